@@ -1,0 +1,128 @@
+"""The exact solver against big-M on HiGHS and against its own plain version. Both sides start from the same fit."""
+
+import argparse
+import math
+import os
+import sys
+import tempfile
+
+import numpy as np
+from common import (
+    PAPER_REAL,
+    SMALL_FAMILIES,
+    chosen,
+    header,
+    paper_real,
+    prover_for,
+    row,
+    run,
+    studied,
+    synthetic,
+    timed,
+)
+
+import lqs_scale
+from lqs_scale.core.control import Control
+from lqs_scale.exact.proving import Climber
+from lqs_scale.exact.rows import TOLERANCE, RowTree
+from lqs_scale.flow import mips, proofs
+from lqs_scale.flow.searching import search
+from lqs_scale.formulations.regression import Instance
+from lqs_scale.formulations.solving import MipJob, solve_mip
+
+HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
+
+
+def started(study):
+    progress = search(study, "exact", effort=0.3)
+    progress.score()
+    return progress
+
+
+def against_the_mip(given):
+    header("data", "optimum", "proof, ms", "whole fit, ms", "big-m on HiGHS, s", "its gap then", "ratio")
+    for name, (*_, optimum) in PAPER_REAL.items():
+        data, settings = paper_real(name)
+        result, whole = timed(lqs_scale.fit, data, **settings, method="exact")
+        assert result.status == "optimal" and abs(result.objective - optimum) < 1e-8
+        with studied(data, **settings, threads=1) as study:
+            runs = [timed(proofs.prove_exactly, started(study), math.inf, study.runtimes.local) for _ in range(5)]
+            seconds, problem = np.median([seconds for _, seconds in runs]), started(study).problem
+        job = MipJob("big-m", Instance(problem, np.zeros(problem.p), mips.BOX), "highs")
+        mip = solve_mip(job, Control(max(1000 * seconds, given.mip_seconds)))
+        gap, ratio = (
+            1 - mip.lower_bound / mip.upper_bound,
+            f"{'' if mip.closed else 'over '}{mip.seconds / seconds:.0f}",
+        )
+        row(name, f"{result.objective:.8f}", 1000 * seconds, 1000 * whole, mip.seconds, f"{gap:.0%}", ratio)
+
+
+def proof(study, progress, time_limit=None, **additions):
+    def solve():
+        prover = prover_for(progress.problem, progress.gamma, study, time_limit)
+        tree = RowTree.of(progress.problem, progress.gamma, **additions)
+        prover.run([Climber(lambda: tree, iter([TOLERANCE]))], TOLERANCE, math.inf)
+        return prover
+
+    return timed(solve)
+
+
+def against_the_plain_version(given):
+    header("(n, p, q, π)", "type", "ms", "nodes", "plain, s", "plain nodes", "plain closed", "least ratio")
+    for n, p, q, share in SMALL_FAMILIES:
+        for kind in "AB":
+            found = []
+            for seed in range(5):
+                data = synthetic(n, p, outliers=share, kind=kind, seed=seed)[0]
+                with studied(data, q=q, intercept=False, threads=1) as study:
+                    progress = started(study)
+                    ours, seconds = proof(study, progress)
+                    limit = max(given.plain_seconds, 6 * seconds)
+                    plain, plain_seconds = proof(study, progress, limit, pigeonhole=False, discard=False)
+                closed = plain.reached(TOLERANCE)
+                assert ours.reached(TOLERANCE) and (
+                    not closed or math.isclose(plain.objective, ours.objective, rel_tol=1e-7)
+                )
+                found.append([1000 * seconds, ours.nodes, plain_seconds, plain.nodes, closed, plain_seconds / seconds])
+            ms, nodes, plain_seconds, plain_nodes, closed, ratio = np.array(found).T
+            means = f"{ms.mean():.0f}", f"{nodes.mean():,.0f}", plain_seconds.mean(), f"{plain_nodes.mean():,.0f}"
+            row((n, p, q, share), kind, *means, f"{closed.sum():.0f} of 5", f"{ratio.min():.0f}")
+
+
+def threads(given):
+    header("(n, p, q)", "one thread, s", "two, s", "ratio")
+    data = synthetic(60, 10, outliers=0.5)[0]
+    one, two = (timed(lqs_scale.fit, data, q=33, intercept=False, method="exact", threads=k)[1] for k in (1, 2))
+    row((60, 10, 33), one, two, one / two)
+
+
+def hard(given):
+    header("(n, p, q, π)", "type", "objective", "lower bound", "status", "seconds", "nodes")
+    for n, p, q, share in HARD_FAMILIES:
+        for kind in "AB":
+            data = synthetic(n, p, outliers=share, kind=kind)[0]
+            result, seconds = timed(
+                lqs_scale.fit, data, q=q, intercept=False, method="exact", time_limit=given.time_limit
+            )
+            figures = f"{result.objective:.5g}", f"{result.lower_bound:.5g}", result.status, f"{seconds:.0f}"
+            row((n, p, q, share), kind, *figures, f"{result.candidates[-1].nodes:,}")
+
+
+def cold_start(given):
+    header("first run, compiling, s", "later runs, s")
+    program = [
+        sys.executable,
+        "-c",
+        "import lqs_scale, lqs_scale.data.synthetic as s; lqs_scale.fit(s.Family(50, 3).table())",
+    ]
+    with tempfile.TemporaryDirectory() as cache:
+        row(*(timed(run, program, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(2)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mip-seconds", type=float, default=10.0, help="the MIP gets this, or 1000 times our time")
+    parser.add_argument("--plain-seconds", type=float, default=1.5, help="the plain version gets this, or 6 times ours")
+    parser.add_argument("--time-limit", type=float, default=120.0, help="for each hard instance")
+    parts = {"mip": against_the_mip, "plain": against_the_plain_version, "threads": threads, "hard": hard}
+    chosen(parser, parts | {"cold": cold_start})

@@ -1,0 +1,73 @@
+"""Proved gaps on type B data with 40% outliers, an intercept and the default q. p counts the intercept."""
+
+import argparse
+import json
+import math
+import tempfile
+from pathlib import Path
+
+from common import chosen, command, header, prover_for, real, row, run, studied, synthetic, timed
+
+import lqs_scale
+from lqs_scale.exact.boxes import BoxTree
+from lqs_scale.exact.proving import box_climber
+from lqs_scale.flow import study as first_step
+from lqs_scale.flow.searching import search
+
+
+def ten_million(given):
+    header("n", "p", "gap proved", "default fit, s", "its own gap", "with --gap 0.01, s", "added / fit")
+    for p in (2, 3):
+        with tempfile.TemporaryDirectory() as folder:
+            run(command("generate", path := Path(folder, "data.parquet"), "--n", 10**7, "--p", p - 1))
+            runs = [timed(run, command("fit", path, "--json", *flags)) for flags in ([], ["--gap", 0.01])]
+        default, asked = (1 - (found := json.loads(out))["lower_bound"] / found["objective"] for out, _ in runs)
+        row("10⁷", p, f"{asked:.2%}", runs[0][1], f"{default:.0%}", runs[1][1], runs[1][1] / runs[0][1] - 1)
+
+
+def against_raw_rows(given):
+    header("n", "p", "gap", "whole fit, s", "proof on clusters, s", "on raw rows, s", "ratio")
+    for n, p, gap in ((10**6, 4, 0.01), (10**5, 5, 0.05)):
+        data = synthetic(n, p - 1)[0]
+        result, whole = timed(lqs_scale.fit, data, method="search", gap=gap)
+        assert result.gap <= gap
+        usual, first_step.sample_size = first_step.sample_size, lambda p, n=n: n
+        with studied(data) as study:
+            progress, times = search(study, "search"), []
+            for clusters in (True, False):
+                prover = prover_for(progress.problem, progress.trials[0].versions[-1], study)
+                climber = box_climber(lambda rows=progress.problem, c=clusters: BoxTree.of(rows, c), gap, False)
+                times.append(timed(prover.run, [climber], gap, math.inf)[1])
+                assert prover.reached(gap)
+        first_step.sample_size = usual
+        row(n, p, f"{gap:.0%}", whole, *times, times[1] / times[0])
+
+
+def optimal(given):
+    header("n", "p", "status", "seconds, worst of 5")
+    for n, p in ((500, 5), (2000, 5), (20_000, 3)):
+        runs = [timed(lqs_scale.fit, synthetic(n, p - 1, seed=seed)[0], method="exact") for seed in range(5)]
+        row(n, p, "/".join({result.status for result, _ in runs}), max(seconds for _, seconds in runs))
+
+
+def real_data(given):
+    header("data", "gap asked", "objective", "lower bound", "gap proved", "seconds")
+    for name, gap in (("NOxEmissions", 0.01), ("flights", 0.001)):
+        result, seconds = timed(lqs_scale.fit, *real(name), method="search", gap=gap, time_limit=120)
+        row(name, f"{gap:.1%}", f"{result.objective:.6g}", f"{result.lower_bound:.6g}", f"{result.gap:.2%}", seconds)
+
+
+def by_p(given):
+    """The gap reached within the time limit, when asked for 0.1%."""
+    sizes = (1000, 100_000)
+    header("p", *(f"n = {n:,}" for n in sizes))
+    for p in range(2, 10):
+        settings = {"method": "search", "gap": 0.001, "time_limit": given.time_limit}
+        results = [lqs_scale.fit(synthetic(n, p - 1)[0], **settings) for n in sizes]
+        row(p, *(f"{result.gap:.1%}" if result.lower_bound else "none" for result in results))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--time-limit", type=float, default=15.0, help="for each cell of the table by p")
+    chosen(parser, {"large": ten_million, "raw": against_raw_rows, "optimal": optimal, "real": real_data, "by-p": by_p})

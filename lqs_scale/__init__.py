@@ -1,0 +1,23 @@
+"""Least Quantile of Squares regression: minimise the q-th smallest absolute residual."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
+
+if TYPE_CHECKING:
+    from lqs_scale.api import fit, load, score
+    from lqs_scale.core.result import FitResult
+    from lqs_scale.estimator import LQSRegressor
+
+__version__ = "0.1.0"
+__all__ = ["FitResult", "InputError", "LQSRegressor", "LqsError", "LqsWarning", "SolverError", "fit", "load", "score"]
+
+# Imported on first use, so that `--help` and Ray's workers load only what they need.
+_HOMES = {"fit": "api", "score": "api", "load": "api", "FitResult": "core.result", "LQSRegressor": "estimator"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from lqs_scale.cli import main
+
+main()

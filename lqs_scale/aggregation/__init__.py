@@ -1,0 +1,1 @@
+"""Balanced clusters, their weighted representatives and the bounds on what they lose."""

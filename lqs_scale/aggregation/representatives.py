@@ -1,0 +1,66 @@
+"""Weighted representatives, and how much may be lost by fitting them instead of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.aggregation.assignment import ClusterJob, Space
+from lqs_scale.aggregation.balancing import cluster
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.result import Aggregation
+from lqs_scale.core.rows import Scan
+from lqs_scale.search.frame import Frame
+
+
+@dataclass(frozen=True)
+class Representatives:
+    problem: Problem
+    """In the user's units. Its weights count all rows, and its q is that of all rows."""
+    distance: float
+    """The paper's D: the largest distance in (x, y) from a row to its representative."""
+    labels: Array
+    """The cluster of each sampled row."""
+
+    def loss(self, beta: Array, intercept: bool, lower_bound: float, box: tuple[Array, Array]) -> Aggregation:
+        """f(β) − f(β*) ≤ Δ(β) + Δ(β*) + f̂(β) − min f̂, where Δ(β) ≤ D·√(1 + ‖slopes‖²).
+
+        `lower_bound` is at most min f̂ over the box, whose centre and half-widths bound the slopes of β*.
+        """
+        slopes = slice(int(intercept), None)
+        steepest = (np.abs(box[0]) + box[1])[slopes]
+        drift = sum(self.distance * np.hypot(1, np.linalg.norm(b)) for b in (beta[slopes], steepest))
+        gap = max(self.problem.objective(beta) - lower_bound, 0)
+        return Aggregation(
+            clusters=self.problem.n,
+            heaviest=float(self.problem.w.max()),
+            total_weight=self.problem.total,
+            D=self.distance,
+            two_d=2 * self.distance,
+            corrected_bound=float(min(drift + gap, np.finfo(float).max)),
+        )
+
+
+def aggregate(
+    scan: Scan, sample: Problem, q: float, frame: Frame, counts: Sequence[int], stretch: float, sampled: bool, seed: int
+) -> list[Representatives]:
+    """Cluster the sample at each count, and weigh the clusters in one pass over all rows.
+
+    A representative is the centroid of its cluster's sampled rows. With no more rows than clusters,
+    each row stands for itself.
+    """
+    counts = sorted({min(count, sample.n) for count in counts})
+    space = Space.of(frame, stretch)
+    clustering = cluster(sample, space, counts, sampled, seed)
+    labels, size = clustering.labels.ravel(), clustering.starts[-1]
+    w = np.tile(sample.w, len(counts))
+    shares = w / np.bincount(labels, w, size)[labels]
+    centroids = np.array([np.bincount(labels, shares * np.tile(v, len(counts)), size) for v in (*sample.xt, sample.y)])
+    tally = scan(ClusterJob(space, clustering.forest, centroids))()
+    found = []
+    for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
+        used = start + np.flatnonzero(tally.sums["weights"][start:stop])
+        problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, tally.sums["weights"][used], sample.side)
+        distance = min(float(np.sqrt(tally.maxima["farthest"][used].max())), 1e300)
+        found.append(Representatives(problem, distance, members - start))
+    return found

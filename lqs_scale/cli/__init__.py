@@ -1,0 +1,49 @@
+"""The command line. Each command imports what it needs only when it runs, so `--help` is quick."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from lqs_scale import __version__
+from lqs_scale.cli.fit import fit
+from lqs_scale.cli.generate import generate
+from lqs_scale.cli.report import report
+from lqs_scale.cli.score import score
+from lqs_scale.cli.terminal import say
+from lqs_scale.core.errors import LqsError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (fit, score, report, generate):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"lqs-scale {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Least Quantile of Squares regression: a fit that nearly half the rows cannot move."""
+
+
+def main() -> None:
+    # Unwind on SIGTERM as on any exit, so that Ray stops and no draft is left behind.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="lqs-scale")
+    except LqsError as error:
+        say(f"error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        say("error: out of memory; use Parquet input, fewer features or a machine with more")
+        sys.exit(1)

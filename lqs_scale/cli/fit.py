@@ -1,0 +1,96 @@
+"""The `fit` command."""
+
+import csv
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from lqs_scale.cli.terminal import Data, Decimal, Delimiter, Encoding, Ray, reporting_control, say
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import ESTIMATORS, FORMULATIONS, METHODS, SOLVERS
+
+
+def _one_of(names: tuple[str, ...]) -> Any:
+    return Option(help=", ".join(names) + ".")
+
+
+def fit(
+    data: Data,
+    target: Annotated[str | None, Option(help="Default: y, else the last column.")] = None,
+    features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
+    categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
+    weights: Annotated[str | None, Option(help="A column that says how many times each row counts.")] = None,
+    intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
+    q: Annotated[int | None, Option("--q", help="The rank of the residual. Default: (n + p + 1) // 2.")] = None,
+    quantile: Annotated[float | None, Option(help="Set q to ceil(quantile * n).")] = None,
+    estimator: Annotated[str, _one_of(ESTIMATORS)] = "lqs",
+    trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
+    lambdas: Annotated[str | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
+    squares: Annotated[str | None, Option(help="Your own weights on the sorted squared residuals.")] = None,
+    constraint: Annotated[list[str] | None, Option(help="Such as 'x1 + 2*x2 <= 1'. May be repeated.")] = None,
+    l1: Annotated[float | None, Option(help="Limit the sum of the slopes' sizes.")] = None,
+    l2: Annotated[float | None, Option(help="Limit the slopes' Euclidean length.")] = None,
+    linf: Annotated[float | None, Option(help="Limit every slope's size.")] = None,
+    method: Annotated[str, _one_of(METHODS)] = "auto",
+    formulations: Annotated[str | None, Option(help=f"A,B,... of {', '.join(FORMULATIONS)}.")] = None,
+    clusters: Annotated[str | None, Option(help="Cluster counts. Default: 50,100,200.")] = None,
+    solver: Annotated[str, _one_of(SOLVERS)] = "auto",
+    node_limit: Annotated[int | None, Option(help="Branch-and-bound nodes per MIP.")] = None,
+    box: Annotated[float | None, Option(help="Half-width of the MIPs' coefficient box, in working units.")] = None,
+    warm_start: Annotated[bool, Option(help="Start the MIPs from the robust search.")] = True,
+    polish: Annotated[bool, Option(help="Polish every candidate.")] = True,
+    valid_inequality: Annotated[bool, Option(help="k-sum: add its valid inequality.")] = True,
+    gap: Annotated[float | None, Option(help="Prove that no fit is better by more than this share.")] = None,
+    cutoff: Annotated[float, Option(help="Rows beyond this many scales are outliers.")] = 2.5,
+    time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
+    seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
+    ray: Ray = "auto",
+    threads: Annotated[int | None, Option(help="Cores to use on this machine. Default: all.")] = None,
+    checkpoint: Annotated[str | None, Option(help="A folder to save progress in, and to resume from.")] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    out: Annotated[str | None, Option(help="Write the model file here.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
+) -> None:
+    """Fit a regression that minimises the q-th smallest absolute residual."""
+    settings = {name: value for name, value in locals().items() if name not in ("data", "constraint", "out", "as_json")}
+    lists = {
+        "features": str,
+        "categorical": str,
+        "formulations": str,
+        "clusters": int,
+        "lambdas": float,
+        "squares": float,
+    }
+    for name, kind in lists.items():
+        if (text := settings.pop(name)) is not None:
+            settings[name] = _split(name, text, kind)
+
+    with reporting_control(time_limit) as control, control.catching_interrupt():
+        from lqs_scale import api
+        from lqs_scale.cli.summary import print_summary
+        from lqs_scale.data.storage import check_destination, locate, write_text
+
+        options = api.options_from(settings | {"constraints": constraint or ()})
+        if out is not None:
+            check_destination(locate(out), inputs=[locate(data).path])
+        result = api.run_fit(data, options, control)
+    if result.stopped:
+        say(f"warning: stopped early ({result.stopped}); this is the best fit found so far")
+    # Printed first, so that a long fit is not lost if the file then cannot be written.
+    try:
+        typer.echo(result.to_json(), nl=False) if as_json else print_summary(result)
+    finally:
+        if out is not None:
+            write_text(locate(out), result.to_json())
+
+
+def _split(flag: str, text: str, kind: type) -> list[Any]:
+    """A comma-separated list. An entry that holds a comma goes in double quotes."""
+    try:
+        return [kind(entry.strip()) for entry in next(csv.reader([text], skipinitialspace=True), []) if entry.strip()]
+    except (ValueError, csv.Error) as error:
+        what = {int: "whole numbers", float: "numbers"}.get(kind, "names")
+        raise InputError(f"--{flag} must be {what} separated by commas, not {text[:60]!r}") from error

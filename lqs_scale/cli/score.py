@@ -1,0 +1,36 @@
+"""The `score` command."""
+
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Ray, printable, reporting_control
+
+
+def score(
+    model: Model,
+    data: Data,
+    out: Annotated[str, Option(help="The folder of Parquet files to write.")],
+    use: Annotated[
+        str, Option(help="Predict with the robust fit (lqs) or least squares on its inliers (refit).")
+    ] = "lqs",
+    cutoff: Cutoff = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder if it exists.")] = False,
+    prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
+    ray: Ray = "auto",
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+) -> None:
+    """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
+    settings = dict(locals())
+    from lqs_scale import api
+
+    with reporting_control() as control:
+        control.on_stage("Scoring")
+        summary = api.score(**settings, control=control)
+    flagged = "" if summary.outliers is None else f", {summary.outliers} outliers"
+    typer.echo(
+        printable(f"Scored {summary.rows} rows into {out}: {summary.without_prediction} without a prediction{flagged}.")
+    )

@@ -1,0 +1,47 @@
+"""Notes and progress on stderr, and the flags that several commands share."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from lqs_scale.core.control import Control
+
+Data = Annotated[str, typer.Argument(help="Parquet or CSV: a file, a folder, a quoted glob or an s3:// URI.")]
+Model = Annotated[str, typer.Argument(help="A model file written by `fit --out`.")]
+Ray = Annotated[str, typer.Option(help="auto, local, off, or a cluster's HOST:PORT.")]
+Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many scales. Default: the model's.")]
+Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Default: detected.")]
+Delimiter = Annotated[str | None, typer.Option(help="CSV: one character, or 'tab'. Default: detected.")]
+Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','. Default: detected.")]
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelt out, so that it cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def reporting_control(time_limit: float | None = None) -> Iterator[Control]:
+    """Progress is shown on a terminal only; notes and warnings always."""
+    control = Control(
+        time_limit,
+        on_note=lambda message: say(f"note: {message}"),
+        on_warning=lambda message: say(f"warning: {message}"),
+    )
+    # Ray prints its news of lost workers to stdout, which is for results alone.
+    with redirect_stdout(sys.stderr):
+        if not sys.stderr.isatty():
+            yield control
+            return
+        with Console(stderr=True).status("Reading") as status:
+            control.on_stage = lambda stage: status.update(Text(stage))
+            yield control

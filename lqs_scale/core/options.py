@@ -1,0 +1,190 @@
+"""Everything a user can set on a fit, checked before any data is read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any
+
+from lqs_scale.core.errors import InputError, unknown
+
+METHODS = ("auto", "aggregate", "search", "exact", "mip")
+SOLVERS = ("auto", "gurobi", "highs")
+FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
+QUANTILE_ESTIMATORS = ("lqs", "lms", "chebyshev")
+SQUARES_ESTIMATORS = ("lts", "ls")
+ORDERED_ESTIMATORS = ("lad", "trimmed-absolute", "gini", "trimmed-differences", "custom")
+ESTIMATORS = QUANTILE_ESTIMATORS + SQUARES_ESTIMATORS + ORDERED_ESTIMATORS
+TAKES_Q = ("lqs", "lts", "trimmed-absolute", "trimmed-differences")
+MAX_CLUSTERS = 2000
+
+
+@dataclass(frozen=True)
+class TextFormat:
+    """How to read CSV and TSV files. What is left as None is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.delimiter in ("\\t", "tab"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (
+            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n'
+        ):
+            raise InputError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """See docs/reference.md: each field is the flag of the same name."""
+
+    target: str | None = None
+    features: Sequence[str] | None = None
+    categorical: Sequence[str] = ()
+    weights: str | None = None
+    intercept: bool = True
+    q: int | None = None
+    quantile: float | None = None
+    estimator: str = "lqs"
+    trim_low: float = 0.0
+    lambdas: Sequence[float] | None = None
+    squares: Sequence[float] | None = None
+    constraints: Sequence[str] = ()
+    l1: float | None = None
+    l2: float | None = None
+    linf: float | None = None
+    method: str = "auto"
+    formulations: Sequence[str] | None = None
+    clusters: Sequence[int] | None = None
+    solver: str = "auto"
+    node_limit: int | None = None
+    box: float | None = None
+    warm_start: bool = True
+    polish: bool = True
+    valid_inequality: bool = True
+    gap: float | None = None
+    cutoff: float = 2.5
+    time_limit: float | None = None
+    seed: int = 0
+    ray: str | None = None
+    threads: int | None = None
+    checkpoint: str | None = None
+    text: TextFormat = field(default_factory=TextFormat)
+
+    def __post_init__(self) -> None:
+        for name in ("features", "categorical", "constraints", "formulations", "clusters", "lambdas", "squares"):
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, (value,) if isinstance(value, str | Real) else tuple(value))
+        if (self.lambdas is not None or self.squares is not None) and self.estimator == "lqs":
+            object.__setattr__(self, "estimator", "custom")
+        self._check_names()
+        self._check_numbers()
+        self._check_combinations()
+
+    def _check_names(self) -> None:
+        for kind, name, known in [
+            ("method", self.method, METHODS),
+            ("solver", self.solver, SOLVERS),
+            ("estimator", self.estimator, ESTIMATORS),
+            *(("formulation", name, FORMULATIONS) for name in self.formulations or ()),
+        ]:
+            if name not in known:
+                raise unknown(kind, str(name), known)
+        if self.clusters == () or self.formulations == ():
+            raise InputError("--clusters and --formulations need at least one entry each")
+
+    def _check_numbers(self) -> None:
+        for name, least in (("q", 1), ("node_limit", 0), ("seed", 0), ("threads", 1)):
+            value = getattr(self, name)
+            if value is not None:
+                whole = isinstance(value, Integral) and least <= int(value) < 2**62
+                _require(whole, name, value, f"a whole number from {least} up")
+                object.__setattr__(self, name, int(value))
+        for count in self.clusters or ():
+            whole = isinstance(count, Integral) and 2 <= count <= MAX_CLUSTERS
+            _require(whole, "clusters", count, f"whole numbers from 2 to {MAX_CLUSTERS}")
+        for name in ("l1", "l2", "linf", "box", "cutoff", "time_limit"):
+            value = getattr(self, name)
+            _require(value is None or (_finite(value) and value > 0), name, value, "a positive number")
+        for name in ("gap", "trim_low"):
+            value = getattr(self, name)
+            _require(value is None or (_finite(value) and 0 <= value < 1), name, value, "a fraction in [0, 1)")
+        share = self.quantile
+        _require(share is None or (_finite(share) and 0 < share <= 1), "quantile", share, "in (0, 1]")
+        for value in self.lambdas or ():
+            _require(_finite(value), "lambdas", value, "finite numbers")
+        for value in self.squares or ():
+            _require(_finite(value) and value >= 0, "squares", value, "numbers from 0 up")
+
+    def _check_combinations(self) -> None:
+        estimator, method = self.estimator, self.method
+        sets_q = self.q is not None or self.quantile is not None
+        own = self.lambdas is not None or self.squares is not None
+        by_quantile = estimator in QUANTILE_ESTIMATORS
+        for wrong, message in (
+            (self.q is not None and self.quantile is not None, "give --q or --quantile, not both"),
+            (sets_q and estimator not in TAKES_Q, f"{estimator} has no q; drop --q and --quantile"),
+            (own != (estimator == "custom"), "--estimator custom goes with --lambdas or --squares"),
+            (self.trim_low and estimator != "trimmed-absolute", "--trim-low needs --estimator trimmed-absolute"),
+            (
+                not by_quantile and (self.gap is not None or self.formulations),
+                f"--gap and --formulations are for lqs, lms and chebyshev; drop them for {estimator}",
+            ),
+            (
+                not by_quantile and method == "aggregate",
+                f"--method aggregate cannot fit {estimator}; use --method auto",
+            ),
+            (
+                estimator in ORDERED_ESTIMATORS and method == "search",
+                f"{estimator} is solved exactly, not by search; use --method auto",
+            ),
+            (
+                self.formulations and method in ("search", "exact"),
+                f"--method {method} solves no MIP; drop --formulations or use --method mip",
+            ),
+        ):
+            if wrong:
+                raise InputError(message)
+
+    def resolve_q(self, n: float, p: int) -> float:
+        """The rank of the residual to minimise, given n complete rows and p coefficients."""
+        if n < p + 1:
+            raise InputError(
+                f"too few rows: n_samples = {n:.15g} for {p} coefficients; "
+                f"give at least {p + 1} complete rows (a weight counts as that many rows) or fewer features"
+            )
+        if self.estimator == "lms":
+            q: float = math.ceil(n / 2)
+        elif self.estimator not in TAKES_Q:
+            q = n
+        elif self.quantile is not None:
+            q = min(n, math.ceil(exact_share(self.quantile, n)))
+        else:
+            q = math.floor((n + p + 1) / 2) if self.q is None else self.q
+        if not p + 1 <= q <= n:
+            raise InputError(
+                f"q = {q:.15g} is out of range: with {n:.15g} complete rows and {p} coefficients, "
+                f"choose q from {p + 1} to {math.floor(n)}"
+            )
+        return q
+
+
+def exact_share(share: float, n: float) -> Fraction:
+    """share × n as the user means it: 0.07 × 100 is 7, not 7.000000000000001."""
+    simple = Fraction(float(share)).limit_denominator(10**6)
+    return (simple if float(simple) == share else Fraction(str(share))) * Fraction(n)
+
+
+def _finite(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _require(holds: bool, name: str, value: Any, wanted: str) -> None:
+    if not holds:
+        raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}")

@@ -1,0 +1,114 @@
+"""The LQS problem as arrays. These are named tuples so that compiled kernels take them as they are.
+
+Features are stored one per array row (`xt` is p × n), which lets loops over data rows vectorise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+WEIGHT_UNIT = 2.0**-20
+"""Weights are rounded up to multiples of this, so that their sums do not depend on the order."""
+
+
+def dense(values: Any) -> Array:
+    """The one array type that the kernels are compiled for."""
+    return np.require(values, np.float64, ["C", "W", "A"])
+
+
+class Side(NamedTuple):
+    """Side constraints: aβ ≤ b, and ‖ball·β + shift‖ ≤ l1 and ≤ l2 in those two norms."""
+
+    a: Array
+    b: Array
+    ball: Array
+    shift: Array
+    l1: float = np.inf
+    l2: float = np.inf
+
+    @staticmethod
+    def none(p: int) -> "Side":
+        return Side(np.zeros((0, p)), np.zeros(0), np.zeros((0, p)), np.zeros(0))
+
+    @property
+    def active(self) -> bool:
+        return len(self.b) + len(self.shift) > 0
+
+    def substitute(self, offset: Array, matrix: Array) -> "Side":
+        """The same constraints on γ, where β = offset + matrix·γ. Rows of `a` get length one."""
+        a = self.a @ matrix
+        lengths = np.linalg.norm(a, axis=1)
+        return self._replace(
+            a=dense(a / lengths[:, None]),
+            b=dense((self.b - self.a @ offset) / lengths),
+            ball=dense(self.ball @ matrix),
+            shift=dense(self.shift + self.ball @ offset),
+        )
+
+
+class Problem(NamedTuple):
+    """Minimise the least t such that the rows with |y − xᵀβ| ≤ t weigh at least q."""
+
+    xt: Array
+    y: Array
+    w: Array
+    q: float
+    side: Side
+
+    @staticmethod
+    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None) -> "Problem":
+        xt = dense(xt)
+        weights = np.ones(xt.shape[1]) if w is None else dense(w)
+        return Problem(xt, dense(y), weights, float(q), Side.none(len(xt)) if side is None else side)
+
+    @property
+    def n(self) -> int:
+        return self.xt.shape[1]
+
+    @property
+    def p(self) -> int:
+        return self.xt.shape[0]
+
+    @property
+    def total(self) -> float:
+        return float(self.w.sum())
+
+    @property
+    def weight_unit(self) -> float:
+        """A step of which every sum of weights is a multiple."""
+        return 1.0 if (self.w % 1 == 0).all() else WEIGHT_UNIT
+
+    def residuals(self, beta: Array) -> Array:
+        return self.y - predict(self.xt, beta)
+
+    def objective(self, beta: Array) -> float:
+        return order_statistic(np.abs(self.residuals(beta)), self.w, self.q)
+
+    def repeated(self) -> "Problem":
+        """The same problem with whole weights spelt out as repeated rows."""
+        return Problem.of(
+            self.xt.repeat(self.w.astype(int), axis=1), self.y.repeat(self.w.astype(int)), self.q, None, self.side
+        )
+
+    def take(self, rows: Array, q: float | None = None) -> "Problem":
+        """A subset of the rows; by default q keeps its share of the weight."""
+        w = self.w[rows]
+        q = self.q * w.sum() / self.total if q is None else q
+        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.side)
+
+
+def predict(xt: Array, beta: Array) -> Array:
+    return np.einsum("j,ji->i", beta, xt)
+
+
+def order_statistic(values: Array, weights: Array, q: float) -> float:
+    """The least value v such that the values up to v weigh at least q."""
+    if weights.min() == weights.max():
+        rank = min(max(int(np.ceil(q / weights[0])), 1), len(values)) - 1
+        return float(np.partition(values, rank)[rank])
+    order = np.argsort(values)
+    position = int(np.searchsorted(np.cumsum(weights[order]), q))
+    return float(values[order[min(position, len(values) - 1)]])

@@ -1,0 +1,1 @@
+"""Reading and writing rows. The only importer of pyarrow."""

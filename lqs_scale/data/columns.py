@@ -1,0 +1,129 @@
+"""Which columns a model uses: chosen from a source for a fit, and matched by name for scoring."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import pyarrow as pa
+
+from lqs_scale.core.design import MAX_COEFFICIENTS, MAX_LEVELS, Design
+from lqs_scale.core.errors import InputError, listing
+from lqs_scale.core.options import Options
+from lqs_scale.data.source import Source
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(
+        test(kind) for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary)
+    )
+
+
+def _kinds(source: Source) -> dict[str, pa.DataType]:
+    kinds = dict(zip(source.schema.names, source.schema.types, strict=True))
+    return kinds | dict.fromkeys(source.digit_columns, pa.float64())
+
+
+def choose_columns(source: Source, options: Options, note: Callable[[str], None]) -> Design:
+    """The design, with the levels of its categorical features still to be found."""
+    if source.rows == 0:
+        raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
+    kinds = _kinds(source)
+    weights = None if options.weights is None else source.column(options.weights)
+    forced = [source.column(name) for name in options.categorical]
+    plain = [name for name in kinds if name not in source.index_columns and name != weights]
+    stored = [name for name in plain if name not in source.partition_columns] or list(kinds)
+    target = source.column(options.target) if options.target is not None else source.find("y") or stored[-1]
+    if options.features is None:
+        features = [
+            name
+            for name in plain
+            if name != target and (is_numeric(kinds[name]) or name in forced or name in source.faults)
+        ]
+    else:
+        features = list(dict.fromkeys([*(source.column(name) for name in options.features), *forced]))
+    if target in features:
+        raise InputError(f"the target {target!r} is also a feature; take it out of --features")
+    levels: dict[str, tuple[str, ...]] = {
+        name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.faults)
+    }
+    _check_count(len(features) + options.intercept)
+    design = Design(target, tuple(features), options.intercept, levels, weights)
+    _check_usable(source, design, needed_columns(design))
+    note(f"target {target!r}; features {listing(features, 30) or 'none'}")
+    if skipped := [name for name in kinds if name not in (target, weights, *features)]:
+        reasons = dict.fromkeys(source.index_columns, "row labels")
+        unchosen = options.features is not None
+        described = [f"{name!r} ({'not chosen' if unchosen else reasons.get(name, kinds[name])})" for name in skipped]
+        hint = "" if unchosen else "; name a text column in --features to use it as a category"
+        note(f"skipped columns: {', '.join(described)}{hint}")
+    return design
+
+
+def needed_columns(design: Design, target: bool = True) -> list[str]:
+    extra = [design.target, design.weights] if target else []
+    return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
+
+
+def check_levels(found: dict[str, set[str]], rows: int) -> None:
+    for name, levels in found.items():
+        if len(levels) > MAX_LEVELS or len(levels) > max(10, rows / 2):
+            count = f"over {MAX_LEVELS}" if len(levels) > MAX_LEVELS else str(len(levels))
+            raise InputError(
+                f"column {name!r} has {count} distinct values and looks like an ID, not a category; "
+                "take it out of --features or group its values"
+            )
+
+
+def with_levels(design: Design, found: dict[str, set[str]]) -> Design:
+    if not all(found.values()):
+        raise InputError("too few rows: none is complete; leave out the columns that are mostly missing")
+    design = replace(design, levels={name: tuple(sorted(levels)) for name, levels in found.items()})
+    _check_count(design.p)
+    if repeated := [name for name, count in Counter(design.terms).items() if count > 1]:
+        raise InputError(f"two coefficients would be named {listing(repeated)}; rename one of the columns")
+    return design
+
+
+def match_columns(source: Source, design: Design) -> tuple[Design, bool]:
+    """A model's design under the source's spelling of each name, and whether the target is there."""
+    names = {name: source.find(name) for name in design.features}
+    if missing := [name for name, found in names.items() if found is None]:
+        raise InputError(
+            f"{source.name} lacks the model's feature {listing(missing)}; it has {listing(source.schema.names, 12)}"
+            "; add or rename the columns"
+        )
+    target = source.find(design.target)
+    if target in names.values():
+        target = None
+    levels = {str(names[name]): values for name, values in design.levels.items()}
+    matched = Design(target or design.target, tuple(map(str, names.values())), design.intercept, levels)
+    _check_usable(source, matched, matched.features)
+    if target is not None:
+        _check_usable(replace(source, gaps={}), matched, [target])
+    return matched, target is not None
+
+
+def _check_usable(source: Source, design: Design, names: Iterable[str]) -> None:
+    kinds = _kinds(source)
+    for name in names:
+        kind = kinds[name]
+        if name in source.gaps:
+            raise InputError(f"{source.gaps[name]!r} lacks the column {name!r}; leave out that file or that column")
+        if name in source.faults and name not in design.levels:
+            raise InputError(source.faults[name])
+        if not (is_numeric(kind) or pa.types.is_null(kind) or (name in design.levels and not pa.types.is_nested(kind))):
+            remedy = "choose another with --target" if name == design.target else "convert it or leave it out"
+            raise InputError(f"column {name!r} holds {kind}, not numbers; {remedy}")
+
+
+def _check_count(p: int) -> None:
+    if p == 0:
+        raise InputError("there is nothing to fit: no feature and no intercept; name some with --features")
+    if p > MAX_COEFFICIENTS:
+        raise InputError(f"{p} coefficients are over the limit of {MAX_COEFFICIENTS}; name fewer --features")

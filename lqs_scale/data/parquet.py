@@ -1,0 +1,148 @@
+"""Parquet files as one table, cut into shards of whole row groups."""
+
+import re
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from lqs_scale.core.errors import InputError
+from lqs_scale.data.source import BATCH_ROWS, Source, check_names, pandas_index, shard_rows
+from lqs_scale.data.storage import Location, reporting
+
+_DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
+
+
+class Piece(NamedTuple):
+    path: str
+    size: int
+    row_groups: list[int]
+    partition: dict[str, pa.Scalar]
+
+
+@dataclass(frozen=True)
+class ParquetShard:
+    filesystem: fs.FileSystem
+    pieces: list[Piece]
+    first: int
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        for piece in self.pieces:
+            with reporting("read", piece.path, _DAMAGED), self._open(piece) as stream:
+                # A buffer makes even one giant row group stream page by page.
+                file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+                names = set(file.schema_arrow.names)
+                stored = [name for name in columns if name in names]
+                for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):
+                    for name, value in piece.partition.items():
+                        if name in columns and name not in names:
+                            batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
+                    yield batch
+
+    def _open(self, piece: Piece) -> pa.NativeFile:
+        try:
+            stream = self.filesystem.open_input_file(piece.path)
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(
+                f"a worker cannot see {piece.path!r}; keep the data in place during the run, and on a "
+                "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
+            ) from error
+        if stream.size() != piece.size:
+            raise InputError(f"{piece.path!r} changed while it was being read; run again once it is complete")
+        return stream
+
+
+def parquet_source(location: Location, root: str, files: list[fs.FileInfo]) -> Source:
+    schemas: dict[bytes, pa.Schema] = {}
+
+    def footer(info: fs.FileInfo) -> tuple[pa.Schema, list[int]]:
+        with reporting("read", info.path, _DAMAGED), location.filesystem.open_input_file(info.path) as stream:
+            file = pq.ParquetFile(stream)
+            counts = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+            schema = file.schema_arrow
+            return schemas.setdefault(schema.serialize().to_pybytes(), schema), counts
+
+    with ThreadPoolExecutor(16) as pool:
+        footers = dict(zip((info.path for info in files), pool.map(footer, files), strict=True))
+    filled = [info for info in files if sum(footers[info.path][1])] or files[:1]
+    partitions = _partitions(root, [info.path for info in filled])
+    distinct = {id(footers[info.path][0]): (info.path, footers[info.path][0]) for info in filled}
+    fields, faults, gaps = _unify(list(distinct.values()))
+    keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
+
+    total = sum(sum(counts) for _, counts in footers.values())
+    shards: list[ParquetShard] = []
+    position, size = 0, shard_rows(total)
+    for info, partition in zip(filled, partitions, strict=True):
+        for group, count in enumerate(footers[info.path][1]):
+            if count == 0:
+                continue
+            if not shards or position - shards[-1].first >= size or len(shards[-1].pieces) >= 256:
+                shards.append(ParquetShard(location.filesystem, [], position))
+            pieces = shards[-1].pieces
+            if not pieces or pieces[-1].path != info.path:
+                pieces.append(Piece(info.path, info.size, [], partition))
+            pieces[-1].row_groups.append(group)
+            position += count
+    return Source(
+        repr(location.text),
+        pa.schema(fields | keys),
+        total,
+        shards,
+        in_memory=False,
+        index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
+        partition_columns=frozenset(keys),
+        faults=faults,
+        gaps=gaps,
+        files=[(info.path, info.size, info.mtime_ns or 0) for info in filled],
+    )
+
+
+def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
+    """Columns are matched by name. Returns their common types, and `Source`'s faults and gaps."""
+    fields: dict[str, pa.DataType] = {}
+    faults = {}
+    for path, schema in schemas:
+        check_names(schema.names, repr(path))
+        for name, kind in zip(schema.names, schema.types, strict=True):
+            common = _common_type(fields.setdefault(name, kind), kind)
+            if common is None:
+                faults[name] = f"column {name!r} is {kind} in {path!r} but {fields[name]} elsewhere; give it one type"
+            fields[name] = pa.string() if common is None else common
+    gaps = {name: path for path, schema in schemas for name in fields.keys() - set(schema.names)}
+    return fields, faults, gaps
+
+
+def _common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
+    if left == right:
+        return left
+    both = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in (left, right)]
+    numeric = all(pa.types.is_integer(k) or pa.types.is_floating(k) or pa.types.is_decimal(k) for k in both)
+    if numeric and (any(map(pa.types.is_floating, both)) or sum(map(pa.types.is_decimal, both)) == 1):
+        return pa.float64()
+    try:
+        return pa.unify_schemas([pa.schema({"": kind}) for kind in both], promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return None
+
+
+def _partitions(root: str, paths: list[str]) -> list[dict[str, pa.Scalar]]:
+    """Hive's key=value folders below the root. A key is a number only if every value reads as one."""
+    texts = [
+        {unquote(key): unquote(value) for key, value in re.findall(r"(?<=/)([^/=]+)=([^/]*)(?=/)", path[len(root) :])}
+        for path in paths
+    ]
+    columns = {}
+    for key in dict.fromkeys(key for text in texts for key in text):
+        values: list[Any] = [None if text.get(key) == "__HIVE_DEFAULT_PARTITION__" else text.get(key) for text in texts]
+        columns[key] = pa.array(values, pa.string())
+        for pattern, kind in ((r"-?(0|[1-9]\d{0,17})", pa.int64()), (r"-?(0|[1-9]\d{0,14})(\.\d+)?", pa.float64())):
+            if all(value is None or re.fullmatch(pattern, value, re.ASCII) for value in values):
+                columns[key] = columns[key].cast(kind)
+                break
+    return [{key: column[k] for key, column in columns.items()} for k in range(len(paths))]

@@ -1,0 +1,149 @@
+"""The scikit-learn estimator."""
+
+from collections import Counter
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import _check_sample_weight, check_consistent_length, check_is_fitted, validate_data
+
+from lqs_scale import api
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
+from lqs_scale.data.columns import is_text
+from lqs_scale.data.encoding import numbers, sliced
+from lqs_scale.data.opening import as_table
+from lqs_scale.data.source import table_source
+from lqs_scale.scoring import Scorer
+
+
+class LQSRegressor(RegressorMixin, BaseEstimator):
+    """Least Quantile of Squares: min over β of the q-th smallest |y − xᵀβ|.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+    q : int, optional
+        The rank of the residual to minimise. The default is ⌊(n + p + 1)/2⌋.
+    quantile : float, optional
+        Sets q to ⌈quantile·n⌉ instead, which suits cross-validation.
+    method : {"search", "auto", "exact", "aggregate", "mip"}
+    estimator : str
+        "lqs", "lts" or another of the ordered estimators.
+    constraints : sequence of str, optional
+        Such as "x0 >= 0". An array's columns are called x0, x1 and so on.
+    cutoff : float
+        Rows beyond this many times `scale_` are outliers.
+    use : {"lqs", "refit"}
+        Whether `predict` and `score` use the robust fit or least squares on its inliers.
+    time_limit : float, optional
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    coef_, intercept_ : the robust fit. A text or category column of a frame has one entry per coded level.
+    objective_, scale_ : the minimised value, and the estimate s₂ of the noise's standard deviation.
+    inlier_mask_ : for each training row, whether it is within the cutoff.
+    result_ : the whole `FitResult`.
+    """
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        q: int | None = None,
+        quantile: float | None = None,
+        method: str = "search",
+        estimator: str = "lqs",
+        constraints: Any = None,
+        cutoff: float = 2.5,
+        use: str = "lqs",
+        time_limit: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.q = q
+        self.quantile = quantile
+        self.method = method
+        self.estimator = estimator
+        self.constraints = constraints
+        self.cutoff = cutoff
+        self.use = use
+        self.time_limit = time_limit
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A weight counts rows: 0 removes one, and 2 repeats it."""
+        y = validate_data(self, y=y, y_numeric=True).astype(np.float64)
+        table = self._table(X, reset=True)
+        check_consistent_length(table, y)
+        features = table.column_names
+        target, weights = (_unused(name, features) for name in ("y", "weight"))
+        table = table.append_column(target, pa.array(y))
+        if sample_weight is not None:
+            counts = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
+            table = table.append_column(weights, pa.array(counts))
+        seed = self.random_state
+        self.result_ = api.fit(
+            table,
+            target,
+            features,
+            weights=None if sample_weight is None else weights,
+            intercept=bool(self.fit_intercept),
+            q=self.q,
+            quantile=self.quantile,
+            method=self.method,
+            estimator=self.estimator,
+            constraints=self.constraints or (),
+            cutoff=self.cutoff,
+            time_limit=self.time_limit,
+            seed=seed if isinstance(seed, Integral) else int(check_random_state(seed).randint(2**31)),
+        )
+        self.result_.beta(self.use)
+        self.coef_ = np.array(list(self.result_.coefficients.values()))
+        self.intercept_ = self.result_.intercept or 0.0
+        self.objective_ = self.result_.objective
+        self.scale_ = self.result_.inference.scale
+        self.inlier_mask_ = np.abs(y - self._predict(table, "lqs")) <= self.result_.outlier_threshold()
+        return self
+
+    def predict(self, X: Any, use: str | None = None) -> Array:
+        """A row with a level that was not seen in `fit` gets NaN, and a warning counts such rows."""
+        check_is_fitted(self)
+        table = self._table(X, reset=False).rename_columns(self.result_.features)
+        return self._predict(table, use or self.use, warn=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, use: str | None = None) -> float:
+        """R² over all rows, outliers included. To compare robust fits, score by median absolute error."""
+        return float(r2_score(y, self.predict(X, use), sample_weight=sample_weight))
+
+    def _predict(self, table: pa.Table, use: str, warn: bool = False) -> Array:
+        table = table.select(self.result_.features)
+        scorer, counts = Scorer.of(self.result_, table_source(table, "X"), use), Counter[Any]()
+        parts = [scorer.columns(batch, counts)[0][0] for batch in sliced(iter(table.to_batches()), scorer.design.p)]
+        if warn:
+            scorer.summary(counts, api.warn)
+        return np.concatenate(parts)
+
+    def _table(self, X: Any, reset: bool) -> pa.Table:
+        """X as Arrow. Frames with text columns bypass scikit-learn's conversion to float."""
+        table = as_table(X) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
+        if table is None or not any(map(is_text, table.schema.types)):
+            array = validate_data(self, X, reset=reset, dtype=np.float64, order="F")
+            names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(array.shape[1])])
+            return pa.table(dict(zip(names, array.T, strict=True)))
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if column.null_count or (pa.types.is_floating(column.type) and not np.isfinite(numbers(column)).all()):
+                raise InputError(f"Input X contains NaN or infinity in {name!r}; drop or impute those rows")
+        return table
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    while name in (other.strip().casefold() for other in taken):
+        name += "_"
+    return name

@@ -1,0 +1,1 @@
+"""Branch and bound without a coefficient box: over rows, and over hyperplanes."""

@@ -1,0 +1,142 @@
+"""Choosing between the two searches, and raising the lower bound while time allows."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.exact.boxes import BoxTree
+from lqs_scale.exact.rows import TOLERANCE, RowTree
+from lqs_scale.exact.tree import Explored, Order, Proof, Tree
+from lqs_scale.runtime.base import Runtime
+
+MAX_BOX_COEFFICIENTS = 8
+_SLOW_START = 0.3
+"""Estimated seconds that the favourite gets to itself."""
+
+
+def rows_are_promising(n: int, p: int, share: float) -> bool:
+    """Whether the search over n rows, of which `share` must be covered, might end within seconds."""
+    spare = n * (1 - share)
+    most = {1: 5000, 2: 5000, 3: 5000, 4: 5000, 5: 2500, 6: 1200, 7: 500, 8: 250, 9: 150, 10: 100}.get(p, 0)
+    few = math.lgamma(spare + p + 2) - math.lgamma(spare + 1) - math.lgamma(p + 2) < math.log(1e11)
+    return n <= most or (few and n * spare < 1e6) or (share > 0.7 and n <= 3 * most)
+
+
+def boxes_are_promising(n: int, p: int) -> bool:
+    return n <= {1: 200_000, 2: 200_000, 3: 100_000, 4: 15_000}.get(p, 0)
+
+
+def is_flat(user: Problem, intercept: bool) -> bool:
+    """Whether one feature has the same value on q rows. Then no box of steep enough hyperplanes is pruned."""
+    for values in user.xt[int(intercept) :]:
+        common = np.quantile(values[:: 1 + user.n // 5000], [0.2, 0.5, 0.8], method="lower") if intercept else [0]
+        if any(user.w @ (values == value) >= user.q for value in common):
+            return True
+    return False
+
+
+@dataclass
+class Climber:
+    """Proves a series of ever smaller gaps on one tree. `weight` is its share of the work."""
+
+    tree: Callable[[], Tree]
+    gaps: Iterator[float]
+    weight: float = 1.0
+    clock: float = 0.0
+    proof: Proof | None = None
+
+
+def row_climbers(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[Climber]:
+    """Straight for the goal, with a ladder of easier proofs beside it in case that takes too long."""
+    tree = cache(lambda: RowTree.of(problem, beta))
+    rungs = [rung for rung in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if rung > gap]
+    return [Climber(tree, iter([gap])), Climber(tree, iter(rungs), 0.7 if anytime else 0.15, _SLOW_START)]
+
+
+def box_climber(tree: Callable[[], Tree], gap: float, anytime: bool) -> Climber:
+    """Costs rise steeply as the gap shrinks, so the earlier rungs of this ladder come almost free."""
+    ratio, last = 2 if anytime else 4, max(gap, 0.01 / 4)
+    rungs = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
+    return Climber(cache(tree), iter(rungs + [gap] * (gap < last)))
+
+
+def climbers(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[Climber]:
+    """Both searches where both apply, with most of the work going to the likelier winner."""
+    n, p, share = problem.n, problem.p, problem.q / problem.total
+    spare = n * (1 - share)
+    by_rows = row_climbers(problem, beta, gap, anytime) if n * spare <= 4e8 else []
+    by_boxes = []
+    if p <= MAX_BOX_COEFFICIENTS and not flat and spare >= 50:
+        by_boxes = [box_climber(lambda: BoxTree.of(problem), gap, anytime)]
+    first, second = (by_boxes, by_rows) if spare > 3 * p**3 else (by_rows, by_boxes)
+    if first and second is by_rows and not rows_are_promising(n, p, share):
+        second = second[:1] if gap <= TOLERANCE else []
+    for climber in second if first else []:
+        climber.weight /= 6
+        climber.clock += _SLOW_START
+    return first + second
+
+
+@dataclass
+class Prover:
+    """Runs climbers against one incumbent. All figures are in the working frame."""
+
+    beta: Array
+    objective: float
+    improve: Callable[[Array, float], tuple[Array, float] | None]
+    """Given what a search found and the objective to beat, a better fit and its objective, if any."""
+    runtime: Runtime
+    control: Control
+    rounding: float = 0.0
+    bound: float = 0.0
+    nodes: int = 0
+    seconds: float = field(default=0.0, init=False)
+
+    def reached(self, gap: float) -> bool:
+        return self.bound + self.rounding >= self.objective * (1 - gap) * (1 - 1e-12)
+
+    def run(self, active: list[Climber], gap: float, seconds: float, patience: float = math.inf) -> None:
+        """Work until the gap is proved, `seconds` are spent, or `patience` is and nothing was proved."""
+        while active and not self.reached(gap) and not self.control.should_stop():
+            if self.seconds > (seconds if self.bound else min(seconds, patience)):
+                return
+            climber = min(active, key=lambda climber: climber.clock)
+            if not self._advance(climber):
+                active = [other for other in active if other is not climber]
+
+    def _advance(self, climber: Climber) -> bool:
+        """One round. False once the climber has no more to give."""
+        while climber.proof is None or self.reached(climber.proof.gap):
+            gap = next(climber.gaps, None)
+            if gap is None:
+                return False
+            climber.proof = Proof(climber.tree(), gap)
+        proof = climber.proof
+        nodes, seconds = proof.nodes, proof.seconds
+        cutoff = self.objective * (1 - proof.gap)
+        for found in proof.advance(cutoff, self.beta, self._map, self.runtime.lanes, self.runtime.stretch):
+            self.beta, self.objective = self.improve(found, self.objective) or (self.beta, self.objective)
+        self.nodes += proof.nodes - nodes
+        self.seconds += proof.seconds - seconds
+        climber.clock += (proof.seconds - seconds) / climber.weight
+        if proof.floor == 0 and self.objective * (1 - proof.gap) < cutoff:
+            # It failed against an incumbent that has since been beaten.
+            climber.proof = Proof(proof.tree, proof.gap)
+            return True
+        if proof.finished:
+            self.bound = max(self.bound, proof.floor)
+            self.control.on_stage(f"Proving a lower bound: the gap is {1 - self.bound / (self.objective or 1):.2%}")
+            climber.proof = None
+        return proof.floor > 0
+
+    def _map(self, tree: Tree, orders: list[Order]) -> Iterator[Explored]:
+        return self.runtime.map(_explore, tree, orders)
+
+
+def _explore(tree: Tree, order: Order) -> Explored:
+    return tree.explore(order)

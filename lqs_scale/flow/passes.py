@@ -1,0 +1,78 @@
+"""Passes over the rows. The same jobs run on shards anywhere, or on one block held in memory."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lqs_scale.core.design import Design
+from lqs_scale.core.rows import Block, Job, Tally
+from lqs_scale.data.encoding import blocks
+from lqs_scale.data.source import Shard, Source
+from lqs_scale.runtime.base import Runtime
+from lqs_scale.runtime.checkpoint import Checkpoint, digest
+
+_SAVE_EVERY = 30.0
+
+
+@dataclass
+class Passes:
+    """The `Scan` of a fit."""
+
+    source: Source
+    design: Design
+    runtime: Runtime
+    on_stage: Callable[[str], None]
+    checkpoint: Checkpoint | None
+    held: Block | None = None
+    """All rows, once they are known to fit in memory."""
+    count: int = 0
+    _queue: list[tuple[Job, list[Tally]]] = field(default_factory=list)
+
+    def __call__(self, job: Job) -> Callable[[], Tally]:
+        slot: list[Tally] = []
+        self._queue.append((job, slot))
+
+        def result() -> Tally:
+            if not slot:
+                queue, self._queue = self._queue, []
+                for (_, waiting), tally in zip(queue, self._run([job for job, _ in queue]), strict=True):
+                    waiting.append(tally)
+            return slot[0]
+
+        return result
+
+    def _run(self, jobs: list[Job]) -> list[Tally]:
+        done, tallies = 0, [Tally() for _ in jobs]
+        if self.held is not None:
+            for job, tally in zip(jobs, tallies, strict=True):
+                job.visit(self.held, tally)
+            return tallies
+        self.count += 1
+        key, shards, saved_at = digest(jobs) if self.checkpoint else "", self.source.shards, time.monotonic()
+        if self.checkpoint:
+            done, tallies = self.checkpoint.load_pass(key, len(jobs))
+        # Shards are combined in order, so that sums round alike however the work was spread.
+        for found in self.runtime.map(_visit, (self.design, jobs), shards[done:]) if done < len(shards) else ():
+            for tally, part in zip(tallies, found, strict=True):
+                tally.absorb(part)
+            done += 1
+            self.on_stage(f"Pass {self.count} over the data: {done} of {len(shards)} shards")
+            if self.checkpoint and (done == len(shards) or time.monotonic() > saved_at + _SAVE_EVERY):
+                self.checkpoint.save_pass(key, done, tallies)
+                saved_at = time.monotonic()
+        return tallies
+
+
+def _visit(work: tuple[Design, list[Job]], shard: Shard) -> list[Tally]:
+    design, jobs = work
+    tallies = [Tally() for _ in jobs]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in blocks(shard, design):
+            for job, tally in zip(jobs, tallies, strict=True):
+                job.visit(block, tally)
+    for tally in tallies:
+        for key in tally.rows:
+            tally.joined(key)
+    return tallies

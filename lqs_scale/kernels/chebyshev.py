@@ -1,0 +1,121 @@
+"""The Chebyshev fit, min t subject to |y − xᵀβ| ≤ t on chosen rows, by a dense dual simplex.
+
+With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The whole state is one
+(d + 2) × d array, so a warm start is a copy:
+
+- row k < d: the edge along which only constraint k slackens, at unit rate. Its last entry, the
+  rate at which t rises, is that constraint's multiplier;
+- row d: the vertex v. Its t is a lower bound on the fit's value after every pivot;
+- row d + 1: what each constraint is. FREE ones merely hold a coefficient in place until a row
+  needs it, which is how rank-deficient subsets work without a box.
+"""
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Side
+from lqs_scale.kernels.jit import leaf, unsigned
+from lqs_scale.kernels.side import most_violated
+
+FREE, ROW, SIDE = 0.0, 1.0, 2.0
+SOLVED, CUT_OFF, STALLED = 0, 1, 2
+
+
+@leaf
+def reset(state: Array, beta: Array) -> None:
+    """The basis of no rows: t = 0, with the coefficients resting at β."""
+    p = len(beta)
+    state[:, :] = 0.0
+    for j in range(p):
+        state[j, j] = 1.0
+        state[p + 1, j] = beta[j]
+    state[p, p] = 1.0
+    state[p + 2, p] = ROW
+
+
+@leaf
+def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
+    """Whether gᵀ(edge k) is what rounding leaves of an exact zero."""
+    terms = g_size = edge_size = 0.0
+    for j in range(len(g)):
+        terms += abs(g[j] * state[k, j])
+        g_size = max(g_size, abs(g[j]))
+        edge_size = max(edge_size, abs(state[k, j]))
+    return abs(rate) <= 1e-11 * terms + 1e-14 * g_size * edge_size
+
+
+@leaf
+def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, cutoff: float) -> bool:
+    """Bring the violated constraint into the basis. False if that lifts t to the cutoff or beyond."""
+    d = len(g)
+    leaving, largest = -1, 0.0
+    for k in range(d):
+        rate = 0.0
+        for j in range(d):
+            rate += g[j] * state[k, j]
+        if state[d + 1, k] == FREE:
+            if _is_noise(rate, g, state, k):
+                rate = 0.0
+            elif abs(rate) > largest:
+                leaving, largest = k, abs(rate)
+        rates[k] = rate
+    while leaving < 0:
+        least = np.inf
+        for k in range(d):
+            if rates[k] > 0:
+                ratio = max(state[k, d - 1], 0.0) / rates[k]
+                if ratio < least or (ratio == least and rates[k] > rates[leaving]):
+                    leaving, least = k, ratio
+        if not state[d, d - 1] + violation * least < cutoff:
+            return False
+        if _is_noise(rates[leaving], g, state, leaving):
+            rates[leaving], leaving = 0.0, -1
+    out = unsigned(leaving)
+    inverse = 1.0 / rates[out]
+    for j in range(d):
+        state[out, j] *= inverse
+        state[d, j] += violation * state[out, j]
+    for k in range(d):
+        if k != leaving:
+            rate = rates[k]
+            for j in range(d):
+                state[k, j] -= rate * state[out, j]
+    state[d + 1, out] = kind
+    return True
+
+
+@leaf
+def solve(state: Array, xt: Array, y: Array, rows: Array, side: Side, cutoff: float, g: Array, rates: Array) -> int:
+    """Pivot until the rows and the side constraints hold, or until t provably reaches the cutoff.
+
+    `g` and `rates` are scratch of length p + 1. STALLED means that t is only a lower bound.
+    """
+    p = len(xt)
+    constrained = len(side.b) + len(side.shift) > 0
+    for _ in range(1000 + 300 * p if constrained else 100 + 30 * p):
+        violation = most_violated(side, state[p + 1], g[:p]) if constrained else 0.0
+        if violation > 0:
+            kind = SIDE
+            for j in range(p):
+                g[j] = -g[j]
+            g[p] = 0.0
+        else:
+            kind, t, worst, worst_r = ROW, state[p + 1, p], unsigned(0), 0.0
+            for k in range(len(rows)):
+                i = unsigned(rows[k])
+                r = y[i]
+                for j in range(p):
+                    r -= xt[j, i] * state[p + 1, j]
+                if abs(r) - t > violation + 1e-12:
+                    size = abs(y[i])
+                    for j in range(p):
+                        size += abs(xt[j, i] * state[p + 1, j])
+                    if abs(r) - t > 1e-14 * size:
+                        violation, worst, worst_r = abs(r) - t, i, r
+            if violation == 0:
+                return SOLVED
+            for j in range(p):
+                g[j] = xt[j, worst] if worst_r > 0 else -xt[j, worst]
+            g[p] = 1.0
+        if not _pivot(state, g, violation, kind, rates, cutoff):
+            return CUT_OFF
+    return STALLED

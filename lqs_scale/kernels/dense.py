@@ -1,0 +1,191 @@
+"""Residuals, weighted selection and small linear systems."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.jit import kernel, leaf, unsigned, vectorised
+
+TILE = 256
+"""Rows handled at a time, so that their features stay in the first-level cache."""
+
+
+class Scratch(NamedTuple):
+    """Working memory for one thread and one problem."""
+
+    r: Array
+    size: Array
+    first: Array
+    second: Array
+    rows: Array
+    tile: Array
+    gram: Array
+    step: Array
+
+
+@kernel
+def scratch_for(xt: Array) -> Scratch:
+    p, n = xt.shape
+    return Scratch(
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n, np.int64),
+        np.empty((p + 1, TILE)),
+        np.empty((p, p)),
+        np.empty(p),
+    )
+
+
+@leaf
+def assign(target: Array, source: Array) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@vectorised
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@leaf
+def subtract_multiple(target: Array, factor: float, source: Array) -> None:
+    for i in range(len(source)):
+        target[i] -= factor * source[i]
+
+
+@leaf
+def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
+    """y − xᵀβ, rounded the same way wherever a row sits, so that passes agree to the last bit."""
+    for start in range(0, len(y), 4 * TILE):
+        stop = min(start + 4 * TILE, len(y))
+        part = out[start:stop]
+        assign(part, y[start:stop])
+        for j in range(0, len(beta) - 2, 3):
+            a, b, c = xt[j, start:stop], xt[j + 1, start:stop], xt[j + 2, start:stop]
+            for_a, for_b, for_c = beta[j], beta[j + 1], beta[j + 2]
+            for i in range(len(part)):
+                part[i] -= for_a * a[i] + for_b * b[i] + for_c * c[i]
+        for j in range(len(beta) - len(beta) % 3, len(beta)):
+            subtract_multiple(part, beta[j], xt[j, start:stop])
+
+
+def residuals(xt: Array, y: Array, beta: Array) -> Array:
+    out = np.empty(len(y))
+    residuals_into(xt, y, beta, out)
+    return out
+
+
+@vectorised
+def weigh(values: Array, weights: Array, pivot: float) -> tuple[float, float]:
+    """The weight below the pivot, and the weight equal to it."""
+    below = equal = 0.0
+    for i in range(len(values)):
+        weight = weights[i]
+        below += weight if values[i] < pivot else 0.0
+        equal += weight if values[i] == pivot else 0.0
+    return below, equal
+
+
+@leaf
+def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: Array) -> float:
+    """The weighted order statistic of `core.problem`, by quickselect without unpredictable branches."""
+    while True:
+        n = len(values)
+        a, b, c = values[0], values[n // 2], values[n - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        below, equal = weigh(values, weights, pivot)
+        sign = 1.0
+        if q > below:
+            q -= below + equal
+            if q <= 0:
+                return pivot
+            sign = -1.0
+        count = unsigned(0)
+        for i in range(n):
+            value = values[i]
+            kept[count] = value
+            kept_weights[count] = weights[i]
+            count += unsigned(sign * value < sign * pivot)
+        if count == 0:
+            return pivot
+        values, weights = kept[:count], kept_weights[:count]
+
+
+@leaf
+def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) -> float:
+    """The objective at β. Leaves the residuals in `s.r` and their absolute values in `s.size`."""
+    r, size = s.r, s.size
+    residuals_into(xt, y, beta, r)
+    for i in range(len(y)):
+        size[i] = abs(r[i]) if r[i] == r[i] else np.inf
+    return select(size, w, q, s.first, s.second)
+
+
+@leaf
+def normal_equations(xt: Array, count: int, s: Scratch) -> None:
+    """Over the first `count` of `s.rows`: s.gram = Σ first·xxᵀ (lower half) and s.step = Σ second·x."""
+    p = len(xt)
+    s.gram[:, :] = 0.0
+    s.step[:] = 0.0
+    for start in range(0, count, TILE):
+        size = min(TILE, count - start)
+        rows, weights, scaled = s.rows[start : start + size], s.first[start : start + size], s.tile[p, :size]
+        for j in range(p):
+            source, column = xt[j], s.tile[j, :size]
+            for i in range(size):
+                column[i] = source[unsigned(rows[i])]
+                scaled[i] = column[i] * weights[i]
+            s.step[j] += dot(column, s.second[start : start + size])
+            for k in range(j + 1):
+                s.gram[j, k] += dot(scaled, s.tile[k])
+
+
+@leaf
+def cholesky(matrix: Array) -> bool:
+    """Overwrite the lower half with its Cholesky factor. False unless positive definite."""
+    for j in range(len(matrix)):
+        for k in range(j + 1):
+            value = matrix[j, k]
+            for m in range(k):
+                value -= matrix[j, m] * matrix[k, m]
+            if k < j:
+                matrix[j, k] = value / matrix[k, k]
+            elif value > 0:
+                matrix[j, j] = math.sqrt(value)
+            else:
+                return False
+    return True
+
+
+@leaf
+def solve_lower(factor: Array, vector: Array) -> None:
+    for j in range(len(vector)):
+        value = vector[j]
+        for k in range(j):
+            value -= factor[j, k] * vector[k]
+        vector[j] = value / factor[j, j]
+
+
+@leaf
+def solve_upper(factor: Array, vector: Array) -> None:
+    """Solve with the transpose of a lower triangular factor."""
+    for j in range(len(vector) - 1, -1, -1):
+        vector[j] /= factor[j, j]
+        for k in range(j):
+            vector[k] -= factor[j, k] * vector[j]
+
+
+@leaf
+def orthogonalise(vector: Array, basis: Array, count: int, along: Array) -> float:
+    """Remove the parts `along` the first orthonormal rows of `basis`; return the length that is left."""
+    for k in range(count):
+        along[k] = dot(vector, basis[k])
+        subtract_multiple(vector, along[k], basis[k])
+    return math.sqrt(dot(vector, vector))

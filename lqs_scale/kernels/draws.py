@@ -1,0 +1,32 @@
+"""Counter-based random numbers: the same (seed, counter) gives the same draw on any thread or node."""
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.jit import leaf
+
+
+@leaf
+def uniform(seed: int, counter: int) -> float:
+    """A draw from (0, 1), by the SplitMix64 mixing function."""
+    z = np.uint64(seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@leaf
+def _draw_all(seed: int, counters: Array, out: Array) -> None:
+    for i in range(len(counters)):
+        out[i] = uniform(seed, counters[i])
+
+
+def uniforms(seed: int, counters: Array) -> Array:
+    out = np.empty(len(counters))
+    _draw_all(seed, counters, out)
+    return out
+
+
+def substream(seed: int, *path: int) -> int:
+    """An independent seed for one part of the work."""
+    return int(np.random.SeedSequence([seed, *path]).generate_state(1, np.uint64)[0] >> np.uint64(2))

@@ -1,0 +1,36 @@
+"""The decorators for compiled code.
+
+Kernels are serial and release the GIL, because numba's own threading layers abort after a fork
+or when called concurrently. numba's cache does not notice a change to a callee in another file:
+after editing a kernel, delete the `__pycache__` folders.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numba import njit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Casts inside kernels, where they yield plain integers. An unsigned index skips numba's check for
+# negative ones, and a signed(0) keeps it from compiling a callee once more for the literal 0.
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+
+_COMMON = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """A kernel that may allocate arrays."""
+    return njit(**_COMMON)(function)
+
+
+def leaf(function: F) -> F:
+    """A kernel that allocates nothing, and so pays for no reference counting."""
+    return njit(**_COMMON, _nrt=False)(function)
+
+
+def vectorised(function: F) -> F:
+    """A leaf whose sums may be reordered and fused. Infinity and NaN keep their meaning."""
+    return njit(**_COMMON, _nrt=False, fastmath={"reassoc", "contract", "nsz"})(function)

@@ -1,0 +1,103 @@
+"""Side constraints, seen by every kernel through one question: which half-space does β violate most?
+
+A norm ball answers with the face or tangent nearest to β, so it needs no other treatment.
+"""
+
+import math
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Side
+from lqs_scale.kernels.dense import assign, dot, orthogonalise, solve_lower, solve_upper, subtract_multiple
+from lqs_scale.kernels.jit import kernel, leaf, signed
+
+FEASIBLE = 1e-10
+"""How far outside a constraint, in working coordinates, still counts as on it."""
+
+
+@leaf
+def most_violated(side: Side, beta: Array, normal: Array) -> float:
+    """The distance from β to that half-space, with its outward unit normal; 0 if β is feasible."""
+    p = len(normal)
+    worst = 0.0
+    for k in range(len(side.b)):
+        excess = dot(side.a[k], beta) - side.b[k]
+        if excess > max(worst, FEASIBLE + 1e-14 * abs(side.b[k])):
+            worst = excess
+            assign(normal, side.a[k])
+    if worst > 0 or len(side.shift) == 0:
+        return worst
+    l1 = l2 = 0.0
+    for k in range(len(side.shift)):
+        value = dot(side.ball[k], beta) + side.shift[k]
+        l1 += abs(value)
+        l2 += value * value
+    l2 = math.sqrt(l2)
+    outside_l1 = l1 > side.l1 * (1 + FEASIBLE)
+    if not outside_l1 and not l2 > side.l2 * (1 + FEASIBLE):
+        return 0.0
+    normal[:] = 0.0
+    for k in range(len(side.shift)):
+        value = dot(side.ball[k], beta) + side.shift[k]
+        subtract_multiple(normal, -math.copysign(1.0, value) if outside_l1 else -value / l2, side.ball[k])
+    length = math.sqrt(dot(normal, normal))
+    for j in range(p):
+        normal[j] /= length
+    excess = (l1 - side.l1 if outside_l1 else l2 - side.l2) / length
+    return excess if excess > 1e-3 * FEASIBLE else 0.0
+
+
+@kernel
+def project(side: Side, factor: Array, beta: Array) -> bool:
+    """Move β to the nearest feasible point in the metric factor·factorᵀ. False if none was found.
+
+    This is Goldfarb and Idnani's dual active-set method.
+    """
+    if len(side.b) + len(side.shift) == 0:
+        return True
+    p = len(beta)
+    active, basis, triangle = np.empty((p + 1, p)), np.empty((p + 1, p)), np.empty((p + 1, p + 1))
+    multipliers, normal = np.empty(p + 1), np.empty(p)
+    count = signed(0)
+    for _ in range(200 * (p + 1)):
+        excess = most_violated(side, beta, normal)
+        if excess == 0:
+            return True
+        solve_lower(factor, normal)
+        gained = 0.0
+        while True:
+            assign(active[count], normal)
+            for k in range(count + 1):
+                assign(basis[k], active[k])
+                triangle[k, k] = orthogonalise(basis[k], basis, k, triangle[k])
+                if k < count:
+                    for j in range(p):
+                        basis[k, j] /= triangle[k, k]
+            length, shares, direction = triangle[count, count], triangle[count, :count], basis[count]
+            solve_upper(triangle, shares)
+            independent = count < p and length > 1e-11 * math.sqrt(dot(normal, normal))
+            step, leaving = (excess / length**2 if independent else np.inf), -1
+            for k in range(count):
+                if shares[k] > 1e-13 and multipliers[k] / shares[k] < step:
+                    step, leaving = multipliers[k] / shares[k], k
+            if not step < np.inf:
+                return False
+            subtract_multiple(multipliers, step, shares)
+            gained += step
+            if independent:
+                solve_upper(factor, direction)
+                subtract_multiple(beta, step, direction)
+                excess -= step * length**2
+            if leaving < 0:
+                multipliers[count] = gained
+                count += 1
+                break
+            count -= 1
+            assign(active[leaving], active[count])
+            multipliers[leaving] = multipliers[count]
+    return False
+
+
+def nearest_feasible(side: Side, beta: Array) -> Array | None:
+    moved = np.array(beta, np.float64)
+    return moved if not side.active or project(side, np.eye(len(moved)), moved) else None

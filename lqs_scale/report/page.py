@@ -1,0 +1,63 @@
+"""The page. The template escapes everything that it is given."""
+
+from base64 import b64encode
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from lqs_scale.core import wording
+from lqs_scale.core.problem import predict
+from lqs_scale.core.result import FitResult
+from lqs_scale.core.wording import number
+from lqs_scale.data.source import Source
+from lqs_scale.report.diagnostics import Diagnostics, diagnose
+from lqs_scale.report.plots import plots
+
+_FEATURES_SHOWN = 8
+
+
+def render(result: FitResult, source: Source, cutoff: float | None = None) -> str:
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = diagnose(result, source, cutoff)
+        figures = [(plot, b64encode(plot.png).decode()) for plot in plots(result, found)]
+    templates = Environment(loader=PackageLoader("lqs_scale", "report"), autoescape=True, undefined=StrictUndefined)
+    return templates.get_template("page.html").render(
+        result=result,
+        found=found,
+        shown=len(found.sample.y),
+        cutoff=cutoff or result.inference.cutoff,
+        headline=wording.headline(result),
+        coefficients=_coefficients(result, found),
+        figures=figures,
+        worst=_worst(result, found),
+        candidates=wording.candidate_rows(result),
+        aggregation=wording.aggregation_lines(result),
+    )
+
+
+def _coefficients(result: FitResult, found: Diagnostics) -> list[list[str]]:
+    intervals = [
+        "-" if ends is None else f"{number(ends[0], 5)} to {number(ends[1], 5)}"
+        for ends in result.inference.refit.approximate_95_intervals
+    ]
+    extra = zip(
+        ["approx. 95% interval", *intervals], ["ordinary least squares", *map(number, found.ordinary)], strict=True
+    )
+    return [[*row, *more] for row, more in zip(wording.coefficient_rows(result), extra, strict=True)]
+
+
+def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:
+    design, worst = result.design, found.worst
+    features, fitted = design.features[:_FEATURES_SHOWN], predict(worst.xt, result.beta())
+    rows = [["row", *features, result.target, "fitted", "residual", "outlier"]]
+    for x, y, fit, position in zip(worst.xt.T, worst.y, fitted, worst.position, strict=True):
+        cells = []
+        for name in features:
+            terms = x[design.span(name)]
+            if name not in design.levels:
+                cells.append(number(terms[0]))
+            else:
+                cells.append(design.coded_levels(name)[int(terms.argmax())] if terms.any() else design.levels[name][0])
+        flag = "yes" if abs(y - fit) > found.threshold else "no"
+        rows.append([str(position + 1), *cells, number(y), number(fit, 5), number(y - fit, 5), flag])
+    return rows

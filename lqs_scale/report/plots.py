@@ -1,0 +1,98 @@
+"""The report's figures, as PNG bytes."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from lqs_scale.core.problem import Array
+from lqs_scale.core.result import FitResult
+from lqs_scale.report.diagnostics import Diagnostics
+
+_INLIER, _OUTLIER, _GUIDE = "#2563a8", "#d9620f", "#777777"
+# A column's name is text, even if it holds dollar signs.
+_STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
+
+
+class Plot(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+
+
+def plots(result: FitResult, found: Diagnostics) -> list[Plot]:
+    with rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return [Plot(title, caption, _png(axes)) for title, caption, axes in _draw(result, found)]
+
+
+def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
+    sample, scale = found.sample, result.inference.scale
+    residuals = sample.y - found.fitted
+    flagged = np.abs(residuals) > found.threshold
+    # An exact fit has scale 0, so its residuals are shown as they are.
+    standard, limit = residuals / (scale or 1), found.threshold / (scale or 1)
+    label = "residual / scale" if scale else "residual"
+
+    if len(result.coefficients) == 1 and not result.levels:
+        axes = _scatter(sample.xt[-1], sample.y, flagged, result.features[0], result.target)
+        ends = np.array([np.ones(2), [sample.xt[-1].min(), sample.xt[-1].max()]])[-len(sample.xt) :]
+        axes.autoscale_view()
+        axes.set_ylim(axes.get_ylim())
+        axes.plot(ends[-1], result.beta() @ ends, color="black", label=result.estimator.upper())
+        axes.plot(ends[-1], found.ordinary @ ends, color=_GUIDE, linestyle="--", label="least squares")
+        _legend(axes)
+        yield "The data and both lines", "Least squares follows the outliers; the robust line need not.", axes
+
+    axes = _scatter(found.fitted, standard, flagged, "fitted value", label, limit)
+    yield "Residuals against fitted values", "Rows outside the dotted lines are outliers.", axes
+
+    order = np.argsort(standard)
+    normal = ndtri((np.arange(len(order)) + 0.5) / len(order))
+    # The line goes through the inliers as a sample of their own would lie, wherever the outliers push them.
+    inliers = ~flagged[order]
+    axes = _scatter(normal, standard[order], flagged[order], "normal quantile", label, limit)
+    if scale and inliers.any():
+        own = ndtri((np.arange(inliers.sum()) + 0.5) / inliers.sum())
+        axes.plot(normal[inliers], own, color="black", linewidth=1)
+    yield "Normal Q-Q plot", "The black curve is where the inliers would lie if they were Gaussian.", axes
+
+    if found.distances is not None:
+        axes = _scatter(found.distances, standard, flagged, "robust distance of the features", label, limit)
+        axes.axvline(found.distance_cutoff, color=_GUIDE, linestyle=":")
+        caption = "Rows right of the vertical line have unusual features; outliers there drag least squares most."
+        yield "Outlier map", caption, axes
+
+
+def _scatter(x: Array, y: Array, flagged: Array, x_label: str, y_label: str, limit: float | None = None) -> Any:
+    axes = Figure((5.6, 4.0), layout="constrained").subplots()
+    x, y = np.clip(x, -1e100, 1e100), np.clip(y, -1e100, 1e100)
+    size, alpha = (22, 0.85) if len(x) <= 500 else (5, 0.4)
+    for rows, colour, marker, name in ((~flagged, _INLIER, "o", "inlier"), (flagged, _OUTLIER, "^", "outlier")):
+        axes.scatter(x[rows], y[rows], size, colour, marker=marker, alpha=alpha, linewidths=0, label=name)
+    axes.set(xlabel=x_label[:60], ylabel=y_label[:50])
+    if limit is not None:
+        for sign in (1, -1):
+            axes.axhline(sign * limit, color=_GUIDE, linestyle=":")
+        if np.abs(y).max() > 10 * limit > 1e-6:
+            # Gross outliers would flatten the inliers into a line.
+            axes.set_yscale("symlog", linthresh=max(limit, 1), linscale=1.5)
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.set_ylabel(f"{y_label} (logarithmic outside the lines)")
+    _legend(axes)
+    return axes
+
+
+def _legend(axes: Any) -> None:
+    axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=1.2, handletextpad=0.4)
+
+
+def _png(axes: Any) -> bytes:
+    buffer = io.BytesIO()
+    axes.figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    return buffer.getvalue()

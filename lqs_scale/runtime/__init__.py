@@ -1,0 +1,1 @@
+"""Where work runs: on threads or on Ray. The only importer of ray."""

@@ -1,0 +1,91 @@
+"""What the pipeline asks of wherever it runs, and the in-process answer."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from lqs_scale.core.control import Control
+from lqs_scale.runtime.threads import Threads
+
+S = TypeVar("S")
+T = TypeVar("T")
+R = TypeVar("R")
+
+Solve = Callable[[T, Control], R]
+
+
+class NotSolved(Exception):
+    """The fit was stopped before this job had anything to show."""
+
+
+class Runtime(Protocol):
+    @property
+    def lanes(self) -> int:
+        """How many pieces to cut a round of branch and bound into."""
+
+    @property
+    def stretch(self) -> float:
+        """How much longer than in-process such a piece must run to be worth handing out."""
+
+    def start(self) -> None:
+        """Begin getting ready, without waiting for it."""
+
+    def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
+        """`function(shared, item)` for each item, in order, with only a few results held at a time."""
+
+    def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
+        """As `map`, in any order, for work that writes its own output and is safe to repeat."""
+
+    def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
+        """Run long jobs side by side. One that fails yields its exception and does not affect the rest."""
+
+
+@dataclass(frozen=True)
+class InProcess:
+    threads: Threads
+    stretch: float = 1.0
+
+    @property
+    def lanes(self) -> int:
+        # The same on all but very large machines, so that equal optima are chosen between alike.
+        return max(32, self.threads.count)
+
+    def start(self) -> None:
+        """Threads need no warning."""
+
+    def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
+        if len(items) == 1 or self.threads.count == 1:
+            yield from (function(shared, item) for item in items)
+            return
+        running: deque[Future[R]] = deque()
+        for item in items:
+            running.append(self.threads.pool.submit(function, shared, item))
+            if len(running) > 4 * self.threads.count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
+        return list(self.map(function, shared, items))
+
+    def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
+        def run(job: T) -> R:
+            if control.should_stop():
+                raise NotSolved(f"not started: {control.stopped}")
+            return function(job, control)
+
+        futures = [self.threads.pool.submit(run, job) for job in jobs]
+        # Python handles Ctrl-C only while the main thread runs, so it must not sleep for long.
+        while wait(futures, 0.1).not_done:
+            pass
+        return [outcome(future.result) for future in futures]
+
+
+def outcome(call: Callable[[], Any]) -> Any:
+    """The call's value, or the exception that it raised, for the caller to report."""
+    try:
+        return call()
+    except Exception as error:
+        return error

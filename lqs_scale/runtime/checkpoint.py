@@ -1,0 +1,83 @@
+"""Saved progress of a long fit.
+
+A fit is deterministic, so resuming means running it again and finding the passes already done.
+Each entry is filed under a digest of what was asked, and holds plain arrays, never a pickle.
+"""
+
+import dataclasses
+import hashlib
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.files import replacing
+from lqs_scale.core.problem import Array
+from lqs_scale.core.rows import Tally
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=_plain).encode()).hexdigest()[:32]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return [value.shape, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
+    if dataclasses.is_dataclass(value):
+        return [type(value).__name__, {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}]
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+class Checkpoint:
+    def __init__(self, folder: str, identity: dict[str, Any]) -> None:
+        """Refuses a folder made under another identity, and names what differs."""
+        if "://" in str(folder):
+            raise InputError(f"--checkpoint must be a folder on the driver's file system, not {folder!r}")
+        self.folder = Path(folder)
+        manifest = self.folder / "checkpoint.json"
+        wanted = {name: digest(value) for name, value in identity.items()}
+        remedy = "delete it or name another --checkpoint folder"
+        if not manifest.exists():
+            with replacing(manifest) as draft:
+                draft.write_text(json.dumps(wanted))
+            return
+        try:
+            found = dict(json.loads(manifest.read_text()))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"the checkpoint in {folder!r} is damaged; {remedy}") from error
+        if different := [name for name in wanted if found.get(name) != wanted[name]]:
+            raise InputError(
+                f"the checkpoint in {folder!r} was made from other data or settings ({', '.join(different)}); {remedy}"
+            )
+
+    def load(self, key: str) -> dict[str, Array] | None:
+        """None also for a damaged entry, whose work is then simply done again."""
+        try:
+            with open(self.folder / f"{key}.npz", "rb") as file, np.load(file, allow_pickle=False) as saved:
+                return dict(saved)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, key: str, arrays: dict[str, Any]) -> None:
+        with replacing(self.folder / f"{key}.npz") as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def load_pass(self, key: str, jobs: int) -> tuple[int, list[Tally]]:
+        """How many shards of a pass are done, and their tallies."""
+        tallies, saved = [Tally() for _ in range(jobs)], self.load(key) or {}
+        done = int(saved.pop("done", 0))
+        for name, value in saved.items():
+            job, kind, field = name.split(".")
+            getattr(tallies[int(job)], kind)[field] = [value] if kind == "rows" else value
+        return done, tallies
+
+    def save_pass(self, key: str, done: int, tallies: list[Tally]) -> None:
+        arrays: dict[str, Any] = {"done": done}
+        for job, tally in enumerate(tallies):
+            joined = {name: tally.joined(name) for name in tally.rows}
+            for kind, fields in (("sums", tally.sums), ("maxima", tally.maxima), ("rows", joined)):
+                arrays |= {f"{job}.{kind}.{name}": value for name, value in fields.items()}
+        self.save(key, arrays)

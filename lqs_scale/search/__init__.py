@@ -1,0 +1,1 @@
+"""The heuristic: preconditioning, robust starts, polish and exact scoring."""

@@ -1,0 +1,54 @@
+"""The first pass: count the rows, and draw a sample from across all of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.core.rows import Block, Tally
+from lqs_scale.kernels.draws import uniforms
+from lqs_scale.search.frame import Dependence
+
+
+def sample_size(p: int) -> int:
+    """Rows held in memory. Data with no more than this is read once and never sampled."""
+    return max(2_400_000 // (p + 1), 40 * p)
+
+
+@dataclass(frozen=True)
+class SampleJob:
+    rate: float
+    seed: int
+
+    def visit(self, block: Block, tally: Tally) -> None:
+        counts = np.array([block.w.sum(), len(block.y), block.dropped])
+        if self.rate < 1:
+            block = block.take(np.flatnonzero(uniforms(self.seed, block.position) < self.rate))
+        tally.absorb(Tally(sums={"counts": counts}, rows=block.parts()))
+
+
+@dataclass(frozen=True)
+class WitnessJob:
+    """Find rows that break a dependence which holds in the sample, as those of a rare level do."""
+
+    dependence: Dependence
+
+    def visit(self, block: Block, tally: Tally) -> None:
+        if sum(map(len, tally.rows.get("y", []))) < 20:
+            found = self.dependence
+            breaks = np.abs(found.direction @ (block.xt - found.centre[:, None])) > found.tolerance
+            tally.absorb(Tally(rows=block.take(np.flatnonzero(breaks)[:20]).parts()))
+
+
+def merge_duplicates(block: Block) -> Block:
+    """Identical rows become one, at the place of the first. So a weight and a repeat fit alike."""
+    key = np.zeros(len(block.y), np.uint64)
+    for values in (*block.xt, block.y):
+        key = (key ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    if np.diff(np.sort(key)).all():
+        return block
+    _, firsts, groups = np.unique(key, return_index=True, return_inverse=True)
+    original = firsts[groups]
+    same = (block.xt == block.xt[:, original]).all(axis=0) & (block.y == block.y[original])
+    weights = np.bincount(np.where(same, original, np.arange(len(key))), block.w, len(key))
+    return block._replace(w=weights).take(np.flatnonzero(weights))

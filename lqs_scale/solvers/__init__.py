@@ -1,0 +1,41 @@
+"""MIP back ends behind one function. The only importer of gurobipy and highspy, and only on use."""
+
+from dataclasses import replace
+from importlib import import_module
+
+from lqs_scale.core.control import Control
+from lqs_scale.solvers.model import Model, Solution
+
+_MOST_ROUNDS = 200
+
+
+def choose(name: str) -> str:
+    """Resolve --solver, and fail now if the one asked for cannot run at all.
+
+    The licence in Gurobi's wheel is for non-production use, so "auto" does not count it.
+    """
+    if name == "highs":
+        return name
+    from lqs_scale.solvers import gurobi
+
+    if name == "gurobi":
+        gurobi.check_licence()
+    return "gurobi" if name == "gurobi" or gurobi.has_full_licence() else "highs"
+
+
+def solve(model: Model, solver: str, warm: bool, node_limit: int | None, control: Control) -> Solution:
+    """Solve, add the rows on demand that the solution violates, and repeat while there are any.
+
+    Each round solves a relaxation, so its lower bound holds for the whole model.
+    """
+    backend = import_module(f"{__name__}.{solver}")
+    backend.prepare(model)
+    nodes, lower_bound = 0, -float("inf")
+    for _ in range(_MOST_ROUNDS if node_limit is None or not model.is_binary.any() else 12):
+        solution: Solution = backend.solve(model, warm, node_limit, control)
+        nodes, lower_bound = nodes + solution.nodes, max(lower_bound, solution.lower_bound)
+        values = solution.values
+        added = values is not None and sum(separate(values) for separate in model.on_demand) > 0
+        if not added or control.should_stop():
+            break
+    return replace(solution, nodes=nodes, lower_bound=lower_bound, closed=solution.closed and not added)

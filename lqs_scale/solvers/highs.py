@@ -1,0 +1,106 @@
+"""HiGHS takes linear rows only. `prepare` rewrites the rest: big-M for logic, tangents for squares."""
+
+import time
+from functools import partial
+from typing import Any
+
+import highspy
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import SolverError
+from lqs_scale.core.problem import Array
+from lqs_scale.solvers.expression import Expression
+from lqs_scale.solvers.model import Model, Solution
+
+_OPTIONS = {
+    "output_flag": False,
+    # The first solve fixes a process's thread count, and the portfolio supplies the parallelism.
+    "threads": 1,
+    "mip_rel_gap": 1e-7,
+    "mip_abs_gap": 1e-8,
+    # A binary that is off by the tolerance lets a row slip by M times as much.
+    "mip_feasibility_tolerance": 1e-8,
+}
+
+
+def prepare(model: Model) -> None:
+    if model.bilinear:
+        raise SolverError("HiGHS has no bilinear constraints; use --solver gurobi")
+    for left, right in model.exclusions:
+        # A side that is a binary already needs no second one.
+        on_left = left if model.is_binary[left.matrix.indices].all() else model.binary(model.at_start(left) > 0)
+        if on_left is not left:
+            model.add(left <= model.largest(left) * on_left)
+        model.add(right <= model.largest(right) * (1 - on_left))
+    for switch, relation in model.implications:
+        model.add(relation.expression <= np.maximum(model.largest(relation.expression), 0) * (1 - switch))
+    for root, above in model.squares:
+        for point in (model.at_start(root), *(np.full(len(root), at) for at in (-2, -1, -0.4, 0.4, 1, 2))):
+            model.add(above >= 2 * point * root - point**2)
+        model.on_demand.append(partial(_add_tangents, model, root, above))
+    model.exclusions, model.implications, model.squares = [], [], []
+
+
+def _add_tangents(model: Model, root: Expression, above: Expression, values: Array) -> bool:
+    point = root.value(values)
+    rows = np.flatnonzero(point**2 - above.value(values) > 2e-8 * np.maximum(1, point**2))
+    if len(rows):
+        model.add(above[rows] >= 2 * point[rows] * root[rows] - point[rows] ** 2)
+    return len(rows) > 0
+
+
+def solve(model: Model, warm: bool, node_limit: int | None, control: Control) -> Solution:
+    highs, is_mip = _load(model), bool(model.is_binary.any())
+    highs.setOptionValue("time_limit", control.remaining())
+    if is_mip and node_limit is not None:
+        highs.setOptionValue("mip_max_nodes", min(node_limit, 2**31 - 1))
+        # A limited run should spend its time on the tree, not on trial branchings.
+        highs.setOptionValue("mip_pscost_minreliable", 0)
+    if is_mip and warm:
+        start = highspy.HighsSolution()
+        start.col_value = model.start
+        highs.setSolution(start)
+    found_at = [time.monotonic()]
+
+    def poll(event: Any) -> None:
+        if control.interrupted:
+            event.interrupt()
+
+    highs.cbMipImprovingSolution.subscribe(lambda event: found_at.append(time.monotonic()))
+    (highs.cbMipInterrupt if is_mip else highs.cbSimplexInterrupt).subscribe(poll)
+    highs.run()
+    status, info, kinds = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
+    closed = status == kinds.kOptimal
+    if not closed and status not in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt, kinds.kIterationLimit):
+        raise SolverError(
+            f"HiGHS ended with '{highs.modelStatusToString(status)}'; try --method exact or another --box"
+        )
+    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    return Solution(
+        np.array(highs.getSolution().col_value) if feasible else None,
+        info.mip_dual_bound if is_mip else info.objective_function_value if closed else -np.inf,
+        closed,
+        max(info.mip_node_count, 0),
+        found_at[-1] if is_mip else time.monotonic(),
+    )
+
+
+def _load(model: Model) -> Any:
+    matrix, limits, equal = model.linear_rows()
+    highs, lp = highspy.Highs(), highspy.HighsLp()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    highs.setOptionValue("primal_feasibility_tolerance", 1e-8)
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_, lp.offset_ = model.costs(), model.objective.constant[0]
+    lp.col_lower_, lp.col_upper_ = model.lower, model.upper
+    lp.row_lower_, lp.row_upper_ = np.where(equal, limits, -np.inf), limits
+    lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    if model.is_binary.any():
+        kinds = highspy.HighsVarType
+        lp.integrality_ = [kinds.kInteger if binary else kinds.kContinuous for binary in model.is_binary]
+    if highs.passModel(lp) == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refused the model: its big-M values are too large; use --method exact or search")
+    return highs

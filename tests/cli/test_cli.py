@@ -1,0 +1,115 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import pyarrow.parquet as pq
+import pytest
+
+from lqs_scale.cli import main
+from tests import samples
+
+KEYS = "format_version target n rows_dropped q intercept coefficients objective lower_bound bound_scope status method"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    """Run the command line in this process, in a folder that holds data.parquet."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *arguments: None)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["lqs-scale", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code or 0, *capfd.readouterr())
+
+    assert call("generate", "data.parquet", "--n", "400", "--p", "3")[0] == 0
+    return call
+
+
+def test_help_imports_nothing_heavy():
+    for arguments in (["--help"], ["fit", "--help"]):
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", *samples.command(*arguments)[1:]], capture_output=True
+        )
+        imported = {line.split("|")[-1].strip() for line in done.stderr.decode().splitlines()}
+        assert done.returncode == 0 and "typer" in imported
+        assert not imported & {"ray", "numba", "faiss", "sklearn", "pyarrow"}
+
+
+def test_json_is_the_model_file_and_nothing_else_reaches_stdout(cli, tmp_path):
+    flags = ["--clusters", "10,20", "--solver", "gurobi", "--ray", "off", "--out", "model.json", "--json"]
+    status, out, err = cli("fit", "data.parquet", *flags)
+    model = json.loads(out)
+    assert (status, out) == (0, (tmp_path / "model.json").read_text())
+    assert set(model) >= {*KEYS.split(), "seed", "aggregation", "candidates"}
+    assert set(model["aggregation"]) >= {"clusters", "D", "two_d", "corrected_bound"}
+    assert "target 'y'; features 'x1', 'x2', 'x3'" in err
+    assert cli("score", "model.json", "data.parquet", "--out", "scores")[1].startswith("Scored 400 rows")
+
+
+def test_the_summary_leads_with_the_proof_and_disowns_2d(cli):
+    out = cli("fit", "data.parquet", "--clusters", "10", "--ray", "off")[1]
+    assert out.startswith("Proved")
+    assert "winner" in out and "is not a guarantee" in out and "Corrected bound" in out
+
+
+def test_column_names_stay_text(cli):
+    names = ["[bold]a[/bold] :smile:", "b\x1b[2J", "c,d", "y"]
+    pq.write_table(pq.read_table("data.parquet").rename_columns(names), "odd.parquet")
+    _, out, err = cli("fit", "odd.parquet", "--features", f'{names[0]},{names[1]},"c,d"')
+    assert names[0] in out and "c,d" in out and "\x1b" not in out + err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit absent.parquet", "does not exist"),
+        ("fit *.nothing", "no data files match"),
+        ("fit corrupt.parquet", "damaged or not Parquet"),
+        ("fit data.parquet --target x11", "did you mean 'x1'"),
+        ("fit data.parquet --features x1,y", "also a feature"),
+        ("fit data.parquet --q 401", "from 5 to 400"),
+        ("fit data.parquet --q 4", "from 5 to 400"),
+        ("fit short.parquet", "too few rows"),
+        ("fit ids.parquet --features x1,id", "'id' has 400 distinct values and looks like an ID"),
+        ("fit ids.parquet --target id", "not numbers"),
+        ("fit data.parquet --clusters many", "whole numbers"),
+        ("fit data.parquet --constraint x1>=1 --constraint x1<=0", "infeasible"),
+        ("fit data.parquet --out data.parquet", "one of the inputs"),
+        ("fit data.parquet --out data.parquet/model.json", "not a writable folder"),
+        ("fit data.parquet --ray nonsense", "HOST:PORT"),
+        ("score data.parquet data.parquet --out scores", "not a model file"),
+        ("generate data.parquet --n 5 --p 1", "--overwrite"),
+        ("generate new.parquet --n 5 --p 1 --kind C", "A or B"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(cli, tmp_path, arguments, message):
+    data = pq.read_table("data.parquet")
+    (tmp_path / "corrupt.parquet").write_bytes((tmp_path / "data.parquet").read_bytes()[:-50])
+    pq.write_table(data.slice(0, 4), "short.parquet")
+    pq.write_table(data.append_column("id", [[f"k{k}" for k in range(400)]]), "ids.parquet")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = cli(*arguments.split())
+    problems = [line for line in err.splitlines() if not line.startswith("note:")]
+    assert (status, out, len(problems)) == (1, "", 1)
+    assert problems[0].startswith("error: ") and message in problems[0]
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("method", ["exact", "mip"])
+def test_ctrl_c_returns_the_best_so_far(tmp_path, method):
+    pq.write_table(samples.synthetic(150, 14)[0], tmp_path / "hard.parquet")
+    arguments = samples.command("fit", tmp_path / "hard.parquet", "--method", method, "--json")
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            process.stderr.readline()
+            time.sleep(2)
+            process.send_signal(signal.SIGINT)
+            out, err = process.communicate(timeout=120)
+        finally:
+            process.kill()
+    assert process.returncode == 0 and "stopped early" in err
+    assert (json.loads(out)["stopped"], json.loads(out)["status"]) == ("interrupt", "feasible")

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from lqs_scale.core.problem import Side, dense, order_statistic
+from lqs_scale.kernels import chebyshev
+from lqs_scale.kernels.dense import select
+from lqs_scale.kernels.side import nearest_feasible
+from tests import oracles, samples
+
+
+@given(st.lists(st.tuples(st.integers(0, 9), st.integers(1, 4)), min_size=1, max_size=40), st.data())
+def test_weighted_selection_equals_sorting_repeats(pairs, data):
+    values, weights = (dense(column) for column in np.array(pairs).T)
+    q = data.draw(st.integers(1, int(weights.sum())))
+    expected = np.sort(values.repeat(weights.astype(int)))[q - 1]
+    assert select(values, weights, float(q), np.empty(len(values)), np.empty(len(values))) == expected
+    assert order_statistic(values, weights, q) == expected
+
+
+@given(st.sampled_from(samples.KINDS), st.integers(1, 6), st.integers(0, 10**6), st.integers(0, 3))
+def test_chebyshev_equals_the_lp_as_rows_are_added(kind, p, seed, constraints):
+    x, y = samples.small(kind, 24, p, seed)
+    generator = np.random.default_rng(seed)
+    a, b = generator.normal(size=(constraints, p)), generator.random(constraints)
+    side = Side.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p))
+    state = np.empty((p + 3, p + 1))
+    chebyshev.reset(state, np.zeros(p))
+    for count in (1, p, p + 2, 24):
+        scratch = np.empty(p + 1), np.empty(p + 1)
+        status = chebyshev.solve(state, dense(x.T), y, np.arange(count), side, np.inf, *scratch)
+        expected = oracles.chebyshev(x[:count], y[:count], a, b)[0]
+        assert status == chebyshev.SOLVED
+        assert state[p + 1, p] == pytest.approx(expected, rel=1e-7, abs=1e-7)
+        assert np.abs(y[:count] - x[:count] @ state[p + 1, :p]).max() == pytest.approx(expected, rel=1e-7, abs=1e-7)
+
+
+@given(st.integers(1, 5), st.integers(1, 8), st.integers(0, 10**6))
+def test_projection_equals_a_general_solver(p, count, seed):
+    generator = np.random.default_rng(seed)
+    a, b, point = generator.normal(size=(count, p)), generator.random(count), 3 * generator.normal(size=p)
+    found = nearest_feasible(Side.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p)), point)
+    inside = {"type": "ineq", "fun": lambda v: b - a @ v}
+    expected = minimize(lambda v: ((v - point) ** 2).sum(), np.zeros(p), constraints=inside, tol=1e-13).x
+    assert found == pytest.approx(expected, abs=1e-5)

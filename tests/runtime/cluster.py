@@ -1,0 +1,99 @@
+"""A real Ray cluster on loopback: a head with no CPU, and worker nodes that a test can kill."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from lqs_scale.runtime.connection import private_settings
+
+# `ray start --address` refuses to run with the setting that keeps a node on loopback; this is what it would do.
+WORKER = """
+import signal, sys
+from ray._private.node import Node
+from ray._private.parameter import RayParams
+
+settings = RayParams(
+    gcs_address=sys.argv[1], node_ip_address="127.0.0.1", num_cpus=1, num_gpus=0, resources={"TPU": 0},
+    object_store_memory=400_000_000, min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=0,
+    temp_dir=sys.argv[2],
+)
+node = Node(settings, head=False)
+print("Ray runtime started", flush=True)
+signal.pause()
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class LocalCluster:
+    def __init__(self, folder):
+        self.folder, self.port, self.dashboard, self.nodes = Path(folder), free_port(), free_port(), []
+        # `ray start --head` sends one report even with statistics off; a bound, deaf socket receives it.
+        self.sink = socket.socket()
+        self.sink.bind(("127.0.0.1", 0))
+        self.settings = private_settings(self.folder) | {
+            "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{self.sink.getsockname()[1]}/",
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "PYTHONUNBUFFERED": "1",
+            "RAY_health_check_period_ms": "1000",
+            "RAY_health_check_failure_threshold": "3",
+        }
+        self.environment = os.environ | self.settings
+        self.address = f"127.0.0.1:{self.port}"
+
+    def _start(self, *command):
+        log = self.folder / f"node-{time.monotonic_ns()}.log"
+        with log.open("w") as output:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+            node = psutil.Popen(command, env=self.environment, cwd=self.folder, **streams)
+        self.nodes.append(node)
+        deadline = time.monotonic() + 120
+        while "Ray runtime started" not in log.read_text():
+            assert node.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(0.1)
+        return node
+
+    def start_head(self):
+        resources = ["--num-cpus=0", "--num-gpus=0", '--resources={"TPU": 0}', "--object-store-memory=400000000"]
+        ports = {"port": self.port, "dashboard-port": self.dashboard, "ray-client-server-port": free_port()}
+        ports |= {"dashboard-agent-listen-port": free_port(), "min-worker-port": 0, "max-worker-port": 0}
+        others = ["--dashboard-host=127.0.0.1", f"--temp-dir={self.folder}", "--disable-usage-stats", "--block"]
+        flags = [f"--{name}={port}" for name, port in ports.items()]
+        return self._start(Path(sys.executable).with_name("ray"), "start", "--head", *resources, *flags, *others)
+
+    def add_worker(self):
+        # Nodes that shared a folder would delete each other's copies of a job's files.
+        return self._start(sys.executable, "-c", WORKER, self.address, tempfile.mkdtemp(dir=self.folder))
+
+    def busy(self, title):
+        """The worker nodes and processes that are running something of that name right now."""
+        found = []
+        for node in self.nodes[1:]:
+            for child in node.children(recursive=True):
+                with suppress(psutil.Error):
+                    if title in " ".join(child.cmdline()[:1]):
+                        found.append((node, child))
+        return found
+
+    def kill(self, node):
+        self.nodes.remove(node)
+        for process in [*node.children(recursive=True), node]:
+            with suppress(psutil.Error):
+                process.kill()
+        node.wait()
+
+    def close(self):
+        for node in self.nodes[::-1]:
+            self.kill(node)
+        self.sink.close()

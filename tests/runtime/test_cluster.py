@@ -1,0 +1,183 @@
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import yaml
+
+import lqs_scale
+from tests import samples
+from tests.runtime.cluster import LocalCluster
+
+ROOT = Path(__file__).parents[2]
+PORTFOLIO = ["--clusters", "20,40,60", "--node-limit", "30"]
+
+
+@pytest.fixture(scope="module")
+def running():
+    with tempfile.TemporaryDirectory(prefix="lqs", dir="/tmp", ignore_cleanup_errors=True) as folder:
+        cluster = LocalCluster(folder)
+        try:
+            cluster.start_head()
+            yield cluster
+        finally:
+            cluster.close()
+
+
+@pytest.fixture
+def cluster(running):
+    while len(running.nodes) < 3:
+        running.add_worker()
+    return running
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    """More rows than the driver holds, and the fit that one process makes of them."""
+    folder = tmp_path_factory.mktemp("large")
+    data = samples.synthetic(1_500_000, 6)[0]
+    data = data.append_column("id", pa.array(np.arange(len(data))).cast(pa.string()))
+    pq.write_table(data, folder / "data.parquet", row_group_size=125_000, use_dictionary=False)
+    result = samples.fit(folder / "data.parquet", clusters=[20, 40, 60], node_limit=30)
+    result.save(folder / "model.json")
+    return folder / "data.parquet", result
+
+
+def run_on(cluster, *arguments, sabotage=None):
+    """`sabotage` is tried until it says that it struck."""
+    command = samples.command(*arguments, "--ray", cluster.address)
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=cluster.environment
+    ) as process:
+        try:
+            while sabotage and not sabotage():
+                assert process.poll() is None, "the command ended before anything could be killed"
+                time.sleep(0.005)
+            out, err = process.communicate(timeout=250)
+        finally:
+            process.kill()
+    return process.returncode, out, err
+
+
+def kill_a_node_running(cluster, title):
+    def strike():
+        for node, _ in cluster.busy(title)[:1]:
+            cluster.kill(node)
+            return True
+        return False
+
+    return strike
+
+
+def assert_same_fit(outcome, expected):
+    status, out, err = outcome
+    assert status == 0, err
+    found = json.loads(out)
+    assert (found["coefficients"], found["objective"]) == (expected.coefficients, expected.objective)
+    assert [c["objective"] for c in found["candidates"]] == [c.objective for c in expected.candidates]
+    assert found["inference"]["scale"] == expected.inference.scale
+    assert found["passes"] <= 6
+
+
+def test_several_nodes_give_the_answer_of_one_process(cluster, large):
+    assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json"), large[1])
+
+
+def test_a_solver_actor_killed_mid_solve(cluster, large):
+    def strike():
+        return any(actor.kill() is None for _, actor in cluster.busy("SolverActor.solve")[:1])
+
+    assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
+
+
+def test_a_node_killed_mid_pass(cluster, large):
+    strike = kill_a_node_running(cluster, "ray::_task")
+    assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
+
+
+def test_a_node_killed_mid_score(cluster, large, tmp_path):
+    path, result = large
+    kill = kill_a_node_running(cluster, "ray::Map")
+
+    def strike():
+        return any(tmp_path.glob(".lqs-scale-*/new/part-*")) and kill()
+
+    status, _, err = run_on(
+        cluster, "score", path.with_name("model.json"), path, "--out", tmp_path / "out", sabotage=strike
+    )
+    assert status == 0, err
+    lqs_scale.score(result, path, tmp_path / "expected")
+    assert pq.read_table(tmp_path / "out").equals(pq.read_table(tmp_path / "expected"))
+    assert pq.read_table(tmp_path / "out")["id"].equals(pq.read_table(path)["id"])
+
+
+def test_the_exact_search_spreads_over_ray_workers(cluster, tmp_path):
+    data = samples.synthetic(50, 10, outliers=0.5)[0]
+    pq.write_table(data, tmp_path / "data.parquet")
+    seen = lambda: cluster.busy("ray::_task")  # noqa: E731
+    flags = ["--method", "exact", "--q", "30", "--no-intercept", "--json"]
+    found = json.loads(run_on(cluster, "fit", tmp_path / "data.parquet", *flags, sabotage=seen)[1])
+    assert found["status"] == "optimal"
+    assert found["objective"] == pytest.approx(samples.fit(data, method="exact", q=30, intercept=False).objective)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_path_that_workers_cannot_see(cluster, large):
+    """/proc/self/cwd is this folder for the driver, and another one for the workers."""
+    command = samples.command("fit", "/proc/self/cwd/data.parquet", "--ray", cluster.address)
+    done = subprocess.run(command, capture_output=True, text=True, env=cluster.environment, cwd=large[0].parent)
+    assert done.returncode == 1
+    assert "use shared storage" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_ray_dataset_on_a_ray_that_is_already_initialised(cluster, large):
+    program = (
+        "import sys, ray, lqs_scale; ray.init(address=sys.argv[1]);"
+        "r = lqs_scale.fit(ray.data.read_parquet(sys.argv[2]), method='search');"
+        "print(r.n, r.objective, ray.is_initialized())"
+    )
+    arguments = [sys.executable, "-c", program, cluster.address, large[0]]
+    done = subprocess.run(arguments, capture_output=True, text=True, env=cluster.environment, timeout=250)
+    n, objective, still_up = done.stdout.split()[-3:]
+    assert (int(n), float(objective), still_up) == (large[1].n, pytest.approx(large[1].objective, rel=1e-3), "True")
+
+
+def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
+    def submit(*arguments):
+        command = [sys.executable, ROOT / "jobs/submit.py", "--address", f"http://127.0.0.1:{cluster.dashboard}"]
+        return subprocess.run(
+            [*command, *arguments], capture_output=True, text=True, env=cluster.environment, timeout=280
+        )
+
+    data, model = tmp_path / "it's $data; here.parquet", tmp_path / "model.json"
+    pq.write_table(samples.synthetic(2000, 5)[0], data)
+    done = submit("fit", data, "--clusters", "10", "--out", model)
+    assert done.returncode == 0 and "winner" in done.stdout, done.stdout + done.stderr
+    assert lqs_scale.load(model).coefficients == samples.fit(data, clusters=[10]).coefficients
+    assert submit("score", model, data, "--out", tmp_path / "scores").returncode == 0
+    assert pq.read_table(tmp_path / "scores").num_rows == 2000
+    again = submit("score", model, data, "--out", tmp_path / "scores")
+    assert again.returncode == 1 and "--overwrite" in again.stdout
+    assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
+
+
+def test_the_launcher_configuration():
+    text = (ROOT / "cluster.yaml").read_text()
+    config, package = yaml.safe_load(text), files("ray")
+    jsonschema.validate(config, json.loads((package / "autoscaler/ray-schema.json").read_text()))
+    head, worker = (config["available_node_types"][name] for name in (config["head_node_type"], "spot-worker"))
+    assert "InstanceMarketOptions" not in head["node_config"]
+    assert worker["node_config"]["InstanceMarketOptions"]["MarketType"] == "spot"
+    assert worker["min_workers"] < worker["max_workers"]
+    pinned = next(line for line in (ROOT / "constraints.txt").read_text().split() if line.startswith("ray=="))[5:]
+    assert f"=={pinned}" in config["setup_commands"][0] and f":{pinned}-" in config["docker"]["image"]
+    assert all("RAY_AUTH_MODE=token" in config[f"{node}_start_ray_commands"][-1] for node in ("head", "worker"))
+    assert "--dashboard-host=127.0.0.1" in text and "0.0.0.0" not in text

@@ -1,0 +1,77 @@
+"""The Ray that a command starts for itself."""
+
+import json
+import os
+import secrets
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+import pyarrow.parquet as pq
+
+from tests import samples
+
+
+def survivors(mark):
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get("LQS_TEST_MARK") == mark:
+                found.append(process.cmdline())
+    return found
+
+
+def marked(**more):
+    return os.environ | {"LQS_TEST_MARK": secrets.token_hex(8)} | more
+
+
+def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
+    data = samples.synthetic(3000, 7)[0]
+    pq.write_table(data, tmp_path / "data.parquet")
+    environment = marked(HOME=str(tmp_path))
+    ray_processes = set()
+    with subprocess.Popen(
+        samples.command("fit", tmp_path / "data.parquet", "--json"), stdout=subprocess.PIPE, env=environment
+    ) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error, subprocess.TimeoutExpired):
+                for child in psutil.Process(process.pid).children(recursive=True):
+                    ray_processes.add(child.cmdline()[0] if child.cmdline() else "")
+                    ray_processes |= {c.laddr.ip for c in child.net_connections() if c.status == "LISTEN"}
+                process.wait(0.1)
+        on_ray = json.load(process.stdout)
+    assert any(name.startswith("ray::SolverActor") for name in ray_processes)
+    assert not ray_processes & {"0.0.0.0", "::"}
+    assert survivors(environment["LQS_TEST_MARK"]) == []
+    assert not (tmp_path / ".ray").exists()
+
+    in_process = samples.fit(data, ray="off")
+    assert on_ray["coefficients"] == in_process.coefficients
+    assert [c["raw_objective"] for c in on_ray["candidates"]] == [c.raw_objective for c in in_process.candidates]
+    assert not any(c["error"] for c in on_ray["candidates"])
+
+
+PROGRAM = """
+import os, ray, lqs_scale
+from lqs_scale.data.synthetic import Family
+from lqs_scale.flow import portfolio
+
+before, data = dict(os.environ), Family(2000, 5).table()
+result = lqs_scale.fit(data, clusters=[10, 15, 20], ray="local", threads=1)
+assert [c.error for c in result.candidates] == [None] * len(result.candidates)
+portfolio.polish_trials = None
+try:
+    lqs_scale.fit(data, clusters=[10], ray="local", threads=1)
+except TypeError:
+    assert not ray.is_initialized()
+    assert all(os.environ.get(name) == before.get(name) for name in ("HOME", "RAY_AUTH_TOKEN", "RAY_AUTH_MODE"))
+    print("stopped")
+"""
+
+
+def test_one_cpu_does_not_deadlock_and_ray_stops_on_an_error():
+    environment = marked()
+    done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, env=environment, timeout=250)
+    assert done.stdout == "stopped\n", done.stderr
+    assert survivors(environment["LQS_TEST_MARK"]) == []
