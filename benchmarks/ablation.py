@@ -51,11 +51,25 @@ def portfolio(given):
             excesses = [value / result.objective - 1 for value in (candidate.raw_objective, candidate.objective)]
             found[candidate.formulation].append([*excesses, candidate.seconds])
         found["exact solver"] += exact_on_representatives(data, settings, result.objective)
-    header("formulation", "raw excess, median", "polished excess, median", "polished excess, mean", "time / big-m's")
+    header(
+        "formulation",
+        "raw excess, median",
+        "polished excess, median",
+        "polished excess, mean",
+        "left the start",
+        "time / big-m's",
+    )
     for name, values in found.items():
         raw, polished, seconds = np.array(values).T
         time = seconds.sum() / np.array(found["big-m"])[:, 2].sum()
-        row(name, f"{np.median(raw):.1%}", f"{np.median(polished):.2%}", f"{polished.mean():.2%}", time)
+        row(
+            name,
+            f"{np.median(raw):.1%}",
+            f"{np.median(polished):.2%}",
+            f"{polished.mean():.2%}",
+            f"{np.mean(raw > 0.01):.0%}",
+            time,
+        )
 
 
 def exact_on_representatives(data, settings, best):

@@ -11,8 +11,9 @@ from lqs_scale.core.design import Design
 from lqs_scale.core.problem import Array
 from lqs_scale.core.result import Refit
 from lqs_scale.core.rows import Block, Tally
+from lqs_scale.kernels.dense import TILE, dot, multiply_tile, residuals
+from lqs_scale.kernels.jit import kernel, unsigned, vectorised
 from lqs_scale.search.frame import Frame
-from lqs_scale.search.ranking import absolute_residuals, between
 
 _SCALE_CUTOFF = 2.5
 
@@ -20,6 +21,16 @@ _SCALE_CUTOFF = 2.5
 def initial_scale(quantile: float, n: float, q: float) -> float:
     """s₁ = |r|₍q₎ / Φ⁻¹((n + q)/2n). At q = n that would be 0, so q stops half a row short."""
     return quantile / NormalDist().inv_cdf((n + min(q, n - 0.5)) / (2 * n))
+
+
+@vectorised
+def _squares_below(sizes: Array, w: Array, limit: float) -> tuple[float, float]:
+    weight = squares = 0.0
+    for i in range(len(sizes)):
+        size, share = sizes[i], w[i]
+        weight += share if size < limit else 0.0
+        squares += share * size * size if size < limit else 0.0
+    return weight, squares
 
 
 @dataclass(frozen=True)
@@ -31,14 +42,12 @@ class ScaleJob:
     high: float
 
     def visit(self, block: Block, tally: Tally) -> None:
-        sizes = absolute_residuals(block, self.beta)
+        sizes = np.abs(residuals(block.xt, block.y, self.beta))
         low, high = _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high
-        doubtful = between(sizes, block.w, low, high)
-        values, groups = np.unique(doubtful[0], return_inverse=True)
-        weights = block.w * (sizes < low)
-        np.minimum(sizes, low, out=sizes)
-        sums = np.array([weights.sum(), np.einsum("i,i,i->", weights, sizes, sizes)])
-        tally.absorb(Tally({"sure": sums}, rows={"doubtful": [np.array([values, np.bincount(groups, doubtful[1])])]}))
+        rows = np.flatnonzero((sizes >= low) & (sizes <= high))
+        values, groups = np.unique(sizes[rows], return_inverse=True)
+        doubtful = np.array([values, np.bincount(groups, block.w[rows])])
+        tally.absorb(Tally({"sure": np.array(_squares_below(sizes, block.w, low))}, rows={"doubtful": [doubtful]}))
 
     def scale(self, tally: Tally, initial: float) -> float:
         """s₂ = √(Σr²/(m − p)) over the m rows with |r| ≤ 2.5·s₁."""
@@ -59,17 +68,33 @@ class MomentsJob:
     """Terms that are 0 or 1, whose weight is counted among those rows and among all."""
 
     def visit(self, block: Block, tally: Tally) -> None:
-        rows = np.flatnonzero(absolute_residuals(block, self.beta) <= self.threshold)
-        xt, w = block.xt.take(rows, axis=1), block.w[rows]
-        counts = np.array([[*xt[self.indicators] @ w, w.sum()], [*block.xt[self.indicators] @ block.w, block.w.sum()]])
-        r = (block.y[rows] - self.beta @ xt) / self.frame.scale
-        xt -= self.frame.centre[:, None]
-        z = np.empty((len(xt) + 1, len(rows)))
-        np.matmul(self.frame.whiten, xt, out=z[:-1])
-        z[-1] = r
-        if (w != 1).any():
-            z *= np.sqrt(w)
-        tally.absorb(Tally(sums={"gram": z @ z.T, "counts": counts}))
+        r, p = residuals(block.xt, block.y, self.beta), len(self.beta)
+        kept = np.abs(r) <= self.threshold
+        gram = tally.sums.setdefault("gram", np.zeros((p + 1, p + 1)))
+        frame = self.frame
+        _add_moments(block, r / frame.scale, np.flatnonzero(kept), frame.centre, frame.whiten, gram)
+        counts = [[*block.xt[self.indicators] @ w, w.sum()] for w in (block.w * kept, block.w)]
+        tally.absorb(Tally({"counts": np.array(counts)}))
+
+
+@kernel
+def _add_moments(block: Block, r: Array, rows: Array, centre: Array, whiten: Array, gram: Array) -> None:
+    p = len(centre)
+    centred, z, weighted = np.empty((p, TILE)), np.empty((p + 1, TILE)), np.empty(TILE)
+    for start in range(0, len(rows), TILE):
+        some = rows[start : start + TILE]
+        for j in range(p):
+            source, target, middle = block.xt[j], centred[j], centre[j]
+            for i in range(len(some)):
+                target[i] = source[unsigned(some[i])] - middle
+        multiply_tile(whiten, centred, len(some), z)
+        for i in range(len(some)):
+            z[p, i], centred[0, i] = r[some[i]], block.w[some[i]]
+        for j in range(p + 1):
+            for i in range(len(some)):
+                weighted[i] = z[j, i] * centred[0, i]
+            for k in range(j + 1):
+                gram[k, j] = gram[j, k] = gram[j, k] + dot(weighted[: len(some)], z[k])
 
 
 def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:

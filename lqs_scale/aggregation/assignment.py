@@ -8,7 +8,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import TILE, subtract_multiple
+from lqs_scale.kernels.dense import TILE, dot, multiply_tile
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
 from lqs_scale.search.frame import Frame
 
@@ -50,9 +50,9 @@ class Forest(NamedTuple):
     centroids: Array
     roots: Array
     """Per cluster count and cell: the first split, or a link to a cluster."""
-    planes: Array
-    """Per split: a normal, followed by the threshold."""
-    links: Array
+    splits: Array
+    """Per split: the coordinate, and the links for points up to and above the threshold."""
+    thresholds: Array
 
 
 @vectorised
@@ -62,12 +62,9 @@ def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Ar
         source, target = xt[j, start:] if j < p else y[start:], centred[j]
         for i in range(size):
             target[i] = source[i] - space.centre[j]
+    multiply_tile(space.matrix, centred, size, points)
     for k in range(p + 1):
         point, far = points[k, :size], 0
-        point[:] = 0.0
-        for j in range(p + 1):
-            if space.matrix[k, j] != 0:
-                subtract_multiple(point, -space.matrix[k, j], centred[j, :size])
         for i in range(size):
             far += not abs(point[i]) <= _FAR
         for i in range(size if far else 0):
@@ -79,40 +76,35 @@ def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Ar
 
 
 @vectorised
-def _nearest(centroids: Array, points: Array, size: int, score: Array, best: Array, cells: Array) -> None:
-    best[:] = np.inf
+def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: Array) -> None:
+    best = scores[-1, :size]
+    best[:] = -np.inf
     for c in range(len(centroids)):
-        offset = 0.0
-        for j in range(centroids.shape[1]):
-            offset += centroids[c, j] ** 2 / 2
-        score[:] = offset
-        for j in range(0, centroids.shape[1] - 1, 2):
-            a, b, for_a, for_b = points[j], points[j + 1], centroids[c, j], centroids[c, j + 1]
-            for i in range(size):
-                score[i] -= for_a * a[i] + for_b * b[i]
-        if centroids.shape[1] % 2:
-            subtract_multiple(score[:size], centroids[c, -1], points[-1, :size])
+        multiply_tile(centroids[c : c + 1], points, size, scores)
+        score, offset = scores[0], dot(centroids[c], centroids[c]) / 2
         for i in range(size):
-            cells[i] = c if score[i] < best[i] else cells[i]
-            best[i] = score[i] if score[i] < best[i] else best[i]
+            new, old, cell = score[i] - offset, best[i], cells[i]
+            best[i] = new if new > old else old
+            cells[i] = cell + (c - cell) * (new > old)
 
 
 @vectorised
-def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Array) -> None:
-    m = len(points)
+def _descend(forest: Forest, points: Array, cells: Array, labels: Array, moving: Array) -> None:
+    """One step at a time for all rows still on their way, so that no branch depends on a split just computed."""
+    count = unsigned(0)
     for i in range(len(labels)):
-        labels[i] = forest.roots[level, cells[i]]
-    # Level by level rather than row by row, so that no branch depends on the split just computed.
-    moving = True
-    while moving:
-        moving = False
-        for i in range(len(labels)):
-            if labels[i] >= 0:
-                node, along = unsigned(labels[i]), 0.0
-                for j in range(m):
-                    along += forest.planes[node, j] * points[j, i]
-                labels[i] = forest.links[node, unsigned(along > forest.planes[node, m])]
-                moving = True
+        labels[i] = cells[i]
+        moving[count] = i
+        count += unsigned(cells[i] >= 0)
+    while count:
+        total, count = count, unsigned(0)
+        for k in range(total):
+            i = moving[k]
+            node = unsigned(labels[i])
+            above = points[unsigned(forest.splits[node, 0]), i] > forest.thresholds[node]
+            labels[i] = forest.splits[node, unsigned(1 + above)]
+            moving[count] = i
+            count += unsigned(labels[i] >= 0)
     for i in range(len(labels)):
         labels[i] = ~labels[i]
 
@@ -120,35 +112,34 @@ def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Ar
 @kernel
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     """Each row's cluster at each count."""
-    labels = np.empty((len(forest.roots), len(y)), np.int64)
-    centred, points = np.empty((len(xt) + 2, TILE)), np.empty((len(xt) + 2, TILE))
-    score, best, cells = np.empty(TILE), np.empty(TILE), np.zeros(TILE, np.int64)
+    labels, moving = np.empty((len(forest.roots), len(y)), np.int64), np.empty(TILE + 1, np.uint64)
+    # Rows of a power-of-two length would all compete for the same cache sets.
+    centred, points, scores = np.empty((len(xt) + 2, TILE + 8)), np.empty((len(xt) + 2, TILE + 8)), np.empty((2, TILE))
+    cells, roots = np.zeros(TILE, np.int64), np.empty(TILE, np.int64)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
         _place(space, xt, y, start, size, centred, points)
-        _nearest(forest.centroids, points, size, score, best, cells)
+        _nearest(forest.centroids, points, size, scores, cells)
         for level in range(len(labels)):
-            _descend(forest, level, points, cells, labels[level, start : start + size])
+            for i in range(size):
+                roots[i] = forest.roots[level, unsigned(cells[i])]
+            _descend(forest, points, roots, labels[level, start : start + size], moving)
     return labels
 
 
 @vectorised
-def _count(block: Block, labels: Array, representatives: Array, weights: Array, farthest: Array, sums: Array) -> None:
+def _count(block: Block, labels: Array, representatives: Array, weights: Array, farthest: Array, row: Array) -> None:
     p = len(block.xt)
-    for start in range(0, len(block.y), TILE):
-        size = min(TILE, len(block.y) - start)
-        w = block.w[start : start + size]
+    for i in range(len(block.y)):
+        for j in range(p):
+            row[j] = block.xt[j, i]
         for level in range(len(labels)):
-            mine = labels[level, start : start + size]
-            sums[:] = 0.0
-            for j in range(p + 1):
-                values, centres = block.xt[j, start:] if j < p else block.y[start:], representatives[j]
-                for i in range(size):
-                    sums[i] += (values[i] - centres[unsigned(mine[i])]) ** 2
-            for i in range(size):
-                cluster = unsigned(mine[i])
-                weights[cluster] += w[i]
-                farthest[cluster] = max(farthest[cluster], sums[i])
+            cluster = unsigned(labels[level, i])
+            distance = (block.y[i] - representatives[cluster, p]) ** 2
+            for j in range(p):
+                distance += (row[j] - representatives[cluster, j]) ** 2
+            weights[cluster] += block.w[i]
+            farthest[cluster] = max(farthest[cluster], distance)
 
 
 @dataclass(frozen=True)
@@ -158,10 +149,10 @@ class ClusterJob:
     space: Space
     forest: Forest
     representatives: Array
-    """x above y, one column per cluster."""
+    """x and then y, one row per cluster."""
 
     def visit(self, block: Block, tally: Tally) -> None:
-        weights = tally.sums.setdefault("weights", np.zeros(self.representatives.shape[1]))
+        weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
         farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
         labels = clusters_of(self.space, self.forest, block.xt, block.y)
-        _count(block, labels, self.representatives, weights, farthest, np.empty(TILE))
+        _count(block, labels, self.representatives, weights, farthest, np.empty(len(block.xt)))

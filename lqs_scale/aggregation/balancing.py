@@ -15,6 +15,7 @@ from lqs_scale.core.problem import Array, Problem, dense
 CAP = 1.5
 _SAMPLED_CAP = 1.2
 """On a sample the cap is tighter, so that the counts on all rows stay below the real one."""
+_SAME = 1e-13
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def cluster(sample: Problem, space: Space, counts: Sequence[int], sampled: bool,
     # As many k-means cells as leave room, within every count, for the splits that the cap needs.
     while True:
         centroids = _kmeans(points, sample.w, cells, seed)
-        unsplit = Forest(centroids, ~np.arange(cells)[None], np.zeros((0, points.shape[1] + 1)), np.zeros((0, 2), int))
+        unsplit = Forest(centroids, ~np.arange(cells)[None], np.zeros((0, 3), np.int64), np.zeros(0))
         cell = clusters_of(space, unsplit, sample.xt, sample.y)[0]
         used, cell = np.unique(cell, return_inverse=True)
         shares = np.bincount(cell, sample.w) / sample.total
@@ -43,8 +44,8 @@ def cluster(sample: Problem, space: Space, counts: Sequence[int], sampled: bool,
     for count in counts:
         roots.append(splitter.grow(count, starts[-1]))
         starts.append(starts[-1] + splitter.clusters)
-    planes = dense(splitter.planes).reshape(-1, points.shape[1] + 1)
-    forest = Forest(dense(centroids[used]), np.array(roots), planes, np.array(splitter.links, np.int64).reshape(-1, 2))
+    splits = np.array(splitter.splits, np.int64).reshape(-1, 3)
+    forest = Forest(dense(centroids[used]), np.array(roots), splits, dense(splitter.thresholds))
     return Clustering(forest, clusters_of(space, forest, sample.xt, sample.y), starts)
 
 
@@ -79,8 +80,8 @@ class _Splitter:
     cells: list[Array]
     cap: float
     sampled: bool
-    planes: list[Array] = field(default_factory=list)
-    links: list[list[int]] = field(default_factory=list)
+    thresholds: list[float] = field(default_factory=list)
+    splits: list[list[int]] = field(default_factory=list)
     clusters: int = 0
 
     def grow(self, count: int, first: int) -> list[int]:
@@ -110,34 +111,33 @@ class _Splitter:
         self.clusters = len(done)
         return roots
 
-    def _add_plane(self, leaf: _Leaf, normal: Array, threshold: float, links: list[int]) -> None:
-        leaf.holder[leaf.slot] = len(self.planes)
-        self.planes.append(np.append(normal, threshold))
-        self.links.append(links)
+    def _add_split(self, leaf: _Leaf, split: list[int], threshold: float) -> None:
+        leaf.holder[leaf.slot] = len(self.splits)
+        self.splits.append(split)
+        self.thresholds.append(threshold)
 
     def _split(self, leaf: _Leaf) -> list[_Leaf]:
-        """Cut across the longest axis, in the proportion of the quotas. Nothing if the rows are alike."""
-        points, w = self.points[leaf.rows], self.w[leaf.rows]
-        some = points[:: 1 + len(points) // 1000]
-        some = some - some.mean(axis=0)
-        # A slight tilt keeps rows on a lattice from tying.
-        normal = np.linalg.eigh(some.T @ some)[1][:, -1]
-        normal = normal * np.sign(normal @ _tilt(len(normal))) + 1e-3 * _tilt(len(normal))
-        along = points @ normal
-        order = np.argsort(along, kind="stable")
-        along = along[order]
-        gaps = np.flatnonzero(np.diff(along) > 1e-12 * (1 + np.abs(points).max()))
-        if len(gaps) == 0:
+        """Cut the widest coordinate that divides the weight as the quotas do. Nothing if the rows are alike."""
+        quota, cuts = max(leaf.quota, 2), []
+        some = self.points[leaf.rows[:: 1 + len(leaf.rows) // 500]]
+        for axis in np.argsort(-np.abs(some - some.mean(axis=0)).mean(axis=0), kind="stable"):
+            rows = leaf.rows[np.argsort(self.points[leaf.rows, axis], kind="stable")]
+            along = self.points[rows, axis]
+            gaps = np.flatnonzero(np.diff(along) > _SAME * (1 + np.abs(along[1:])))
+            if len(gaps):
+                misses = np.abs(np.cumsum(self.w[rows])[gaps] / leaf.weight - (quota // 2) / quota)
+                cuts.append((misses.min(), axis, rows, gaps[misses.argmin()] + 1))
+                if misses.min() <= max(0.02, 1 / len(rows)):
+                    break
+        if not cuts:
             return []
-        quota = max(leaf.quota, 2)
-        left = np.cumsum(w[order])[gaps]
-        best = int(np.argmin(np.abs(left - leaf.weight * (quota // 2) / quota)))
-        cut, links = gaps[best] + 1, [0, 0]
-        self._add_plane(leaf, normal, (along[cut - 1] + along[cut]) / 2, links)
-        lower = int(np.clip(round(quota * left[best] / leaf.weight), 1, quota - 1))
+        _, axis, rows, cut = min(cuts, key=lambda found: found[0])
+        split, left = [int(axis), 0, 0], self.w[rows[:cut]].sum()
+        self._add_split(leaf, split, self.points[rows[cut - 1 : cut + 1], axis].mean())
+        lower = int(np.clip(round(quota * left / leaf.weight), 1, quota - 1))
         return [
-            _Leaf(leaf.rows[order[:cut]], left[best], lower, links, 0),
-            _Leaf(leaf.rows[order[cut:]], leaf.weight - left[best], quota - lower, links, 1),
+            _Leaf(rows[:cut], left, lower, split, 1),
+            _Leaf(rows[cut:], leaf.weight - left, quota - lower, split, 2),
         ]
 
     def _fence_repeats(self, leaves: list[_Leaf], limit: float) -> None:
@@ -147,11 +147,7 @@ class _Splitter:
         for leaf in (leaf for leaf in leaves if leaf.weight > limit and light):
             point = self.points[leaf.rows[0]]
             neighbour = light[int(np.argmin(((centres - point) ** 2).sum(axis=1)))]
-            for normal in (_tilt(len(point)), -_tilt(len(point))):
-                links = [leaf.holder[leaf.slot], neighbour.holder[neighbour.slot]]
-                self._add_plane(leaf, normal, normal @ point + 1e-12 * (1 + np.abs(point).sum()), links)
-
-
-def _tilt(size: int) -> Array:
-    """A fixed direction with no simple ratios between its entries."""
-    return np.sin(np.arange(1, size + 1) ** 1.5)
+            for axis, value in enumerate(point):
+                for side in (1, -1):
+                    links = [leaf.holder[leaf.slot], neighbour.holder[neighbour.slot]][::side]
+                    self._add_split(leaf, [axis, *links], value + side * _SAME * (1 + abs(value)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqs_scale.aggregation.assignment import ClusterJob, Space
 from lqs_scale.aggregation.balancing import cluster
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.core.result import Aggregation
 from lqs_scale.core.rows import Scan
 from lqs_scale.search.frame import Frame
@@ -56,7 +56,7 @@ def aggregate(
     w = np.tile(sample.w, len(counts))
     shares = w / np.bincount(labels, w, size)[labels]
     centroids = np.array([np.bincount(labels, shares * np.tile(v, len(counts)), size) for v in (*sample.xt, sample.y)])
-    tally = scan(ClusterJob(space, clustering.forest, centroids))()
+    tally = scan(ClusterJob(space, clustering.forest, dense(centroids.T)))()
     found = []
     for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
         used = start + np.flatnonzero(tally.sums["weights"][start:stop])

@@ -84,7 +84,7 @@ def blocks(shard: Shard, design: Design) -> Iterator[Block]:
         xt, y, w = (encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design))
         block = Block(xt, y, w, np.arange(first, first + len(y)))
         first += len(y)
-        if design.weights is not None or not (np.isfinite(xt).all() and np.isfinite(y).all()):
+        if design.weights is not None or not np.isfinite(np.einsum("ji->", xt) + y.sum()):
             complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
             block = block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
         yield block

@@ -35,7 +35,8 @@ class ParquetShard:
         for piece in self.pieces:
             with reporting("read", piece.path, _DAMAGED), self._open(piece) as stream:
                 # A buffer makes even one giant row group stream page by page.
-                file = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+                buffer = 2**16 if isinstance(self.filesystem, fs.LocalFileSystem) else 2**22
+                file = pq.ParquetFile(stream, buffer_size=buffer, pre_buffer=False)
                 names = set(file.schema_arrow.names)
                 stored = [name for name in columns if name in names]
                 for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):

@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, listing, unknown
 
-BATCH_ROWS = 32_768
+BATCH_ROWS = 32_760
+"""Not a power of two, at which a block's columns would compete for the same cache sets."""
 
 
 def shard_rows(total: int) -> int:

@@ -9,6 +9,7 @@ from lqs_scale.core.rows import Tally
 from lqs_scale.flow.trials import Progress, Trial
 from lqs_scale.search.band import BandJob
 from lqs_scale.search.polish import Refiner, first_best, settle, usual_seconds
+from lqs_scale.search.ranking import bracket_from
 from lqs_scale.search.sampling import sample_size
 from lqs_scale.search.smoothing import GradientJob
 
@@ -47,6 +48,8 @@ def plan_sharpening(progress: Progress) -> Callable[[], None]:
             if queued is None or study.control.should_stop():
                 break
             job, tally = queued
+            if stage == newton_steps:
+                progress.ranking(study.q).begin(progress.unscored()[1])
             if isinstance(job, GradientJob):
                 moved = job.step(tally(), problem, study.n)
                 gamma = moved if problem.objective(moved) <= tolerated else gamma
@@ -54,6 +57,12 @@ def plan_sharpening(progress: Progress) -> Callable[[], None]:
                 study.control.on_stage("Polishing on the rows near the boundary")
                 refiner = Refiner(study.threads, study.control, study.seed(4))
                 gamma = refiner.refine(band, settle(band, gamma), usual_seconds(band.problem.n, problem.p))
+                if job.rate == 1:
+                    # The band all but gives the objective, which spares the scoring its histogram.
+                    margin, scale = band.problem.total / 50, progress.frame.scale
+                    progress.ranking(study.q).add(
+                        bracket_from(band.problem, gamma, progress.user(gamma), margin, scale, True)
+                    )
         if gamma is not first:
             leader.versions.append(gamma)
 

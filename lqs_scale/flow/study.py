@@ -26,6 +26,8 @@ from lqs_scale.search.frame import Dependence, Frame, first_frame
 from lqs_scale.search.sampling import SampleJob, WitnessJob, merge_duplicates, sample_size
 
 _FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
+_CELLS_WHILE_RAY_STARTS = 2e9
+"""Up to here, threads draw the sample sooner than a private Ray could start and do it."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,9 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     if not source.in_memory and (large or runtimes.joins_cluster):
         runtime = runtimes.pick(needs_ray=options.method in ("auto", "aggregate") and options.estimator == "lqs")
     scan = Passes(source, design, runtime, control.on_stage, _checkpoint(source, options))
+    if not runtimes.asked_for and source.rows * len(design.features) <= _CELLS_WHILE_RAY_STARTS:
+        runtime.start()
+        scan.runtime = runtimes.local
     if design.levels:
         scan.design = design = _find_levels(scan)
     side = side_constraints(options, design)
@@ -99,6 +104,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     if rate == 1:
         scan.held = block
     block, frame = _precondition(block, scan)
+    scan.runtime = runtime
     sample = Problem.of(block.xt, block.y, q if rate == 1 else q / n * block.w.sum(), block.w, side)
     if nearest_feasible(frame.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")

@@ -12,7 +12,7 @@ from lqs_scale.flow.study import Study
 from lqs_scale.inference import ScaleJob, initial_scale
 from lqs_scale.search.frame import Frame, rounding_level
 from lqs_scale.search.polish import first_best
-from lqs_scale.search.ranking import BracketJob, exact_objectives
+from lqs_scale.search.ranking import Bracket, Ranking
 
 
 @dataclass
@@ -42,6 +42,7 @@ class Progress:
     aggregation: Callable[[Array], Aggregation] | None = None
     """Given the final coefficients."""
     early_scale: tuple[ScaleJob, Callable[[], Tally]] | None = None
+    _rankings: dict[float, Ranking] = field(default_factory=dict)
 
     @property
     def winner(self) -> int:
@@ -82,24 +83,33 @@ class Progress:
     def rounding(self, gamma: Array) -> float:
         return rounding_level(self.study.sample, self.user(gamma))
 
+    def ranking(self, q: float) -> Ranking:
+        study = self.study
+        sample = study.sample._replace(q=q / study.n * study.sample.total)
+        return self._rankings.setdefault(q, Ranking(study.scan, sample, q))
+
     def quantiles(self, betas: list[Array], q: float) -> list[float]:
         """The exact q-th absolute residual of each, in the user's units."""
         study = self.study
-        sample = study.sample._replace(q=q if study.complete else q / study.n * study.sample.total)
+
+        def queue_scale(leader: Bracket) -> None:
+            job = ScaleJob(leader.beta, *(initial_scale(end, study.n, q) for end in (leader.low, leader.high)))
+            self.early_scale = job, study.scan(job)
+
         if study.complete:
-            return [min(sample.objective(beta), np.finfo(float).max) for beta in betas]
+            values = [study.sample._replace(q=q).objective(beta) for beta in betas]
+        else:
+            values = self.ranking(q).values(betas, queue_scale)
+        return np.fmin(values, np.finfo(float).max).tolist()
 
-        def queue_scale(leader: BracketJob) -> None:
-            if leader.collect or leader.low == leader.high:
-                job = ScaleJob(leader.beta, *(initial_scale(end, study.n, q) for end in (leader.low, leader.high)))
-                self.early_scale = job, study.scan(job)
-
-        return exact_objectives(study.scan, sample, betas, q, queue_scale)
+    def unscored(self) -> tuple[list[Trial], list[Array]]:
+        """The trials, and all their versions as they would be reported."""
+        fresh = [trial for trial in self.trials if trial.versions and trial.best is None]
+        return fresh, [self.user(gamma) for trial in fresh for gamma in trial.versions]
 
     def score(self, objectives: Callable[[list[Array]], list[float]] | None = None) -> None:
         """Step 6: give every trial not yet scored its objectives, from the coefficients as they are reported."""
-        fresh = [trial for trial in self.trials if trial.versions and trial.best is None]
-        betas = [self.user(gamma) for trial in fresh for gamma in trial.versions]
+        fresh, betas = self.unscored()
         values = iter(objectives(betas) if objectives else self.quantiles(betas, self.study.q))
         for trial in fresh:
             own = [next(values) for _ in trial.versions]

@@ -61,25 +61,51 @@ def subtract_multiple(target: Array, factor: float, source: Array) -> None:
 
 
 @leaf
+def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> None:
+    """y − xᵀβ from row `start` on. It rounds the same way wherever a row sits, so passes agree to the last bit."""
+    source, p = y[start:], len(beta)
+    for j in range(0, p - 3, 4):
+        a, b, c, d = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:]
+        for_a, for_b, for_c, for_d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
+        if j == 0:
+            for i in range(len(out)):
+                out[i] = source[i] - ((for_a * a[i] + for_b * b[i]) + (for_c * c[i] + for_d * d[i]))
+        else:
+            for i in range(len(out)):
+                out[i] -= (for_a * a[i] + for_b * b[i]) + (for_c * c[i] + for_d * d[i])
+    if p < 4:
+        assign(out, source[: len(out)])
+    for j in range(p - p % 4, p):
+        subtract_multiple(out, beta[j], xt[j, start : start + len(out)])
+
+
+@leaf
 def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
-    """y − xᵀβ, rounded the same way wherever a row sits, so that passes agree to the last bit."""
     for start in range(0, len(y), 4 * TILE):
-        stop = min(start + 4 * TILE, len(y))
-        part = out[start:stop]
-        assign(part, y[start:stop])
-        for j in range(0, len(beta) - 2, 3):
-            a, b, c = xt[j, start:stop], xt[j + 1, start:stop], xt[j + 2, start:stop]
-            for_a, for_b, for_c = beta[j], beta[j + 1], beta[j + 2]
-            for i in range(len(part)):
-                part[i] -= for_a * a[i] + for_b * b[i] + for_c * c[i]
-        for j in range(len(beta) - len(beta) % 3, len(beta)):
-            subtract_multiple(part, beta[j], xt[j, start:stop])
+        tile_residuals(xt, y, beta, start, out[start : start + 4 * TILE])
 
 
 def residuals(xt: Array, y: Array, beta: Array) -> Array:
     out = np.empty(len(y))
     residuals_into(xt, y, beta, out)
     return out
+
+
+@vectorised
+def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
+    """out = matrix · tile on the first `size` columns, skipping the zeros of a triangular matrix."""
+    m = matrix.shape[1]
+    for k in range(len(matrix)):
+        target = out[k, :size]
+        target[:] = 0.0
+        for j in range(0, m, 4):
+            j1, j2, j3 = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
+            a, b, c, d = tile[j], tile[j1], tile[j2], tile[j3]
+            for_a, for_b = matrix[k, j], matrix[k, j1] * (j + 1 < m)
+            for_c, for_d = matrix[k, j2] * (j + 2 < m), matrix[k, j3] * (j + 3 < m)
+            if for_a != 0 or for_b != 0 or for_c != 0 or for_d != 0:
+                for i in range(size):
+                    target[i] += for_a * a[i] + for_b * b[i] + for_c * c[i] + for_d * d[i]
 
 
 @vectorised
