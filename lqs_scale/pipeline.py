@@ -24,6 +24,7 @@ from lqs_scale.flow.sharpening import plan_sharpening
 from lqs_scale.flow.squares import search_squares
 from lqs_scale.flow.study import Study, survey
 from lqs_scale.flow.trials import Progress
+from lqs_scale.kernels.jit import announcing_compilation
 from lqs_scale.runtime.choice import runtimes
 
 
@@ -32,9 +33,15 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
         runtimes(options.ray, options.threads) as available,
         # The matrices are small, and BLAS's own threads would only fight with ours.
         _libraries().limit(limits=1, user_api="blas"),
+        announcing_compilation(control.on_note),
         np.errstate(over="ignore", invalid="ignore"),
     ):
-        return finish(_solve(survey(source, options, control, available)))
+        try:
+            return finish(_solve(survey(source, options, control, available)))
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"
+            ) from error
 
 
 def _solve(study: Study) -> Progress:
@@ -63,10 +70,8 @@ def _auto(study: Study) -> Progress:
 
 
 def _aggregate(study: Study, attempt: Progress | None = None) -> Progress:
-    names, solver = (
-        tuple(study.options.formulations or portfolio.DEFAULT_FORMULATIONS),
-        solvers.choose(study.options.solver),
-    )
+    solver = solvers.choose(study.options.solver)
+    names = tuple(study.options.formulations or portfolio.DEFAULT_FORMULATIONS)
     mips.check_formulations(study, names, solver, on_all_rows=False)
     runtime = portfolio.portfolio_runtime(study)
     runtime.start()

@@ -135,5 +135,7 @@ class FitResult:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model file to a local path, atomically."""
+        if "://" in str(path):
+            raise InputError(f"save() writes local files, not {path!r}; upload to_json(), or use `fit --out`")
         with replacing(Path(path)) as draft:
             draft.write_text(self.to_json(), encoding="utf-8")

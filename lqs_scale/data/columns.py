@@ -81,8 +81,6 @@ def check_levels(found: dict[str, set[str]], rows: int) -> None:
 
 
 def with_levels(design: Design, found: dict[str, set[str]]) -> Design:
-    if not all(found.values()):
-        raise InputError("too few rows: none is complete; leave out the columns that are mostly missing")
     design = replace(design, levels={name: tuple(sorted(levels)) for name, levels in found.items()})
     _check_count(design.p)
     if repeated := [name for name, count in Counter(design.terms).items() if count > 1]:

@@ -90,17 +90,27 @@ def blocks(shard: Shard, design: Design) -> Iterator[Block]:
         yield block
 
 
+def emptiest_column(design: Design, shard: Shard) -> str:
+    """The needed column with the most missing values in the first rows."""
+    batch = next(shard.batches(needed_columns(design)))
+    return min(needed_columns(design), key=lambda name: _present(batch, design, name).sum())
+
+
+def _present(batch: pa.RecordBatch, design: Design, name: str) -> Array:
+    if name in design.levels:
+        return np.asarray(_labels(batch, name).is_valid())
+    return np.isfinite(numbers(batch.column(name)))
+
+
 def levels_in(design: Design, shard: Shard) -> dict[str, set[str]]:
     """The levels that occur in complete rows. Reading stops once a column has too many."""
     found: dict[str, set[str]] = {name: set() for name in design.levels}
     for batch in shard.batches(needed_columns(design)):
-        labels = {name: _labels(batch, name) for name in found}
         complete = _weights(batch, design) > 0
         for name in needed_columns(design):
-            present = labels[name].is_valid() if name in found else np.isfinite(numbers(batch.column(name)))
-            complete &= np.asarray(present)
+            complete &= _present(batch, design, name)
         for name, levels in found.items():
-            levels.update(labels[name].filter(complete).unique()[: MAX_LEVELS + 1].to_pylist())
+            levels.update(_labels(batch, name).filter(complete).unique()[: MAX_LEVELS + 1].to_pylist())
             if len(levels) > MAX_LEVELS:
                 return found
     return found

@@ -46,7 +46,8 @@ def decode(content: bytes, name: str, encoding: str | None, note: Callable[[str]
         raise InputError(f"cannot read {name!r} as {encoding} ({first_line(error)}); set --encoding") from error
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{name!r} is neither Parquet nor text; give a Parquet, CSV or TSV file")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"{name!r} has a NUL byte in line {line}, so it is not plain text; give Parquet, CSV or TSV")
     return text
 
 
@@ -61,7 +62,13 @@ def _encoding(content: bytes, name: str, note: Callable[[str], None]) -> str:
     try:
         content.decode()
         return "utf-8"
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        lenient = content[: 2**22].decode(errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{name!r} is UTF-8 but for a stray byte in line {line}; mend it or set --encoding"
+            ) from error
         # Digits tell nothing about a code page, and would drown the few words that do.
         words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", content[: 2**20])))
     matches = charset_normalizer.from_bytes(words or content, cp_isolation=_CODE_PAGES)

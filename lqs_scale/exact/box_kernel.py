@@ -16,8 +16,8 @@ from lqs_scale.kernels.side import most_violated
 
 _TILE = 512
 _SAMPLE = 48
-_COMPACT_BELOW = 0.4
-_SHALLOW = 0.12
+_COMPACT_BELOW = 0.55
+_SHALLOW = 0.05
 """A box that needs to lose less than this share of its undecided weight is pruned too soon to repay a copy."""
 _OPEN_ABOVE = 0.4
 """Clusters are opened once their extent blurs this much of what the box's own width does."""

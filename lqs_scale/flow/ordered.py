@@ -17,7 +17,7 @@ from lqs_scale.formulations.regression import Instance
 from lqs_scale.formulations.solving import MipJob
 from lqs_scale.search.concentration import concentrate
 
-_AUTO_NODES = 5000
+_AUTO_NODES = 2000
 
 
 def fit_ordered(study: Study) -> Progress:

@@ -67,6 +67,8 @@ class Passes:
 
 def _visit(work: tuple[Design, list[Job]], shard: Shard) -> list[Tally]:
     design, jobs = work
+    # Freeing one large array teaches glibc to keep blocks this size, instead of faulting them in for every batch.
+    np.empty(30 * 2**20, np.uint8)
     tallies = [Tally() for _ in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
         for block in blocks(shard, design):

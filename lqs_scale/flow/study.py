@@ -13,7 +13,7 @@ from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
 from lqs_scale.data.columns import check_levels, choose_columns, with_levels
-from lqs_scale.data.encoding import levels_in
+from lqs_scale.data.encoding import emptiest_column, levels_in
 from lqs_scale.data.source import Source
 from lqs_scale.flow.passes import Passes
 from lqs_scale.kernels.draws import substream
@@ -96,6 +96,8 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     n, rows, dropped = (float(count) for count in tally.sums["counts"])
     if dropped:
         control.on_note(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
+        if n <= design.p:
+            raise _incomplete(scan)
     q = options.resolve_q(n, design.p)
     if rate < 1 and (rows <= sample_size(design.p) or rows < source.rows / 4):
         rate = min(1.0, sample_size(design.p) / rows)
@@ -127,7 +129,14 @@ def _find_levels(scan: Passes) -> Design:
         for name, levels in part.items():
             found[name] |= levels
         check_levels(found, scan.source.rows)
+    if not all(found.values()):
+        raise _incomplete(scan)
     return with_levels(scan.design, found)
+
+
+def _incomplete(scan: Passes) -> InputError:
+    column = emptiest_column(scan.design, scan.source.shards[0])
+    return InputError(f"too few rows are complete, and column {column!r} misses the most; fill it or leave it out")
 
 
 def _precondition(block: Block, scan: Passes) -> tuple[Block, Frame]:

@@ -6,10 +6,12 @@ after editing a kernel, delete the `__pycache__` folders.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
 from numba import njit
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,3 +36,20 @@ def leaf(function: F) -> F:
 def vectorised(function: F) -> F:
     """A leaf whose sums may be reordered and fused. Infinity and NaN keep their meaning."""
     return njit(**_COMMON, _nrt=False, fastmath={"reassoc", "contract", "nsz"})(function)
+
+
+class _Announcer(event.Listener):
+    def __init__(self, note: Callable[[str], None]) -> None:
+        self.note, self.said = note, False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said:
+            self.said = True
+            self.note("compiling; this takes up to half a minute, and is kept for later runs")
+
+    def on_end(self, ended: Any) -> None:
+        """Only the start is news."""
+
+
+def announcing_compilation(note: Callable[[str], None]) -> AbstractContextManager[Any]:
+    return event.install_listener("numba:compile", _Announcer(note))

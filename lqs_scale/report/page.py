@@ -49,7 +49,7 @@ def _coefficients(result: FitResult, found: Diagnostics) -> list[list[str]]:
 def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:
     design, worst = result.design, found.worst
     features, fitted = design.features[:_FEATURES_SHOWN], predict(worst.xt, result.beta())
-    rows = [["row", *features, result.target, "fitted", "residual", "outlier"]]
+    rows = [["row", "outlier", "residual", "fitted", result.target, *features]]
     for x, y, fit, position in zip(worst.xt.T, worst.y, fitted, worst.position, strict=True):
         cells = []
         for name in features:
@@ -59,5 +59,5 @@ def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:
             else:
                 cells.append(design.coded_levels(name)[int(terms.argmax())] if terms.any() else design.levels[name][0])
         flag = "yes" if abs(y - fit) > found.threshold else "no"
-        rows.append([str(position + 1), *cells, number(y), number(fit, 5), number(y - fit, 5), flag])
+        rows.append([str(position + 1), flag, number(y - fit, 5), number(fit, 5), number(y), *cells])
     return rows

@@ -82,6 +82,7 @@ def _scatter(x: Array, y: Array, flagged: Array, x_label: str, y_label: str, lim
         if np.abs(y).max() > 10 * limit > 1e-6:
             # Gross outliers would flatten the inliers into a line.
             axes.set_yscale("symlog", linthresh=max(limit, 1), linscale=1.5)
+            axes.autoscale_view()
             axes.yaxis.set_major_formatter("{x:g}")
             axes.set_ylabel(f"{y_label} (logarithmic outside the lines)")
     _legend(axes)
@@ -89,7 +90,9 @@ def _scatter(x: Array, y: Array, flagged: Array, x_label: str, y_label: str, lim
 
 
 def _legend(axes: Any) -> None:
-    axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=1.2, handletextpad=0.4)
+    legend = axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), handletextpad=0.4)
+    for marker in legend.legend_handles[:2]:
+        marker.set(sizes=[30], alpha=1)
 
 
 def _png(axes: Any) -> bytes:

@@ -149,7 +149,7 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
         h = h * _SHRINK if _newton(problem, current, t, h, s) > 1.5 * p else 0.0
     assign(current, beta)
     t = measure(xt, y, w, q, current, s)
-    for _ in range(30):
+    for _ in range(max(2, min(30, 600 // p))):
         if not (0 < t < np.inf and _refit(problem, current, t, s) and _within(current, centre, radius)):
             break
         t = measure(xt, y, w, q, current, s)

@@ -31,7 +31,7 @@ def settle(band: Band, beta: Array) -> Array:
 
 def anneal_seconds(n: int, p: int) -> float:
     """Roughly what one descent costs."""
-    return 1e-9 * (n * (60 + 12 * p + 0.4 * p * p) + 8 * p**3 + 600 * p * p + 10_000)
+    return 1e-9 * (n * (60 + 12 * p + 0.4 * p * p) + 8 * p**3 + 0.4 * p**4 + 600 * p * p + 10_000)
 
 
 def usual_seconds(n: int, p: int) -> float:

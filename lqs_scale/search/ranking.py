@@ -156,7 +156,7 @@ class Ranking:
         while True:
             self.begin(betas)
             brackets = [self.brackets[beta.tobytes()] for beta in betas]
-            if not shown and (leader := min(brackets, key=lambda bracket: bracket.low + bracket.high)).tight:
+            if not shown and (leader := min(brackets, key=lambda bracket: bracket.low)).tight:
                 meanwhile(leader)
                 shown = True
             if not self._queued:

@@ -92,6 +92,7 @@ def test_a_cyrillic_code_page_is_detected(tmp_path):
         (text(header=("a", "a", "b")), "more than one column named 'a'"),
         ("1.5,2\n2.5,3\n3.5,5\n", "no header"),
         ("a,y\n", "too few rows"),
+        ("a,b,y\n1,,2\n2,,3\n3,,5\n", "'b' misses the most"),
         ("\n\n", "empty"),
         ("PK\x03\x04", "Excel"),
     ],

@@ -61,7 +61,7 @@ def test_large_data_is_sampled_but_its_worst_row_is_not_missed():
     data = samples.table(x, y)
     page = Page(samples.fit(data, method="search"), data)
     assert re.search(r"random sample of \d{4,5} rows", page.text)
-    assert re.search(r"outlier\s+42000", page.text)
+    assert re.search(r"x2\s+42000yes", page.text)
 
 
 def test_an_exact_fit_and_a_missing_target():
