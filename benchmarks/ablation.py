@@ -87,6 +87,6 @@ def exact_on_representatives(data, settings, best):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--nodes", type=int, default=2000, help="node limit of the paper's single MIP")
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--nodes", type=int, default=1000, help="node limit of the paper's single MIP")
     chosen(parser, {"stages": stages, "portfolio": portfolio})

@@ -91,9 +91,9 @@ def against_the_plain_version(given):
 
 def threads(given):
     header("(n, p, q)", "one thread, s", "two, s", "ratio")
-    data = synthetic(60, 10, outliers=0.5)[0]
+    data = synthetic(70, 10, outliers=0.5)[0]
     one, two = (timed(lqs_scale.fit, data, q=33, intercept=False, method="exact", threads=k)[1] for k in (1, 2))
-    row((60, 10, 33), one, two, one / two)
+    row((70, 10, 33), one, two, one / two)
 
 
 def hard(given):

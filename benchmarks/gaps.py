@@ -69,5 +69,5 @@ def by_p(given):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--time-limit", type=float, default=15.0, help="for each cell of the table by p")
+    parser.add_argument("--time-limit", type=float, default=8.0, help="for each cell of the table by p")
     chosen(parser, {"large": ten_million, "raw": against_raw_rows, "optimal": optimal, "real": real_data, "by-p": by_p})

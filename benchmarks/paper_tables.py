@@ -14,7 +14,7 @@ from lqs_scale.runtime.threads import available_cores
 
 
 def solve_each(data, settings, given):
-    """One formulation per core, each with the whole time limit. None where a solver found nothing."""
+    """One formulation per core, each with the whole time limit."""
     fixed = {"method": "mip", "solver": given.solver, "warm_start": given.warm, "polish": False, "threads": 1}
 
     def solve(name):

@@ -5,17 +5,15 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import _check_sample_weight, check_consistent_length, check_is_fitted, validate_data
 
 from lqs_scale import api
-from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.columns import is_text
-from lqs_scale.data.encoding import numbers, sliced
+from lqs_scale.data.encoding import require_complete, sliced
 from lqs_scale.data.opening import as_table
 from lqs_scale.data.source import table_source
 from lqs_scale.scoring import Scorer
@@ -83,10 +81,10 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         check_consistent_length(table, y)
         features = table.column_names
         target, weights = (_unused(name, features) for name in ("y", "weight"))
-        table = table.append_column(target, pa.array(y))
+        table = table.append_column(target, [y])
         if sample_weight is not None:
             counts = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
-            table = table.append_column(weights, pa.array(counts))
+            table = table.append_column(weights, [counts])
         seed = self.random_state
         self.result_ = api.fit(
             table,
@@ -121,7 +119,7 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         """R² over all rows, outliers included. To compare robust fits, score by median absolute error."""
         return float(r2_score(y, self.predict(X, use), sample_weight=sample_weight))
 
-    def _predict(self, table: pa.Table, use: str, warn: bool = False) -> Array:
+    def _predict(self, table: Any, use: str, warn: bool = False) -> Array:
         table = table.select(self.result_.features)
         scorer, counts = Scorer.of(self.result_, table_source(table, "X"), use), Counter[Any]()
         parts = [scorer.columns(batch, counts)[0][0] for batch in sliced(iter(table.to_batches()), scorer.design.p)]
@@ -129,17 +127,15 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
             scorer.summary(counts, api.warn)
         return np.concatenate(parts)
 
-    def _table(self, X: Any, reset: bool) -> pa.Table:
+    def _table(self, X: Any, reset: bool) -> Any:
         """X as Arrow. Frames with text columns bypass scikit-learn's conversion to float."""
         table = as_table(X) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
         if table is None or not any(map(is_text, table.schema.types)):
             array = validate_data(self, X, reset=reset, dtype=np.float64, order="F")
             names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(array.shape[1])])
-            return pa.table(dict(zip(names, array.T, strict=True)))
+            return as_table(dict(zip(names, array.T, strict=True)))
         validate_data(self, X, reset=reset, skip_check_array=True)
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            if column.null_count or (pa.types.is_floating(column.type) and not np.isfinite(numbers(column)).all()):
-                raise InputError(f"Input X contains NaN or infinity in {name!r}; drop or impute those rows")
+        require_complete(table)
         return table
 
 

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -54,6 +54,9 @@ class Control:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True
+            # The signal may have arrived in the middle of another message.
+            with suppress(RuntimeError):
+                self.on_note("winding up with the best fit so far; press Ctrl-C again to abort")
 
         previous = signal.signal(signal.SIGINT, handle)
         try:

@@ -34,6 +34,12 @@ def numbers(column: pa.Array) -> Array:
     return column.to_numpy(zero_copy_only=False)
 
 
+def require_complete(table: pa.Table) -> None:
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if column.null_count or (pa.types.is_floating(column.type) and not np.isfinite(numbers(column)).all()):
+            raise InputError(f"Input X contains NaN or infinity in {name!r}; drop or impute those rows")
+
+
 def _labels(batch: pa.RecordBatch, name: str) -> pa.Array:
     column = batch.column(name)
     with reporting("use as a category the column", name, "convert it to text"):

@@ -14,7 +14,7 @@ from lqs_scale.search.band import whole
 from lqs_scale.search.concentration import concentrate
 from lqs_scale.search.frame import rounding_level
 from lqs_scale.search.polish import Refiner, anneal_seconds, first_best, polish, sweep, usual_seconds
-from lqs_scale.search.start import robust_starts
+from lqs_scale.search.start import one_per_basin, robust_starts
 
 
 def starts(study: Study, problem: Problem, effort: float) -> list[Array]:
@@ -54,8 +54,9 @@ def search(study: Study, method: str, effort: float = 1.0) -> Progress:
         study.control.on_stage("Polishing")
         problem, frame = progress.problem, progress.frame
         budget = effort * usual_seconds(problem.n, problem.p)
-        affordable = max(2, int(budget / 4 / anneal_seconds(problem.n, problem.p)))
-        rivals = [study.frame.convert(found[k], frame) for k in order[:affordable] if values[k] <= 1.3 * values.min()]
+        affordable = max(1, int(budget / 4 / anneal_seconds(problem.n, problem.p)))
+        rivals = [study.frame.convert(found[k], frame) for k in order if values[k] <= 2 * values.min()]
+        rivals = one_per_basin(problem, rivals, affordable)
         polished = study.threads.map(lambda gamma: polish(problem, _feasible(problem, gamma)), rivals, problem.n > 500)
         gamma = polished[first_best([problem.objective(gamma) for gamma in polished])]
         gamma = sweep(problem, gamma, _level_shifts(progress))

@@ -37,6 +37,24 @@ def robust_starts(problem: Problem, frame: Frame, seed: int, count: int, threads
     return [beta for betas in threads.map(lane, range(_LANES), small.n * count > 10_000) for beta in betas]
 
 
+def one_per_basin(problem: Problem, ranked: list[Array], at_least: int) -> list[Array]:
+    """The first of each group of similar fits, topped up with the next best.
+
+    A start's objective says little about where its polish will end, so no basin may be crowded out
+    by many copies of another. Two fits are similar if they nearly agree on the rows that one covers.
+    """
+    some = problem.take(np.arange(0, problem.n, 1 + problem.n // 2000))
+    residuals = [some.residuals(beta) for beta in ranked]
+    t = problem.objective(ranked[0])
+    firsts: list[int] = []
+    for k, mine in enumerate(residuals):
+        covered = np.abs(mine) <= t
+        if all((np.abs(mine - residuals[j])[covered] > 0.5 * t).sum() > 0.1 * covered.sum() for j in firsts):
+            firsts.append(k)
+    others = [k for k in range(len(ranked)) if k not in firsts]
+    return [ranked[k] for k in sorted(firsts + others[: max(0, at_least - len(firsts))])]
+
+
 def subsample(problem: Problem, size: int, seed: int) -> Problem:
     """About `size` rows. Heavy rows are likelier to be drawn, and weights are corrected for that."""
     if problem.n <= 1.5 * size:

@@ -159,9 +159,9 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
 
     data, model = tmp_path / "it's $data; here.parquet", tmp_path / "model.json"
     pq.write_table(samples.synthetic(2000, 5)[0], data)
-    done = submit("fit", data, "--clusters", "10", "--out", model)
+    done = submit("fit", data, "--clusters", "10", "--no-polish", "--out", model)
     assert done.returncode == 0 and "winner" in done.stdout, done.stdout + done.stderr
-    assert lqs_scale.load(model).coefficients == samples.fit(data, clusters=[10]).coefficients
+    assert lqs_scale.load(model).coefficients == samples.fit(data, clusters=[10], polish=False).coefficients
     assert submit("score", model, data, "--out", tmp_path / "scores").returncode == 0
     assert pq.read_table(tmp_path / "scores").num_rows == 2000
     again = submit("score", model, data, "--out", tmp_path / "scores")

@@ -11,6 +11,13 @@ def search(x, y, **settings):
     return samples.fit(samples.table(x, y), method="search", **settings)
 
 
+def test_many_starts_in_the_decoys_basin_do_not_crowd_out_the_clean_one():
+    """A first slope of 0 scores nearly as well as the truth here, and better before the polish."""
+    for seed in range(20):
+        result = samples.fit(samples.synthetic(10_001, 20, seed=seed)[0], q=6001, intercept=False, method="search")
+        assert result.coefficients["x1"] == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_reaches_the_chebyshev_fit_of_the_clean_rows(seed):
     data, x, y = samples.synthetic(2001, 10, seed=seed)
