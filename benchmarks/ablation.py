@@ -33,7 +33,8 @@ def stages(given):
         warm = lqs_scale.fit(data, **settings, **AS_PRINTED | {"polish": True}, node_limit=given.nodes).candidates[1]
         alone = lqs_scale.fit(data, **settings, method="search")
         full = lqs_scale.fit(data, **settings, method="aggregate", solver="highs")
-        values = [cold.objective, warm.raw_objective, warm.objective, alone.objective, full.candidates[0].objective]
+        searches = (result.candidates[0].objective for result in (alone, full))
+        values = [cold.candidates[0].raw_objective, warm.raw_objective, warm.objective, *searches]
         ratios[name].append(np.array(values) / full.objective - 1)
         wins[full.candidates[full.winner].source] += 1
     header("data", "as printed", "+ warm start", "+ polish", "search alone", "the pipeline's longer search")

@@ -109,7 +109,7 @@ def fit_and_score(given):
                 output, seconds, peaks = watched(command("fit", data, "--json", "--out", model))
                 found, copies = json.loads(output), []
                 for copy in (command("score", model, data, "--out", out), [sys.executable, "-c", RAY_COPY, data, out]):
-                    if not given.no_score:
+                    if not (given.no_score or outliers_first):
                         copies.append(timed(run, copy)[1])
                         shutil.rmtree(out)
                 fit = f"{found['objective'] / truth:.6f}", found["passes"], seconds, scan, (seconds - fixed) / scan

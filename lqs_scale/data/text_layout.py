@@ -143,9 +143,13 @@ def _usual_width(rows: list[tuple[int, list[str]]]) -> int:
 
 
 def _delimiter(lines: list[str], name: str) -> str:
-    """The first that splits most rows alike. The comma comes last, because numbers hold commas too."""
-    for delimiter in "\t;|,":
+    """The one that splits the most rows alike. On a tie the comma loses, because numbers hold commas too."""
+
+    def agreement(delimiter: str) -> int:
         rows = _rows(lines, delimiter, name)
-        if _usual_width(rows) > 1 and sum(len(cells) > 1 for _, cells in rows) >= 0.5 * len(rows):
-            return delimiter
-    return ","
+        width = _usual_width(rows)
+        # A header may be a name short, as R writes it.
+        return sum(len(cells) >= max(2, width - 1) for _, cells in rows) if width > 1 else 0
+
+    best = max("\t;|,", key=agreement)
+    return best if agreement(best) else ","
