@@ -10,7 +10,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/python -m lqs_scale generate build/demo.parquet --n 10000 --p 6 --overwrite
+	$(BIN)/python -m lqs_scale generate build/demo.parquet --n 10000 --p 3 --overwrite
 	$(BIN)/python -m lqs_scale fit build/demo.parquet --method aggregate --out build/demo.json
 
 test: $(READY)

@@ -23,7 +23,7 @@ from lqs_scale.search.sampling import SampleJob
 # Budgets are estimated CPU seconds, counted from the work done, so that they give repeatable results.
 AUTO_SECONDS = 6.0
 _GAP_SECONDS = 600.0
-_PATIENCE = 15.0
+_PATIENCE = 40.0
 _DEFAULT_COEFFICIENTS = 4
 _MOST_CELLS_AS_ROWS = 8_000_000
 _GRID_CELLS, _DEFAULT_GRID_CELLS = 2**21, 2**17
@@ -81,9 +81,10 @@ def plan_bound(progress: Progress, default_seconds: float) -> Callable[[], None]
                 rows = Problem.of(*progress.frame.rows(block.xt, block.y), study.q, block.w, rows.side)
             active = _climbers(progress, rows, gap, anytime)
         runtime = study.runtimes.pick() if asked else study.runtimes.local
-        seconds = default_seconds if not asked else _GAP_SECONDS if options.time_limit is None else math.inf
+        seconds, patience = (_GAP_SECONDS, _PATIENCE) if options.time_limit is None else (math.inf, math.inf)
+        seconds = seconds if asked else default_seconds
         before = progress.objective
-        if _run(progress, rows, active, runtime, gap, seconds, _PATIENCE, "bound") or not asked:
+        if _run(progress, rows, active, runtime, gap, seconds, patience, "bound") or not asked:
             return
         if grid and progress.objective < 0.95 * before:
             # The grid was cut to suit a fit that turned out to be poor.
