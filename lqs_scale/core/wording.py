@@ -53,7 +53,7 @@ def candidate_rows(result: FitResult) -> list[list[str]]:
     for k, c in enumerate(result.candidates):
         name = " ".join(filter(None, [c.source, c.formulation, f"k={c.clusters}" if c.clusters else None, c.solver]))
         bounds = [number(c.upper_bound), number(c.lower_bound), number(c.seconds_to_best, 2)]
-        note = "winner" if k == result.winner else "failed" if c.error else ""
+        note = "winner" if k == result.winner else "" if not c.error else "no result" if result.stopped else "failed"
         rows.append([name, number(c.raw_objective), number(c.objective), *bounds * measures, f"{c.seconds:.2f}", note])
     return rows
 

@@ -117,6 +117,16 @@ def test_the_whole_fit_equals_brute_force(kind):
             assert result.lower_bound <= optimum + 1e-12
 
 
+@pytest.mark.parametrize("kind", ["general", "ties", "duplicates", "collinear", "dummies"])
+def test_agrees_with_a_cold_mip(kind):
+    x, y = samples.small(kind, 18, 3, 8)
+    data = samples.table(x, y, w=np.arange(18) % 3 + 1)
+    exact = samples.fit(data, weights="w", q=27, method="exact")
+    mip = samples.fit(data, weights="w", q=27, method="mip", solver="highs", warm_start=False, polish=False, box=100)
+    assert exact.status == mip.status == "optimal"
+    assert exact.objective == pytest.approx(mip.objective, rel=1e-6)
+
+
 def test_a_time_limit_leaves_a_valid_bound():
     data, x, y = samples.synthetic(90, 12, outliers=0.5)
     samples.fit(data.slice(0, 20), method="exact")
