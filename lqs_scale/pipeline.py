@@ -29,6 +29,7 @@ from lqs_scale.runtime.choice import runtimes
 
 
 def fit(source: Source, options: Options, control: Control) -> FitResult:
+    solvers.require(options.solver)
     with (
         runtimes(options.ray, options.threads) as available,
         # The matrices are small, and BLAS's own threads would only fight with ours.
@@ -46,8 +47,6 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
 
 def _solve(study: Study) -> Progress:
     options = study.options
-    if options.solver == "gurobi":
-        solvers.choose("gurobi")
     if options.estimator in QUANTILE_ESTIMATORS:
         methods: dict[str, Callable[[Study], Progress]]
         methods = {"auto": _auto, "aggregate": _aggregate, "search": _search, "exact": _exact, "mip": _mip}

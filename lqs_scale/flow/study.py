@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from lqs_scale import __version__
+from lqs_scale import __version__, solvers
 from lqs_scale.core.constraints import side_constraints
 from lqs_scale.core.control import Control
 from lqs_scale.core.design import INTERCEPT, Design
@@ -84,7 +84,13 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     if not source.in_memory and (large or runtimes.joins_cluster):
         runtime = runtimes.pick(needs_ray=options.method in ("auto", "aggregate") and options.estimator == "lqs")
     scan = Passes(source, design, runtime, control.on_stage, _checkpoint(source, options))
-    if not runtimes.asked_for and source.rows * len(design.features) <= _CELLS_WHILE_RAY_STARTS:
+    if (
+        runtime is not runtimes.local
+        and not runtimes.asked_for
+        and source.rows * len(design.features) <= _CELLS_WHILE_RAY_STARTS
+    ):
+        # HOME, where a licence may be, is a scratch folder while Ray starts. This answer is remembered.
+        solvers.choose(options.solver)
         runtime.start()
         scan.runtime = runtimes.local
     if design.levels:

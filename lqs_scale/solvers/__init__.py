@@ -9,18 +9,21 @@ from lqs_scale.solvers.model import Model, Solution
 _MOST_ROUNDS = 200
 
 
-def choose(name: str) -> str:
-    """Resolve --solver, and fail now if the one asked for cannot run at all.
+def require(name: str) -> None:
+    """Fail now if the solver that was asked for cannot run at all."""
+    if name == "gurobi":
+        from lqs_scale.solvers import gurobi
 
-    The licence in Gurobi's wheel is for non-production use, so "auto" does not count it.
-    """
-    if name == "highs":
+        gurobi.check_licence()
+
+
+def choose(name: str) -> str:
+    """Resolve --solver. The licence in Gurobi's wheel is for non-production use, so "auto" does not count it."""
+    if name != "auto":
         return name
     from lqs_scale.solvers import gurobi
 
-    if name == "gurobi":
-        gurobi.check_licence()
-    return "gurobi" if name == "gurobi" or gurobi.has_full_licence() else "highs"
+    return "gurobi" if gurobi.has_full_licence() else "highs"
 
 
 def solve(model: Model, solver: str, warm: bool, node_limit: int | None, control: Control) -> Solution:
