@@ -1,18 +1,18 @@
 """Scales, outliers and the least-squares refit, at any n. docs/inference.md has the formulas."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import stdtrit
 
 from lqs_scale.core.design import Design
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Refit
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import TILE, dot, multiply_tile, residuals
-from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+from lqs_scale.kernels.dense import TILE, assign, multiply_tile, tiles
+from lqs_scale.kernels.jit import unsigned, vectorised
+from lqs_scale.kernels.sifting import sift_one
 from lqs_scale.search.frame import Frame
 
 _SCALE_CUTOFF = 2.5
@@ -21,16 +21,6 @@ _SCALE_CUTOFF = 2.5
 def initial_scale(quantile: float, n: float, q: float) -> float:
     """s₁ = |r|₍q₎ / Φ⁻¹((n + q)/2n). At q = n that would be 0, so q stops half a row short."""
     return quantile / NormalDist().inv_cdf((n + min(q, n - 0.5)) / (2 * n))
-
-
-@vectorised
-def _squares_below(sizes: Array, w: Array, limit: float) -> tuple[float, float]:
-    weight = squares = 0.0
-    for i in range(len(sizes)):
-        size, share = sizes[i], w[i]
-        weight += share if size < limit else 0.0
-        squares += share * size * size if size < limit else 0.0
-    return weight, squares
 
 
 @dataclass(frozen=True)
@@ -42,12 +32,10 @@ class ScaleJob:
     high: float
 
     def visit(self, block: Block, tally: Tally) -> None:
-        sizes = np.abs(residuals(block.xt, block.y, self.beta))
-        low, high = _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high
-        rows = np.flatnonzero((sizes >= low) & (sizes <= high))
-        values, groups = np.unique(sizes[rows], return_inverse=True)
-        doubtful = np.array([values, np.bincount(groups, block.w[rows])])
-        tally.absorb(Tally({"sure": np.array(_squares_below(sizes, block.w, low))}, rows={"doubtful": [doubtful]}))
+        found = sift_one(block, self.beta, _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high)
+        values, groups = np.unique(np.abs(found.residuals), return_inverse=True)
+        doubtful = np.array([values, np.bincount(groups, block.w[found.rows])])
+        tally.absorb(Tally({"sure": np.array([found.below, found.squares])}, rows={"doubtful": [doubtful]}))
 
     def scale(self, tally: Tally, initial: float) -> float:
         """s₂ = √(Σr²/(m − p)) over the m rows with |r| ≤ 2.5·s₁."""
@@ -66,39 +54,72 @@ class MomentsJob:
     threshold: float
     indicators: Array
     """Terms that are 0 or 1, whose weight is counted among those rows and among all."""
+    doubt: float = 0.0
+    """If the threshold may yet rise this far, the rows up to it are kept aside. So it can share a pass too."""
 
     def visit(self, block: Block, tally: Tally) -> None:
-        r, p = residuals(block.xt, block.y, self.beta), len(self.beta)
-        kept = np.abs(r) <= self.threshold
-        gram = tally.sums.setdefault("gram", np.zeros((p + 1, p + 1)))
-        frame = self.frame
-        _add_moments(block, r / frame.scale, np.flatnonzero(kept), frame.centre, frame.whiten, gram)
-        counts = [[*block.xt[self.indicators] @ w, w.sum()] for w in (block.w * kept, block.w)]
+        found, p = sift_one(block, self.beta, 0.0, max(self.threshold, self.doubt)), len(self.beta)
+        rows, r = found.rows, found.residuals
+        if self.doubt:
+            sure = np.abs(r) <= self.threshold
+            tally.absorb(Tally(rows=block.take(rows[~sure]).parts()))
+            rows, r = rows[sure], r[sure]
+        gram, frame, w = tally.sums.setdefault("gram", np.zeros((p + 1, p + 1))), self.frame, block.w[rows]
+        _add_moments(block.xt, rows, r / frame.scale, w, frame.centre, frame.whiten, gram, tiles(p + 1), tiles(p + 1))
+        flags = block.xt[self.indicators]
+        counts = [[*flags[:, rows] @ w, w.sum()], [*flags @ block.w, block.w.sum()]]
         tally.absorb(Tally({"counts": np.array(counts)}))
 
+    def settled(self, tally: Tally, threshold: float) -> Tally:
+        """The tally for a threshold between this job's and `doubt`."""
+        rest = Tally()
+        replace(self, threshold=threshold, doubt=0.0).visit(tally.block(), rest)
+        rest.sums["counts"][1] = 0
+        rest.absorb(Tally(tally.sums))
+        return rest
 
-@kernel
-def _add_moments(block: Block, r: Array, rows: Array, centre: Array, whiten: Array, gram: Array) -> None:
+
+@vectorised
+def _add_moments(
+    xt: Array, rows: Array, r: Array, w: Array, centre: Array, whiten: Array, gram: Array, centred: Array, z: Array
+) -> None:
     p = len(centre)
-    centred, z, weighted = np.empty((p, TILE)), np.empty((p + 1, TILE)), np.empty(TILE)
     for start in range(0, len(rows), TILE):
-        some = rows[start : start + TILE]
+        some, weights = rows[start : start + TILE], w[start : start + TILE]
         for j in range(p):
-            source, target, middle = block.xt[j], centred[j], centre[j]
+            source, target, middle = xt[j], centred[j], centre[j]
             for i in range(len(some)):
                 target[i] = source[unsigned(some[i])] - middle
         multiply_tile(whiten, centred, len(some), z)
-        for i in range(len(some)):
-            z[p, i], centred[0, i] = r[some[i]], block.w[some[i]]
+        assign(z[p], r[start : start + TILE])
         for j in range(p + 1):
-            for i in range(len(some)):
-                weighted[i] = z[j, i] * centred[0, i]
-            for k in range(j + 1):
-                gram[k, j] = gram[j, k] = gram[j, k] + dot(weighted[: len(some)], z[k])
+            for k in range(0, j + 1, 4):
+                own, a, b, c, d = z[j], z[k], z[min(k + 1, j)], z[min(k + 2, j)], z[min(k + 3, j)]
+                with_a = with_b = with_c = with_d = 0.0
+                for i in range(len(some)):
+                    weighted = weights[i] * own[i]
+                    with_a += weighted * a[i]
+                    with_b += weighted * b[i]
+                    with_c += weighted * c[i]
+                    with_d += weighted * d[i]
+                for other, total in zip(range(k, j + 1), (with_a, with_b, with_c, with_d)):  # noqa: B905
+                    gram[other, j] = gram[j, other] = gram[j, other] + total
+
+
+def threshold_range(sample: Problem, job: ScaleJob, cutoff: float) -> tuple[float, float]:
+    """Where cutoff·s₂ of all rows should lie: four standard errors either side of the sample's."""
+    r = sample.residuals(job.beta)
+    kept = np.flatnonzero(np.abs(r) <= _SCALE_CUTOFF * job.high)
+    shares, squares = sample.w[kept] / sample.w[kept].sum(), r[kept] ** 2
+    variance = shares @ squares
+    margin = 4 * np.linalg.norm(shares * (squares - variance)) + 1e-4 * variance
+    return float(cutoff * np.sqrt(max(variance - margin, 0))), float(cutoff * np.sqrt(variance + margin))
 
 
 def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
     """Where the inliers do not determine a coefficient, it keeps its robust value and gets no error."""
+    from scipy.special import stdtrit  # Slow to import, and the workers need only the jobs.
+
     gram, inliers = tally.sums["gram"], tally.sums["counts"][0, -1]
     lengths = np.sqrt(np.maximum(np.diag(gram)[:-1], 1e-8 * max(inliers, 1)))
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(lengths, lengths))

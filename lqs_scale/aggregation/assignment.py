@@ -8,12 +8,13 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import TILE, dot, multiply_tile
+from lqs_scale.kernels.dense import TILE, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
 from lqs_scale.search.frame import Frame
 
 _FAR = 1000.0
 _EDGE = 2.0
+_AT_ONCE = 8
 
 
 class Space(NamedTuple):
@@ -36,11 +37,11 @@ class Space(NamedTuple):
 
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
-        points, tile = np.empty((len(y), len(xt) + 2)), np.empty((2, len(xt) + 2, TILE))
+        points, tile = np.empty((len(y), len(xt) + 2)), [tiles(len(xt) + 2) for _ in range(2)]
         for start in range(0, len(y), TILE):
             size = min(TILE, len(y) - start)
             _place(self, xt, y, start, size, tile[0], tile[1])
-            points[start : start + size] = tile[1, :, :size].T
+            points[start : start + size] = tile[1][:, :size].T
         return points
 
 
@@ -53,15 +54,17 @@ class Forest(NamedTuple):
     splits: Array
     """Per split: the coordinate, and the links for points up to and above the threshold."""
     thresholds: Array
+    parents: Array = np.zeros(0, np.int64)
+    """Per cluster: the one of the count before that holds it, or −1 where the two counts are not nested."""
 
 
 @vectorised
 def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Array, points: Array) -> None:
     p = len(xt)
     for j in range(p + 1):
-        source, target = xt[j, start:] if j < p else y[start:], centred[j]
+        source, target, middle = xt[j, start:] if j < p else y[start:], centred[j], space.centre[j]
         for i in range(size):
-            target[i] = source[i] - space.centre[j]
+            target[i] = source[i] - middle
     multiply_tile(space.matrix, centred, size, points)
     for k in range(p + 1):
         point, far = points[k, :size], 0
@@ -71,8 +74,10 @@ def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Ar
             if not abs(point[i]) <= _FAR:
                 length = abs(point[i]) if abs(point[i]) < 1e300 else 1e300
                 point[i] = math.copysign(_FAR * (1 + math.log(length / _FAR)), point[i])
+    residual, stretched = points[p], points[p + 1]
     for i in range(size):
-        points[p + 1, i] = space.stretch * min(max(points[p, i], -_EDGE), _EDGE)
+        clipped = residual[i] if residual[i] < _EDGE else _EDGE
+        stretched[i] = space.stretch * (clipped if clipped > -_EDGE else -_EDGE)
 
 
 @vectorised
@@ -80,8 +85,9 @@ def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: A
     best = scores[-1, :size]
     best[:] = -np.inf
     for c in range(len(centroids)):
-        multiply_tile(centroids[c : c + 1], points, size, scores)
-        score, offset = scores[0], dot(centroids[c], centroids[c]) / 2
+        if c % _AT_ONCE == 0:
+            multiply_tile(centroids[c : c + _AT_ONCE], points, size, scores)
+        score, offset = scores[c % _AT_ONCE], dot(centroids[c], centroids[c]) / 2
         for i in range(size):
             new, old, cell = score[i] - offset, best[i], cells[i]
             best[i] = new if new > old else old
@@ -89,56 +95,63 @@ def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: A
 
 
 @vectorised
-def _descend(forest: Forest, points: Array, cells: Array, labels: Array, moving: Array) -> None:
+def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Array, moving: Array) -> None:
     """One step at a time for all rows still on their way, so that no branch depends on a split just computed."""
-    count = unsigned(0)
+    count, roots, splits, thresholds = unsigned(0), forest.roots[level], forest.splits, forest.thresholds
     for i in range(len(labels)):
-        labels[i] = cells[i]
+        labels[i] = link = roots[unsigned(cells[i])]
         moving[count] = i
-        count += unsigned(cells[i] >= 0)
+        count += unsigned(link >= 0)
     while count:
         total, count = count, unsigned(0)
         for k in range(total):
             i = moving[k]
             node = unsigned(labels[i])
-            above = points[unsigned(forest.splits[node, 0]), i] > forest.thresholds[node]
-            labels[i] = forest.splits[node, unsigned(1 + above)]
+            above = points[unsigned(splits[node, 0]), i] > thresholds[node]
+            labels[i] = link = splits[node, unsigned(1) + unsigned(above)]
             moving[count] = i
-            count += unsigned(labels[i] >= 0)
+            count += unsigned(link >= 0)
     for i in range(len(labels)):
         labels[i] = ~labels[i]
 
 
-@kernel
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     """Each row's cluster at each count."""
-    labels, moving = np.empty((len(forest.roots), len(y)), np.int64), np.empty(TILE + 1, np.uint64)
-    # Rows of a power-of-two length would all compete for the same cache sets.
-    centred, points, scores = np.empty((len(xt) + 2, TILE + 8)), np.empty((len(xt) + 2, TILE + 8)), np.empty((2, TILE))
-    cells, roots = np.zeros(TILE, np.int64), np.empty(TILE, np.int64)
+    return _label(space, forest, xt, y, tiles(len(xt) + 2), tiles(len(xt) + 2), tiles(_AT_ONCE + 1))
+
+
+@kernel
+def _label(space: Space, forest: Forest, xt: Array, y: Array, centred: Array, points: Array, scores: Array) -> Array:
+    labels, last = np.empty((len(forest.roots), len(y)), np.int64), len(forest.roots) - 1
+    cells, moving = np.zeros(TILE, np.int64), np.empty(TILE + 1, np.uint64)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
         _place(space, xt, y, start, size, centred, points)
         _nearest(forest.centroids, points, size, scores, cells)
-        for level in range(len(labels)):
-            for i in range(size):
-                roots[i] = forest.roots[level, unsigned(cells[i])]
-            _descend(forest, points, roots, labels[level, start : start + size], moving)
+        for level in range(last, -1, -1):
+            own, finer = labels[level, start : start + size], labels[min(level + 1, last), start:]
+            if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
+                for i in range(size):
+                    own[i] = forest.parents[unsigned(finer[i])]
+            else:
+                _descend(forest, level, points, cells, own, moving)
     return labels
 
 
 @vectorised
-def _count(block: Block, labels: Array, representatives: Array, weights: Array, farthest: Array, row: Array) -> None:
-    p = len(block.xt)
+def _count(block: Block, labels: Array, representatives: Array, near: Array, weights: Array, farthest: Array) -> None:
+    xt, p, finest = block.xt, len(block.xt), len(labels) - 1
     for i in range(len(block.y)):
-        for j in range(p):
-            row[j] = block.xt[j, i]
-        for level in range(len(labels)):
+        for level in range(finest + 1):
+            weights[unsigned(labels[level, i])] += block.w[i]
+        for level in range(finest, -1, -1):
             cluster = unsigned(labels[level, i])
-            distance = (block.y[i] - representatives[cluster, p]) ** 2
+            centre = representatives[cluster]
+            distance = (block.y[i] - centre[p]) ** 2
             for j in range(p):
-                distance += (row[j] - representatives[cluster, j]) ** 2
-            weights[cluster] += block.w[i]
+                distance += (xt[j, i] - centre[j]) ** 2
+            if distance < near[cluster]:
+                break
             farthest[cluster] = max(farthest[cluster], distance)
 
 
@@ -150,9 +163,18 @@ class ClusterJob:
     forest: Forest
     representatives: Array
     """x and then y, one row per cluster."""
+    near: Array | None = None
+    """Per cluster: a squared distance below which a row cannot be the farthest, at that count or a smaller one."""
 
     def visit(self, block: Block, tally: Tally) -> None:
         weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
         farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
-        labels = clusters_of(self.space, self.forest, block.xt, block.y)
-        _count(block, labels, self.representatives, weights, farthest, np.empty(len(block.xt)))
+        near = np.zeros(len(weights)) if self.near is None else self.near
+        _count(
+            block,
+            clusters_of(self.space, self.forest, block.xt, block.y),
+            self.representatives,
+            near,
+            weights,
+            farthest,
+        )

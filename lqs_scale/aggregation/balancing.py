@@ -5,7 +5,7 @@ Forcing equal sizes would pull far rows into a cluster and inflate D, so light c
 
 import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,11 +41,13 @@ def cluster(sample: Problem, space: Space, counts: Sequence[int], sampled: bool,
         cells = int(0.75 * cells)
     splitter = _Splitter(points, sample.w, [np.flatnonzero(cell == c) for c in range(len(used))], cap, sampled)
     roots, starts = [], [0]
-    for count in counts:
-        roots.append(splitter.grow(count, starts[-1]))
+    for count, following in zip(counts, [*counts[1:], None], strict=True):
+        roots.append(splitter.grow(count, starts[-1], following))
         starts.append(starts[-1] + splitter.clusters)
     splits = np.array(splitter.splits, np.int64).reshape(-1, 3)
-    forest = Forest(dense(centroids[used]), np.array(roots), splits, dense(splitter.thresholds))
+    forest = Forest(
+        dense(centroids[used]), np.array(roots), splits, dense(splitter.thresholds), np.array(splitter.parents)
+    )
     return Clustering(forest, clusters_of(space, forest, sample.xt, sample.y), starts)
 
 
@@ -71,6 +73,8 @@ class _Leaf:
     holder: list[int]
     slot: int
     """holder[slot] is the link that leads here."""
+    parent: int = -1
+    """The cluster of the count before that it was split from."""
 
 
 @dataclass
@@ -83,15 +87,28 @@ class _Splitter:
     thresholds: list[float] = field(default_factory=list)
     splits: list[list[int]] = field(default_factory=list)
     clusters: int = 0
+    parents: list[int] = field(default_factory=list)
+    _unfinished: tuple[list[int], list[_Leaf]] | None = None
 
-    def grow(self, count: int, first: int) -> list[int]:
-        """Split the cells into `count` clusters, or more if repeated rows leave no other way to the cap."""
+    def _quotas(self, weights: Array, count: int) -> Array:
+        return np.ceil(weights / self.w.sum() * count / self.cap).astype(int)
+
+    def grow(self, count: int, first: int, following: int | None) -> list[int]:
+        """Split into `count` clusters, or more if repeated rows leave no other way to the cap.
+
+        Where the cap allows, the following count carries on from these clusters, so that a row goes
+        down one tree for both. Otherwise it starts from the cells again.
+        """
         total, roots = self.w.sum(), [0] * len(self.cells)
-        weights = np.array([self.w[rows].sum() for rows in self.cells])
-        quotas = np.ceil(weights / total * count / self.cap).astype(int)
+        roots, leaves = self._unfinished or (
+            roots,
+            [_Leaf(rows, self.w[rows].sum(), 1, roots, c) for c, rows in enumerate(self.cells)],
+        )
+        weights = np.array([leaf.weight for leaf in leaves])
+        quotas = self._quotas(weights, count)
         while quotas.sum() < count:
             quotas[np.argmax(weights / quotas)] += 1
-        leaves = [_Leaf(rows, weights[c], quotas[c], roots, c) for c, rows in enumerate(self.cells)]
+        leaves = [replace(leaf, quota=quota) for leaf, quota in zip(leaves, quotas, strict=True)]
         queue = [(leaf.quota == 1, -leaf.weight, k) for k, leaf in enumerate(leaves)]
         heapq.heapify(queue)
         done: list[_Leaf] = []
@@ -106,7 +123,11 @@ class _Splitter:
                 leaves.append(half)
         for number, leaf in enumerate(done):
             leaf.holder[leaf.slot] = ~(first + number)
-        if self.sampled:
+        self.parents += [leaf.parent for leaf in done]
+        self._unfinished = None
+        if following and self._quotas(np.array([leaf.weight for leaf in done]), following).sum() <= following:
+            self._unfinished = roots, [replace(leaf, parent=first + number) for number, leaf in enumerate(done)]
+        elif self.sampled:
             self._fence_repeats(done, self.cap * total / len(done))
         self.clusters = len(done)
         return roots
@@ -136,8 +157,8 @@ class _Splitter:
         self._add_split(leaf, split, self.points[rows[cut - 1 : cut + 1], axis].mean())
         lower = int(np.clip(round(quota * left / leaf.weight), 1, quota - 1))
         return [
-            _Leaf(rows[:cut], left, lower, split, 1),
-            _Leaf(rows[cut:], leaf.weight - left, quota - lower, split, 2),
+            _Leaf(rows[:cut], left, lower, split, 1, leaf.parent),
+            _Leaf(rows[cut:], leaf.weight - left, quota - lower, split, 2, leaf.parent),
         ]
 
     def _fence_repeats(self, leaves: list[_Leaf], limit: float) -> None:

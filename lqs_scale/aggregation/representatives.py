@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqs_scale.aggregation.assignment import ClusterJob, Space
-from lqs_scale.aggregation.balancing import cluster
+from lqs_scale.aggregation.balancing import Clustering, cluster
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.core.result import Aggregation
 from lqs_scale.core.rows import Scan
@@ -56,7 +56,7 @@ def aggregate(
     w = np.tile(sample.w, len(counts))
     shares = w / np.bincount(labels, w, size)[labels]
     centroids = np.array([np.bincount(labels, shares * np.tile(v, len(counts)), size) for v in (*sample.xt, sample.y)])
-    tally = scan(ClusterJob(space, clustering.forest, dense(centroids.T)))()
+    tally = scan(ClusterJob(space, clustering.forest, dense(centroids.T), _near(sample, clustering, centroids)))()
     found = []
     for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
         used = start + np.flatnonzero(tally.sums["weights"][start:stop])
@@ -64,3 +64,15 @@ def aggregate(
         distance = min(float(np.sqrt(tally.maxima["farthest"][used].max())), 1e300)
         found.append(Representatives(problem, distance, members - start))
     return found
+
+
+def _near(sample: Problem, clustering: Clustering, centroids: Array) -> Array:
+    """`ClusterJob.near`. The sample shows how large D is at least, and the triangle inequality does the rest."""
+    radii, z = np.zeros(clustering.starts[-1]), np.vstack([sample.xt, sample.y])
+    for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
+        radii[start:stop] = np.linalg.norm(z - centroids.take(members, axis=1), axis=0).max() * (1 - 1e-6)
+        if start:
+            parents = clustering.forest.parents[start:stop]
+            apart = np.linalg.norm(centroids[:, start:stop] - centroids[:, parents], axis=0)
+            radii[start:stop] = np.minimum(radii[start:stop], radii[parents] - apart) * (parents >= 0)
+    return np.nan_to_num(np.maximum(radii, 0) ** 2, posinf=0)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.design import MAX_LEVELS, Design
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.problem import WEIGHT_UNIT, Array
+from lqs_scale.core.problem import WEIGHT_UNIT, Array, aligned
 from lqs_scale.core.rows import Block
 from lqs_scale.data.columns import needed_columns
 from lqs_scale.data.source import Shard
@@ -31,6 +31,9 @@ def numbers(column: pa.Array) -> Array:
         column = column.cast(pa.string())
     if column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False)
+    if isinstance(column, pa.Array) and len(column) and not column.null_count:
+        # `to_numpy` would make every worker import pandas.
+        return np.frombuffer(column.buffers()[1], np.float64, len(column), 8 * column.offset)
     return column.to_numpy(zero_copy_only=False)
 
 
@@ -50,7 +53,7 @@ def _labels(batch: pa.RecordBatch, name: str) -> pa.Array:
 
 
 def encode(batch: pa.RecordBatch, design: Design) -> Terms:
-    xt, unseen, row = np.empty((design.p, batch.num_rows)), {}, int(design.intercept)
+    xt, unseen, row = aligned(design.p, batch.num_rows), {}, int(design.intercept)
     xt[:row] = 1.0
     for name in design.features:
         if name not in design.levels:
@@ -69,7 +72,7 @@ def encode(batch: pa.RecordBatch, design: Design) -> Terms:
 
 def sliced(batches: Iterator[pa.RecordBatch], p: int) -> Iterator[pa.RecordBatch]:
     """Batches short enough that their terms stay small, however many levels they expand into."""
-    size = _MOST_CELLS // p
+    size = _MOST_CELLS // p // 8 * 8
     for batch in batches:
         yield from (batch.slice(start, size) for start in range(0, batch.num_rows, size))
 
@@ -83,17 +86,24 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Array:
     return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
-def blocks(shard: Shard, design: Design) -> Iterator[Block]:
-    """The complete rows of a shard. Rows of weight 0 are left out without being counted as dropped."""
+def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
+    """The complete rows of a shard. Rows of weight 0 are left out without being counted as dropped.
+
+    `all_complete` says that an earlier pass dropped no row, which spares looking for any.
+    """
     first = shard.first
     for batch in sliced(shard.batches(needed_columns(design)), design.p):
-        xt, y, w = (encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design))
-        block = Block(xt, y, w, np.arange(first, first + len(y)))
-        first += len(y)
-        if design.weights is not None or not np.isfinite(np.einsum("ji->", xt) + y.sum()):
-            complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
-            block = block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
-        yield block
+        yield _block(batch, design, first, all_complete)
+        first += batch.num_rows
+
+
+def _block(batch: pa.RecordBatch, design: Design, first: int, all_complete: bool) -> Block:
+    xt, y, w = encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design)
+    block = Block(xt, y, w, np.arange(first, first + len(y)))
+    if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
+        return block
+    complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
+    return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
 
 
 def emptiest_column(design: Design, shard: Shard) -> str:

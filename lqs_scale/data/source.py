@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, listing, unknown
 
-BATCH_ROWS = 32_760
-"""Not a power of two, at which a block's columns would compete for the same cache sets."""
+BATCH_ROWS = 40_000
+"""Two Parquet pages, as Arrow and Spark write them. Whole pages decode fastest, and this many stay in cache."""
 
 
 def shard_rows(total: int) -> int:

@@ -5,6 +5,7 @@ import numpy as np
 from lqs_scale.core.options import QUANTILE_ESTIMATORS
 from lqs_scale.core.problem import Array
 from lqs_scale.core.result import FitResult, Inference
+from lqs_scale.core.rows import Tally
 from lqs_scale.flow.trials import Progress
 from lqs_scale.inference import MomentsJob, ScaleJob, initial_scale, refit, warn_of_rejected_levels
 from lqs_scale.search.frame import rounding_level
@@ -75,8 +76,7 @@ def _infer(progress: Progress, beta: Array) -> Inference:
             job = ScaleJob(beta, initial, initial)
             early = job, study.scan(job)
         scale = early[0].scale(early[1](), initial)
-    moments = MomentsJob(progress.frame, beta, max(options.cutoff * scale, rounding), study.indicators())
-    tally = study.scan(moments)()
+    moments, tally = _moments(progress, beta, max(options.cutoff * scale, rounding))
     inliers = _tidy(tally.sums["counts"][0, -1])
     if exact_fit:
         advice = f"; to let the other rows count, choose q above {inliers}" if inliers < study.n else ""
@@ -91,3 +91,13 @@ def _infer(progress: Progress, beta: Array) -> Inference:
         inliers=inliers,
         refit=refit(moments, tally, study.design),
     )
+
+
+def _moments(progress: Progress, beta: Array, threshold: float) -> tuple[MomentsJob, Tally]:
+    """From the pass of the scoring if that foresaw the winner and its threshold, and else from a pass of their own."""
+    if progress.early_moments:
+        job, tally = progress.early_moments
+        if np.array_equal(job.beta, beta) and job.threshold <= threshold <= job.doubt:
+            return job, job.settled(tally(), threshold)
+    job = MomentsJob(progress.frame, beta, threshold, progress.study.indicators())
+    return job, progress.study.scan(job)()

@@ -56,7 +56,8 @@ def solve_all(study: Study, runtime: Runtime, jobs: list[MipJob]) -> list[MipOut
         if checkpoint and (saved := checkpoint.load(key)):
             fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in saved.items()}
             outcomes[k] = MipOutcome(**fields)
-    if pending := [k for k in range(len(jobs)) if k not in outcomes]:
+    # The largest go first, so that no CPU is left with a long one at the end.
+    if pending := sorted(set(range(len(jobs))) - set(outcomes), key=lambda k: (-jobs[k].instance.problem.n, k)):
         study.control.on_stage(f"Solving {len(pending)} mixed-integer {'model' if len(pending) == 1 else 'models'}")
         outcomes |= zip(pending, runtime.solve(solve_mip, [jobs[k] for k in pending], study.control), strict=True)
     done = [outcomes[k] for k in range(len(jobs))]

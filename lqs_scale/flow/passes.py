@@ -29,6 +29,14 @@ class Passes:
     """All rows, once they are known to fit in memory."""
     count: int = 0
     _queue: list[tuple[Job, list[Tally]]] = field(default_factory=list)
+    meanwhile: Runtime | None = None
+    """Takes the passes that begin while `runtime` is still starting. Their results are the same."""
+    all_complete: bool = False
+    """Set once a pass has dropped no row."""
+
+    @property
+    def available(self) -> Runtime:
+        return self.meanwhile if self.meanwhile and self.runtime.starting else self.runtime
 
     def __call__(self, job: Job) -> Callable[[], Tally]:
         slot: list[Tally] = []
@@ -54,7 +62,11 @@ class Passes:
         if self.checkpoint:
             done, tallies = self.checkpoint.load_pass(key, len(jobs))
         # Shards are combined in order, so that sums round alike however the work was spread.
-        for found in self.runtime.map(_visit, (self.design, jobs), shards[done:]) if done < len(shards) else ():
+        for found in (
+            self.available.map(_visit, (self.design, jobs, self.all_complete), shards[done:])
+            if done < len(shards)
+            else ()
+        ):
             for tally, part in zip(tallies, found, strict=True):
                 tally.absorb(part)
             done += 1
@@ -65,15 +77,16 @@ class Passes:
         return tallies
 
 
-def _visit(work: tuple[Design, list[Job]], shard: Shard) -> list[Tally]:
-    design, jobs = work
+def _visit(work: tuple[Design, list[Job], bool], shard: Shard) -> list[Tally]:
+    design, jobs, all_complete = work
     # Freeing one large array teaches glibc to keep blocks this size, instead of faulting them in for every batch.
     np.empty(30 * 2**20, np.uint8)
     tallies = [Tally() for _ in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
-        for block in blocks(shard, design):
+        for block in blocks(shard, design, all_complete):
             for job, tally in zip(jobs, tallies, strict=True):
                 job.visit(block, tally)
+            del block  # The next one then gets the same memory, which is still in cache.
     for tally in tallies:
         for key in tally.rows:
             tally.joined(key)

@@ -1,5 +1,7 @@
 """Steps 3 and 4: balanced clusters, and the weighted MIPs on their representatives."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lqs_scale.aggregation.balancing import CAP
@@ -29,11 +31,18 @@ def portfolio_runtime(study: Study) -> Runtime:
     return study.runtimes.pick(needs_ray=study.control.remaining() > _RAY_START_SECONDS)
 
 
-def run_portfolio(progress: Progress, names: tuple[str, ...], solver: str, runtime: Runtime) -> None:
+def run_portfolio(
+    progress: Progress,
+    names: tuple[str, ...],
+    solver: str,
+    runtime: Runtime,
+    after_pass: Callable[[], None] = lambda: None,
+) -> None:
     study, options, frame = progress.study, progress.study.options, progress.frame
     study.control.on_stage("Clustering")
     counts, stretch = options.clusters or DEFAULT_CLUSTERS, _STRETCH * options.warm_start
     levels = aggregate(study.scan, study.sample, study.q, frame, counts, stretch, not study.complete, study.seed(5))
+    after_pass()
     start, box = origin(progress.problem), options.box or _BOX
     node_limit = _NODE_LIMIT if options.node_limit is None else options.node_limit
     plans: list[tuple[MipJob, Representatives | None]] = []
@@ -44,7 +53,13 @@ def run_portfolio(progress: Progress, names: tuple[str, ...], solver: str, runti
                 rows = np.arange(0, progress.problem.n, 1 + progress.problem.n // _GROUPED_ROWS)
                 instance = Instance(progress.problem.take(rows), start, box, groups=level.labels[rows])
             plans.append((MipJob(name, instance, solver, options.warm_start, node_limit), level))
-    if options.formulations is None and options.warm_start and (boundary := _boundary(progress, start)):
+    # The rows at the boundary of a sample are not those at the boundary of all rows.
+    if (
+        options.formulations is None
+        and options.warm_start
+        and study.complete
+        and (boundary := _boundary(progress, start))
+    ):
         plans.append((MipJob("grouped", boundary, solver, True, node_limit), None))
 
     outcomes = solve_all(study, runtime, [job for job, _ in plans])

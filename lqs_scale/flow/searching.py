@@ -60,7 +60,9 @@ def search(study: Study, method: str, effort: float = 1.0) -> Progress:
         polished = study.threads.map(lambda gamma: polish(problem, _feasible(problem, gamma)), rivals, problem.n > 500)
         gamma = polished[first_best([problem.objective(gamma) for gamma in polished])]
         gamma = sweep(problem, gamma, _level_shifts(progress))
-        gamma = Refiner(study.threads, study.control, study.seed(2)).refine(whole(problem, gamma), gamma, budget)
+        # Narrow bands would fit a sample's noise; the band of all rows comes later.
+        refiner = Refiner(study.threads, study.control, study.seed(2), narrowing=study.complete)
+        gamma = refiner.refine(whole(problem, gamma), gamma, budget)
         if problem.side.active or problem.objective(gamma) < problem.objective(versions[0]):
             progress = centred_on(study, first, frame.convert(gamma, study.frame), method)
             versions = [frame.convert(versions[0], progress.frame), np.zeros(first.p)]

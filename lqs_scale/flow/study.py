@@ -16,7 +16,7 @@ from lqs_scale.data.columns import check_levels, choose_columns, with_levels
 from lqs_scale.data.encoding import emptiest_column, levels_in
 from lqs_scale.data.source import Source
 from lqs_scale.flow.passes import Passes
-from lqs_scale.kernels.draws import substream
+from lqs_scale.kernels.draws import substream, uniforms
 from lqs_scale.kernels.side import nearest_feasible
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint
@@ -25,9 +25,13 @@ from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.frame import Dependence, Frame, first_frame
 from lqs_scale.search.sampling import SampleJob, WitnessJob, merge_duplicates, sample_size
 
+_ROWS_PER_CLUSTER = 400
+"""Sampled rows that keep a cluster's share of all rows below the cap, by five standard deviations."""
+_WORKING_ROWS = 200 * _ROWS_PER_CLUSTER
+"""A fit to a sample is only a start for the passes, so the search gains nothing from a larger one."""
 _FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
 _CELLS_WHILE_RAY_STARTS = 2e9
-"""Up to here, threads draw the sample sooner than a private Ray could start and do it."""
+"""Up to here, threads finish a pass sooner than a private Ray could start and do it."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,13 @@ class Study:
     sample: Problem
     """In the user's units, with q scaled to its weight."""
     frame: Frame
+    drawn: Problem | None = None
+    """The larger sample that `sample` was thinned from, if it was."""
+
+    @property
+    def wide(self) -> Problem:
+        """The most rows at hand, for estimates that cost only a sweep or two."""
+        return self.sample if self.drawn is None else self.drawn
 
     @property
     def complete(self) -> bool:
@@ -92,7 +103,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
         # HOME, where a licence may be, is a scratch folder while Ray starts. This answer is remembered.
         solvers.choose(options.solver)
         runtime.start()
-        scan.runtime = runtimes.local
+        scan.meanwhile = runtimes.local
     if design.levels:
         scan.design = design = _find_levels(scan)
     side = side_constraints(options, design)
@@ -100,6 +111,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     rate = min(1.0, sample_size(design.p) / source.rows)
     tally = scan(SampleJob(rate, substream(options.seed, 0)))()
     n, rows, dropped = (float(count) for count in tally.sums["counts"])
+    scan.all_complete = not dropped
     if dropped:
         control.on_note(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
         if n <= design.p:
@@ -108,15 +120,21 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     if rate < 1 and (rows <= sample_size(design.p) or rows < source.rows / 4):
         rate = min(1.0, sample_size(design.p) / rows)
         tally = scan(SampleJob(rate, substream(options.seed, 0)))()
-    block = merge_duplicates(tally.block())
+    block, drawn = tally.block(), None
+    enough = max(_WORKING_ROWS, _ROWS_PER_CLUSTER * max(options.clusters or [0]))
+    if rate < 1 and len(block.y) > enough:
+        drawn = Problem.of(block.xt, block.y, q / n * block.w.sum(), block.w, side)
+        block = block.take(
+            np.flatnonzero(uniforms(substream(options.seed, 0), block.position) < rate * enough / drawn.n)
+        )
+    block = merge_duplicates(block)
     if rate == 1:
         scan.held = block
     block, frame = _precondition(block, scan)
-    scan.runtime = runtime
     sample = Problem.of(block.xt, block.y, q if rate == 1 else q / n * block.w.sum(), block.w, side)
     if nearest_feasible(frame.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
-    return Study(options, control, runtimes, design, scan, n, int(rows), int(dropped), q, sample, frame)
+    return Study(options, control, runtimes, design, scan, n, int(rows), int(dropped), q, sample, frame, drawn)
 
 
 def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
@@ -131,7 +149,7 @@ def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
 def _find_levels(scan: Passes) -> Design:
     found: dict[str, set[str]] = {name: set() for name in scan.design.levels}
     scan.count += 1
-    for part in scan.runtime.map(levels_in, scan.design, scan.source.shards):
+    for part in scan.available.map(levels_in, scan.design, scan.source.shards):
         for name, levels in part.items():
             found[name] |= levels
         check_levels(found, scan.source.rows)

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lqs_scale.core.options import QUANTILE_ESTIMATORS
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Aggregation, Candidate, Scope
 from lqs_scale.core.rows import Tally
 from lqs_scale.flow.study import Study
-from lqs_scale.inference import ScaleJob, initial_scale
+from lqs_scale.inference import MomentsJob, ScaleJob, initial_scale, threshold_range
 from lqs_scale.search.frame import Frame, rounding_level
 from lqs_scale.search.polish import first_best
 from lqs_scale.search.ranking import Bracket, Ranking
+
+_MOST_DOUBTFUL_CELLS = 4_000_000
 
 
 @dataclass
@@ -43,6 +46,7 @@ class Progress:
     """Given the final coefficients."""
     early_scale: tuple[ScaleJob, Callable[[], Tally]] | None = None
     _rankings: dict[float, Ranking] = field(default_factory=dict)
+    early_moments: tuple[MomentsJob, Callable[[], Tally]] | None = None
 
     @property
     def winner(self) -> int:
@@ -85,22 +89,30 @@ class Progress:
 
     def ranking(self, q: float) -> Ranking:
         study = self.study
-        sample = study.sample._replace(q=q / study.n * study.sample.total)
+        sample = study.wide._replace(q=q / study.n * study.wide.total)
         return self._rankings.setdefault(q, Ranking(study.scan, sample, q))
 
     def quantiles(self, betas: list[Array], q: float) -> list[float]:
         """The exact q-th absolute residual of each, in the user's units."""
         study = self.study
-
-        def queue_scale(leader: Bracket) -> None:
-            job = ScaleJob(leader.beta, *(initial_scale(end, study.n, q) for end in (leader.low, leader.high)))
-            self.early_scale = job, study.scan(job)
-
         if study.complete:
             values = [study.sample._replace(q=q).objective(beta) for beta in betas]
         else:
-            values = self.ranking(q).values(betas, queue_scale)
+            values = self.ranking(q).values(betas, lambda leader: self._queue_inference(leader, q))
         return np.fmin(values, np.finfo(float).max).tolist()
+
+    def _queue_inference(self, leader: Bracket, q: float) -> None:
+        """Let the scale and the refit of the likely winner share the last pass of the scoring."""
+        study = self.study
+        job = ScaleJob(leader.beta, *(initial_scale(end, study.n, q) for end in (leader.low, leader.high)))
+        self.early_scale = job, study.scan(job)
+        if study.options.estimator in QUANTILE_ESTIMATORS:
+            low, high = threshold_range(study.wide, job, study.options.cutoff)
+            sizes = np.abs(study.wide.residuals(leader.beta))
+            doubtful = (np.count_nonzero((sizes > low) & (sizes <= high)) + 5) * study.rows / study.wide.n
+            if low < high and doubtful * (study.design.p + 3) <= _MOST_DOUBTFUL_CELLS:
+                moments = MomentsJob(self.frame, leader.beta, low, study.indicators(), high)
+                self.early_moments = moments, study.scan(moments)
 
     def unscored(self) -> tuple[list[Trial], list[Array]]:
         """The trials, and all their versions as they would be reported."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, aligned
 from lqs_scale.kernels.jit import kernel, leaf, unsigned, vectorised
 
 TILE = 256
@@ -75,8 +75,21 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
                 out[i] -= (for_a * a[i] + for_b * b[i]) + (for_c * c[i] + for_d * d[i])
     if p < 4:
         assign(out, source[: len(out)])
-    for j in range(p - p % 4, p):
-        subtract_multiple(out, beta[j], xt[j, start : start + len(out)])
+    j = p - p % 4
+    if p % 4 == 3:
+        a, b, c, for_a, for_b, for_c = (
+            xt[j, start:],
+            xt[j + 1, start:],
+            xt[j + 2, start:],
+            beta[j],
+            beta[j + 1],
+            beta[j + 2],
+        )
+        for i in range(len(out)):
+            out[i] = out[i] - for_a * a[i] - for_b * b[i] - for_c * c[i]
+    else:
+        for k in range(j, p):
+            subtract_multiple(out, beta[k], xt[k, start : start + len(out)])
 
 
 @leaf
@@ -91,21 +104,35 @@ def residuals(xt: Array, y: Array, beta: Array) -> Array:
     return out
 
 
+def tiles(rows: int) -> Array:
+    """Room for a tile. Rows of a power-of-two length would all compete for the same cache sets."""
+    return aligned(rows, TILE + 8)
+
+
 @vectorised
 def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
-    """out = matrix · tile on the first `size` columns, skipping the zeros of a triangular matrix."""
-    m = matrix.shape[1]
-    for k in range(len(matrix)):
-        target = out[k, :size]
-        target[:] = 0.0
+    """out = matrix · tile on the first `size` columns, two rows by four at a time, skipping blocks of zeros."""
+    n, m = matrix.shape
+    for pair in range(0, n, 2):
+        k = min(pair + 1, n - 1)
+        first, second, u, v = matrix[max(k - 1, 0)], matrix[k], out[max(k - 1, 0)], out[k]
         for j in range(0, m, 4):
             j1, j2, j3 = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
             a, b, c, d = tile[j], tile[j1], tile[j2], tile[j3]
-            for_a, for_b = matrix[k, j], matrix[k, j1] * (j + 1 < m)
-            for_c, for_d = matrix[k, j2] * (j + 2 < m), matrix[k, j3] * (j + 3 < m)
-            if for_a != 0 or for_b != 0 or for_c != 0 or for_d != 0:
+            ua, ub, uc, ud = first[j], first[j1] * (j + 1 < m), first[j2] * (j + 2 < m), first[j3] * (j + 3 < m)
+            va, vb, vc, vd = second[j], second[j1] * (j + 1 < m), second[j2] * (j + 2 < m), second[j3] * (j + 3 < m)
+            if j == 0:
                 for i in range(size):
-                    target[i] += for_a * a[i] + for_b * b[i] + for_c * c[i] + for_d * d[i]
+                    u[i], v[i] = (
+                        ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i],
+                        va * a[i] + vb * b[i] + vc * c[i] + vd * d[i],
+                    )
+            elif abs(ua) + abs(ub) + abs(uc) + abs(ud) + abs(va) + abs(vb) + abs(vc) + abs(vd) != 0:
+                for i in range(size):
+                    u[i], v[i] = (
+                        u[i] + ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i],
+                        v[i] + va * a[i] + vb * b[i] + vc * c[i] + vd * d[i],
+                    )
 
 
 @vectorised

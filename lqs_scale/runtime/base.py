@@ -29,6 +29,10 @@ class Runtime(Protocol):
     def stretch(self) -> float:
         """How much longer than in-process such a piece must run to be worth handing out."""
 
+    @property
+    def starting(self) -> bool:
+        """Whether work handed over now would have to wait for it."""
+
     def start(self) -> None:
         """Begin getting ready, without waiting for it."""
 
@@ -46,6 +50,7 @@ class Runtime(Protocol):
 class InProcess:
     threads: Threads
     stretch: float = 1.0
+    starting = False
 
     @property
     def lanes(self) -> int:

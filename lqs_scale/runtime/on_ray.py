@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from itertools import cycle
 from typing import Any, Self
 
 from lqs_scale.core.control import Control
@@ -45,6 +46,9 @@ class SolverActor:
 
     def solve(self, function: Solve[Any, Any], job: bytes, seconds: float) -> bytes:
         return pickle.dumps(outcome(lambda: function(pickle.loads(job), Control(seconds))))
+
+    def task(self, home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
+        return _task(home, function, shared, item)
 
 
 def _packed(item: Any) -> bytes:
@@ -86,6 +90,8 @@ class OnRay:
         self._ready: Future[None] = Future()
         self._done = threading.Event()
         self._shared: tuple[object, Any] = (None, None)
+        self._crew: list[Any] = []
+        """Solver actors that hold every CPU of a private Ray. Replacing them by new workers would take seconds."""
 
     def _keep(self) -> None:
         try:
@@ -101,11 +107,15 @@ class OnRay:
         if self._keeper.ident is None:
             self._keeper.start()
 
+    @property
+    def starting(self) -> bool:
+        return not self._ready.done()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._shared = (None, None)
+        self._shared, self._crew = (None, None), []
         self._done.set()
         if self._keeper.ident is not None:
             self._keeper.join()
@@ -128,13 +138,14 @@ class OnRay:
         ray = self._ray()
         if self._shared[0] is not shared:
             self._shared = (shared, ray.put(pickle.dumps(shared, 5)))
-        task = ray.remote(num_cpus=1, max_retries=_RETRIES)(_task)
+        takers = [actor.task.options(max_task_retries=_RETRIES) for actor in self._crew]
+        takers = takers or [ray.remote(num_cpus=1, max_retries=_RETRIES)(_task)]
         # More tasks than CPUs are kept waiting, which is what makes an autoscaler add nodes.
         window = max(16, 4 * self._cpus())
         running: deque[Any] = deque()
         try:
             with _explained():
-                for item in items:
+                for item, task in zip(items, cycle(takers)):
                     running.append(task.remote(self._home, function, self._shared[1], _packed(item)))
                     if len(running) > window:
                         yield _unpacked(ray.get(running.popleft()))
@@ -157,7 +168,9 @@ class OnRay:
     def _dispatch(
         self, ray: Any, function: Solve[T, R], jobs: Sequence[T], control: Control, results: dict[int, Any]
     ) -> None:
-        kind = ray.remote(num_cpus=1)(SolverActor)
+        self._dismiss()
+        kind = ray.remote(num_cpus=1, max_restarts=_RETRIES)(SolverActor)
+        stay = self._home is not None and len(jobs) >= self._cpus()
         waiting, deaths, actors = deque(range(len(jobs))), 0, []
         calls: dict[Any, tuple[Any, int | None]] = {}
 
@@ -191,15 +204,23 @@ class OnRay:
                     if waiting:
                         job = waiting.popleft()
                         calls[actor.solve.remote(function, pickle.dumps(jobs[job]), control.remaining())] = (actor, job)
+                    elif stay:
+                        self._crew.append(actor)
                     else:
                         ray.kill(actor)
         finally:
-            for actor in actors:
-                ray.kill(actor)
+            if len(self._crew) < len(actors):
+                self._crew = actors
+                self._dismiss()
+
+    def _dismiss(self) -> None:
+        while self._crew:
+            self._ray().kill(self._crew.pop())
 
     def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
         """Scheduled by Ray Data, which runs a task again if its node is lost."""
         self._ray()
+        self._dismiss()
         import ray.data
 
         logging.getLogger("ray.data").setLevel(logging.CRITICAL)

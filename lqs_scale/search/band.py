@@ -6,8 +6,8 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import residuals
 from lqs_scale.kernels.draws import uniforms
+from lqs_scale.kernels.sifting import sift_one
 from lqs_scale.search.frame import Frame
 
 
@@ -76,13 +76,14 @@ class BandJob:
 
     def visit(self, block: Block, tally: Tally) -> None:
         scale = self.frame.scale
-        excess = np.abs(residuals(block.xt, block.y, self.frame.to_user(self.gamma)))
-        excess -= self.objective * scale
-        rows = np.flatnonzero(np.abs(excess) <= self.reach * scale)
-        covered = np.einsum("i,i->", block.w, excess < 0)
+        low, high = (self.objective - self.reach) * scale, (self.objective + self.reach) * scale
+        found = sift_one(block, self.frame.to_user(self.gamma), low, high)
+        rows, excess = found.rows, np.abs(found.residuals) / scale - self.objective
+        covered = found.below + block.w[rows] @ (excess < 0)
         if self.rate < 1:
-            rows = rows[uniforms(self.seed, block.position[rows]) < self.rate]
-        part, excess = block.take(rows), excess[rows] / scale
+            drawn = uniforms(self.seed, block.position[rows]) < self.rate
+            rows, excess = rows[drawn], excess[drawn]
+        part = block.take(rows)
         xt, y = self.frame.rows(part.xt, part.y)
         near = np.flatnonzero(_moves(xt, excess) <= self.width)
         kept = Block(xt, y, part.w, part.position).take(near)

@@ -46,6 +46,7 @@ class Refiner:
     threads: Threads
     control: Control
     seed: int
+    narrowing: bool = True
 
     def refine(self, band: Band, beta: Array, seconds: float) -> Array:
         """`seconds` is the estimated CPU time to spend."""
@@ -54,7 +55,7 @@ class Refiner:
         while sizes[-1] // _BAND_RATIO >= 40 * problem.p:
             sizes.append(sizes[-1] // _BAND_RATIO)
         best = problem.objective(beta)
-        for level, size in enumerate(sizes):
+        for level, size in enumerate(sizes if self.narrowing else sizes[:1]):
             rounds = min(int(seconds / len(sizes) / anneal_seconds(size, problem.p)), size * problem.p)
             if best == 0 or rounds < _LANES or self.control.should_stop():
                 continue

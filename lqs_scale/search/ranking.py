@@ -8,8 +8,8 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, order_statistic
 from lqs_scale.core.rows import Block, Scan, Tally
-from lqs_scale.kernels.dense import TILE, tile_residuals
-from lqs_scale.kernels.jit import leaf, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import leaf, unsigned
+from lqs_scale.kernels.sifting import sift
 
 _BINS = 2048
 _COLLECT = 200_000
@@ -29,44 +29,15 @@ class Bracket(NamedTuple):
         return self.collect or self.low == self.high
 
 
-@vectorised
-def _sift(r: Array, w: Array, low: float, high: float) -> tuple[float, int]:
-    """Take absolute values, with infinity for overflow. Returns the weight below, and how many lie within."""
-    below, within = 0.0, 0
-    for i in range(len(r)):
-        size, weight = abs(r[i]), w[i]
-        size = size if size == size else np.inf
-        r[i] = size
-        below += weight if size < low else 0.0
-        within += (size >= low) & (size <= high)
-    return below, within
-
-
 @leaf
-def _gather(
-    block: Block, first: int, betas: Array, ends: Array, below: Array, found: Array, r: Array
-) -> tuple[int, int]:
-    """From row `first` on, list (bracket, size, weight) of what lies within, until `found` may overflow."""
-    count = unsigned(0)
-    while first < len(block.y) and signed(count) + TILE * len(betas) < found.shape[1]:
-        stop = min(first + TILE, len(block.y))
-        sizes, w = r[: stop - first], block.w[first:stop]
-        for k in range(len(betas)):
-            low, high = ends[k, 0], ends[k, 1]
-            tile_residuals(block.xt, block.y, betas[k], first, sizes)
-            weight, within = _sift(sizes, w, low, high)
-            below[k] += weight
-            for i in range(len(sizes) if within else 0):
-                if (sizes[i] >= low) & (sizes[i] <= high):
-                    found[0, count], found[1, count], found[2, count] = k, sizes[i], w[i]
-                    count += unsigned(1)
-        first = stop
-    return first, signed(count)
-
-
-def _bits(values: Array) -> Array:
+def _histogram(sizes: Array, w: Array, low: int, width: int, bins: Array, ends: Array) -> None:
     """Non-negative floats sort as their bit patterns do, so bins of those cover any range."""
-    return np.ascontiguousarray(values).view(np.int64)
+    bits = sizes.view(np.int64)
+    for i in range(len(sizes)):
+        at = unsigned(bits[i] - low) // unsigned(width)
+        bins[at, 0] += w[i]
+        bins[at, 1] += 1
+        ends[at, 0], ends[at, 1] = max(ends[at, 0], -sizes[i]), max(ends[at, 1], sizes[i])
 
 
 @dataclass(frozen=True)
@@ -74,30 +45,26 @@ class RankJob:
     brackets: list[Bracket]
 
     def visit(self, block: Block, tally: Tally) -> None:
-        betas, *ends, collects = (np.array(column) for column in zip(*self.brackets, strict=True))
+        betas = np.array([bracket.beta for bracket in self.brackets])
+        ranges = np.array([(bracket.low, bracket.high) for bracket in self.brackets], float)
         if not tally.sums:
-            tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros((2, len(betas) * _BINS))}
-            tally.maxima["ends"], tally.rows["within"] = np.full((2, len(betas) * _BINS), -np.inf), [np.zeros((3, 0))]
-        lows, widths = _bits(ends[0]), (_bits(ends[1]) - _bits(ends[0])) // _BINS + 1
-        first, found = 0, np.empty((3, TILE * len(betas) + 10_000))
-        while first < len(block.y):
-            first, count = _gather(
-                block, first, betas, np.column_stack(ends), tally.sums["below"], found, np.empty(TILE)
-            )
-            which, sizes, weights = found[0, :count].astype(int), found[1, :count], found[2, :count]
-            if collects.any():
-                tally.rows["within"].append(found[:, :count][:, collects[which]])
-            bins = which * _BINS + (_bits(sizes) - lows[which]) // widths[which]
-            np.add.at(tally.sums["bins"][0], bins, weights)
-            np.add.at(tally.sums["bins"][1], bins, 1.0)
-            np.maximum.at(tally.maxima["ends"][0], bins, -sizes)
-            np.maximum.at(tally.maxima["ends"][1], bins, sizes)
+            tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros((len(betas), _BINS, 2))}
+            tally.maxima["ends"], tally.rows["within"] = np.full((len(betas), _BINS, 2), -np.inf), [np.zeros((3, 0))]
+        for k, (found, (low, high)) in enumerate(
+            zip(sift(block, betas, ranges), ranges.view(np.int64).tolist(), strict=True)
+        ):
+            tally.sums["below"][k] += found.below
+            if len(found.rows):
+                sizes, w = np.abs(found.residuals), block.w[found.rows]
+                _histogram(sizes, w, low, (high - low) // _BINS + 1, tally.sums["bins"][k], tally.maxima["ends"][k])
+                if self.brackets[k].collect:
+                    tally.rows["within"].append(np.array([np.full(len(w), k), sizes, w]))
 
     def narrowed(self, k: int, tally: Tally, q: float) -> Bracket:
         """A bracket that surely holds the q-th residual. A bin of ties narrows to its one value."""
         beta, low, high, collect = self.brackets[k]
         q -= float(tally.sums["below"][k])
-        weights, counts = tally.sums["bins"][:, k * _BINS : (k + 1) * _BINS]
+        weights, counts = tally.sums["bins"][k].T
         if q <= 0:
             return Bracket(beta, 0.0, low)
         if q > weights.sum():
@@ -107,7 +74,7 @@ class RankJob:
             value = order_statistic(sizes[which == k], weights[which == k], q)
             return Bracket(beta, value, value)
         at = int(np.searchsorted(np.cumsum(weights), q))
-        negated_low, high = tally.maxima["ends"][:, k * _BINS + at]
+        negated_low, high = tally.maxima["ends"][k, at]
         return Bracket(beta, float(-negated_low), float(high), bool(counts[at] <= _COLLECT))
 
 

@@ -4,13 +4,15 @@ A fit on m sampled rows is off by about m^(−1/3). This step brings it close en
 of all rows for a band that fits in memory to reach the rest of the way.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.core.problem import Array, Problem, aligned, dense
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import residuals
+from lqs_scale.kernels.dense import TILE, tile_residuals
+from lqs_scale.kernels.jit import vectorised
 from lqs_scale.kernels.side import project
 from lqs_scale.search.frame import Frame
 
@@ -32,8 +34,37 @@ def _near(r: Array, t: float, h: float) -> tuple[Array, Array]:
     return rows, excess[rows] / h
 
 
-def _pull(xt: Array, w: Array, r: Array, u: Array, h: float) -> Array:
-    return xt @ np.copysign(w * (1 - u * u) ** 2 / h, r)
+@vectorised
+def _add_pull(
+    xt: Array, y: Array, w: Array, beta: Array, centre: Array, t: float, h: float, tile: Array, pull: Array
+) -> None:
+    """pull += Σ (x − centre)·sign(r)·w·(1 − u²)² over the rows with |u| < 1, where u = (|r| − t)/h."""
+    for first in range(0, len(y), TILE):
+        weights = w[first : first + TILE]
+        force = tile[: len(weights)]
+        tile_residuals(xt, y, beta, first, force)
+        for i in range(len(force)):
+            u, weight = (abs(force[i]) - t) / h, weights[i]
+            force[i] = math.copysign(weight * (1 - u * u) ** 2, force[i]) if abs(u) < 1 else 0.0
+        for j in range(len(xt)):
+            x, middle, total = xt[j, first:], centre[j], 0.0
+            for i in range(len(force)):
+                total += force[i] * (x[i] - middle)
+            pull[j] += total
+
+
+def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Array:
+    pull = np.zeros(len(beta))
+    _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, aligned(TILE), pull)
+    return pull
+
+
+def smoothed(sample: Problem, gamma: Array) -> Array:
+    """Leave the sample's own optimum, which chases noise, for that of its smoothed count."""
+    t = sample.objective(gamma)
+    for _ in range(2):
+        gamma = _step(sample, gamma, t, _pull(sample, gamma, np.zeros(sample.p), t, _WIDE * t) / (_WIDE * t))
+    return gamma
 
 
 @dataclass(frozen=True)
@@ -45,22 +76,14 @@ class GradientJob:
 
     @staticmethod
     def plan(sample: Problem, frame: Frame, gamma: Array, rows: int, smooth_first: bool) -> "GradientJob":
-        """`smooth_first` leaves the sample's own optimum, which chases noise, for that of its smoothed count."""
-        t = sample.objective(gamma)
-        for _ in range(2 * smooth_first):
-            r = sample.residuals(gamma)
-            near, u = _near(r, t, _WIDE * t)
-            pull = _pull(sample.xt.take(near, axis=1), sample.w[near], r[near], u, _WIDE * t)
-            gamma = _step(sample, gamma, t, pull)
+        t, gamma = sample.objective(gamma), smoothed(sample, gamma) if smooth_first else gamma
         # The usual rate for a bandwidth that balances a gradient's bias against its noise.
         return GradientJob(frame, gamma, t, t * min(_WIDE, 2 * rows ** (-1 / 7)))
 
     def visit(self, block: Block, tally: Tally) -> None:
-        r, scale = residuals(block.xt, block.y, self.frame.to_user(self.gamma)), self.frame.scale
-        near, u = _near(r, self.objective * scale, self.bandwidth * scale)
-        centred = block.xt.take(near, axis=1)
-        centred -= self.frame.centre[:, None]
-        tally.absorb(Tally({"pull": self.frame.whiten @ _pull(centred, block.w[near], r[near], u, self.bandwidth)}))
+        frame, beta = self.frame, self.frame.to_user(self.gamma)
+        pull = _pull(block, beta, frame.centre, self.objective * frame.scale, self.bandwidth * frame.scale)
+        tally.absorb(Tally({"pull": frame.whiten @ pull / self.bandwidth}))
 
     def step(self, tally: Tally, sample: Problem, n: float) -> Array:
         return _step(sample, self.gamma, self.objective, tally.sums["pull"] * sample.total / n)
