@@ -10,6 +10,7 @@ from lqs_scale.core.design import Design
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Refit
 from lqs_scale.core.rows import Block, Tally
+from lqs_scale.kernels.columns import Columns, feature
 from lqs_scale.kernels.dense import TILE, assign, multiply_tile, tiles
 from lqs_scale.kernels.jit import unsigned, vectorised
 from lqs_scale.kernels.sifting import sift_one
@@ -33,9 +34,12 @@ class ScaleJob:
 
     def visit(self, block: Block, tally: Tally) -> None:
         found = sift_one(block, self.beta, _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high)
-        values, groups = np.unique(np.abs(found.residuals), return_inverse=True)
-        doubtful = np.array([values, np.bincount(groups, block.w[found.rows])])
-        tally.absorb(Tally({"sure": np.array([found.below, found.squares])}, rows={"doubtful": [doubtful]}))
+        rows, r = found.within()
+        doubtful = np.array([np.abs(r), block.w[rows]])
+        if len(rows) > 100:
+            values, groups = np.unique(doubtful[0], return_inverse=True)
+            doubtful = np.array([values, np.bincount(groups, doubtful[1])])
+        tally.absorb(Tally({"sure": np.append(found.below, found.squares)}, rows={"doubtful": [doubtful]}))
 
     def scale(self, tally: Tally, initial: float) -> float:
         """s₂ = √(Σr²/(m − p)) over the m rows with |r| ≤ 2.5·s₁."""
@@ -58,17 +62,19 @@ class MomentsJob:
     """If the threshold may yet rise this far, the rows up to it are kept aside. So it can share a pass too."""
 
     def visit(self, block: Block, tally: Tally) -> None:
-        found, p = sift_one(block, self.beta, 0.0, max(self.threshold, self.doubt)), len(self.beta)
-        rows, r = found.rows, found.residuals
-        if self.doubt:
-            sure = np.abs(r) <= self.threshold
-            tally.absorb(Tally(rows=block.take(rows[~sure]).parts()))
-            rows, r = rows[sure], r[sure]
-        gram, frame, w = tally.sums.setdefault("gram", np.zeros((p + 1, p + 1))), self.frame, block.w[rows]
-        _add_moments(block.xt, rows, r / frame.scale, w, frame.centre, frame.whiten, gram, tiles(p + 1), tiles(p + 1))
-        flags = block.xt[self.indicators]
-        counts = [[*flags[:, rows] @ w, w.sum()], [*flags @ block.w, block.w.sum()]]
-        tally.absorb(Tally({"counts": np.array(counts)}))
+        rows, r = sift_one(block, self.beta, 0.0, max(self.threshold, self.doubt)).within()
+        gram, frame = tally.sums.setdefault("gram", np.zeros((len(self.beta) + 1,) * 2)), self.frame
+        w, doubtful = block.w[rows], np.flatnonzero(np.abs(r) > self.threshold)
+        w[doubtful] = 0
+        xt = Columns.of(block.xt)
+        _add_moments(
+            xt.addresses, rows, r / frame.scale, w, frame.centre, frame.whiten, gram, tiles(len(gram)), tiles(len(gram))
+        )
+        counts = np.array([[w.sum()], [block.w.sum()]])
+        if len(self.indicators):
+            flags = block.xt[self.indicators]
+            counts = np.hstack([[flags[:, rows] @ w, flags @ block.w], counts])
+        tally.absorb(Tally({"counts": counts}, rows=block.take(rows[doubtful]).parts() if self.doubt else {}))
 
     def settled(self, tally: Tally, threshold: float) -> Tally:
         """The tally for a threshold between this job's and `doubt`."""
@@ -87,7 +93,7 @@ def _add_moments(
     for start in range(0, len(rows), TILE):
         some, weights = rows[start : start + TILE], w[start : start + TILE]
         for j in range(p):
-            source, target, middle = xt[j], centred[j], centre[j]
+            source, target, middle = feature(xt, j, 0), centred[j], centre[j]
             for i in range(len(some)):
                 target[i] = source[unsigned(some[i])] - middle
         multiply_tile(whiten, centred, len(some), z)
@@ -152,17 +158,17 @@ def warn_of_rejected_levels(job: MomentsJob, tally: Tally, design: Design, warn:
     """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
     counts = tally.sums["counts"]
     of_term = dict(zip(job.indicators.tolist(), counts.T, strict=False))
-    for feature in design.features:
-        terms = range(design.p)[design.span(feature)]
+    for name in design.features:
+        terms = range(design.p)[design.span(name)]
         if not terms or terms[0] not in of_term:
             continue
-        levels = design.levels.get(feature, ("0", "1"))
+        levels = design.levels.get(name, ("0", "1"))
         by_level = [of_term[j] for j in terms]
         if len(by_level) < len(levels):
             by_level.insert(0, counts[:, -1] - sum(by_level))
         for level, (kept, total) in zip(levels, by_level, strict=True):
             if kept <= max(1, 0.1 * total) and kept < total / 2:
                 warn(
-                    f"only {kept:.15g} of the {total:.15g} rows with {feature!r} = {level!r} are inliers, "
+                    f"only {kept:.15g} of the {total:.15g} rows with {name!r} = {level!r} are inliers, "
                     "so that level's coefficient means little; fit it separately or raise q"
                 )

@@ -8,8 +8,9 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import TILE, dot, multiply_tile, tiles
-from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+from lqs_scale.kernels.columns import Columns, feature
+from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
+from lqs_scale.kernels.jit import kernel, leaf, unsigned, vectorised
 from lqs_scale.search.frame import Frame
 
 _FAR = 1000.0
@@ -38,9 +39,10 @@ class Space(NamedTuple):
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
         points, tile = np.empty((len(y), len(xt) + 2)), [tiles(len(xt) + 2) for _ in range(2)]
+        columns = Columns.of(xt)
         for start in range(0, len(y), TILE):
             size = min(TILE, len(y) - start)
-            _place(self, xt, y, start, size, tile[0], tile[1])
+            _place(self, columns.addresses, y, start, size, tile[0], tile[1])
             points[start : start + size] = tile[1][:, :size].T
         return points
 
@@ -60,9 +62,9 @@ class Forest(NamedTuple):
 
 @vectorised
 def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Array, points: Array) -> None:
-    p = len(xt)
+    p = len(space.centre) - 1
     for j in range(p + 1):
-        source, target, middle = xt[j, start:] if j < p else y[start:], centred[j], space.centre[j]
+        source, target, middle = feature(xt, j, start) if j < p else y[start:], centred[j], space.centre[j]
         for i in range(size):
             target[i] = source[i] - middle
     multiply_tile(space.matrix, centred, size, points)
@@ -117,42 +119,91 @@ def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Ar
 
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     """Each row's cluster at each count."""
-    return _label(space, forest, xt, y, tiles(len(xt) + 2), tiles(len(xt) + 2), tiles(_AT_ONCE + 1))
+    columns = Columns.of(xt)
+    return _label_all(space, forest, columns.addresses, y)
+
+
+class _Room(NamedTuple):
+    centred: Array
+    points: Array
+    scores: Array
+    cells: Array
+    moving: Array
+    labels: Array
 
 
 @kernel
-def _label(space: Space, forest: Forest, xt: Array, y: Array, centred: Array, points: Array, scores: Array) -> Array:
-    labels, last = np.empty((len(forest.roots), len(y)), np.int64), len(forest.roots) - 1
-    cells, moving = np.zeros(TILE, np.int64), np.empty(TILE + 1, np.uint64)
+def _room(space: Space, forest: Forest) -> _Room:
+    m, labels = len(space.centre) + 1, np.empty((len(forest.roots), TILE), np.int64)
+    return _Room(
+        tiles(m), tiles(m), tiles(_AT_ONCE + 1), np.zeros(TILE, np.int64), np.empty(TILE + 1, np.uint64), labels
+    )
+
+
+@leaf
+def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: int, room: _Room) -> None:
+    _place(space, xt, y, start, size, room.centred, room.points)
+    _nearest(forest.centroids, room.points, size, room.scores, room.cells)
+    last = len(forest.roots) - 1
+    for level in range(last, -1, -1):
+        own, finer = room.labels[level, :size], room.labels[min(level + 1, last)]
+        if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
+            for i in range(size):
+                own[i] = forest.parents[unsigned(finer[i])]
+        else:
+            _descend(forest, level, room.points, room.cells, own, room.moving)
+
+
+@kernel
+def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
+    labels, room = np.empty((len(forest.roots), len(y)), np.int64), _room(space, forest)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
-        _place(space, xt, y, start, size, centred, points)
-        _nearest(forest.centroids, points, size, scores, cells)
-        for level in range(last, -1, -1):
-            own, finer = labels[level, start : start + size], labels[min(level + 1, last), start:]
-            if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
-                for i in range(size):
-                    own[i] = forest.parents[unsigned(finer[i])]
-            else:
-                _descend(forest, level, points, cells, own, moving)
+        _label(space, forest, xt, y, start, size, room)
+        for level in range(len(labels)):
+            assign(labels[level, start:], room.labels[level, :size])
     return labels
 
 
-@vectorised
-def _count(block: Block, labels: Array, representatives: Array, near: Array, weights: Array, farthest: Array) -> None:
-    xt, p, finest = block.xt, len(block.xt), len(labels) - 1
-    for i in range(len(block.y)):
-        for level in range(finest + 1):
-            weights[unsigned(labels[level, i])] += block.w[i]
-        for level in range(finest, -1, -1):
+@leaf
+def _squared_distance(centred: Array, i: int, centre: Array) -> float:
+    even = odd = 0.0
+    for j in range(0, len(centre) - 1, 2):
+        even += (centred[unsigned(j), i] - centre[unsigned(j)]) ** 2
+        odd += (centred[unsigned(j + 1), i] - centre[unsigned(j + 1)]) ** 2
+    return even + odd + ((centred[len(centre) - 1, i] - centre[-1]) ** 2 if len(centre) % 2 else 0.0)
+
+
+@leaf
+def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
+    labels = room.labels
+    for i in range(len(w)):
+        for level in range(len(labels)):
+            weights[unsigned(labels[level, i])] += w[i]
+        for level in range(len(labels) - 1, -1, -1):
             cluster = unsigned(labels[level, i])
-            centre = representatives[cluster]
-            distance = (block.y[i] - centre[p]) ** 2
-            for j in range(p):
-                distance += (xt[j, i] - centre[j]) ** 2
+            distance = _squared_distance(room.centred, i, centres[cluster])
             if distance < near[cluster]:
                 break
             farthest[cluster] = max(farthest[cluster], distance)
+
+
+@kernel
+def _count_all(
+    space: Space,
+    forest: Forest,
+    xt: Array,
+    y: Array,
+    w: Array,
+    centres: Array,
+    near: Array,
+    weights: Array,
+    farthest: Array,
+) -> None:
+    room = _room(space, forest)
+    for start in range(0, len(y), TILE):
+        _label(space, forest, xt, y, start, min(TILE, len(y) - start), room)
+        _count(room, w[start : start + TILE], centres, near, weights, farthest)
 
 
 @dataclass(frozen=True)
@@ -170,11 +221,5 @@ class ClusterJob:
         weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
         farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
         near = np.zeros(len(weights)) if self.near is None else self.near
-        _count(
-            block,
-            clusters_of(self.space, self.forest, block.xt, block.y),
-            self.representatives,
-            near,
-            weights,
-            farthest,
-        )
+        xt, centres = Columns.of(block.xt), self.representatives - self.space.centre
+        _count_all(self.space, self.forest, xt.addresses, block.y, block.w, centres, near, weights, farthest)

@@ -3,7 +3,6 @@
 Features are stored one per array row (`xt` is p × n), which lets loops over data rows vectorise.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +17,6 @@ WEIGHT_UNIT = 2.0**-20
 def dense(values: Any) -> Array:
     """The one array type that the kernels are compiled for."""
     return np.require(values, np.float64, ["C", "W", "A"])
-
-
-def aligned(*shape: int, dtype: Any = np.float64) -> Array:
-    """An empty array that starts on a cache line, where wide vector loads run half as fast again."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 class Side(NamedTuple):

@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.design import MAX_LEVELS, Design
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.problem import WEIGHT_UNIT, Array, aligned
+from lqs_scale.core.problem import WEIGHT_UNIT, Array
 from lqs_scale.core.rows import Block
 from lqs_scale.data.columns import needed_columns
 from lqs_scale.data.source import Shard
 from lqs_scale.data.storage import reporting
 
 _MOST_CELLS = 2**21
+_FLOAT = pa.float64()
 
 
 class Terms(NamedTuple):
@@ -24,13 +25,18 @@ class Terms(NamedTuple):
     unseen: dict[str, int]
 
 
-def numbers(column: pa.Array) -> Array:
-    """float64 with NaN for null. The result may be a read-only view."""
+def floats(column: pa.Array) -> pa.Array:
+    if column.type == _FLOAT:
+        return column
     if pa.types.is_decimal(column.type):
         # The direct cast can be an ulp off the nearest float; the one through text is not.
         column = column.cast(pa.string())
-    if column.type != pa.float64():
-        column = column.cast(pa.float64(), safe=False)
+    return column.cast(_FLOAT, safe=False)
+
+
+def numbers(column: pa.Array) -> Array:
+    """float64 with NaN for null. The result may be a read-only view."""
+    column = floats(column)
     if isinstance(column, pa.Array) and len(column) and not column.null_count:
         # `to_numpy` would make every worker import pandas.
         return np.frombuffer(column.buffers()[1], np.float64, len(column), 8 * column.offset)
@@ -53,7 +59,7 @@ def _labels(batch: pa.RecordBatch, name: str) -> pa.Array:
 
 
 def encode(batch: pa.RecordBatch, design: Design) -> Terms:
-    xt, unseen, row = aligned(design.p, batch.num_rows), {}, int(design.intercept)
+    xt, unseen, row = np.empty((design.p, batch.num_rows)), {}, int(design.intercept)
     xt[:row] = 1.0
     for name in design.features:
         if name not in design.levels:
@@ -72,9 +78,12 @@ def encode(batch: pa.RecordBatch, design: Design) -> Terms:
 
 def sliced(batches: Iterator[pa.RecordBatch], p: int) -> Iterator[pa.RecordBatch]:
     """Batches short enough that their terms stay small, however many levels they expand into."""
-    size = _MOST_CELLS // p // 8 * 8
+    size = _MOST_CELLS // p
     for batch in batches:
-        yield from (batch.slice(start, size) for start in range(0, batch.num_rows, size))
+        if 0 < batch.num_rows <= size:
+            yield batch
+        else:
+            yield from (batch.slice(start, size) for start in range(0, batch.num_rows, size))
 
 
 def _weights(batch: pa.RecordBatch, design: Design) -> Array:
@@ -86,21 +95,19 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Array:
     return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
-def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
-    """The complete rows of a shard. Rows of weight 0 are left out without being counted as dropped.
-
-    `all_complete` says that an earlier pass dropped no row, which spares looking for any.
-    """
+def blocks(shard: Shard, design: Design) -> Iterator[Block]:
+    """The complete rows of a shard."""
     first = shard.first
     for batch in sliced(shard.batches(needed_columns(design)), design.p):
-        yield _block(batch, design, first, all_complete)
+        yield complete_rows(batch, design, first)
         first += batch.num_rows
 
 
-def _block(batch: pa.RecordBatch, design: Design, first: int, all_complete: bool) -> Block:
+def complete_rows(batch: pa.RecordBatch, design: Design, first: int) -> Block:
+    """Rows of weight 0 are left out without being counted as dropped."""
     xt, y, w = encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design)
     block = Block(xt, y, w, np.arange(first, first + len(y)))
-    if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
+    if design.weights is None and np.isfinite(np.einsum("ji->", xt) + y.sum()):
         return block
     complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
     return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))

@@ -8,8 +8,8 @@ import numpy as np
 
 from lqs_scale.core.design import Design
 from lqs_scale.core.rows import Block, Job, Tally
-from lqs_scale.data.encoding import blocks
 from lqs_scale.data.source import Shard, Source
+from lqs_scale.data.views import views
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 
@@ -83,10 +83,9 @@ def _visit(work: tuple[Design, list[Job], bool], shard: Shard) -> list[Tally]:
     np.empty(30 * 2**20, np.uint8)
     tallies = [Tally() for _ in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
-        for block in blocks(shard, design, all_complete):
+        for block in views(shard, design, all_complete):
             for job, tally in zip(jobs, tallies, strict=True):
                 job.visit(block, tally)
-            del block  # The next one then gets the same memory, which is still in cache.
     for tally in tallies:
         for key in tally.rows:
             tally.joined(key)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, aligned
-from lqs_scale.kernels.jit import kernel, leaf, unsigned, vectorised
+from lqs_scale.core.problem import Array, dense
+from lqs_scale.kernels.columns import feature
+from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
 
 TILE = 256
 """Rows handled at a time, so that their features stay in the first-level cache."""
@@ -65,7 +66,12 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
     """y − xᵀβ from row `start` on. It rounds the same way wherever a row sits, so passes agree to the last bit."""
     source, p = y[start:], len(beta)
     for j in range(0, p - 3, 4):
-        a, b, c, d = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:]
+        a, b, c, d = (
+            feature(xt, j, start),
+            feature(xt, j + 1, start),
+            feature(xt, j + 2, start),
+            feature(xt, j + 3, start),
+        )
         for_a, for_b, for_c, for_d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
         if j == 0:
             for i in range(len(out)):
@@ -78,9 +84,9 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
     j = p - p % 4
     if p % 4 == 3:
         a, b, c, for_a, for_b, for_c = (
-            xt[j, start:],
-            xt[j + 1, start:],
-            xt[j + 2, start:],
+            feature(xt, j, start),
+            feature(xt, j + 1, start),
+            feature(xt, j + 2, start),
             beta[j],
             beta[j + 1],
             beta[j + 2],
@@ -89,7 +95,7 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
             out[i] = out[i] - for_a * a[i] - for_b * b[i] - for_c * c[i]
     else:
         for k in range(j, p):
-            subtract_multiple(out, beta[k], xt[k, start : start + len(out)])
+            subtract_multiple(out, beta[k], feature(xt, k, start)[: len(out)])
 
 
 @leaf
@@ -100,13 +106,18 @@ def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
 
 def residuals(xt: Array, y: Array, beta: Array) -> Array:
     out = np.empty(len(y))
-    residuals_into(xt, y, beta, out)
+    residuals_into(dense(xt), y, beta, out)
     return out
 
 
+@kernel
 def tiles(rows: int) -> Array:
-    """Room for a tile. Rows of a power-of-two length would all compete for the same cache sets."""
-    return aligned(rows, TILE + 8)
+    """Room for a tile, starting on a cache line, where wide vector loads run half as fast again."""
+    # Rows of a power-of-two length would all compete for the same cache sets.
+    size = rows * (TILE + 8)
+    memory = np.empty(size + 8)
+    skip = -signed(memory.ctypes.data) % 64 // 8
+    return memory[skip : skip + size].reshape(rows, TILE + 8)
 
 
 @vectorised

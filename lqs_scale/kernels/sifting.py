@@ -4,34 +4,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, aligned, dense
+from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block
-from lqs_scale.kernels.dense import TILE, tile_residuals
-from lqs_scale.kernels.jit import leaf, signed, unsigned, vectorised
+from lqs_scale.kernels.columns import Columns
+from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
+from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
 
 
 class Sifted(NamedTuple):
-    below: float
+    """Each field has one entry per β."""
+
+    below: Array
     """The weight of the rows below the range."""
-    squares: float
+    squares: Array
     """Their weighted sum of squared residuals."""
+    counts: Array
     rows: Array
-    """The rows within the range, ends included."""
+    """The first `counts` are the rows within the range, ends included."""
     residuals: Array
     """Theirs, with infinity for overflow."""
 
+    def within(self, k: int = 0) -> tuple[Array, Array]:
+        return self.rows[k, : self.counts[k]], self.residuals[k, : self.counts[k]]
 
-def sift(block: Block, betas: Array, ranges: Array) -> list[Sifted]:
+
+def sift(block: Block, betas: Array, ranges: Array) -> Sifted:
     """Each β has its own (low, high). They go through the rows together, so the rows are fetched once."""
-    shape = len(betas), len(block.y) + 1
-    sums, counts = np.zeros((len(betas), 2)), np.zeros(len(betas), np.int64)
-    rows, found = np.empty(shape, np.int64), np.empty(shape)
-    _sift(block, dense(betas), dense(ranges), sums, counts, rows, found, aligned(TILE), np.empty(TILE, np.bool_))
-    return [Sifted(sums[k, 0], sums[k, 1], rows[k, :count], found[k, :count]) for k, count in enumerate(counts)]
+    xt = Columns.of(block.xt)
+    return Sifted(*_sift(xt.addresses, block.y, block.w, betas, ranges))
 
 
 def sift_one(block: Block, beta: Array, low: float, high: float) -> Sifted:
-    return sift(block, beta[None], np.array([[low, high]]))[0]
+    return sift(block, np.array([beta], float), np.array([[low, high]], float))
 
 
 @vectorised
@@ -50,32 +54,38 @@ def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tup
 
 
 @leaf
-def _sift(
-    block: Block,
-    betas: Array,
-    ranges: Array,
-    sums: Array,
-    counts: Array,
-    rows: Array,
-    found: Array,
-    tile: Array,
-    within: Array,
-) -> None:
-    for first in range(0, len(block.y), TILE):
-        w = block.w[first : first + TILE]
-        r = tile[: len(w)]
+def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) -> None:
+    picked = i = unsigned(0)
+    while signed(picked) < len(rows):
+        rows[picked] = i
+        picked += unsigned(within[i])
+        i += unsigned(1)
+    for at in range(len(rows)):
+        value = r[unsigned(rows[at])]
+        residuals[at] = value if value == value else np.inf
+        rows[at] += first
+
+
+@kernel
+def _sift(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[Array, Array, Array, Array, Array]:
+    m = len(betas)
+    below, squares, counts = np.zeros(m), np.zeros(m), np.zeros(m, np.int64)
+    rows, found = np.empty((m, len(y)), np.int64), np.empty((m, len(y)))
+    _sweep(xt, y, w, betas, ranges, Sifted(below, squares, counts, rows, found), tiles(1)[0], np.empty(TILE, np.bool_))
+    return below, squares, counts, rows, found
+
+
+@leaf
+def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Sifted, tile: Array, within: Array) -> None:
+    for first in range(0, len(y), TILE):
+        weights = w[first : first + TILE]
+        r = tile[: len(weights)]
         for k in range(len(betas)):
-            tile_residuals(block.xt, block.y, betas[k], first, r)
-            below, squares, count = _classify(r, w, ranges[k, 0], ranges[k, 1], within)
-            sums[k, 0] += below
-            sums[k, 1] += squares
-            picks, values, picked, i = rows[k, counts[k] :], found[k, counts[k] :], unsigned(0), unsigned(0)
-            while signed(picked) < count:
-                picks[picked] = i
-                picked += unsigned(within[i])
-                i += unsigned(1)
-            for at in range(count):
-                value = r[unsigned(picks[at])]
-                values[at] = value if value == value else np.inf
-                picks[at] += first
-            counts[k] += count
+            tile_residuals(xt, y, betas[k], first, r)
+            below, squares, count = _classify(r, weights, ranges[k, 0], ranges[k, 1], within)
+            out.below[k] += below
+            out.squares[k] += squares
+            if count:
+                at = out.counts[k]
+                _pick(r, within, first, out.rows[k, at : at + count], out.residuals[k, at:])
+                out.counts[k] += count

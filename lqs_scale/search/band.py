@@ -78,8 +78,9 @@ class BandJob:
         scale = self.frame.scale
         low, high = (self.objective - self.reach) * scale, (self.objective + self.reach) * scale
         found = sift_one(block, self.frame.to_user(self.gamma), low, high)
-        rows, excess = found.rows, np.abs(found.residuals) / scale - self.objective
-        covered = found.below + block.w[rows] @ (excess < 0)
+        rows, r = found.within()
+        excess = np.abs(r) / scale - self.objective
+        covered = found.below[0] + block.w[rows] @ (excess < 0)
         if self.rate < 1:
             drawn = uniforms(self.seed, block.position[rows]) < self.rate
             rows, excess = rows[drawn], excess[drawn]

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, order_statistic
+from lqs_scale.core.problem import Array, Problem, dense, order_statistic
 from lqs_scale.core.rows import Block, Scan, Tally
 from lqs_scale.kernels.jit import leaf, unsigned
-from lqs_scale.kernels.sifting import sift
+from lqs_scale.kernels.sifting import Sifted, sift
 
-_BINS = 2048
+_BINS = 1024
 _COLLECT = 200_000
 """A bracket with at most this many rows is settled by collecting their residuals."""
 
@@ -30,35 +31,39 @@ class Bracket(NamedTuple):
 
 
 @leaf
-def _histogram(sizes: Array, w: Array, low: int, width: int, bins: Array, ends: Array) -> None:
+def _histogram(found: Sifted, w: Array, ranges: Array, bins: Array, ends: Array) -> None:
     """Non-negative floats sort as their bit patterns do, so bins of those cover any range."""
-    bits = sizes.view(np.int64)
-    for i in range(len(sizes)):
-        at = unsigned(bits[i] - low) // unsigned(width)
-        bins[at, 0] += w[i]
-        bins[at, 1] += 1
-        ends[at, 0], ends[at, 1] = max(ends[at, 0], -sizes[i]), max(ends[at, 1], sizes[i])
+    for k in range(len(ranges)):
+        low, high = np.float64(ranges[k, 0]).view(np.int64), np.float64(ranges[k, 1]).view(np.int64)
+        width = unsigned((high - low) // _BINS + 1)
+        for i in range(found.counts[k]):
+            size = abs(found.residuals[k, i])
+            at = unsigned(np.float64(size).view(np.int64) - low) // width
+            bins[k, at, 0] += w[found.rows[k, i]]
+            bins[k, at, 1] += 1
+            ends[k, at, 0], ends[k, at, 1] = max(ends[k, at, 0], -size), max(ends[k, at, 1], size)
 
 
 @dataclass(frozen=True)
 class RankJob:
     brackets: list[Bracket]
 
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        betas, lows, highs, collects = zip(*self.brackets, strict=True)
+        return dense(betas), dense(np.column_stack([lows, highs])), np.array(collects)
+
     def visit(self, block: Block, tally: Tally) -> None:
-        betas = np.array([bracket.beta for bracket in self.brackets])
-        ranges = np.array([(bracket.low, bracket.high) for bracket in self.brackets], float)
+        betas, ranges, collects = self._arrays
         if not tally.sums:
             tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros((len(betas), _BINS, 2))}
             tally.maxima["ends"], tally.rows["within"] = np.full((len(betas), _BINS, 2), -np.inf), [np.zeros((3, 0))]
-        for k, (found, (low, high)) in enumerate(
-            zip(sift(block, betas, ranges), ranges.view(np.int64).tolist(), strict=True)
-        ):
-            tally.sums["below"][k] += found.below
-            if len(found.rows):
-                sizes, w = np.abs(found.residuals), block.w[found.rows]
-                _histogram(sizes, w, low, (high - low) // _BINS + 1, tally.sums["bins"][k], tally.maxima["ends"][k])
-                if self.brackets[k].collect:
-                    tally.rows["within"].append(np.array([np.full(len(w), k), sizes, w]))
+        found = sift(block, betas, ranges)
+        tally.sums["below"] += found.below
+        _histogram(found, block.w, ranges, tally.sums["bins"], tally.maxima["ends"])
+        if (counts := found.counts * collects).any():
+            at = np.nonzero(np.arange(counts.max()) < counts[:, None])
+            tally.rows["within"].append(np.array([at[0], np.abs(found.residuals[at]), block.w[found.rows[at]]]))
 
     def narrowed(self, k: int, tally: Tally, q: float) -> Bracket:
         """A bracket that surely holds the q-th residual. A bin of ties narrows to its one value."""

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, aligned, dense
+from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.dense import TILE, tile_residuals
+from lqs_scale.kernels.columns import Columns, feature
+from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import vectorised
 from lqs_scale.kernels.side import project
 from lqs_scale.search.frame import Frame
@@ -46,16 +47,16 @@ def _add_pull(
         for i in range(len(force)):
             u, weight = (abs(force[i]) - t) / h, weights[i]
             force[i] = math.copysign(weight * (1 - u * u) ** 2, force[i]) if abs(u) < 1 else 0.0
-        for j in range(len(xt)):
-            x, middle, total = xt[j, first:], centre[j], 0.0
+        for j in range(len(beta)):
+            x, middle, total = feature(xt, j, first), centre[j], 0.0
             for i in range(len(force)):
                 total += force[i] * (x[i] - middle)
             pull[j] += total
 
 
 def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Array:
-    pull = np.zeros(len(beta))
-    _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, aligned(TILE), pull)
+    pull, xt = np.zeros(len(beta)), Columns.of(rows.xt)
+    _add_pull(xt.addresses, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
     return pull
 
 
