@@ -88,11 +88,16 @@ def _stop(scratch: str) -> None:
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader
 
-    ours = []
+    ours, helpers = [], []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
             if any(scratch in word for word in child.cmdline()):
                 ours += [child, *child.children(recursive=True)]
+                helpers += [child] * (child.name() not in ("raylet", "gcs_server"))
+    # Ray would wait a second for its Python helpers, which hold nothing, to end by themselves.
+    for process in helpers:
+        with suppress(psutil.Error):
+            process.kill()
     ray.shutdown()
     # Workers and agents would notice within seconds that their node is gone; do not leave them that long.
     for process in ours:
