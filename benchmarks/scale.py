@@ -86,60 +86,73 @@ def watched(arguments):
         return process.stdout.read(), time.perf_counter() - began, peaks
 
 
+def spread(values):
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def score_ratio(model, data, out):
+    times = []
+    for copy in (command("score", model, data, "--out", out), [sys.executable, "-c", RAY_COPY, data, out]):
+        times.append(timed(run, copy)[1])
+        shutil.rmtree(out)
+    return times[0], times[0] / times[1]
+
+
 def fit_and_score(given):
+    """The fixed cost, the scan and the fit take turns, so that each ratio compares like with like."""
+    titles = ["objective / true β's", "passes", "fit, s", "fixed, s", "scan, s", "(fit − fixed) / scan"]
+    header("rows", "order", *titles, "driver, MB", "worker, MB", "score, s", "score / Ray Data copy")
     with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
-        data, model, out = (Path(scratch, name) for name in ("data", "model.json", "out"))
-        write(data, 10**5, False)
-        fixed = np.median([watched(command("fit", data))[1] for _ in range(3)])
-        print(f"\nFixed cost, on 10⁵ rows: {fixed:.1f} s")
-        titles = [
-            "objective / true β's",
-            "passes",
-            "fit, s",
-            "scan, s",
-            "(fit − fixed) / scan",
-            "driver, MB",
-            "worker, MB",
-        ]
-        header("rows", "order", *titles, "score, s", "score / Ray Data copy")
+        small, data, model, out = (Path(scratch, name) for name in ("small", "data", "model.json", "out"))
+        write(small, 10**5, False)
         for n in given.rows:
             for outliers_first in (False, True):
-                shutil.rmtree(data)
-                truth, scan = write(data, n, outliers_first), scan_seconds(data)
-                output, seconds, peaks = watched(command("fit", data, "--json", "--out", model))
-                found, copies = json.loads(output), []
-                for copy in (command("score", model, data, "--out", out), [sys.executable, "-c", RAY_COPY, data, out]):
-                    if not (given.no_score or outliers_first):
-                        copies.append(timed(run, copy)[1])
-                        shutil.rmtree(out)
-                fit = f"{found['objective'] / truth:.6f}", found["passes"], seconds, scan, (seconds - fixed) / scan
-                score = (copies[0], copies[0] / copies[1]) if copies else ("-", "-")
-                row(f"{n:.0e}", "outliers first" if outliers_first else "shuffled", *fit, *map(round, peaks), *score)
+                shutil.rmtree(data, ignore_errors=True)
+                truth, rounds = write(data, n, outliers_first), []
+                for _ in range(given.repeats):
+                    fixed, scan = watched(command("fit", small))[1], scan_seconds(data)
+                    output, seconds, peaks = watched(command("fit", data, "--json", "--out", model))
+                    rounds.append((seconds, fixed, scan, *peaks))
+                found, (seconds, fixed, scan, *peaks) = json.loads(output), np.array(rounds).T
+                fit = f"{found['objective'] / truth:.6f}", found["passes"], *map(np.median, (seconds, fixed, scan))
+                score = ("-", "-") if given.no_score or outliers_first else score_ratio(model, data, out)
+                order = "outliers first" if outliers_first else "shuffled"
+                row(
+                    f"{n:.0e}", order, *fit, spread((seconds - fixed) / scan), *(round(max(mb)) for mb in peaks), *score
+                )
 
 
-def nodes(given):
-    """Each worker node is pinned to one core."""
-    header("one-CPU nodes", "seconds in each pass over 3·10⁷ rows", "all", "speed-up")
-    with tempfile.TemporaryDirectory(dir=given.folder) as scratch, tempfile.TemporaryDirectory(dir="/tmp") as home:
-        write(Path(scratch, "data"), 3 * 10**7, False)
-        cluster, totals = LocalCluster(home), []
+def passes_on(cores, data):
+    """The seconds in each pass, on a new cluster with one worker node pinned to each core."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as home:
+        cluster = LocalCluster(home)
         try:
             cluster.start_head()
-            for core in psutil.Process().cpu_affinity()[:2]:
+            for core in cores:
                 node = cluster.add_worker()
                 for process in [node, *node.children(True)]:
                     run(["taskset", "--all-tasks", "--cpu-list", "--pid", str(core), str(process.pid)])
-                program = [sys.executable, "-c", TIMED_PASSES, Path(scratch, "data"), cluster.address]
-                spent = [float(word) for word in run(program, env=cluster.environment).split()]
-                totals.append(sum(spent))
-                row(len(totals), ", ".join(f"{one:.1f}" for one in spent), totals[-1], totals[0] / totals[-1])
+            program = [sys.executable, "-c", TIMED_PASSES, data, cluster.address]
+            return [float(word) for word in run(program, env=cluster.environment).split()]
         finally:
             cluster.close()
+
+
+def nodes(given):
+    n, cores = max(given.rows), psutil.Process().cpu_affinity()
+    with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
+        write(data := Path(scratch, "data"), n, False)
+        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats)])
+    header("one-CPU nodes", f"seconds in each pass over {n:.0e} rows", "all", "speed-up")
+    for k, totals in enumerate(spent.sum(axis=2).T):
+        each = ", ".join(f"{one:.1f}" for one in np.median(spent[:, k], axis=0))
+        row(k + 1, each, np.median(totals), spread(spent[:, 0].sum(axis=1) / totals) if k else 1)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=lambda text: [int(float(n)) for n in text.split(",")], default="1e6,1e7,1e8")
     parser.add_argument("--folder", help="where to put the data")
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--no-score", action="store_true")
     chosen(parser, {"fit": fit_and_score, "nodes": nodes})

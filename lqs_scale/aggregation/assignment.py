@@ -166,26 +166,35 @@ def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
 
 
 @leaf
-def _squared_distance(centred: Array, i: int, centre: Array) -> float:
-    even = odd = 0.0
-    for j in range(0, len(centre) - 1, 2):
-        even += (centred[unsigned(j), i] - centre[unsigned(j)]) ** 2
-        odd += (centred[unsigned(j + 1), i] - centre[unsigned(j + 1)]) ** 2
-    return even + odd + ((centred[len(centre) - 1, i] - centre[-1]) ** 2 if len(centre) % 2 else 0.0)
+def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array) -> None:
+    """From each row of the tile to the centre of its cluster."""
+    m = centres.shape[1]
+    out[:] = 0.0
+    for j in range(0, m - 3, 4):
+        a, b, c, d, own = centred[j], centred[j + 1], centred[j + 2], centred[j + 3], feature(centres, 0, j)
+        for i in range(len(out)):
+            at = unsigned(labels[i] * m)
+            first, second = a[i] - own[at], b[i] - own[at + unsigned(1)]
+            third, fourth = c[i] - own[at + unsigned(2)], d[i] - own[at + unsigned(3)]
+            out[i] += (first * first + second * second) + (third * third + fourth * fourth)
+    for j in range(m - m % 4, m):
+        for i in range(len(out)):
+            out[i] += (centred[j, i] - centres[unsigned(labels[i]), j]) ** 2
 
 
 @leaf
 def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
-    labels = room.labels
-    for i in range(len(w)):
-        for level in range(len(labels)):
-            weights[unsigned(labels[level, i])] += w[i]
-        for level in range(len(labels) - 1, -1, -1):
-            cluster = unsigned(labels[level, i])
-            distance = _squared_distance(room.centred, i, centres[cluster])
-            if distance < near[cluster]:
-                break
-            farthest[cluster] = max(farthest[cluster], distance)
+    distances, far = room.scores[0, : len(w)], True
+    for level in range(len(room.labels) - 1, -1, -1):
+        labels = room.labels[level]
+        for i in range(len(w)):
+            weights[unsigned(labels[i])] += w[i]
+        if far:
+            _squared_distances(room.centred, labels, centres, distances)
+            far = False
+            for i in range(len(w)):
+                if not distances[i] < near[unsigned(labels[i])]:
+                    farthest[labels[i]], far = max(farthest[labels[i]], distances[i]), True
 
 
 @kernel
