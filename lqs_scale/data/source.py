@@ -14,7 +14,7 @@ BATCH_ROWS = 40_000
 
 def shard_rows(total: int) -> int:
     """Small enough to keep many CPUs busy, large enough that a task's overhead does not show."""
-    return min(max(total // 32, 125_000), 2_000_000)
+    return min(max(total // 32, 125_000), 4_000_000)
 
 
 class Shard(Protocol):

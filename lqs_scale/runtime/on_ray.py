@@ -37,6 +37,10 @@ def _task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, 
         return pickle.dumps(error)
 
 
+def _load(shared: bytes) -> None:
+    pickle.loads(shared)
+
+
 class SolverActor:
     def __init__(self, home: str | None) -> None:
         _go_home(home)
@@ -208,10 +212,16 @@ class OnRay:
                         self._crew.append(actor)
                     else:
                         ray.kill(actor)
+                        self._warm_up(ray)
         finally:
             if len(self._crew) < len(actors):
                 self._crew = actors
                 self._dismiss()
+
+    def _warm_up(self, ray: Any) -> None:
+        """An actor takes its worker with it. Have a new one load what the last map needed, while others still solve."""
+        if self._shared[1] is not None:
+            ray.remote(num_cpus=1, max_retries=0)(_load).remote(self._shared[1])
 
     def _dismiss(self) -> None:
         while self._crew:

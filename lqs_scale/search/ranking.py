@@ -31,17 +31,17 @@ class Bracket(NamedTuple):
 
 
 @leaf
-def _histogram(found: Sifted, w: Array, ranges: Array, bins: Array, ends: Array) -> None:
+def _histogram(found: Sifted, w: Array, ranges: Array, slots: Array, bins: Array, ends: Array) -> None:
     """Non-negative floats sort as their bit patterns do, so bins of those cover any range."""
-    for k in range(len(ranges)):
+    for k, slot in enumerate(slots):
         low, high = np.float64(ranges[k, 0]).view(np.int64), np.float64(ranges[k, 1]).view(np.int64)
         width = unsigned((high - low) // _BINS + 1)
-        for i in range(found.counts[k]):
+        for i in range(found.counts[k] if slot >= 0 else 0):
             size = abs(found.residuals[k, i])
             at = unsigned(np.float64(size).view(np.int64) - low) // width
-            bins[k, at, 0] += w[found.rows[k, i]]
-            bins[k, at, 1] += 1
-            ends[k, at, 0], ends[k, at, 1] = max(ends[k, at, 0], -size), max(ends[k, at, 1], size)
+            bins[slot, at, 0] += w[found.rows[k, i]]
+            bins[slot, at, 1] += 1
+            ends[slot, at, 0], ends[slot, at, 1] = max(ends[slot, at, 0], -size), max(ends[slot, at, 1], size)
 
 
 @dataclass(frozen=True)
@@ -49,37 +49,43 @@ class RankJob:
     brackets: list[Bracket]
 
     @cached_property
-    def _arrays(self) -> tuple[Array, Array, Array]:
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        """The brackets by field, and the histogram that each fills, or −1 if it collects."""
         betas, lows, highs, collects = zip(*self.brackets, strict=True)
-        return dense(betas), dense(np.column_stack([lows, highs])), np.array(collects)
+        slots = np.where(collects, -1, np.cumsum(np.logical_not(collects)) - 1)
+        return dense(betas), dense(np.column_stack([lows, highs])), np.array(collects), slots
 
     def visit(self, block: Block, tally: Tally) -> None:
-        betas, ranges, collects = self._arrays
+        betas, ranges, collects, slots = self._arrays
         if not tally.sums:
-            tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros((len(betas), _BINS, 2))}
-            tally.maxima["ends"], tally.rows["within"] = np.full((len(betas), _BINS, 2), -np.inf), [np.zeros((3, 0))]
+            shape = np.count_nonzero(~collects), _BINS, 2
+            tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros(shape)}
+            tally.maxima["ends"], tally.rows["within"] = np.full(shape, -np.inf), [np.zeros((3, 0))]
         found = sift(block, betas, ranges)
         tally.sums["below"] += found.below
-        _histogram(found, block.w, ranges, tally.sums["bins"], tally.maxima["ends"])
+        _histogram(found, block.w, ranges, slots, tally.sums["bins"], tally.maxima["ends"])
         if (counts := found.counts * collects).any():
             at = np.nonzero(np.arange(counts.max()) < counts[:, None])
             tally.rows["within"].append(np.array([at[0], np.abs(found.residuals[at]), block.w[found.rows[at]]]))
 
     def narrowed(self, k: int, tally: Tally, q: float) -> Bracket:
         """A bracket that surely holds the q-th residual. A bin of ties narrows to its one value."""
-        beta, low, high, collect = self.brackets[k]
+        (beta, low, high, collect), slot = self.brackets[k], self._arrays[-1][k]
         q -= float(tally.sums["below"][k])
-        weights, counts = tally.sums["bins"][k].T
+        if collect:
+            within = tally.joined("within")
+            sizes, weights = within[1:, within[0] == k]
+        else:
+            weights, counts = tally.sums["bins"][slot].T
         if q <= 0:
             return Bracket(beta, 0.0, low)
         if q > weights.sum():
             return Bracket(beta, high, np.inf)
         if collect:
-            which, sizes, weights = tally.joined("within")
-            value = order_statistic(sizes[which == k], weights[which == k], q)
+            value = order_statistic(sizes, weights, q)
             return Bracket(beta, value, value)
         at = int(np.searchsorted(np.cumsum(weights), q))
-        negated_low, high = tally.maxima["ends"][k, at]
+        negated_low, high = tally.maxima["ends"][slot, at]
         return Bracket(beta, float(-negated_low), float(high), bool(counts[at] <= _COLLECT))
 
 
