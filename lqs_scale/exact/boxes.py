@@ -14,6 +14,8 @@ from lqs_scale.exact.tree import Explored, Order
 _SMALLEST = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding starts to rival it."""
 _STUCK_PER_CALL = 64
+_INTERCEPT_REACH, _SLOPE_REACH = 16, 4
+"""Any sides would do. These put most hyperplanes that are hard to rule out on the top face, which is the cheapest."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,12 @@ class BoxTree:
         return float(np.clip(1e-7 * np.diff(self.items.levels)[-1], 0.02, 0.15))
 
     def roots(self) -> Array:
-        """The faces of the cube's upper half; w and −w are the same hyperplane."""
+        """The faces of the upper half of a box round 0; w and −w are the same hyperplane."""
         m = self.m
         faces = np.tile(np.concatenate([np.zeros(m - 1), [0.5], np.ones(m - 1), [0.5]]), (2 * m - 1, 1))
         for k, face in enumerate(faces):
             face[k // 2], face[m + k // 2] = (-1) ** k, 0
-        return faces
+        return faces * np.tile([_INTERCEPT_REACH, *[_SLOPE_REACH] * (m - 2), 1], 2)
 
     def explore(self, order: Order) -> Explored:
         m = self.m

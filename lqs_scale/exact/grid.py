@@ -46,11 +46,15 @@ class GridJob:
         np.add.at(tally.sums["weights"], cells, block.w)
 
     def items(self, tally: Tally) -> Items:
+        return nest(*self.clusters(tally))
+
+    def clusters(self, tally: Tally) -> tuple[Array, Array, Array]:
+        """The weights, centres and half-extents of the cells that hold rows."""
         cells = np.flatnonzero(tally.sums["weights"])
         negated_low, high = np.take_along_axis(
             tally.maxima["hulls"], np.array(np.unravel_index(cells, self.bins))[None], axis=2
         )
-        return nest(tally.sums["weights"][cells], (high - negated_low) / 2, (high + negated_low) / 2)
+        return tally.sums["weights"][cells], (high - negated_low) / 2, (high + negated_low) / 2
 
 
 def _cuts(values: Array, count: int, residual: bool) -> Array:

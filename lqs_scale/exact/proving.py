@@ -8,13 +8,16 @@ from functools import cache
 import numpy as np
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Problem, Side
 from lqs_scale.exact.boxes import BoxTree
+from lqs_scale.exact.nesting import nest
+from lqs_scale.exact.profiles import ProfileTree
 from lqs_scale.exact.rows import TOLERANCE, RowTree
 from lqs_scale.exact.tree import Explored, Order, Proof, Tree
 from lqs_scale.runtime.base import Runtime
 
 MAX_BOX_COEFFICIENTS = 8
+_PROFILES_FROM = 800
 _SLOW_START = 0.3
 """Estimated seconds that the favourite gets to itself."""
 
@@ -58,6 +61,21 @@ def row_climbers(problem: Problem, beta: Array, gap: float, anytime: bool) -> li
     return [Climber(tree, iter([gap])), Climber(tree, iter(rungs), 0.7 if anytime else 0.15, _SLOW_START)]
 
 
+def _profiles_pay(n: int, side: Side) -> bool:
+    return n >= _PROFILES_FROM and side.a.shape[1] > 1 and not side.active
+
+
+def hyperplane_tree(problem: Problem) -> Tree:
+    return ProfileTree.of(problem) if _profiles_pay(problem.n, problem.side) else BoxTree.of(problem)
+
+
+def cluster_tree(w: Array, z: Array, extents: Array, q: float, side: Side) -> Tree:
+    """The same search, on a summary of the rows."""
+    if _profiles_pay(len(w), side):
+        return ProfileTree.of_clusters(w, z, extents, q)
+    return BoxTree(nest(w, z, extents), q, side)
+
+
 def box_climber(tree: Callable[[], Tree], gap: float, anytime: bool) -> Climber:
     """Costs rise steeply as the gap shrinks, so the earlier rungs of this ladder come almost free."""
     ratio, last = 2 if anytime else 4, max(gap, 0.01 / 4)
@@ -72,7 +90,7 @@ def climbers(problem: Problem, beta: Array, gap: float, flat: bool, anytime: boo
     by_rows = row_climbers(problem, beta, gap, anytime) if n * spare <= 4e8 else []
     by_boxes = []
     if p <= MAX_BOX_COEFFICIENTS and not flat and spare >= 50:
-        by_boxes = [box_climber(lambda: BoxTree.of(problem), gap, anytime)]
+        by_boxes = [box_climber(lambda: hyperplane_tree(problem), gap, anytime)]
     first, second = (by_boxes, by_rows) if spare > 3 * p**3 else (by_rows, by_boxes)
     if first and second is by_rows and not rows_are_promising(n, p, share):
         second = second[:1] if gap <= TOLERANCE else []

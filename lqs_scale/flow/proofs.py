@@ -10,7 +10,6 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Candidate
 from lqs_scale.exact import proving
-from lqs_scale.exact.boxes import BoxTree
 from lqs_scale.exact.grid import GridJob
 from lqs_scale.exact.rows import TOLERANCE
 from lqs_scale.flow.study import Study
@@ -72,8 +71,8 @@ def plan_bound(progress: Progress, default_seconds: float) -> Callable[[], None]
     def run() -> None:
         anytime, rows = not asked or options.time_limit is not None, None
         if grid and tally:
-            items, side = grid.items(tally()), progress.problem.side
-            active = [proving.box_climber(lambda: BoxTree(items, study.q, side), gap, anytime)]
+            clusters, side = grid.clusters(tally()), progress.problem.side
+            active = [proving.box_climber(lambda: proving.cluster_tree(*clusters, study.q, side), gap, anytime)]
         else:
             rows = progress.problem
             if tally:

@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # negative ones, and a signed(0) keeps it from compiling a callee once more for the literal 0.
 signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
 _COMMON = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
