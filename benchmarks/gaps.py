@@ -4,12 +4,15 @@ import argparse
 import json
 import math
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import chosen, command, header, prover_for, real, row, run, studied, synthetic, timed
 
 import lqs_scale
 from lqs_scale.exact.boxes import BoxTree
+from lqs_scale.exact.profiles import ProfileTree
 from lqs_scale.exact.proving import box_climber
 from lqs_scale.flow import study as first_step
 from lqs_scale.flow.searching import search
@@ -25,22 +28,33 @@ def ten_million(given):
         row("10⁷", p, f"{asked:.2%}", runs[0][1], f"{default:.0%}", runs[1][1], runs[1][1] / runs[0][1] - 1)
 
 
+def proof_seconds(progress, tree, gap):
+    """Building the tree is included."""
+    prover = prover_for(progress.problem, progress.trials[0].versions[-1], progress.study)
+    seconds = timed(prover.run, [box_climber(partial(tree, progress.problem), gap, False)], gap, math.inf)[1]
+    assert prover.reached(gap)
+    return seconds
+
+
 def against_raw_rows(given):
-    header("n", "p", "gap", "whole fit, s", "proof on clusters, s", "on raw rows, s", "ratio")
+    trees = {
+        "profiles": ProfileTree.of,
+        "profile of one cluster": lambda rows: ProfileTree.of(rows, 1),
+        "bounding boxes": BoxTree.of,
+        "raw rows": lambda rows: BoxTree.of(rows, clusters=False),
+    }
+    header("n", "p", "gap", "whole fit, s", *(f"{name}, s" for name in trees), "raw rows / profiles")
     for n, p, gap in ((10**6, 4, 0.01), (10**5, 5, 0.05)):
         data = synthetic(n, p - 1)[0]
         result, whole = timed(lqs_scale.fit, data, method="search", gap=gap)
         assert result.gap <= gap
         usual, first_step.sample_size = first_step.sample_size, lambda p, n=n: n
         with studied(data) as study:
-            progress, times = search(study, "search"), []
-            for clusters in (True, False):
-                prover = prover_for(progress.problem, progress.trials[0].versions[-1], study)
-                climber = box_climber(lambda rows=progress.problem, c=clusters: BoxTree.of(rows, c), gap, False)
-                times.append(timed(prover.run, [climber], gap, math.inf)[1])
-                assert prover.reached(gap)
+            progress = search(study, "search")
+            rounds = [[proof_seconds(progress, tree, gap) for tree in trees.values()] for _ in range(3)]
+        times = np.median(rounds, axis=0)
         first_step.sample_size = usual
-        row(n, p, f"{gap:.0%}", whole, *times, times[1] / times[0])
+        row(n, p, f"{gap:.0%}", whole, *times, times[-1] / times[0])
 
 
 def optimal(given):
