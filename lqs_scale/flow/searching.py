@@ -1,6 +1,7 @@
 """Steps 2 and 5: the robust start and the polish, on the sample."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lqs_scale.search.band import whole
 from lqs_scale.search.concentration import concentrate
 from lqs_scale.search.frame import rounding_level
 from lqs_scale.search.polish import Refiner, anneal_seconds, first_best, polish, sweep, usual_seconds
+from lqs_scale.search.sampling import on_an_edge, shifted
 from lqs_scale.search.start import one_per_basin, robust_starts
 
 
@@ -41,10 +43,26 @@ def least_squares(study: Study, method: str) -> Progress:
 
 
 def search(study: Study, method: str, effort: float = 1.0) -> Progress:
-    """A fit with one trial. Its frame has the polished coefficients at the origin."""
-    began, options = time.monotonic(), study.options
-    first = study.frame.problem(study.sample)
+    """A fit whose frame has the first trial's polished coefficients at the origin.
+
+    If the sample cannot tell whether the best start covers q, there is one trial for each answer.
+    """
+    began, first = time.monotonic(), study.frame.problem(study.sample)
     found = starts(study, first, min(effort, 4))
+    low = shifted(first, -3)
+    if study.complete or not on_an_edge(first, min(found, key=low.objective)):
+        return _polished(study, first, found, method, effort, began)
+    progress = _polished(replace(study, sample=study.sample._replace(q=low.q)), low, found, method, effort, began)
+    began, high = time.monotonic(), shifted(first, 3)
+    found += starts(study, high, min(effort, 4))
+    other = _polished(replace(study, sample=study.sample._replace(q=high.q)), high, found, method, effort, began)
+    versions = [other.frame.convert(gamma, progress.frame) for gamma in other.trials[0].versions]
+    progress.trials.append(Trial(other.trials[0].candidate, [_feasible(progress.problem, gamma) for gamma in versions]))
+    return replace(progress, study=study)
+
+
+def _polished(study: Study, first: Problem, found: list[Array], method: str, effort: float, began: float) -> Progress:
+    options = study.options
     values = np.array([first.objective(gamma) for gamma in found])
     order = np.argsort(values, kind="stable")
     order = order[np.diff(values[order], prepend=-1) > 1e-7 * values[order]]

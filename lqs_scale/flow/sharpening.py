@@ -8,10 +8,10 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Tally
 from lqs_scale.flow.trials import Progress, Trial
-from lqs_scale.search.band import BandJob
+from lqs_scale.search.band import Band, BandJob
 from lqs_scale.search.polish import Refiner, first_best, settle, usual_seconds
 from lqs_scale.search.ranking import bracket_from
-from lqs_scale.search.sampling import sample_size
+from lqs_scale.search.sampling import on_an_edge, sample_size, shifted
 from lqs_scale.search.smoothing import GradientJob, smoothed
 
 
@@ -23,32 +23,34 @@ class _Descent:
     """
 
     def __init__(self, progress: Progress, trial: Trial, sample: Problem) -> None:
-        self.progress, self.trial, self.sample = progress, trial, sample
+        self.progress, self.trial = progress, trial
         self.gamma: Array = trial.versions[-1]
         self.share = min(0.3, sample_size(sample.p) / progress.study.rows)
         self.newton_steps = (self.share < 0.1) + (self.share < 5e-4)
         self.queued: tuple[BandJob | GradientJob, Callable[[], Tally]] | None = None
-        objective = sample.objective(self.gamma)
-        # Smoothing misleads where the objective has a sharp edge, as when q is all the clean rows.
+        self.second_try = False
+        self.sample = shifted(sample, -3) if on_an_edge(sample, self.gamma) else sample
+        objective = self.sample.objective(self.gamma)
+        # Smoothing misleads where the objective has a sharp edge.
         self.tolerated = objective * (1 + 3 * (sample.p / sample.n) ** 0.5)
         if objective * progress.frame.scale > progress.rounding(self.gamma):
             if not self.newton_steps:
-                self._move(smoothed(sample, self.gamma))
-            self._queue(first=True)
+                self._move(smoothed(self.sample, self.gamma))
+            self._queue(smooth_first=True)
 
     def _move(self, gamma: Array) -> None:
         if self.sample.objective(gamma) <= self.tolerated:
             self.gamma = gamma
 
-    def _queue(self, first: bool) -> None:
+    def _queue(self, objective: float | None = None, smooth_first: bool = False) -> None:
         study, frame = self.progress.study, self.progress.frame
         job: BandJob | GradientJob
         if study.control.should_stop():
             return
         if self.newton_steps:
-            job = GradientJob.plan(self.sample, frame, self.gamma, study.rows, smooth_first=first)
+            job = GradientJob.plan(self.sample, frame, self.gamma, study.rows, smooth_first)
         else:
-            job = BandJob.plan(self.sample, frame, self.gamma, self.share, study.seed(3))
+            job = BandJob.plan(self.sample, frame, self.gamma, self.share, study.seed(3), objective)
         self.queued = job, study.scan(job)
 
     def advance(self) -> None:
@@ -58,19 +60,32 @@ class _Descent:
             return
         job, tally = queued
         if isinstance(job, GradientJob):
-            self._move(job.step(tally(), self.sample, study.n))
+            self._move(moved := job.step(tally(), self.sample, study.n))
             self.newton_steps -= 1
-            self._queue(first=False)
+            self._queue(job.objective_at(moved, tally(), study.q) if self.gamma is moved else None)
         elif band := job.band(tally(), self.sample, study.q):
-            study.control.on_stage("Polishing on the rows near the boundary")
-            refiner = Refiner(study.threads, study.control, study.seed(4))
-            self.gamma = refiner.refine(band, settle(band, self.gamma), usual_seconds(band.problem.n, self.sample.p))
-            if job.rate == 1:
-                # The band all but gives the objective, which spares the scoring its histogram.
-                margin, beta = band.problem.total / 50, progress.user(self.gamma)
-                progress.ranking(study.q).add(
-                    bracket_from(band.problem, self.gamma, beta, margin, progress.frame.scale, True)
-                )
+            self._polish(band, whole=job.rate == 1)
+        elif not self.second_try:
+            # The band missed the objective, so find out where that is.
+            self.second_try = True
+            objective = progress.ranking(study.q).values([progress.user(self.gamma)], lambda leader: None)[0]
+            if 0 < objective < np.inf:
+                self._queue(objective / progress.frame.scale)
+
+    def _polish(self, band: Band, whole: bool) -> None:
+        progress, study, problem = self.progress, self.progress.study, band.problem
+        study.control.on_stage("Polishing on the rows near the boundary")
+        starts = [self.gamma]
+        if 0 < np.linalg.norm(self.trial.versions[-1] - self.gamma) < band.radius / 2:
+            starts.append(self.trial.versions[-1])
+        settled = study.threads.map(lambda start: settle(band, start), starts)
+        best = settled[first_best([problem.objective(gamma) for gamma in settled])]
+        refiner = Refiner(study.threads, study.control, study.seed(4))
+        self.gamma = refiner.refine(band, best, usual_seconds(problem.n, problem.p))
+        if whole:
+            # The band all but gives the objective, which spares the scoring its histogram.
+            beta, scale = progress.user(self.gamma), progress.frame.scale
+            progress.ranking(study.q).add(bracket_from(problem, self.gamma, beta, problem.total / 50, scale, True))
 
 
 @dataclass
@@ -78,34 +93,36 @@ class Sharpening:
     progress: Progress
     sample: Problem | None
     """None if there is nothing to do."""
-    descent: _Descent | None
+    descents: list[_Descent]
 
     def advance(self) -> None:
         """Use what the last pass found. This is optional, and fills the time in which Ray starts."""
-        if self.descent:
-            self.descent.advance()
+        for descent in self.descents:
+            descent.advance()
 
     def __call__(self) -> None:
         if self.sample is None:
             return
-        progress, descent, leader = self.progress, self.descent, _leader(self.progress)
-        if descent is None or descent.trial is not leader:
-            descent = _Descent(progress, leader, self.sample)
-        while descent.queued:
-            if not descent.newton_steps:
+        progress, descents, leader = self.progress, self.descents, _leader(self.progress)
+        if all(descent.trial is not leader for descent in descents):
+            descents = [_Descent(progress, leader, self.sample), *descents[1:]]
+        while any(descent.queued for descent in descents):
+            if not descents[0].newton_steps:
                 progress.ranking(progress.study.q).begin(progress.unscored()[1])
-            descent.advance()
-        if descent.gamma is not leader.versions[-1]:
-            leader.versions.append(descent.gamma)
+            for descent in descents:
+                descent.advance()
+        for descent in descents:
+            if descent.gamma is not descent.trial.versions[-1]:
+                descent.trial.versions.append(descent.gamma)
 
 
 def plan_sharpening(progress: Progress) -> Sharpening:
-    """Queue the first job round the search's fit; call the result to finish."""
+    """Queue the first job round each fit of the search; call the result to finish."""
     study = progress.study
     if study.complete or not study.options.polish:
-        return Sharpening(progress, None, None)
+        return Sharpening(progress, None, [])
     sample = progress.frame.problem(study.wide)
-    return Sharpening(progress, sample, _Descent(progress, progress.trials[0], sample) if progress.trials else None)
+    return Sharpening(progress, sample, [_Descent(progress, trial, sample) for trial in progress.trials])
 
 
 def _leader(progress: Progress) -> Trial:

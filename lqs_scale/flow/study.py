@@ -9,7 +9,7 @@ from lqs_scale.core.constraints import side_constraints
 from lqs_scale.core.control import Control
 from lqs_scale.core.design import INTERCEPT, Design
 from lqs_scale.core.errors import InputError, listing
-from lqs_scale.core.options import Options
+from lqs_scale.core.options import QUANTILE_ESTIMATORS, Options
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
 from lqs_scale.data.columns import check_levels, choose_columns, with_levels
@@ -23,7 +23,7 @@ from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.frame import Dependence, Frame, first_frame
-from lqs_scale.search.sampling import SampleJob, WitnessJob, merge_duplicates, sample_size
+from lqs_scale.search.sampling import SampleJob, WitnessJob, merge_duplicates, rows_count_alike, sample_size
 
 _ROWS_PER_CLUSTER = 400
 """Sampled rows that keep a cluster's share of all rows below the cap, by five standard deviations."""
@@ -52,7 +52,7 @@ class Study:
     """In the user's units, with q scaled to its weight."""
     frame: Frame
     drawn: Problem | None = None
-    """The larger sample that `sample` was thinned from, if it was."""
+    """The whole sample, of which `sample` may be a part. None if that is all the rows."""
 
     @property
     def wide(self) -> Problem:
@@ -121,12 +121,11 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
         rate = min(1.0, sample_size(design.p) / rows)
         tally = scan(SampleJob(rate, substream(options.seed, 0)))()
     block, drawn = tally.block(), None
-    enough = max(_WORKING_ROWS, _ROWS_PER_CLUSTER * max(options.clusters or [0]))
-    if rate < 1 and len(block.y) > enough:
+    if rate < 1:
         drawn = Problem.of(block.xt, block.y, q / n * block.w.sum(), block.w, side)
-        block = block.take(
-            np.flatnonzero(uniforms(substream(options.seed, 0), block.position) < rate * enough / drawn.n)
-        )
+        enough = max(_WORKING_ROWS, _ROWS_PER_CLUSTER * max(options.clusters or [0]))
+        if drawn.n > enough and options.estimator in QUANTILE_ESTIMATORS and rows_count_alike(block):
+            block = block.take(np.flatnonzero(uniforms(substream(options.seed, 7), block.position) < enough / drawn.n))
     block = merge_duplicates(block)
     if rate == 1:
         scan.held = block

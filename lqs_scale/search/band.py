@@ -36,9 +36,9 @@ def _moves(xt: Array, excess: Array) -> Array:
     return np.abs(excess) / np.sqrt(np.maximum(np.einsum("ji,ji->i", xt, xt), 1.0))
 
 
-def boundary_distances(problem: Problem, beta: Array) -> tuple[Array, Array]:
+def boundary_distances(problem: Problem, beta: Array, objective: float | None = None) -> tuple[Array, Array]:
     """Each row's excess over the objective, and the move of β that would cancel it."""
-    excess = np.abs(problem.residuals(beta)) - problem.objective(beta)
+    excess = np.abs(problem.residuals(beta)) - (objective or problem.objective(beta))
     return excess, _moves(problem.xt, excess)
 
 
@@ -64,15 +64,18 @@ class BandJob:
     seed: int
 
     @staticmethod
-    def plan(sample: Problem, frame: Frame, gamma: Array, share: float, seed: int) -> "BandJob":
-        """A band that holds about `share` of the rows, going by the sample."""
-        excess, moves = boundary_distances(sample, gamma)
+    def plan(
+        sample: Problem, frame: Frame, gamma: Array, share: float, seed: int, objective: float | None = None
+    ) -> "BandJob":
+        """A band that holds about `share` of the rows, going by the sample. `objective` is γ's on all rows."""
+        objective = objective or sample.objective(gamma)
+        excess, moves = boundary_distances(sample, gamma, objective)
         width = float(np.quantile(moves, min(1.0, share)))
         # Ties at the boundary can make the band much fuller than asked for.
         rate = min(1.0, 1.5 * share / float(np.mean(moves <= width)))
         reach = 3 * width * float(np.sqrt(sample.p))
         reach = max(reach, float(np.quantile(np.abs(excess[moves <= width]), 0.99)))
-        return BandJob(frame, gamma, sample.objective(gamma), width, rate, reach, seed)
+        return BandJob(frame, gamma, objective, width, rate, reach, seed)
 
     def visit(self, block: Block, tally: Tally) -> None:
         scale = self.frame.scale

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
 from lqs_scale.kernels.draws import uniforms
 from lqs_scale.search.frame import Dependence
@@ -12,6 +13,25 @@ from lqs_scale.search.frame import Dependence
 def sample_size(p: int) -> int:
     """Rows held in memory. Data with no more than this is read once and never sampled."""
     return max(2_400_000 // (p + 1), 40 * p)
+
+
+def rows_count_alike(block: Block) -> bool:
+    """Whether a part of a sample serves nearly as well. It does not if a few rows carry the weight, or a feature."""
+    xt = block.xt[:, :: 1 + len(block.y) // 2000]
+    usual = np.mean(xt == np.median(xt, axis=1)[:, None], axis=1)
+    return bool(np.ptp(block.w) == 0 and not (usual[int(usual[0] == 1) :] > 0.9).any())
+
+
+def shifted(sample: Problem, errors: float) -> Problem:
+    """The sample with q moved by so many standard errors of the weight that a fit covers."""
+    share = sample.q / sample.total
+    error = np.sqrt(max(share * (1 - share), 0) * (sample.w @ sample.w))
+    return sample._replace(q=float(np.clip(sample.q + errors * error, 0.9 * sample.q, sample.total)))
+
+
+def on_an_edge(sample: Problem, beta: Array) -> bool:
+    """Whether the sample cannot tell if β covers q. That happens when q is about all the clean rows."""
+    return shifted(sample, 3).objective(beta) > 1.5 * shifted(sample, -3).objective(beta)
 
 
 @dataclass(frozen=True)

@@ -38,33 +38,41 @@ def _near(r: Array, t: float, h: float) -> tuple[Array, Array]:
 @vectorised
 def _add_pull(
     xt: Array, y: Array, w: Array, beta: Array, centre: Array, t: float, h: float, tile: Array, pull: Array
-) -> None:
-    """pull += Σ (x − centre)·sign(r)·w·(1 − u²)² over the rows with |u| < 1, where u = (|r| − t)/h."""
+) -> tuple[float, float]:
+    """pull += Σ (x − centre)·sign(r)·w·(1 − u²)² over the rows with |u| < 1, where u = (|r| − t)/h.
+
+    Returns the weight with u ≤ 0, and Σ w·(1 − u²)².
+    """
+    covered = mass = 0.0
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]
         force = tile[: len(weights)]
         tile_residuals(xt, y, beta, first, force)
         for i in range(len(force)):
             u, weight = (abs(force[i]) - t) / h, weights[i]
-            force[i] = math.copysign(weight * (1 - u * u) ** 2, force[i]) if abs(u) < 1 else 0.0
+            size = weight * (1 - u * u) ** 2 if abs(u) < 1 else 0.0
+            force[i] = math.copysign(size, force[i])
+            covered += weight if u <= 0 else 0.0
+            mass += size
         for j in range(len(beta)):
             x, middle, total = feature(xt, j, first), centre[j], 0.0
             for i in range(len(force)):
                 total += force[i] * (x[i] - middle)
             pull[j] += total
+    return covered, mass
 
 
-def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Array:
+def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> tuple[Array, Array]:
     pull, xt = np.zeros(len(beta)), Columns.of(rows.xt)
-    _add_pull(xt.addresses, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
-    return pull
+    counts = _add_pull(xt.addresses, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
+    return pull, np.array(counts)
 
 
 def smoothed(sample: Problem, gamma: Array) -> Array:
     """Leave the sample's own optimum, which chases noise, for that of its smoothed count."""
     t = sample.objective(gamma)
     for _ in range(2):
-        gamma = _step(sample, gamma, t, _pull(sample, gamma, np.zeros(sample.p), t, _WIDE * t) / (_WIDE * t))
+        gamma = _step(sample, gamma, t, _pull(sample, gamma, np.zeros(sample.p), t, _WIDE * t)[0] / (_WIDE * t))
     return gamma
 
 
@@ -83,11 +91,18 @@ class GradientJob:
 
     def visit(self, block: Block, tally: Tally) -> None:
         frame, beta = self.frame, self.frame.to_user(self.gamma)
-        pull = _pull(block, beta, frame.centre, self.objective * frame.scale, self.bandwidth * frame.scale)
-        tally.absorb(Tally({"pull": frame.whiten @ pull / self.bandwidth}))
+        pull, counts = _pull(block, beta, frame.centre, self.objective * frame.scale, self.bandwidth * frame.scale)
+        tally.absorb(Tally({"pull": frame.whiten @ pull / self.bandwidth, "counts": counts}))
 
     def step(self, tally: Tally, sample: Problem, n: float) -> Array:
         return _step(sample, self.gamma, self.objective, tally.sums["pull"] * sample.total / n)
+
+    def objective_at(self, gamma: Array, tally: Tally, q: float) -> float | None:
+        """The objective on all rows after the step to γ, far closer than a sample tells it. None if in doubt."""
+        covered, mass = tally.sums["counts"]
+        # The kernel's integral is 16/15. On a parabola, a Newton step gains half of what its slope promises.
+        missing = (q - covered) * 16 / 15 - tally.sums["pull"] @ (gamma - self.gamma) / 2
+        return float(self.objective + missing / mass * self.bandwidth) if abs(missing) < mass / 4 else None
 
 
 def _step(sample: Problem, gamma: Array, t: float, pull: Array) -> Array:
