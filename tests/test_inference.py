@@ -57,6 +57,18 @@ def test_the_scales_recover_sigma_on_clean_data(out_of_core, request):
     assert result.beta("refit") == pytest.approx(np.linalg.lstsq(x[inliers], y[inliers])[0], abs=1e-9)
 
 
+def test_sharing_a_pass_with_the_scoring_changes_no_figure(small_memory, monkeypatch):
+    data, x, y = samples.synthetic(60_000, 5)
+    data = data.append_column("flag", [np.arange(len(y)) % 3 == 0]).append_column("w", [1 + (x[:, 2] > 0)])
+    shared = samples.fit(data, "y", weights="w", method="search")
+    monkeypatch.setattr("lqs_scale.flow.trials._MOST_DOUBTFUL_CELLS", 0)
+    apart = samples.fit(data, "y", weights="w", method="search")
+    assert (shared.passes + 1, shared.inference.inliers) == (apart.passes, apart.inference.inliers)
+    assert shared.beta("refit") == pytest.approx(apart.beta("refit"), abs=1e-11)
+    errors = apart.inference.refit.approximate_standard_errors
+    assert shared.inference.refit.approximate_standard_errors == pytest.approx(errors, rel=1e-11)
+
+
 @pytest.mark.parametrize("method", ["auto", "search", "aggregate"])
 @pytest.mark.parametrize("plane", [[0, 0, 0], [7.3, 0, 0], [0.1, 1 / 3, -1e4]])
 def test_an_exact_fit_is_reported_with_its_rows(plane, method):

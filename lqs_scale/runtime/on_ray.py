@@ -119,10 +119,13 @@ class OnRay:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._shared, self._crew = (None, None), []
-        self._done.set()
-        if self._keeper.ident is not None:
-            self._keeper.join()
+        self._shared = (None, None)
+        try:
+            self._dismiss()
+        finally:
+            self._done.set()
+            if self._keeper.ident is not None:
+                self._keeper.join()
 
     def _ray(self) -> Any:
         self.start()

@@ -39,16 +39,17 @@ def one_row_mostly(n):
     return x, y
 
 
+@pytest.mark.parametrize("counts", [[20, 50, 100], [25, 50, 100], [40, 45, 90]])
 @pytest.mark.parametrize("sample_rows", [None, 60_000])
 @pytest.mark.parametrize(
     "make",
     [lambda n: samples.synthetic(n, 5)[1:], lambda n: samples.small("ties", n, 3, 0), heavy_tailed, one_row_mostly],
 )
-def test_clusters_are_balanced_and_d_is_the_largest_distance(make, sample_rows):
+def test_clusters_are_balanced_and_d_is_the_largest_distance(make, sample_rows, counts):
     n = 100_000 if sample_rows else 5000
     x, y = make(n)
-    levels, labels = represent(x, y, [20, 50, 100], sample_rows)
-    for count, level, label in zip([20, 50, 100], levels, labels, strict=True):
+    levels, labels = represent(x, y, counts, sample_rows)
+    for count, level, label in zip(counts, levels, labels, strict=True):
         z, label = np.c_[x, y], np.unique(label, return_inverse=True)[1]
         assert level.problem.total == n
         assert np.array_equal(np.bincount(label), level.problem.w)
@@ -62,6 +63,11 @@ def test_clusters_are_balanced_and_d_is_the_largest_distance(make, sample_rows):
 def test_distinct_rows_give_exactly_the_counts_asked_for():
     levels, _ = represent(*samples.synthetic(5000, 5)[1:], [50, 100, 200])
     assert [level.problem.n for level in levels] == [50, 100, 200]
+
+
+def test_doubling_the_count_splits_clusters_without_mixing_them():
+    _, labels = represent(*samples.synthetic(20_000, 5)[1:], [50, 100, 200])
+    assert np.unique(labels, axis=1).shape[1] == 200
 
 
 def test_the_papers_2d_is_no_bound_and_the_corrected_one_is():

@@ -6,6 +6,7 @@ import pytest
 from lqs_scale import InputError, SolverError
 from lqs_scale.flow import mips, passes
 from lqs_scale.search import ranking
+from lqs_scale.search.band import BandJob
 from tests import oracles, samples
 
 QUICK = {"method": "aggregate", "clusters": [15, 30], "formulations": ["big-m", "indicator"], "node_limit": 10}
@@ -90,6 +91,35 @@ def test_out_of_core_is_exact_and_beats_the_truth(small_memory, outliers_first, 
     assert result.objective == pytest.approx(oracles.quantile(x, y, result.beta(), result.q), rel=1e-12)
     assert result.objective <= oracles.quantile(x, y, np.r_[0, np.ones(5)], result.q)
     assert result.inference.inliers == (np.abs(y - x @ result.beta()) <= result.outlier_threshold()).sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("features", [3, 10])
+def test_out_of_core_with_q_all_the_clean_rows(small_memory, features, seed):
+    """Half of all samples hold less than their share of clean rows."""
+    _, x, y = samples.synthetic(50_000, features, seed=seed, kind="A")
+    noise = np.random.default_rng(seed).uniform(-1, 1, len(y))
+    clean = x[:, 1] < 500
+    y = np.where(clean, x[:, 1:].sum(axis=1) + noise, y)
+    result = samples.fit(samples.table(x, y), method="search", q=30_000, seed=seed)
+    assert result.objective == pytest.approx(oracles.chebyshev(x[clean], y[clean])[0], rel=1e-7)
+
+
+def test_a_thinned_sample_and_a_thin_band_take_four_passes(small_memory, monkeypatch):
+    monkeypatch.setattr("lqs_scale.flow.study._WORKING_ROWS", 1500)
+    aims, band = [], BandJob.band
+
+    def watched(job, tally, sample, q):
+        aims.append(job.objective * job.frame.scale / oracles.quantile(x, y, job.frame.to_user(job.gamma), int(q)))
+        return band(job, tally, sample, q)
+
+    monkeypatch.setattr(BandJob, "band", watched)
+    data, x, y = samples.synthetic(1_000_000, 4)
+    result = samples.fit(data, method="search")
+    assert result.passes == 4
+    assert result.objective <= oracles.quantile(x, y, np.r_[0, np.ones(4)], result.q)
+    # The sample alone places the objective to about 3%.
+    assert aims == [pytest.approx(1, abs=0.004)]
 
 
 @pytest.mark.parametrize("collect", [0, 10**6])

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from lqs_scale.core.problem import Side, dense, order_statistic
+from lqs_scale.core.rows import Block
 from lqs_scale.kernels import chebyshev
-from lqs_scale.kernels.dense import select
+from lqs_scale.kernels.dense import multiply_tile, select, tiles
 from lqs_scale.kernels.side import nearest_feasible
+from lqs_scale.kernels.sifting import sift
 from tests import oracles, samples
 
 
@@ -45,3 +47,29 @@ def test_projection_equals_a_general_solver(p, count, seed):
     inside = {"type": "ineq", "fun": lambda v: b - a @ v}
     expected = minimize(lambda v: ((v - point) ** 2).sum(), np.zeros(p), constraints=inside, tol=1e-13).x
     assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("p", range(1, 10))
+def test_sifting_equals_numpy(p):
+    generator, n = np.random.default_rng(p), 255 * p + 2
+    xt, y, w = (generator.integers(-3, 4, shape) / 1.0 for shape in ((p, n), n, n))
+    betas, ranges = generator.integers(1, 3, (3, p)) * 2.0, np.array([[2, 5], [0, 0], [4, np.inf]])
+    xt[:, 1] = 1e308 * (-1) ** np.arange(p)
+    found = sift(Block(xt, y, w + 4, np.arange(n)), betas, ranges)
+    for k, (low, high) in enumerate(ranges):
+        sizes = np.abs(y - betas[k] @ xt.clip(-9, 9))
+        sizes[1] = np.inf
+        rows, r = found.within(k)
+        assert np.array_equal(rows, np.flatnonzero((sizes >= low) & (sizes <= high)))
+        assert np.array_equal(np.abs(r), sizes[rows])
+        below = sizes < low
+        assert (found.below[k], found.squares[k]) == ((w + 4) @ below, (w + 4)[below] @ sizes[below] ** 2)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 5), (7, 7), (12, 12), (3, 13)])
+def test_multiplying_a_tile_equals_numpy(n, m):
+    generator, tile, out = np.random.default_rng(0), tiles(m), tiles(n)
+    tile[:] = generator.normal(size=tile.shape)
+    for matrix in (generator.normal(size=(n, m)), np.tril(generator.normal(size=(n, m)))):
+        multiply_tile(matrix, tile, 77, out)
+        assert out[:, :77] == pytest.approx(matrix @ tile[:, :77])

@@ -5,6 +5,7 @@ import os
 import secrets
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import psutil
@@ -50,6 +51,27 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
     assert on_ray["coefficients"] == in_process.coefficients
     assert [c["raw_objective"] for c in on_ray["candidates"]] == [c.raw_objective for c in in_process.candidates]
     assert not any(c["error"] for c in on_ray["candidates"])
+
+
+def test_an_actor_killed_in_a_later_pass_changes_nothing(tmp_path):
+    """On a private Ray the solver actors stay on for the passes."""
+    pq.write_table(samples.synthetic(1_500_000, 6)[0], tmp_path / "data.parquet", row_group_size=125_000)
+    flags = ["--clusters", "20,40", "--node-limit", "5", "--ray", "local", "--threads", "2", "--json"]
+    environment, struck = marked(), False
+    command = samples.command("fit", tmp_path / "data.parquet", *flags)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        while not struck:
+            assert process.poll() is None, "the command ended before anything could be killed"
+            with suppress(psutil.Error):
+                for child in psutil.Process(process.pid).children(recursive=True):
+                    if not struck and "SolverActor.task" in " ".join(child.cmdline()[:1]):
+                        child.kill()
+                        struck = True
+            time.sleep(0.02)
+        found = json.load(process.stdout)
+    expected = samples.fit(tmp_path / "data.parquet", clusters=[20, 40], node_limit=5)
+    assert (found["coefficients"], found["objective"]) == (expected.coefficients, expected.objective)
+    assert survivors(environment["LQS_TEST_MARK"]) == []
 
 
 PROGRAM = """
