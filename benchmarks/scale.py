@@ -127,7 +127,8 @@ def passes_on(cores, data):
     with tempfile.TemporaryDirectory(dir="/tmp") as home:
         cluster = LocalCluster(home)
         try:
-            cluster.start_head()
+            # A real head has a machine of its own. This one shares the nodes' cores, so it runs only what it must.
+            cluster.start_head("--include-dashboard=false", "--include-log-monitor=false", "--no-monitor")
             for core in cores:
                 node = cluster.add_worker()
                 for process in [node, *node.children(True)]:

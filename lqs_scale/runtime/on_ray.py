@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from itertools import cycle
 from typing import Any, Self
 
 from lqs_scale.core.control import Control
@@ -18,6 +17,8 @@ from lqs_scale.runtime.base import NotSolved, R, S, Solve, T, outcome
 from lqs_scale.runtime.connection import joined_ray, private_ray
 
 _RETRIES = 5
+_CREW_ITEMS, _CREW_SECONDS = 32, 30.0
+"""Longer work goes to plain tasks: it repays new workers, and only waiting tasks make an autoscaler add nodes."""
 _GRACE = 1.0
 """Seconds past the time limit in which a solver may still hand in its result."""
 
@@ -35,10 +36,6 @@ def _task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, 
         return pickle.dumps(function(pickle.loads(shared), pickle.loads(item)), 5)
     except LqsError as error:
         return pickle.dumps(error)
-
-
-def _load(shared: bytes) -> None:
-    pickle.loads(shared)
 
 
 class SolverActor:
@@ -95,7 +92,8 @@ class OnRay:
         self._done = threading.Event()
         self._shared: tuple[object, Any] = (None, None)
         self._crew: list[Any] = []
-        """Solver actors that hold every CPU of a private Ray. Replacing them by new workers would take seconds."""
+        """Solver actors that hold every CPU. They take the next tasks, since new workers need a second to start."""
+        self._crew_until = 0.0
 
     def _keep(self) -> None:
         try:
@@ -145,21 +143,39 @@ class OnRay:
         ray = self._ray()
         if self._shared[0] is not shared:
             self._shared = (shared, ray.put(pickle.dumps(shared, 5)))
-        takers = [actor.task.options(max_task_retries=_RETRIES) for actor in self._crew]
-        takers = takers or [ray.remote(num_cpus=1, max_retries=_RETRIES)(_task)]
+        if len(items) > _CREW_ITEMS * len(self._crew) or time.monotonic() > self._crew_until:
+            self._dismiss()
+        task = ray.remote(num_cpus=1, max_retries=_RETRIES)(_task)
+        running: deque[tuple[int, Any]] = deque()
+
+        def submit(k: int) -> tuple[int, Any]:
+            taker = self._crew[k % len(self._crew)].task if self._crew else task
+            return k, taker.remote(self._home, function, self._shared[1], _packed(items[k]))
+
+        def collect() -> Any:
+            try:
+                result = ray.get(running[0][1])
+            except ray.exceptions.RayActorError:
+                # Plain tasks can go to any node, and are retried by Ray.
+                self._dismiss()
+                for _ in range(len(running)):
+                    running.append(submit(running.popleft()[0]))
+                result = ray.get(running[0][1])
+            running.popleft()
+            return _unpacked(result)
+
         # More tasks than CPUs are kept waiting, which is what makes an autoscaler add nodes.
         window = max(16, 4 * self._cpus())
-        running: deque[Any] = deque()
         try:
             with _explained():
-                for item, task in zip(items, cycle(takers)):
-                    running.append(task.remote(self._home, function, self._shared[1], _packed(item)))
+                for k in range(len(items)):
+                    running.append(submit(k))
                     if len(running) > window:
-                        yield _unpacked(ray.get(running.popleft()))
+                        yield collect()
                 while running:
-                    yield _unpacked(ray.get(running.popleft()))
+                    yield collect()
         finally:
-            for reference in running if ray.is_initialized() else ():
+            for _, reference in running if ray.is_initialized() else ():
                 ray.cancel(reference)
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
@@ -176,8 +192,8 @@ class OnRay:
         self, ray: Any, function: Solve[T, R], jobs: Sequence[T], control: Control, results: dict[int, Any]
     ) -> None:
         self._dismiss()
-        kind = ray.remote(num_cpus=1, max_restarts=_RETRIES)(SolverActor)
-        stay = self._home is not None and len(jobs) >= self._cpus()
+        kind = ray.remote(num_cpus=1)(SolverActor)
+        stay = len(jobs) >= self._cpus()
         waiting, deaths, actors = deque(range(len(jobs))), 0, []
         calls: dict[Any, tuple[Any, int | None]] = {}
 
@@ -215,16 +231,13 @@ class OnRay:
                         self._crew.append(actor)
                     else:
                         ray.kill(actor)
-                        self._warm_up(ray)
         finally:
-            if len(self._crew) < len(actors):
-                self._crew = actors
+            for actor in actors:
+                if not any(actor is member for member in self._crew):
+                    ray.kill(actor)
+            self._crew_until = time.monotonic() + _CREW_SECONDS
+            if len(self._crew) < self._cpus():
                 self._dismiss()
-
-    def _warm_up(self, ray: Any) -> None:
-        """An actor takes its worker with it. Have a new one load what the last map needed, while others still solve."""
-        if self._shared[1] is not None:
-            ray.remote(num_cpus=1, max_retries=0)(_load).remote(self._shared[1])
 
     def _dismiss(self) -> None:
         while self._crew:

@@ -22,7 +22,7 @@ from ray._private.parameter import RayParams
 settings = RayParams(
     gcs_address=sys.argv[1], node_ip_address="127.0.0.1", num_cpus=1, num_gpus=0, resources={"TPU": 0},
     object_store_memory=400_000_000, min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=0,
-    temp_dir=sys.argv[2],
+    temp_dir=sys.argv[2], include_log_monitor=False,
 )
 node = Node(settings, head=False)
 print("Ray runtime started", flush=True)
@@ -64,13 +64,13 @@ class LocalCluster:
             time.sleep(0.1)
         return node
 
-    def start_head(self):
+    def start_head(self, *more):
         resources = ["--num-cpus=0", "--num-gpus=0", '--resources={"TPU": 0}', "--object-store-memory=400000000"]
         ports = {"port": self.port, "dashboard-port": self.dashboard, "ray-client-server-port": free_port()}
         ports |= {"dashboard-agent-listen-port": free_port(), "min-worker-port": 0, "max-worker-port": 0}
         others = ["--dashboard-host=127.0.0.1", f"--temp-dir={self.folder}", "--disable-usage-stats", "--block"]
         flags = [f"--{name}={port}" for name, port in ports.items()]
-        return self._start(Path(sys.executable).with_name("ray"), "start", "--head", *resources, *flags, *others)
+        return self._start(Path(sys.executable).with_name("ray"), "start", "--head", *resources, *flags, *others, *more)
 
     def add_worker(self):
         # Nodes that shared a folder would delete each other's copies of a job's files.

@@ -98,8 +98,9 @@ def test_a_solver_actor_killed_mid_solve(cluster, large):
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
 
 
-def test_a_node_killed_mid_pass(cluster, large):
-    strike = kill_a_node_running(cluster, "ray::_task")
+@pytest.mark.parametrize("title", ["ray::_task", "SolverActor.task"], ids=["before the portfolio", "after it"])
+def test_a_node_killed_mid_pass(cluster, large, title):
+    strike = kill_a_node_running(cluster, title)
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
 
 

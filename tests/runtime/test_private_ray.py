@@ -54,7 +54,7 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
 
 
 def test_an_actor_killed_in_a_later_pass_changes_nothing(tmp_path):
-    """On a private Ray the solver actors stay on for the passes."""
+    """Solver actors that hold every CPU stay on for the passes."""
     pq.write_table(samples.synthetic(1_500_000, 6)[0], tmp_path / "data.parquet", row_group_size=125_000)
     flags = ["--clusters", "20,40", "--node-limit", "5", "--ray", "local", "--threads", "2", "--json"]
     environment, struck = marked(), False
