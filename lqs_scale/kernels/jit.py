@@ -46,7 +46,7 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said:
             self.said = True
-            self.note("compiling; this takes up to half a minute, and is kept for later runs")
+            self.note("compiling; this takes about half a minute, and is kept for later runs")
 
     def on_end(self, ended: Any) -> None:
         """Only the start is news."""
