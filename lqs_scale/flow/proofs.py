@@ -65,7 +65,9 @@ def plan_bound(progress: Progress, default_seconds: float) -> Callable[[], None]
 
     grid = None
     if not study.complete and not (asked and study.rows * (p + 1) <= _MOST_CELLS_AS_ROWS):
-        grid = GridJob.plan(progress.problem, progress.frame, _GRID_CELLS if asked else _DEFAULT_GRID_CELLS)
+        # In four dimensions the usual grid is too coarse to prove anything.
+        usual = _DEFAULT_GRID_CELLS * (4 if p == 4 and default_seconds >= 1 else 1)
+        grid = GridJob.plan(progress.problem, progress.frame, _GRID_CELLS if asked else usual)
     tally = study.scan(grid or SampleJob(1.0, 0)) if not study.complete else None
 
     def run() -> None:

@@ -50,6 +50,13 @@ def test_the_default_fit_proves_a_gap_for_few_coefficients():
     assert 0 < result.gap < 0.2
 
 
+def test_the_default_fit_proves_a_gap_for_four_coefficients_out_of_core():
+    data, x, y = samples.synthetic(600_000, 3)
+    result = samples.fit(data, clusters=[10], node_limit=1)
+    assert result.passes > 1
+    assert 0 < result.lower_bound <= oracles.quantile(x, y, np.array([0, 1, 1, 1]), result.q)
+
+
 def test_it_says_so_when_nothing_can_be_proved():
     wide = samples.fit(samples.synthetic(3000, 12)[0], method="search", gap=0.01)
     x, y = samples.small("dummies", 9000, 4, 0)
