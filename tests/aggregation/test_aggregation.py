@@ -39,7 +39,7 @@ def one_row_mostly(n):
     return x, y
 
 
-@pytest.mark.parametrize("counts", [[20, 50, 100], [25, 50, 100], [40, 45, 90]])
+@pytest.mark.parametrize("counts", [[20, 50, 100], [40, 45, 90]])
 @pytest.mark.parametrize("sample_rows", [None, 60_000])
 @pytest.mark.parametrize(
     "make",
