@@ -28,7 +28,7 @@ from scipy.optimize import linprog
 
 import lqs_scale
 
-EMPTY_RAY = "from lqs_scale.runtime.connection import private_ray\nwith private_ray(None): pass"
+EMPTY_RAY = "from lqs_scale.runtime.connection import private_ray\nwith private_ray(None, lean=False): pass"
 
 
 def chebyshev(x, y):

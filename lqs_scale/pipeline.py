@@ -73,7 +73,7 @@ def _aggregate(study: Study, attempt: Progress | None = None) -> Progress:
     names = tuple(study.options.formulations or portfolio.DEFAULT_FORMULATIONS)
     mips.check_formulations(study, names, solver, on_all_rows=False)
     runtime = portfolio.portfolio_runtime(study)
-    runtime.start()
+    runtime.start(len(names) * len(study.options.clusters or portfolio.DEFAULT_CLUSTERS))
     # Ray takes seconds to start, which the search may as well use.
     progress = search(study, "aggregate", effort=4) if study.options.warm_start else least_squares(study, "aggregate")
     if attempt is not None:

@@ -10,6 +10,7 @@ from lqs_scale.core.design import Design
 from lqs_scale.core.rows import Block, Job, Tally
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.views import views
+from lqs_scale.kernels.columns import Columns
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 
@@ -75,6 +76,11 @@ class Passes:
                 self.checkpoint.save_pass(key, done, tallies)
                 saved_at = time.monotonic()
         return tallies
+
+
+def load_kernels() -> None:
+    """The first kernel that a process runs takes half a second, which a worker can spend before it is needed."""
+    Columns.of(np.ones((1, 1))).is_finite()
 
 
 def _visit(work: tuple[Design, list[Job], bool], shard: Shard) -> list[Tally]:

@@ -15,7 +15,7 @@ from lqs_scale.core.rows import Block, Tally
 from lqs_scale.data.columns import check_levels, choose_columns, with_levels
 from lqs_scale.data.encoding import emptiest_column, levels_in
 from lqs_scale.data.source import Source
-from lqs_scale.flow.passes import Passes
+from lqs_scale.flow.passes import Passes, load_kernels
 from lqs_scale.kernels.draws import substream, uniforms
 from lqs_scale.kernels.side import nearest_feasible
 from lqs_scale.runtime.base import Runtime
@@ -102,7 +102,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     ):
         # HOME, where a licence may be, is a scratch folder while Ray starts. This answer is remembered.
         solvers.choose(options.solver)
-        runtime.start()
+        runtime.start(len(source.shards), load_kernels)
         scan.meanwhile = runtimes.local
     if design.levels:
         scan.design = design = _find_levels(scan)
@@ -133,6 +133,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     sample = Problem.of(block.xt, block.y, q if rate == 1 else q / n * block.w.sum(), block.w, side)
     if nearest_feasible(frame.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
+    scan.meanwhile = None
     return Study(options, control, runtimes, design, scan, n, int(rows), int(dropped), q, sample, frame, drawn)
 
 

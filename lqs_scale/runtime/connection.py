@@ -8,7 +8,7 @@ import socket
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import psutil
@@ -46,39 +46,46 @@ def private_settings(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def private_ray(cpus: int | None) -> Iterator[None]:
-    """Ray's processes die with the thread that enters this block, so that thread must outlive their use."""
+def private_ray(cpus: int | None, lean: bool = True) -> Iterator[None]:
+    """Ray's processes die with the thread that enters this block, so that thread must outlive their use.
+
+    Without `lean`, Ray starts all its usual helpers.
+    """
     # Ray puts sockets here, and a socket's path is limited to about 100 bytes.
     parent = None if len(tempfile.gettempdir()) <= 16 else "/tmp"
     with tempfile.TemporaryDirectory(prefix="lqs", dir=parent, ignore_cleanup_errors=True) as scratch:
         try:
             with environment(private_settings(Path(scratch))):
-                _start(scratch, cpus)
+                _start(scratch, cpus, lean)
             yield
         finally:
             _stop(scratch)
 
 
-def _start(scratch: str, cpus: int | None) -> None:
+def _start(scratch: str, cpus: int | None, lean: bool) -> None:
     import ray
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader
+
+    from lqs_scale.runtime.lean_head import lean_head
 
     # Ray reads these once, and the caller may have imported it before our settings were made.
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
     AuthenticationTokenLoader.instance().reset_cache()
     try:
-        ray.init(
-            address="local",
-            num_cpus=cpus,
-            num_gpus=0,
-            resources={"TPU": 0},
-            object_store_memory=min(2**30, psutil.virtual_memory().available // 4),
-            include_dashboard=False,
-            log_to_driver=False,
-            logging_level=logging.ERROR,
-            _temp_dir=scratch,
-        )
+        with lean_head() if lean else nullcontext() as settings:
+            ray.init(
+                address="local",
+                num_cpus=cpus,
+                num_gpus=0,
+                resources={"TPU": 0},
+                object_store_memory=min(2**30, psutil.virtual_memory().available // 4),
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                _temp_dir=scratch,
+                _system_config=settings,
+            )
     except Exception as error:
         raise LqsError(f"Ray did not start ({first_line(error)}); use --ray off to run in-process") from error
 

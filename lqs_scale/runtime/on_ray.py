@@ -5,7 +5,7 @@ import os
 import pickle
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
@@ -13,43 +13,17 @@ from typing import Any, Self
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError, first_line
-from lqs_scale.runtime.base import NotSolved, R, S, Solve, T, outcome
+from lqs_scale.runtime.base import NotSolved, R, S, Solve, T
 from lqs_scale.runtime.connection import joined_ray, private_ray
+from lqs_scale.runtime.crew import Crew, SolverActor, run_task
+
+__all__ = ["OnRay", "SolverActor", "fetch"]
 
 _RETRIES = 5
 _CREW_ITEMS, _CREW_SECONDS = 32, 30.0
-"""Longer work goes to plain tasks: it repays new workers, and only waiting tasks make an autoscaler add nodes."""
+"""On a cluster longer work goes to plain tasks: it repays new workers, and only they make an autoscaler add nodes."""
 _GRACE = 1.0
 """Seconds past the time limit in which a solver may still hand in its result."""
-
-
-def _go_home(home: str | None) -> None:
-    """A private Ray starts under a scratch HOME, but credentials and licences live in the real one."""
-    if home is not None:
-        os.environ["HOME"] = home
-
-
-def _task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
-    # Plain pickles, because Ray's own hand back read-only arrays, for which no kernel is compiled.
-    _go_home(home)
-    try:
-        return pickle.dumps(function(pickle.loads(shared), pickle.loads(item)), 5)
-    except LqsError as error:
-        return pickle.dumps(error)
-
-
-class SolverActor:
-    def __init__(self, home: str | None) -> None:
-        _go_home(home)
-
-    def ready(self) -> None:
-        """Answers once the actor has a CPU."""
-
-    def solve(self, function: Solve[Any, Any], job: bytes, seconds: float) -> bytes:
-        return pickle.dumps(outcome(lambda: function(pickle.loads(job), Control(seconds))))
-
-    def task(self, home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
-        return _task(home, function, shared, item)
 
 
 def _packed(item: Any) -> bytes:
@@ -88,25 +62,32 @@ class OnRay:
         self._connection = private_ray(cpus) if address is None else joined_ray(address)
         self._home = os.path.expanduser("~") if address is None else None
         self._keeper = threading.Thread(target=self._keep, name="lqs-scale-ray", daemon=True)
-        self._ready: Future[None] = Future()
+        self._ready: Future[Crew] = Future()
         self._done = threading.Event()
         self._shared: tuple[object, Any] = (None, None)
-        self._crew: list[Any] = []
-        """Solver actors that hold every CPU. They take the next tasks, since new workers need a second to start."""
+        self._ahead: tuple[int, Callable[[], None] | None] = (0, None)
         self._crew_until = 0.0
 
     def _keep(self) -> None:
         try:
             with self._connection:
-                self._ready.set_result(None)
+                import ray
+
+                crew, (workers, prepare) = Crew(ray, self._home), self._ahead
+                for actor in crew.grow(min(workers, _cpus(ray)) if self._home else 0):
+                    if prepare:
+                        actor.prepare.remote(prepare)
+                self._ready.set_result(crew)
                 self._done.wait()
+                crew.keep_only()
         except Exception as error:
             if self._ready.done():
                 raise
             self._ready.set_exception(error)
 
-    def start(self) -> None:
+    def start(self, workers: int = 0, prepare: Callable[[], None] | None = None) -> None:
         if self._keeper.ident is None:
+            self._ahead = workers, prepare
             self._keeper.start()
 
     @property
@@ -118,65 +99,37 @@ class OnRay:
 
     def __exit__(self, *exception: object) -> None:
         self._shared = (None, None)
-        try:
-            self._dismiss()
-        finally:
-            self._done.set()
-            if self._keeper.ident is not None:
-                self._keeper.join()
+        self._done.set()
+        if self._keeper.ident is not None:
+            self._keeper.join()
+
+    def _crew(self) -> Crew:
+        self.start()
+        return self._ready.result()
 
     def _ray(self) -> Any:
-        self.start()
-        self._ready.result()
+        self._crew()
         import ray
 
         return ray
 
-    def _cpus(self) -> int:
-        return max(1, int(self._ray().cluster_resources().get("CPU", 1)))
-
     @property
     def lanes(self) -> int:
-        return 2 * self._cpus()
+        return 2 * _cpus(self._ray())
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
-        ray = self._ray()
+        ray, crew = self._ray(), self._crew()
+        cpus = _cpus(ray)
         if self._shared[0] is not shared:
             self._shared = (shared, ray.put(pickle.dumps(shared, 5)))
-        if len(items) > _CREW_ITEMS * len(self._crew) or time.monotonic() > self._crew_until:
-            self._dismiss()
-        task = ray.remote(num_cpus=1, max_retries=_RETRIES)(_task)
-        running: deque[tuple[int, Any]] = deque()
-
-        def submit(k: int) -> tuple[int, Any]:
-            taker = self._crew[k % len(self._crew)].task if self._crew else task
-            return k, taker.remote(self._home, function, self._shared[1], _packed(items[k]))
-
-        def collect() -> Any:
-            try:
-                result = ray.get(running[0][1])
-            except ray.exceptions.RayActorError:
-                # Plain tasks can go to any node, and are retried by Ray.
-                self._dismiss()
-                for _ in range(len(running)):
-                    running.append(submit(running.popleft()[0]))
-                result = ray.get(running[0][1])
-            running.popleft()
-            return _unpacked(result)
-
-        # More tasks than CPUs are kept waiting, which is what makes an autoscaler add nodes.
-        window = max(16, 4 * self._cpus())
-        try:
-            with _explained():
-                for k in range(len(items)):
-                    running.append(submit(k))
-                    if len(running) > window:
-                        yield collect()
-                while running:
-                    yield collect()
-        finally:
-            for _, reference in running if ray.is_initialized() else ():
-                ray.cancel(reference)
+        if self._home:
+            crew.grow(min(len(items), cpus))
+        elif not cpus <= len(crew.members) >= len(items) / _CREW_ITEMS or time.monotonic() > self._crew_until:
+            crew.keep_only()
+        arguments = self._home, function, self._shared[1]
+        with _explained():
+            # More tasks than CPUs are kept waiting, which is what makes an autoscaler add nodes.
+            yield from map(_unpacked, _in_order(ray, crew, arguments, items, window=max(16, 4 * cpus)))
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Jobs go to whichever actor is free, so that any number of them fits any number of CPUs."""
@@ -191,19 +144,12 @@ class OnRay:
     def _dispatch(
         self, ray: Any, function: Solve[T, R], jobs: Sequence[T], control: Control, results: dict[int, Any]
     ) -> None:
-        self._dismiss()
-        kind = ray.remote(num_cpus=1)(SolverActor)
-        stay = len(jobs) >= self._cpus()
-        waiting, deaths, actors = deque(range(len(jobs))), 0, []
-        calls: dict[Any, tuple[Any, int | None]] = {}
-
-        def hire() -> None:
-            actors.append(kind.remote(self._home))
-            calls[actors[-1].ready.remote()] = (actors[-1], None)
-
+        crew, cpus = self._crew(), _cpus(ray)
+        stay = bool(self._home) or len(jobs) >= cpus
+        waiting, deaths, free = deque(range(len(jobs))), 0, []
+        crew.grow(min(len(jobs), cpus) if self._home else len(jobs))
+        calls: dict[Any, tuple[Any, int | None]] = {actor.ready.remote(): (actor, None) for actor in crew.members}
         try:
-            for _ in range(min(len(jobs), self._cpus()) if self._home else len(jobs)):
-                hire()
             while len(results) < len(jobs) and not _overdue(control):
                 for call in ray.wait(list(calls), timeout=0.05)[0]:
                     actor, job = calls.pop(call)
@@ -219,8 +165,9 @@ class OnRay:
                             failure = LqsError(f"the solver's actor died: {first_line(error)}")
                             results.update(dict.fromkeys(lost or waiting, failure))
                             waiting = deque(k for k in waiting if k not in results)
-                        ray.kill(actor)
-                        hire()
+                        crew.dismiss(actor)
+                        actor = crew.hire()
+                        calls[actor.ready.remote()] = (actor, None)
                         continue
                     if job is not None:
                         results[job] = pickle.loads(answer)
@@ -228,38 +175,77 @@ class OnRay:
                         job = waiting.popleft()
                         calls[actor.solve.remote(function, pickle.dumps(jobs[job]), control.remaining())] = (actor, job)
                     elif stay:
-                        self._crew.append(actor)
+                        free.append(actor)
                     else:
-                        ray.kill(actor)
+                        crew.dismiss(actor)
         finally:
-            for actor in actors:
-                if not any(actor is member for member in self._crew):
-                    ray.kill(actor)
+            # On a cluster, a crew that holds only some of the CPUs would leave the others unused.
+            crew.keep_only(*(free if self._home or len(free) >= _cpus(ray) else ()))
             self._crew_until = time.monotonic() + _CREW_SECONDS
-            if len(self._crew) < self._cpus():
-                self._dismiss()
-
-    def _dismiss(self) -> None:
-        while self._crew:
-            self._ray().kill(self._crew.pop())
 
     def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
         """Scheduled by Ray Data, which runs a task again if its node is lost."""
-        self._ray()
-        self._dismiss()
+        self._crew().keep_only()
         import ray.data
 
         logging.getLogger("ray.data").setLevel(logging.CRITICAL)
         home, common = self._home, pickle.dumps(shared, 5)
 
         def run(row: dict[str, bytes]) -> dict[str, bytes]:
-            return {"result": _task(home, function, common, row["item"])}
+            return {"result": run_task(home, function, common, row["item"])}
 
         rows = [{"item": _packed(item)} for item in items]
         with _explained():
             dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
             dataset.context.enable_progress_bars = False
             return [_unpacked(row["result"]) for row in dataset.map(run).iter_rows()]
+
+
+def _cpus(ray: Any) -> int:
+    return max(1, int(ray.cluster_resources().get("CPU", 1)))
+
+
+def _in_order(ray: Any, crew: Crew, arguments: tuple[Any, ...], items: Sequence[Any], window: int) -> Iterator[bytes]:
+    """Each item goes to the member of the crew with the least to do, or without a crew to a plain task."""
+    task = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_task)
+    calls: deque[Any] = deque()
+    busy: dict[Any, int] = {}
+
+    def submit(k: int) -> bool:
+        if not crew.members:
+            calls.append(task.remote(*arguments, _packed(items[k])))
+            return True
+        loads = Counter(busy.values())
+        member = min(range(len(crew.members)), key=loads.__getitem__)
+        # A second item in hand hides the driver's delay, but at the end it would leave the others idle.
+        if loads[member] > (len(items) - k > len(crew.members)):
+            return False
+        calls.append(crew.members[member].task.remote(*arguments, _packed(items[k])))
+        busy[calls[-1]] = member
+        return True
+
+    done = 0
+    try:
+        while done < len(items):
+            while len(calls) < min(window, len(items) - done) and submit(done + len(calls)):
+                pass
+            if calls[0] in busy:
+                del busy[ray.wait(list(busy), fetch_local=False)[0][0]]
+                continue
+            try:
+                result = ray.get(calls[0])
+            except ray.exceptions.RayActorError:
+                # Plain tasks can go to any node, and are retried by Ray.
+                crew.keep_only()
+                calls.clear()
+                busy.clear()
+                continue
+            calls.popleft()
+            done += 1
+            yield result
+    finally:
+        for call in calls if ray.is_initialized() else ():
+            ray.cancel(call)
 
 
 def _overdue(control: Control) -> bool:

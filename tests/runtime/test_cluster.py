@@ -98,7 +98,7 @@ def test_a_solver_actor_killed_mid_solve(cluster, large):
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
 
 
-@pytest.mark.parametrize("title", ["ray::_task", "SolverActor.task"], ids=["before the portfolio", "after it"])
+@pytest.mark.parametrize("title", ["ray::run_task", "SolverActor.task"], ids=["before the portfolio", "after it"])
 def test_a_node_killed_mid_pass(cluster, large, title):
     strike = kill_a_node_running(cluster, title)
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
@@ -123,7 +123,7 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
 def test_the_exact_search_spreads_over_ray_workers(cluster, tmp_path):
     data = samples.synthetic(50, 10, outliers=0.5)[0]
     pq.write_table(data, tmp_path / "data.parquet")
-    seen = lambda: cluster.busy("ray::_task")  # noqa: E731
+    seen = lambda: cluster.busy("ray::run_task")  # noqa: E731
     flags = ["--method", "exact", "--q", "30", "--no-intercept", "--json"]
     found = json.loads(run_on(cluster, "fit", tmp_path / "data.parquet", *flags, sabotage=seen)[1])
     assert found["status"] == "optimal"

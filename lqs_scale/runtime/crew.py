@@ -1,0 +1,68 @@
+"""The actors that run on Ray's workers, and the crew of them that a runtime keeps between jobs."""
+
+import os
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import LqsError
+from lqs_scale.runtime.base import Solve, outcome
+
+
+def _go_home(home: str | None) -> None:
+    """A private Ray starts under a scratch HOME, but credentials and licences live in the real one."""
+    if home is not None:
+        os.environ["HOME"] = home
+
+
+def run_task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
+    # Plain pickles, because Ray's own hand back read-only arrays, for which no kernel is compiled.
+    _go_home(home)
+    try:
+        return pickle.dumps(function(pickle.loads(shared), pickle.loads(item)), 5)
+    except LqsError as error:
+        return pickle.dumps(error)
+
+
+class SolverActor:
+    def __init__(self, home: str | None) -> None:
+        _go_home(home)
+
+    def ready(self) -> None:
+        """Answers once the actor has a CPU."""
+
+    def prepare(self, function: Callable[[], None]) -> None:
+        function()
+
+    def solve(self, function: Solve[Any, Any], job: bytes, seconds: float) -> bytes:
+        return pickle.dumps(outcome(lambda: function(pickle.loads(job), Control(seconds))))
+
+    def task(self, home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
+        return run_task(home, function, shared, item)
+
+
+class Crew:
+    """Actors of one CPU each. Ray gives actors and plain tasks separate processes, and a new one takes a second."""
+
+    def __init__(self, ray: Any, home: str | None) -> None:
+        self._ray, self._home = ray, home
+        self._kind = ray.remote(num_cpus=1)(SolverActor)
+        self.members: list[Any] = []
+
+    def hire(self) -> Any:
+        self.members.append(self._kind.remote(self._home))
+        return self.members[-1]
+
+    def grow(self, size: int) -> list[Any]:
+        """Returns the new members."""
+        return [self.hire() for _ in range(size - len(self.members))]
+
+    def dismiss(self, actor: Any) -> None:
+        self.members = [member for member in self.members if member is not actor]
+        self._ray.kill(actor)
+
+    def keep_only(self, *actors: Any) -> None:
+        for member in self.members:
+            if not any(member is actor for actor in actors):
+                self.dismiss(member)
