@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs only when it runs, so `--help` is quick."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -13,6 +14,7 @@ from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
 from lqs_scale.cli.terminal import say
 from lqs_scale.core.errors import LqsError
+from lqs_scale.runtime.garbage import collect_garbage_rarely
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit, score, report, generate):
@@ -39,6 +41,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    collect_garbage_rarely()
     try:
         app(prog_name="lqs-scale")
     except LqsError as error:
@@ -47,3 +50,6 @@ def main() -> None:
     except MemoryError:
         say("error: out of memory; use Parquet input, fewer features or a machine with more")
         sys.exit(1)
+    finally:
+        # Python would spend most of a second on its way out, tracing the objects of the libraries.
+        gc.freeze()

@@ -83,7 +83,9 @@ def parquet_source(location: Location, root: str, files: list[fs.FileInfo]) -> S
         for group, count in enumerate(footers[info.path][1]):
             if count == 0:
                 continue
-            if not shards or position - shards[-1].first >= size or len(shards[-1].pieces) >= 256:
+            # The last shards are smaller, so that the CPUs finish a pass together.
+            full = position - (shards[-1].first if shards else 0) >= min(size, max((total - position) // 4, size // 8))
+            if not shards or full or len(shards[-1].pieces) >= 256:
                 shards.append(ParquetShard(location.filesystem, [], position))
             pieces = shards[-1].pieces
             if not pieces or pieces[-1].path != info.path:

@@ -59,7 +59,8 @@ class Passes:
                 job.visit(self.held, tally)
             return tallies
         self.count += 1
-        key, shards, saved_at = digest(jobs) if self.checkpoint else "", self.source.shards, time.monotonic()
+        shards, saved_at = self.source.shards, time.monotonic()
+        key = digest([jobs, [shard.first for shard in shards]]) if self.checkpoint else ""
         if self.checkpoint:
             done, tallies = self.checkpoint.load_pass(key, len(jobs))
         # Shards are combined in order, so that sums round alike however the work was spread.

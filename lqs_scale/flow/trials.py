@@ -90,7 +90,7 @@ class Progress:
     def ranking(self, q: float) -> Ranking:
         study = self.study
         sample = study.wide._replace(q=q / study.n * study.wide.total)
-        return self._rankings.setdefault(q, Ranking(study.scan, sample, q))
+        return self._rankings.setdefault(q, Ranking(study.scan, sample, q, sampled_share=sample.n / study.rows))
 
     def quantiles(self, betas: list[Array], q: float) -> list[float]:
         """The exact q-th absolute residual of each, in the user's units."""

@@ -8,6 +8,10 @@ from typing import Any
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError
 from lqs_scale.runtime.base import Solve, outcome
+from lqs_scale.runtime.garbage import collect_garbage_rarely
+
+PIECE_BYTES = 96_000
+"""Ray sends a value under 100 kB straight to the caller. A larger one goes through the object stores of both nodes."""
 
 
 def _go_home(home: str | None) -> None:
@@ -16,18 +20,22 @@ def _go_home(home: str | None) -> None:
         os.environ["HOME"] = home
 
 
-def run_task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
+def run_task(home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes, pieces: int = 1) -> Any:
+    """The pickled result, cut into as many values as Ray was told to expect. One too long is whole in the first."""
     # Plain pickles, because Ray's own hand back read-only arrays, for which no kernel is compiled.
     _go_home(home)
     try:
-        return pickle.dumps(function(pickle.loads(shared), pickle.loads(item)), 5)
+        result = pickle.dumps(function(pickle.loads(shared), pickle.loads(item)), 5)
     except LqsError as error:
-        return pickle.dumps(error)
+        result = pickle.dumps(error)
+    size = PIECE_BYTES if len(result) <= pieces * PIECE_BYTES else len(result)
+    return result if pieces == 1 else [result[k * size : (k + 1) * size] for k in range(pieces)]
 
 
 class SolverActor:
     def __init__(self, home: str | None) -> None:
         _go_home(home)
+        collect_garbage_rarely()
 
     def ready(self) -> None:
         """Answers once the actor has a CPU."""
@@ -38,8 +46,10 @@ class SolverActor:
     def solve(self, function: Solve[Any, Any], job: bytes, seconds: float) -> bytes:
         return pickle.dumps(outcome(lambda: function(pickle.loads(job), Control(seconds))))
 
-    def task(self, home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes) -> bytes:
-        return run_task(home, function, shared, item)
+    def task(
+        self, home: str | None, function: Callable[[Any, Any], Any], shared: bytes, item: bytes, pieces: int = 1
+    ) -> Any:
+        return run_task(home, function, shared, item, pieces)
 
 
 class Crew:

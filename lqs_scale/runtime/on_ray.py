@@ -15,13 +15,15 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.base import NotSolved, R, S, Solve, T
 from lqs_scale.runtime.connection import joined_ray, private_ray
-from lqs_scale.runtime.crew import Crew, SolverActor, run_task
+from lqs_scale.runtime.crew import PIECE_BYTES, Crew, SolverActor, run_task
 
 __all__ = ["OnRay", "SolverActor", "fetch"]
 
 _RETRIES = 5
-_CREW_ITEMS, _CREW_SECONDS = 32, 30.0
+_CREW_ITEMS, _CREW_SECONDS = 64, 30.0
 """On a cluster longer work goes to plain tasks: it repays new workers, and only they make an autoscaler add nodes."""
+_WAITING_BYTES = 200_000_000
+"""Results that may wait in the driver for their turn. Larger ones wait where they were made."""
 _GRACE = 1.0
 """Seconds past the time limit in which a solver may still hand in its result."""
 
@@ -207,21 +209,23 @@ def _cpus(ray: Any) -> int:
 
 def _in_order(ray: Any, crew: Crew, arguments: tuple[Any, ...], items: Sequence[Any], window: int) -> Iterator[bytes]:
     """Each item goes to the member of the crew with the least to do, or without a crew to a plain task."""
-    task = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_task)
-    calls: deque[Any] = deque()
+    pieces = max(2, min(24, _WAITING_BYTES // PIECE_BYTES // window))
+    task = ray.remote(num_cpus=1, max_retries=_RETRIES, num_returns=pieces)(run_task)
+    calls: deque[list[Any]] = deque()
     busy: dict[Any, int] = {}
 
     def submit(k: int) -> bool:
         if not crew.members:
-            calls.append(task.remote(*arguments, _packed(items[k])))
+            calls.append(task.remote(*arguments, _packed(items[k]), pieces))
             return True
         loads = Counter(busy.values())
         member = min(range(len(crew.members)), key=loads.__getitem__)
         # A second item in hand hides the driver's delay, but at the end it would leave the others idle.
         if loads[member] > (len(items) - k > len(crew.members)):
             return False
-        calls.append(crew.members[member].task.remote(*arguments, _packed(items[k])))
-        busy[calls[-1]] = member
+        method = crew.members[member].task.options(num_returns=pieces)
+        calls.append(method.remote(*arguments, _packed(items[k]), pieces))
+        busy[calls[-1][0]] = member
         return True
 
     done = 0
@@ -229,11 +233,11 @@ def _in_order(ray: Any, crew: Crew, arguments: tuple[Any, ...], items: Sequence[
         while done < len(items):
             while len(calls) < min(window, len(items) - done) and submit(done + len(calls)):
                 pass
-            if calls[0] in busy:
+            if calls[0][0] in busy:
                 del busy[ray.wait(list(busy), fetch_local=False)[0][0]]
                 continue
             try:
-                result = ray.get(calls[0])
+                result = b"".join(ray.get(calls[0]))
             except ray.exceptions.RayActorError:
                 # Plain tasks can go to any node, and are retried by Ray.
                 crew.keep_only()
@@ -245,7 +249,7 @@ def _in_order(ray: Any, crew: Crew, arguments: tuple[Any, ...], items: Sequence[
             yield result
     finally:
         for call in calls if ray.is_initialized() else ():
-            ray.cancel(call)
+            ray.cancel(call[0])
 
 
 def _overdue(control: Control) -> bool:

@@ -15,6 +15,8 @@ from lqs_scale.kernels.sifting import Sifted, sift
 _BINS = 1024
 _COLLECT = 200_000
 """A bracket with at most this many rows is settled by collecting their residuals."""
+_COLLECT_AT_ONCE = 20_000
+"""The same before any histogram, which is worth its pass when a dozen fits would each collect more."""
 
 
 class Bracket(NamedTuple):
@@ -49,22 +51,22 @@ class RankJob:
     brackets: list[Bracket]
 
     @cached_property
-    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+    def _arrays(self) -> tuple[Array, Array, Array]:
         """The brackets by field, and the histogram that each fills, or −1 if it collects."""
         betas, lows, highs, collects = zip(*self.brackets, strict=True)
         slots = np.where(collects, -1, np.cumsum(np.logical_not(collects)) - 1)
-        return dense(betas), dense(np.column_stack([lows, highs])), np.array(collects), slots
+        return dense(betas), dense(np.column_stack([lows, highs])), slots
 
     def visit(self, block: Block, tally: Tally) -> None:
-        betas, ranges, collects, slots = self._arrays
+        betas, ranges, slots = self._arrays
         if not tally.sums:
-            shape = np.count_nonzero(~collects), _BINS, 2
+            shape = np.count_nonzero(slots >= 0), _BINS, 2
             tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros(shape)}
             tally.maxima["ends"], tally.rows["within"] = np.full(shape, -np.inf), [np.zeros((3, 0))]
         found = sift(block, betas, ranges)
         tally.sums["below"] += found.below
         _histogram(found, block.w, ranges, slots, tally.sums["bins"], tally.maxima["ends"])
-        if (counts := found.counts * collects).any():
+        if (counts := found.counts * (slots < 0)).any():
             at = np.nonzero(np.arange(counts.max()) < counts[:, None])
             tally.rows["within"].append(np.array([at[0], np.abs(found.residuals[at]), block.w[found.rows[at]]]))
 
@@ -89,24 +91,36 @@ class RankJob:
         return Bracket(beta, float(-negated_low), float(high), bool(counts[at] <= _COLLECT))
 
 
-def bracket_from(rows: Problem, gamma: Array, beta: Array, margin: float, scale: float, collect: bool) -> Bracket:
-    """The residuals of γ in `rows` that lie `margin` ranks either side of the q-th, times `scale`."""
+def bracket_from(
+    rows: Problem, gamma: Array, beta: Array, margin: float, scale: float, collect: bool, most: float = _COLLECT
+) -> Bracket:
+    """The residuals of γ in `rows` that lie `margin` ranks either side of the q-th, times `scale`.
+
+    It is to be collected only if it holds at most `most` of those rows.
+    """
     sizes = np.abs(rows.residuals(gamma))
     low = order_statistic(sizes, rows.w, rows.q - margin) if rows.q > margin else 0.0
     high = order_statistic(sizes, rows.w, rows.q + margin) if rows.q + margin < rows.total else np.inf
-    collect &= 0 < low < high < np.inf and int(((sizes >= low) & (sizes <= high)).sum()) <= _COLLECT
+    collect &= 0 < low < high < np.inf and int(((sizes >= low) & (sizes <= high)).sum()) <= most
     return Bracket(beta, low * scale * (1 - 1e-9), high * scale * (1 + 1e-9), collect)
 
 
 @dataclass
 class Ranking:
-    """Usually two passes per fit: a histogram round the sample's estimate, then one bin's values."""
+    """Usually two passes per fit: a histogram round the sample's estimate, then one bin's values.
+
+    On a few million rows, all the values round that estimate are few enough to collect in one.
+    """
 
     scan: Scan
     sample: Problem
     q: float
     brackets: dict[bytes, Bracket] = field(default_factory=dict)
     _queued: tuple[RankJob, Callable[[], Tally]] | None = None
+    sampled_share: float = 0.0
+    """Of all rows."""
+    _guessed: set[bytes] = field(default_factory=set)
+    """The fits of which nothing is known but the sample's estimate."""
 
     def add(self, bracket: Bracket) -> None:
         self.brackets.setdefault(bracket.beta.tobytes(), bracket)
@@ -117,7 +131,10 @@ class Ranking:
         margin = 3 * float(np.sqrt(self.sample.w @ self.sample.w))
         for beta in betas:
             if beta.tobytes() not in self.brackets:
-                self.add(bracket_from(self.sample, beta, beta, margin, 1.0, False))
+                self.add(
+                    bracket_from(self.sample, beta, beta, margin, 1.0, True, _COLLECT_AT_ONCE * self.sampled_share)
+                )
+                self._guessed.add(beta.tobytes())
         if unsettled := [bracket for bracket in self.brackets.values() if bracket.low < bracket.high]:
             job = RankJob(unsettled)
             self._queued = job, self.scan(job)
@@ -127,6 +144,7 @@ class Ranking:
             (job, tally), self._queued = self._queued, None
             for k, bracket in enumerate(job.brackets):
                 self.brackets[bracket.beta.tobytes()] = job.narrowed(k, tally(), self.q)
+            self._guessed.clear()
 
     def values(self, betas: list[Array], meanwhile: Callable[[Bracket], None]) -> list[float]:
         """As soon as the leader is nearly known, `meanwhile` is shown it and may queue jobs of its own."""
@@ -134,8 +152,14 @@ class Ranking:
         while True:
             self.begin(betas)
             brackets = [self.brackets[beta.tobytes()] for beta in betas]
-            if not shown and (leader := min(brackets, key=lambda bracket: bracket.low)).tight:
+            if not shown and (leader := self._leader(brackets)) and leader.tight:
                 meanwhile(leader)
                 shown = True
             if not self._queued:
                 return [bracket.low for bracket in brackets]
+
+    def _leader(self, brackets: list[Bracket]) -> Bracket | None:
+        """A sample's estimate is too rough to pick a leader, but it can cast doubt on one."""
+        known = [bracket for bracket in brackets if len(brackets) == 1 or bracket.beta.tobytes() not in self._guessed]
+        leader = min(known, key=lambda bracket: bracket.low, default=None)
+        return leader if leader and all(leader.low <= bracket.high for bracket in brackets) else None
