@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 
@@ -72,22 +73,25 @@ def scan_seconds(folder):
 def watched(arguments):
     """A command's output and time, and the peak resident MB of the driver and of any Ray worker."""
     began, peaks = time.perf_counter(), [0, 0]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        driver = psutil.Process(process.pid)
-        while process.poll() is None:
+    with (
+        subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process,
+        ThreadPoolExecutor(1) as waiter,
+    ):
+        driver, ended = psutil.Process(process.pid), waiter.submit(process.communicate)
+        while wait([ended], 0.25).not_done:
             with suppress(psutil.Error, OSError, StopIteration):
                 for one in [driver, *(child for child in driver.children(True) if child.name().startswith("ray::"))]:
                     lines = Path(f"/proc/{one.pid}/status").read_text().splitlines()
                     peak = int(next(line for line in lines if line.startswith("VmHWM")).split()[1]) / 1000
                     peaks[one is not driver] = max(peaks[one is not driver], peak)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.25)
         assert process.returncode == 0
-        return process.stdout.read(), time.perf_counter() - began, peaks
+        return ended.result()[0], time.perf_counter() - began, peaks
 
 
 def spread(values):
-    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+    """The median, and its 95% bootstrap interval."""
+    medians = np.median(np.random.default_rng(0).choice(values, (10_000, len(values))), axis=1)
+    return "{:.3g} ({:.3g} to {:.3g})".format(np.median(values), *np.quantile(medians, [0.025, 0.975]))
 
 
 def score_ratio(model, data, out):
@@ -109,12 +113,15 @@ def fit_and_score(given):
             for outliers_first in (False, True):
                 shutil.rmtree(data, ignore_errors=True)
                 truth, rounds = write(data, n, outliers_first), []
-                for _ in range(given.repeats):
-                    fixed, scan = watched(command("fit", small))[1], scan_seconds(data)
-                    output, seconds, peaks = watched(command("fit", data, "--json", "--out", model))
-                    rounds.append((seconds, fixed, scan, *peaks))
-                found, (seconds, fixed, scan, *peaks) = json.loads(output), np.array(rounds).T
-                fit = f"{found['objective'] / truth:.6f}", found["passes"], *map(np.median, (seconds, fixed, scan))
+                # The solvers' time varies with the seed by as much as a pass over 10⁷ rows takes.
+                for seed in range(given.repeats or (25 if n < 10**8 else 5)):
+                    flags = "--json", "--out", model, "--seed", seed
+                    fixed, scan = watched(command("fit", small, *flags))[1], scan_seconds(data)
+                    output, seconds, peaks = watched(command("fit", data, *flags))
+                    found = json.loads(output)
+                    rounds.append((found["objective"], found["passes"], seconds, fixed, scan, *peaks))
+                objective, passes, seconds, fixed, scan, *peaks = np.array(rounds).T
+                fit = f"{max(objective) / truth:.6f}", int(max(passes)), *map(np.median, (seconds, fixed, scan))
                 score = ("-", "-") if given.no_score or outliers_first else score_ratio(model, data, out)
                 order = "outliers first" if outliers_first else "shuffled"
                 row(
@@ -143,7 +150,7 @@ def nodes(given):
     n, cores = max(given.rows), psutil.Process().cpu_affinity()
     with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
         write(data := Path(scratch, "data"), n, False)
-        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats)])
+        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats or 9)])
     header("one-CPU nodes", f"seconds in each pass over {n:.0e} rows", "all", "speed-up")
     for k, totals in enumerate(spent.sum(axis=2).T):
         each = ", ".join(f"{one:.1f}" for one in np.median(spent[:, k], axis=0))
@@ -154,6 +161,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=lambda text: [int(float(n)) for n in text.split(",")], default="1e6,1e7,1e8")
     parser.add_argument("--folder", help="where to put the data")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, help="turns; by default 25, and at 10⁸ rows 5 for fit and 9 for nodes")
     parser.add_argument("--no-score", action="store_true")
     chosen(parser, {"fit": fit_and_score, "nodes": nodes})

@@ -80,7 +80,7 @@ def _aggregate(study: Study, attempt: Progress | None = None) -> Progress:
         progress.inherit(attempt)
     polish_on_all_rows = plan_sharpening(progress)
     if not (progress.trials and study.control.should_stop()):
-        portfolio.run_portfolio(progress, names, solver, runtime, polish_on_all_rows.advance)
+        portfolio.run_portfolio(progress, names, solver, runtime, polish_on_all_rows.advance, polish_on_all_rows.polish)
     polish_on_all_rows()
     return _scored_and_bounded(progress, default_seconds=2.0)
 

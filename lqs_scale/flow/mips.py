@@ -47,6 +47,11 @@ def origin(problem: Problem) -> Array:
     return np.zeros(problem.p) if start is None else start
 
 
+def _slowest_first(job: MipJob) -> tuple[int, bool]:
+    """So that no CPU is left with a long job at the end. At one size, big-m is usually the quickest."""
+    return -job.instance.problem.n, job.formulation == "big-m"
+
+
 def solve_all(study: Study, runtime: Runtime, jobs: list[MipJob]) -> list[MipOutcome | Exception]:
     """Outcomes that a checkpoint holds are not solved again."""
     checkpoint = study.scan.checkpoint
@@ -56,8 +61,7 @@ def solve_all(study: Study, runtime: Runtime, jobs: list[MipJob]) -> list[MipOut
         if checkpoint and (saved := checkpoint.load(key)):
             fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in saved.items()}
             outcomes[k] = MipOutcome(**fields)
-    # The largest go first, so that no CPU is left with a long one at the end.
-    if pending := sorted(set(range(len(jobs))) - set(outcomes), key=lambda k: (-jobs[k].instance.problem.n, k)):
+    if pending := sorted((k for k in range(len(jobs)) if k not in outcomes), key=lambda k: _slowest_first(jobs[k])):
         study.control.on_stage(f"Solving {len(pending)} mixed-integer {'model' if len(pending) == 1 else 'models'}")
         outcomes |= zip(pending, runtime.solve(solve_mip, [jobs[k] for k in pending], study.control), strict=True)
     done = [outcomes[k] for k in range(len(jobs))]

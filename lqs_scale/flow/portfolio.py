@@ -1,6 +1,8 @@
 """Steps 3 and 4: balanced clusters, and the weighted MIPs on their representatives."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import numpy as np
 
@@ -37,7 +39,9 @@ def run_portfolio(
     solver: str,
     runtime: Runtime,
     after_pass: Callable[[], None] = lambda: None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> None:
+    """`after_pass` is called once the clusters are weighed. `meanwhile` may run on a thread, and must read no data."""
     study, options, frame = progress.study, progress.study.options, progress.frame
     study.control.on_stage("Clustering")
     counts, stretch = options.clusters or DEFAULT_CLUSTERS, _STRETCH * options.warm_start
@@ -62,7 +66,13 @@ def run_portfolio(
     ):
         plans.append((MipJob("grouped", boundary, solver, True, node_limit), None))
 
-    outcomes = solve_all(study, runtime, [job for job, _ in plans])
+    with ThreadPoolExecutor(1, "lqs-scale-meanwhile") as helper:
+        other_work = helper.submit(copy_context().run, meanwhile)
+        if runtime is study.runtimes.local:
+            # It would queue behind the solvers for the same threads, and be the one that a time limit cuts off.
+            other_work.result()
+        outcomes = solve_all(study, runtime, [job for job, _ in plans])
+        other_work.result()
     trials = [
         as_trial(job, outcome, frame.scale, "mip" if level else "boundary", level.problem.n if level else None)
         for (job, level), outcome in zip(plans, outcomes, strict=True)

@@ -28,6 +28,8 @@ class _Descent:
         self.share = min(0.3, sample_size(sample.p) / progress.study.rows)
         self.newton_steps = (self.share < 0.1) + (self.share < 5e-4)
         self.queued: tuple[BandJob | GradientJob, Callable[[], Tally]] | None = None
+        self.band: tuple[Band, bool] | None = None
+        """Collected but not yet polished, and whether it has all its rows."""
         self.second_try = False
         self.sample = shifted(sample, -3) if on_an_edge(sample, self.gamma) else sample
         objective = self.sample.objective(self.gamma)
@@ -64,7 +66,7 @@ class _Descent:
             self.newton_steps -= 1
             self._queue(job.objective_at(moved, tally(), study.q) if self.gamma is moved else None)
         elif band := job.band(tally(), self.sample, study.q):
-            self._polish(band, whole=job.rate == 1)
+            self.band = band, job.rate == 1
         elif not self.second_try:
             # The band missed the objective, so find out where that is.
             self.second_try = True
@@ -72,7 +74,10 @@ class _Descent:
             if 0 < objective < np.inf:
                 self._queue(objective / progress.frame.scale)
 
-    def _polish(self, band: Band, whole: bool) -> None:
+    def polish(self) -> None:
+        if self.band is None:
+            return
+        (band, whole), self.band = self.band, None
         progress, study, problem = self.progress, self.progress.study, band.problem
         study.control.on_stage("Polishing on the rows near the boundary")
         starts = [self.gamma]
@@ -96,13 +101,19 @@ class Sharpening:
     descents: list[_Descent]
 
     def advance(self) -> None:
-        """Use what the last pass found. This is optional, and fills the time in which Ray starts."""
+        """Use what the last pass found. This is optional."""
         for descent in self.descents:
             descent.advance()
+
+    def polish(self) -> None:
+        """Work on the bands collected so far. This is optional too, and reads no data."""
+        for descent in self.descents:
+            descent.polish()
 
     def __call__(self) -> None:
         if self.sample is None:
             return
+        self.polish()
         progress, descents, leader = self.progress, self.descents, _leader(self.progress)
         if all(descent.trial is not leader for descent in descents):
             descents = [_Descent(progress, leader, self.sample), *descents[1:]]
@@ -111,6 +122,7 @@ class Sharpening:
                 progress.ranking(progress.study.q).begin(progress.unscored()[1])
             for descent in descents:
                 descent.advance()
+                descent.polish()
         for descent in descents:
             if descent.gamma is not descent.trial.versions[-1]:
                 descent.trial.versions.append(descent.gamma)

@@ -6,6 +6,7 @@ import secrets
 import site
 import socket
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -90,6 +91,13 @@ def _start(scratch: str, cpus: int | None, lean: bool) -> None:
         raise LqsError(f"Ray did not start ({first_line(error)}); use --ray off to run in-process") from error
 
 
+def _is_alive(process: psutil.Process) -> bool:
+    """An orphan that has ended may wait long for the system to take note."""
+    with suppress(psutil.Error):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False
+
+
 def _stop(scratch: str) -> None:
     import ray
     from ray._private import ray_constants
@@ -110,7 +118,9 @@ def _stop(scratch: str) -> None:
     for process in ours:
         with suppress(psutil.Error):
             process.kill()
-    psutil.wait_procs(ours, timeout=0.2)
+    deadline = time.monotonic() + 1
+    while any(map(_is_alive, ours)) and time.monotonic() < deadline:
+        time.sleep(0.005)
     AuthenticationTokenLoader.instance().reset_cache()
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
         ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, not ray_constants.IS_WINDOWS_OR_OSX

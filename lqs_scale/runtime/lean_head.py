@@ -19,6 +19,9 @@ from ray._private.runtime_env.constants import RAY_JOB_CONFIG_JSON_ENV_VAR
 _SETTINGS = {
     # Ray would start a worker per CPU, needed or not, and hold the GIL until all are up.
     "prestart_worker_first_driver": False,
+    # One raylet in six is quicker than its own object store, and would wait a second before it tries again.
+    "raylet_client_connect_timeout_milliseconds": 10,
+    "raylet_client_num_connect_attempts": 1000,
     "enable_metrics_collection": False,
     "task_events_report_interval_ms": 0,
 }
