@@ -1,11 +1,10 @@
 """Arrow batches as the model's numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lqs_scale.core.design import MAX_LEVELS, Design
 from lqs_scale.core.errors import InputError
@@ -50,12 +49,20 @@ def require_complete(table: pa.Table) -> None:
 
 
 def _labels(batch: pa.RecordBatch, name: str) -> pa.Array:
+    import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
+
     column = batch.column(name)
     with reporting("use as a category the column", name, "convert it to text"):
         column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_finite(column), column, None)
         return column.cast(pa.string())
+
+
+def _codes(labels: pa.Array, levels: Sequence[str]) -> pa.Array:
+    import pyarrow.compute as pc
+
+    return pc.index_in(labels, pa.array(levels, pa.string()))
 
 
 def encode(batch: pa.RecordBatch, design: Design) -> Terms:
@@ -67,7 +74,7 @@ def encode(batch: pa.RecordBatch, design: Design) -> Terms:
             row += 1
             continue
         labels, levels, coded = _labels(batch, name), design.levels[name], len(design.coded_levels(name))
-        codes = pc.index_in(labels, pa.array(levels, pa.string()))
+        codes = _codes(labels, levels)
         unseen[name] = codes.null_count - labels.null_count
         index = codes.fill_null(-1).to_numpy()
         xt[row : row + coded] = index == np.arange(len(levels) - coded, len(levels))[:, None]
@@ -95,11 +102,13 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Array:
     return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
-def blocks(shard: Shard, design: Design) -> Iterator[Block]:
-    """The complete rows of a shard."""
+def blocks(
+    shard: Shard, design: Design, shortcut: Callable[[pa.RecordBatch, int], Block | None] = lambda batch, first: None
+) -> Iterator[Block]:
+    """The complete rows of a shard. `shortcut` may supply a batch's block, given the position of its first row."""
     first = shard.first
     for batch in sliced(shard.batches(needed_columns(design)), design.p):
-        yield complete_rows(batch, design, first)
+        yield shortcut(batch, first) or complete_rows(batch, design, first)
         first += batch.num_rows
 
 

@@ -14,6 +14,9 @@ from lqs_scale.search.ranking import bracket_from
 from lqs_scale.search.sampling import on_an_edge, sample_size, shifted
 from lqs_scale.search.smoothing import GradientJob, smoothed
 
+_ROWS_WORTH_RESTARTS = 100_000
+"""Per coefficient. Restarts gain about 4p/n of the objective, so beyond this their budget shrinks with it."""
+
 
 class _Descent:
     """One trial's way through the passes. Its next job is always queued, to ride along with the next pass.
@@ -86,7 +89,8 @@ class _Descent:
         settled = study.threads.map(lambda start: settle(band, start), starts)
         best = settled[first_best([problem.objective(gamma) for gamma in settled])]
         refiner = Refiner(study.threads, study.control, study.seed(4))
-        self.gamma = refiner.refine(band, best, usual_seconds(problem.n, problem.p))
+        effort = min(1.0, _ROWS_WORTH_RESTARTS * problem.p / study.rows)
+        self.gamma = refiner.refine(band, best, effort * usual_seconds(problem.n, problem.p))
         if whole:
             # The band all but gives the objective, which spares the scoring its histogram.
             beta, scale = progress.user(self.gamma), progress.frame.scale
@@ -101,9 +105,13 @@ class Sharpening:
     descents: list[_Descent]
 
     def advance(self) -> None:
-        """Use what the last pass found. This is optional."""
-        for descent in self.descents:
-            descent.advance()
+        """Use what the last pass found, and read on unless the scoring has a pass to share. This is optional."""
+        read_on = self.sample is not None and self.progress.ranking(self.progress.study.q).takes_one_pass
+        while True:
+            for descent in self.descents:
+                descent.advance()
+            if not (read_on and any(descent.queued for descent in self.descents)):
+                return
 
     def polish(self) -> None:
         """Work on the bands collected so far. This is optional too, and reads no data."""

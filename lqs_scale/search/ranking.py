@@ -9,13 +9,13 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, dense, order_statistic
 from lqs_scale.core.rows import Block, Scan, Tally
-from lqs_scale.kernels.jit import leaf, unsigned
+from lqs_scale.kernels.jit import kernel, leaf, unsigned
 from lqs_scale.kernels.sifting import Sifted, sift
 
 _BINS = 1024
 _COLLECT = 200_000
 """A bracket with at most this many rows is settled by collecting their residuals."""
-_COLLECT_AT_ONCE = 20_000
+_COLLECT_AT_ONCE = 120_000
 """The same before any histogram, which is worth its pass when a dozen fits would each collect more."""
 
 
@@ -46,6 +46,14 @@ def _histogram(found: Sifted, w: Array, ranges: Array, slots: Array, bins: Array
             ends[slot, at, 0], ends[slot, at, 1] = max(ends[slot, at, 0], -size), max(ends[slot, at, 1], size)
 
 
+@kernel
+def _sizes_and_weights(rows: Array, residuals: Array, w: Array) -> Array:
+    both = np.empty((2, len(rows)))
+    for i, row in enumerate(rows):
+        both[0, i], both[1, i] = abs(residuals[i]), w[row]
+    return both
+
+
 @dataclass(frozen=True)
 class RankJob:
     brackets: list[Bracket]
@@ -62,21 +70,22 @@ class RankJob:
         if not tally.sums:
             shape = np.count_nonzero(slots >= 0), _BINS, 2
             tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros(shape)}
-            tally.maxima["ends"], tally.rows["within"] = np.full(shape, -np.inf), [np.zeros((3, 0))]
+            tally.maxima["ends"] = np.full(shape, -np.inf)
+            tally.rows |= {f"within {k}": [] for k in np.flatnonzero(slots < 0)}
         found = sift(block, betas, ranges)
         tally.sums["below"] += found.below
         _histogram(found, block.w, ranges, slots, tally.sums["bins"], tally.maxima["ends"])
-        if (counts := found.counts * (slots < 0)).any():
-            at = np.nonzero(np.arange(counts.max()) < counts[:, None])
-            tally.rows["within"].append(np.array([at[0], np.abs(found.residuals[at]), block.w[found.rows[at]]]))
+        for k in np.flatnonzero(slots < 0):
+            tally.rows[f"within {k}"].append(
+                _sizes_and_weights(found.rows[k, : found.counts[k]], found.residuals[k], block.w)
+            )
 
     def narrowed(self, k: int, tally: Tally, q: float) -> Bracket:
         """A bracket that surely holds the q-th residual. A bin of ties narrows to its one value."""
         (beta, low, high, collect), slot = self.brackets[k], self._arrays[-1][k]
         q -= float(tally.sums["below"][k])
         if collect:
-            within = tally.joined("within")
-            sizes, weights = within[1:, within[0] == k]
+            sizes, weights = tally.joined(f"within {k}")
         else:
             weights, counts = tally.sums["bins"][slot].T
         if q <= 0:
@@ -109,7 +118,7 @@ def bracket_from(
 class Ranking:
     """Usually two passes per fit: a histogram round the sample's estimate, then one bin's values.
 
-    On a few million rows, all the values round that estimate are few enough to collect in one.
+    Up to about ten million rows, all the values round that estimate are few enough to collect in one.
     """
 
     scan: Scan
@@ -122,18 +131,26 @@ class Ranking:
     _guessed: set[bytes] = field(default_factory=set)
     """The fits of which nothing is known but the sample's estimate."""
 
+    @cached_property
+    def _margin(self) -> float:
+        """Four standard errors, at least, of the sample's weight below a quantile. A miss costs only passes."""
+        return 2 * float(np.sqrt(self.sample.w @ self.sample.w))
+
+    @property
+    def takes_one_pass(self) -> bool:
+        """Ties aside."""
+        return 2 * self._margin / self.sample.total * self.sample.n <= _COLLECT_AT_ONCE * self.sampled_share
+
     def add(self, bracket: Bracket) -> None:
         self.brackets.setdefault(bracket.beta.tobytes(), bracket)
 
     def begin(self, betas: list[Array]) -> None:
         """Queue the next round for these fits and any others, to share whichever pass comes next."""
         self._absorb()
-        margin = 3 * float(np.sqrt(self.sample.w @ self.sample.w))
+        most = _COLLECT_AT_ONCE * self.sampled_share
         for beta in betas:
             if beta.tobytes() not in self.brackets:
-                self.add(
-                    bracket_from(self.sample, beta, beta, margin, 1.0, True, _COLLECT_AT_ONCE * self.sampled_share)
-                )
+                self.add(bracket_from(self.sample, beta, beta, self._margin, 1.0, True, most))
                 self._guessed.add(beta.tobytes())
         if unsettled := [bracket for bracket in self.brackets.values() if bracket.low < bracket.high]:
             job = RankJob(unsettled)
