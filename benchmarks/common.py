@@ -1,5 +1,6 @@
 """What the benchmarks share: data, timing, the peers in R, and Markdown tables."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,8 @@ from lqs_scale.runtime.choice import runtimes
 from lqs_scale.search.polish import polish
 
 warnings.simplefilter("ignore", lqs_scale.LqsWarning)
+# As an installation would. Otherwise, where Python is told to write no bytecode, every process compiles the package.
+compileall.compile_dir(Path(lqs_scale.__file__).parent, quiet=1)
 
 PAPER_REAL = {
     "alcohol (44, 5, 31)": ("alcohol", ["SAG", "V", "P", "RM", "Mass"], False, 31, 0.19575057),

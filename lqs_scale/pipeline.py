@@ -5,7 +5,7 @@ sample → robust start → balanced clusters → MIP portfolio → polish → e
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -73,8 +73,10 @@ def _aggregate(study: Study, attempt: Progress | None = None) -> Progress:
     names = tuple(study.options.formulations or portfolio.DEFAULT_FORMULATIONS)
     mips.check_formulations(study, names, solver, on_all_rows=False)
     runtime = portfolio.portfolio_runtime(study)
-    runtime.start(len(names) * len(study.options.clusters or portfolio.DEFAULT_CLUSTERS))
-    # Ray takes seconds to start, which the search may as well use.
+    runtime.start(
+        [partial(solvers.load, solver)] * len(names) * len(study.options.clusters or portfolio.DEFAULT_CLUSTERS)
+    )
+    # Beside the portfolio, a thorough search costs little.
     progress = search(study, "aggregate", effort=4) if study.options.warm_start else least_squares(study, "aggregate")
     if attempt is not None:
         progress.inherit(attempt)

@@ -31,7 +31,7 @@ class Passes:
     count: int = 0
     _queue: list[tuple[Job, list[Tally]]] = field(default_factory=list)
     meanwhile: Runtime | None = None
-    """Takes the passes that begin while `runtime` is still starting. Their results are the same."""
+    """Takes the first passes, if they begin while `runtime` is still starting. Their results are the same."""
     all_complete: bool = False
     """Set once a pass has dropped no row."""
 
@@ -80,7 +80,7 @@ class Passes:
 
 
 def load_kernels() -> None:
-    """The first kernel that a process runs takes half a second, which a worker can spend before it is needed."""
+    """The first kernel that a process runs takes a third of a second, which a worker can spend ahead."""
     Columns.of(np.ones((1, 1))).is_finite()
 
 

@@ -102,7 +102,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     ):
         # HOME, where a licence may be, is a scratch folder while Ray starts. This answer is remembered.
         solvers.choose(options.solver)
-        runtime.start(len(source.shards), load_kernels)
+        runtime.start([load_kernels] * len(source.shards))
         scan.meanwhile = runtimes.local
     if design.levels:
         scan.design = design = _find_levels(scan)

@@ -33,8 +33,8 @@ class Runtime(Protocol):
     def starting(self) -> bool:
         """Whether work handed over now would have to wait for it."""
 
-    def start(self, workers: int = 0, prepare: Callable[[], None] | None = None) -> None:
-        """Begin getting ready, without waiting for it. So many workers will be wanted, and may call `prepare` first."""
+    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
+        """Begin getting ready, without waiting for it. A worker may be started for each warm-up, and call it."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
         """`function(shared, item)` for each item, in order, with only a few results held at a time."""
@@ -57,7 +57,7 @@ class InProcess:
         # The same on all but very large machines, so that equal optima are chosen between alike.
         return max(32, self.threads.count)
 
-    def start(self, workers: int = 0, prepare: Callable[[], None] | None = None) -> None:
+    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
         """Threads need no warning."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:

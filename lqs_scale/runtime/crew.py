@@ -40,7 +40,7 @@ class SolverActor:
     def ready(self) -> None:
         """Answers once the actor has a CPU."""
 
-    def prepare(self, function: Callable[[], None]) -> None:
+    def warm_up(self, function: Callable[[], object]) -> None:
         function()
 
     def solve(self, function: Solve[Any, Any], job: bytes, seconds: float) -> bytes:
@@ -64,9 +64,9 @@ class Crew:
         self.members.append(self._kind.remote(self._home))
         return self.members[-1]
 
-    def grow(self, size: int) -> list[Any]:
-        """Returns the new members."""
-        return [self.hire() for _ in range(size - len(self.members))]
+    def grow(self, size: int) -> None:
+        while len(self.members) < size:
+            self.hire()
 
     def dismiss(self, actor: Any) -> None:
         self.members = [member for member in self.members if member is not actor]

@@ -67,7 +67,7 @@ class OnRay:
         self._ready: Future[Crew] = Future()
         self._done = threading.Event()
         self._shared: tuple[object, Any] = (None, None)
-        self._ahead: tuple[int, Callable[[], None] | None] = (0, None)
+        self._warm_ups: Sequence[Callable[[], object]] = ()
         self._crew_until = 0.0
 
     def _keep(self) -> None:
@@ -75,10 +75,9 @@ class OnRay:
             with self._connection:
                 import ray
 
-                crew, (workers, prepare) = Crew(ray, self._home), self._ahead
-                for actor in crew.grow(min(workers, _cpus(ray)) if self._home else 0):
-                    if prepare:
-                        actor.prepare.remote(prepare)
+                crew = Crew(ray, self._home)
+                for warm_up in self._warm_ups[: _cpus(ray)] if self._home else ():
+                    crew.hire().warm_up.remote(warm_up)
                 self._ready.set_result(crew)
                 self._done.wait()
                 crew.keep_only()
@@ -87,9 +86,9 @@ class OnRay:
                 raise
             self._ready.set_exception(error)
 
-    def start(self, workers: int = 0, prepare: Callable[[], None] | None = None) -> None:
+    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
         if self._keeper.ident is None:
-            self._ahead = workers, prepare
+            self._warm_ups = warm_ups
             self._keeper.start()
 
     @property

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from importlib import import_module
+from types import ModuleType
 
 from lqs_scale.core.control import Control
 from lqs_scale.solvers.model import Model, Solution
@@ -26,12 +27,16 @@ def choose(name: str) -> str:
     return "gurobi" if gurobi.has_full_licence() else "highs"
 
 
+def load(solver: str) -> ModuleType:
+    return import_module(f"{__name__}.{solver}")
+
+
 def solve(model: Model, solver: str, warm: bool, node_limit: int | None, control: Control) -> Solution:
     """Solve, add the rows on demand that the solution violates, and repeat while there are any.
 
     Each round solves a relaxation, so its lower bound holds for the whole model.
     """
-    backend = import_module(f"{__name__}.{solver}")
+    backend = load(solver)
     backend.prepare(model)
     nodes, lower_bound = 0, -float("inf")
     for _ in range(_MOST_ROUNDS if node_limit is None or not model.is_binary.any() else 12):
