@@ -102,31 +102,43 @@ def score_ratio(model, data, out):
     return times[0], times[0] / times[1]
 
 
+def take_turns(small, folders, model, turns):
+    """Per folder and turn: the objective, the passes, three times and two peaks.
+
+    Each fit runs next to the fixed cost, before and after it by turns, because the machine's speed drifts.
+    Each turn has its own seed, because the solvers' time varies with it by more than a pass over 10⁷ rows takes.
+    """
+    rounds = {folder: [] for folder in folders}
+    for seed in range(turns):
+        scans = {folder: scan_seconds(folder) for folder in folders}
+        order = [folders[0], small, *folders[1:]][:: (-1) ** seed]
+        runs = {folder: watched(command("fit", folder, "--json", "--out", model, "--seed", seed)) for folder in order}
+        for folder in folders:
+            output, seconds, peaks = runs[folder]
+            found = json.loads(output)
+            rounds[folder].append((found["objective"], found["passes"], seconds, runs[small][1], scans[folder], *peaks))
+    return rounds
+
+
 def fit_and_score(given):
-    """The fixed cost, the scan and the fit take turns, so that each ratio compares like with like."""
     titles = ["objective / true β's", "passes", "fit, s", "fixed, s", "scan, s", "(fit − fixed) / scan"]
     header("rows", "order", *titles, "driver, MB", "worker, MB", "score, s", "score / Ray Data copy")
     with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
-        small, data, model, out = (Path(scratch, name) for name in ("small", "data", "model.json", "out"))
+        small, model, out = (Path(scratch, name) for name in ("small", "model.json", "out"))
+        shuffled, sorted_ = Path(scratch, "shuffled"), Path(scratch, "outliers first")
         write(small, 10**5, False)
         for n in given.rows:
-            for outliers_first in (False, True):
-                shutil.rmtree(data, ignore_errors=True)
-                truth, rounds = write(data, n, outliers_first), []
-                # The solvers' time varies with the seed by as much as a pass over 10⁷ rows takes.
-                for seed in range(given.repeats or (25 if n < 10**8 else 5)):
-                    flags = "--json", "--out", model, "--seed", seed
-                    fixed, scan = watched(command("fit", small, *flags))[1], scan_seconds(data)
-                    output, seconds, peaks = watched(command("fit", data, *flags))
-                    found = json.loads(output)
-                    rounds.append((found["objective"], found["passes"], seconds, fixed, scan, *peaks))
-                objective, passes, seconds, fixed, scan, *peaks = np.array(rounds).T
-                fit = f"{max(objective) / truth:.6f}", int(max(passes)), *map(np.median, (seconds, fixed, scan))
-                score = ("-", "-") if given.no_score or outliers_first else score_ratio(model, data, out)
-                order = "outliers first" if outliers_first else "shuffled"
-                row(
-                    f"{n:.0e}", order, *fit, spread((seconds - fixed) / scan), *(round(max(mb)) for mb in peaks), *score
-                )
+            # Two of the largest would not both stay in the page cache.
+            for folders in [[shuffled, sorted_]] if n < 10**8 else [[shuffled], [sorted_]]:
+                truths = {folder: write(folder, n, folder == sorted_) for folder in folders}
+                turns = given.repeats or (45 if n < 10**7 else 25 if n < 10**8 else 5)
+                for folder, rounds in take_turns(small, folders, model, turns).items():
+                    objective, passes, seconds, fixed, scan, *peaks = np.array(rounds).T
+                    worst = f"{max(objective) / truths[folder]:.6f}", int(max(passes))
+                    times = *map(np.median, (seconds, fixed, scan)), spread((seconds - fixed) / scan)
+                    score = ("-", "-") if given.no_score or folder == sorted_ else score_ratio(model, folder, out)
+                    row(f"{n:.0e}", folder.name, *worst, *times, *(round(max(mb)) for mb in peaks), *score)
+                    shutil.rmtree(folder)
 
 
 def passes_on(cores, data):
@@ -161,6 +173,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=lambda text: [int(float(n)) for n in text.split(",")], default="1e6,1e7,1e8")
     parser.add_argument("--folder", help="where to put the data")
-    parser.add_argument("--repeats", type=int, help="turns; by default 25, and at 10⁸ rows 5 for fit and 9 for nodes")
+    parser.add_argument(
+        "--repeats", type=int, help="turns; by default 45, 25 and 5 for the three sizes, and 9 for nodes"
+    )
     parser.add_argument("--no-score", action="store_true")
     chosen(parser, {"fit": fit_and_score, "nodes": nodes})

@@ -8,6 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from lqs_scale import InputError
+from lqs_scale.core.options import Options
+from lqs_scale.data.opening import open_source
 from lqs_scale.data.synthetic import Family
 from tests import samples
 
@@ -109,3 +111,15 @@ def test_the_synthetic_families_are_the_papers(kind):
     assert [(noise < -500).sum(), (noise > 500).sum()] == ([120_000, 0] if kind == "A" else [60_000, 60_000])
     assert (data["x1"] > 500).equals(noise < -500)
     assert [noise[noise.abs() < 500].var(), data["x2"].var()] == pytest.approx([10, 100], rel=0.02)
+
+
+def test_shards_shrink_towards_the_end_and_hold_every_row_once(tmp_path, small_memory):
+    pq.write_table(pa.table({"x": np.arange(100_000)}), tmp_path / "data.parquet", row_group_size=250)
+    shards = open_source(str(tmp_path / "data.parquet"), Options().text, print).shards
+    rows = [np.concatenate([batch["x"] for batch in shard.batches(["x"])]) for shard in shards]
+    assert np.array_equal(np.concatenate(rows), np.arange(100_000))
+    assert [shard.first for shard in shards] == [part[0] for part in rows]
+    sizes = [len(part) for part in rows]
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[0] == 7000
+    assert max(sizes[-3:]) <= 1000

@@ -5,6 +5,7 @@ import pytest
 
 from lqs_scale import InputError, SolverError
 from lqs_scale.flow import mips, passes
+from lqs_scale.flow.trials import Progress
 from lqs_scale.search import ranking
 from lqs_scale.search.band import BandJob
 from tests import oracles, samples
@@ -63,7 +64,7 @@ def test_an_expired_gurobi_licence(monkeypatch):
 def test_the_licence_is_looked_up_before_ray_borrows_home(tmp_path, small_memory, monkeypatch):
     events = []
 
-    def start(self):
+    def start(self, warm_ups):
         events.append("ray")
         raise InterruptedError
 
@@ -103,6 +104,25 @@ def test_out_of_core_with_q_all_the_clean_rows(small_memory, features, seed):
     y = np.where(clean, x[:, 1:].sum(axis=1) + noise, y)
     result = samples.fit(samples.table(x, y), method="search", q=30_000, seed=seed)
     assert result.objective == pytest.approx(oracles.chebyshev(x[clean], y[clean])[0], rel=1e-7)
+
+
+@pytest.mark.parametrize(("most", "count"), [(120_000, 3), (0, 4)], ids=["collected at once", "after a histogram"])
+def test_every_candidate_is_ranked_exactly(small_memory, monkeypatch, most, count):
+    monkeypatch.setattr("lqs_scale.search.ranking._COLLECT_AT_ONCE", most)
+    ranked, quantiles = [], Progress.quantiles
+
+    def watched(progress, betas, q):
+        values = quantiles(progress, betas, q)
+        ranked.extend(zip(betas, values, strict=True))
+        return values
+
+    monkeypatch.setattr(Progress, "quantiles", watched)
+    data, x, y = samples.synthetic(30_000, 6)
+    result = samples.fit(data, **QUICK)
+    assert result.passes == count
+    assert len({value for _, value in ranked}) > 3
+    for beta, value in ranked:
+        assert value == pytest.approx(oracles.quantile(x, y, beta, result.q), rel=1e-12)
 
 
 def test_a_thinned_sample_and_a_thin_band_take_four_passes(small_memory, monkeypatch):
@@ -183,7 +203,7 @@ class TestCheckpoint:
         expected, needed = samples.fit(path, threads=1, **QUICK), len(visits)
         settings = {"threads": 1, "checkpoint": str(path.parent / "saved"), **QUICK}
         visits.clear()
-        limit[0] = 17
+        limit[0] = needed - 3
         with pytest.raises(KeyboardInterrupt):
             samples.fit(path, **settings)
         limit[0] = np.inf
@@ -192,6 +212,13 @@ class TestCheckpoint:
         assert len(visits) == needed
         assert [c.objective for c in resumed.candidates] == [c.objective for c in expected.candidates]
         assert (resumed.coefficients, resumed.inference) == (expected.coefficients, expected.inference)
+
+    def test_a_pass_saved_under_other_shards_is_done_again(self, path, monkeypatch):
+        settings = {"method": "search", "checkpoint": str(path.parent / "saved")}
+        monkeypatch.setattr("lqs_scale.data.parquet.shard_rows", lambda total: 20_000)
+        samples.fit(path, **settings)
+        monkeypatch.setattr("lqs_scale.data.parquet.shard_rows", lambda total: 5000)
+        assert samples.fit(path, **settings).n == 50_000
 
     def test_refuses_other_settings_and_other_data(self, path):
         settings = {"method": "search", "checkpoint": str(path.parent / "saved")}

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -73,3 +76,16 @@ def test_multiplying_a_tile_equals_numpy(n, m):
     for matrix in (generator.normal(size=(n, m)), np.tril(generator.normal(size=(n, m)))):
         multiply_tile(matrix, tile, 77, out)
         assert out[:, :77] == pytest.approx(matrix @ tile[:, :77])
+
+
+def test_a_cached_kernel_loads_without_the_compiler_and_a_new_one_still_compiles():
+    program = """
+import sys, numba, numpy as np
+from lqs_scale.kernels.dense import dot, tiles
+assert dot(np.arange(4.0), np.ones(4)) == 6 and len(tiles(3)) == 3
+print("numba.np.linalg" in sys.modules)
+print(numba.njit(lambda v: dot(v, v) + np.sort(v)[0])(np.arange(1.0, 4.0)))
+"""
+    for _ in range(2):
+        done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["False", "15.0"], done.stderr

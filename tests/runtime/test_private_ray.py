@@ -38,11 +38,12 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
         while process.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
                 for child in psutil.Process(process.pid).children(recursive=True):
-                    ray_processes.add(child.cmdline()[0] if child.cmdline() else "")
+                    ray_processes.update(child.cmdline()[:3])
                     ray_processes |= {c.laddr.ip for c in child.net_connections() if c.status == "LISTEN"}
                 process.wait(0.1)
         on_ray = json.load(process.stdout)
     assert any(name.startswith("ray::SolverActor") for name in ray_processes)
+    assert not [name for name in ray_processes if "Agent" in name or name.endswith(("dashboard.py", "monitor.py"))]
     assert not ray_processes & {"0.0.0.0", "::"}
     assert survivors(environment["LQS_TEST_MARK"]) == []
     assert not (tmp_path / ".ray").exists()
@@ -53,8 +54,8 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
     assert not any(c["error"] for c in on_ray["candidates"])
 
 
-def test_an_actor_killed_in_a_later_pass_changes_nothing(tmp_path):
-    """Solver actors that hold every CPU stay on for the passes."""
+def test_an_actor_killed_in_a_pass_changes_nothing(tmp_path):
+    """The solver actors also run the passes."""
     pq.write_table(samples.synthetic(1_500_000, 6)[0], tmp_path / "data.parquet", row_group_size=125_000)
     flags = ["--clusters", "20,40", "--node-limit", "5", "--ray", "local", "--threads", "2", "--json"]
     environment, struck = marked(), False
@@ -96,4 +97,32 @@ def test_one_cpu_does_not_deadlock_and_ray_stops_on_an_error():
     environment = marked()
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, env=environment, timeout=250)
     assert done.stdout == "stopped\n", done.stderr
+    assert survivors(environment["LQS_TEST_MARK"]) == []
+
+
+SPREAD_WORK = """
+import os, random, time
+from lqs_scale.runtime.on_ray import OnRay
+
+def work(slow, size):
+    time.sleep(2 * (size == slow))
+    return random.Random(size).randbytes(size), os.getpid(), os.environ.get("FROM_THE_SITE")
+
+sizes = [7, 0, 95_900, 96_000, 1_000_000, 2_303_900, 2_304_000, 5_000_000, *range(10, 40)]
+with OnRay(None, 2) as runtime:
+    list(runtime.map(work, -1, [1, 2]))
+    payloads, workers, marks = zip(*runtime.map(work, 7, sizes))
+assert list(payloads) == [random.Random(size).randbytes(size) for size in sizes]
+assert workers[:16].count(workers[0]) <= 2, "the other worker should have gone on while the first was slow"
+assert set(marks) == {"yes"}
+print("done")
+"""
+
+
+def test_results_of_any_size_come_back_in_order_under_a_sites_runtime_environment(tmp_path):
+    (tmp_path / "site_hook.py").write_text("def add(given): return {'env_vars': {'FROM_THE_SITE': 'yes'}}")
+    environment = marked(RAY_RUNTIME_ENV_HOOK="site_hook.add", PYTHONPATH=str(tmp_path))
+    command = [sys.executable, "-c", SPREAD_WORK]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=100)
+    assert done.stdout == "done\n", done.stderr
     assert survivors(environment["LQS_TEST_MARK"]) == []
