@@ -125,7 +125,7 @@ class OnRay:
             self._shared = (shared, ray.put(pickle.dumps(shared, 5)))
         if self._home:
             crew.grow(min(len(items), cpus))
-        elif not cpus <= len(crew.members) >= len(items) / _CREW_ITEMS or time.monotonic() > self._crew_until:
+        elif len(crew.members) < max(cpus, len(items) / _CREW_ITEMS) or time.monotonic() > self._crew_until:
             crew.keep_only()
         arguments = self._home, function, self._shared[1]
         with _explained():

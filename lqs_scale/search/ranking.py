@@ -132,14 +132,17 @@ class Ranking:
     """The fits of which nothing is known but the sample's estimate."""
 
     @cached_property
-    def _margin(self) -> float:
-        """Four standard errors, at least, of the sample's weight below a quantile. A miss costs only passes."""
-        return 2 * float(np.sqrt(self.sample.w @ self.sample.w))
+    def _margins(self) -> tuple[float, float]:
+        """Weights of the sample: its largest standard error below a quantile, and half of what can be collected."""
+        sample = self.sample
+        collectable = 0.9 * _COLLECT_AT_ONCE * self.sampled_share * sample.total / sample.n
+        return float(np.sqrt(sample.w @ sample.w)) / 2, collectable / 2
 
     @property
     def takes_one_pass(self) -> bool:
-        """Ties aside."""
-        return 2 * self._margin / self.sample.total * self.sample.n <= _COLLECT_AT_ONCE * self.sampled_share
+        """Ties aside, and unless the sample is off by over four standard errors."""
+        error, collectable = self._margins
+        return collectable >= 4 * error
 
     def add(self, bracket: Bracket) -> None:
         self.brackets.setdefault(bracket.beta.tobytes(), bracket)
@@ -147,10 +150,12 @@ class Ranking:
     def begin(self, betas: list[Array]) -> None:
         """Queue the next round for these fits and any others, to share whichever pass comes next."""
         self._absorb()
+        error, collectable = self._margins
+        margin = min(6 * error, collectable) if self.takes_one_pass else 6 * error
         most = _COLLECT_AT_ONCE * self.sampled_share
         for beta in betas:
             if beta.tobytes() not in self.brackets:
-                self.add(bracket_from(self.sample, beta, beta, self._margin, 1.0, True, most))
+                self.add(bracket_from(self.sample, beta, beta, margin, 1.0, self.takes_one_pass, most))
                 self._guessed.add(beta.tobytes())
         if unsettled := [bracket for bracket in self.brackets.values() if bracket.low < bracket.high]:
             job = RankJob(unsettled)
