@@ -1,6 +1,6 @@
 """The default command on up to 10⁸ rows × 10 features, against a plain scan and a plain Ray Data copy.
 
-Needs about 20 GB of free disk, and deletes what it writes.
+Needs about 20 GB of free disk and an hour, and deletes what it writes.
 """
 
 import argparse
