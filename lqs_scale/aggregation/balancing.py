@@ -93,13 +93,20 @@ class _Splitter:
     def _quotas(self, weights: Array, count: int) -> Array:
         return np.ceil(weights / self.w.sum() * count / self.cap).astype(int)
 
+    def _limit(self, count: int, size: int) -> float:
+        """The most that one of `size` clusters may weigh, when `count` were asked for.
+
+        Halving the heaviest leaves it at about 1.44 times the mean, so only the real cap may follow the size.
+        """
+        return float(self.w.sum() * min(self.cap / count, CAP / size))
+
     def grow(self, count: int, first: int, following: int | None) -> list[int]:
         """Split into `count` clusters, or more if repeated rows leave no other way to the cap.
 
         Where the cap allows, the following count carries on from these clusters, so that a row goes
         down one tree for both. Otherwise it starts from the cells again.
         """
-        total, roots = self.w.sum(), [0] * len(self.cells)
+        roots = [0] * len(self.cells)
         roots, leaves = self._unfinished or (
             roots,
             [_Leaf(rows, self.w[rows].sum(), 1, roots, c) for c, rows in enumerate(self.cells)],
@@ -115,7 +122,7 @@ class _Splitter:
         while queue:
             size = len(queue) + len(done)
             leaf = leaves[heapq.heappop(queue)[2]]
-            wanted = leaf.quota > 1 or size < count or leaf.weight > self.cap * total / size
+            wanted = leaf.quota > 1 or size < count or leaf.weight > self._limit(count, size)
             halves = self._split(leaf) if wanted else []
             done += [] if halves else [leaf]
             for half in halves:
@@ -128,7 +135,7 @@ class _Splitter:
         if following and self._quotas(np.array([leaf.weight for leaf in done]), following).sum() <= following:
             self._unfinished = roots, [replace(leaf, parent=first + number) for number, leaf in enumerate(done)]
         elif self.sampled:
-            self._fence_repeats(done, self.cap * total / len(done))
+            self._fence_repeats(done, self._limit(count, len(done)))
         self.clusters = len(done)
         return roots
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lqs_scale.aggregation.assignment import clusters_of
+from lqs_scale.aggregation.balancing import _Splitter
 from lqs_scale.aggregation.representatives import Representatives, aggregate
 from lqs_scale.core.problem import Problem
 from lqs_scale.core.rows import Block, Tally
@@ -97,3 +98,14 @@ def test_with_fewer_rows_than_clusters_each_stands_for_itself():
     result = samples.fit(samples.table(x, y), method="aggregate")
     assert (result.aggregation.clusters, result.aggregation.D) == (15, 0)
     assert result.objective == pytest.approx(oracles.lqs_by_vertices(x, y, result.q))
+
+
+def test_one_split_too_many_does_not_set_off_more():
+    """Each extra cluster lowers the mean, and halving can chase a cap of 1.2 times the mean down to single rows."""
+    sizes = np.r_[2401, np.linspace(790, 1195, 48).astype(int)]
+    cells = np.split(np.arange(sizes.sum()), np.cumsum(sizes)[:-1])
+    # The first cell is just light enough for two clusters, but cannot be cut evenly.
+    cap = 1200.6 * 50 / sizes.sum()
+    splitter = _Splitter(np.arange(float(sizes.sum()))[:, None], np.ones(sizes.sum()), cells, cap, sampled=True)
+    splitter.grow(50, 0, None)
+    assert splitter.clusters == 51
