@@ -33,7 +33,7 @@ def options_from(settings: dict[str, Any]) -> Options:
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     from lqs_scale import pipeline  # Loading and scoring a model need none of the compiled code.
 
-    source = open_source(data, options.text, control.on_note, options.categorical)
+    source = open_source(data, options.text, control.note, options.categorical)
     with control.catching_interrupt():
         return pipeline.fit(source, options, control)
 
@@ -76,7 +76,7 @@ def score(
     """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can."""
     control = control or Control(on_warning=warn)
     result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
-    source = open_source(data, TextFormat(encoding, delimiter, decimal), control.on_note, list(result.levels))
+    source = open_source(data, TextFormat(encoding, delimiter, decimal), control.note, list(result.levels))
     scorer = scoring.Scorer.of(result, source, use, cutoff)
     return scoring.score(
         scorer, source, locate(out), overwrite=overwrite, prefix=prefix, ray=ray, protected=protected, warn=control.warn

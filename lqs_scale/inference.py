@@ -10,10 +10,9 @@ from lqs_scale.core.design import Design
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Refit
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.columns import Columns, feature
 from lqs_scale.kernels.dense import TILE, assign, multiply_tile, tiles
 from lqs_scale.kernels.jit import unsigned, vectorised
-from lqs_scale.kernels.sifting import sift_one
+from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.search.frame import Frame
 
 _SCALE_CUTOFF = 2.5
@@ -33,7 +32,7 @@ class ScaleJob:
     high: float
 
     def visit(self, block: Block, tally: Tally) -> None:
-        found = sift_one(block, self.beta, _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high)
+        found = split_rows(block, self.beta, _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high)
         rows, r = found.within()
         doubtful = np.array([np.abs(r), block.w[rows]])
         if len(rows) > 100:
@@ -62,13 +61,12 @@ class MomentsJob:
     """If the threshold may yet rise this far, the rows up to it are kept aside. So it can share a pass too."""
 
     def visit(self, block: Block, tally: Tally) -> None:
-        rows, r = sift_one(block, self.beta, 0.0, max(self.threshold, self.doubt)).within()
+        rows, r = split_rows(block, self.beta, 0.0, max(self.threshold, self.doubt)).within()
         gram, frame = tally.sums.setdefault("gram", np.zeros((len(self.beta) + 1,) * 2)), self.frame
         w, doubtful = block.w[rows], np.flatnonzero(np.abs(r) > self.threshold)
         w[doubtful] = 0
-        xt = Columns.of(block.xt)
         _add_moments(
-            xt.addresses, rows, r / frame.scale, w, frame.centre, frame.whiten, gram, tiles(len(gram)), tiles(len(gram))
+            block.xt, rows, r / frame.scale, w, frame.centre, frame.whiten, gram, tiles(len(gram)), tiles(len(gram))
         )
         counts = np.array([[w.sum()], [block.w.sum()]])
         if len(self.indicators):
@@ -93,7 +91,7 @@ def _add_moments(
     for start in range(0, len(rows), TILE):
         some, weights = rows[start : start + TILE], w[start : start + TILE]
         for j in range(p):
-            source, target, middle = feature(xt, j, 0), centred[j], centre[j]
+            source, target, middle = xt[j], centred[j], centre[j]
             for i in range(len(some)):
                 target[i] = source[unsigned(some[i])] - middle
         multiply_tile(whiten, centred, len(some), z)

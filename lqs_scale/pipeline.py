@@ -5,14 +5,13 @@ sample → robust start → balanced clusters → MIP portfolio → polish → e
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from lqs_scale import solvers
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import QUANTILE_ESTIMATORS, SQUARES_ESTIMATORS, Options
 from lqs_scale.core.result import FitResult
 from lqs_scale.data.source import Source
@@ -26,15 +25,15 @@ from lqs_scale.flow.study import Study, survey
 from lqs_scale.flow.trials import Progress
 from lqs_scale.kernels.jit import announcing_compilation
 from lqs_scale.runtime.choice import runtimes
+from lqs_scale.runtime.threads import one_blas_thread
 
 
 def fit(source: Source, options: Options, control: Control) -> FitResult:
     solvers.require(options.solver)
     with (
         runtimes(options.ray, options.threads) as available,
-        # The matrices are small, and BLAS's own threads would only fight with ours.
-        _libraries().limit(limits=1, user_api="blas"),
-        announcing_compilation(control.on_note),
+        one_blas_thread,
+        announcing_compilation(control.note),
         np.errstate(over="ignore", invalid="ignore"),
     ):
         try:
@@ -73,9 +72,7 @@ def _aggregate(study: Study, attempt: Progress | None = None) -> Progress:
     names = tuple(study.options.formulations or portfolio.DEFAULT_FORMULATIONS)
     mips.check_formulations(study, names, solver, on_all_rows=False)
     runtime = portfolio.portfolio_runtime(study)
-    runtime.start(
-        [partial(solvers.load, solver)] * len(names) * len(study.options.clusters or portfolio.DEFAULT_CLUSTERS)
-    )
+    runtime.start(partial(solvers.load, solver), len(names) * len(study.options.clusters or portfolio.DEFAULT_CLUSTERS))
     # Beside the portfolio, a thorough search costs little.
     progress = search(study, "aggregate", effort=4) if study.options.warm_start else least_squares(study, "aggregate")
     if attempt is not None:
@@ -95,7 +92,9 @@ def _search(study: Study) -> Progress:
 
 def _exact(study: Study) -> Progress:
     if not study.complete:
-        raise InputError(f"{study.rows} rows are too many for --method exact; use --gap to bound the fit instead")
+        raise InputError(
+            f"{study.rows} rows are too many for {option('method', 'exact')}; use {option('gap')} to bound the fit instead"
+        )
     progress = search(study, "exact", effort=0.3)
     progress.score()
     if not proofs.prove_exactly(progress, math.inf, study.runtimes.pick()):
@@ -117,6 +116,3 @@ def _scored_and_bounded(progress: Progress, default_seconds: float) -> Progress:
     progress.score()
     prove()
     return progress
-
-
-_libraries = cache(ThreadpoolController)

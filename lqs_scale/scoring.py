@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lqs_scale.core.design import Design
-from lqs_scale.core.errors import InputError, listing
+from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array, predict
 from lqs_scale.core.result import FitResult
 from lqs_scale.data import output
@@ -85,7 +85,7 @@ def score(
     kinds = {"prediction": float} | ({"residual": float, "is_outlier": bool} if scorer.has_target else {})
     added: dict[str, type] = {prefix + name: kind for name, kind in kinds.items()}
     if taken := [name for name in added if name in source.schema.names]:
-        raise InputError(f"the data already has a column {listing(taken)}; give the new columns a --prefix")
+        raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     output.check_folder(out, overwrite, [*protected, *(path for path, _, _ in source.files)])
     schema, parts = output.extended_schema(source.schema, added), list(enumerate(source.shards))
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
@@ -95,7 +95,7 @@ def score(
         runtime = available.local if source.in_memory else available.pick(needs_ray=large)
         if not parts:
             output.write_part(folder, 0, schema, [])
-        counts = sum(runtime.map_batch(_score_part, work, parts) if parts else [], Counter[Any]())
+        counts = sum(runtime.map(_score_part, work, parts), Counter[Any]())
     return scorer.summary(counts, warn)
 
 

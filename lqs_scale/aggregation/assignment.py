@@ -8,7 +8,6 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.columns import Columns, feature
 from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, leaf, unsigned, vectorised
 from lqs_scale.search.frame import Frame
@@ -39,10 +38,9 @@ class Space(NamedTuple):
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
         points, tile = np.empty((len(y), len(xt) + 2)), [tiles(len(xt) + 2) for _ in range(2)]
-        columns = Columns.of(xt)
         for start in range(0, len(y), TILE):
             size = min(TILE, len(y) - start)
-            _place(self, columns.addresses, y, start, size, tile[0], tile[1])
+            _place(self, xt, y, start, size, tile[0], tile[1])
             points[start : start + size] = tile[1][:, :size].T
         return points
 
@@ -64,7 +62,7 @@ class Forest(NamedTuple):
 def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Array, points: Array) -> None:
     p = len(space.centre) - 1
     for j in range(p + 1):
-        source, target, middle = feature(xt, j, start) if j < p else y[start:], centred[j], space.centre[j]
+        source, target, middle = xt[j, start:] if j < p else y[start:], centred[j], space.centre[j]
         for i in range(size):
             target[i] = source[i] - middle
     multiply_tile(space.matrix, centred, size, points)
@@ -119,8 +117,7 @@ def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Ar
 
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     """Each row's cluster at each count."""
-    columns = Columns.of(xt)
-    return _label_all(space, forest, columns.addresses, y)
+    return _label_all(space, forest, xt, y)
 
 
 class _Room(NamedTuple):
@@ -167,11 +164,11 @@ def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
 
 @leaf
 def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array) -> None:
-    """From each row of the tile to the centre of its cluster."""
-    m = centres.shape[1]
+    """From each row of the tile to the centre of its cluster. `centres` holds one centre after another."""
+    m = len(centred) - 1
     out[:] = 0.0
     for j in range(0, m - 3, 4):
-        a, b, c, d, own = centred[j], centred[j + 1], centred[j + 2], centred[j + 3], feature(centres, 0, j)
+        a, b, c, d, own = centred[j], centred[j + 1], centred[j + 2], centred[j + 3], centres[j:]
         for i in range(len(out)):
             at = unsigned(labels[i] * m)
             first, second = a[i] - own[at], b[i] - own[at + unsigned(1)]
@@ -179,7 +176,7 @@ def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array
             out[i] += (first * first + second * second) + (third * third + fourth * fourth)
     for j in range(m - m % 4, m):
         for i in range(len(out)):
-            out[i] += (centred[j, i] - centres[unsigned(labels[i]), j]) ** 2
+            out[i] += (centred[j, i] - centres[unsigned(labels[i] * m + j)]) ** 2
 
 
 @leaf
@@ -230,5 +227,5 @@ class ClusterJob:
         weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
         farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
         near = np.zeros(len(weights)) if self.near is None else self.near
-        xt, centres = Columns.of(block.xt), self.representatives - self.space.centre
-        _count_all(self.space, self.forest, xt.addresses, block.y, block.w, centres, near, weights, farthest)
+        centres = (self.representatives - self.space.centre).ravel()
+        _count_all(self.space, self.forest, block.xt, block.y, block.w, centres, near, weights, farthest)

@@ -12,9 +12,8 @@ from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
 from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
-from lqs_scale.cli.terminal import say
+from lqs_scale.cli.terminal import as_flags, say
 from lqs_scale.core.errors import LqsError
-from lqs_scale.runtime.garbage import collect_garbage_rarely
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit, score, report, generate):
@@ -41,11 +40,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    collect_garbage_rarely()
+    # At its usual pace the cycle collector takes a fifth of the time of importing the libraries.
+    gc.set_threshold(50_000)
     try:
         app(prog_name="lqs-scale")
     except LqsError as error:
-        say(f"error: {error}")
+        say(f"error: {as_flags(error.template)}")
         sys.exit(1)
     except MemoryError:
         say("error: out of memory; use Parquet input, fewer features or a machine with more")

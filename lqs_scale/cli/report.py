@@ -25,7 +25,7 @@ def report(
     result, location = api.load(model), locate(out)
     check_destination(location, inputs=[locate(model).path, locate(data).path])
     with reporting_control() as control:
-        source = open_source(data, TextFormat(encoding, delimiter, decimal), control.on_note, list(result.levels))
+        source = open_source(data, TextFormat(encoding, delimiter, decimal), control.note, list(result.levels))
         from lqs_scale.report.page import render
 
         control.on_stage("Drawing the report")

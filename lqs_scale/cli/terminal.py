@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from lqs_scale.core.control import Control
+from lqs_scale.core.errors import spelt
 
 Data = Annotated[str, typer.Argument(help="Parquet or CSV: a file, a folder, a quoted glob or an s3:// URI.")]
 Model = Annotated[str, typer.Argument(help="A model file written by `fit --out`.")]
@@ -25,6 +26,16 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def as_flags(template: str) -> str:
+    """A message with its options spelt as the command line's flags."""
+
+    def flag(name: str, value: str) -> str:
+        name = {"constraints": "constraint"}.get(name, name).replace("_", "-")
+        return f"--no-{name}" if value == "False" else f"--{name} {value.strip(chr(39)) * (value != 'True')}".rstrip()
+
+    return spelt(template, flag)
+
+
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
@@ -36,12 +47,11 @@ def reporting_control(time_limit: float | None = None) -> Iterator[Control]:
         time_limit,
         on_note=lambda message: say(f"note: {message}"),
         on_warning=lambda message: say(f"warning: {message}"),
+        spell=as_flags,
     )
-    # Ray prints its news of lost workers to stdout, which is for results alone.
-    with redirect_stdout(sys.stderr):
-        if not sys.stderr.isatty():
-            yield control
-            return
-        with Console(stderr=True).status("Reading") as status:
-            control.on_stage = lambda stage: status.update(Text(stage))
-            yield control
+    if not sys.stderr.isatty():
+        yield control
+        return
+    with Console(stderr=True).status("Reading") as status:
+        control.on_stage = lambda stage: status.update(Text(stage))
+        yield control

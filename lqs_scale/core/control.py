@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
+from lqs_scale.core.errors import spelt
+
 
 def _ignore(message: str) -> None:
     """Drop a message that nobody listens to."""
@@ -16,6 +18,23 @@ def _ignore(message: str) -> None:
 
 @dataclass
 class Control:
+    """Where the messages of one call go, and whether it should wind up.
+
+    Parameters
+    ----------
+    time_limit : float, optional
+        Seconds from now.
+    on_stage, on_note, on_warning : callable, optional
+        Each takes a line of text: what the call is doing, what it guessed, and what deserves a look.
+
+    Examples
+    --------
+    >>> notes = []
+    >>> control = lqs_scale.Control(on_note=notes.append)
+    >>> lqs_scale.score(lqs_scale.fit(line), line, folder / "scores", control=control).rows
+    40
+    """
+
     time_limit: float | None = None
     on_stage: Callable[[str], None] = _ignore
     on_note: Callable[[str], None] = _ignore
@@ -25,6 +44,8 @@ class Control:
     """Why work was cut short; None as long as nothing was."""
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.monotonic)
+    spell: Callable[[str], str] = spelt
+    """Writes the options that a message names as its reader would type them."""
 
     def remaining(self) -> float:
         if self.time_limit is None:
@@ -39,14 +60,19 @@ class Control:
             self.stopped = "time limit"
         return self.stopped is not None
 
+    def note(self, message: str) -> None:
+        self.on_note(self.spell(message))
+
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self.on_warning(message)
+        self.warnings.append(self.spell(message))
+        self.on_warning(self.warnings[-1])
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
         """The first Ctrl-C asks the fit to wind up; the second one aborts it."""
-        if threading.current_thread() is not threading.main_thread():
+        # A handler that is not Python's own is the caller's, and stays.
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not usual or threading.current_thread() is not threading.main_thread():
             yield
             return
 
@@ -58,8 +84,8 @@ class Control:
             with suppress(RuntimeError):
                 self.on_note("winding up with the best fit so far; press Ctrl-C again to abort")
 
-        previous = signal.signal(signal.SIGINT, handle)
+        signal.signal(signal.SIGINT, handle)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, previous or signal.default_int_handler)
+            signal.signal(signal.SIGINT, signal.default_int_handler)

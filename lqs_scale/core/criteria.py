@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import Options, exact_share
 from lqs_scale.core.problem import Array
 
@@ -45,7 +45,7 @@ def criterion(options: Options, n: int, q: int) -> Criterion:
         case "lad" | "trimmed-absolute":
             low = math.floor(exact_share(options.trim_low, n))
             if low >= q:
-                raise InputError(f"--trim-low drops {low} residuals, but only q = {q} are kept; lower it")
+                raise InputError(f"{option('trim_low')} drops {low} residuals, but only q = {q} are kept; lower it")
             return Criterion(kept * (rank > low), zero)
         case "gini" | "trimmed-differences":
             return Criterion(kept * 2 * (2 * rank - q - 1), zero)
@@ -61,13 +61,13 @@ def _own(options: Options, n: int) -> Criterion:
     )
     for flag, weights in (("lambdas", linear), ("squares", square)):
         if len(weights) != n:
-            raise InputError(f"--{flag} has {len(weights)} entries; give one for each of the {n} complete rows")
+            raise InputError(f"{option(flag)} has {len(weights)} entries; give one for each of the {n} complete rows")
     if not linear.any() and not square.any():
         raise InputError("every weight is 0, so any coefficients would do; make one positive")
     tails = np.cumsum(linear[::-1])
     if not square[-1] and tails.min() < -1e-12 * np.abs(linear).sum():
         raise InputError(
-            "these --lambdas reward large residuals, so there may be no minimum; "
+            f"these {option('lambdas')} reward large residuals, so there may be no minimum; "
             "every sum of the last k weights must be at least 0"
         )
     return Criterion(linear, square)

@@ -1,23 +1,76 @@
 """Errors whose message is meant for the user: one line with the cause and the remedy."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+
+_OPTION = re.compile("\x02(\\w+)\x1f([^\x03]*)\x03")
+
+
+def option(name: str, value: object = None) -> str:
+    """Stands for an option in a message, until `spelt` writes it as an argument or as a flag.
+
+    The marks are control characters. Users' text cannot forge them, because messages quote it with `repr`.
+    """
+    return f"\x02{name}\x1f{'' if value is None else repr(value)}\x03"
+
+
+def spelt(template: str, spell: Callable[[str, str], str] | None = None) -> str:
+    """`spell` gets each option's name, and the `repr` of its value or "". The default writes Python."""
+    spell = spell or (lambda name, value: f"`{name}={value}`" if value else f"`{name}`")
+    return _OPTION.sub(lambda match: spell(*match.groups()), template)
 
 
 class LqsError(Exception):
-    """Base of every error that the package raises on purpose."""
+    """Base of every error that the package raises on purpose.
+
+    Examples
+    --------
+    >>> try:
+    ...     lqs_scale.fit(line, method="fastest")
+    ... except lqs_scale.LqsError as error:
+    ...     print(str(error)[:24])
+    unknown method 'fastest'
+    """
+
+    def __init__(self, template: str = "") -> None:
+        super().__init__(spelt(template))
+        self.template = template
 
 
 class InputError(LqsError, ValueError):
-    """The data, an option or a model file cannot be used as given."""
+    """The data, an option or a model file cannot be used as given.
+
+    Examples
+    --------
+    >>> lqs_scale.fit(line, cutoff=-1)
+    Traceback (most recent call last):
+    lqs_scale.core.errors.InputError: `cutoff` must be a positive number, not -1
+    """
 
 
 class SolverError(LqsError):
-    """A MIP solver is unavailable, or cannot take the model."""
+    """A MIP solver is unavailable, or cannot take the model.
+
+    Examples
+    --------
+    >>> lqs_scale.fit(line, method="mip", formulations=["strong-duality"], solver="highs")
+    Traceback (most recent call last):
+    lqs_scale.core.errors.SolverError: strong-duality is bilinear, which only Gurobi takes; add `solver='gurobi'`
+    """
 
 
 class LqsWarning(UserWarning):
-    """The result stands, but something about it deserves a look."""
+    """The result stands, but something about it deserves a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=lqs_scale.LqsWarning) as seen:
+    ...     result = lqs_scale.fit({"x": [1, 2, 3, 4, 5], "y": [2, 4, 6, 8, 0]})
+    >>> str(seen[0].message)[:42]
+    'exact fit: 4 of 5 rows lie on one plane, s'
+    """
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -30,7 +83,7 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """An error for a misspelt name that suggests the nearest known one."""
     known = list(known)
-    folded = {option.casefold(): option for option in known}
+    folded = {choice.casefold(): choice for choice in known}
     nearest = get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
     hint = f"did you mean {folded[nearest[0]]!r}? Choose" if nearest else "choose"
     return InputError(f"unknown {kind} {name!r}; {hint} from {listing(known, 12)}")
@@ -38,5 +91,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 def first_line(error: BaseException) -> str:
     """A library's error as a fragment of one of ours."""
+    if isinstance(error, LqsError):
+        return error.template
     lines = str(error).strip().splitlines()
     return lines[0][:300].rstrip(".") if lines else type(error).__name__

@@ -13,7 +13,7 @@ MAX_BYTES = 16 * 2**20
 
 def parse(content: bytes, name: str) -> FitResult:
     def damaged(cause: str) -> InputError:
-        return InputError(f"{name!r} is damaged or not a model file ({cause}); write it again with `fit --out`")
+        return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
 
     if len(content) > MAX_BYTES:
         raise damaged(f"over the limit of {MAX_BYTES // 2**20} MiB")

@@ -7,7 +7,7 @@ from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
-from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.errors import InputError, option, unknown
 
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
 SOLVERS = ("auto", "gurobi", "highs")
@@ -30,13 +30,13 @@ class TextFormat:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+            raise InputError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}")
         if self.delimiter in ("\\t", "tab"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (
             len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n'
         ):
-            raise InputError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
+            raise InputError(f"{option('delimiter')} must be one character or 'tab', not {self.delimiter!r}")
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Options:
             if name not in known:
                 raise unknown(kind, str(name), known)
         if self.clusters == () or self.formulations == ():
-            raise InputError("--clusters and --formulations need at least one entry each")
+            raise InputError(f"{option('clusters')} and {option('formulations')} need at least one entry each")
 
     def _check_numbers(self) -> None:
         for name, least in (("q", 1), ("node_limit", 0), ("seed", 0), ("threads", 1)):
@@ -128,25 +128,31 @@ class Options:
         own = self.lambdas is not None or self.squares is not None
         by_quantile = estimator in QUANTILE_ESTIMATORS
         for wrong, message in (
-            (self.q is not None and self.quantile is not None, "give --q or --quantile, not both"),
-            (sets_q and estimator not in TAKES_Q, f"{estimator} has no q; drop --q and --quantile"),
-            (own != (estimator == "custom"), "--estimator custom goes with --lambdas or --squares"),
-            (self.trim_low and estimator != "trimmed-absolute", "--trim-low needs --estimator trimmed-absolute"),
+            (self.q is not None and self.quantile is not None, f"give {option('q')} or {option('quantile')}, not both"),
+            (sets_q and estimator not in TAKES_Q, f"{estimator} has no q; drop {option('q')} and {option('quantile')}"),
+            (
+                own != (estimator == "custom"),
+                f"{option('estimator', 'custom')} goes with {option('lambdas')} or {option('squares')}",
+            ),
+            (
+                self.trim_low and estimator != "trimmed-absolute",
+                f"{option('trim_low')} needs {option('estimator', 'trimmed-absolute')}",
+            ),
             (
                 not by_quantile and (self.gap is not None or self.formulations),
-                f"--gap and --formulations are for lqs, lms and chebyshev; drop them for {estimator}",
+                f"{option('gap')} and {option('formulations')} are for lqs, lms and chebyshev; drop them for {estimator}",
             ),
             (
                 not by_quantile and method == "aggregate",
-                f"--method aggregate cannot fit {estimator}; use --method auto",
+                f"{option('method', 'aggregate')} cannot fit {estimator}; use {option('method', 'auto')}",
             ),
             (
                 estimator in ORDERED_ESTIMATORS and method == "search",
-                f"{estimator} is solved exactly, not by search; use --method auto",
+                f"{estimator} is solved exactly, not by search; use {option('method', 'auto')}",
             ),
             (
                 self.formulations and method in ("search", "exact"),
-                f"--method {method} solves no MIP; drop --formulations or use --method mip",
+                f"{option('method', method)} solves no MIP; drop {option('formulations')} or use {option('method', 'mip')}",
             ),
         ):
             if wrong:
@@ -187,4 +193,4 @@ def _finite(value: Any) -> bool:
 
 def _require(holds: bool, name: str, value: Any, wanted: str) -> None:
     if not holds:
-        raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}")
+        raise InputError(f"{option(name)} must be {wanted}, not {value!r}")

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lqs_scale.core.design import Design
-from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
 
@@ -124,7 +124,7 @@ class FitResult:
         """A row is an outlier if its absolute residual from the robust fit exceeds this."""
         cutoff = self.inference.cutoff if cutoff is None else cutoff
         if not 0 < cutoff < np.inf:
-            raise InputError(f"--cutoff must be a positive number, not {cutoff!r}")
+            raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
         return max(cutoff * self.inference.scale, self.inference.rounding)
 
     def to_dict(self) -> dict[str, Any]:
@@ -136,6 +136,6 @@ class FitResult:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model file to a local path, atomically."""
         if "://" in str(path):
-            raise InputError(f"save() writes local files, not {path!r}; upload to_json(), or use `fit --out`")
+            raise InputError(f"save() writes local files, not {path!r}; upload the text of to_json()")
         with replacing(Path(path)) as draft:
             draft.write_text(self.to_json(), encoding="utf-8")

@@ -13,7 +13,6 @@ class Block(NamedTuple):
     """Some complete rows, in the user's units. With an intercept, the first row of `xt` is all ones."""
 
     xt: Array
-    """In a pass this may be a `kernels.columns.Columns`."""
     y: Array
     w: Array
     position: Array
@@ -25,7 +24,7 @@ class Block(NamedTuple):
 
     def parts(self) -> dict[str, list[Array]]:
         """This block as the `rows` of a tally."""
-        return {"xt": [np.asarray(self.xt)], "y": [self.y], "w": [self.w], "position": [self.position]}
+        return {"xt": [self.xt], "y": [self.y], "w": [self.w], "position": [self.position]}
 
 
 @dataclass

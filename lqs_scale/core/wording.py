@@ -47,7 +47,7 @@ def coefficient_rows(result: FitResult) -> list[list[str]]:
 
 
 def candidate_rows(result: FitResult) -> list[list[str]]:
-    """The header, then one row per candidate. With `--method mip` they carry the paper's four measures."""
+    """The header, then one row per candidate. With the mip method they carry the paper's four measures."""
     measures = result.method == "mip"
     rows = [["candidate", "raw", "polished", *["upper bound", "lower bound", "s to best"] * measures, "seconds", ""]]
     for k, c in enumerate(result.candidates):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from lqs_scale.core.design import MAX_COEFFICIENTS, MAX_LEVELS, Design
-from lqs_scale.core.errors import InputError, listing
+from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import Options
 from lqs_scale.data.source import Source
 
@@ -48,7 +48,7 @@ def choose_columns(source: Source, options: Options, note: Callable[[str], None]
     else:
         features = list(dict.fromkeys([*(source.column(name) for name in options.features), *forced]))
     if target in features:
-        raise InputError(f"the target {target!r} is also a feature; take it out of --features")
+        raise InputError(f"the target {target!r} is also a feature; take it out of {option('features')}")
     levels: dict[str, tuple[str, ...]] = {
         name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.faults)
     }
@@ -60,7 +60,7 @@ def choose_columns(source: Source, options: Options, note: Callable[[str], None]
         reasons = dict.fromkeys(source.index_columns, "row labels")
         unchosen = options.features is not None
         described = [f"{name!r} ({'not chosen' if unchosen else reasons.get(name, kinds[name])})" for name in skipped]
-        hint = "" if unchosen else "; name a text column in --features to use it as a category"
+        hint = "" if unchosen else f"; name a text column in {option('features')} to use it as a category"
         note(f"skipped columns: {', '.join(described)}{hint}")
     return design
 
@@ -76,7 +76,7 @@ def check_levels(found: dict[str, set[str]], rows: int) -> None:
             count = f"over {MAX_LEVELS}" if len(levels) > MAX_LEVELS else str(len(levels))
             raise InputError(
                 f"column {name!r} has {count} distinct values and looks like an ID, not a category; "
-                "take it out of --features or group its values"
+                f"take it out of {option('features')} or group its values"
             )
 
 
@@ -116,12 +116,14 @@ def _check_usable(source: Source, design: Design, names: Iterable[str]) -> None:
         if name in source.faults and name not in design.levels:
             raise InputError(source.faults[name])
         if not (is_numeric(kind) or pa.types.is_null(kind) or (name in design.levels and not pa.types.is_nested(kind))):
-            remedy = "choose another with --target" if name == design.target else "convert it or leave it out"
+            remedy = (
+                f"choose another with {option('target')}" if name == design.target else "convert it or leave it out"
+            )
             raise InputError(f"column {name!r} holds {kind}, not numbers; {remedy}")
 
 
 def _check_count(p: int) -> None:
     if p == 0:
-        raise InputError("there is nothing to fit: no feature and no intercept; name some with --features")
+        raise InputError(f"there is nothing to fit: no feature and no intercept; name some with {option('features')}")
     if p > MAX_COEFFICIENTS:
-        raise InputError(f"{p} coefficients are over the limit of {MAX_COEFFICIENTS}; name fewer --features")
+        raise InputError(f"{p} coefficients are over the limit of {MAX_COEFFICIENTS}; name fewer {option('features')}")

@@ -1,6 +1,6 @@
 """Arrow batches as the model's numbers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,24 +102,19 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Array:
     return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
-def blocks(
-    shard: Shard, design: Design, shortcut: Callable[[pa.RecordBatch, int], Block | None] = lambda batch, first: None
-) -> Iterator[Block]:
-    """The complete rows of a shard. `shortcut` may supply a batch's block, given the position of its first row."""
+def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
+    """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
     first = shard.first
     for batch in sliced(shard.batches(needed_columns(design)), design.p):
-        yield shortcut(batch, first) or complete_rows(batch, design, first)
-        first += batch.num_rows
-
-
-def complete_rows(batch: pa.RecordBatch, design: Design, first: int) -> Block:
-    """Rows of weight 0 are left out without being counted as dropped."""
-    xt, y, w = encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design)
-    block = Block(xt, y, w, np.arange(first, first + len(y)))
-    if design.weights is None and np.isfinite(np.einsum("ji->", xt) + y.sum()):
-        return block
-    complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
-    return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
+        xt, y, w = encode(batch, design).xt, np.array(numbers(batch.column(design.target))), _weights(batch, design)
+        block = Block(xt, y, w, np.arange(first, first + len(y)))
+        first += len(y)
+        if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
+            yield block
+            continue
+        # Rows of weight 0 are left out without being counted as dropped.
+        complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
+        yield block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
 
 
 def emptiest_column(design: Design, shard: Shard) -> str:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import check_writable
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage import Location, check_destination, reporting
@@ -27,18 +27,20 @@ def check_folder(out: Location, overwrite: bool, inputs: Sequence[str]) -> None:
     target = real(out.path)
     for path in [*inputs, os.getcwd()] if out.is_local else inputs:
         if (real(path) + "/").startswith(target.rstrip("/") + "/"):
-            raise InputError(f"--out {out.text!r} would replace {path!r}; name a folder of its own")
+            raise InputError(f"{option('out')} {out.text!r} would replace {path!r}; name a folder of its own")
     with reporting("write", out.text):
         info = out.filesystem.get_file_info(out.path)
         taken = info.is_file or bool(
             info.type == fs.FileType.Directory and out.filesystem.get_file_info(fs.FileSelector(out.path))
         )
     if taken and not overwrite:
-        raise InputError(f"{out.text!r} already exists; pass --overwrite to replace it, or name another folder")
+        raise InputError(
+            f"{out.text!r} already exists; pass {option('overwrite', True)} to replace it, or name another folder"
+        )
     if out.is_local:
         return check_writable(Path(target).with_name(secrets.token_hex(8)))
     if "/" not in out.path:
-        raise InputError(f"--out {out.text!r} is a whole bucket; name a folder in it")
+        raise InputError(f"{option('out')} {out.text!r} is a whole bucket; name a folder in it")
     check_destination(out)
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import fs
 
-from lqs_scale.core.errors import InputError, first_line
+from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.files import check_writable, replacing
 
 _GLOB = re.compile(r"[*?\[]")
@@ -105,7 +105,7 @@ def read_bytes(location: Location, most: int) -> bytes:
 def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:
     """Fail before the work if the result would have nowhere to go, or would replace an input."""
     if os.path.realpath(location.path) in map(os.path.realpath, inputs):
-        raise InputError(f"--out {location.text!r} is one of the inputs; name another file")
+        raise InputError(f"{option('out')} {location.text!r} is one of the inputs; name another file")
     if location.is_local:
         return check_writable(Path(location.path))
     with reporting("write", location.text):

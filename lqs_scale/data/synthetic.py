@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lqs_scale.core.design import MAX_COEFFICIENTS
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import exact_share
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage import Location, new_file
@@ -32,11 +32,13 @@ class Family:
 
     def __post_init__(self) -> None:
         if self.n < 1 or not 1 <= self.p < MAX_COEFFICIENTS or self.seed < 0:
-            raise InputError(f"--n must be at least 1, --p from 1 to {MAX_COEFFICIENTS - 1} and --seed at least 0")
+            raise InputError(
+                f"{option('n')} must be at least 1, {option('p')} from 1 to {MAX_COEFFICIENTS - 1} and {option('seed')} at least 0"
+            )
         if not 0 <= self.outliers < 1:
-            raise InputError(f"--outliers must be a fraction in [0, 1), not {self.outliers!r}")
+            raise InputError(f"{option('outliers')} must be a fraction in [0, 1), not {self.outliers!r}")
         if self.kind not in ("A", "B"):
-            raise InputError(f"--kind must be A or B, not {self.kind!r}")
+            raise InputError(f"{option('kind')} must be A or B, not {self.kind!r}")
 
     def chunks(self) -> Iterator[tuple[pa.Table, Array]]:
         """Tables of bounded size, each with a mask of its clean rows."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from lqs_scale.core.errors import InputError, first_line
+from lqs_scale.core.errors import InputError, first_line, option
 
 MAX_BYTES = 2**30
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "big5", "cp949"]
@@ -43,7 +43,9 @@ def decode(content: bytes, name: str, encoding: str | None, note: Callable[[str]
     try:
         text = content.decode(encoding)
     except (LookupError, UnicodeError) as error:
-        raise InputError(f"cannot read {name!r} as {encoding} ({first_line(error)}); set --encoding") from error
+        raise InputError(
+            f"cannot read {name!r} as {encoding} ({first_line(error)}); set {option('encoding')}"
+        ) from error
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
@@ -67,7 +69,7 @@ def _encoding(content: bytes, name: str, note: Callable[[str], None]) -> str:
         if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"{name!r} is UTF-8 but for a stray byte in line {line}; mend it or set --encoding"
+                f"{name!r} is UTF-8 but for a stray byte in line {line}; mend it or set {option('encoding')}"
             ) from error
         # Digits tell nothing about a code page, and would drown the few words that do.
         words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", content[: 2**20])))
@@ -77,7 +79,7 @@ def _encoding(content: bytes, name: str, note: Callable[[str], None]) -> str:
     scattered = sum(byte > 127 for byte in words) < 0.6 * len(words) or len(words) < 4
     western = scattered and not set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
     guess = "cp1252" if western or best is None else best.encoding
-    note(f"{name!r} is not UTF-8 and is read as {guess}; if names or levels look wrong, set --encoding")
+    note(f"{name!r} is not UTF-8 and is read as {guess}; if names or levels look wrong, set {option('encoding')}")
     return guess
 
 

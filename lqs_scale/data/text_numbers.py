@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lqs_scale.core.errors import option
+
 _MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
 _MISSING_NUMBER = [*_MISSING, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
 
@@ -74,13 +76,16 @@ class TextColumn:
 
     def ambiguity(self, marks: str, where: Callable[[int], str]) -> str | None:
         found = self.first(pc.match_substring_regex(self.cells, f"[{marks}]"), where)
-        return found and f"{found}, where the mark may set off decimals or thousands; give --decimal . or --decimal ,"
+        return (
+            found
+            and f"{found}, where the mark may set off decimals or thousands; give {option('decimal', '.')} or {option('decimal', ',')}"
+        )
 
     def stray(self, mark: str, where: Callable[[int], str]) -> str | None:
         found = self.first(pc.invert(self.valid[mark]), where)
         return found and (
             f"{found}, which is not a plain number with the decimal mark {mark!r}; correct or empty that cell, "
-            "leave the column out of --features, or name it in --categorical"
+            f"leave the column out of {option('features')}, or name it in {option('categorical')}"
         )
 
     def numbers(self, mark: str) -> pa.Array:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv, fs
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import Source, check_names, table_source
@@ -87,7 +87,7 @@ def _cells(found: Layout, name: str) -> tuple[pa.Table, Array]:
         # A space before an opening quote would make the quote part of the value.
         body = re.sub(rf'(^|{mark}) +(?="[^"\r\n]*" *({mark}|\r?$))', r"\1", body, flags=re.MULTILINE)
     try:
-        with reporting("read", name, "check its quotes, or set --delimiter"):
+        with reporting("read", name, f"check its quotes, or set {option('delimiter')}"):
             table = csv.read_csv(
                 pa.BufferReader((body + "\n").encode()),
                 csv.ReadOptions(column_names=keys, use_threads=False, block_size=2**24),
@@ -105,7 +105,7 @@ def _cells(found: Layout, name: str) -> tuple[pa.Table, Array]:
         row = ragged[0]
         raise InputError(
             f"line {found.first_line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
-            f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, or set --delimiter"
+            f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, or set {option('delimiter')}"
         ) from error
     lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + found.first_line
     columns = [pc.utf8_trim(pc.utf8_trim_whitespace(column), "\u200b\ufeff") for column in table.columns]

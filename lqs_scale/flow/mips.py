@@ -1,4 +1,4 @@
-"""Running MIP jobs and turning their outcomes into trials; and `--method mip`, on all rows."""
+"""Running MIP jobs and turning their outcomes into trials; and the mip method, on all rows."""
 
 import math
 from dataclasses import asdict, replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.errors import InputError, LqsError, SolverError, first_line
+from lqs_scale.core.errors import InputError, LqsError, SolverError, first_line, option
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.result import Candidate
 from lqs_scale.flow.study import Study
@@ -25,11 +25,11 @@ BOX = 10.0
 
 def check_formulations(study: Study, names: tuple[str, ...], solver: str, on_all_rows: bool) -> None:
     if "strong-duality" in names and solver != "gurobi":
-        raise SolverError("strong-duality is bilinear, which only Gurobi takes; add --solver gurobi")
+        raise SolverError(f"strong-duality is bilinear, which only Gurobi takes; add {option('solver', 'gurobi')}")
     if "sorting" in names and not on_all_rows:
         raise InputError(
             "sorting gives each row one position, so it has no weighted form for the representatives; "
-            "use selection, its compact form, or --method mip"
+            f"use selection, its compact form, or {option('method', 'mip')}"
         )
     for name in names:
         kind = FORMULATIONS[name]
@@ -38,7 +38,7 @@ def check_formulations(study: Study, names: tuple[str, ...], solver: str, on_all
         rows = study.n if name == "sorting" else study.rows
         if on_all_rows and (rows > kind.most_rows or not study.complete):
             raise InputError(
-                f"{name} on all rows takes at most {kind.most_rows} of them, not {rows:.15g}; use --method aggregate"
+                f"{name} on all rows takes at most {kind.most_rows} of them, not {rows:.15g}; use {option('method', 'aggregate')}"
             )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lqs_scale import solvers
 from lqs_scale.core.criteria import Criterion, criterion
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.flow.mips import BOX, as_trial, origin, record_bound, require_success, solve_all
 from lqs_scale.flow.searching import centred_on, starts
@@ -70,5 +70,5 @@ def _checked_criterion(study: Study) -> Criterion:
         return weights
     raise InputError(
         f"{name} is solved exactly, which takes at most {limit} rows, not {study.n:.15g}; "
-        "fit a sample, or use lqs or lts with --method auto, which take any size"
+        f"fit a sample, or use lqs or lts with {option('method', 'auto')}, which take any size"
     )

@@ -8,9 +8,9 @@ import numpy as np
 
 from lqs_scale.core.design import Design
 from lqs_scale.core.rows import Block, Job, Tally
+from lqs_scale.data.encoding import blocks
 from lqs_scale.data.source import Shard, Source
-from lqs_scale.data.views import views
-from lqs_scale.kernels.columns import Columns
+from lqs_scale.kernels.draws import uniforms
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 
@@ -81,16 +81,14 @@ class Passes:
 
 def load_kernels() -> None:
     """The first kernel that a process runs takes a third of a second, which a worker can spend ahead."""
-    Columns.of(np.ones((1, 1))).is_finite()
+    uniforms(0, np.arange(1))
 
 
 def _visit(work: tuple[Design, list[Job], bool], shard: Shard) -> list[Tally]:
     design, jobs, all_complete = work
-    # Freeing one large array teaches glibc to keep blocks this size, instead of faulting them in for every batch.
-    np.empty(30 * 2**20, np.uint8)
     tallies = [Tally() for _ in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
-        for block in views(shard, design, all_complete):
+        for block in blocks(shard, design, all_complete):
             for job, tally in zip(jobs, tallies, strict=True):
                 job.visit(block, tally)
     for tally in tallies:

@@ -1,4 +1,4 @@
-"""Proving lower bounds: to optimality for `--method exact`, and to a gap for any fit."""
+"""Proving lower bounds: to optimality for the exact method, and to a gap for any fit."""
 
 import math
 import time

@@ -4,11 +4,11 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from lqs_scale import __version__, solvers
+from lqs_scale import __version__
 from lqs_scale.core.constraints import side_constraints
 from lqs_scale.core.control import Control
 from lqs_scale.core.design import INTERCEPT, Design
-from lqs_scale.core.errors import InputError, listing
+from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import QUANTILE_ESTIMATORS, Options
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
@@ -89,7 +89,7 @@ class Study:
 
 
 def survey(source: Source, options: Options, control: Control, runtimes: Runtimes) -> Study:
-    design = choose_columns(source, options, control.on_note)
+    design = choose_columns(source, options, control.note)
     large = source.rows > sample_size(len(design.features) + 1)
     runtime: Runtime = runtimes.local
     if not source.in_memory and (large or runtimes.joins_cluster):
@@ -100,9 +100,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
         and not runtimes.asked_for
         and source.rows * len(design.features) <= _CELLS_WHILE_RAY_STARTS
     ):
-        # HOME, where a licence may be, is a scratch folder while Ray starts. This answer is remembered.
-        solvers.choose(options.solver)
-        runtime.start([load_kernels] * len(source.shards))
+        runtime.start(load_kernels, len(source.shards))
         scan.meanwhile = runtimes.local
     if design.levels:
         scan.design = design = _find_levels(scan)
@@ -113,7 +111,7 @@ def survey(source: Source, options: Options, control: Control, runtimes: Runtime
     n, rows, dropped = (float(count) for count in tally.sums["counts"])
     scan.all_complete = not dropped
     if dropped:
-        control.on_note(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
+        control.note(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
         if n <= design.p:
             raise _incomplete(scan)
     q = options.resolve_q(n, design.p)
@@ -180,9 +178,9 @@ def _precondition(block: Block, scan: Passes) -> tuple[Block, Frame]:
     *others, last = (design.terms[j] for j in frame.involved)
     if not others or others == [INTERCEPT]:
         raise InputError(
-            f"column {last!r} is constant, so the columns are linearly dependent; take it out of --features"
+            f"column {last!r} is constant, so the columns are linearly dependent; take it out of {option('features')}"
         )
     raise InputError(
         f"the columns are linearly dependent: {last!r} is a combination of {listing(others)}; "
-        "take one of them out of --features"
+        f"take one of them out of {option('features')}"
     )

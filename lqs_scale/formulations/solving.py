@@ -7,7 +7,7 @@ import numpy as np
 
 from lqs_scale import solvers
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import SolverError
+from lqs_scale.core.errors import SolverError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.formulations import FORMULATIONS
 from lqs_scale.formulations.regression import Instance
@@ -61,7 +61,9 @@ def _solve_once(job: MipJob, instance: Instance, control: Control, began: float)
     model, problem = FORMULATIONS[job.formulation].build(instance), instance.problem
     solution = solvers.solve(model, job.solver, job.warm, job.node_limit, control)
     if solution.values is None and not job.warm:
-        raise SolverError("no solution within the limit; raise --time-limit or --node-limit, or allow the warm start")
+        raise SolverError(
+            f"no solution within the limit; raise {option('time_limit')} or {option('node_limit')}, or allow the warm start"
+        )
 
     def value(beta: Array) -> float:
         criterion = instance.criterion

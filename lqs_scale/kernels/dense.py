@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array, dense
-from lqs_scale.kernels.columns import feature
 from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
 
 TILE = 256
@@ -66,12 +65,7 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
     """y − xᵀβ from row `start` on. It rounds the same way wherever a row sits, so passes agree to the last bit."""
     source, p = y[start:], len(beta)
     for j in range(0, p - 3, 4):
-        a, b, c, d = (
-            feature(xt, j, start),
-            feature(xt, j + 1, start),
-            feature(xt, j + 2, start),
-            feature(xt, j + 3, start),
-        )
+        a, b, c, d = (xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:])
         for_a, for_b, for_c, for_d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
         if j == 0:
             for i in range(len(out)):
@@ -83,19 +77,13 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
         assign(out, source[: len(out)])
     j = p - p % 4
     if p % 4 == 3:
-        a, b, c, for_a, for_b, for_c = (
-            feature(xt, j, start),
-            feature(xt, j + 1, start),
-            feature(xt, j + 2, start),
-            beta[j],
-            beta[j + 1],
-            beta[j + 2],
-        )
+        a, b, c = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:]
+        for_a, for_b, for_c = beta[j], beta[j + 1], beta[j + 2]
         for i in range(len(out)):
             out[i] = out[i] - for_a * a[i] - for_b * b[i] - for_c * c[i]
     else:
         for k in range(j, p):
-            subtract_multiple(out, beta[k], feature(xt, k, start)[: len(out)])
+            subtract_multiple(out, beta[k], xt[k, start:][: len(out)])
 
 
 @leaf

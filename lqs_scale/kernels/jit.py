@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numba import njit
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,25 +21,9 @@ signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
-_INTERNALS = {"_guard_against_spurious_io_errors", "_load_overload"}
-
-
-class _Cache(caching.FunctionCache):
-    """numba sets up its whole compiler before it reads a cache. Compiled code needs only the allocator."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
-
 
 def _compiled(function: F, **options: Any) -> F:
-    compiled = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    cache = getattr(compiled, "_cache", None)
-    # A numba whose internals differ keeps its own way.
-    if type(cache) is caching.FunctionCache and set(dir(cache)) >= _INTERNALS:
-        cache.__class__ = _Cache
-    return compiled
+    return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
 
 
 def kernel(function: F) -> F:

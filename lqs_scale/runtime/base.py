@@ -14,6 +14,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 Solve = Callable[[T, Control], R]
+POLL_SECONDS = 0.05
+"""Python handles Ctrl-C only while the main thread runs, so it must not sleep for long."""
 
 
 class NotSolved(Exception):
@@ -33,14 +35,14 @@ class Runtime(Protocol):
     def starting(self) -> bool:
         """Whether work handed over now would have to wait for it."""
 
-    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
-        """Begin getting ready, without waiting for it. A worker may be started for each warm-up, and call it."""
+    def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
+        """Begin getting ready, without waiting for it. So many workers may be started, and call `warm_up`."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
-        """`function(shared, item)` for each item, in order, with only a few results held at a time."""
+        """`function(shared, item)` for each item, in order, with only a few results held at a time.
 
-    def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
-        """As `map`, in any order, for work that writes its own output and is safe to repeat."""
+        On a cluster a call may be repeated, so it must be safe to repeat.
+        """
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Run long jobs side by side. One that fails yields its exception and does not affect the rest."""
@@ -57,7 +59,7 @@ class InProcess:
         # The same on all but very large machines, so that equal optima are chosen between alike.
         return max(32, self.threads.count)
 
-    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
+    def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
         """Threads need no warning."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
@@ -72,9 +74,6 @@ class InProcess:
         while running:
             yield running.popleft().result()
 
-    def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
-        return list(self.map(function, shared, items))
-
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         def run(job: T) -> R:
             if control.should_stop():
@@ -82,8 +81,7 @@ class InProcess:
             return function(job, control)
 
         futures = [self.threads.pool.submit(run, job) for job in jobs]
-        # Python handles Ctrl-C only while the main thread runs, so it must not sleep for long.
-        while wait(futures, 0.1).not_done:
+        while wait(futures, POLL_SECONDS).not_done:
             pass
         return [outcome(future.result) for future in futures]
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Tally
@@ -35,11 +35,11 @@ class Checkpoint:
     def __init__(self, folder: str, identity: dict[str, Any]) -> None:
         """Refuses a folder made under another identity, and names what differs."""
         if "://" in str(folder):
-            raise InputError(f"--checkpoint must be a folder on the driver's file system, not {folder!r}")
+            raise InputError(f"{option('checkpoint')} must be a folder on the driver's file system, not {folder!r}")
         self.folder = Path(folder)
         manifest = self.folder / "checkpoint.json"
         wanted = {name: digest(value) for name, value in identity.items()}
-        remedy = "delete it or name another --checkpoint folder"
+        remedy = f"delete it or name another {option('checkpoint')} folder"
         if not manifest.exists():
             with replacing(manifest) as draft:
                 draft.write_text(json.dumps(wanted))

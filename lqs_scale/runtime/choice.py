@@ -1,4 +1,4 @@
-"""What `--ray` means."""
+"""What the option `ray` means."""
 
 import os
 import sys

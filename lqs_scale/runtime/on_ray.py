@@ -1,260 +1,193 @@
-"""The runtime on Ray: tasks for passes and proofs, actors for the solvers, Ray Data for scoring."""
+"""The runtime on Ray, as the caller sees it: pieces of work go to a pool of actors, and come back as futures."""
 
-import logging
+import json
 import os
 import pickle
+import subprocess
+import sys
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from functools import partial
+from itertools import count, islice
+from queue import SimpleQueue
 from typing import Any, Self
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError, first_line
-from lqs_scale.runtime.base import NotSolved, R, S, Solve, T
-from lqs_scale.runtime.connection import joined_ray, private_ray
-from lqs_scale.runtime.crew import PIECE_BYTES, Crew, SolverActor, run_task
+from lqs_scale.runtime.actors import ActorPool
+from lqs_scale.runtime.base import POLL_SECONDS, NotSolved, R, S, Solve, T, outcome
+from lqs_scale.runtime.driver import messages, sender
+from lqs_scale.runtime.threads import available_cores
 
-__all__ = ["OnRay", "SolverActor", "fetch"]
-
-_RETRIES = 5
-_CREW_ITEMS, _CREW_SECONDS = 64, 30.0
-"""On a cluster longer work goes to plain tasks: it repays new workers, and only they make an autoscaler add nodes."""
-_WAITING_BYTES = 200_000_000
-"""Results that may wait in the driver for their turn. Larger ones wait where they were made."""
 _GRACE = 1.0
 """Seconds past the time limit in which a solver may still hand in its result."""
-
-
-def _packed(item: Any) -> bytes:
-    """Ray's pickler, since a shard of a Ray Dataset holds a reference to its block."""
-    from ray import cloudpickle
-
-    return cloudpickle.dumps(item)
-
-
-def _unpacked(result: bytes) -> Any:
-    value = pickle.loads(result)
-    if isinstance(value, LqsError):
-        raise value
-    return value
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    import ray
-
-    try:
-        yield
-    except ray.exceptions.RayError as error:
-        cause = str(error).strip().splitlines()[-1][:300]
-        raise LqsError(
-            f"work on Ray failed ({cause}); check that the nodes are up, have memory to spare "
-            "and run this version of lqs-scale"
-        ) from error
+_PIECES_PER_CPU, _FEWEST_PIECES = 4, 16
+"""Handed out ahead of their turn: enough to hide a slow shard and to show an autoscaler the demand."""
+_ADVICE = "check that the nodes are up, have memory to spare and run this version of lqs-scale"
 
 
 class OnRay:
     stretch = 12.0
 
     def __init__(self, address: str | None, cpus: int | None) -> None:
-        """With no address, a private Ray is started when first needed."""
-        self._connection = private_ray(cpus) if address is None else joined_ray(address)
-        self._home = os.path.expanduser("~") if address is None else None
-        self._keeper = threading.Thread(target=self._keep, name="lqs-scale-ray", daemon=True)
-        self._ready: Future[Crew] = Future()
-        self._done = threading.Event()
-        self._shared: tuple[object, Any] = (None, None)
-        self._warm_ups: Sequence[Callable[[], object]] = ()
-        self._crew_until = 0.0
+        """With no address a private Ray is started when first needed. "" is the Ray that this process is on."""
+        self._address, self._asked_cpus = address, cpus or available_cores()
+        self._listener: threading.Thread | None = None
+        self._futures: dict[int, Future[bytes]] = {}
+        self._numbers, self._connected = count(), threading.Event()
+        self._shared: tuple[object, object] = (None, None)
+        self._cpus, self._starved, self._failure = 1, False, ""
 
-    def _keep(self) -> None:
-        try:
-            with self._connection:
-                import ray
+    def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
+        if self._listener is None:
+            self._listener = threading.Thread(target=self._connect(), name="lqs-scale-ray", daemon=True)
+            self._listener.start()
+            for _ in range(min(workers, self._asked_cpus) if self._address is None else 0):
+                self._submit("task", _call, warm_up, None)
 
-                crew = Crew(ray, self._home)
-                for warm_up in self._warm_ups[: _cpus(ray)] if self._home else ():
-                    crew.hire().warm_up.remote(warm_up)
-                self._ready.set_result(crew)
-                self._done.wait()
-                crew.keep_only()
-        except Exception as error:
-            if self._ready.done():
-                raise
-            self._ready.set_exception(error)
+    def _connect(self) -> Callable[[], None]:
+        """Sets `_send`, and returns the work of the thread that receives."""
+        if self._address == "":
+            inbox = SimpleQueue[Any]()
+            self._send: Callable[[Any], None] = inbox.put
+            return lambda: self._fail(outcome(lambda: ActorPool(inbox, self._receive, None).serve()))
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-m", "lqs_scale.runtime.driver", json.dumps([self._address, self._asked_cpus])],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            # Ctrl-C at the terminal is for the caller, who may want the best fit so far.
+            start_new_session=True,
+        )
+        assert child.stdin and child.stdout
+        self._send, answers = sender(child.stdin), messages(child.stdout)
 
-    def start(self, warm_ups: Sequence[Callable[[], object]] = ()) -> None:
-        if self._keeper.ident is None:
-            self._warm_ups = warm_ups
-            self._keeper.start()
+        def listen() -> None:
+            for message in answers:
+                self._receive(message)
+            self._fail(RuntimeError("its driver process ended"))
+            outcome(child.communicate)
+
+        return listen
+
+    def _receive(self, message: Any) -> None:
+        match message:
+            case "state", cpus, starved:
+                self._cpus, self._starved = cpus, starved
+            case "done", number, result if future := self._futures.pop(number, None):
+                future.set_result(result)
+            case "lost", number, cause if future := self._futures.pop(number, None):
+                future.set_result(pickle.dumps(LqsError(f"an actor on Ray died ({cause}); {_ADVICE}")))
+            case "failed", text:
+                self._failure = text
+        self._connected.set()
+
+    def _fail(self, error: BaseException) -> None:
+        self._receive(("failed", self._failure or f"lost Ray ({first_line(error)}); {_ADVICE}"))
 
     @property
     def starting(self) -> bool:
-        return not self._ready.done()
+        return not self._connected.is_set()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._shared = (None, None)
-        self._done.set()
-        if self._keeper.ident is not None:
-            self._keeper.join()
-
-    def _crew(self) -> Crew:
-        self.start()
-        return self._ready.result()
-
-    def _ray(self) -> Any:
-        self._crew()
-        import ray
-
-        return ray
+        if self._listener is not None:
+            self._send(("stop",))
+            self._listener.join()
 
     @property
     def lanes(self) -> int:
-        return 2 * _cpus(self._ray())
+        self.start()
+        self._connected.wait()
+        return 2 * self._cpus
+
+    def _submit(self, method: str, function: Callable[[Any, Any], Any], shared: Any, item: Any) -> tuple[int, Any]:
+        self.start()
+        if self._shared[0] is not function or self._shared[1] is not shared:
+            self._shared = function, shared
+            self._send(("share", pickle.dumps(partial(function, shared), 5)))
+        number, future = next(self._numbers), Future[bytes]()
+        self._futures[number] = future
+        # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
+        dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
+        self._send(("run", number, method, dumps(item)))
+        return number, future
+
+    def _cancel(self, number: int) -> None:
+        if self._futures.pop(number, None):
+            self._send(("cancel", number))
+
+    def _result(self, piece: tuple[int, Any], locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
+        """The value or the exception. While the cluster has no CPU to spare, the work is done here."""
+        number, future = piece
+        while not wait([future], POLL_SECONDS * (not self._starved and not give_up())).done:
+            if self._failure:
+                raise LqsError(self._failure)
+            if give_up() or self._starved:
+                self._cancel(number)
+                return NotSolved("not finished when the fit was stopped") if give_up() else outcome(locally)
+        return pickle.loads(future.result())
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
-        ray, crew = self._ray(), self._crew()
-        cpus = _cpus(ray)
-        if self._shared[0] is not shared:
-            self._shared = (shared, ray.put(pickle.dumps(shared, 5)))
-        if self._home:
-            crew.grow(min(len(items), cpus))
-        elif len(crew.members) < max(cpus, len(items) / _CREW_ITEMS) or time.monotonic() > self._crew_until:
-            crew.keep_only()
-        arguments = self._home, function, self._shared[1]
-        with _explained():
-            # More tasks than CPUs are kept waiting, which is what makes an autoscaler add nodes.
-            yield from map(_unpacked, _in_order(ray, crew, arguments, items, window=max(16, 4 * cpus)))
+        pieces, unsent = deque[tuple[int, Any]](), iter(items)
+        try:
+            for item in items:
+                room = max(_FEWEST_PIECES, _PIECES_PER_CPU * self._cpus) - len(pieces)
+                pieces.extend(self._submit("task", function, shared, other) for other in islice(unsent, max(room, 0)))
+                result = self._result(pieces[0], partial(function, shared, item))
+                if isinstance(result, LqsError | MemoryError):
+                    raise result
+                if isinstance(result, Exception):
+                    raise LqsError(f"work on Ray failed ({first_line(result)}); {_ADVICE}") from result
+                pieces.popleft()
+                yield result
+        finally:
+            for number, _ in pieces:
+                self._cancel(number)
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Jobs go to whichever actor is free, so that any number of them fits any number of CPUs."""
-        self.start()
-        while not wait([self._ready], 0.05).done and not control.should_stop():
-            pass
-        results: dict[int, R | Exception] = {}
-        if not control.should_stop():
-            self._dispatch(self._ray(), function, jobs, control, results)
-        return [results.get(k, NotSolved(f"not finished: {control.stopped}")) for k in range(len(jobs))]
-
-    def _dispatch(
-        self, ray: Any, function: Solve[T, R], jobs: Sequence[T], control: Control, results: dict[int, Any]
-    ) -> None:
-        crew, cpus = self._crew(), _cpus(ray)
-        stay = bool(self._home) or len(jobs) >= cpus
-        waiting, deaths, free = deque(range(len(jobs))), 0, []
-        crew.grow(min(len(jobs), cpus) if self._home else len(jobs))
-        calls: dict[Any, tuple[Any, int | None]] = {actor.ready.remote(): (actor, None) for actor in crew.members}
-        try:
-            while len(results) < len(jobs) and not _overdue(control):
-                for call in ray.wait(list(calls), timeout=0.05)[0]:
-                    actor, job = calls.pop(call)
-                    try:
-                        answer = ray.get(call)
-                    except ray.exceptions.RayError as error:
-                        # An actor may be lost with its node; a job that keeps killing actors is given up.
-                        deaths += 1
-                        lost = [] if job is None else [job]
-                        if deaths <= _RETRIES:
-                            waiting.extendleft(lost)
-                        else:
-                            failure = LqsError(f"the solver's actor died: {first_line(error)}")
-                            results.update(dict.fromkeys(lost or waiting, failure))
-                            waiting = deque(k for k in waiting if k not in results)
-                        crew.dismiss(actor)
-                        actor = crew.hire()
-                        calls[actor.ready.remote()] = (actor, None)
-                        continue
-                    if job is not None:
-                        results[job] = pickle.loads(answer)
-                    if waiting:
-                        job = waiting.popleft()
-                        calls[actor.solve.remote(function, pickle.dumps(jobs[job]), control.remaining())] = (actor, job)
-                    elif stay:
-                        free.append(actor)
-                    else:
-                        crew.dismiss(actor)
-        finally:
-            # On a cluster, a crew that holds only some of the CPUs would leave the others unused.
-            crew.keep_only(*(free if self._home or len(free) >= _cpus(ray) else ()))
-            self._crew_until = time.monotonic() + _CREW_SECONDS
-
-    def map_batch(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> list[R]:
-        """Scheduled by Ray Data, which runs a task again if its node is lost."""
-        self._crew().keep_only()
-        import ray.data
-
-        logging.getLogger("ray.data").setLevel(logging.CRITICAL)
-        home, common = self._home, pickle.dumps(shared, 5)
-
-        def run(row: dict[str, bytes]) -> dict[str, bytes]:
-            return {"result": run_task(home, function, common, row["item"])}
-
-        rows = [{"item": _packed(item)} for item in items]
-        with _explained():
-            dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
-            dataset.context.enable_progress_bars = False
-            return [_unpacked(row["result"]) for row in dataset.map(run).iter_rows()]
+        if control.should_stop():
+            return [NotSolved(f"not started: {control.stopped}") for _ in jobs]
+        shared = function, time.time() + control.remaining()
+        pieces = [self._submit("solve", _solve_by, shared, job) for job in jobs]
+        return [
+            self._result(piece, partial(function, job, control), partial(_overdue, control))
+            for piece, job in zip(pieces, jobs, strict=True)
+        ]
 
 
-def _cpus(ray: Any) -> int:
-    return max(1, int(ray.cluster_resources().get("CPU", 1)))
+def _call(function: Callable[[], object], nothing: None) -> None:
+    function()
 
 
-def _in_order(ray: Any, crew: Crew, arguments: tuple[Any, ...], items: Sequence[Any], window: int) -> Iterator[bytes]:
-    """Each item goes to the member of the crew with the least to do, or without a crew to a plain task."""
-    pieces = max(2, min(24, _WAITING_BYTES // PIECE_BYTES // window))
-    task = ray.remote(num_cpus=1, max_retries=_RETRIES, num_returns=pieces)(run_task)
-    calls: deque[list[Any]] = deque()
-    busy: dict[Any, int] = {}
-
-    def submit(k: int) -> bool:
-        if not crew.members:
-            calls.append(task.remote(*arguments, _packed(items[k]), pieces))
-            return True
-        loads = Counter(busy.values())
-        member = min(range(len(crew.members)), key=loads.__getitem__)
-        # A second item in hand hides the driver's delay, but at the end it would leave the others idle.
-        if loads[member] > (len(items) - k > len(crew.members)):
-            return False
-        method = crew.members[member].task.options(num_returns=pieces)
-        calls.append(method.remote(*arguments, _packed(items[k]), pieces))
-        busy[calls[-1][0]] = member
-        return True
-
-    done = 0
-    try:
-        while done < len(items):
-            while len(calls) < min(window, len(items) - done) and submit(done + len(calls)):
-                pass
-            if calls[0][0] in busy:
-                del busy[ray.wait(list(busy), fetch_local=False)[0][0]]
-                continue
-            try:
-                result = b"".join(ray.get(calls[0]))
-            except ray.exceptions.RayActorError:
-                # Plain tasks can go to any node, and are retried by Ray.
-                crew.keep_only()
-                calls.clear()
-                busy.clear()
-                continue
-            calls.popleft()
-            done += 1
-            yield result
-    finally:
-        for call in calls if ray.is_initialized() else ():
-            ray.cancel(call[0])
+def _solve_by(shared: tuple[Solve[T, R], float], job: T) -> R:
+    """The deadline is on the wall clock, which is the only one that nodes share."""
+    function, deadline = shared
+    if deadline <= time.time():
+        raise NotSolved("not started: time limit")
+    return function(job, Control(deadline - time.time()))
 
 
 def _overdue(control: Control) -> bool:
     if not control.should_stop():
         return False
     return control.interrupted or time.monotonic() > control.started + (control.time_limit or 0) + _GRACE
+
+
+def dataset_blocks(dataset: Any) -> list[tuple[Any, int]]:
+    """References to the blocks of a Ray Dataset, each with its number of rows."""
+    import ray
+
+    references = dataset.to_arrow_refs()
+    rows_in = ray.remote(num_cpus=0)(lambda block: len(block))
+    return list(zip(references, ray.get([rows_in.remote(block) for block in references]), strict=True))
 
 
 def fetch(reference: Any) -> Any:

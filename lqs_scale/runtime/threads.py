@@ -1,9 +1,15 @@
 """A thread pool for kernels that release the GIL. Results keep the order of the inputs."""
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import lru_cache
 from typing import Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,3 +33,38 @@ class Threads:
 
     def __exit__(self, *exception: object) -> None:
         self.pool.shutdown(cancel_futures=True)
+
+
+class _OneBlasThread:
+    """Keeps BLAS to one thread from the start of the first fit under way to the end of the last.
+
+    Our matrices are small, and BLAS's own threads would only fight with ours. The limit belongs to the whole
+    process, so fits that overlap must share it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._fits, self._limits = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._fits += 1
+            self._limits.enter_context(_blas_libraries(len(sys.modules)).limit(limits=1))
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._fits -= 1
+            if not self._fits:
+                self._limits.close()
+
+
+@lru_cache(1)
+def _blas_libraries(modules: int) -> ThreadpoolController:
+    """The search takes milliseconds, so it is repeated only when modules were imported.
+
+    An OpenMP build is left alone: its limit belongs to one thread, and another could not lift it.
+    """
+    found = ThreadpoolController().select(user_api="blas")
+    return found.select(filepath=[one["filepath"] for one in found.info() if one.get("threading_layer") != "openmp"])
+
+
+one_blas_thread = _OneBlasThread()

@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.rows import Block, Tally
 from lqs_scale.kernels.draws import uniforms
-from lqs_scale.kernels.sifting import sift_one
+from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.search.frame import Frame
 
 
@@ -80,7 +80,7 @@ class BandJob:
     def visit(self, block: Block, tally: Tally) -> None:
         scale = self.frame.scale
         low, high = (self.objective - self.reach) * scale, (self.objective + self.reach) * scale
-        found = sift_one(block, self.frame.to_user(self.gamma), low, high)
+        found = split_rows(block, self.frame.to_user(self.gamma), low, high)
         rows, r = found.within()
         excess = np.abs(r) / scale - self.objective
         covered = found.below[0] + block.w[rows] @ (excess < 0)

@@ -10,7 +10,7 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem, dense, order_statistic
 from lqs_scale.core.rows import Block, Scan, Tally
 from lqs_scale.kernels.jit import kernel, leaf, unsigned
-from lqs_scale.kernels.sifting import Sifted, sift
+from lqs_scale.kernels.ranges import Split, split_rows_for_each
 
 _BINS = 1024
 _COLLECT = 200_000
@@ -33,7 +33,7 @@ class Bracket(NamedTuple):
 
 
 @leaf
-def _histogram(found: Sifted, w: Array, ranges: Array, slots: Array, bins: Array, ends: Array) -> None:
+def _histogram(found: Split, w: Array, ranges: Array, slots: Array, bins: Array, ends: Array) -> None:
     """Non-negative floats sort as their bit patterns do, so bins of those cover any range."""
     for k, slot in enumerate(slots):
         low, high = np.float64(ranges[k, 0]).view(np.int64), np.float64(ranges[k, 1]).view(np.int64)
@@ -72,7 +72,7 @@ class RankJob:
             tally.sums |= {"below": np.zeros(len(betas)), "bins": np.zeros(shape)}
             tally.maxima["ends"] = np.full(shape, -np.inf)
             tally.rows |= {f"within {k}": [] for k in np.flatnonzero(slots < 0)}
-        found = sift(block, betas, ranges)
+        found = split_rows_for_each(block, betas, ranges)
         tally.sums["below"] += found.below
         _histogram(found, block.w, ranges, slots, tally.sums["bins"], tally.maxima["ends"])
         for k in np.flatnonzero(slots < 0):

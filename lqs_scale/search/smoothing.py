@@ -11,7 +11,6 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.core.rows import Block, Tally
-from lqs_scale.kernels.columns import Columns, feature
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import vectorised
 from lqs_scale.kernels.side import project
@@ -55,7 +54,7 @@ def _add_pull(
             covered += weight if u <= 0 else 0.0
             mass += size
         for j in range(len(beta)):
-            x, middle, total = feature(xt, j, first), centre[j], 0.0
+            x, middle, total = xt[j, first:], centre[j], 0.0
             for i in range(len(force)):
                 total += force[i] * (x[i] - middle)
             pull[j] += total
@@ -63,8 +62,8 @@ def _add_pull(
 
 
 def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> tuple[Array, Array]:
-    pull, xt = np.zeros(len(beta)), Columns.of(rows.xt)
-    counts = _add_pull(xt.addresses, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
+    pull = np.zeros(len(beta))
+    counts = _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
     return pull, np.array(counts)
 
 

@@ -19,7 +19,7 @@ def require(name: str) -> None:
 
 
 def choose(name: str) -> str:
-    """Resolve --solver. The licence in Gurobi's wheel is for non-production use, so "auto" does not count it."""
+    """Resolve the option `solver`. The licence in Gurobi's wheel is for non-production use, so "auto" does not count it."""
     if name != "auto":
         return name
     from lqs_scale.solvers import gurobi

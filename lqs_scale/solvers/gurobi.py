@@ -11,7 +11,7 @@ import numpy as np
 from gurobipy import GRB
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import SolverError, first_line
+from lqs_scale.core.errors import SolverError, first_line, option
 from lqs_scale.solvers.expression import Expression
 from lqs_scale.solvers.model import Model, Solution
 
@@ -32,10 +32,10 @@ def _empty_model() -> Iterator[Any]:
         if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
             raise SolverError(
                 f"the model is too large for the size-limited Gurobi licence ({_SIZE_LIMIT} variables or rows, "
-                "200 with quadratic terms); use --solver highs, a smaller model or a full licence"
+                f"200 with quadratic terms); use {option('solver', 'highs')}, a smaller model or a full licence"
             ) from error
         raise SolverError(
-            f"Gurobi cannot run ({first_line(error)}); check its licence or use --solver highs"
+            f"Gurobi cannot run ({first_line(error)}); check its licence or use {option('solver', 'highs')}"
         ) from error
 
 
@@ -82,7 +82,9 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
         # Gurobi takes Ctrl-C for itself while it runs.
         control.interrupted |= native.Status == GRB.INTERRUPTED
         if not closed and native.Status not in (GRB.TIME_LIMIT, GRB.NODE_LIMIT, GRB.INTERRUPTED, GRB.SUBOPTIMAL):
-            raise SolverError(f"Gurobi ended with status {native.Status}; try --method exact or another --box")
+            raise SolverError(
+                f"Gurobi ended with status {native.Status}; try {option('method', 'exact')} or another {option('box')}"
+            )
         return Solution(
             np.array(variables.X) if native.SolCount else None,
             native.ObjBound if native.IsMIP else native.ObjVal if closed else -np.inf,

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import SolverError
+from lqs_scale.core.errors import SolverError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.solvers.expression import Expression
 from lqs_scale.solvers.model import Model, Solution
@@ -26,7 +26,7 @@ _OPTIONS = {
 
 def prepare(model: Model) -> None:
     if model.bilinear:
-        raise SolverError("HiGHS has no bilinear constraints; use --solver gurobi")
+        raise SolverError(f"HiGHS has no bilinear constraints; use {option('solver', 'gurobi')}")
     for left, right in model.exclusions:
         # A side that is a binary already needs no second one.
         on_left = left if model.is_binary[left.matrix.indices].all() else model.binary(model.at_start(left) > 0)
@@ -74,7 +74,7 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
     closed = status == kinds.kOptimal
     if not closed and status not in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt, kinds.kIterationLimit):
         raise SolverError(
-            f"HiGHS ended with '{highs.modelStatusToString(status)}'; try --method exact or another --box"
+            f"HiGHS ended with '{highs.modelStatusToString(status)}'; try {option('method', 'exact')} or another {option('box')}"
         )
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     return Solution(
@@ -102,5 +102,7 @@ def _load(model: Model) -> Any:
         kinds = highspy.HighsVarType
         lp.integrality_ = [kinds.kInteger if binary else kinds.kContinuous for binary in model.is_binary]
     if highs.passModel(lp) == highspy.HighsStatus.kError:
-        raise SolverError("HiGHS refused the model: its big-M values are too large; use --method exact or search")
+        raise SolverError(
+            f"HiGHS refused the model: its big-M values are too large; use {option('method', 'exact')} or search"
+        )
     return highs

@@ -61,21 +61,6 @@ def test_an_expired_gurobi_licence(monkeypatch):
         samples.fit(data, solver="gurobi", **QUICK)
 
 
-def test_the_licence_is_looked_up_before_ray_borrows_home(tmp_path, small_memory, monkeypatch):
-    events = []
-
-    def start(self, warm_ups):
-        events.append("ray")
-        raise InterruptedError
-
-    monkeypatch.setattr("lqs_scale.solvers.gurobi.has_full_licence", lambda: events.append("licence"))
-    monkeypatch.setattr("lqs_scale.runtime.on_ray.OnRay.start", start)
-    pq.write_table(samples.synthetic(10_000, 5)[0], tmp_path / "data.parquet")
-    with pytest.raises(InterruptedError):
-        samples.fit(tmp_path / "data.parquet", ray="auto")
-    assert events == ["licence", "ray"]
-
-
 @pytest.mark.parametrize("method", ["aggregate", "search", "mip"])
 def test_a_time_limit_returns_the_best_so_far(method):
     data, x, y = samples.synthetic(3000, 8)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,8 +8,8 @@ from lqs_scale.core.problem import Side, dense, order_statistic
 from lqs_scale.core.rows import Block
 from lqs_scale.kernels import chebyshev
 from lqs_scale.kernels.dense import multiply_tile, select, tiles
+from lqs_scale.kernels.ranges import split_rows_for_each
 from lqs_scale.kernels.side import nearest_feasible
-from lqs_scale.kernels.sifting import sift
 from tests import oracles, samples
 
 
@@ -53,12 +50,12 @@ def test_projection_equals_a_general_solver(p, count, seed):
 
 
 @pytest.mark.parametrize("p", range(1, 10))
-def test_sifting_equals_numpy(p):
+def test_splitting_rows_equals_numpy(p):
     generator, n = np.random.default_rng(p), 255 * p + 2
     xt, y, w = (generator.integers(-3, 4, shape) / 1.0 for shape in ((p, n), n, n))
     betas, ranges = generator.integers(1, 3, (3, p)) * 2.0, np.array([[2, 5], [0, 0], [4, np.inf]])
     xt[:, 1] = 1e308 * (-1) ** np.arange(p)
-    found = sift(Block(xt, y, w + 4, np.arange(n)), betas, ranges)
+    found = split_rows_for_each(Block(xt, y, w + 4, np.arange(n)), betas, ranges)
     for k, (low, high) in enumerate(ranges):
         sizes = np.abs(y - betas[k] @ xt.clip(-9, 9))
         sizes[1] = np.inf
@@ -76,16 +73,3 @@ def test_multiplying_a_tile_equals_numpy(n, m):
     for matrix in (generator.normal(size=(n, m)), np.tril(generator.normal(size=(n, m)))):
         multiply_tile(matrix, tile, 77, out)
         assert out[:, :77] == pytest.approx(matrix @ tile[:, :77])
-
-
-def test_a_cached_kernel_loads_without_the_compiler_and_a_new_one_still_compiles():
-    program = """
-import sys, numba, numpy as np
-from lqs_scale.kernels.dense import dot, tiles
-assert dot(np.arange(4.0), np.ones(4)) == 6 and len(tiles(3)) == 3
-print("numba.np.linalg" in sys.modules)
-print(numba.njit(lambda v: dot(v, v) + np.sort(v)[0])(np.arange(1.0, 4.0)))
-"""
-    for _ in range(2):
-        done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout.split() == ["False", "15.0"], done.stderr

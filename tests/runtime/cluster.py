@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from lqs_scale.runtime.connection import private_settings
+from lqs_scale.runtime.driver import private_settings
 
 # `ray start --address` refuses to run with the setting that keeps a node on loopback; this is what it would do.
 WORKER = """

@@ -6,12 +6,11 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.core.rows import Block
-from lqs_scale.kernels.columns import Columns
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
 
 
-class Sifted(NamedTuple):
+class Split(NamedTuple):
     """Each field has one entry per β."""
 
     below: Array
@@ -28,14 +27,13 @@ class Sifted(NamedTuple):
         return self.rows[k, : self.counts[k]], self.residuals[k, : self.counts[k]]
 
 
-def sift(block: Block, betas: Array, ranges: Array) -> Sifted:
+def split_rows_for_each(block: Block, betas: Array, ranges: Array) -> Split:
     """Each β has its own (low, high). They go through the rows together, so the rows are fetched once."""
-    xt = Columns.of(block.xt)
-    return Sifted(*_sift(xt.addresses, block.y, block.w, betas, ranges))
+    return Split(*_split(block.xt, block.y, block.w, betas, ranges))
 
 
-def sift_one(block: Block, beta: Array, low: float, high: float) -> Sifted:
-    return sift(block, np.array([beta], float), np.array([[low, high]], float))
+def split_rows(block: Block, beta: Array, low: float, high: float) -> Split:
+    return split_rows_for_each(block, np.array([beta], float), np.array([[low, high]], float))
 
 
 @vectorised
@@ -67,16 +65,16 @@ def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) ->
 
 
 @kernel
-def _sift(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[Array, Array, Array, Array, Array]:
+def _split(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[Array, Array, Array, Array, Array]:
     m = len(betas)
     below, squares, counts = np.zeros(m), np.zeros(m), np.zeros(m, np.int64)
     rows, found = np.empty((m, len(y)), np.int64), np.empty((m, len(y)))
-    _sweep(xt, y, w, betas, ranges, Sifted(below, squares, counts, rows, found), tiles(1)[0], np.empty(TILE, np.bool_))
+    _sweep(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tiles(1)[0], np.empty(TILE, np.bool_))
     return below, squares, counts, rows, found
 
 
 @leaf
-def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Sifted, tile: Array, within: Array) -> None:
+def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Split, tile: Array, within: Array) -> None:
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]
         r = tile[: len(weights)]

@@ -1,0 +1,144 @@
+"""The pool of Ray actors that does all of a fit's work on a cluster. It runs wherever Ray is connected.
+
+Work arrives and leaves as plain pickles: Ray's own hand back read-only arrays, for which no kernel is compiled.
+"""
+
+import os
+import pickle
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from lqs_scale.core.errors import first_line
+from lqs_scale.runtime.base import outcome
+
+_RETRIES = 5
+"""A piece of work that has lost this many actors is taken to be what kills them."""
+_PATIENCE = 5.0
+"""Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
+_IDLE_SECONDS = 30.0
+"""A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
+_TICK = 0.25
+
+
+class SolverActor:
+    """One CPU. Ray shows the method's name as the process title, which tells solving from reading."""
+
+    def __init__(self, home: str | None) -> None:
+        if home is not None:
+            # A private Ray starts under a scratch HOME, but credentials and licences live in the real one.
+            os.environ["HOME"] = home
+
+    def ready(self) -> None:
+        """Answers once the actor has a CPU."""
+
+    def task(self, shared: bytes, item: bytes) -> bytes:
+        return pickle.dumps(outcome(lambda: pickle.loads(shared)(pickle.loads(item))), 5)
+
+    def solve(self, shared: bytes, item: bytes) -> bytes:
+        return self.task(shared, item)
+
+
+class ActorPool:
+    """Takes messages from `inbox`, and answers through `send`.
+
+    In: ("share", function), ("run", number, method, item), ("cancel", number) and ("stop",).
+    Out: ("state", CPUs, whether the caller should work itself), ("done", number, result) and ("lost", number, cause).
+    """
+
+    def __init__(self, inbox: SimpleQueue[Any], send: Callable[[Any], None], home: str | None) -> None:
+        """`home` is given for a private Ray, and None on a cluster that others share and that may grow."""
+        import ray
+
+        self.ray, self.inbox, self.send, self.home = ray, inbox, send, home
+        # Naming the strategy keeps the actors out of a placement group that the caller has filled.
+        self.kind = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
+        self.shared = None
+        self.pieces: dict[int, tuple[str, Any, bytes]] = {}
+        self.waiting: deque[int] = deque()
+        self.deaths: Counter[int] = Counter()
+        self.starting: list[Any] = []
+        self.idle: list[Any] = []
+        self.busy: dict[int, Any] = {}
+        self.cpus, self.starved = 0, False
+        self.fed_at = self.worked_at = self.looked_at = -float("inf")
+
+    def serve(self) -> None:
+        message: Any = ("tick",)
+        try:
+            while message[0] != "stop":
+                self._handle(*message)
+                self._look()
+                self._assign()
+                message = ("tick",)
+                with suppress(Empty):
+                    message = self.inbox.get(timeout=_TICK)
+        finally:
+            for actor in [*self.starting, *self.idle, *self.busy.values()]:
+                self.ray.kill(actor)
+
+    def _handle(self, kind: str, *fields: Any) -> None:
+        match kind, fields:
+            case "share", (function,):
+                self.shared = self.ray.put(function)
+            case "run", (number, method, item):
+                self.pieces[number] = method, self.shared, item
+                self.waiting.append(number)
+            case "cancel", (number,) if self.pieces.pop(number, None):
+                self.ray.kill(self.busy.pop(number)) if number in self.busy else self.waiting.remove(number)
+            case "answer", (actor, None, answer) if actor in self.starting:
+                self.starting.remove(actor)
+                if answer.exception() is None:
+                    self.idle.append(actor)
+                elif self.waiting and not self.busy:
+                    self._retry(self.waiting.popleft(), answer.exception())
+            case "answer", (actor, number, answer) if self.busy.pop(number, None) is not None:
+                if answer.exception() is not None:
+                    self.ray.kill(actor)
+                    return self._retry(number, answer.exception())
+                del self.pieces[number]
+                self.idle.append(actor)
+                self.send(("done", number, answer.result()))
+
+    def _retry(self, number: int, error: BaseException) -> None:
+        self.deaths[number] += 1
+        if self.deaths[number] <= _RETRIES:
+            return self.waiting.appendleft(number)
+        del self.pieces[number]
+        self.send(("lost", number, first_line(error)))
+
+    def _look(self) -> None:
+        now = time.monotonic()
+        if now < self.looked_at + _TICK:
+            return
+        cpus = max(1, int(self.ray.cluster_resources().get("CPU", 0)))
+        if self.home or self.idle or self.busy or self.ray.available_resources().get("CPU", 0) >= 1:
+            self.fed_at = now
+        state = cpus, now > self.fed_at + _PATIENCE
+        if state != (self.cpus, self.starved):
+            self.send(("state", *state))
+        (self.cpus, self.starved), self.looked_at = state, now
+
+    def _assign(self) -> None:
+        while self.waiting and self.idle:
+            number, actor = self.waiting.popleft(), self.idle.pop()
+            method, shared, item = self.pieces[number]
+            self.busy[number] = actor
+            self._watch(getattr(actor, method).remote(shared, item), actor, number)
+        # An actor that waits for a CPU is what makes an autoscaler add a node.
+        wanted = len(self.waiting) if self.home is None else min(len(self.waiting), self.cpus - len(self.busy))
+        while len(self.starting) < wanted:
+            self.starting.append(actor := self.kind.remote(self.home))
+            self._watch(actor.ready.remote(), actor, None)
+        if self.pieces:
+            self.worked_at = time.monotonic()
+        elif self.home is None and time.monotonic() > self.worked_at + _IDLE_SECONDS:
+            while spare := self.starting or self.idle:
+                self.ray.kill(spare.pop())
+
+    def _watch(self, call: Any, actor: Any, number: int | None) -> None:
+        # The message holds on to the call, or Ray could drop its result.
+        call.future().add_done_callback(lambda answer, call=call: self.inbox.put(("answer", actor, number, answer)))
