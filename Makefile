@@ -14,7 +14,7 @@ demo: $(READY)
 	$(BIN)/python -m lqs_scale fit build/demo.parquet --method aggregate --out build/demo.json
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -4,13 +4,14 @@ import argparse
 from collections import Counter, defaultdict
 
 import numpy as np
-from common import LARGE_FAMILIES, chosen, header, prover_for, real, row, studied, synthetic, timed
+from common import LARGE_FAMILIES, chosen, header, prover_for, real, row, rows_of, synthetic, timed
 
 import lqs_scale
-from lqs_scale.aggregation.representatives import aggregate
-from lqs_scale.exact import proving
-from lqs_scale.flow.searching import search
-from lqs_scale.search.polish import polish
+from lqs_scale.core.options import Options
+from lqs_scale.estimators.lqs.aggregation.representatives import Clusters
+from lqs_scale.estimators.lqs.exact import proving
+from lqs_scale.estimators.lqs.search.polish import polish
+from lqs_scale.estimators.lqs.search.searching import search
 
 AS_PRINTED = {"formulations": ["big-m"], "clusters": [100], "polish": False, "solver": "highs"}
 
@@ -75,14 +76,15 @@ def portfolio(given):
 
 def exact_on_representatives(data, settings, best):
     found = []
-    with studied(data, threads=1, **settings) as study:
-        progress = search(study, "aggregate")
-        for level in aggregate(study.scan, study.sample, study.q, progress.frame, [50, 100], 4.0, False, study.seed(5)):
-            problem, start = progress.frame.problem(level.problem), np.zeros(study.design.p)
-            prover = prover_for(problem, start, study)
-            seconds = timed(prover.run, proving.row_climbers(problem, start, 1e-8, False)[:1], 1e-8, 1.0)[1]
-            versions = prover.beta, polish(progress.problem, prover.beta)
-            found.append([*(study.sample.objective(progress.user(v)) / best - 1 for v in versions), seconds])
+    with rows_of(data, threads=1, **settings) as rows:
+        trials = search(rows, Options())
+        clusters = Clusters.of(rows.sample, trials.basis, [50, 100], 4.0, False, 0)
+        for level in clusters.representatives(*rows.run(clusters.job), rows.q):
+            problem, start = trials.basis.problem(level.problem), np.zeros(rows.design.p)
+            prover = prover_for(problem, start, rows)
+            seconds = timed(prover.run, proving.row_ladders(problem, start, 1e-8, False)[:1], 1e-8, 1.0)[1]
+            versions = prover.beta, polish(trials.problem, prover.beta)
+            found.append([*(rows.sample.objective(trials.user(v)) / best - 1 for v in versions), seconds])
     return found
 
 

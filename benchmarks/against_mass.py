@@ -2,13 +2,11 @@
 
 import argparse
 import json
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 from common import (
     LARGE_FAMILIES,
     LARGER_REAL,
@@ -27,8 +25,6 @@ from common import (
 from scipy.optimize import linprog
 
 import lqs_scale
-
-EMPTY_RAY = "from lqs_scale.runtime.connection import private_ray\nwith private_ray(None, lean=False): pass"
 
 
 def chebyshev(x, y):
@@ -96,15 +92,6 @@ def real_data(given):
         )
 
 
-def overhead(given):
-    header("default command, s", "empty Ray, s", "ratio")
-    with tempfile.TemporaryDirectory() as folder:
-        pq.write_table(synthetic(10001, 20)[0], path := Path(folder, "data.parquet"))
-        commands = command("fit", path, "--q", 6001, "--no-intercept"), [sys.executable, "-c", EMPTY_RAY]
-        ours, empty = np.median([[timed(run, one)[1] for one in commands] for _ in range(3)], axis=0)
-    row(ours, empty, ours / empty)
-
-
 def trimmed_squares(given):
     header("data", "h", "our trimmed sum / ltsReg's raw fit's", "our time / ltsReg's")
     for name in LARGER_REAL:
@@ -121,7 +108,4 @@ def trimmed_squares(given):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--instances", type=int, default=20)
-    chosen(
-        parser,
-        {"families": families, "extremes": extremes, "real": real_data, "overhead": overhead, "lts": trimmed_squares},
-    )
+    chosen(parser, {"families": families, "extremes": extremes, "real": real_data, "lts": trimmed_squares})

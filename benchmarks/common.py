@@ -18,10 +18,11 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.options import Options
 from lqs_scale.data.opening import open_source
 from lqs_scale.data.synthetic import Family
-from lqs_scale.exact.proving import Prover
-from lqs_scale.flow.study import survey
+from lqs_scale.engine.reading import read_rows
+from lqs_scale.estimators import ESTIMATORS
+from lqs_scale.estimators.lqs.exact.proving import Prover
+from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.runtime.choice import runtimes
-from lqs_scale.search.polish import polish
 
 warnings.simplefilter("ignore", lqs_scale.LqsWarning)
 # As an installation would. Otherwise, where Python is told to write no bytecode, every process compiles the package.
@@ -94,20 +95,20 @@ def warm_up():
 
 
 @contextmanager
-def studied(data, **settings):
-    """Step 1 of a fit, for benchmarks that time a later stage on its own."""
+def rows_of(data, **settings):
+    """The `Rows` of a fit, for benchmarks that time a later stage on its own."""
     options = Options(**settings)
     # A fit keeps BLAS to one thread too.
     with runtimes("off", options.threads) as available, threadpool_limits(1, "blas"):
-        yield survey(open_source(data, options.text, print), options, Control(), available)
+        yield read_rows(open_source(data, options.text, print), ESTIMATORS["lqs"], options, Control(), available)
 
 
-def prover_for(problem, start, study, time_limit=None):
+def prover_for(problem, start, rows, time_limit=None):
     def improve(found, objective):
         polished = polish(problem, found)
         return (polished, problem.objective(polished)) if problem.objective(polished) < objective else None
 
-    return Prover(start, problem.objective(start), improve, study.runtimes.local, Control(time_limit), 1e-13)
+    return Prover(start, problem.objective(start), improve, rows.runtimes.local, Control(time_limit), 1e-13)
 
 
 def command(*arguments):

@@ -15,28 +15,30 @@ from common import (
     paper_real,
     prover_for,
     row,
+    rows_of,
     run,
-    studied,
     synthetic,
     timed,
 )
 
 import lqs_scale
 from lqs_scale.core.control import Control
-from lqs_scale.exact.proving import Climber
-from lqs_scale.exact.rows import TOLERANCE, RowTree
-from lqs_scale.flow import mips, proofs
-from lqs_scale.flow.searching import search
-from lqs_scale.formulations.regression import Instance
-from lqs_scale.formulations.solving import MipJob, solve_mip
+from lqs_scale.core.options import Options
+from lqs_scale.engine.mip.regression import Instance
+from lqs_scale.engine.mip.running import BOX
+from lqs_scale.engine.mip.solving import MipJob, solve_mip
+from lqs_scale.estimators.lqs import proofs
+from lqs_scale.estimators.lqs.exact.proving import Ladder
+from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
+from lqs_scale.estimators.lqs.formulations import big_m
+from lqs_scale.estimators.lqs.objectives import score
+from lqs_scale.estimators.lqs.search.searching import search
 
 HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
 
 
-def started(study):
-    progress = search(study, "exact", effort=0.3)
-    progress.score()
-    return progress
+def started(rows):
+    return score(search(rows, Options(), effort=0.3), Options())[0]
 
 
 def against_the_mip(given):
@@ -45,10 +47,12 @@ def against_the_mip(given):
         data, settings = paper_real(name)
         result, whole = timed(lqs_scale.fit, data, **settings, method="exact")
         assert result.status == "optimal" and abs(result.objective - optimum) < 1e-8
-        with studied(data, **settings, threads=1) as study:
-            runs = [timed(proofs.prove_exactly, started(study), math.inf, study.runtimes.local) for _ in range(5)]
-            seconds, problem = np.median([seconds for _, seconds in runs]), started(study).problem
-        job = MipJob("big-m", Instance(problem, np.zeros(problem.p), mips.BOX), "highs")
+        with rows_of(data, **settings, threads=1) as rows:
+            runs = [
+                timed(proofs.prove_exactly, started(rows), Options(), math.inf, rows.runtimes.local) for _ in range(5)
+            ]
+            seconds, problem = np.median([seconds for _, seconds in runs]), started(rows).problem
+        job = MipJob("big-m", big_m.build, Instance(problem, np.zeros(problem.p), BOX), "highs")
         mip = solve_mip(job, Control(max(1000 * seconds, given.mip_seconds)))
         gap, ratio = (
             1 - mip.lower_bound / mip.upper_bound,
@@ -57,11 +61,11 @@ def against_the_mip(given):
         row(name, f"{result.objective:.8f}", 1000 * seconds, 1000 * whole, mip.seconds, f"{gap:.0%}", ratio)
 
 
-def proof(study, progress, time_limit=None, **additions):
+def proof(rows, trials, time_limit=None, **additions):
     def solve():
-        prover = prover_for(progress.problem, progress.gamma, study, time_limit)
-        tree = RowTree.of(progress.problem, progress.gamma, **additions)
-        prover.run([Climber(lambda: tree, iter([TOLERANCE]))], TOLERANCE, math.inf)
+        prover = prover_for(trials.problem, trials.gamma, rows, time_limit)
+        tree = RowTree.of(trials.problem, trials.gamma, **additions)
+        prover.run([Ladder(lambda: tree, iter([TOLERANCE]))], TOLERANCE, math.inf)
         return prover
 
     return timed(solve)
@@ -74,11 +78,11 @@ def against_the_plain_version(given):
             found = []
             for seed in range(5):
                 data = synthetic(n, p, outliers=share, kind=kind, seed=seed)[0]
-                with studied(data, q=q, intercept=False, threads=1) as study:
-                    progress = started(study)
-                    ours, seconds = proof(study, progress)
+                with rows_of(data, q=q, intercept=False, threads=1) as rows:
+                    trials = started(rows)
+                    ours, seconds = proof(rows, trials)
                     limit = max(given.plain_seconds, 6 * seconds)
-                    plain, plain_seconds = proof(study, progress, limit, pigeonhole=False, discard=False)
+                    plain, plain_seconds = proof(rows, trials, limit, pigeonhole=False, discard=False)
                 closed = plain.reached(TOLERANCE)
                 assert ours.reached(TOLERANCE) and (
                     not closed or math.isclose(plain.objective, ours.objective, rel_tol=1e-7)

@@ -8,14 +8,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import chosen, command, header, prover_for, real, row, run, studied, synthetic, timed
+from common import chosen, command, header, prover_for, real, row, rows_of, run, synthetic, timed
 
 import lqs_scale
-from lqs_scale.exact.boxes import BoxTree
-from lqs_scale.exact.profiles import ProfileTree
-from lqs_scale.exact.proving import box_climber
-from lqs_scale.flow import study as first_step
-from lqs_scale.flow.searching import search
+from lqs_scale.core.options import Options
+from lqs_scale.engine import sampling
+from lqs_scale.estimators.lqs.exact.boxes import BoxTree
+from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
+from lqs_scale.estimators.lqs.exact.proving import box_ladder
+from lqs_scale.estimators.lqs.search.searching import search
 
 
 def ten_million(given):
@@ -28,10 +29,10 @@ def ten_million(given):
         row("10⁷", p, f"{asked:.2%}", runs[0][1], f"{default:.0%}", runs[1][1], runs[1][1] / runs[0][1] - 1)
 
 
-def proof_seconds(progress, tree, gap):
+def proof_seconds(trials, tree, gap):
     """Building the tree is included."""
-    prover = prover_for(progress.problem, progress.trials[0].versions[-1], progress.study)
-    seconds = timed(prover.run, [box_climber(partial(tree, progress.problem), gap, False)], gap, math.inf)[1]
+    prover = prover_for(trials.problem, trials.items[0].versions[-1], trials.rows)
+    seconds = timed(prover.run, [box_ladder(partial(tree, trials.problem), gap, False)], gap, math.inf)[1]
     assert prover.reached(gap)
     return seconds
 
@@ -48,12 +49,12 @@ def against_raw_rows(given):
         data = synthetic(n, p - 1)[0]
         result, whole = timed(lqs_scale.fit, data, method="search", gap=gap)
         assert result.gap <= gap
-        usual, first_step.sample_size = first_step.sample_size, lambda p, n=n: n
-        with studied(data) as study:
-            progress = search(study, "search")
-            rounds = [[proof_seconds(progress, tree, gap) for tree in trees.values()] for _ in range(3)]
+        usual, sampling.sample_size = sampling.sample_size, lambda p, n=n: n
+        with rows_of(data) as rows:
+            trials = search(rows, Options())
+            rounds = [[proof_seconds(trials, tree, gap) for tree in trees.values()] for _ in range(3)]
         times = np.median(rounds, axis=0)
-        first_step.sample_size = usual
+        sampling.sample_size = usual
         row(n, p, f"{gap:.0%}", whole, *times, times[-1] / times[0])
 
 

@@ -1,11 +1,10 @@
-"""The default command on up to 10⁸ rows × 10 features, against a plain scan and a plain Ray Data copy.
+"""The default command on up to 10⁸ rows × 10 features, against a plain scan and another checkout.
 
-Needs about 20 GB of free disk and an hour, and deletes what it writes.
+Needs about 20 GB of free disk and ten minutes, and deletes what it writes.
 """
 
 import argparse
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,27 +24,17 @@ from lqs_scale.data.synthetic import Family
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.runtime.cluster import LocalCluster
 
-RAY_COPY = """
-import sys
-from lqs_scale.runtime.connection import private_ray
-with private_ray(None):
-    import ray.data
-    ray.data.read_parquet(sys.argv[1]).write_parquet(sys.argv[2])
-"""
 TIMED_PASSES = """
 import sys, time, lqs_scale
-from lqs_scale.flow.passes import Passes
-spent, plain = [], Passes._run
-def timed(self, jobs):
+from lqs_scale.engine.passes import Passes
+spent, plain = [], Passes.run
+def timed(*arguments, **settings):
     began = time.perf_counter()
-    tallies = plain(self, jobs)
+    tallies = plain(*arguments, **settings)
     spent.append(time.perf_counter() - began)
     return tallies
-Passes._run = timed
-import ray; ray.init(address=sys.argv[2], log_to_driver=False)
-lqs_scale.fit(sys.argv[1], method="search")
-spent.clear()
-lqs_scale.fit(sys.argv[1], node_limit=1)
+Passes.run = timed
+lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
 print(*spent)
 """
 
@@ -70,11 +59,11 @@ def scan_seconds(folder):
     return min(timed(lambda: sum(batch.num_rows for batch in ds.dataset(folder).to_batches()))[1] for _ in range(3))
 
 
-def watched(arguments):
+def watched(arguments, folder=None):
     """A command's output and time, and the peak resident MB of the driver and of any Ray worker."""
     began, peaks = time.perf_counter(), [0, 0]
     with (
-        subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process,
+        subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=folder) as process,
         ThreadPoolExecutor(1) as waiter,
     ):
         driver, ended = psutil.Process(process.pid), waiter.submit(process.communicate)
@@ -94,51 +83,30 @@ def spread(values):
     return "{:.3g} ({:.3g} to {:.3g})".format(np.median(values), *np.quantile(medians, [0.025, 0.975]))
 
 
-def score_ratio(model, data, out):
-    times = []
-    for copy in (command("score", model, data, "--out", out), [sys.executable, "-c", RAY_COPY, data, out]):
-        times.append(timed(run, copy)[1])
-        shutil.rmtree(out)
-    return times[0], times[0] / times[1]
-
-
-def take_turns(small, folders, model, turns):
-    """Per folder and turn: the objective, the passes, three times and two peaks.
-
-    Each fit runs next to the fixed cost, before and after it by turns, because the machine's speed drifts.
-    Each turn has its own seed, because the solvers' time varies with it by more than a pass over 10⁷ rows takes.
-    """
-    rounds = {folder: [] for folder in folders}
-    for seed in range(turns):
-        scans = {folder: scan_seconds(folder) for folder in folders}
-        order = [folders[0], small, *folders[1:]][:: (-1) ** seed]
-        runs = {folder: watched(command("fit", folder, "--json", "--out", model, "--seed", seed)) for folder in order}
-        for folder in folders:
-            output, seconds, peaks = runs[folder]
-            found = json.loads(output)
-            rounds[folder].append((found["objective"], found["passes"], seconds, runs[small][1], scans[folder], *peaks))
-    return rounds
-
-
 def fit_and_score(given):
-    titles = ["objective / true β's", "passes", "fit, s", "fixed, s", "scan, s", "(fit − fixed) / scan"]
-    header("rows", "order", *titles, "driver, MB", "worker, MB", "score, s", "score / Ray Data copy")
-    with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
-        small, model, out = (Path(scratch, name) for name in ("small", "model.json", "out"))
-        shuffled, sorted_ = Path(scratch, "shuffled"), Path(scratch, "outliers first")
-        write(small, 10**5, False)
-        for n in given.rows:
-            # Two of the largest would not both stay in the page cache.
-            for folders in [[shuffled, sorted_]] if n < 10**8 else [[shuffled], [sorted_]]:
-                truths = {folder: write(folder, n, folder == sorted_) for folder in folders}
-                turns = given.repeats or (45 if n < 10**7 else 25 if n < 10**8 else 5)
-                for folder, rounds in take_turns(small, folders, model, turns).items():
-                    objective, passes, seconds, fixed, scan, *peaks = np.array(rounds).T
-                    worst = f"{max(objective) / truths[folder]:.6f}", int(max(passes))
-                    times = *map(np.median, (seconds, fixed, scan)), spread((seconds - fixed) / scan)
-                    score = ("-", "-") if given.no_score or folder == sorted_ else score_ratio(model, folder, out)
-                    row(f"{n:.0e}", folder.name, *worst, *times, *(round(max(mb)) for mb in peaks), *score)
-                    shutil.rmtree(folder)
+    """Each turn has its own seed, and the two checkouts swap places, because the machine's speed drifts."""
+    titles = "objective / true β's", "passes", "fit, s", "fit / scan", "fit / baseline's", "baseline's passes"
+    header("rows", *titles, "driver, MB", "worker, MB", "score / fit")
+    checkouts = [Path(__file__).parents[1], *filter(None, [given.baseline])]
+    for n in given.rows:
+        with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
+            data, model, out = (Path(scratch, name) for name in ("data", "model.json", "out"))
+            truth, runs = write(data, n, given.outliers_first), {checkout: [] for checkout in checkouts}
+            # The first turn compiles, and is left out.
+            for seed in range(given.repeats + 1):
+                for checkout in checkouts[:: (-1) ** seed]:
+                    rows = data if seed else data / "part-000.parquet"
+                    output, seconds, peaks = watched(command("fit", rows, "--json", "--seed", seed), checkout)
+                    found = json.loads(output)
+                    runs[checkout] += [(found["objective"], found["passes"], seconds, *peaks)] * (seed > 0)
+            model.write_bytes(output)
+            objective, passes, seconds, *peaks = np.array(runs[checkouts[0]]).T
+            _, old_passes, old_seconds, *_ = np.array(runs[checkouts[-1]]).T
+            median, scan = np.median(seconds), scan_seconds(data)
+            score = "-" if given.no_score else timed(run, command("score", model, data, "--out", out))[1] / median
+            figures = f"{max(objective) / truth:.6f}", int(max(passes)), median, median / scan
+            old = (spread(seconds / old_seconds), int(max(old_passes))) if given.baseline else ("-", "-")
+            row(f"{n:.0e}", *figures, *old, *(round(max(mb)) for mb in peaks), score)
 
 
 def passes_on(cores, data):
@@ -162,7 +130,7 @@ def nodes(given):
     n, cores = max(given.rows), psutil.Process().cpu_affinity()
     with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
         write(data := Path(scratch, "data"), n, False)
-        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats or 9)])
+        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats)])
     header("one-CPU nodes", f"seconds in each pass over {n:.0e} rows", "all", "speed-up")
     for k, totals in enumerate(spent.sum(axis=2).T):
         each = ", ".join(f"{one:.1f}" for one in np.median(spent[:, k], axis=0))
@@ -173,8 +141,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=lambda text: [int(float(n)) for n in text.split(",")], default="1e6,1e7,1e8")
     parser.add_argument("--folder", help="where to put the data")
-    parser.add_argument(
-        "--repeats", type=int, help="turns; by default 45, 25 and 5 for the three sizes, and 9 for nodes"
-    )
+    parser.add_argument("--repeats", type=int, default=3, help="turns")
+    parser.add_argument("--baseline", type=Path, help="a checkout of another version, to take turns with")
+    parser.add_argument("--outliers-first", action="store_true")
     parser.add_argument("--no-score", action="store_true")
     chosen(parser, {"fit": fit_and_score, "nodes": nodes})

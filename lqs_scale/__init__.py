@@ -3,18 +3,30 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
 
 if TYPE_CHECKING:
     from lqs_scale.api import fit, load, score
-    from lqs_scale.core.result import FitResult
     from lqs_scale.estimator import LQSRegressor
+    from lqs_scale.model.result import FitResult
 
 __version__ = "0.1.0"
-__all__ = ["FitResult", "InputError", "LQSRegressor", "LqsError", "LqsWarning", "SolverError", "fit", "load", "score"]
+__all__ = [
+    "Control",
+    "FitResult",
+    "InputError",
+    "LQSRegressor",
+    "LqsError",
+    "LqsWarning",
+    "SolverError",
+    "fit",
+    "load",
+    "score",
+]
 
-# Imported on first use, so that `--help` and Ray's workers load only what they need.
-_HOMES = {"fit": "api", "score": "api", "load": "api", "FitResult": "core.result", "LQSRegressor": "estimator"}
+# Imported on first use, so that the command's help and Ray's workers load only what they need.
+_HOMES = {"fit": "api", "score": "api", "load": "api", "FitResult": "model.result", "LQSRegressor": "estimator"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,59 +1,212 @@
-"""The Python interface. docs/reference.md lists the options."""
+"""The Python interface."""
 
+import inspect
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import wraps
 from os import PathLike
-from typing import Any
+from typing import Any, ParamSpec
 
 from lqs_scale import scoring
-from lqs_scale.core import model_file
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsWarning, unknown
 from lqs_scale.core.options import Options, TextFormat
-from lqs_scale.core.result import FitResult
 from lqs_scale.data.opening import open_source
+from lqs_scale.data.output import check_folder
 from lqs_scale.data.storage import locate, read_bytes
+from lqs_scale.model import file as model_file
+from lqs_scale.model.result import FitResult
+
+P = ParamSpec("P")
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, LqsWarning, stacklevel=3)
+    warnings.warn(message, LqsWarning, stacklevel=4)
+
+
+def _suggesting(function: Callable[P, FitResult]) -> Callable[P, FitResult]:
+    """A misspelt keyword gets an error that suggests the nearest one."""
+    known = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> FitResult:
+        if wrong := [name for name in keywords if name not in known]:
+            raise unknown("option", wrong[0], known)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def options_from(settings: dict[str, Any]) -> Options:
-    """Keyword arguments as options; those about CSV files may be given at the top level."""
-    about_text = [field.name for field in fields(TextFormat)]
-    known = [field.name for field in fields(Options) if field.name != "text"] + about_text
-    for name in settings:
-        if name not in known:
-            raise unknown("option", name, known)
-    text = TextFormat(**{name: settings.get(name) for name in about_text})
-    return Options(text=text, **{name: value for name, value in settings.items() if name not in about_text})
+    """Keyword arguments as options; those about CSV files are given at the top level."""
+    about_text = {field.name: settings.get(field.name) for field in fields(TextFormat)}
+    return Options(text=TextFormat(**about_text), **{k: v for k, v in settings.items() if k not in about_text})
 
 
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
-    from lqs_scale import pipeline  # Loading and scoring a model need none of the compiled code.
+    from lqs_scale import fitting  # Loading and scoring a model need none of the compiled code.
 
-    source = open_source(data, options.text, control.note, options.categorical)
-    with control.catching_interrupt():
-        return pipeline.fit(source, options, control)
+    return fitting.fit(open_source(data, options.text, control.note, options.categorical), options, control)
 
 
-def fit(data: Any, target: str | None = None, features: Any = None, **settings: Any) -> FitResult:
-    """Minimise the q-th smallest absolute residual of `target` on `features`.
+@_suggesting
+def fit(
+    data: Any,
+    target: str | None = None,
+    features: Sequence[str] | None = None,
+    *,
+    categorical: Sequence[str] = (),
+    weights: str | None = None,
+    intercept: bool = True,
+    q: int | None = None,
+    quantile: float | None = None,
+    estimator: str = "lqs",
+    trim_low: float = 0.0,
+    lambdas: Sequence[float] | None = None,
+    squares: Sequence[float] | None = None,
+    constraints: Sequence[str] = (),
+    l1: float | None = None,
+    l2: float | None = None,
+    linf: float | None = None,
+    method: str = "auto",
+    formulations: Sequence[str] | None = None,
+    clusters: Sequence[int] | None = None,
+    solver: str = "auto",
+    node_limit: int | None = None,
+    box: float | None = None,
+    warm_start: bool = True,
+    polish: bool = True,
+    valid_inequality: bool = True,
+    gap: float | None = None,
+    cutoff: float = 2.5,
+    time_limit: float | None = None,
+    seed: int = 0,
+    ray: str | None = None,
+    threads: int | None = None,
+    checkpoint: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> FitResult:
+    """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
-    `data` is a path (Parquet or CSV: a file, a folder, a glob or s3://), a pandas or polars frame,
-    an Arrow table or a Ray Dataset. The settings are the command line's flags, with `_` for `-`.
-    The fit runs in-process unless `ray=` asks for Ray or Ray is initialised already.
+    The first Ctrl-C returns the best fit so far, with `stopped` set. The second raises `KeyboardInterrupt`.
+
+    Parameters
+    ----------
+    data : path, frame, table, dict or Ray Dataset
+        A file, a folder, a glob or an s3:// URI; a pandas or polars frame; an Arrow table; or a dict of columns.
+    target : str, optional
+        The default is "y", or else the last column.
+    features : list of str, optional
+        The default is every other numeric or boolean column. A text column named here is categorical.
+    categorical : list of str
+        Features to use as categories even if they are numbers.
+    weights : str, optional
+        A column that says how many times each row counts.
+    intercept : bool
+    q : int, optional
+        The rank of the residual. The default is ⌊(n + p + 1)/2⌋, which gives the highest breakdown point.
+    quantile : float, optional
+        Sets q to ⌈quantile·n⌉ instead.
+    estimator : str
+        "lqs", "lms", "chebyshev", "lts", "ls", "lad", "trimmed-absolute", "gini", "trimmed-differences" or "custom".
+    trim_low : float
+        For "trimmed-absolute": the share of smallest residuals to ignore.
+    lambdas, squares : list of float, optional
+        For "custom": weights on the sorted absolute and squared residuals.
+    constraints : list of str
+        Linear relations between coefficients, such as "x1 + 2*x2 <= 1".
+    l1, l2, linf : float, optional
+        A limit on that norm of the slopes.
+    method : {"auto", "aggregate", "search", "exact", "mip"}
+        "auto" proves the optimum where that takes seconds, and otherwise runs the pipeline, "aggregate".
+    formulations : list of str, optional
+        The mixed-integer models to solve.
+    clusters : list of int, optional
+        The cluster counts of the portfolio. The default is 50, 100 and 200.
+    solver : {"auto", "highs", "gurobi"}
+    node_limit : int, optional
+        Branch-and-bound nodes per model.
+    box : float, optional
+        The half-width of the models' coefficient box, in working units.
+    warm_start, polish : bool
+        Without both, the fit is the paper's pipeline as printed.
+    valid_inequality : bool
+        Whether the "k-sum" model gets its valid inequality.
+    gap : float, optional
+        Prove that no coefficients score lower by more than this share.
+    cutoff : float
+        Rows beyond this many scales are outliers.
+    time_limit : float, optional
+        Seconds, after which the best fit so far is returned.
+    seed : int
+        The same data and seed give the same fit.
+    ray : str, optional
+        "auto", "local", "off" or a cluster's HOST:PORT. By default Ray is used only if it is initialised already.
+    threads : int, optional
+        The default is every core that this process may use.
+    checkpoint : str, optional
+        A folder to save progress in, and to resume from.
+    encoding, delimiter, decimal : str, optional
+        For CSV files, where detection is not enough.
+
+    Returns
+    -------
+    FitResult
+
+    References
+    ----------
+    P. J. Rousseeuw (1984), Least median of squares regression, JASA 79.
+    J. Puerto and A. Torrejón (2024), arXiv 2410.17793.
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> result = lqs_scale.fit(data, target="y")
+    >>> round(result.coefficients["x"], 1), result.status
+    (2.0, 'optimal')
     """
-    options = options_from({"target": target, "features": features, **settings})
-    result = run_fit(data, options, Control(options.time_limit))
+    options = options_from({name: value for name, value in locals().items() if name != "data"})
+    control = Control(options.time_limit)
+    with control.catching_interrupt():
+        result = run_fit(data, options, control)
     for message in result.warnings:
         warn(message)
     return result
 
 
+def plots(result: FitResult, data: Any, cutoff: float | None) -> list[Any]:
+    from lqs_scale.report import diagnostics, plots
+
+    source = open_source(data, TextFormat(), Control().note, list(result.levels))
+    return plots.plots(result, diagnostics.diagnose(result, source, cutoff))
+
+
 def load(path: str | PathLike[str]) -> FitResult:
-    """Read a model file, from a local path or s3://."""
+    """Read a model file that this or any earlier release wrote. It holds no code.
+
+    Parameters
+    ----------
+    path : path
+        A local path or an s3:// URI.
+
+    Returns
+    -------
+    FitResult
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lqs_scale.fit(data).save(f"{folder}/model.json")
+    ...     lqs_scale.load(f"{folder}/model.json").features
+    ['x']
+    """
     location = locate(path)
     return model_file.parse(read_bytes(location, model_file.MAX_BYTES + 1), location.text)
 
@@ -73,11 +226,44 @@ def score(
     decimal: str | None = None,
     control: Control | None = None,
 ) -> scoring.ScoreSummary:
-    """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can."""
+    """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can.
+
+    Parameters
+    ----------
+    model : FitResult or path
+    data : path, frame, table, dict or Ray Dataset
+        As for `fit`. Features are matched by name.
+    out : path
+        The folder appears whole or not at all.
+    use : {"lqs", "refit"}
+        The fit behind `prediction` and `residual`.
+    cutoff : float, optional
+        Rows beyond this many scales are outliers. The default is the model's.
+    overwrite : bool
+    prefix : str
+        Goes before the names of the new columns.
+    ray, encoding, delimiter, decimal : str, optional
+        As for `fit`.
+    control : Control, optional
+        Receives the notes and warnings.
+
+    Returns
+    -------
+    ScoreSummary
+        The counts `rows`, `without_prediction`, `outliers` and `unseen`.
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores").rows
+    8
+    """
     control = control or Control(on_warning=warn)
     result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
     source = open_source(data, TextFormat(encoding, delimiter, decimal), control.note, list(result.levels))
     scorer = scoring.Scorer.of(result, source, use, cutoff)
-    return scoring.score(
-        scorer, source, locate(out), overwrite=overwrite, prefix=prefix, ray=ray, protected=protected, warn=control.warn
-    )
+    check_folder(locate(out), overwrite, [*protected, *(path for path, _, _ in source.files)])
+    return scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), control.warn)

@@ -8,12 +8,14 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import _check_sample_weight, check_consistent_length, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from lqs_scale import api
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array
-from lqs_scale.data.columns import is_text
-from lqs_scale.data.encoding import require_complete, sliced
+from lqs_scale.data.cells import is_text, require_complete, sliced
 from lqs_scale.data.opening import as_table
 from lqs_scale.data.source import table_source
 from lqs_scale.scoring import Scorer
@@ -40,6 +42,8 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         Whether `predict` and `score` use the robust fit or least squares on its inliers.
     time_limit : float, optional
     random_state : int, RandomState or None
+    ray : str, optional
+        "local", "off" or a cluster's HOST:PORT. By default Ray is used only if it is initialised already.
 
     Attributes
     ----------
@@ -47,7 +51,17 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
     objective_, scale_ : the minimised value, and the estimate s₂ of the noise's standard deviation.
     inlier_mask_ : for each training row, whether it is within the cutoff.
     result_ : the whole `FitResult`.
+
+    Examples
+    --------
+    >>> from lqs_scale import LQSRegressor
+    >>> X, y = [[1], [2], [3], [4], [5], [6], [7], [8]], [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]
+    >>> model = LQSRegressor().fit(X, y)
+    >>> model.predict([[10]]).round().tolist(), bool(model.inlier_mask_[-1])
+    ([20.0], False)
     """
+
+    ray: str | None = None  # Pickles of format 1 lack it.
 
     def __init__(
         self,
@@ -62,6 +76,7 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         use: str = "lqs",
         time_limit: float | None = None,
         random_state: Any = 0,
+        ray: str | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.q = q
@@ -73,9 +88,22 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         self.use = use
         self.time_limit = time_limit
         self.random_state = random_state
+        self.ray = ray
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A weight counts rows: 0 removes one, and 2 repeats it."""
+        """Fit the model. Ctrl-C raises `KeyboardInterrupt`, so that it ends a whole cross-validation.
+
+        Parameters
+        ----------
+        X : array or frame of shape (n, features)
+        y : array of shape (n,)
+        sample_weight : array of shape (n,), optional
+            A weight counts rows: 0 removes one, and 2 repeats it.
+
+        Returns
+        -------
+        self
+        """
         y = validate_data(self, y=y, y_numeric=True).astype(np.float64)
         table = self._table(X, reset=True)
         check_consistent_length(table, y)
@@ -83,11 +111,9 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         target, weights = (_unused(name, features) for name in ("y", "weight"))
         table = table.append_column(target, [y])
         if sample_weight is not None:
-            counts = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
-            table = table.append_column(weights, [counts])
+            table = table.append_column(weights, [_checked_weights(sample_weight, y)])
         seed = self.random_state
-        self.result_ = api.fit(
-            table,
+        options = Options(
             target,
             features,
             weights=None if sample_weight is None else weights,
@@ -99,8 +125,15 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
             constraints=self.constraints or (),
             cutoff=self.cutoff,
             time_limit=self.time_limit,
-            seed=seed if isinstance(seed, Integral) else int(check_random_state(seed).randint(2**31)),
+            seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
+            ray=self.ray,
         )
+        control = Control(options.time_limit, on_warning=api.warn)
+        result = api.run_fit(table, options, control)
+        if control.interrupted:
+            # Gurobi takes Ctrl-C for itself while it runs.
+            raise KeyboardInterrupt
+        self.result_ = result
         self.result_.beta(self.use)
         self.coef_ = np.array(list(self.result_.coefficients.values()))
         self.intercept_ = self.result_.intercept or 0.0
@@ -110,7 +143,18 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, use: str | None = None) -> Array:
-        """A row with a level that was not seen in `fit` gets NaN, and a warning counts such rows."""
+        """A row with a level that was not seen in `fit` gets NaN, and a warning counts such rows.
+
+        Parameters
+        ----------
+        X : array or frame of shape (n, features)
+        use : str, optional
+            Overrides the parameter of that name.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
         check_is_fitted(self)
         table = self._table(X, reset=False).rename_columns(self.result_.features)
         return self._predict(table, use or self.use, warn=True)
@@ -137,6 +181,14 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         validate_data(self, X, reset=reset, skip_check_array=True)
         require_complete(table)
         return table
+
+
+def _checked_weights(given: Any, y: Array) -> Array:
+    weights = np.full(len(y), given) if np.isscalar(given) else given
+    weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != y.shape or weights.min() < 0 or not weights.any():
+        raise InputError("`sample_weight` must hold one weight for each row, none negative and not all zero")
+    return weights
 
 
 def _unused(name: str, taken: list[str]) -> str:

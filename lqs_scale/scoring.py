@@ -1,21 +1,22 @@
 """Batch scoring: every input row once, with its prediction and, given the target, its residual and flag."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.design import Design
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array, predict
-from lqs_scale.core.result import FitResult
 from lqs_scale.data import output
-from lqs_scale.data.columns import match_columns
-from lqs_scale.data.encoding import encode, numbers, sliced
+from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage import Location
+from lqs_scale.design.columns import match_columns
+from lqs_scale.design.encoding import encode
+from lqs_scale.model.result import FitResult
+from lqs_scale.model.terms import Design
 from lqs_scale.runtime.choice import runtimes
 
 _RAY_FROM_CELLS = 100_000_000
@@ -45,9 +46,9 @@ class Scorer:
         design, has_target = match_columns(source, model.design)
         return Scorer(design, has_target, model.beta(use), model.beta(), model.outlier_threshold(cutoff))
 
-    def columns(self, batch: Any, counts: Counter[Any]) -> list[tuple[Array, Array]]:
+    def columns(self, cells: BatchCells, counts: Counter[Any]) -> list[tuple[Array, Array]]:
         """The new columns as (values, is null). The flag always comes from the robust fit."""
-        xt, unseen = encode(batch, self.design)
+        xt, unseen = encode(cells, self.design)
         with np.errstate(over="ignore", invalid="ignore"):
             prediction = predict(xt, self.beta)
             missing = ~np.isfinite(prediction)
@@ -56,7 +57,7 @@ class Scorer:
             if not self.has_target:
                 return [(prediction, missing)]
             name = self.design.target
-            y = numbers(batch.column(name)) if name in batch.schema.names else np.full(len(missing), np.nan)
+            y = cells.numbers(name) if name in cells.batch.schema.names else np.full(len(missing), np.nan)
             robust = prediction if np.array_equal(self.beta, self.robust_beta) else predict(xt, self.robust_beta)
             unknown = missing | ~np.isfinite(y)
             flagged = (np.abs(y - robust) > self.threshold) & ~unknown
@@ -70,23 +71,12 @@ class Scorer:
         return ScoreSummary(counts["rows"], counts["missing"], counts["outliers"] if self.has_target else None, unseen)
 
 
-def score(
-    scorer: Scorer,
-    source: Source,
-    out: Location,
-    *,
-    overwrite: bool,
-    prefix: str,
-    ray: str | None,
-    protected: Sequence[str],
-    warn: Callable[[str], None],
-) -> ScoreSummary:
-    """`protected` are further paths that `out` must not replace, beyond the source's own files."""
+def score(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str | None) -> Counter[Any]:
+    """Returns the counts for `Scorer.summary`."""
     kinds = {"prediction": float} | ({"residual": float, "is_outlier": bool} if scorer.has_target else {})
     added: dict[str, type] = {prefix + name: kind for name, kind in kinds.items()}
     if taken := [name for name in added if name in source.schema.names]:
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
-    output.check_folder(out, overwrite, [*protected, *(path for path, _, _ in source.files)])
     schema, parts = output.extended_schema(source.schema, added), list(enumerate(source.shards))
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
     with output.new_folder(out, max(len(parts), 1)) as folder, runtimes(ray, None) as available:
@@ -95,8 +85,7 @@ def score(
         runtime = available.local if source.in_memory else available.pick(needs_ray=large)
         if not parts:
             output.write_part(folder, 0, schema, [])
-        counts = sum(runtime.map(_score_part, work, parts), Counter[Any]())
-    return scorer.summary(counts, warn)
+        return sum(runtime.map(_score_part, work, parts), Counter[Any]())
 
 
 def _score_part(work: tuple[Scorer, list[str], Any, Location], part: tuple[int, Shard]) -> Counter[Any]:
@@ -104,8 +93,8 @@ def _score_part(work: tuple[Scorer, list[str], Any, Location], part: tuple[int, 
     counts: Counter[Any] = Counter()
 
     def batches() -> Iterator[Any]:
-        for batch in sliced(shard.batches(names), scorer.design.p):
-            yield output.extended(batch, schema, scorer.columns(batch, counts))
+        for cells in sliced(shard.batches(names), scorer.design.p):
+            yield output.extended(cells.batch, schema, scorer.columns(cells, counts))
 
     output.write_part(folder, number, schema, batches())
     return counts

@@ -38,7 +38,7 @@ def test_every_flag_and_every_key_is_documented():
         for parameter in command.params:
             flags = [flag for flag in parameter.opts + parameter.secondary_opts if flag.startswith("--")]
             assert not flags or any(re.search(rf"{flag}(?![\w-])", reference) for flag in flags), flags
-    for key in re.findall(r'"([a-z_0-9]{3,})":', (ROOT / "tests/core/format_1.json").read_text()):
+    for key in re.findall(r'"([a-z_0-9]{3,})":', (ROOT / "tests/released/format_1/plain.json").read_text()):
         assert f"`{key}`" in model_file
 
 

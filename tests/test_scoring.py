@@ -50,11 +50,11 @@ def test_an_unseen_level_gets_a_null_and_a_counted_warning(tmp_path):
 def test_nothing_is_replaced_unasked_or_left_half_written(tmp_path, model, small_memory, monkeypatch):
     out, write = tmp_path / "out", output.write_part
     lqs_scale.score(model, DATA.slice(0, 5), out)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         lqs_scale.score(model, DATA, out)
     with pytest.raises(InputError, match="would replace"):
         lqs_scale.score(model, out, out, overwrite=True, prefix="new_")
-    with pytest.raises(InputError, match="--prefix"):
+    with pytest.raises(InputError, match="`prefix`"):
         lqs_scale.score(model, out, tmp_path / "again")
     with pytest.raises(InputError, match="lacks the model's feature 'x2'"):
         lqs_scale.score(model, DATA.drop_columns("x2"), tmp_path / "again")

@@ -1,6 +1,7 @@
 """The `fit` command."""
 
 import csv
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
@@ -8,10 +9,11 @@ from typer import Option
 
 from lqs_scale.cli.terminal import Data, Decimal, Delimiter, Encoding, Ray, reporting_control, say
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.options import ESTIMATORS, FORMULATIONS, METHODS, SOLVERS
+from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS
+from lqs_scale.estimators import ESTIMATORS
 
 
-def _one_of(names: tuple[str, ...]) -> Any:
+def _one_of(names: Iterable[str]) -> Any:
     return Option(help=", ".join(names) + ".")
 
 
@@ -56,15 +58,8 @@ def fit(
 ) -> None:
     """Fit a regression that minimises the q-th smallest absolute residual."""
     settings = {name: value for name, value in locals().items() if name not in ("data", "constraint", "out", "as_json")}
-    lists = {
-        "features": str,
-        "categorical": str,
-        "formulations": str,
-        "clusters": int,
-        "lambdas": float,
-        "squares": float,
-    }
-    for name, kind in lists.items():
+    lists: dict[str, type] = dict.fromkeys(["features", "categorical", "formulations"], str)
+    for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
         if (text := settings.pop(name)) is not None:
             settings[name] = _split(name, text, kind)
 

@@ -5,8 +5,8 @@ from rich.table import Table
 from rich.text import Text
 
 from lqs_scale.cli.terminal import printable
-from lqs_scale.core import wording
-from lqs_scale.core.result import FitResult
+from lqs_scale.model.result import FitResult
+from lqs_scale.report import wording
 
 
 def print_summary(result: FitResult) -> None:

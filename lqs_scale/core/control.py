@@ -29,10 +29,14 @@ class Control:
 
     Examples
     --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> import tempfile
     >>> notes = []
     >>> control = lqs_scale.Control(on_note=notes.append)
-    >>> lqs_scale.score(lqs_scale.fit(line), line, folder / "scores", control=control).rows
-    40
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores", control=control).rows
+    8
     """
 
     time_limit: float | None = None

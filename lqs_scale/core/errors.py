@@ -26,8 +26,10 @@ class LqsError(Exception):
 
     Examples
     --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
     >>> try:
-    ...     lqs_scale.fit(line, method="fastest")
+    ...     lqs_scale.fit(data, method="fastest")
     ... except lqs_scale.LqsError as error:
     ...     print(str(error)[:24])
     unknown method 'fastest'
@@ -43,7 +45,9 @@ class InputError(LqsError, ValueError):
 
     Examples
     --------
-    >>> lqs_scale.fit(line, cutoff=-1)
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> lqs_scale.fit(data, cutoff=-1)
     Traceback (most recent call last):
     lqs_scale.core.errors.InputError: `cutoff` must be a positive number, not -1
     """
@@ -54,7 +58,9 @@ class SolverError(LqsError):
 
     Examples
     --------
-    >>> lqs_scale.fit(line, method="mip", formulations=["strong-duality"], solver="highs")
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> lqs_scale.fit(data, method="mip", formulations=["strong-duality"], solver="highs")
     Traceback (most recent call last):
     lqs_scale.core.errors.SolverError: strong-duality is bilinear, which only Gurobi takes; add `solver='gurobi'`
     """
@@ -65,7 +71,7 @@ class LqsWarning(UserWarning):
 
     Examples
     --------
-    >>> import warnings
+    >>> import warnings, lqs_scale
     >>> with warnings.catch_warnings(record=True, action="always", category=lqs_scale.LqsWarning) as seen:
     ...     result = lqs_scale.fit({"x": [1, 2, 3, 4, 5], "y": [2, 4, 6, 8, 0]})
     >>> str(seen[0].message)[:42]

@@ -12,12 +12,8 @@ from lqs_scale.core.errors import InputError, option, unknown
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
 SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
-QUANTILE_ESTIMATORS = ("lqs", "lms", "chebyshev")
-SQUARES_ESTIMATORS = ("lts", "ls")
-ORDERED_ESTIMATORS = ("lad", "trimmed-absolute", "gini", "trimmed-differences", "custom")
-ESTIMATORS = QUANTILE_ESTIMATORS + SQUARES_ESTIMATORS + ORDERED_ESTIMATORS
-TAKES_Q = ("lqs", "lts", "trimmed-absolute", "trimmed-differences")
 MAX_CLUSTERS = 2000
+"""A model with more binaries than this would not leave its root node."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,7 @@ class TextFormat:
 
 @dataclass(frozen=True)
 class Options:
-    """See docs/reference.md: each field is the flag of the same name."""
+    """Each field is the argument of `lqs_scale.fit` of the same name."""
 
     target: str | None = None
     features: Sequence[str] | None = None
@@ -81,17 +77,18 @@ class Options:
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, (value,) if isinstance(value, str | Real) else tuple(value))
-        if (self.lambdas is not None or self.squares is not None) and self.estimator == "lqs":
-            object.__setattr__(self, "estimator", "custom")
         self._check_names()
         self._check_numbers()
-        self._check_combinations()
+        if self.q is not None and self.quantile is not None:
+            raise InputError(f"give {option('q')} or {option('quantile')}, not both")
+        if self.formulations and self.method in ("search", "exact"):
+            remedy = f"drop {option('formulations')} or use {option('method', 'mip')}"
+            raise InputError(f"{option('method', self.method)} solves no MIP; {remedy}")
 
     def _check_names(self) -> None:
         for kind, name, known in [
             ("method", self.method, METHODS),
             ("solver", self.solver, SOLVERS),
-            ("estimator", self.estimator, ESTIMATORS),
             *(("formulation", name, FORMULATIONS) for name in self.formulations or ()),
         ]:
             if name not in known:
@@ -121,64 +118,6 @@ class Options:
             _require(_finite(value), "lambdas", value, "finite numbers")
         for value in self.squares or ():
             _require(_finite(value) and value >= 0, "squares", value, "numbers from 0 up")
-
-    def _check_combinations(self) -> None:
-        estimator, method = self.estimator, self.method
-        sets_q = self.q is not None or self.quantile is not None
-        own = self.lambdas is not None or self.squares is not None
-        by_quantile = estimator in QUANTILE_ESTIMATORS
-        for wrong, message in (
-            (self.q is not None and self.quantile is not None, f"give {option('q')} or {option('quantile')}, not both"),
-            (sets_q and estimator not in TAKES_Q, f"{estimator} has no q; drop {option('q')} and {option('quantile')}"),
-            (
-                own != (estimator == "custom"),
-                f"{option('estimator', 'custom')} goes with {option('lambdas')} or {option('squares')}",
-            ),
-            (
-                self.trim_low and estimator != "trimmed-absolute",
-                f"{option('trim_low')} needs {option('estimator', 'trimmed-absolute')}",
-            ),
-            (
-                not by_quantile and (self.gap is not None or self.formulations),
-                f"{option('gap')} and {option('formulations')} are for lqs, lms and chebyshev; drop them for {estimator}",
-            ),
-            (
-                not by_quantile and method == "aggregate",
-                f"{option('method', 'aggregate')} cannot fit {estimator}; use {option('method', 'auto')}",
-            ),
-            (
-                estimator in ORDERED_ESTIMATORS and method == "search",
-                f"{estimator} is solved exactly, not by search; use {option('method', 'auto')}",
-            ),
-            (
-                self.formulations and method in ("search", "exact"),
-                f"{option('method', method)} solves no MIP; drop {option('formulations')} or use {option('method', 'mip')}",
-            ),
-        ):
-            if wrong:
-                raise InputError(message)
-
-    def resolve_q(self, n: float, p: int) -> float:
-        """The rank of the residual to minimise, given n complete rows and p coefficients."""
-        if n < p + 1:
-            raise InputError(
-                f"too few rows: n_samples = {n:.15g} for {p} coefficients; "
-                f"give at least {p + 1} complete rows (a weight counts as that many rows) or fewer features"
-            )
-        if self.estimator == "lms":
-            q: float = math.ceil(n / 2)
-        elif self.estimator not in TAKES_Q:
-            q = n
-        elif self.quantile is not None:
-            q = min(n, math.ceil(exact_share(self.quantile, n)))
-        else:
-            q = math.floor((n + p + 1) / 2) if self.q is None else self.q
-        if not p + 1 <= q <= n:
-            raise InputError(
-                f"q = {q:.15g} is out of range: with {n:.15g} complete rows and {p} coefficients, "
-                f"choose q from {p + 1} to {math.floor(n)}"
-            )
-        return q
 
 
 def exact_share(share: float, n: float) -> Fraction:

@@ -18,6 +18,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.storage import Location, check_destination, reporting
 
 _GROUP_BYTES = 2**26
+"""A row group is held whole while it is written, so this bounds a worker's memory."""
 _MARKER = "_SUCCESS"
 
 

@@ -57,6 +57,12 @@ class Source:
     def __post_init__(self) -> None:
         check_names(self.schema.names, self.name)
 
+    @property
+    def kinds(self) -> dict[str, pa.DataType]:
+        """Each column's type as a model sees it."""
+        kinds = dict(zip(self.schema.names, self.schema.types, strict=True))
+        return kinds | dict.fromkeys(self.digit_columns, pa.float64())
+
     def find(self, name: str) -> str | None:
         """The column of that name, or else the only one that differs just in case and outer spaces."""
         if name in self.schema.names:

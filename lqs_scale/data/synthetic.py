@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lqs_scale.core.design import MAX_COEFFICIENTS
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import exact_share
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage import Location, new_file
+from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 _SHIFT = 1000.0
 
@@ -33,7 +33,8 @@ class Family:
     def __post_init__(self) -> None:
         if self.n < 1 or not 1 <= self.p < MAX_COEFFICIENTS or self.seed < 0:
             raise InputError(
-                f"{option('n')} must be at least 1, {option('p')} from 1 to {MAX_COEFFICIENTS - 1} and {option('seed')} at least 0"
+                f"{option('n')} must be at least 1, {option('p')} from 1 to {MAX_COEFFICIENTS - 1} "
+                f"and {option('seed')} at least 0"
             )
         if not 0 <= self.outliers < 1:
             raise InputError(f"{option('outliers')} must be a fraction in [0, 1), not {self.outliers!r}")

@@ -76,9 +76,9 @@ class TextColumn:
 
     def ambiguity(self, marks: str, where: Callable[[int], str]) -> str | None:
         found = self.first(pc.match_substring_regex(self.cells, f"[{marks}]"), where)
-        return (
-            found
-            and f"{found}, where the mark may set off decimals or thousands; give {option('decimal', '.')} or {option('decimal', ',')}"
+        return found and (
+            f"{found}, where the mark may set off decimals or thousands; "
+            f"give {option('decimal', '.')} or {option('decimal', ',')}"
         )
 
     def stray(self, mark: str, where: Callable[[int], str]) -> str | None:

@@ -19,6 +19,7 @@ from lqs_scale.data.text_numbers import TextColumn
 
 _ROW_NAMES = "rownames"
 _MAX_COLUMNS = 20_000
+"""Each column is examined on its own, so a file that is one endless line must be stopped."""
 
 
 def text_source(
@@ -105,7 +106,8 @@ def _cells(found: Layout, name: str) -> tuple[pa.Table, Array]:
         row = ragged[0]
         raise InputError(
             f"line {found.first_line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
-            f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, or set {option('delimiter')}"
+            f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, "
+            f"or set {option('delimiter')}"
         ) from error
     lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + found.first_line
     columns = [pc.utf8_trim(pc.utf8_trim_whitespace(column), "\u200b\ufeff") for column in table.columns]

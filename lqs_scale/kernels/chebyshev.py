@@ -13,14 +13,14 @@ With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The 
 import numpy as np
 
 from lqs_scale.core.problem import Array, Side
-from lqs_scale.kernels.jit import leaf, unsigned
+from lqs_scale.kernels.jit import kernel, unsigned
 from lqs_scale.kernels.side import most_violated
 
 FREE, ROW, SIDE = 0.0, 1.0, 2.0
 SOLVED, CUT_OFF, STALLED = 0, 1, 2
 
 
-@leaf
+@kernel
 def reset(state: Array, beta: Array) -> None:
     """The basis of no rows: t = 0, with the coefficients resting at β."""
     p = len(beta)
@@ -32,7 +32,7 @@ def reset(state: Array, beta: Array) -> None:
     state[p + 2, p] = ROW
 
 
-@leaf
+@kernel
 def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
     """Whether gᵀ(edge k) is what rounding leaves of an exact zero."""
     terms = g_size = edge_size = 0.0
@@ -43,7 +43,7 @@ def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
     return abs(rate) <= 1e-11 * terms + 1e-14 * g_size * edge_size
 
 
-@leaf
+@kernel
 def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, cutoff: float) -> bool:
     """Bring the violated constraint into the basis. False if that lifts t to the cutoff or beyond."""
     d = len(g)
@@ -83,7 +83,7 @@ def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, 
     return True
 
 
-@leaf
+@kernel
 def solve(state: Array, xt: Array, y: Array, rows: Array, side: Side, cutoff: float, g: Array, rates: Array) -> int:
     """Pivot until the rows and the side constraints hold, or until t provably reaches the cutoff.
 

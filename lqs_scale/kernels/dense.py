@@ -1,12 +1,11 @@
-"""Residuals, weighted selection and small linear systems."""
+"""Residuals, weighted selection and cross-products."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, dense
-from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 
 TILE = 256
 """Rows handled at a time, so that their features stay in the first-level cache."""
@@ -28,19 +27,11 @@ class Scratch(NamedTuple):
 @kernel
 def scratch_for(xt: Array) -> Scratch:
     p, n = xt.shape
-    return Scratch(
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n, np.int64),
-        np.empty((p + 1, TILE)),
-        np.empty((p, p)),
-        np.empty(p),
-    )
+    r, size, first, second, rows = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
+    return Scratch(r, size, first, second, rows, np.empty((p + 1, TILE)), np.empty((p, p)), np.empty(p))
 
 
-@leaf
+@kernel
 def assign(target: Array, source: Array) -> None:
     for i in range(len(source)):
         target[i] = source[i]
@@ -54,13 +45,13 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
-@leaf
+@kernel
 def subtract_multiple(target: Array, factor: float, source: Array) -> None:
     for i in range(len(source)):
         target[i] -= factor * source[i]
 
 
-@leaf
+@kernel
 def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> None:
     """y − xᵀβ from row `start` on. It rounds the same way wherever a row sits, so passes agree to the last bit."""
     source, p = y[start:], len(beta)
@@ -75,27 +66,14 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
                 out[i] -= (for_a * a[i] + for_b * b[i]) + (for_c * c[i] + for_d * d[i])
     if p < 4:
         assign(out, source[: len(out)])
-    j = p - p % 4
-    if p % 4 == 3:
-        a, b, c = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:]
-        for_a, for_b, for_c = beta[j], beta[j + 1], beta[j + 2]
-        for i in range(len(out)):
-            out[i] = out[i] - for_a * a[i] - for_b * b[i] - for_c * c[i]
-    else:
-        for k in range(j, p):
-            subtract_multiple(out, beta[k], xt[k, start:][: len(out)])
+    for k in range(p - p % 4, p):
+        subtract_multiple(out, beta[k], xt[k, start : start + len(out)])
 
 
-@leaf
+@kernel
 def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
     for start in range(0, len(y), 4 * TILE):
         tile_residuals(xt, y, beta, start, out[start : start + 4 * TILE])
-
-
-def residuals(xt: Array, y: Array, beta: Array) -> Array:
-    out = np.empty(len(y))
-    residuals_into(dense(xt), y, beta, out)
-    return out
 
 
 @kernel
@@ -122,16 +100,12 @@ def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
             va, vb, vc, vd = second[j], second[j1] * (j + 1 < m), second[j2] * (j + 2 < m), second[j3] * (j + 3 < m)
             if j == 0:
                 for i in range(size):
-                    u[i], v[i] = (
-                        ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i],
-                        va * a[i] + vb * b[i] + vc * c[i] + vd * d[i],
-                    )
+                    first_sum = ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i]
+                    u[i], v[i] = first_sum, va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
             elif abs(ua) + abs(ub) + abs(uc) + abs(ud) + abs(va) + abs(vb) + abs(vc) + abs(vd) != 0:
                 for i in range(size):
-                    u[i], v[i] = (
-                        u[i] + ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i],
-                        v[i] + va * a[i] + vb * b[i] + vc * c[i] + vd * d[i],
-                    )
+                    first_sum = u[i] + ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i]
+                    u[i], v[i] = first_sum, v[i] + va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
 
 
 @vectorised
@@ -145,7 +119,7 @@ def weigh(values: Array, weights: Array, pivot: float) -> tuple[float, float]:
     return below, equal
 
 
-@leaf
+@kernel
 def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: Array) -> float:
     """The weighted order statistic of `core.problem`, by quickselect without unpredictable branches."""
     while True:
@@ -170,7 +144,7 @@ def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: A
         values, weights = kept[:count], kept_weights[:count]
 
 
-@leaf
+@kernel
 def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) -> float:
     """The objective at β. Leaves the residuals in `s.r` and their absolute values in `s.size`."""
     r, size = s.r, s.size
@@ -180,7 +154,7 @@ def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) ->
     return select(size, w, q, s.first, s.second)
 
 
-@leaf
+@kernel
 def normal_equations(xt: Array, count: int, s: Scratch) -> None:
     """Over the first `count` of `s.rows`: s.gram = Σ first·xxᵀ (lower half) and s.step = Σ second·x."""
     p = len(xt)
@@ -197,47 +171,3 @@ def normal_equations(xt: Array, count: int, s: Scratch) -> None:
             s.step[j] += dot(column, s.second[start : start + size])
             for k in range(j + 1):
                 s.gram[j, k] += dot(scaled, s.tile[k])
-
-
-@leaf
-def cholesky(matrix: Array) -> bool:
-    """Overwrite the lower half with its Cholesky factor. False unless positive definite."""
-    for j in range(len(matrix)):
-        for k in range(j + 1):
-            value = matrix[j, k]
-            for m in range(k):
-                value -= matrix[j, m] * matrix[k, m]
-            if k < j:
-                matrix[j, k] = value / matrix[k, k]
-            elif value > 0:
-                matrix[j, j] = math.sqrt(value)
-            else:
-                return False
-    return True
-
-
-@leaf
-def solve_lower(factor: Array, vector: Array) -> None:
-    for j in range(len(vector)):
-        value = vector[j]
-        for k in range(j):
-            value -= factor[j, k] * vector[k]
-        vector[j] = value / factor[j, j]
-
-
-@leaf
-def solve_upper(factor: Array, vector: Array) -> None:
-    """Solve with the transpose of a lower triangular factor."""
-    for j in range(len(vector) - 1, -1, -1):
-        vector[j] /= factor[j, j]
-        for k in range(j):
-            vector[k] -= factor[j, k] * vector[j]
-
-
-@leaf
-def orthogonalise(vector: Array, basis: Array, count: int, along: Array) -> float:
-    """Remove the parts `along` the first orthonormal rows of `basis`; return the length that is left."""
-    for k in range(count):
-        along[k] = dot(vector, basis[k])
-        subtract_multiple(vector, along[k], basis[k])
-    return math.sqrt(dot(vector, vector))

@@ -1,12 +1,20 @@
 """Counter-based random numbers: the same (seed, counter) gives the same draw on any thread or node."""
 
+from enum import IntEnum
+
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.kernels.jit import leaf
+from lqs_scale.kernels.jit import kernel
 
 
-@leaf
+class Stream(IntEnum):
+    """The parts of a fit that draw random numbers. Changing a value changes the fit that a seed gives."""
+
+    SAMPLE, STARTS, RESTARTS, BAND, BAND_RESTARTS, CLUSTERS, TRIMMING, THINNING = range(8)
+
+
+@kernel
 def uniform(seed: int, counter: int) -> float:
     """A draw from (0, 1), by the SplitMix64 mixing function."""
     z = np.uint64(seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -15,7 +23,7 @@ def uniform(seed: int, counter: int) -> float:
     return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@leaf
+@kernel
 def _draw_all(seed: int, counters: Array, out: Array) -> None:
     for i in range(len(counters)):
         out[i] = uniform(seed, counters[i])

@@ -22,23 +22,13 @@ unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
 
-def _compiled(function: F, **options: Any) -> F:
-    return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-
-
-def kernel(function: F) -> F:
-    """A kernel that may allocate arrays."""
-    return _compiled(function)
-
-
-def leaf(function: F) -> F:
-    """A kernel that allocates nothing, and so pays for no reference counting."""
-    return _compiled(function, _nrt=False)
+def kernel(function: F, fastmath: bool | set[str] = False) -> F:
+    return njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
 
 
 def vectorised(function: F) -> F:
-    """A leaf whose sums may be reordered and fused. Infinity and NaN keep their meaning."""
-    return _compiled(function, _nrt=False, fastmath={"reassoc", "contract", "nsz"})
+    """A kernel whose sums may be reordered and fused. Infinity and NaN keep their meaning."""
+    return kernel(function, {"reassoc", "contract", "nsz"})
 
 
 class _Announcer(event.Listener):

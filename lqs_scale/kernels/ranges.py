@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.core.rows import Block
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
-from lqs_scale.kernels.jit import kernel, leaf, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 
 
 class Split(NamedTuple):
@@ -51,7 +51,7 @@ def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tup
     return below, squares, count
 
 
-@leaf
+@kernel
 def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) -> None:
     picked = i = unsigned(0)
     while signed(picked) < len(rows):
@@ -73,7 +73,7 @@ def _split(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[
     return below, squares, counts, rows, found
 
 
-@leaf
+@kernel
 def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Split, tile: Array, within: Array) -> None:
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]

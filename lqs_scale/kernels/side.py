@@ -8,14 +8,15 @@ import math
 import numpy as np
 
 from lqs_scale.core.problem import Array, Side
-from lqs_scale.kernels.dense import assign, dot, orthogonalise, solve_lower, solve_upper, subtract_multiple
-from lqs_scale.kernels.jit import kernel, leaf, signed
+from lqs_scale.kernels.dense import assign, dot, subtract_multiple
+from lqs_scale.kernels.jit import kernel, signed
+from lqs_scale.kernels.linear import orthogonalise, solve_lower, solve_upper
 
 FEASIBLE = 1e-10
 """How far outside a constraint, in working coordinates, still counts as on it."""
 
 
-@leaf
+@kernel
 def most_violated(side: Side, beta: Array, normal: Array) -> float:
     """The distance from β to that half-space, with its outward unit normal; 0 if β is feasible."""
     p = len(normal)

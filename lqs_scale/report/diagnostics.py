@@ -5,20 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import chi2
 
+from lqs_scale.core.blocks import Block, Tally
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array, predict
-from lqs_scale.core.result import FitResult
-from lqs_scale.core.rows import Block, Tally
 from lqs_scale.data.source import Source
-from lqs_scale.flow.passes import Passes
+from lqs_scale.engine.passes import Passes
+from lqs_scale.engine.sampling import SampleJob
+from lqs_scale.engine.starts import compact_subset, squared_distances
+from lqs_scale.engine.whitening import spreads
+from lqs_scale.model.result import FitResult
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.scoring import Scorer
-from lqs_scale.search.frame import spreads
-from lqs_scale.search.sampling import SampleJob
-from lqs_scale.search.start import compact_subset, squared_distances
 
 SAMPLE_ROWS = 10_000
+"""More points would only blot a plot."""
 _WORST = 15
 
 
@@ -57,15 +58,14 @@ def diagnose(result: FitResult, source: Source, cutoff: float | None) -> Diagnos
     if result.weights is not None and (weights := source.find(result.weights)):
         design = replace(design, weights=weights)
     with Threads() as threads:
-        scan = Passes(source, design, InProcess(threads), lambda stage: None, None)
-        extremes = scan(_WorstJob(scorer.beta, scorer.threshold))
-        sampled = scan(SampleJob(min(1.0, SAMPLE_ROWS / max(source.rows, 1)), result.seed))()
+        passes, rate = Passes(source, InProcess(threads), lambda stage: None), SAMPLE_ROWS / max(source.rows, 1)
+        extremes, sampled = passes.run(design, [_WorstJob(scorer.beta, scorer.threshold), SampleJob(rate, result.seed)])
         _, rows, dropped = sampled.sums.get("counts", np.zeros(3))
         if rows == 0:
             raise InputError(f"{source.name} has no complete row to report on; give the data that the model fits")
         if rows < source.rows / 2 and source.rows > SAMPLE_ROWS:
-            sampled = scan(SampleJob(min(1.0, SAMPLE_ROWS / rows), result.seed))()
-    sample, worst = sampled.block(), extremes().block()
+            (sampled,) = passes.run(design, [SampleJob(SAMPLE_ROWS / rows, result.seed)])
+    sample, worst = sampled.block(), extremes.block()
     order = np.argsort(-np.abs(worst.y - predict(worst.xt, scorer.beta)), kind="stable")
     # Robust distances mean nothing for 0/1 terms, whose rarer value would always look remote.
     continuous = [j for j in range(design.p) if len(np.unique(sample.xt[j])) > 2]
@@ -73,7 +73,7 @@ def diagnose(result: FitResult, source: Source, cutoff: float | None) -> Diagnos
     return Diagnostics(
         rows=int(rows),
         dropped=int(dropped),
-        outliers=int(extremes().sums["outliers"]),
+        outliers=int(extremes.sums["outliers"]),
         threshold=scorer.threshold,
         sample=sample,
         fitted=predict(sample.xt, scorer.beta),

@@ -5,13 +5,14 @@ from base64 import b64encode
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lqs_scale.core import wording
-from lqs_scale.core.problem import predict
-from lqs_scale.core.result import FitResult
-from lqs_scale.core.wording import number
+from lqs_scale.core.problem import Array, predict
 from lqs_scale.data.source import Source
+from lqs_scale.model.result import FitResult
+from lqs_scale.model.terms import Categorical, Term
+from lqs_scale.report import wording
 from lqs_scale.report.diagnostics import Diagnostics, diagnose
 from lqs_scale.report.plots import plots
+from lqs_scale.report.wording import number
 
 _FEATURES_SHOWN = 8
 
@@ -51,13 +52,13 @@ def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:
     features, fitted = design.features[:_FEATURES_SHOWN], predict(worst.xt, result.beta())
     rows = [["row", "outlier", "residual", "fitted", result.target, *features]]
     for x, y, fit, position in zip(worst.xt.T, worst.y, fitted, worst.position, strict=True):
-        cells = []
-        for name in features:
-            terms = x[design.span(name)]
-            if name not in design.levels:
-                cells.append(number(terms[0]))
-            else:
-                cells.append(design.coded_levels(name)[int(terms.argmax())] if terms.any() else design.levels[name][0])
+        cells = [_shown(term, x[span]) for term, span in design.parts[:_FEATURES_SHOWN]]
         flag = "yes" if abs(y - fit) > found.threshold else "no"
         rows.append([str(position + 1), flag, number(y - fit, 5), number(fit, 5), number(y), *cells])
     return rows
+
+
+def _shown(term: Term, values: Array) -> str:
+    if isinstance(term, Categorical):
+        return term.levels[term.first + int(values.argmax()) if values.any() else 0]
+    return number(values[0])

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from lqs_scale.core.problem import Array
-from lqs_scale.core.result import FitResult
+from lqs_scale.model.result import FitResult
 from lqs_scale.report.diagnostics import Diagnostics
 
 _INLIER, _OUTLIER, _GUIDE = "#2563a8", "#d9620f", "#777777"

@@ -22,6 +22,7 @@ _PATIENCE = 5.0
 _IDLE_SECONDS = 30.0
 """A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
 _TICK = 0.25
+"""Seconds between looks at the cluster's resources, each of which is a call to its head."""
 
 
 class SolverActor:

@@ -13,10 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from lqs_scale import __version__
+from lqs_scale.core.blocks import Tally
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
-from lqs_scale.core.rows import Tally
+
+_ENTRY_FORMAT = 2
+"""Raise this when a job's tally changes its meaning."""
 
 
 def digest(value: Any) -> str:
@@ -28,7 +32,7 @@ def _plain(value: Any) -> Any:
         return [value.shape, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
     if dataclasses.is_dataclass(value):
         return [type(value).__name__, {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}]
-    return value.item() if isinstance(value, np.generic) else str(value)
+    return value.item() if isinstance(value, np.generic) else getattr(value, "__qualname__", str(value))
 
 
 class Checkpoint:
@@ -39,6 +43,8 @@ class Checkpoint:
         self.folder = Path(folder)
         manifest = self.folder / "checkpoint.json"
         wanted = {name: digest(value) for name, value in identity.items()}
+        # An older release's manifest may lack a setting, and its entries may mean something else. They are redone.
+        self._prefix = digest([_ENTRY_FORMAT, __version__, wanted])[:12]
         remedy = f"delete it or name another {option('checkpoint')} folder"
         if not manifest.exists():
             with replacing(manifest) as draft:
@@ -48,7 +54,7 @@ class Checkpoint:
             found = dict(json.loads(manifest.read_text()))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"the checkpoint in {folder!r} is damaged; {remedy}") from error
-        if different := [name for name in wanted if found.get(name) != wanted[name]]:
+        if different := [name for name in wanted if found.get(name, wanted[name]) != wanted[name]]:
             raise InputError(
                 f"the checkpoint in {folder!r} was made from other data or settings ({', '.join(different)}); {remedy}"
             )
@@ -56,13 +62,16 @@ class Checkpoint:
     def load(self, key: str) -> dict[str, Array] | None:
         """None also for a damaged entry, whose work is then simply done again."""
         try:
-            with open(self.folder / f"{key}.npz", "rb") as file, np.load(file, allow_pickle=False) as saved:
+            with (
+                open(self.folder / f"{self._prefix}-{key}.npz", "rb") as file,
+                np.load(file, allow_pickle=False) as saved,
+            ):
                 return dict(saved)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 
     def save(self, key: str, arrays: dict[str, Any]) -> None:
-        with replacing(self.folder / f"{key}.npz") as draft, draft.open("wb") as file:
+        with replacing(self.folder / f"{self._prefix}-{key}.npz") as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
     def load_pass(self, key: str, jobs: int) -> tuple[int, list[Tally]]:

@@ -23,22 +23,13 @@ class Runtimes:
         return self.ray if self.ray is not None and (needs_ray or self.asked_for) else self.local
 
 
-def ray_is_initialised() -> bool:
-    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
-
-
 def cluster_address(setting: str | None) -> str | None:
     """The cluster to join: "" for the one this process is already on, None for none."""
-    if setting != "off" and ray_is_initialised():
+    if setting != "off" and "ray" in sys.modules and sys.modules["ray"].is_initialized():
         return ""
     if setting == "auto":
-        return _named_by_environment()
+        setting = os.environ.get("RAY_ADDRESS") or None
     return None if setting in (None, "off", "local") else setting
-
-
-def _named_by_environment() -> str | None:
-    address = os.environ.get("RAY_ADDRESS")
-    return None if address in (None, "", "local") else address
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
 from itertools import count, islice
+from operator import call
 from queue import SimpleQueue
 from typing import Any, Self
 
@@ -46,7 +47,7 @@ class OnRay:
             self._listener = threading.Thread(target=self._connect(), name="lqs-scale-ray", daemon=True)
             self._listener.start()
             for _ in range(min(workers, self._asked_cpus) if self._address is None else 0):
-                self._submit("task", _call, warm_up, None)
+                self._submit("task", call, outcome, warm_up)
 
     def _connect(self) -> Callable[[], None]:
         """Sets `_send`, and returns the work of the thread that receives."""
@@ -161,10 +162,6 @@ class OnRay:
             self._result(piece, partial(function, job, control), partial(_overdue, control))
             for piece, job in zip(pieces, jobs, strict=True)
         ]
-
-
-def _call(function: Callable[[], object], nothing: None) -> None:
-    function()
 
 
 def _solve_by(shared: tuple[Solve[T, R], float], job: T) -> R:

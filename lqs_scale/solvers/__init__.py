@@ -7,24 +7,19 @@ from types import ModuleType
 from lqs_scale.core.control import Control
 from lqs_scale.solvers.model import Model, Solution
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS, _LIMITED_ROUNDS = 200, 12
+"""Of adding rows on demand. Under a node limit a MIP gets only a few, as its answer is just a proposal."""
 
 
 def require(name: str) -> None:
-    """Fail now if the solver that was asked for cannot run at all."""
-    if name == "gurobi":
-        from lqs_scale.solvers import gurobi
-
-        gurobi.check_licence()
+    """Load the solver that was asked for, and fail now if it cannot run at all."""
+    if name != "auto":
+        load(name).check_licence()
 
 
 def choose(name: str) -> str:
-    """Resolve the option `solver`. The licence in Gurobi's wheel is for non-production use, so "auto" does not count it."""
-    if name != "auto":
-        return name
-    from lqs_scale.solvers import gurobi
-
-    return "gurobi" if gurobi.has_full_licence() else "highs"
+    """The licence in Gurobi's wheel is for non-production use, so "auto" does not count it."""
+    return name if name != "auto" else "gurobi" if load("gurobi").has_full_licence() else "highs"
 
 
 def load(solver: str) -> ModuleType:
@@ -39,7 +34,7 @@ def solve(model: Model, solver: str, warm: bool, node_limit: int | None, control
     backend = load(solver)
     backend.prepare(model)
     nodes, lower_bound = 0, -float("inf")
-    for _ in range(_MOST_ROUNDS if node_limit is None or not model.is_binary.any() else 12):
+    for _ in range(_MOST_ROUNDS if node_limit is None or not model.is_binary.any() else _LIMITED_ROUNDS):
         solution: Solution = backend.solve(model, warm, node_limit, control)
         nodes, lower_bound = nodes + solution.nodes, max(lower_bound, solution.lower_bound)
         values = solution.values

@@ -24,6 +24,10 @@ _OPTIONS = {
 }
 
 
+def check_licence() -> None:
+    """HiGHS needs none."""
+
+
 def prepare(model: Model) -> None:
     if model.bilinear:
         raise SolverError(f"HiGHS has no bilinear constraints; use {option('solver', 'gurobi')}")
@@ -74,7 +78,8 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
     closed = status == kinds.kOptimal
     if not closed and status not in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt, kinds.kIterationLimit):
         raise SolverError(
-            f"HiGHS ended with '{highs.modelStatusToString(status)}'; try {option('method', 'exact')} or another {option('box')}"
+            f"HiGHS ended with '{highs.modelStatusToString(status)}'; "
+            f"try {option('method', 'exact')} or another {option('box')}"
         )
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     return Solution(

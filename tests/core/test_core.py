@@ -6,14 +6,15 @@ import pytest
 
 import lqs_scale
 from lqs_scale import InputError
-from lqs_scale.core.constraints import side_constraints
-from lqs_scale.core.design import Design
 from lqs_scale.core.files import replacing
 from lqs_scale.core.options import Options
+from lqs_scale.design.constraints import side_constraints
+from lqs_scale.estimators import ESTIMATORS
+from lqs_scale.model.terms import Design
 from tests import samples
 
 DESIGN = Design("y", ("x1", "x10", "unit price", "a-b", "g"), True, {"g": ("u", "v w")})
-STORED = Path(__file__).with_name("format_1.json")
+STORED = Path(__file__).parents[1] / "released/format_1/plain.json"
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_other_text_is_refused(text):
     ("share", "n", "q"), [(0.07, 100, 7), (0.55, 100, 55), (2 / 3, 300, 200), (0.5, 11, 6), (1, 9, 9)]
 )
 def test_quantile_has_no_floating_point_slips(share, n, q):
-    assert Options(quantile=share).resolve_q(n, 2) == q
+    assert ESTIMATORS["lqs"].checked_q(n, 2, Options(quantile=share)) == q
 
 
 @pytest.mark.parametrize(

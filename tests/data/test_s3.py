@@ -39,7 +39,7 @@ def test_fit_and_score_on_s3(bucket):
 
     arguments = ("s3://bucket/model.json", "s3://bucket/data", "s3://bucket/scores")
     lqs_scale.score(*arguments)
-    with pytest.raises(lqs_scale.InputError, match="--overwrite"):
+    with pytest.raises(lqs_scale.InputError, match="`overwrite=True`"):
         lqs_scale.score(*arguments)
     lqs_scale.score(*arguments, overwrite=True)
     assert pq.read_table("bucket/scores", filesystem=bucket)["y"].equals(data["y"])

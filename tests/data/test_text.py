@@ -88,7 +88,7 @@ def test_a_cyrillic_code_page_is_detected(tmp_path):
     [
         (text() + "\nabout 5,Bern,1\n", r"'größe' holds 'about 5' in row 31 \(line 33 of 'a.csv'\)"),
         (text(number="${:.2f}".format), r"holds '\$"),
-        (text(";", lambda v: f"{1 + v / 1000:.3f}"), "decimals or thousands; give --decimal"),
+        (text(";", lambda v: f"{1 + v / 1000:.3f}"), "decimals or thousands; give `decimal='.'`"),
         (text() + "1,Bern,2,3\n", "line 32 of 'a.csv' has 4 fields"),
         (text(header=("a", "a", "b")), "more than one column named 'a'"),
         ("1.5,2\n2.5,3\n3.5,5\n", "no header"),

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Side, dense, order_statistic
-from lqs_scale.core.rows import Block
 from lqs_scale.kernels import chebyshev
 from lqs_scale.kernels.dense import multiply_tile, select, tiles
 from lqs_scale.kernels.ranges import split_rows_for_each

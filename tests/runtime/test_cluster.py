@@ -17,6 +17,7 @@ import lqs_scale
 from tests import samples
 from tests.runtime.cluster import LocalCluster
 
+pytestmark = pytest.mark.xdist_group("cluster")
 ROOT = Path(__file__).parents[2]
 PORTFOLIO = ["--clusters", "20,40,60", "--node-limit", "30"]
 
@@ -98,15 +99,20 @@ def test_a_solver_actor_killed_mid_solve(cluster, large):
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
 
 
-@pytest.mark.parametrize("title", ["ray::run_task", "SolverActor.task"], ids=["before the portfolio", "after it"])
-def test_a_node_killed_mid_pass(cluster, large, title):
-    strike = kill_a_node_running(cluster, title)
+@pytest.mark.parametrize("after", ["SolverActor", "SolverActor.solve"], ids=["before the portfolio", "after it"])
+def test_a_node_killed_mid_pass(cluster, large, after):
+    kill, seen = kill_a_node_running(cluster, "SolverActor.task"), []
+
+    def strike():
+        seen[:] = seen or cluster.busy(after)
+        return seen and kill()
+
     assert_same_fit(run_on(cluster, "fit", large[0], *PORTFOLIO, "--json", sabotage=strike), large[1])
 
 
 def test_a_node_killed_mid_score(cluster, large, tmp_path):
     path, result = large
-    kill = kill_a_node_running(cluster, "ray::Map")
+    kill = kill_a_node_running(cluster, "SolverActor.task")
 
     def strike():
         return any(tmp_path.glob(".lqs-scale-*/new/part-*")) and kill()
@@ -123,7 +129,7 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
 def test_the_exact_search_spreads_over_ray_workers(cluster, tmp_path):
     data = samples.synthetic(50, 10, outliers=0.5)[0]
     pq.write_table(data, tmp_path / "data.parquet")
-    seen = lambda: cluster.busy("ray::run_task")  # noqa: E731
+    seen = lambda: cluster.busy("SolverActor.task")  # noqa: E731
     flags = ["--method", "exact", "--q", "30", "--no-intercept", "--json"]
     found = json.loads(run_on(cluster, "fit", tmp_path / "data.parquet", *flags, sabotage=seen)[1])
     assert found["status"] == "optimal"
@@ -149,6 +155,28 @@ def test_a_ray_dataset_on_a_ray_that_is_already_initialised(cluster, large):
     done = subprocess.run(arguments, capture_output=True, text=True, env=cluster.environment, timeout=250)
     n, objective, still_up = done.stdout.split()[-3:]
     assert (int(n), float(objective), still_up) == (large[1].n, pytest.approx(large[1].objective, rel=1e-3), "True")
+
+
+IN_TASKS = """
+import sys, ray, lqs_scale
+from lqs_scale.data.synthetic import Family
+
+@ray.remote(num_cpus=1)
+class Holder:
+    def fit(self):
+        return lqs_scale.fit(Family(2000, 5).table(), clusters=[10], node_limit=1).objective
+
+ray.init(address=sys.argv[1])
+holders = [Holder.remote() for _ in range(2)]
+print(*ray.get([holder.fit.remote() for holder in holders]))
+"""
+
+
+def test_a_fit_does_not_hang_when_its_callers_hold_every_cpu(cluster):
+    arguments = [sys.executable, "-c", IN_TASKS, cluster.address]
+    done = subprocess.run(arguments, capture_output=True, text=True, env=cluster.environment, timeout=200)
+    expected = samples.fit(samples.synthetic(2000, 5)[0], clusters=[10], node_limit=1).objective
+    assert [float(word) for word in done.stdout.split()[-2:]] == [expected] * 2, done.stderr
 
 
 def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):

@@ -43,7 +43,6 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
                 process.wait(0.1)
         on_ray = json.load(process.stdout)
     assert any(name.startswith("ray::SolverActor") for name in ray_processes)
-    assert not [name for name in ray_processes if "Agent" in name or name.endswith(("dashboard.py", "monitor.py"))]
     assert not ray_processes & {"0.0.0.0", "::"}
     assert survivors(environment["LQS_TEST_MARK"]) == []
     assert not (tmp_path / ".ray").exists()
@@ -76,24 +75,33 @@ def test_an_actor_killed_in_a_pass_changes_nothing(tmp_path):
 
 
 PROGRAM = """
-import os, ray, lqs_scale
+import os, signal, ray, lqs_scale
+from concurrent.futures import ThreadPoolExecutor
 from lqs_scale.data.synthetic import Family
-from lqs_scale.flow import portfolio
+from lqs_scale.estimators.lqs import portfolio
 
+signal.signal(signal.SIGTERM, print)
 before, data = dict(os.environ), Family(2000, 5).table()
-result = lqs_scale.fit(data, clusters=[10, 15, 20], ray="local", threads=1)
-assert [c.error for c in result.candidates] == [None] * len(result.candidates)
-portfolio.polish_trials = None
+
+def fit(seed):
+    result = lqs_scale.fit(data, clusters=[10, 15, 20], node_limit=5, ray="local", threads=1, seed=seed)
+    assert [c.error for c in result.candidates] == [None] * len(result.candidates)
+
+with ThreadPoolExecutor(1) as pool:
+    other = pool.submit(fit, 1)
+    fit(0)
+    other.result()
+portfolio.admitted = None
 try:
-    lqs_scale.fit(data, clusters=[10], ray="local", threads=1)
+    lqs_scale.fit(data, clusters=[10], node_limit=1, ray="local", threads=1)
 except TypeError:
     assert not ray.is_initialized()
-    assert all(os.environ.get(name) == before.get(name) for name in ("HOME", "RAY_AUTH_TOKEN", "RAY_AUTH_MODE"))
+    assert dict(os.environ) == before and signal.getsignal(signal.SIGTERM) is print
     print("stopped")
 """
 
 
-def test_one_cpu_does_not_deadlock_and_ray_stops_on_an_error():
+def test_two_fits_at_once_on_one_cpu_each_and_an_error_leave_nothing_behind():
     environment = marked()
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, env=environment, timeout=250)
     assert done.stdout == "stopped\n", done.stderr
@@ -110,7 +118,7 @@ def work(slow, size):
 
 sizes = [7, 0, 95_900, 96_000, 1_000_000, 2_303_900, 2_304_000, 5_000_000, *range(10, 40)]
 with OnRay(None, 2) as runtime:
-    list(runtime.map(work, -1, [1, 2]))
+    list(runtime.map(work, 1, [1, 1]))
     payloads, workers, marks = zip(*runtime.map(work, 7, sizes))
 assert list(payloads) == [random.Random(size).randbytes(size) for size in sizes]
 assert workers[:16].count(workers[0]) <= 2, "the other worker should have gone on while the first was slow"

@@ -1,0 +1,85 @@
+"""Arrow's columns as numbers and as levels."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
+from lqs_scale.data.storage import reporting
+from lqs_scale.model.terms import MISSING, UNSEEN
+
+_MOST_CELLS = 2**21
+"""Model values made at a time: 16 MB, however many levels the columns expand into."""
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(
+        test(kind) for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary)
+    )
+
+
+def is_usable(kind: pa.DataType, as_levels: bool) -> bool:
+    return is_numeric(kind) or pa.types.is_null(kind) or (as_levels and not pa.types.is_nested(kind))
+
+
+def numbers(column: pa.Array) -> Array:
+    """float64 with NaN for null. The result may be a read-only view."""
+    if pa.types.is_decimal(column.type):
+        # The direct cast can be an ulp off the nearest float; the one through text is not.
+        column = column.cast(pa.string())
+    if not pa.types.is_float64(column.type):
+        column = column.cast(pa.float64(), safe=False)
+    if isinstance(column, pa.Array) and len(column) and not column.null_count:
+        # `to_numpy` would make every worker import pandas.
+        return np.from_dlpack(column)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def require_complete(table: pa.Table) -> None:
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if column.null_count or (pa.types.is_floating(column.type) and not np.isfinite(numbers(column)).all()):
+            raise InputError(f"Input X contains NaN or infinity in {name!r}; drop or impute those rows")
+
+
+@dataclass(frozen=True)
+class BatchCells:
+    batch: pa.RecordBatch
+
+    def __len__(self) -> int:
+        return self.batch.num_rows
+
+    def numbers(self, column: str) -> Array:
+        return numbers(self.batch.column(column))
+
+    def labels(self, column: str) -> pa.Array:
+        import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
+
+        values = self.batch.column(column)
+        with reporting("use as a category the column", column, "convert it to text"):
+            values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+            if pa.types.is_floating(values.type):
+                values = pc.if_else(pc.is_finite(values), values, None)
+            return values.cast(pa.string())
+
+    def codes(self, column: str, levels: Sequence[str]) -> Array:
+        import pyarrow.compute as pc
+
+        labels = self.labels(column)
+        codes = pc.index_in(labels, pa.array(levels, pa.string())).fill_null(UNSEEN)
+        return np.where(labels.is_valid(), codes, MISSING)
+
+
+def sliced(batches: Iterator[pa.RecordBatch], p: int) -> Iterator[BatchCells]:
+    """The rows in runs short enough for p model columns."""
+    size = _MOST_CELLS // p
+    for batch in batches:
+        yield from (BatchCells(batch.slice(start, size)) for start in range(0, batch.num_rows, size))

@@ -1,0 +1,98 @@
+"""Side constraints from text such as "x1 + 2*x2 <= 1". The text is parsed, never evaluated."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.options import Options
+from lqs_scale.core.problem import Array, Side
+from lqs_scale.model.terms import Design
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# A term is a signed number, a signed name, or their product. Tokens are spelt by kind: s, n, * and v.
+_TERM = r"(?:n\*?v|v\*n|v|n)"
+_SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
+
+
+def side_constraints(options: Options, design: Design) -> Side:
+    """The constraints on β in the user's units. The balls leave the intercept free."""
+    names = {name: j for j, name in enumerate(design.terms)}
+    if design.intercept:
+        names.setdefault("intercept", 0)
+    rows = [row for text in options.constraints for row in _parse(text, names, design.p)]
+    slopes = np.eye(design.p)[int(design.intercept) :]
+    if options.linf is not None:
+        rows += [np.append(sign * unit, -options.linf) for unit in slopes for sign in (1, -1)]
+    table = np.array(rows).reshape(-1, design.p + 1)
+    ball = slopes if options.l1 or options.l2 else slopes[:0]
+    radii = (float(options.l1 or np.inf), float(options.l2 or np.inf))
+    return Side(table[:, :-1], -table[:, -1], ball, np.zeros(len(ball)), *radii)
+
+
+def _parse(text: str, names: dict[str, int], p: int) -> Iterator[Array]:
+    """Rows (a, c) that each say aβ + c ≤ 0."""
+    malformed = InputError(
+        f"cannot read the constraint {text!r}; write a linear relation with <=, >= or =, "
+        "such as 'x1 + 2*x2 <= 1', and put unusual names in `backticks`"
+    )
+    sides: list[list[tuple[str, str]]] = [[]]
+    relations = []
+    for kind, token in _tokens(str(text), names):
+        if kind == "r":
+            relations.append(token)
+            sides.append([])
+        else:
+            sides[-1].append((kind, token))
+    if not relations or not all(_SUM.fullmatch("".join(kind for kind, _ in side)) for side in sides):
+        raise malformed
+    sums = [_linear(side, names, p) for side in sides]
+    for relation, (left, right) in zip(relations, pairwise(sums), strict=True):
+        if not np.isfinite([left, right]).all():
+            raise malformed
+        if not (left - right)[:-1].any():
+            raise InputError(f"the constraint {text!r} involves no coefficient; name one or drop it")
+        if relation not in (">=", "≥"):
+            yield left - right
+        if relation not in ("<=", "≤"):
+            yield right - left
+
+
+def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
+    known = [re.escape(name) for name in sorted(names, key=len, reverse=True) if not re.fullmatch(_NUMBER, name)]
+    pattern = (
+        rf"`(?P<quoted>[^`]*)`|(?P<v>(?:{'|'.join(known) or '(?!)'})(?![\w.\[]))|(?P<n>{_NUMBER})"
+        r"|(?P<r><=|>=|==?|≤|≥)|(?P<s>[-+])|(?P<word>\w[\w.]*(?:\[[^\]]*\])?)|(?P<other>\S)"
+    )
+    for match in re.finditer(pattern, text):
+        kind = str(match.lastgroup)
+        token = match[kind]
+        if kind in ("quoted", "word"):
+            alike = [token] if token in names else [n for n in names if n.casefold() == token.casefold()]
+            if len(alike) != 1:
+                raise InputError(f"in the constraint {text!r}: {unknown('coefficient', token, names)}")
+            yield "v", alike[0]
+        elif kind == "other":
+            yield ("*" if token == "*" else "?"), token
+        else:
+            yield kind, token
+
+
+def _linear(tokens: list[tuple[str, str]], names: dict[str, int], p: int) -> Array:
+    """Coefficients of a well-formed sum, with its constant last."""
+    total = np.zeros(p + 1)
+    factor, position, inside = 1.0, p, False
+    for kind, token in [*tokens, ("s", "+")]:
+        if kind == "s" and inside:
+            total[position] += factor
+            factor, position = 1.0, p
+        inside = kind != "s"
+        if kind == "v":
+            position = names[token]
+        elif kind == "n":
+            factor *= float(token)
+        elif token == "-":
+            factor = -factor
+    return total

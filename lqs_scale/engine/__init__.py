@@ -1,0 +1,1 @@
+"""The steps that estimators share: passes, the sample, whitening, starts and exact ranking."""

@@ -1,0 +1,1 @@
+"""Mixed-integer models of a regression, and running them."""

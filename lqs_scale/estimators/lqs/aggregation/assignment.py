@@ -1,0 +1,224 @@
+"""Sending rows to clusters: to the nearest k-means cell, then down that cell's splits."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.problem import Array
+from lqs_scale.engine.whitening import Basis
+from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
+from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+
+_FAR = 1000.0
+"""Coordinates beyond this are compressed, since faiss squares them in float32."""
+_EDGE = 2.0
+"""In objectives. Residuals beyond it are all simply outliers, so the stretch stops there."""
+_AT_ONCE = 8
+"""Centroids whose scores for one tile fit in the first-level cache."""
+
+
+class Space(NamedTuple):
+    """Where rows are clustered: whitened x and residual, and the residual again, clipped and stretched.
+
+    The stretched coordinate keeps inliers and outliers apart. Far values are compressed
+    logarithmically, so that faiss's float32 can hold them.
+    """
+
+    centre: Array
+    matrix: Array
+    stretch: float
+
+    @staticmethod
+    def of(basis: Basis, stretch: float) -> "Space":
+        p = len(basis.base)
+        matrix = np.zeros((p + 1, p + 1))
+        matrix[:p, :p], matrix[p] = basis.whiten, np.append(-basis.base, 1) / basis.scale
+        return Space(np.append(basis.centre, basis.y_centre), matrix, stretch)
+
+    def points(self, xt: Array, y: Array) -> Array:
+        """One row per point."""
+        points, tile = np.empty((len(y), len(xt) + 2)), [tiles(len(xt) + 2) for _ in range(2)]
+        for start in range(0, len(y), TILE):
+            size = min(TILE, len(y) - start)
+            _place(self, xt, y, start, size, tile[0], tile[1])
+            points[start : start + size] = tile[1][:, :size].T
+        return points
+
+
+class Forest(NamedTuple):
+    """Splits for several cluster counts below the same cells. A link ~c, being negative, is cluster c."""
+
+    centroids: Array
+    roots: Array
+    """Per cluster count and cell: the first split, or a link to a cluster."""
+    splits: Array
+    """Per split: the coordinate, and the links for points up to and above the threshold."""
+    thresholds: Array
+    parents: Array = np.zeros(0, np.int64)
+    """Per cluster: the one of the count before that holds it, or −1 where the two counts are not nested."""
+
+
+@vectorised
+def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Array, points: Array) -> None:
+    p = len(space.centre) - 1
+    for j in range(p + 1):
+        source, target, middle = xt[j, start:] if j < p else y[start:], centred[j], space.centre[j]
+        for i in range(size):
+            target[i] = source[i] - middle
+    multiply_tile(space.matrix, centred, size, points)
+    for k in range(p + 1):
+        point, far = points[k, :size], 0
+        for i in range(size):
+            far += not abs(point[i]) <= _FAR
+        for i in range(size if far else 0):
+            if not abs(point[i]) <= _FAR:
+                length = abs(point[i]) if abs(point[i]) < 1e300 else 1e300
+                point[i] = math.copysign(_FAR * (1 + math.log(length / _FAR)), point[i])
+    residual, stretched = points[p], points[p + 1]
+    for i in range(size):
+        clipped = residual[i] if residual[i] < _EDGE else _EDGE
+        stretched[i] = space.stretch * (clipped if clipped > -_EDGE else -_EDGE)
+
+
+@vectorised
+def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: Array) -> None:
+    best = scores[-1, :size]
+    best[:] = -np.inf
+    for c in range(len(centroids)):
+        if c % _AT_ONCE == 0:
+            multiply_tile(centroids[c : c + _AT_ONCE], points, size, scores)
+        score, offset = scores[c % _AT_ONCE], dot(centroids[c], centroids[c]) / 2
+        for i in range(size):
+            new, old, cell = score[i] - offset, best[i], cells[i]
+            best[i] = new if new > old else old
+            cells[i] = cell + (c - cell) * (new > old)
+
+
+@vectorised
+def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Array, moving: Array) -> None:
+    """One step at a time for all rows still on their way, so that no branch depends on a split just computed."""
+    count, roots, splits, thresholds = unsigned(0), forest.roots[level], forest.splits, forest.thresholds
+    for i in range(len(labels)):
+        labels[i] = link = roots[unsigned(cells[i])]
+        moving[count] = i
+        count += unsigned(link >= 0)
+    while count:
+        total, count = count, unsigned(0)
+        for k in range(total):
+            i = moving[k]
+            node = unsigned(labels[i])
+            above = points[unsigned(splits[node, 0]), i] > thresholds[node]
+            labels[i] = link = splits[node, unsigned(1) + unsigned(above)]
+            moving[count] = i
+            count += unsigned(link >= 0)
+    for i in range(len(labels)):
+        labels[i] = ~labels[i]
+
+
+def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
+    """Each row's cluster at each count."""
+    return _label_all(space, forest, xt, y)
+
+
+class _Room(NamedTuple):
+    centred: Array
+    points: Array
+    scores: Array
+    cells: Array
+    moving: Array
+    labels: Array
+
+
+@kernel
+def _room(space: Space, forest: Forest) -> _Room:
+    m, labels = len(space.centre) + 1, np.empty((len(forest.roots), TILE), np.int64)
+    return _Room(
+        tiles(m), tiles(m), tiles(_AT_ONCE + 1), np.zeros(TILE, np.int64), np.empty(TILE + 1, np.uint64), labels
+    )
+
+
+@kernel
+def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: int, room: _Room) -> None:
+    _place(space, xt, y, start, size, room.centred, room.points)
+    _nearest(forest.centroids, room.points, size, room.scores, room.cells)
+    last = len(forest.roots) - 1
+    for level in range(last, -1, -1):
+        own, finer = room.labels[level, :size], room.labels[min(level + 1, last)]
+        if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
+            for i in range(size):
+                own[i] = forest.parents[unsigned(finer[i])]
+        else:
+            _descend(forest, level, room.points, room.cells, own, room.moving)
+
+
+@kernel
+def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
+    labels, room = np.empty((len(forest.roots), len(y)), np.int64), _room(space, forest)
+    for start in range(0, len(y), TILE):
+        size = min(TILE, len(y) - start)
+        _label(space, forest, xt, y, start, size, room)
+        for level in range(len(labels)):
+            assign(labels[level, start:], room.labels[level, :size])
+    return labels
+
+
+@kernel
+def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array) -> None:
+    """From each row of the tile to the centre of its cluster. `centres` holds one centre after another."""
+    m = len(centred) - 1
+    out[:] = 0.0
+    for j in range(0, m - 3, 4):
+        a, b, c, d, own = centred[j], centred[j + 1], centred[j + 2], centred[j + 3], centres[j:]
+        for i in range(len(out)):
+            at = unsigned(labels[i] * m)
+            first, second = a[i] - own[at], b[i] - own[at + unsigned(1)]
+            third, fourth = c[i] - own[at + unsigned(2)], d[i] - own[at + unsigned(3)]
+            out[i] += (first * first + second * second) + (third * third + fourth * fourth)
+    for j in range(m - m % 4, m):
+        for i in range(len(out)):
+            out[i] += (centred[j, i] - centres[unsigned(labels[i] * m + j)]) ** 2
+
+
+@kernel
+def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
+    distances, far = room.scores[0, : len(w)], True
+    for level in range(len(room.labels) - 1, -1, -1):
+        labels = room.labels[level]
+        for i in range(len(w)):
+            weights[unsigned(labels[i])] += w[i]
+        if far:
+            _squared_distances(room.centred, labels, centres, distances)
+            far = False
+            for i in range(len(w)):
+                if not distances[i] < near[unsigned(labels[i])]:
+                    farthest[labels[i]], far = max(farthest[labels[i]], distances[i]), True
+
+
+@kernel
+def _count_all(space: Space, forest: Forest, xt: Array, y: Array, w: Array, clusters: tuple[Array, ...]) -> None:
+    centres, near, weights, farthest = clusters
+    room = _room(space, forest)
+    for start in range(0, len(y), TILE):
+        _label(space, forest, xt, y, start, min(TILE, len(y) - start), room)
+        _count(room, w[start : start + TILE], centres, near, weights, farthest)
+
+
+@dataclass(frozen=True)
+class ClusterJob:
+    """Each cluster's weight, and its largest squared distance from its representative in the user's units."""
+
+    space: Space
+    forest: Forest
+    representatives: Array
+    """x and then y, one row per cluster."""
+    near: Array
+    """Per cluster: a squared distance below which a row cannot be the farthest, at that count or a smaller one."""
+
+    def visit(self, block: Block, tally: Tally) -> None:
+        weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
+        farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
+        centres = (self.representatives - self.space.centre).ravel()
+        _count_all(self.space, self.forest, block.xt, block.y, block.w, (centres, self.near, weights, farthest))

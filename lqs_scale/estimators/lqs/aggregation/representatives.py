@@ -1,0 +1,92 @@
+"""Weighted representatives, and how much may be lost by fitting them instead of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.core.blocks import Tally
+from lqs_scale.core.problem import Array, Problem, Side, dense
+from lqs_scale.engine.whitening import Basis
+from lqs_scale.estimators.lqs.aggregation.assignment import ClusterJob, Space
+from lqs_scale.estimators.lqs.aggregation.balancing import Clustering, cluster
+from lqs_scale.model.result import Aggregation
+
+
+@dataclass(frozen=True)
+class Representatives:
+    problem: Problem
+    """In the user's units. Its weights count all rows, and its q is that of all rows."""
+    distance: float
+    """The paper's D: the largest distance in (x, y) from a row to its representative."""
+    labels: Array
+    """The cluster of each sampled row."""
+
+    def loss(self, beta: Array, intercept: bool, lower_bound: float, box: tuple[Array, Array]) -> Aggregation:
+        """f(β) − f(β*) ≤ Δ(β) + Δ(β*) + f̂(β) − min f̂, where Δ(β) ≤ D·√(1 + ‖slopes‖²).
+
+        `lower_bound` is at most min f̂ over the box, whose centre and half-widths bound the slopes of β*.
+        """
+        slopes = slice(int(intercept), None)
+        steepest = (np.abs(box[0]) + box[1])[slopes]
+        drift = sum(self.distance * np.hypot(1, np.linalg.norm(b)) for b in (beta[slopes], steepest))
+        gap = max(self.problem.objective(beta) - lower_bound, 0)
+        return Aggregation(
+            clusters=self.problem.n,
+            heaviest=float(self.problem.w.max()),
+            total_weight=self.problem.total,
+            D=self.distance,
+            two_d=2 * self.distance,
+            corrected_bound=float(min(drift + gap, np.finfo(float).max)),
+        )
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The sample's clusters at each count, and the job that weighs them on all rows.
+
+    A representative is the centroid of its cluster's sampled rows. With no more rows than clusters,
+    each row stands for itself.
+    """
+
+    clustering: Clustering
+    job: ClusterJob
+    side: Side
+
+    @staticmethod
+    def of(
+        sample: Problem, basis: Basis, counts: Sequence[int], stretch: float, sampled: bool, seed: int
+    ) -> "Clusters":
+        counts, space = sorted({min(count, sample.n) for count in counts}), Space.of(basis, stretch)
+        clustering = cluster(sample, space, counts, sampled, seed)
+        labels, size, w = clustering.labels.ravel(), clustering.starts[-1], np.tile(sample.w, len(counts))
+        shares = w / np.bincount(labels, w, size)[labels]
+        means = np.array([np.bincount(labels, shares * np.tile(v, len(counts)), size) for v in (*sample.xt, sample.y)])
+        job = ClusterJob(space, clustering.forest, dense(means.T), _near(sample, clustering, means))
+        return Clusters(clustering, job, sample.side)
+
+    def representatives(self, tally: Tally, q: float) -> list[Representatives]:
+        starts, centroids, weights, found = (
+            self.clustering.starts,
+            self.job.representatives.T,
+            tally.sums["weights"],
+            [],
+        )
+        for start, stop, members in zip(starts, starts[1:], self.clustering.labels, strict=False):
+            used = start + np.flatnonzero(weights[start:stop])
+            problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, weights[used], self.side)
+            distance = min(float(np.sqrt(tally.maxima["farthest"][used].max())), 1e300)
+            found.append(Representatives(problem, distance, members - start))
+        return found
+
+
+def _near(sample: Problem, clustering: Clustering, centroids: Array) -> Array:
+    """`ClusterJob.near`. The sample shows how large D is at least, and the triangle inequality does the rest."""
+    radii, z = np.zeros(clustering.starts[-1]), np.vstack([sample.xt, sample.y])
+    for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
+        radii[start:stop] = np.linalg.norm(z - centroids.take(members, axis=1), axis=0).max() * (1 - 1e-6)
+        if start:
+            parents = clustering.forest.parents[start:stop]
+            apart = np.linalg.norm(centroids[:, start:stop] - centroids[:, parents], axis=0)
+            radii[start:stop] = np.minimum(radii[start:stop], radii[parents] - apart) * (parents >= 0)
+    return np.nan_to_num(np.maximum(radii, 0) ** 2, posinf=0)

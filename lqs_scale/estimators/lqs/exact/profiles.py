@@ -1,0 +1,76 @@
+"""Branch and bound over hyperplanes on the profiles of clusters. The fastest search when rows are many."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem, Side
+from lqs_scale.estimators.lqs.exact.boxes import BoxTree
+from lqs_scale.estimators.lqs.exact.cells import Cells, cells_of
+from lqs_scale.estimators.lqs.exact.nesting import nest
+from lqs_scale.estimators.lqs.exact.profile_kernel import bench_for, explore
+from lqs_scale.estimators.lqs.exact.profile_table import profiles_for
+from lqs_scale.estimators.lqs.exact.tree import Explored, Order
+
+_SECONDS_PER_ROW = 1e-9
+"""The estimated cost of one row in one table, which budgets count instead of the clock."""
+_FEW_ROWS = 200
+"""Boxes narrower than this over n leave so few rows undecided that a list of them beats a table."""
+_SMALL_PER_CALL = 16
+"""Small boxes that are gathered before the search on rows takes them."""
+_DEPTH = 100
+"""Halvings per coordinate that the stack has room for, more than float64 allows."""
+
+
+def _cell_count(n: int) -> int:
+    """More cells mean fewer tables, but each cell costs as much as some 500 rows."""
+    return 1 + int(0.25 * math.sqrt(n))
+
+
+@dataclass(frozen=True)
+class ProfileTree:
+    cells: Cells
+    boxes: BoxTree
+    """Takes over the boxes that are too small for tables."""
+
+    @staticmethod
+    def of(problem: Problem, count: int | None = None) -> "ProfileTree":
+        """Side constraints are not used, which is valid but proves little where they bind."""
+        cells = cells_of(problem.w, np.vstack([-problem.xt, problem.y]), None, count or _cell_count(problem.n))
+        return ProfileTree(cells, BoxTree.of(problem, clusters=False))
+
+    @staticmethod
+    def of_clusters(w: Array, z: Array, extents: Array, q: float) -> "ProfileTree":
+        boxes = BoxTree(nest(w, z, extents, clusters=False), q, Side.none(len(z) - 1))
+        return ProfileTree(cells_of(w, z, extents, _cell_count(len(w))), boxes)
+
+    @property
+    def quantum(self) -> float:
+        return self.boxes.quantum
+
+    def roots(self) -> Array:
+        return self.boxes.roots()
+
+    def explore(self, order: Order) -> Explored:
+        cells, m, top = self.cells, self.boxes.m, len(order.tasks)
+        stack, small = np.empty((top + _DEPTH * m, 2 * m)), np.empty((_SMALL_PER_CALL, 2 * m))
+        stack[:top] = order.tasks
+        smallest, best, budget = max(_FEW_ROWS / len(cells.w), 1e-4), np.zeros(m), order.seconds / _SECONDS_PER_ROW
+        memory = stack, top, profiles_for(cells), bench_for(cells)
+        top, count, nodes, work = explore(cells, self.boxes.q, order.cutoff, *memory, budget, smallest, small, best)
+        rest = Explored(small[:0], None, order.cutoff, 0, 0.0)
+        if count:
+            seconds = max(order.seconds - work * _SECONDS_PER_ROW, order.seconds / 2)
+            rest = self.boxes.explore(order._replace(tasks=small[:count][::-1], seconds=seconds))
+        found = self._checked(best, order.cutoff) if rest.found is None else rest.found
+        seconds = work * _SECONDS_PER_ROW + rest.seconds + 1e-4
+        return Explored(np.concatenate([stack[:top], rest.leftover]), found, rest.floor, nodes + rest.nodes, seconds)
+
+    def _checked(self, w: Array, t: float) -> Array | None:
+        """The coefficients of the hyperplane w, if it covers q."""
+        if w[-1] <= 0:
+            return None
+        table = self.boxes.items.table[:, self.boxes.items.levels[-2] :]
+        covered = np.abs(w.astype(np.float32) @ table[1 : len(w) + 1]) <= np.float32(t * w[-1])
+        return w[:-1] / w[-1] if (table[0] * covered).sum(dtype=float) >= self.boxes.q else None

@@ -1,0 +1,155 @@
+"""Choosing between the two searches, and raising the lower bound while time allows."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.problem import Array, Problem, Side
+from lqs_scale.estimators.lqs.exact.boxes import BoxTree
+from lqs_scale.estimators.lqs.exact.nesting import nest
+from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
+from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
+from lqs_scale.estimators.lqs.exact.tree import Proof, Tree
+from lqs_scale.runtime.base import Runtime
+
+MAX_BOX_COEFFICIENTS = 8
+"""The number of boxes grows exponentially with p; beyond this none is proved in minutes."""
+_PROFILES_FROM = 800
+"""With fewer rows, a table costs more than looking at them."""
+_SLOW_START = 0.3
+"""Estimated seconds that the favourite gets to itself."""
+
+
+def rows_are_promising(n: int, p: int, share: float) -> bool:
+    """Whether the search over n rows, of which `share` must be covered, might end within seconds."""
+    spare = n * (1 - share)
+    most = {1: 5000, 2: 5000, 3: 5000, 4: 5000, 5: 2500, 6: 1200, 7: 500, 8: 250, 9: 150, 10: 100}.get(p, 0)
+    few = math.lgamma(spare + p + 2) - math.lgamma(spare + 1) - math.lgamma(p + 2) < math.log(1e11)
+    return n <= most or (few and n * spare < 1e6) or (share > 0.7 and n <= 3 * most)
+
+
+def boxes_are_promising(n: int, p: int) -> bool:
+    return n <= {1: 200_000, 2: 200_000, 3: 100_000, 4: 15_000}.get(p, 0)
+
+
+def is_flat(user: Problem, intercept: bool) -> bool:
+    """Whether one feature has the same value on q rows. Then no box of steep enough hyperplanes is pruned."""
+    for values in user.xt[int(intercept) :]:
+        common = np.quantile(values[:: 1 + user.n // 5000], [0.2, 0.5, 0.8], method="lower") if intercept else [0]
+        if any(user.w @ (values == value) >= user.q for value in common):
+            return True
+    return False
+
+
+@dataclass
+class Ladder:
+    """Proves a series of ever smaller gaps on one tree. `weight` is its share of the work."""
+
+    tree: Callable[[], Tree]
+    gaps: Iterator[float]
+    weight: float = 1.0
+    clock: float = 0.0
+    proof: Proof | None = None
+
+
+def row_ladders(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[Ladder]:
+    """Straight for the goal, with a ladder of easier proofs beside it in case that takes too long."""
+    tree = cache(lambda: RowTree.of(problem, beta))
+    rungs = [rung for rung in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if rung > gap]
+    return [Ladder(tree, iter([gap])), Ladder(tree, iter(rungs), 0.7 if anytime else 0.15, _SLOW_START)]
+
+
+def _profiles_pay(n: int, side: Side) -> bool:
+    return n >= _PROFILES_FROM and side.a.shape[1] > 1 and not side.active
+
+
+def hyperplane_tree(problem: Problem) -> Tree:
+    return ProfileTree.of(problem) if _profiles_pay(problem.n, problem.side) else BoxTree.of(problem)
+
+
+def cluster_tree(w: Array, z: Array, extents: Array, q: float, side: Side) -> Tree:
+    """The same search, on a summary of the rows."""
+    if _profiles_pay(len(w), side):
+        return ProfileTree.of_clusters(w, z, extents, q)
+    return BoxTree(nest(w, z, extents), q, side)
+
+
+def box_ladder(tree: Callable[[], Tree], gap: float, anytime: bool) -> Ladder:
+    """Costs rise steeply as the gap shrinks, so the earlier rungs of this ladder come almost free."""
+    ratio, last = 2 if anytime else 4, max(gap, 0.01 / 4)
+    rungs = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
+    return Ladder(cache(tree), iter(rungs + [gap] * (gap < last)))
+
+
+def ladders(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[Ladder]:
+    """Both searches where both apply, with most of the work going to the likelier winner."""
+    n, p, share = problem.n, problem.p, problem.q / problem.total
+    spare = n * (1 - share)
+    by_rows = row_ladders(problem, beta, gap, anytime) if n * spare <= 4e8 else []
+    by_boxes = []
+    if p <= MAX_BOX_COEFFICIENTS and not flat and spare >= 50:
+        by_boxes = [box_ladder(lambda: hyperplane_tree(problem), gap, anytime)]
+    first, second = (by_boxes, by_rows) if spare > 3 * p**3 else (by_rows, by_boxes)
+    if first and second is by_rows and not rows_are_promising(n, p, share):
+        second = second[:1] if gap <= TOLERANCE else []
+    for ladder in second if first else []:
+        ladder.weight /= 6
+        ladder.clock += _SLOW_START
+    return first + second
+
+
+@dataclass
+class Prover:
+    """Runs ladders against one incumbent. All figures are in the working basis."""
+
+    beta: Array
+    objective: float
+    improve: Callable[[Array, float], tuple[Array, float] | None]
+    """Given what a search found and the objective to beat, a better fit and its objective, if any."""
+    runtime: Runtime
+    control: Control
+    rounding: float = 0.0
+    bound: float = 0.0
+    nodes: int = 0
+    seconds: float = field(default=0.0, init=False)
+
+    def reached(self, gap: float) -> bool:
+        return self.bound + self.rounding >= self.objective * (1 - gap) * (1 - 1e-12)
+
+    def run(self, active: list[Ladder], gap: float, seconds: float, patience: float = math.inf) -> None:
+        """Work until the gap is proved, `seconds` are spent, or `patience` is and nothing was proved."""
+        while active and not self.reached(gap) and not self.control.should_stop():
+            if self.seconds > (seconds if self.bound else min(seconds, patience)):
+                return
+            ladder = min(active, key=lambda ladder: ladder.clock)
+            if not self._advance(ladder):
+                active = [other for other in active if other is not ladder]
+
+    def _advance(self, ladder: Ladder) -> bool:
+        """One round. False once the ladder has no more to give."""
+        while ladder.proof is None or self.reached(ladder.proof.gap):
+            gap = next(ladder.gaps, None)
+            if gap is None:
+                return False
+            ladder.proof = Proof(ladder.tree(), gap)
+        proof = ladder.proof
+        nodes, seconds = proof.nodes, proof.seconds
+        cutoff = self.objective * (1 - proof.gap)
+        for found in proof.advance(cutoff, self.beta, self.runtime):
+            self.beta, self.objective = self.improve(found, self.objective) or (self.beta, self.objective)
+        self.nodes += proof.nodes - nodes
+        self.seconds += proof.seconds - seconds
+        ladder.clock += (proof.seconds - seconds) / ladder.weight
+        if proof.floor == 0 and self.objective * (1 - proof.gap) < cutoff:
+            # It failed against an incumbent that has since been beaten.
+            ladder.proof = Proof(proof.tree, proof.gap)
+            return True
+        if proof.finished:
+            self.bound = max(self.bound, proof.floor)
+            self.control.on_stage(f"Proving a lower bound: the gap is {1 - self.bound / (self.objective or 1):.2%}")
+            ladder.proof = None
+        return proof.floor > 0

@@ -1,0 +1,91 @@
+"""Branch and bound over rows. Fast when there are few rows or few may be left out, at any p."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.estimators.lqs.exact.row_kernel import Groups, explore, stack_for
+from lqs_scale.estimators.lqs.exact.tree import Explored, Order
+from lqs_scale.kernels.dense import scratch_for
+
+TOLERANCE = 1e-8
+"""A fit must beat the incumbent by this share of it to count as better."""
+_MAX_HALVINGS = 7
+"""A task stores its case in one signed byte, which holds 2⁷ of them."""
+
+
+@dataclass(frozen=True)
+class RowTree:
+    """A task is each row's status, followed by the number of its pigeonhole case."""
+
+    problem: Problem
+    cases: list[Groups]
+    discard: bool
+    quantum: float = 0.02
+
+    @staticmethod
+    def of(problem: Problem, beta: Array, pigeonhole: bool = True, discard: bool = True) -> "RowTree":
+        """With both additions off this is the plain search, which the benchmarks compare against."""
+        unit = problem.weight_unit
+        q = math.ceil(problem.q / unit) * unit
+        if not pigeonhole:
+            return RowTree(problem, [_groups([(0, problem.n, problem.total - q)])], discard)
+        # Halving pays until the innermost group need hold only about 0.6 p of the covered rows.
+        covered = q * problem.n / problem.total
+        depth = min(_MAX_HALVINGS, max(0, math.floor(math.log2(covered / max(2, 0.6 * problem.p)))))
+        rows = np.argsort(np.abs(problem.residuals(beta)), kind="stable")
+        problem = problem.take(_interleave(rows, depth), problem.q)
+        weights = np.append(0, np.cumsum(problem.w))
+        return RowTree(problem, [_groups(c) for c in _cases(weights, 0, problem.n, q, unit, depth)], discard)
+
+    def roots(self) -> Array:
+        tasks = np.zeros((len(self.cases), self.problem.n + 1), np.int8)
+        tasks[:, -1] = np.arange(len(tasks))
+        return tasks
+
+    def explore(self, order: Order) -> Explored:
+        problem = self.problem
+        n, p = problem.n, problem.p
+        stack, scratch = stack_for(n, p, max(len(case.start) for case in self.cases)), scratch_for(problem.xt)
+        leftover = np.empty((len(stack.states), n + 1), np.int8)
+        per_step = 1e-9 * (2 + 0.5 * p)
+        cutoff, best, tasks = order.cutoff, np.array(order.beta), np.array(order.tasks)
+        floor, nodes, seconds, waiting, count = np.inf, 0, 0.0, len(tasks), 0
+        while waiting and not count and seconds <= order.seconds:
+            waiting -= 1
+            task, budget = tasks[waiting], (order.seconds - seconds) / per_step
+            node = problem, self.cases[task[-1]], task, stack, scratch, cutoff, 1 - TOLERANCE
+            cutoff, least, visited, work, count = explore(*node, self.discard, budget, best, leftover)
+            floor, nodes, seconds = min(floor, least), nodes + visited, seconds + work * per_step + 5e-6
+        remaining = np.concatenate([tasks[:waiting], leftover[:count][::-1]])
+        return Explored(remaining, best if cutoff < order.cutoff else None, min(floor, cutoff), nodes, seconds)
+
+
+def _interleave(rows: Array, depth: int) -> Array:
+    """Deal the rows into halves, quarters and so on, so that each part looks like the whole."""
+    if depth == 0:
+        return rows
+    return np.concatenate([_interleave(rows[1::2], depth - 1), _interleave(rows[::2], depth - 1)])
+
+
+def _cases(
+    weights: Array, start: int, stop: int, need: float, unit: float, depth: int
+) -> list[list[tuple[int, int, float]]]:
+    """If these rows hold `need` of the covered weight, one of their halves holds its share of that."""
+    total = weights[stop] - weights[start]
+    if need > total:
+        return []
+    here = (start, stop, total - need)
+    if depth == 0 or stop - start < 2:
+        return [[here]]
+    middle = (start + stop) // 2
+    left = round((need + unit) * (weights[middle] - weights[start]) / total / unit) * unit
+    halves = (start, middle, left), (middle, stop, need - left + unit)
+    return [[here, *rest] for half in halves for rest in _cases(weights, *half, unit, depth - 1)]
+
+
+def _groups(chain: list[tuple[int, int, float]]) -> Groups:
+    start, stop, spare = zip(*chain, strict=True)
+    return Groups(np.array(start), np.array(stop), np.array(spare, np.float64))

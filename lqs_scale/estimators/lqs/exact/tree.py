@@ -1,0 +1,83 @@
+"""What the two branch-and-bound searches have in common, and how their work is shared out."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.runtime.base import Runtime
+
+
+class Order(NamedTuple):
+    """One lane's work in one round: open nodes, last first, and the estimated seconds it may take."""
+
+    tasks: Array
+    cutoff: float
+    beta: Array
+    seconds: float
+
+
+class Explored(NamedTuple):
+    leftover: Array
+    found: Array | None
+    """Coefficients that seem to beat the cutoff. The caller checks them."""
+    floor: float
+    """Some nodes were given up, and are known only to hold nothing below this."""
+    nodes: int
+    seconds: float
+
+
+class Tree(Protocol):
+    @property
+    def quantum(self) -> float:
+        """Estimated seconds per lane and round: enough to repay picking up the open nodes again."""
+
+    def roots(self) -> Array:
+        """Nodes, one per array row, that between them hold every solution."""
+
+    def explore(self, order: Order) -> Explored: ...
+
+
+def _explore(tree: Tree, order: Order) -> Explored:
+    return tree.explore(order)
+
+
+@dataclass
+class Proof:
+    """An attempt to show that nothing scores below (1 − gap) times the incumbent.
+
+    It advances in rounds of fixed work, so its outcome does not depend on which lane finishes first.
+    """
+
+    tree: Tree
+    gap: float
+    tasks: Array = field(init=False)
+    floor: float = np.inf
+    nodes: int = 0
+    seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.tasks = self.tree.roots()
+
+    @property
+    def finished(self) -> bool:
+        return len(self.tasks) == 0 or self.floor == 0
+
+    def advance(self, cutoff: float, beta: Array, runtime: Runtime) -> list[Array]:
+        """Run one round, and return what it found."""
+        self.floor, lanes = min(self.floor, cutoff), runtime.lanes
+        if self.nodes == 0:
+            # Most small problems end here, before any thread wakes up.
+            order = Order(self.tasks, cutoff, beta, self.tree.quantum / 20)
+            waiting, outcomes = self.tasks[:0], [self.tree.explore(order)]
+        else:
+            seconds = min(self.tree.quantum * runtime.stretch, max(self.seconds / lanes, self.tree.quantum / 20))
+            waiting, dealt = self.tasks[: -200 * lanes], self.tasks[-200 * lanes :]
+            orders = [Order(dealt[k::lanes], cutoff, beta, seconds) for k in range(min(lanes, len(dealt)))]
+            outcomes = list(runtime.map(_explore, self.tree, orders))
+        self.tasks = np.concatenate([waiting, *(outcome.leftover for outcome in outcomes)])
+        self.floor = min(self.floor, *(outcome.floor for outcome in outcomes))
+        self.nodes += sum(outcome.nodes for outcome in outcomes)
+        self.seconds += sum(outcome.seconds for outcome in outcomes)
+        return [outcome.found for outcome in outcomes if outcome.found is not None]

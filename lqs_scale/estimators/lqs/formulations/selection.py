@@ -1,0 +1,20 @@
+"""The paper's β₁: z selects the covered rows, and δ the one whose residual is the objective.
+
+min δᵀ|r|   subject to   zᵢ·|rᵢ| ≤ δᵀ|r|,   Σδ = 1,   wᵀz ≥ q.
+"""
+
+import numpy as np
+
+from lqs_scale.engine.mip.regression import Instance, Regression
+
+
+def build(instance: Instance) -> Regression:
+    m = Regression(instance)
+    s, level, z = m.absolute_residuals(), m.level(), m.binary(m.covered)
+    delta = m.binary(np.arange(len(s)) == m.critical)
+    m.add(level == m.product(delta, s, m.big_m).sum())
+    m.add(m.product(z, s, m.big_m) <= level)
+    m.add(delta.sum() == 1)
+    m.add(m.w @ z >= m.q)
+    m.minimise(level)
+    return m

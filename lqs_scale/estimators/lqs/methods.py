@@ -1,0 +1,109 @@
+"""The methods that fit LQS. Every pass over the data is a call of `rows.run`, here or in a step that says so.
+
+sample → robust start → balanced clusters → MIP portfolio → polish → exact scoring → bound
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import replace
+from functools import partial
+
+from lqs_scale import solvers
+from lqs_scale.core.errors import InputError, option
+from lqs_scale.core.options import Options
+from lqs_scale.engine.ranking import Ranking
+from lqs_scale.engine.rows import Rows
+from lqs_scale.engine.solution import Solution
+from lqs_scale.engine.trials import Trial, Trials
+from lqs_scale.estimators.lqs import portfolio, proofs
+from lqs_scale.estimators.lqs.formulations import check_formulations
+from lqs_scale.estimators.lqs.objectives import score
+from lqs_scale.estimators.lqs.search.descent import Descents
+from lqs_scale.estimators.lqs.search.searching import least_squares, search
+
+_BEFORE_A_PROOF, _BESIDE_THE_PORTFOLIO = 0.3, 4
+"""The search's effort. A proof finds the optimum anyway; beside the portfolio, a thorough search costs little."""
+_BOUND_SECONDS = {"aggregate": 2.0, "search": 0.05, "mip": 0.0}
+"""Work for a bound that nobody asked for: a small share of what the method takes."""
+_RAY_START_SECONDS = 10.0
+"""With less time left, the portfolio runs on threads, since a private Ray would take most of it to start."""
+
+
+def by_either(rows: Rows, options: Options) -> Solution:
+    tuned = options.formulations or options.clusters or not (options.warm_start and options.polish)
+    if tuned or not proofs.exact_is_promising(rows):
+        return by_aggregation(rows, options)
+    trials = score(search(rows, options, _BEFORE_A_PROOF), options)[0]
+    trials, proved = proofs.prove_exactly(trials, options, proofs.AUTO_SECONDS, rows.runtimes.local)
+    if proved or rows.control.should_stop():
+        return trials.solution("exact", quantile=trials.objective)
+    return by_aggregation(rows, options, trials)
+
+
+def by_aggregation(rows: Rows, options: Options, attempt: Trials | None = None) -> Solution:
+    """`attempt` is an exact search that ran out of work. Its bound and its last trial are kept."""
+    solver, names = solvers.choose(options.solver), tuple(options.formulations or portfolio.DEFAULT_FORMULATIONS)
+    check_formulations(rows, names, solver, on_all_rows=False)
+    runtime = rows.runtimes.pick(needs_ray=rows.control.remaining() > _RAY_START_SECONDS)
+    runtime.start(partial(solvers.require, solver), len(names) * len(options.clusters or portfolio.DEFAULT_CLUSTERS))
+    trials = search(rows, options, _BESIDE_THE_PORTFOLIO) if options.warm_start else least_squares(rows)
+    if attempt is not None:
+        kept = Trial(attempt.items[-1].candidate, (attempt.basis.convert(attempt.gamma, trials.basis),))
+        trials = replace(trials.plus(kept), bound=attempt.bound)
+    descents = Descents.of(trials, options)
+    if trials.items and rows.control.should_stop():
+        return _finish("aggregate", options, *descents.finish(trials))
+
+    clusters = portfolio.cluster_sample(trials, options)
+    weights, *tallies = rows.run(clusters.job, *descents.jobs)
+    descents = descents.after(tallies)
+    # Where the scoring needs only one pass, there is none for the band to share, so it is collected now.
+    while descents.ranking.takes_one_pass and any(descents.jobs):
+        descents = descents.after(rows.run(*descents.jobs))
+    members = portfolio.members(trials, options, clusters.representatives(weights, rows.q), names, solver)
+    with ThreadPoolExecutor(1, "lqs-scale-polish") as helper:
+        polished = helper.submit(copy_context().run, descents.polished)
+        if runtime is rows.runtimes.local:
+            # It would queue behind the solvers for the same threads, and be the one that a time limit cuts off.
+            polished.result()
+        trials, members = portfolio.solve(trials, options, members, runtime)
+    solution = _finish("aggregate", options, *polished.result().finish(trials))
+    return replace(solution, aggregation=portfolio.least_loss(trials, members, solution.beta))
+
+
+def by_search(rows: Rows, options: Options) -> Solution:
+    trials = search(rows, options)
+    return _finish("search", options, *Descents.of(trials, options).finish(trials))
+
+
+def by_branching(rows: Rows, options: Options) -> Solution:
+    if not rows.complete:
+        remedy = f"use {option('gap')} to bound the fit instead"
+        raise InputError(f"{rows.count} rows are too many for {option('method', 'exact')}; {remedy}")
+    trials = score(search(rows, options, _BEFORE_A_PROOF), options)[0]
+    trials, proved = proofs.prove_exactly(trials, options, math.inf, rows.runtimes.pick())
+    if not proved:
+        proofs.warn_of_open_gap(trials)
+    return trials.solution("exact", quantile=trials.objective)
+
+
+def by_mip(rows: Rows, options: Options) -> Solution:
+    solver = solvers.choose(options.solver)
+    names = tuple(options.formulations or ["indicator" if solver == "gurobi" else "big-m"])
+    check_formulations(rows, names, solver, on_all_rows=True)
+    trials = search(rows, options, _BEFORE_A_PROOF) if options.warm_start else least_squares(rows)
+    return _finish("mip", options, portfolio.solve_on_all_rows(trials, options, names, solver))
+
+
+def _finish(method: str, options: Options, trials: Trials, ranking: Ranking | None = None) -> Solution:
+    """Score the trials and bound the best. What the bound needs of all rows is gathered in the scoring's first pass."""
+    plan = proofs.plan_bound(trials, options, _BOUND_SECONDS[method])
+    trials, sums, summary = score(trials, options, ranking, plan.job)
+    trials = proofs.prove_bound(trials, options, plan, summary)
+    return trials.solution(method, quantile=trials.objective, sums=sums)
+
+
+METHODS: dict[str, Callable[[Rows, Options], Solution]]
+METHODS = {"auto": by_either, "aggregate": by_aggregation, "search": by_search, "exact": by_branching, "mip": by_mip}

@@ -1,0 +1,78 @@
+"""A fit, as one straight walk: Source → Rows → Solution → FitResult."""
+
+import numpy as np
+
+from lqs_scale import estimators, solvers
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import Options
+from lqs_scale.data.source import Source
+from lqs_scale.engine.reading import read_rows
+from lqs_scale.engine.rows import Rows
+from lqs_scale.engine.solution import Bound, Solution
+from lqs_scale.inference.scales import infer
+from lqs_scale.kernels.jit import announcing_compilation
+from lqs_scale.model.result import FitResult, Inference, tidy
+from lqs_scale.runtime.choice import runtimes
+from lqs_scale.runtime.threads import one_blas_thread
+
+OPTIMALITY_TOLERANCE = 1e-6
+"""A bound this close to the objective, relatively, proves it optimal. The solvers work to a tenth of that."""
+
+
+def fit(source: Source, options: Options, control: Control) -> FitResult:
+    estimator, options = estimators.choose(options)
+    solvers.require(options.solver)
+    with (
+        runtimes(options.ray, options.threads) as available,
+        one_blas_thread,
+        announcing_compilation(control.note),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        try:
+            rows = read_rows(source, estimator, options, control, available)
+            solution = estimator.solve(rows, options)
+            return _result(rows, options, solution, infer(rows, solution, options.cutoff))
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"
+            ) from error
+        except KeyboardInterrupt:
+            # Solvers on other threads must hear of it, or leaving this block would wait for them.
+            control.interrupted = True
+            raise
+
+
+def _result(rows: Rows, options: Options, solution: Solution, inference: Inference) -> FitResult:
+    design, objective, values = rows.design, solution.objective, solution.beta.tolist()
+    bound, allowance = solution.bound, 2 * inference.rounding * solution.sensitivity
+    if inference.exact_fit and solution.exact_is_optimal:
+        bound, allowance = Bound(), objective
+    optimal = objective - bound.value <= OPTIMALITY_TOLERANCE * abs(objective) + allowance
+    balls = {name: getattr(options, name) for name in ("l1", "l2", "linf")}
+    return FitResult(
+        target=design.target,
+        features=list(design.features),
+        levels={name: list(levels) for name, levels in design.levels.items()},
+        weights=design.weights,
+        n=tidy(rows.n),
+        rows_dropped=rows.dropped,
+        q=tidy(rows.q),
+        estimator=options.estimator,
+        constraints=[*options.constraints, *(f"{name} norm <= {size}" for name, size in balls.items() if size)],
+        intercept=values[0] if design.intercept else None,
+        coefficients=dict(zip(design.slopes, values[int(design.intercept) :], strict=True)),
+        objective=float(objective),
+        lower_bound=float(min(bound.value, objective)),
+        bound_scope=bound.scope,
+        status="optimal" if optimal else "feasible",
+        stopped=rows.control.stopped,
+        method=solution.method,
+        seed=options.seed,
+        passes=rows.passes.count,
+        aggregation=solution.aggregation,
+        candidates=solution.candidates,
+        winner=solution.winner,
+        inference=inference,
+        warnings=rows.control.warnings,
+    )

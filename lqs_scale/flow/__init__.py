@@ -1,1 +1,0 @@
-"""The stages that `pipeline.py` strings together."""

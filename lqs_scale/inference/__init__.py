@@ -1,0 +1,1 @@
+"""Scales, outliers and errors, computed from the returned coefficients on all rows."""

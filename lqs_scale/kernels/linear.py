@@ -1,0 +1,51 @@
+"""Small linear systems."""
+
+import math
+
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.dense import dot, subtract_multiple
+from lqs_scale.kernels.jit import kernel
+
+
+@kernel
+def cholesky(matrix: Array) -> bool:
+    """Overwrite the lower half with its Cholesky factor. False unless positive definite."""
+    for j in range(len(matrix)):
+        for k in range(j + 1):
+            value = matrix[j, k]
+            for m in range(k):
+                value -= matrix[j, m] * matrix[k, m]
+            if k < j:
+                matrix[j, k] = value / matrix[k, k]
+            elif value > 0:
+                matrix[j, j] = math.sqrt(value)
+            else:
+                return False
+    return True
+
+
+@kernel
+def solve_lower(factor: Array, vector: Array) -> None:
+    for j in range(len(vector)):
+        value = vector[j]
+        for k in range(j):
+            value -= factor[j, k] * vector[k]
+        vector[j] = value / factor[j, j]
+
+
+@kernel
+def solve_upper(factor: Array, vector: Array) -> None:
+    """Solve with the transpose of a lower triangular factor."""
+    for j in range(len(vector) - 1, -1, -1):
+        vector[j] /= factor[j, j]
+        for k in range(j):
+            vector[k] -= factor[j, k] * vector[j]
+
+
+@kernel
+def orthogonalise(vector: Array, basis: Array, count: int, along: Array) -> float:
+    """Remove the parts `along` the first orthonormal rows of `basis`; return the length that is left."""
+    for k in range(count):
+        along[k] = dot(vector, basis[k])
+        subtract_multiple(vector, along[k], basis[k])
+    return math.sqrt(dot(vector, vector))

@@ -1,0 +1,1 @@
+"""The result of a fit, its terms and its file."""

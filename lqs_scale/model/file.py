@@ -1,0 +1,58 @@
+"""Reading a model file back, with every field checked."""
+
+import json
+import math
+
+from pydantic import TypeAdapter, ValidationError
+
+from lqs_scale.core.errors import InputError, first_line
+from lqs_scale.model.result import FORMAT_VERSION, FitResult
+
+MAX_BYTES = 16 * 2**20
+"""Far above any model within the limit on coefficients."""
+
+
+def parse(content: bytes, name: str) -> FitResult:
+    def damaged(cause: str) -> InputError:
+        return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
+
+    if len(content) > MAX_BYTES:
+        raise damaged(f"over the limit of {MAX_BYTES // 2**20} MiB")
+    try:
+        fields = json.loads(content, parse_float=_finite, parse_constant=_finite)
+    except (ValueError, RecursionError) as error:
+        raise damaged(first_line(error)) from error
+    version = fields.get("format_version") if isinstance(fields, dict) else None
+    if type(version) is not int or version < 1:
+        raise damaged("no format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name!r} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade lqs-scale"
+        )
+    try:
+        result = TypeAdapter(FitResult).validate_json(json.dumps(fields), strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise damaged(f"{'.'.join(map(str, first['loc']))!r}: {first['msg']}") from error
+    if not _consistent(result):
+        raise damaged("its fields contradict each other")
+    return result
+
+
+def _finite(text: str) -> float:
+    value = float(text)
+    if not math.isfinite(value):
+        raise ValueError(f"{text[:20]} is not a finite number")
+    return value
+
+
+def _consistent(result: FitResult) -> bool:
+    design, inference, refit = result.design, result.inference, result.inference.refit
+    return (
+        all(name in result.features and 0 < len(v) == len(set(v)) for name, v in result.levels.items())
+        and sorted(design.slopes) == sorted(result.coefficients) == sorted(refit.coefficients)
+        and (refit.intercept is None) == (result.intercept is None)
+        and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
+        and 0 <= result.winner < len(result.candidates)
+        and min(inference.scale, inference.rounding) >= 0 < inference.cutoff
+    )

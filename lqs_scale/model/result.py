@@ -1,0 +1,269 @@
+"""The outcome of a fit. Its fields are the keys of the model file (docs/model-file.md)."""
+
+import json
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.files import replacing
+from lqs_scale.core.problem import Array
+from lqs_scale.model.terms import Design
+
+FORMAT_VERSION = 1
+
+Scope = Literal["global", "box"]
+
+
+def tidy(count: float) -> int | float:
+    """A weight as the result holds it: a whole one is an integer."""
+    return int(count) if count % 1 == 0 else float(count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One attempt. Both objectives are measured on all rows; a failed attempt has only `error`."""
+
+    source: str
+    formulation: str | None = None
+    clusters: int | None = None
+    solver: str | None = None
+    raw_objective: float | None = None
+    objective: float | None = None
+    seconds: float = 0.0
+    error: str | None = None
+    upper_bound: float | None = None
+    lower_bound: float | None = None
+    """The solver's bounds, on the model that it was given."""
+    seconds_to_best: float | None = None
+    nodes: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aggregation:
+    clusters: int
+    heaviest: float
+    total_weight: float
+    D: float
+    two_d: float
+    """The paper's figure. It is not a bound."""
+    corrected_bound: float
+    """Limits how far the objective is above that of any coefficients within the solver's box."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refit:
+    """Least squares on the inliers. The errors ignore that the inliers were chosen from the same data."""
+
+    intercept: float | None
+    coefficients: dict[str, float]
+    approximate_standard_errors: list[float | None]
+    approximate_95_intervals: list[tuple[float, float] | None]
+    """Both lists follow the order of β: the intercept, if any, and then the coefficients."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    initial_scale: float
+    scale: float
+    cutoff: float
+    rounding: float
+    """Residuals up to this size are zero as far as float64 can tell."""
+    exact_fit: bool
+    inliers: int | float
+    refit: Refit
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult:
+    """A fitted model, what was proved about it, and its outliers.
+
+    Attributes
+    ----------
+    intercept : float or None
+    coefficients : dict
+        Each term's coefficient, in the data's units.
+    objective : float
+        The criterion at these coefficients, on all rows.
+    lower_bound, bound_scope, status
+        What was proved.
+    inference : Inference
+        The scale, the count of inliers and the refit.
+
+    Every other key of the model file is an attribute too; see docs/model-file.md.
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> result = lqs_scale.fit(data)
+    >>> result.n, result.q
+    (8, 5)
+    """
+
+    format_version: int = FORMAT_VERSION
+    target: str
+    features: list[str]
+    levels: dict[str, list[str]]
+    weights: str | None
+    n: int | float
+    rows_dropped: int
+    q: int | float
+    estimator: str
+    constraints: list[str]
+    intercept: float | None
+    coefficients: dict[str, float]
+    objective: float
+    lower_bound: float
+    bound_scope: Scope
+    status: Literal["optimal", "feasible"]
+    stopped: Literal["time limit", "interrupt"] | None
+    method: str
+    seed: int
+    passes: int
+    aggregation: Aggregation | None
+    candidates: list[Candidate]
+    winner: int
+    inference: Inference
+    warnings: list[str]
+
+    @property
+    def design(self) -> Design:
+        levels = {name: tuple(values) for name, values in self.levels.items()}
+        return Design(self.target, tuple(self.features), self.intercept is not None, levels, self.weights)
+
+    @property
+    def gap(self) -> float:
+        """The share of the objective that other coefficients, within `bound_scope`, might still save.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).gap
+        0.0
+        """
+        if self.status == "optimal" or self.objective == 0:
+            return 0.0
+        return (self.objective - self.lower_bound) / abs(self.objective)
+
+    def beta(self, use: str = "lqs") -> Array:
+        """All coefficients, the intercept first.
+
+        Parameters
+        ----------
+        use : {"lqs", "refit"}
+            The robust fit, or least squares on its inliers.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).beta().shape
+        (2,)
+        """
+        if use not in ("lqs", "refit"):
+            raise unknown("fit", use, ("lqs", "refit"))
+        chosen: FitResult | Refit = self if use == "lqs" else self.inference.refit
+        first = [] if chosen.intercept is None else [chosen.intercept]
+        return np.array(first + [chosen.coefficients[name] for name in self.design.slopes])
+
+    def outlier_threshold(self, cutoff: float | None = None) -> float:
+        """A row is an outlier if its absolute residual from the robust fit exceeds this.
+
+        Parameters
+        ----------
+        cutoff : float, optional
+            In scales. The default is the model's.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).outlier_threshold() < 2
+        True
+        """
+        cutoff = self.inference.cutoff if cutoff is None else cutoff
+        if not 0 < cutoff < np.inf:
+            raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
+        return max(cutoff * self.inference.scale, self.inference.rounding)
+
+    def plots(self, data: Any, cutoff: float | None = None) -> list[Any]:
+        """The figures of the report.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+            The rows to draw, with the target. Large data is sampled.
+        cutoff : float, optional
+
+        Returns
+        -------
+        list of Plot
+            Each has a `title`, a `caption`, and the image as the bytes `png`.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).plots(data)[0].title
+        'The data and both lines'
+        """
+        from lqs_scale import api
+
+        return api.plots(self, data, cutoff)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the model file.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).to_dict()["target"]
+        'y'
+        """
+        return asdict(self)
+
+    def to_json(self) -> str:
+        """The text of the model file.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> '"target": "y"' in lqs_scale.fit(data).to_json()
+        True
+        """
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model file to a local path, atomically.
+
+        Parameters
+        ----------
+        path : path
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lqs_scale.fit(data).save(f"{folder}/model.json")
+        """
+        if "://" in str(path):
+            raise InputError(f"save() writes local files, not {path!r}; upload the text of to_json()")
+        with replacing(Path(path)) as draft:
+            draft.write_text(self.to_json(), encoding="utf-8")
