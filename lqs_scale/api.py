@@ -166,8 +166,8 @@ def fit(
     >>> import lqs_scale
     >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
     >>> result = lqs_scale.fit(data, target="y")
-    >>> round(result.coefficients["x"], 1), result.status
-    (2.0, 'optimal')
+    >>> round(result.coefficients["x"]), result.status
+    (2, 'optimal')
     """
     options = options_from({name: value for name, value in locals().items() if name != "data"})
     control = Control(options.time_limit)

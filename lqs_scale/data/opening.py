@@ -81,12 +81,11 @@ class _BlockShard:
 
 def _dataset_source(dataset: Any) -> Source:
     """A Ray Dataset is materialised in the cluster's object store, and its blocks are the shards."""
-    from lqs_scale.runtime.on_ray import dataset_blocks
-
     dataset, shards, position = dataset.materialize(), [], 0
-    for reference, rows in dataset_blocks(dataset):
-        shards += [_BlockShard(reference, position)] * (rows > 0)
-        position += rows
+    for bundle in dataset.iter_internal_ref_bundles():
+        for reference, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
+            shards += [_BlockShard(reference, position)] * (metadata.num_rows > 0)
+            position += metadata.num_rows
     if not shards:
         raise InputError("the Ray Dataset has no rows; give one that has")
     first = dataset.take_batch(1000, batch_format="pyarrow").schema

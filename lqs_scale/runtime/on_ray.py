@@ -178,15 +178,6 @@ def _overdue(control: Control) -> bool:
     return control.interrupted or time.monotonic() > control.started + (control.time_limit or 0) + _GRACE
 
 
-def dataset_blocks(dataset: Any) -> list[tuple[Any, int]]:
-    """References to the blocks of a Ray Dataset, each with its number of rows."""
-    import ray
-
-    references = dataset.to_arrow_refs()
-    rows_in = ray.remote(num_cpus=0)(lambda block: len(block))
-    return list(zip(references, ray.get([rows_in.remote(block) for block in references]), strict=True))
-
-
 def fetch(reference: Any) -> Any:
     """An object from Ray's store, such as a block of a Ray Dataset."""
     import ray

@@ -78,13 +78,11 @@ class LocalCluster:
 
     def busy(self, title):
         """The worker nodes and processes that are running something of that name right now."""
-        found = []
-        for node in self.nodes[1:]:
-            for child in node.children(recursive=True):
-                with suppress(psutil.Error):
-                    if title in " ".join(child.cmdline()[:1]):
-                        found.append((node, child))
-        return found
+        # Listing every node's descendants at each poll would keep a core busy.
+        titled = [p for p in psutil.process_iter(["cmdline"]) if title in " ".join((p.info["cmdline"] or [])[:1])]
+        with suppress(psutil.Error):
+            return [(node, p) for p in titled for node in self.nodes[1:] if node.pid in [a.pid for a in p.parents()]]
+        return []
 
     def kill(self, node):
         self.nodes.remove(node)

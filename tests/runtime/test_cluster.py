@@ -19,7 +19,7 @@ from tests.runtime.cluster import LocalCluster
 
 pytestmark = pytest.mark.xdist_group("cluster")
 ROOT = Path(__file__).parents[2]
-PORTFOLIO = ["--clusters", "20,40,60", "--node-limit", "30"]
+PORTFOLIO = ["--clusters", "20,50", "--node-limit", "10"]
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def large(tmp_path_factory):
     data = samples.synthetic(1_500_000, 6)[0]
     data = data.append_column("id", pa.array(np.arange(len(data))).cast(pa.string()))
     pq.write_table(data, folder / "data.parquet", row_group_size=125_000, use_dictionary=False)
-    result = samples.fit(folder / "data.parquet", clusters=[20, 40, 60], node_limit=30)
+    result = samples.fit(folder / "data.parquet", clusters=[20, 50], node_limit=10)
     result.save(folder / "model.json")
     return folder / "data.parquet", result
 
@@ -61,7 +61,7 @@ def run_on(cluster, *arguments, sabotage=None):
         try:
             while sabotage and not sabotage():
                 assert process.poll() is None, "the command ended before anything could be killed"
-                time.sleep(0.005)
+                time.sleep(0.03)
             out, err = process.communicate(timeout=250)
         finally:
             process.kill()

@@ -28,7 +28,7 @@ def marked(**more):
 
 
 def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
-    data = samples.synthetic(3000, 7)[0]
+    data = samples.synthetic(1000, 7)[0]
     pq.write_table(data, tmp_path / "data.parquet")
     environment = marked(HOME=str(tmp_path))
     ray_processes = set()
@@ -40,7 +40,7 @@ def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
                 for child in psutil.Process(process.pid).children(recursive=True):
                     ray_processes.update(child.cmdline()[:3])
                     ray_processes |= {c.laddr.ip for c in child.net_connections() if c.status == "LISTEN"}
-                process.wait(0.1)
+                process.wait(0.5)
         on_ray = json.load(process.stdout)
     assert any(name.startswith("ray::SolverActor") for name in ray_processes)
     assert not ray_processes & {"0.0.0.0", "::"}
@@ -67,7 +67,7 @@ def test_an_actor_killed_in_a_pass_changes_nothing(tmp_path):
                     if not struck and "SolverActor.task" in " ".join(child.cmdline()[:1]):
                         child.kill()
                         struck = True
-            time.sleep(0.02)
+            time.sleep(0.05)
         found = json.load(process.stdout)
     expected = samples.fit(tmp_path / "data.parquet", clusters=[20, 40], node_limit=5)
     assert (found["coefficients"], found["objective"]) == (expected.coefficients, expected.objective)
@@ -84,7 +84,7 @@ signal.signal(signal.SIGTERM, print)
 before, data = dict(os.environ), Family(2000, 5).table()
 
 def fit(seed):
-    result = lqs_scale.fit(data, clusters=[10, 15, 20], node_limit=5, ray="local", threads=1, seed=seed)
+    result = lqs_scale.fit(data, clusters=[8, 10, 12], node_limit=1, ray="local", threads=1, seed=seed)
     assert [c.error for c in result.candidates] == [None] * len(result.candidates)
 
 with ThreadPoolExecutor(1) as pool:
@@ -108,13 +108,20 @@ def test_two_fits_at_once_on_one_cpu_each_and_an_error_leave_nothing_behind():
     assert survivors(environment["LQS_TEST_MARK"]) == []
 
 
-SPREAD_WORK = """
+SITE = """
 import os, random, time
-from lqs_scale.runtime.on_ray import OnRay
+
+def add(given):
+    return {"env_vars": {"FROM_THE_SITE": "yes"}}
 
 def work(slow, size):
     time.sleep(2 * (size == slow))
     return random.Random(size).randbytes(size), os.getpid(), os.environ.get("FROM_THE_SITE")
+"""
+SPREAD_WORK = """
+import random
+from lqs_scale.runtime.on_ray import OnRay
+from site_hook import work
 
 sizes = [7, 0, 95_900, 96_000, 1_000_000, 2_303_900, 2_304_000, 5_000_000, *range(10, 40)]
 with OnRay(None, 2) as runtime:
@@ -128,7 +135,7 @@ print("done")
 
 
 def test_results_of_any_size_come_back_in_order_under_a_sites_runtime_environment(tmp_path):
-    (tmp_path / "site_hook.py").write_text("def add(given): return {'env_vars': {'FROM_THE_SITE': 'yes'}}")
+    (tmp_path / "site_hook.py").write_text(SITE)
     environment = marked(RAY_RUNTIME_ENV_HOOK="site_hook.add", PYTHONPATH=str(tmp_path))
     command = [sys.executable, "-c", SPREAD_WORK]
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=100)

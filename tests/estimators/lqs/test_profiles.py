@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from tests.exact.test_exact import prove
 
 from lqs_scale.core.problem import Problem
 from lqs_scale.estimators.lqs.exact import profile_kernel, profiles
@@ -11,6 +10,7 @@ from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
 from lqs_scale.estimators.lqs.exact.tree import Order
 from tests import oracles, samples
+from tests.estimators.lqs.test_exact import prove
 
 
 def rows_near_a_fit(kind, n, p, seed, intercept=True):
