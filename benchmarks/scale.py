@@ -5,19 +5,15 @@ Needs about 20 GB of free disk and ten minutes, and deletes what it writes.
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
-from common import chosen, command, header, row, run, timed
+from common import chosen, command, header, row, run, timed, watched
 
 from lqs_scale.data.synthetic import Family
 
@@ -57,24 +53,6 @@ def write(folder, n, outliers_first):
 
 def scan_seconds(folder):
     return min(timed(lambda: sum(batch.num_rows for batch in ds.dataset(folder).to_batches()))[1] for _ in range(3))
-
-
-def watched(arguments, folder=None):
-    """A command's output and time, and the peak resident MB of the driver and of any Ray worker."""
-    began, peaks = time.perf_counter(), [0, 0]
-    with (
-        subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=folder) as process,
-        ThreadPoolExecutor(1) as waiter,
-    ):
-        driver, ended = psutil.Process(process.pid), waiter.submit(process.communicate)
-        while wait([ended], 0.25).not_done:
-            with suppress(psutil.Error, OSError, StopIteration):
-                for one in [driver, *(child for child in driver.children(True) if child.name().startswith("ray::"))]:
-                    lines = Path(f"/proc/{one.pid}/status").read_text().splitlines()
-                    peak = int(next(line for line in lines if line.startswith("VmHWM")).split()[1]) / 1000
-                    peaks[one is not driver] = max(peaks[one is not driver], peak)
-        assert process.returncode == 0
-        return ended.result()[0], time.perf_counter() - began, peaks
 
 
 def spread(values):

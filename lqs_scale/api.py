@@ -1,6 +1,7 @@
 """The Python interface."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields
@@ -14,6 +15,7 @@ from lqs_scale.core.errors import LqsWarning, unknown
 from lqs_scale.core.options import Options, TextFormat
 from lqs_scale.data.opening import open_source
 from lqs_scale.data.output import check_folder
+from lqs_scale.data.source import Request, Source
 from lqs_scale.data.storage import locate, read_bytes
 from lqs_scale.model import file as model_file
 from lqs_scale.model.result import FitResult
@@ -22,7 +24,10 @@ P = ParamSpec("P")
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, LqsWarning, stacklevel=4)
+    """Attributed to the first caller outside this package."""
+    frames = enumerate(inspect.stack(0), 1)
+    level = next((k for k, caller in frames if not caller.filename.startswith(os.path.dirname(__file__))), 1)
+    warnings.warn(message, LqsWarning, stacklevel=level)
 
 
 def _suggesting(function: Callable[P, FitResult]) -> Callable[P, FitResult]:
@@ -47,7 +52,20 @@ def options_from(settings: dict[str, Any]) -> Options:
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     from lqs_scale import fitting  # Loading and scoring a model need none of the compiled code.
 
-    return fitting.fit(open_source(data, options.text, control.note, options.categorical), options, control)
+    request = Request(options.categorical, (options.target, options.weights))
+    return fitting.fit(open_source(data, options.text, control.tell, request), options, control)
+
+
+def open_for(model: FitResult, data: Any, text: TextFormat, control: Control) -> Source:
+    """The data with its columns typed as the model needs them, and the others left as they are."""
+    numbers = [name for name in [*model.features, model.target, model.weights] if name not in model.levels]
+    return open_source(data, text, control.tell, Request(list(model.levels), numbers, carries_the_rest=True))
+
+
+def warn_of(control: Control) -> None:
+    """Each warning, and then in one all that was guessed or left out."""
+    for message in filter(None, [*control.warnings, ". Also, ".join(control.told)]):
+        warn(message)
 
 
 @_suggesting
@@ -58,8 +76,9 @@ def fit(
     *,
     categorical: Sequence[str] = (),
     weights: str | None = None,
+    weight_kind: str | None = None,
     intercept: bool = True,
-    q: int | None = None,
+    q: float | None = None,
     quantile: float | None = None,
     estimator: str = "lqs",
     trim_low: float = 0.0,
@@ -88,6 +107,7 @@ def fit(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> FitResult:
     """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
@@ -98,13 +118,15 @@ def fit(
     data : path, frame, table, dict or Ray Dataset
         A file, a folder, a glob or an s3:// URI; a pandas or polars frame; an Arrow table; or a dict of columns.
     target : str, optional
-        The default is "y", or else the last column.
+        The default is "y", or else the last column of numbers.
     features : list of str, optional
         The default is every other numeric or boolean column. A text column named here is categorical.
     categorical : list of str
         Features to use as categories even if they are numbers.
     weights : str, optional
-        A column that says how many times each row counts.
+        A column that says how much each row counts. n and q are then in units of weight.
+    weight_kind : {"frequency", "relative"}, optional
+        By default whole weights are frequencies, which repeat a row, and any others are relative.
     intercept : bool
     q : int, optional
         The rank of the residual. The default is ⌊(n + p + 1)/2⌋, which gives the highest breakdown point.
@@ -151,6 +173,8 @@ def fit(
         A folder to save progress in, and to resume from.
     encoding, delimiter, decimal : str, optional
         For CSV files, where detection is not enough.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by number from 1. The default is the first that holds a table.
 
     Returns
     -------
@@ -173,15 +197,15 @@ def fit(
     control = Control(options.time_limit)
     with control.catching_interrupt():
         result = run_fit(data, options, control)
-    for message in result.warnings:
-        warn(message)
+    warn_of(control)
     return result
 
 
 def plots(result: FitResult, data: Any, cutoff: float | None) -> list[Any]:
     from lqs_scale.report import diagnostics, plots
 
-    source = open_source(data, TextFormat(), Control().note, list(result.levels))
+    source = open_for(result, data, TextFormat(), control := Control())
+    warn_of(control)
     return plots.plots(result, diagnostics.diagnose(result, source, cutoff))
 
 
@@ -224,6 +248,7 @@ def score(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
     control: Control | None = None,
 ) -> scoring.ScoreSummary:
     """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can.
@@ -242,7 +267,7 @@ def score(
     overwrite : bool
     prefix : str
         Goes before the names of the new columns.
-    ray, encoding, delimiter, decimal : str, optional
+    ray, encoding, delimiter, decimal, sheet : str, optional
         As for `fit`.
     control : Control, optional
         Receives the notes and warnings.
@@ -261,9 +286,12 @@ def score(
     ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores").rows
     8
     """
-    control = control or Control(on_warning=warn)
+    heard = control or Control()
     result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
-    source = open_source(data, TextFormat(encoding, delimiter, decimal), control.note, list(result.levels))
-    scorer = scoring.Scorer.of(result, source, use, cutoff)
+    source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet), heard)
+    scorer = scoring.Scorer.of(result, source, use, cutoff, heard.tell)
     check_folder(locate(out), overwrite, [*protected, *(path for path, _, _ in source.files)])
-    return scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), control.warn)
+    summary = scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), heard.warn)
+    if control is None:
+        warn_of(heard)
+    return summary

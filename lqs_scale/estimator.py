@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
@@ -16,8 +17,9 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import is_text, require_complete, sliced
-from lqs_scale.data.opening import as_table
-from lqs_scale.data.source import table_source
+from lqs_scale.data.frames import as_table
+from lqs_scale.data.source import folded, table_source
+from lqs_scale.design.columns import check_count
 from lqs_scale.scoring import Scorer
 
 
@@ -44,6 +46,8 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
     random_state : int, RandomState or None
     ray : str, optional
         "local", "off" or a cluster's HOST:PORT. By default Ray is used only if it is initialised already.
+    weight_kind : {"frequency", "relative"}, optional
+        What `sample_weight` means. By default whole weights repeat rows, and any others are relative.
 
     Attributes
     ----------
@@ -61,7 +65,9 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
     ([20.0], False)
     """
 
-    ray: str | None = None  # Pickles of format 1 lack it.
+    # Pickles of format 1 lack these.
+    ray: str | None = None
+    weight_kind: str | None = None
 
     def __init__(
         self,
@@ -77,6 +83,7 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         time_limit: float | None = None,
         random_state: Any = 0,
         ray: str | None = None,
+        weight_kind: str | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.q = q
@@ -89,6 +96,7 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         self.time_limit = time_limit
         self.random_state = random_state
         self.ray = ray
+        self.weight_kind = weight_kind
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. Ctrl-C raises `KeyboardInterrupt`, so that it ends a whole cross-validation.
@@ -98,7 +106,7 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         X : array or frame of shape (n, features)
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A weight counts rows: 0 removes one, and 2 repeats it.
+            A weight of 0 removes a row. See `weight_kind`.
 
         Returns
         -------
@@ -127,12 +135,14 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
             time_limit=self.time_limit,
             seed=int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
             ray=self.ray,
+            weight_kind=None if sample_weight is None else self.weight_kind,
         )
-        control = Control(options.time_limit, on_warning=api.warn)
+        control = Control(options.time_limit)
         result = api.run_fit(table, options, control)
         if control.interrupted:
             # Gurobi takes Ctrl-C for itself while it runs.
             raise KeyboardInterrupt
+        api.warn_of(control)
         self.result_ = result
         self.result_.beta(self.use)
         self.coef_ = np.array(list(self.result_.coefficients.values()))
@@ -163,6 +173,11 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         """R² over all rows, outliers included. To compare robust fits, score by median absolute error."""
         return float(r2_score(y, self.predict(X, use), sample_weight=sample_weight))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _predict(self, table: Any, use: str, warn: bool = False) -> Array:
         table = table.select(self.result_.features)
         scorer, counts = Scorer.of(self.result_, table_source(table, "X"), use), Counter[Any]()
@@ -175,7 +190,9 @@ class LQSRegressor(RegressorMixin, BaseEstimator):
         """X as Arrow. Frames with text columns bypass scikit-learn's conversion to float."""
         table = as_table(X) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
         if table is None or not any(map(is_text, table.schema.types)):
-            array = validate_data(self, X, reset=reset, dtype=np.float64, order="F")
+            array = validate_data(self, X, reset=reset, dtype=np.float64, order="F", accept_sparse="csc")
+            check_count(array.shape[1])
+            array = array.toarray(order="F") if issparse(array) else array
             names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(array.shape[1])])
             return as_table(dict(zip(names, array.T, strict=True)))
         validate_data(self, X, reset=reset, skip_check_array=True)
@@ -192,6 +209,6 @@ def _checked_weights(given: Any, y: Array) -> Array:
 
 
 def _unused(name: str, taken: list[str]) -> str:
-    while name in (other.strip().casefold() for other in taken):
+    while name in map(folded, taken):
         name += "_"
     return name

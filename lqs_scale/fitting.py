@@ -12,7 +12,7 @@ from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import Bound, Solution
 from lqs_scale.inference.scales import infer
 from lqs_scale.kernels.jit import announcing_compilation
-from lqs_scale.model.result import FitResult, Inference, tidy
+from lqs_scale.model.result import FitResult, Inference
 from lqs_scale.runtime.choice import runtimes
 from lqs_scale.runtime.threads import one_blas_thread
 
@@ -44,7 +44,10 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
 
 
 def _result(rows: Rows, options: Options, solution: Solution, inference: Inference) -> FitResult:
-    design, objective, values = rows.design, solution.objective, solution.beta.tolist()
+    design = rows.design
+    if solution.is_weighted_sum and design.weight_unit:
+        solution = solution.times(design.weight_unit)
+    objective = solution.objective
     bound, allowance = solution.bound, 2 * inference.rounding * solution.sensitivity
     if inference.exact_fit and solution.exact_is_optimal:
         bound, allowance = Bound(), objective
@@ -55,13 +58,12 @@ def _result(rows: Rows, options: Options, solution: Solution, inference: Inferen
         features=list(design.features),
         levels={name: list(levels) for name, levels in design.levels.items()},
         weights=design.weights,
-        n=tidy(rows.n),
+        n=rows.weight(rows.n),
         rows_dropped=rows.dropped,
-        q=tidy(rows.q),
+        q=rows.weight(rows.q),
         estimator=options.estimator,
         constraints=[*options.constraints, *(f"{name} norm <= {size}" for name, size in balls.items() if size)],
-        intercept=values[0] if design.intercept else None,
-        coefficients=dict(zip(design.slopes, values[int(design.intercept) :], strict=True)),
+        **design.named(solution.beta),
         objective=float(objective),
         lower_bound=float(min(bound.value, objective)),
         bound_scope=bound.scope,
@@ -74,5 +76,9 @@ def _result(rows: Rows, options: Options, solution: Solution, inference: Inferen
         candidates=solution.candidates,
         winner=solution.winner,
         inference=inference,
-        warnings=rows.control.warnings,
+        warnings=[*rows.control.warnings, *rows.control.told],
+        aliased=list(design.aliased),
+        skipped_columns=rows.skipped,
+        weight_kind=None if design.weights is None else "frequency" if design.weight_unit is None else "relative",
+        rows_used=rows.count,
     )

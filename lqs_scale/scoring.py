@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array, predict
 from lqs_scale.data import output
@@ -42,8 +43,14 @@ class Scorer:
     threshold: float
 
     @staticmethod
-    def of(model: FitResult, source: Source, use: str = "lqs", cutoff: float | None = None) -> "Scorer":
-        design, has_target = match_columns(source, model.design)
+    def of(
+        model: FitResult,
+        source: Source,
+        use: str = "lqs",
+        cutoff: float | None = None,
+        tell: Callable[[str], None] = ignore,
+    ) -> "Scorer":
+        design, has_target = match_columns(source, model.design, tell)
         return Scorer(design, has_target, model.beta(use), model.beta(), model.outlier_threshold(cutoff))
 
     def columns(self, cells: BatchCells, counts: Counter[Any]) -> list[tuple[Array, Array]]:

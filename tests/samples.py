@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,22 @@ def synthetic(n, p, **settings):
     data = Family(n, p, **settings).table()
     columns = np.array([column.to_numpy() for column in data.columns]).T
     return data, np.c_[np.ones(n), columns[:, :-1]], columns[:, -1]
+
+
+def awkward_columns():
+    """Two features, and columns whose values or types are easily changed in passing."""
+    return pa.table(
+        {
+            "x1": [1.0, 2.0],
+            "x2": [1.0, 2.0],
+            "id": pa.array([2**63 + 1, None], pa.uint64()),
+            "amount": pa.array([Decimal("1.10"), Decimal("12345678901234567890.01")], pa.decimal128(30, 2)),
+            "at": pa.array([1, 2**62], pa.timestamp("ns", "Asia/Kolkata")),
+            "nested": [{"a": [1, None], "b": "c"}, None],
+            "pairs": pa.array([[("k", 1)], []], pa.map_(pa.string(), pa.int8())),
+            "level": pa.array(["u", "v"]).dictionary_encode(),
+        }
+    )
 
 
 def real(package, item):

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -65,3 +66,29 @@ def test_nothing_is_replaced_unasked_or_left_half_written(tmp_path, model, small
     assert pq.read_table(out).num_rows == 5
     lqs_scale.score(model, DATA, out, overwrite=True)
     assert pq.read_table(out).num_rows == len(Y)
+
+
+def test_other_columns_keep_their_values_and_types(tmp_path, model):
+    carried = samples.awkward_columns()
+    pq.write_table(carried, tmp_path / "a.parquet")
+    for name, data in (("table", carried), ("file", tmp_path / "a.parquet")):
+        lqs_scale.score(model, data, tmp_path / name)
+        assert pq.read_table(tmp_path / name).select(carried.column_names).equals(carried)
+
+
+@pytest.mark.parametrize(
+    ("moment", "unit"), [("9999-12-31T00:00:00.000001", "us"), ("2020-01-01T00:00:00.000000001", "ns")]
+)
+def test_int96_timestamps_keep_far_years_and_nanoseconds(tmp_path, model, moment, unit):
+    moments = pa.array(np.array([moment, "1970-01-02"], f"datetime64[{unit}]"))
+    data = pa.table({"x1": [1, 2], "x2": [1, 2], "at": moments, "inside": pa.ListArray.from_arrays([0, 2, 2], moments)})
+    pq.write_table(data, tmp_path / "a.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    lqs_scale.score(model, tmp_path / "a.parquet", tmp_path / "out")
+    assert pq.read_table(tmp_path / "out").select(data.column_names).equals(data)
+
+
+def test_a_frames_named_index_and_nullable_integers_survive(tmp_path, model):
+    frame = pd.DataFrame({"x1": 1, "x2": 2, "id": pd.array([2**62 + 1, None])}, index=pd.RangeIndex(5, 7, name="order"))
+    lqs_scale.score(model, frame, tmp_path / "out")
+    scored = pd.read_parquet(tmp_path / "out")
+    assert scored["order"].tolist() == [5, 6] and scored["id"].equals(frame["id"].reset_index(drop=True))

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Data, Decimal, Delimiter, Encoding, Ray, reporting_control, say
+from lqs_scale.cli.terminal import Data, Decimal, Delimiter, Encoding, Ray, Sheet, reporting_control, say
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS
 from lqs_scale.estimators import ESTIMATORS
@@ -19,12 +19,15 @@ def _one_of(names: Iterable[str]) -> Any:
 
 def fit(
     data: Data,
-    target: Annotated[str | None, Option(help="Default: y, else the last column.")] = None,
+    target: Annotated[str | None, Option(help="Default: y, else the last column of numbers.")] = None,
     features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
     categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
-    weights: Annotated[str | None, Option(help="A column that says how many times each row counts.")] = None,
+    weights: Annotated[str | None, Option(help="A column that says how much each row counts.")] = None,
+    weight_kind: Annotated[
+        str | None, Option(help="frequency or relative. Default: frequency if all are whole.")
+    ] = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
-    q: Annotated[int | None, Option("--q", help="The rank of the residual. Default: (n + p + 1) // 2.")] = None,
+    q: Annotated[float | None, Option("--q", help="The rank of the residual. Default: (n + p + 1) // 2.")] = None,
     quantile: Annotated[float | None, Option(help="Set q to ceil(quantile * n).")] = None,
     estimator: Annotated[str, _one_of(ESTIMATORS)] = "lqs",
     trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
@@ -53,6 +56,7 @@ def fit(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     out: Annotated[str | None, Option(help="Write the model file here.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
 ) -> None:

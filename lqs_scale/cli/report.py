@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, printable, reporting_control
+from lqs_scale.cli.terminal import (
+    Cutoff,
+    Data,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Model,
+    Sheet,
+    printable,
+    reporting_control,
+)
 from lqs_scale.core.options import TextFormat
 
 
@@ -16,16 +26,16 @@ def report(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
 ) -> None:
     """Write one self-contained HTML page of coefficients, diagnostics and the worst rows."""
     from lqs_scale import api
-    from lqs_scale.data.opening import open_source
     from lqs_scale.data.storage import check_destination, locate, write_text
 
     result, location = api.load(model), locate(out)
     check_destination(location, inputs=[locate(model).path, locate(data).path])
     with reporting_control() as control:
-        source = open_source(data, TextFormat(encoding, delimiter, decimal), control.note, list(result.levels))
+        source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet), control)
         from lqs_scale.report.page import render
 
         control.on_stage("Drawing the report")

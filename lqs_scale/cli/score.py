@@ -5,7 +5,18 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Ray, printable, reporting_control
+from lqs_scale.cli.terminal import (
+    Cutoff,
+    Data,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Model,
+    Ray,
+    Sheet,
+    printable,
+    reporting_control,
+)
 
 
 def score(
@@ -22,6 +33,7 @@ def score(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
 ) -> None:
     """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
     settings = dict(locals())

@@ -12,13 +12,14 @@ from rich.text import Text
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import spelt
 
-Data = Annotated[str, typer.Argument(help="Parquet or CSV: a file, a folder, a quoted glob or an s3:// URI.")]
+Data = Annotated[str, typer.Argument(help="A table: a file, a folder, a quoted glob or an s3:// URI.")]
 Model = Annotated[str, typer.Argument(help="A model file written by `fit --out`.")]
 Ray = Annotated[str, typer.Option(help="auto, local, off, or a cluster's HOST:PORT.")]
 Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many scales. Default: the model's.")]
 Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Default: detected.")]
 Delimiter = Annotated[str | None, typer.Option(help="CSV: one character, or 'tab'. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','. Default: detected.")]
+Sheet = Annotated[str | None, typer.Option(help="Workbooks: a name, or a number from 1. Default: the first table.")]
 
 
 def printable(text: str) -> str:

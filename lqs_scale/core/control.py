@@ -12,7 +12,7 @@ from typing import Literal
 from lqs_scale.core.errors import spelt
 
 
-def _ignore(message: str) -> None:
+def ignore(message: str) -> None:
     """Drop a message that nobody listens to."""
 
 
@@ -40,14 +40,15 @@ class Control:
     """
 
     time_limit: float | None = None
-    on_stage: Callable[[str], None] = _ignore
-    on_note: Callable[[str], None] = _ignore
-    on_warning: Callable[[str], None] = _ignore
+    on_stage: Callable[[str], None] = ignore
+    on_note: Callable[[str], None] = ignore
+    on_warning: Callable[[str], None] = ignore
     interrupted: bool = False
     stopped: Literal["time limit", "interrupt"] | None = None
     """Why work was cut short; None as long as nothing was."""
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.monotonic)
+    told: list[str] = field(default_factory=list)
     spell: Callable[[str], str] = spelt
     """Writes the options that a message names as its reader would type them."""
 
@@ -66,6 +67,11 @@ class Control:
 
     def note(self, message: str) -> None:
         self.on_note(self.spell(message))
+
+    def tell(self, message: str) -> None:
+        """A note on what was guessed or left out. It stays in the result, and Python's caller is warned of it."""
+        self.told.append(self.spell(message))
+        self.on_note(self.told[-1])
 
     def warn(self, message: str) -> None:
         self.warnings.append(self.spell(message))

@@ -10,6 +10,7 @@ from typing import Any
 from lqs_scale.core.errors import InputError, option, unknown
 
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
+WEIGHT_KINDS = ("frequency", "relative")
 SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
 MAX_CLUSTERS = 2000
@@ -18,11 +19,12 @@ MAX_CLUSTERS = 2000
 
 @dataclass(frozen=True)
 class TextFormat:
-    """How to read CSV and TSV files. What is left as None is detected."""
+    """How to read CSV files and workbooks. What is left as None is detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -43,8 +45,9 @@ class Options:
     features: Sequence[str] | None = None
     categorical: Sequence[str] = ()
     weights: str | None = None
+    weight_kind: str | None = None
     intercept: bool = True
-    q: int | None = None
+    q: float | None = None
     quantile: float | None = None
     estimator: str = "lqs"
     trim_low: float = 0.0
@@ -81,6 +84,8 @@ class Options:
         self._check_numbers()
         if self.q is not None and self.quantile is not None:
             raise InputError(f"give {option('q')} or {option('quantile')}, not both")
+        if self.weight_kind and self.weights is None:
+            raise InputError(f"{option('weight_kind')} needs {option('weights')}; name the column or drop it")
         if self.formulations and self.method in ("search", "exact"):
             remedy = f"drop {option('formulations')} or use {option('method', 'mip')}"
             raise InputError(f"{option('method', self.method)} solves no MIP; {remedy}")
@@ -89,6 +94,7 @@ class Options:
         for kind, name, known in [
             ("method", self.method, METHODS),
             ("solver", self.solver, SOLVERS),
+            ("weight kind", self.weight_kind or WEIGHT_KINDS[0], WEIGHT_KINDS),
             *(("formulation", name, FORMULATIONS) for name in self.formulations or ()),
         ]:
             if name not in known:
@@ -97,7 +103,13 @@ class Options:
             raise InputError(f"{option('clusters')} and {option('formulations')} need at least one entry each")
 
     def _check_numbers(self) -> None:
-        for name, least in (("q", 1), ("node_limit", 0), ("seed", 0), ("threads", 1)):
+        if self.q is not None:
+            # With weights, q is a weight too, and need not be whole.
+            whole = _finite(self.q) and self.q % 1 == 0
+            wanted = "a positive number" if self.weights else "a whole number from 1 up"
+            _require(_finite(self.q) and self.q > 0 and (whole or bool(self.weights)), "q", self.q, wanted)
+            object.__setattr__(self, "q", int(self.q) if whole else float(self.q))
+        for name, least in (("node_limit", 0), ("seed", 0), ("threads", 1)):
             value = getattr(self, name)
             if value is not None:
                 whole = isinstance(value, Integral) and least <= int(value) < 2**62

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,10 @@ def is_text(kind: pa.DataType) -> bool:
     return any(
         test(kind) for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary)
     )
+
+
+def is_integer(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_boolean(kind)
 
 
 def is_usable(kind: pa.DataType, as_levels: bool) -> bool:
@@ -60,7 +65,8 @@ class BatchCells:
     def numbers(self, column: str) -> Array:
         return numbers(self.batch.column(column))
 
-    def labels(self, column: str) -> pa.Array:
+    def labels(self, column: str) -> tuple[list[str], Array]:
+        """The distinct values as text, and each row's place among them, or MISSING."""
         import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
 
         values = self.batch.column(column)
@@ -68,14 +74,15 @@ class BatchCells:
             values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
             if pa.types.is_floating(values.type):
                 values = pc.if_else(pc.is_finite(values), values, None)
-            return values.cast(pa.string())
+            encoded = values.cast(pa.string()).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.fill_null(MISSING).to_numpy()
 
     def codes(self, column: str, levels: Sequence[str]) -> Array:
-        import pyarrow.compute as pc
-
-        labels = self.labels(column)
-        codes = pc.index_in(labels, pa.array(levels, pa.string())).fill_null(UNSEEN)
-        return np.where(labels.is_valid(), codes, MISSING)
+        """Text that is equal after NFC is one level, unless a model of format 1 holds both forms."""
+        (labels, places), exact = self.labels(column), {level: k for k, level in enumerate(levels)}
+        known = {normalize("NFC", level): k for level, k in exact.items()}
+        codes = [exact.get(label, known.get(normalize("NFC", label), UNSEEN)) for label in labels]
+        return np.array([*codes, MISSING])[places]
 
 
 def sliced(batches: Iterator[pa.RecordBatch], p: int) -> Iterator[BatchCells]:

@@ -1,92 +1,103 @@
-"""Whatever the user hands over, as a `Source`."""
+"""Whatever the user hands over, as a `Source`. This is where a file's format is recognised."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import import_module
 from os import PathLike
 from typing import Any
 
 import pyarrow as pa
+from pyarrow import fs
 
-from lqs_scale.core.errors import InputError, first_line, listing
+from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import TextFormat
+from lqs_scale.data.frames import frame_source
 from lqs_scale.data.parquet import parquet_source
-from lqs_scale.data.source import Source, TableShard, table_source
-from lqs_scale.data.storage import list_files, locate, read_bytes
+from lqs_scale.data.source import Request, Source, stamps, table_source
+from lqs_scale.data.storage import Location, list_files, locate, read_bytes, reporting
+from lqs_scale.data.table_formats import delta_source, table_format
 
-_PARQUET = re.compile(r"\.(parquet|parq|pq)$|^[^.]*$", re.IGNORECASE)
-_TEXT = re.compile(r"\.(csv|tsv|tab)(\.gz)?$", re.IGNORECASE)
-
-
-def open_source(data: Any, text: TextFormat, note: Callable[[str], None], as_text: Sequence[str] = ()) -> Source:
-    """`as_text` names the columns of a CSV file that stay text even if they look like numbers."""
-    if isinstance(data, str | PathLike):
-        return _open_path(data, text, note, as_text)
-    if type(data).__module__.startswith("ray.data"):
-        return _dataset_source(data)
-    return table_source(as_table(data), "the data")
-
-
-def as_table(data: Any) -> pa.Table:
-    library = type(data).__module__.partition(".")[0]
-    try:
-        if library == "pandas" and hasattr(data, "columns"):
-            return pa.Table.from_pandas(data.rename(columns=str), preserve_index=False)
-        if library == "polars":
-            return data.lazy().collect().to_arrow()
-        if isinstance(data, dict) or hasattr(data, "__arrow_c_stream__"):
-            return pa.table(data)
-    except (pa.ArrowException, ValueError, TypeError) as error:
-        raise InputError(f"cannot read the data ({first_line(error)}); give each column one name and type") from error
-    raise InputError(
-        f"cannot read a {type(data).__name__}; give a path, a pandas or polars frame, an Arrow table "
-        "or a Ray Dataset, or use LQSRegressor for arrays"
-    )
+_ENDINGS = {
+    "parquet": r"\.(parquet|parq|pq)",
+    "text": r"\.(csv|tsv|tab)(\.gz)?",
+    "feather": r"\.(feather|arrow|ipc)",
+    "workbook": r"\.(xlsx|xlsm|xlsb|xls|ods)",
+    "statistical": r"\.(dta|sav|zsav|por|sas7bdat|xpt)",
+}
+"""In a folder that holds several kinds, the first of these is the data."""
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"ARRO": "feather",
+    b"FEA1": "feather",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+_ANY = Request()
 
 
-def _open_path(path: Any, text: TextFormat, note: Callable[[str], None], as_text: Sequence[str]) -> Source:
-    location = locate(path)
+def open_source(data: Any, text: TextFormat, note: Callable[[str], None], request: Request = _ANY) -> Source:
+    """`note` is told whatever is guessed or left out."""
+    if not isinstance(data, str | PathLike):
+        return frame_source(data)
+    location = locate(data)
     root, found = list_files(location)
-    files = [info for info in found if info.size]
-    if not files:
+    is_file = found[0].path == location.path
+    if not is_file and (table := table_format(location, root, found)):
+        return delta_source(location, table, found, request, note)
+    if not (files := [info for info in found if info.size]):
         raise InputError(f"{location.text!r} is empty; give a file with rows in it")
-    if found[0].path == location.path:
-        name, start = found[0].base_name, read_bytes(location, 4)
-        is_parquet = start == b"PAR1" or bool("." in name and _PARQUET.search(name))
-    else:
-        named = [info for info in files if _PARQUET.search(info.base_name)]
-        texts = [info for info in files if _TEXT.search(info.base_name)]
-        is_parquet = not texts or any("." in info.base_name for info in named)
-        chosen = (named if is_parquet else texts) or files
-        if paths := sorted({info.path for info in files} - {info.path for info in chosen}):
-            note(f"ignoring files of another kind: {listing(paths, 3)}")
-        files = chosen
-    if is_parquet:
-        return parquet_source(location, root, files)
-    from lqs_scale.data.text_table import text_source
+    kind, files = (_kind_of_file(location), files) if is_file else _kind_of_folder(files, note)
+    if text.sheet is not None and kind != "workbook":
+        raise InputError(f"{location.text!r} is not a workbook, so it has no sheets; drop {option('sheet')}")
+    if kind == "parquet":
+        return parquet_source(location, root, files, request, note)
+    if kind == "text":
+        from lqs_scale.data.text_table import text_source
 
-    return text_source(location, files, text, note, as_text)
+        return text_source(location, files, text, note, request)
+    read = import_module(f"{__package__}.{kind}").read
+    sources = [read(Location(location.filesystem, info.path, info.path), text, note, request) for info in files]
+    return replace(_joined(sources, location), name=repr(location.text), files=stamps(files))
 
 
-@dataclass(frozen=True)
-class _BlockShard:
-    reference: Any
-    first: int
-
-    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        from lqs_scale.runtime.on_ray import fetch
-
-        yield from TableShard(as_table(fetch(self.reference)), self.first).batches(columns)
+def _kind_by_name(name: str) -> str | None:
+    return next((kind for kind, ending in _ENDINGS.items() if re.search(f"{ending}$", name, re.IGNORECASE)), None)
 
 
-def _dataset_source(dataset: Any) -> Source:
-    """A Ray Dataset is materialised in the cluster's object store, and its blocks are the shards."""
-    dataset, shards, position = dataset.materialize(), [], 0
-    for bundle in dataset.iter_internal_ref_bundles():
-        for reference, metadata in zip(bundle.block_refs, bundle.metadata, strict=True):
-            shards += [_BlockShard(reference, position)] * (metadata.num_rows > 0)
-            position += metadata.num_rows
-    if not shards:
-        raise InputError("the Ray Dataset has no rows; give one that has")
-    first = dataset.take_batch(1000, batch_format="pyarrow").schema
-    return Source("the Ray Dataset", first, position, shards, in_memory=False)
+def _kind_of_file(location: Location) -> str:
+    named = _kind_by_name(location.path)
+    # Many programs export plain text under a workbook's name.
+    return _SIGNATURES.get(read_bytes(location, 4)) or ("text" if named in (None, "workbook") else named or "")
+
+
+def _kind_of_folder(files: list[fs.FileInfo], note: Callable[[str], None]) -> tuple[str, list[fs.FileInfo]]:
+    kinds = [_kind_by_name(info.base_name) for info in files]
+    kind = next((kind for kind in _ENDINGS if kind in kinds), "parquet")
+    # Hive writes Parquet files with no ending.
+    chosen = [
+        f for f, k in zip(files, kinds, strict=True) if k == kind or (kind == "parquet" and "." not in f.base_name)
+    ]
+    if paths := sorted({info.path for info in files} - {info.path for info in chosen or files}):
+        note(f"ignoring files of another kind: {listing(paths, 3)}")
+    return kind, chosen or files
+
+
+def _joined(sources: list[Source], location: Location) -> Source:
+    """Files that were each read whole, as one table."""
+    if len(sources) == 1:
+        return sources[0]
+    names = sources[0].schema.names
+    if other := next((source for source in sources if set(source.schema.names) != set(names)), None):
+        raise InputError(f"{other.name} has other columns than {sources[0].name}; give files that match")
+    if fault := next((fault for source in sources for fault in source.faults.values()), None):
+        raise InputError(fault)
+    with reporting("join the files of", location.text, "give each column one type in all of them"):
+        parts = [pa.table(batch) for source in sources for shard in source.shards for batch in shard.batches(names)]
+        whole = table_source(
+            pa.concat_tables(parts or [sources[0].schema.empty_table()], promote_options="permissive"), ""
+        )
+    remarks = {name: remark for source in sources for name, remark in source.remarks.items()}
+    return replace(
+        whole, index_columns=sources[0].index_columns, digit_columns=sources[0].digit_columns, remarks=remarks
+    )

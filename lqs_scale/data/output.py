@@ -15,6 +15,7 @@ from pyarrow import fs
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import check_writable
 from lqs_scale.core.problem import Array
+from lqs_scale.data.source import pandas_metadata
 from lqs_scale.data.storage import Location, check_destination, reporting
 
 _GROUP_BYTES = 2**26
@@ -106,7 +107,9 @@ def _publish(filesystem: fs.FileSystem, hidden: str, target: str, names: list[st
 
 
 def extended_schema(schema: pa.Schema, added: dict[str, type]) -> pa.Schema:
-    return pa.schema([*schema, *(pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items())])
+    return pa.schema(
+        [*schema, *(pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items())], pandas_metadata(schema)
+    )
 
 
 def extended(batch: pa.RecordBatch, schema: pa.Schema, added: list[tuple[Array, Array]]) -> pa.RecordBatch:
@@ -115,7 +118,7 @@ def extended(batch: pa.RecordBatch, schema: pa.Schema, added: list[tuple[Array, 
     for field in list(schema)[: len(schema) - len(added)]:
         column = batch.column(field.name) if field.name in present else pa.nulls(batch.num_rows, field.type)
         with reporting("write the column", field.name, "give it one type in all files"):
-            columns.append(column if column.type == field.type else column.cast(field.type, safe=False))
+            columns.append(column if column.type == field.type else column.cast(field.type))
     return pa.record_batch([*columns, *(pa.array(values, mask=null) for values, null in added)], schema=schema)
 
 

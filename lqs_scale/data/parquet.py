@@ -1,9 +1,10 @@
 """Parquet files as one table, cut into shards of whole row groups."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -11,10 +12,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from lqs_scale.core.errors import InputError
-from lqs_scale.data.source import BATCH_ROWS, Source, check_names, pandas_index, shard_rows
-from lqs_scale.data.storage import Location, reporting
+from lqs_scale.data import int96
+from lqs_scale.data.source import (
+    BATCH_ROWS,
+    Request,
+    Source,
+    check_names,
+    pandas_index,
+    pandas_metadata,
+    shard_rows,
+    stamps,
+)
+from lqs_scale.data.storage import Location, open_unchanged, reporting
 
+_FOOTERS_AT_ONCE = 16
+"""These threads wait for storage, so their number does not go by the cores."""
 _DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
 
 
@@ -30,13 +42,20 @@ class ParquetShard:
     filesystem: fs.FileSystem
     pieces: list[Piece]
     first: int
+    unit: str
+    """Of timestamps in the old INT96 form."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         for piece in self.pieces:
-            with reporting("read", piece.path, _DAMAGED), self._open(piece) as stream:
+            with (
+                reporting("read", piece.path, _DAMAGED),
+                open_unchanged(self.filesystem, piece.path, piece.size) as stream,
+            ):
                 # A buffer makes even one giant row group stream page by page.
                 buffer = 2**16 if isinstance(self.filesystem, fs.LocalFileSystem) else 2**22
-                file = pq.ParquetFile(stream, buffer_size=buffer, pre_buffer=False)
+                file = pq.ParquetFile(
+                    stream, buffer_size=buffer, pre_buffer=False, coerce_int96_timestamp_unit=self.unit
+                )
                 names = set(file.schema_arrow.names)
                 stored = [name for name in columns if name in names]
                 for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):
@@ -45,36 +64,39 @@ class ParquetShard:
                             batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
                     yield batch
 
-    def _open(self, piece: Piece) -> pa.NativeFile:
-        try:
-            stream = self.filesystem.open_input_file(piece.path)
-        except (FileNotFoundError, PermissionError) as error:
-            raise InputError(
-                f"a worker cannot see {piece.path!r}; keep the data in place during the run, and on a "
-                "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
-            ) from error
-        if stream.size() != piece.size:
-            raise InputError(f"{piece.path!r} changed while it was being read; run again once it is complete")
-        return stream
 
-
-def parquet_source(location: Location, root: str, files: list[fs.FileInfo]) -> Source:
+def parquet_source(
+    location: Location,
+    root: str,
+    files: list[fs.FileInfo],
+    request: Request,
+    note: Callable[[str], None],
+    constants: dict[str, dict[str, pa.Scalar]] | None = None,
+) -> Source:
+    """A table's own log may give `constants`: per file, every column with its value wherever the file lacks it."""
     schemas: dict[bytes, pa.Schema] = {}
+    old_stamps: list[str] = []
 
-    def footer(info: fs.FileInfo) -> tuple[pa.Schema, list[int]]:
+    def footer(info: fs.FileInfo, unit: str) -> tuple[pa.Schema, list[int]]:
         with reporting("read", info.path, _DAMAGED), location.filesystem.open_input_file(info.path) as stream:
-            file = pq.ParquetFile(stream)
+            file = pq.ParquetFile(stream, coerce_int96_timestamp_unit=unit)
             counts = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+            old_stamps.extend([info.path] * int96.may_hold_nanoseconds(file))
             schema = file.schema_arrow
             return schemas.setdefault(schema.serialize().to_pybytes(), schema), counts
 
-    with ThreadPoolExecutor(16) as pool:
-        footers = dict(zip((info.path for info in files), pool.map(footer, files), strict=True))
+    with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+        found, unit = list(pool.map(partial(footer, unit="us"), files)), "us"
+        if request.carries_the_rest and old_stamps and int96.fit_nanoseconds(location.filesystem, old_stamps, note):
+            found, unit = list(pool.map(partial(footer, unit="ns"), files)), "ns"
+    footers = dict(zip((info.path for info in files), found, strict=True))
     filled = [info for info in files if sum(footers[info.path][1])] or files[:1]
-    partitions = _partitions(root, [info.path for info in filled])
+    paths = [info.path for info in filled]
+    partitions = [constants[path] for path in paths] if constants else _partitions(root, paths)
     distinct = {id(footers[info.path][0]): (info.path, footers[info.path][0]) for info in filled}
     fields, faults, gaps = _unify(list(distinct.values()))
     keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
+    kinds = {name: (fields | keys)[name] for name in partitions[0]} if constants else fields | keys
 
     total = sum(sum(counts) for _, counts in footers.values())
     shards: list[ParquetShard] = []
@@ -86,7 +108,7 @@ def parquet_source(location: Location, root: str, files: list[fs.FileInfo]) -> S
             # The last shards are smaller, so that the CPUs finish a pass together.
             full = position - (shards[-1].first if shards else 0) >= min(size, max((total - position) // 4, size // 8))
             if not shards or full or len(shards[-1].pieces) >= 256:
-                shards.append(ParquetShard(location.filesystem, [], position))
+                shards.append(ParquetShard(location.filesystem, [], position, unit))
             pieces = shards[-1].pieces
             if not pieces or pieces[-1].path != info.path:
                 pieces.append(Piece(info.path, info.size, [], partition))
@@ -94,15 +116,15 @@ def parquet_source(location: Location, root: str, files: list[fs.FileInfo]) -> S
             position += count
     return Source(
         repr(location.text),
-        pa.schema(fields | keys),
+        pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
         total,
         shards,
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
-        partition_columns=frozenset(keys),
+        partition_columns=frozenset(k for k in keys if partitions[0][k].is_valid or not constants),
         faults=faults,
-        gaps=gaps,
-        files=[(info.path, info.size, info.mtime_ns or 0) for info in filled],
+        gaps={} if constants else gaps,
+        files=stamps(filled),
     )
 
 

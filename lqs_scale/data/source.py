@@ -1,10 +1,13 @@
 """A table of any size: a schema, and shards that can be read independently."""
 
+import json
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import pyarrow as pa
+from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, listing, unknown
 
@@ -15,6 +18,30 @@ BATCH_ROWS = 40_000
 def shard_rows(total: int) -> int:
     """Small enough to keep many CPUs busy, large enough that a task's overhead does not show."""
     return min(max(total // 32, 125_000), 4_000_000)
+
+
+def folded(name: str) -> str:
+    """A column's name without what people vary in typing it: case, outer spaces and Unicode form."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller knows of the columns before they are read. It decides how text is typed."""
+
+    categories: Sequence[str] = ()
+    numbers: Sequence[str | None] = ()
+    carries_the_rest: bool = False
+    """Whether every other column is only to be written out again, as it came."""
+
+    def is_category(self, name: str) -> bool:
+        return any(folded(name) == folded(str(other)) for other in self.categories)
+
+    def is_number(self, name: str) -> bool:
+        return any(other is not None and folded(name) == folded(str(other)) for other in self.numbers)
+
+    def is_carried(self, name: str) -> bool:
+        return self.carries_the_rest and not (self.is_category(name) or self.is_number(name))
 
 
 class Shard(Protocol):
@@ -49,6 +76,11 @@ class Source:
     """Text such as 007, which is written out as it came but counts as a number in a model."""
     faults: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be read as numbers. It is an error only if the column is needed."""
+    mixed_columns: frozenset[str] = frozenset()
+    """Columns of a frame that hold both numbers and text. They are read as text, and are no default feature."""
+    empty_columns: frozenset[str] = frozenset()
+    remarks: dict[str, str] = field(default_factory=dict)
+    """How a column was read, to be said if it is used."""
     gaps: dict[str, str] = field(default_factory=dict)
     """For a column that some files lack, one of those files."""
     files: Sequence[tuple[str, int, int]] = ()
@@ -64,10 +96,10 @@ class Source:
         return kinds | dict.fromkeys(self.digit_columns, pa.float64())
 
     def find(self, name: str) -> str | None:
-        """The column of that name, or else the only one that differs just in case and outer spaces."""
+        """The column of that name, or else the only one that differs just in case, outer spaces or Unicode form."""
         if name in self.schema.names:
             return name
-        alike = [other for other in self.schema.names if other.strip().casefold() == name.strip().casefold()]
+        alike = [other for other in self.schema.names if folded(other) == folded(name)]
         return alike[0] if len(alike) == 1 else None
 
     def column(self, name: str) -> str:
@@ -83,13 +115,26 @@ def check_names(names: Sequence[str], where: str) -> None:
         raise InputError(f"{where} has more than one column named {listing(repeated)}; rename them")
 
 
+def stamps(files: Sequence[fs.FileInfo]) -> list[tuple[str, int, int]]:
+    return [(info.path, info.size, info.mtime_ns or 0) for info in files]
+
+
 def pandas_index(schema: pa.Schema) -> frozenset[str]:
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     unnamed = [name for name in schema.names if name.startswith("__index_level_")]
     return frozenset(name for name in [*stored, *unnamed] if isinstance(name, str))
 
 
+def pandas_metadata(schema: pa.Schema, index: Sequence[str] = ()) -> dict[str, str]:
+    """What tells pandas each column's own type, such as integers with nulls, with those columns as the index."""
+    stored = schema.pandas_metadata
+    return {"pandas": json.dumps(stored | {"index_columns": list(index)})} if stored else {}
+
+
 def table_source(table: pa.Table, name: str) -> Source:
     size = shard_rows(table.num_rows)
     shards = [TableShard(table.slice(first, size), first) for first in range(0, table.num_rows, size)]
-    return Source(name, table.schema, table.num_rows, shards, index_columns=pandas_index(table.schema))
+    empty = frozenset(
+        key for key, column in zip(table.column_names, table.columns, strict=True) if column.null_count == len(table)
+    )
+    return Source(name, table.schema, len(table), shards, index_columns=pandas_index(table.schema), empty_columns=empty)

@@ -16,6 +16,8 @@ from pyarrow import fs
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.files import check_writable, replacing
 
+TABLE_MARKERS = ("_delta_log", ".hoodie")
+"""Folders that are listed along with the files, since they say that not every file is data."""
 _GLOB = re.compile(r"[*?\[]")
 
 
@@ -25,6 +27,8 @@ class Location:
     path: str
     text: str
     """As the user wrote it."""
+    has_settings: bool = False
+    """Whether the URI carried its own endpoint or credentials."""
 
     @property
     def is_local(self) -> bool:
@@ -42,7 +46,7 @@ def locate(where: str | PathLike[str]) -> Location:
     with reporting("open", text):
         if re.search(r"\?\w+=", text):
             filesystem, path = fs.FileSystem.from_uri(text)
-            return Location(filesystem, path, text.partition("?")[0])
+            return Location(filesystem, path, text.partition("?")[0], has_settings=True)
         path, env = text.removeprefix("s3://").rstrip("/"), os.environ.get
         endpoint = env("AWS_ENDPOINT_URL_S3") or env("AWS_ENDPOINT_URL")
         region = env("AWS_REGION") or env("AWS_DEFAULT_REGION")
@@ -84,6 +88,8 @@ def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterato
         yield from _walk(filesystem, folder, pattern[1:])
     for info in filesystem.get_file_info(fs.FileSelector(folder)):
         name = info.base_name
+        if name in TABLE_MARKERS and info.type == fs.FileType.Directory:
+            yield info
         # Markers, checksums and work in progress: _SUCCESS, .part.crc, _temporary/. Not _key=value/.
         if name.startswith((".", "_")) and not ("=" in name and info.type == fs.FileType.Directory):
             continue
@@ -97,7 +103,21 @@ def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterato
                 yield info
 
 
-def read_bytes(location: Location, most: int) -> bytes:
+def open_unchanged(filesystem: fs.FileSystem, path: str, size: int) -> pa.NativeFile:
+    """A file that was listed earlier, perhaps by another machine."""
+    try:
+        stream = filesystem.open_input_file(path)
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(
+            f"a worker cannot see {path!r}; keep the data in place during the run, and on a "
+            "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
+        ) from error
+    if stream.size() != size:
+        raise InputError(f"{path!r} changed while it was being read; run again once it is complete")
+    return stream
+
+
+def read_bytes(location: Location, most: int | None = None) -> bytes:
     with reporting("read", location.text), location.filesystem.open_input_stream(location.path, None) as stream:
         return stream.read(most)
 

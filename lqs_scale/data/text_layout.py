@@ -1,112 +1,117 @@
-"""The outside of a CSV file: its compression, encoding, delimiter and header row."""
+"""Where the table is among a file's rows: its delimiter, its header, and what stands above and below it."""
 
-import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Callable
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-import charset_normalizer
+from lqs_scale.core.errors import InputError, first_line, listing
 
-from lqs_scale.core.errors import InputError, first_line, option
-
-MAX_BYTES = 2**30
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "big5", "cp949"]
-_BINARY = {b"PK\x03\x04": "an Excel or zip file", b"\xd0\xcf\x11\xe0": "an Excel file", b"ARRO": "an Arrow file"}
+ROW_NAMES = "rownames"
+HEAD_ROWS = 300
+"""Looked at to find the header: far more than any title block has."""
+TAIL_ROWS = 20
 _NUMBERLIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
+_AMOUNT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+(]?[\d.,' \xa0]*\d([eE][-+]?\d+)?\s*[$€£¥%)-]*")
+_UNIT = re.compile(r"[(\[].{1,30}[)\]]|1/\S+|[^\d#\s]\S{0,15}( [^\d\s]\S{0,15}){0,2}")
+_NO_UNIT = re.compile(r"|-+|\.|\?|n/?a|nan|null|none|missing|-?inf(inity)?|\\n|<na>|n\.a\.", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|合计|合計|итого)\s*:?", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
     delimiter: str
     names: list[str]
-    body: str
+    """Blank where the header is."""
+    offset: int
+    """Where the body begins, in bytes of UTF-8."""
     first_line: int
-    """The number, in the file, of the body's first line."""
+    quotes_text: bool
+    quotes_everything: bool
 
 
-def decode(content: bytes, name: str, encoding: str | None, note: Callable[[str], None]) -> str:
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{name!r} is a damaged gzip file ({first_line(error)}); copy it again") from error
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{name!r} is over the {MAX_BYTES >> 30} GiB limit for CSV; convert it to Parquet")
-    if kind := _BINARY.get(content[:4]):
-        raise InputError(f"{name!r} is {kind}; save it as CSV or Parquet")
-    encoding = encoding or _encoding(content, name, note)
-    try:
-        text = content.decode(encoding)
-    except (LookupError, UnicodeError) as error:
-        raise InputError(
-            f"cannot read {name!r} as {encoding} ({first_line(error)}); set {option('encoding')}"
-        ) from error
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        line = text.count("\n", 0, text.index("\x00")) + 1
-        raise InputError(f"{name!r} has a NUL byte in line {line}, so it is not plain text; give Parquet, CSV or TSV")
-    return text
-
-
-def _encoding(content: bytes, name: str, note: Callable[[str], None]) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    start = content[:2000]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        content.decode()
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        lenient = content[: 2**22].decode(errors="replace")
-        if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{name!r} is UTF-8 but for a stray byte in line {line}; mend it or set {option('encoding')}"
-            ) from error
-        # Digits tell nothing about a code page, and would drown the few words that do.
-        words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", content[: 2**20])))
-    matches = charset_normalizer.from_bytes(words or content, cp_isolation=_CODE_PAGES)
-    best = matches.best()
-    # Accents scattered among ASCII letters fit many code pages; the Western one is much the commonest.
-    scattered = sum(byte > 127 for byte in words) < 0.6 * len(words) or len(words) < 4
-    western = scattered and not set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
-    guess = "cp1252" if western or best is None else best.encoding
-    note(f"{name!r} is not UTF-8 and is read as {guess}; if names or levels look wrong, set {option('encoding')}")
-    return guess
-
-
-def layout(text: str, name: str, delimiter: str | None) -> Layout:
-    lines = list(islice(io.StringIO(text[: 2**22], newline=""), 300))
+def layout(text: str, name: str, delimiter: str | None, note: Callable[[str], None]) -> Layout:
+    """Given the start of a file."""
+    marks = len(text) - len(text.lstrip("\ufeff"))
+    lines = list(islice(io.StringIO(text[marks:].rstrip("\x1a\x00"), newline=""), HEAD_ROWS))
+    refuse_nul("".join(lines).encode(), 1, name)
     hint = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = delimiter or (hint[1] if hint else _delimiter(lines, name))
-    rows = [(end, cells) for end, cells in _rows(lines, delimiter, name) if end > bool(hint)]
+    rows = [(end, cells) for end, cells in split_rows(lines, delimiter, name) if end > bool(hint)]
+    names, last = find_header([cells for _, cells in rows], name, note)
+    end = rows[last][0]
+    unquoted = re.sub(r'"(?:[^"]|"")*"', '"', "".join(lines[end:-1] or lines[end:]))
+    fields = {field.strip() for line in unquoted.splitlines() if line.strip() for field in line.split(delimiter)}
+    offset = len((text[:marks] + "".join(lines[:end])).encode())
+    return Layout(delimiter, names, offset, end + 1, lines[end - 1].rstrip().endswith('"'), fields == {'"'})
+
+
+def refuse_nul(text: bytes, first_line: int, name: str) -> None:
+    if (at := text.find(0)) >= 0:
+        line = first_line + text.count(b"\n", 0, at)
+        raise InputError(f"{name!r} has a NUL byte in line {line}, so it is not plain text; give Parquet, CSV or TSV")
+
+
+def column_names(header: list[str]) -> list[str]:
+    return [given or (ROW_NAMES if j == 0 else f"column {j + 1}") for j, given in enumerate(header)]
+
+
+def find_header(rows: list[list[str]], name: str, note: Callable[[str], None]) -> tuple[list[str], int]:
+    """The columns' names, and which of these rows, none of them blank, is the last before the data."""
     if not rows:
         raise InputError(f"{name!r} is empty; give a file with a header and rows")
     width = _usual_width(rows)
-    filled = min(width, 1 + max(j for _, cells in rows[len(rows) // 2 :] for j, cell in enumerate(cells) if cell))
-    for k, (end, cells) in enumerate(rows):
+    filled = min(width, 1 + max(j for cells in rows[len(rows) // 2 :] for j, cell in enumerate(cells) if cell))
+    for k, cells in enumerate(rows):
+        numbers_follow = k + 1 < len(rows) and _has_number(rows[k + 1])
         # R's write.table leaves the row names' column out of the header; write.csv leaves it blank.
-        if len(cells) == width - 1 > 1 and all(cells) and k + 1 < len(rows) and _has_number(rows[k + 1][1]):
+        if len(cells) == width - 1 > 1 and all(cells) and numbers_follow:
             cells = ["", *cells]
-        if _is_title(cells, filled) or (
-            cells[0].startswith("#") and k + 1 < len(rows) and not _has_number(rows[k + 1][1])
-        ):
+        units = _is_units(rows[k + 1 :])
+        names_groups = units and all(rows[k + 1][:filled]) and len({*cells[1:filled]} - {""}) < filled - 1
+        comment = cells[0].startswith("#") and k + 1 < len(rows) and not numbers_follow
+        if _is_title(cells, filled) or comment or names_groups:
             continue
         if _is_data(cells):
             break
         names = cells + [""] * (width - len(cells))
         while len(names) > width and not names[-1]:
             names.pop()
-        return Layout(delimiter, names, text[sum(map(len, lines[:end])) :], end + 1)
+        if units:
+            note(f"the row under the header of {name!r} is taken for units, and left out: {listing(rows[k + 1])}")
+        return names, k + units
     raise InputError(f"{name!r} has no header row; add a line that names each column")
+
+
+def _is_units(rows: list[list[str]]) -> bool:
+    """Whether the first row has a word and no number in the columns where the others have numbers."""
+    first, *others = rows or [[]]
+    numeric = [
+        cell
+        for j, cell in enumerate(first)
+        if (below := [row[j] for row in others if j < len(row) and not _NO_UNIT.fullmatch(row[j])])
+        and sum(bool(_AMOUNT.fullmatch(value)) for value in below) > 0.9 * len(below)
+    ]
+    words = [cell for cell in numeric if not _NO_UNIT.fullmatch(cell)]
+    return bool(words) and all(_UNIT.fullmatch(cell) and not _AMOUNT.fullmatch(cell) for cell in words)
+
+
+def footer_length(rows: list[list[str]], width: int, name: str, note: Callable[[str], None]) -> int:
+    """How many of a table's last rows, none of them blank, are a total or a remark rather than data."""
+    firsts, count = [next(filter(None, cells)) for cells in rows], 0
+    for cells, first in zip(rows[:0:-1], firsts[:0:-1], strict=True):
+        alone = sum(map(bool, cells)) == 1 and cells[0] and (width > 2 or len(cells) < width)
+        remark = alone and re.search(r"^[#*`]|[^\W\d][: ]\s*\S", first)
+        if not (remark or (_TOTAL.fullmatch(first) and firsts.count(first) == 1)):
+            break
+        count += 1
+    # If every row in sight looks like a remark, that is how this table's rows look.
+    if count in (0, len(rows) - 1):
+        return 0
+    note(f"the end of {name!r} is left out as a total or a remark: {listing(t[:40] for t in firsts[-count:])}")
+    return count
 
 
 def _is_title(cells: list[str], columns: int) -> bool:
@@ -129,7 +134,7 @@ def _has_number(cells: list[str]) -> bool:
     return any(map(_NUMBERLIKE.fullmatch, cells))
 
 
-def _rows(lines: list[str], delimiter: str, name: str) -> list[tuple[int, list[str]]]:
+def split_rows(lines: list[str], delimiter: str, name: str) -> list[tuple[int, list[str]]]:
     """The rows that are not blank, each with the number of the line that it ends on."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
     try:
@@ -139,8 +144,8 @@ def _rows(lines: list[str], delimiter: str, name: str) -> list[tuple[int, list[s
     return [(end, cells) for end, cells in rows if any(cells)]
 
 
-def _usual_width(rows: list[tuple[int, list[str]]]) -> int:
-    counts = Counter(len(cells) for _, cells in rows)
+def _usual_width(rows: list[list[str]]) -> int:
+    counts = Counter(map(len, rows))
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
@@ -148,10 +153,10 @@ def _delimiter(lines: list[str], name: str) -> str:
     """The one that splits the most rows alike. On a tie the comma loses, because numbers hold commas too."""
 
     def agreement(delimiter: str) -> int:
-        rows = _rows(lines, delimiter, name)
+        rows = [cells for _, cells in split_rows(lines, delimiter, name)]
         width = _usual_width(rows)
         # A header may be a name short, as R writes it.
-        return sum(len(cells) >= max(2, width - 1) for _, cells in rows) if width > 1 else 0
+        return sum(len(cells) >= max(2, width - 1) for cells in rows) if width > 1 else 0
 
     best = max("\t;|,", key=agreement)
     return best if agreement(best) else ","

@@ -1,108 +1,206 @@
-"""The inside of a CSV file: which columns hold numbers, and under which convention they are written."""
+"""Which columns of text hold numbers, and under which convention.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+Each run of rows gives a `Profile`, and profiles add up. So a column's type rests on all its rows, in any order.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lqs_scale.core.errors import option
+from lqs_scale.core.problem import Array
+from lqs_scale.data.source import Request
+from lqs_scale.data.text_cells import (
+    MISSING,
+    as_numbers,
+    bare,
+    count,
+    matches,
+    number_pattern,
+    trimmed,
+    unmarked,
+    without,
+)
 
-_MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
-_MISSING_NUMBER = [*_MISSING, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
+_PLAIN = r"^(-?(0|[1-9]\d{0,17})(\.\d+)?(e[-+]?\d+)?|NA|)$"
+"""What programs write. Such cells need neither tidying nor a close look."""
+_GLANCE = 200
+_MOST_SIGNS = 3
+_SHORTEST = r"^(-?(0|[1-9]\d{0,14})([.,]\d*[1-9]|[.,]0)?|-?\d([.,]\d*[1-9])?e[-+]\d+|-?inf)$"
+"""Numbers that are written as they would be printed, so that nothing is lost in reading them."""
+_TOO_PRECISE = r"^[^e]*[1-9][.,]?(\d[.,]?){17}"
 
 
-def _number_pattern(point: str, group: str) -> str:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})"
-    return rf"^[-+]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf|infinity)$"
+class Cell(NamedTuple):
+    text: str
+    row: int
+    place: str = ""
 
-
-_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_SPACED = r"^[-+]?\d{1,3}([ '’\x{a0}\x{202f}\x{2009}]\d{3})+([.,]\d*)?$"
-_DECORATED = r"^[-+(]?\s*[$€£¥]?\s*[-+]?[\d.,' \x{a0}]*\d[\s\x{a0}]*[$€£¥%)-]?$"
-
-
-def _count(mask: pa.Array) -> int:
-    return pc.sum(mask).as_py() or 0
-
-
-def _without(values: pa.Array, folded: pa.Array, missing: list[str]) -> pa.Array:
-    return pc.if_else(pc.is_in(folded, pa.array(missing)), None, values)
+    def __str__(self) -> str:
+        return f"{self.text[:40]!r} in {self.place}"
 
 
 @dataclass(frozen=True)
-class TextColumn:
-    name: str
-    text: pa.Array
-    """Trimmed, with null for the usual spellings of a missing value."""
-    cells: pa.Array
-    """The same in lower case, with spaces between thousands removed."""
-    valid: dict[str, pa.Array]
-    """For each decimal mark, which cells are numbers under it."""
+class Profile:
+    counts: Counter[str] = field(default_factory=Counter)
+    firsts: dict[str, Cell] = field(default_factory=dict)
+    """The first cell of each kind that a message may have to name."""
 
     @staticmethod
-    def of(name: str, trimmed: pa.Array) -> "TextColumn":
-        folded = pc.utf8_lower(trimmed)
-        cells = pc.replace_substring(_without(folded, folded, _MISSING_NUMBER), "−", "-")
-        spaced = pc.match_substring_regex(cells, _SPACED)
-        if _count(spaced):
-            cells = pc.if_else(spaced, pc.replace_substring_regex(cells, r"[^-+\d.,]", ""), cells)
-        valid = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _PATTERNS.items()}
-        return TextColumn(name, _without(trimmed, folded, _MISSING), cells, valid)
+    def of(raw: pa.Array, carried: bool) -> "Profile":
+        """A `carried` column is only passed on, so what matters is whether a number would preserve it."""
+        if not pc.all(matches(raw, _PLAIN), min_count=0).as_py():
+            return Profile(Counter(untidy=1)) + _examined(raw, carried)
+        if not carried and len(raw) > _GLANCE:
+            # A few plain cells settle everything, once one shows the decimal point, or if no cell has one.
+            glance = _examined(raw[:_GLANCE], carried)
+            if "stray ," in glance.firsts or (glance.counts["present"] and not count(matches(raw, "[.e]"))):
+                share = count(matches(raw, r"\d")) / glance.counts["present"]
+                return replace(glance, counts=Counter({k: round(v * share) for k, v in glance.counts.items()}))
+        return _examined(raw, carried)
+
+    def __add__(self, later: "Profile") -> "Profile":
+        return Profile(self.counts + later.counts, self.firsts | later.firsts | self.firsts)
+
+    def placed(self, lines: Array, rows_before: int, where: str) -> "Profile":
+        """`where` is a format for a line's number."""
+        before, _, after = where.partition("{}")
+        cells = {
+            kind: cell._replace(place=f"row {rows_before + cell.row + 1} ({before}{lines[cell.row]}{after})")
+            for kind, cell in self.firsts.items()
+        }
+        return replace(self, firsts=cells)
 
     @property
-    def present(self) -> int:
-        return len(self.cells) - self.cells.null_count
+    def signs(self) -> list[str]:
+        return [kind.removeprefix("sign ") for kind in self.firsts if kind.startswith("sign ")]
 
     @property
-    def looks_numeric(self) -> bool:
-        numbers = pc.or_(self.valid["."], self.valid[","])
-        if 2 * _count(numbers) >= self.present:
-            return True
-        # Amounts such as $5 or 5% are numbers to their owner, and must not pass for text. Dates may.
-        marked = pc.and_(
-            pc.match_substring_regex(self.cells, _DECORATED), pc.match_substring_regex(self.cells, "[$€£¥%]")
-        )
-        return 2 * _count(marked) >= self.present
-
-    def evidence(self) -> str | None:
+    def mark(self) -> str | None:
         """The decimal mark under which more of the cells are numbers, if they differ."""
-        point, comma = _count(self.valid["."]), _count(self.valid[","])
+        point, comma = self.counts["valid ."], self.counts["valid ,"]
         return None if point == comma else "." if point > comma else ","
 
-    def first(self, mask: pa.Array, where: Callable[[int], str]) -> str | None:
-        row = pc.index(mask, True).as_py()
-        return None if row < 0 else f"column {self.name!r} holds {self.text[row].as_py()[:40]!r} in {where(row)}"
+    def looks_numeric(self, expected: bool) -> bool:
+        counts = self.counts
+        # "36 months" is as likely a level as an amount; "3.5 kg" throughout is not.
+        if 2 * counts["worded"] > counts["present"] and not (expected or (counts["marked"] and len(self.signs) == 1)):
+            return False
+        return 2 * counts["number"] >= counts["present"]
 
-    def ambiguity(self, marks: str, where: Callable[[int], str]) -> str | None:
-        found = self.first(pc.match_substring_regex(self.cells, f"[{marks}]"), where)
-        return found and (
-            f"{found}, where the mark may set off decimals or thousands; "
-            f"give {option('decimal', '.')} or {option('decimal', ',')}"
-        )
 
-    def stray(self, mark: str, where: Callable[[int], str]) -> str | None:
-        found = self.first(pc.invert(self.valid[mark]), where)
-        return found and (
-            f"{found}, which is not a plain number with the decimal mark {mark!r}; correct or empty that cell, "
-            f"leave the column out of {option('features')}, or name it in {option('categorical')}"
-        )
+def _examined(raw: pa.Array, carried: bool) -> Profile:
+    text, (cells, signs, bracketed, full_width) = without(trimmed(raw), MISSING), bare(raw)
+    valid = {mark: matches(cells, number_pattern(mark)) for mark in ".,"}
+    number = pc.or_(*valid.values())
+    masks = {
+        "filled": pc.not_equal(trimmed(raw), ""),
+        "text": text.is_valid(),
+        "present": cells.is_valid(),
+        "number": number,
+        "whole": matches(cells, r"^[-+]?\d{1,18}$"),
+        "digits": matches(text, r"^\d+$"),
+        "code": matches(text, r"^(0\d+|\d{19,})$"),
+        "boolean": pc.is_in(cells, pa.array(["true", "false"])),
+        "marked": matches(cells, "[.,]"),
+    } | {f"valid {mark}": mask for mark, mask in valid.items()}
+    named = {f"stray {mark}": pc.invert(mask) for mark, mask in valid.items()}
+    named |= {"mark ,": pc.match_substring(cells, ","), "mark .,": masks["marked"]}
+    named["sign "] = number if signs is None else pc.and_(number, signs.is_null())
+    if signs is not None:
+        masks["worded"] = matches(signs, r"^[^\p{Sc}%]+$")
+        named |= {
+            f"sign {sign}": pc.equal(signs, sign) for sign in signs.drop_null().unique()[:_MOST_SIGNS].to_pylist()
+        }
+    if carried:
+        masks["integer"], masks["point zero"] = matches(text, r"^(0|-?[1-9]\d{0,17})$"), matches(text, "[.,]0$")
+        masks["shortest"] = pc.and_not(matches(text, _SHORTEST), matches(text, _TOO_PRECISE))
+    counts = Counter(
+        {kind: count(mask) for kind, mask in masks.items()} | {"bracketed": bracketed, "full_width": full_width}
+    )
+    rows = {kind: pc.index(mask, True).as_py() for kind, mask in named.items()}
+    return Profile(counts, {kind: Cell(raw[row].as_py().strip(), row) for kind, row in rows.items() if row >= 0})
 
-    def numbers(self, mark: str) -> pa.Array:
-        if self.present == 0:
-            return pa.nulls(len(self.cells))
-        plain = pc.replace_substring(self.cells, "," if mark == "." else ".", "")
-        plain = pc.utf8_ltrim(pc.replace_substring(plain, ",", "."), "+")
-        whole = _count(pc.match_substring_regex(plain, r"^-?\d{1,18}$")) == self.present
-        return plain.cast(pa.int64() if whole else pa.float64())
 
-    @property
-    def is_code(self) -> bool:
-        """Digits that a number would not preserve, such as 007 or a 20-digit key."""
-        digits = _count(pc.match_substring_regex(self.text, r"^\d+$")) == len(self.text) - self.text.null_count
-        return digits and _count(pc.match_substring_regex(self.text, r"^(0\d+|\d{19,})$")) > 0
+class Reading(NamedTuple):
+    """How a column's cells become values."""
 
-    def booleans(self) -> pa.Array | None:
-        if self.present and _count(pc.is_in(self.cells, pa.array(["true", "false"]))) == self.present:
-            return pc.equal(self.cells, "true")
-        return None
+    kind: pa.DataType
+    mark: str = "."
+    plain: bool = False
+    verbatim: bool = False
+    """Text that keeps its spaces, and words such as NA unless the file's quotes show them to be missing values."""
+    fault: str | None = None
+    remark: str | None = None
+    is_code: bool = False
+
+    def values(self, raw: pa.Array, quotes_text: bool = False) -> pa.Array:
+        if pa.types.is_string(self.kind):
+            missing = [""] if self.verbatim and not quotes_text else MISSING
+            return unmarked(without(raw if self.verbatim else trimmed(raw), missing, trimmed(raw)))
+        if pa.types.is_null(self.kind):
+            return pa.nulls(len(raw))
+        if pa.types.is_boolean(self.kind):
+            return pc.equal(bare(raw).cells, "true")
+        if self.plain:
+            return pc.if_else(pc.is_in(raw, pa.array(["", "NA"])), None, raw).cast(self.kind)
+        return as_numbers(raw, self.mark, self.kind)
+
+
+def readings(
+    profiles: dict[str, Profile], request: Request, decimal: str | None, semicolons: bool
+) -> dict[str, Reading]:
+    numeric = {
+        name: profile
+        for name, profile in profiles.items()
+        if profile.looks_numeric(request.is_number(name)) and not request.is_category(name)
+    }
+    marks = {profile.mark for profile in numeric.values()} - {None}
+    file_mark, found = marks.pop() if len(marks) == 1 else None, {}
+    for name, profile in profiles.items():
+        counts, carried = profile.counts, request.is_carried(name)
+        found[name] = Reading(pa.string(), verbatim=carried)
+        if name in numeric:
+            reading = _as_numbers(name, profile, decimal or profile.mark or file_mark, semicolons)
+            found[name] = found[name] if carried and not _preserves(reading, counts) else reading
+        elif not request.is_category(name) and 0 < counts["boolean"] == counts["text" if carried else "present"]:
+            found[name] = Reading(pa.bool_())
+    return found
+
+
+def _preserves(reading: Reading, counts: Counter[str]) -> bool:
+    """Whether the numbers tell every cell apart that the text does, and print as it was written."""
+    if reading.fault or reading.is_code or (counts["filled"] and not counts["text"]):
+        return False
+    if counts["integer"] == counts["text"]:
+        return True
+    return counts["shortest"] == counts["text"] and not (counts["integer"] and counts["point zero"])
+
+
+def _as_numbers(name: str, profile: Profile, mark: str | None, semicolons: bool) -> Reading:
+    counts, firsts, signs = profile.counts, profile.firsts, profile.signs
+    remedy = f"leave the column out of {option('features')}, or name it in {option('categorical')}"
+    fault = None
+    if stray := firsts.get(f"stray {mark or '.'}"):
+        cause = f"which is not a plain number with the decimal mark {mark or '.'!r}"
+        fault = f"{stray}, {cause}; correct or empty that cell, {remedy}"
+    elif len(signs) > 1:
+        fault = f"{firsts[f'sign {signs[0]}']} but {firsts[f'sign {signs[1]}']}; write them all in one unit, {remedy}"
+    # Without evidence, 1.234 is a decimal except where semicolons hint at a decimal comma.
+    elif not mark and (unclear := firsts.get("mark .," if semicolons else "mark ,")):
+        choices = f"{option('decimal', '.')} or {option('decimal', ',')}"
+        fault = f"{unclear}, where the mark may set off decimals or thousands; give {choices}"
+    if fault:
+        return Reading(pa.string(), fault=f"column {name!r} holds {fault}")
+    if counts["code"] and counts["digits"] == counts["text"]:
+        return Reading(pa.string(), is_code=True)
+    mark = mark or "."
+    kind = pa.null() if not counts["present"] else pa.int64() if counts["whole"] == counts["present"] else pa.float64()
+    how = [f"without their {sign!r}" + ", so 5% is 5" * (sign == "%") for sign in signs if sign]
+    how += ["with brackets or a final minus for a negative"] * bool(counts["bracketed"])
+    how += ["with full-width digits"] * bool(counts["full_width"])
+    remark = f"the cells of column {name!r} are read as numbers {' and '.join(how)}" if how else None
+    return Reading(kind, mark, plain=mark == "." and not counts["untidy"], remark=remark)

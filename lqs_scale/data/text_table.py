@@ -1,8 +1,10 @@
-"""CSV and TSV files as a table in memory."""
+"""CSV and TSV files as a source: read once for the columns' types, then held in memory or read again in each pass."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -12,70 +14,135 @@ from pyarrow import csv, fs
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import Source, check_names, table_source
-from lqs_scale.data.storage import Location, read_bytes, reporting
-from lqs_scale.data.text_layout import MAX_BYTES, Layout, decode, layout
-from lqs_scale.data.text_numbers import TextColumn
+from lqs_scale.data import text_cells
+from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, stamps, table_source
+from lqs_scale.data.storage import Location, reporting
+from lqs_scale.data.text_bytes import Span, TextFile
+from lqs_scale.data.text_layout import ROW_NAMES, TAIL_ROWS, Layout, column_names, footer_length, layout, refuse_nul
+from lqs_scale.data.text_numbers import Profile, Reading, readings
+from lqs_scale.runtime.threads import Threads
 
-_ROW_NAMES = "rownames"
 _MAX_COLUMNS = 20_000
 """Each column is examined on its own, so a file that is one endless line must be stopped."""
+HELD_BYTES = 2**27
+"""Text up to this size is kept in memory as a table. More is parsed again in every pass."""
+_DRIVER_BYTES = 2**30
+"""Text up to this size is read by the caller's threads, so a cluster need not be able to see it."""
+_SPANS_PER_SHARD = 8
+_QUOTED_MISSING = re.compile(
+    b'"(%s)"' % b"|".join(re.escape(t.encode()) for t in text_cells.MISSING if t), re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class TextShard:
+    file: TextFile
+    layout: Layout
+    spans: list[Span]
+    readings: dict[str, Reading]
+    first: int
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        for span, text in zip(self.spans, self.file.read(self.spans), strict=True):
+            table = _cells(self.file.name, self.layout, span, text, columns)[0]
+            if table.num_rows != span.rows:
+                # Whether a row is blank shows only in all its columns.
+                table = _cells(self.file.name, self.layout, span, text)[0]
+            with reporting("read", self.file.path, "run again once nothing is changing it"):
+                values = {
+                    n: self.readings[n].values(table[n].combine_chunks(), self.layout.quotes_text) for n in columns
+                }
+            yield from pa.table(values).to_batches(BATCH_ROWS)
 
 
 def text_source(
-    location: Location,
-    files: list[fs.FileInfo],
-    options: TextFormat,
-    note: Callable[[str], None],
-    as_text: Sequence[str],
+    location: Location, files: list[fs.FileInfo], options: TextFormat, note: Callable[[str], None], request: Request
 ) -> Source:
-    tables: list[pa.Table] = []
-    lines = []
+    profiles: dict[str, Profile] = {}
+    surveyed = []
     for info in files:
-        content = read_bytes(Location(location.filesystem, info.path, info.path), min(info.size, MAX_BYTES + 1))
-        found = layout(decode(content, info.base_name, options.encoding, note), info.base_name, options.delimiter)
-        table, numbers = _cells(found, info.base_name)
-        if tables and set(table.column_names) != set(tables[0].column_names):
+        file = TextFile.of(location.filesystem, info, options.encoding, note)
+        found = layout(next(file.utf8(), b"").decode(), file.name, options.delimiter, note)
+        if len(found.names) > _MAX_COLUMNS:
+            raise InputError(
+                f"{file.name!r} has {len(found.names)} columns, over the limit of {_MAX_COLUMNS}; drop some"
+            )
+        check_names(column_names(found.names), repr(file.name))
+        spans, own = _survey(file, found, request, note)
+        if profiles and set(own) != set(profiles):
             raise InputError(f"{info.path!r} has other columns than {files[0].path!r}; give files that match")
-        tables.append(table.select(tables[0].column_names) if tables else table)
-        lines.append(numbers)
-    table, ends, line = (pa.concat_tables(tables), np.cumsum([len(some) for some in lines]), np.concatenate(lines))
-
-    def where(row: int) -> str:
-        file = int(np.searchsorted(ends, row, side="right"))
-        return f"row {row + 1 - (ends[file - 1] if file else 0)} (line {line[row]} of {files[file].base_name!r})"
-
-    columns = [TextColumn.of(name, table[name].combine_chunks()) for name in table.column_names]
-    kept_as_text = {name.strip().casefold() for name in as_text}
-    numeric = {c.name for c in columns if c.looks_numeric and c.name.casefold() not in kept_as_text}
-    marks = {c.evidence() for c in columns if c.name in numeric} - {None}
-    file_mark = marks.pop() if len(marks) == 1 else None
-    typed, faults, codes = {}, {}, set()
-    for column in columns:
-        typed[column.name] = column.text
-        if column.name in numeric:
-            mark = options.decimal or column.evidence() or file_mark
-            # Without evidence, 1.234 is a decimal except where semicolons hint at a decimal comma.
-            fault = None if mark else column.ambiguity(".," if found.delimiter == ";" else ",", where)
-            if fault := column.stray(mark or ".", where) or fault:
-                faults[column.name] = fault
-            elif column.is_code:
-                codes.add(column.name)
-            else:
-                typed[column.name] = column.numbers(mark or ".")
-        elif column.name.casefold() not in kept_as_text and (flags := column.booleans()) is not None:
-            typed[column.name] = flags
-    source = table_source(pa.table(typed), repr(location.text))
-    labels = frozenset(name for name in table.column_names[:1] if re.fullmatch(rf"{_ROW_NAMES}|Unnamed: 0", name))
-    stamps = [(info.path, info.size, info.mtime_ns or 0) for info in files]
-    return replace(source, index_columns=labels, faults=faults, digit_columns=frozenset(codes), files=stamps)
+        profiles = {name: profiles[name] + own[name] for name in profiles} or own
+        surveyed.append((file, found, spans))
+    how = readings(profiles, request, options.decimal, any(found.delimiter == ";" for _, found, _ in surveyed))
+    shards, position, size = [], 0, sum(span.length for _, _, spans in surveyed for span in spans)
+    for file, found, spans in surveyed:
+        step = _SPANS_PER_SHARD if file.seekable else max(len(spans), 1)
+        for some in (spans[k : k + step] for k in range(0, len(spans), step)):
+            shards.append(TextShard(file, found, some, how, position))
+            position += sum(span.rows for span in some)
+    schema, name = pa.schema({name: reading.kind for name, reading in how.items()}), repr(location.text)
+    source = Source(name, schema, position, shards, in_memory=size <= _DRIVER_BYTES)
+    if size <= HELD_BYTES:
+        batches = [batch for shard in shards for batch in shard.batches(schema.names)]
+        source = table_source(pa.Table.from_batches(batches, schema).combine_chunks(), name)
+    return replace(annotated(source, how), files=stamps(files))
 
 
-def _cells(found: Layout, name: str) -> tuple[pa.Table, Array]:
-    """Every cell as trimmed text, without the blank rows and unnamed blank columns; and the line numbers."""
-    if len(found.names) > _MAX_COLUMNS:
-        raise InputError(f"{name!r} has {len(found.names)} columns, over the limit of {_MAX_COLUMNS}; drop some")
-    keys = [str(j) for j in range(len(found.names))]
+def annotated(source: Source, how: dict[str, Reading]) -> Source:
+    """With what was learned in reading its columns from text."""
+    return replace(
+        source,
+        index_columns=frozenset(name for name in source.schema.names[:1] if name in (ROW_NAMES, "Unnamed: 0")),
+        faults={name: reading.fault for name, reading in how.items() if reading.fault},
+        remarks={name: reading.remark for name, reading in how.items() if reading.remark},
+        digit_columns=frozenset(name for name, reading in how.items() if reading.is_code),
+    )
+
+
+def _survey(
+    file: TextFile, found: Layout, request: Request, note: Callable[[str], None]
+) -> tuple[list[Span], dict[str, Profile]]:
+    """The file's spans, and the profile of each column that has a name or a value."""
+
+    def examine(span: Span, text: bytes, last: bool) -> tuple[Span, Array, list[Profile]]:
+        refuse_nul(text, span.line, file.name)
+        text = _without_footer(text, found, file.name, note) if last else text
+        table, lines = _cells(file.name, found, span, text)
+        columns = [Profile.of(table[name].combine_chunks(), request.is_carried(name)) for name in names]
+        return span._replace(length=len(text), rows=table.num_rows), lines, columns
+
+    names, pieces = column_names(found.names), file.cut(found.offset, found.first_line, found.delimiter)
+    spans, rows, totals = list[Span](), 0, [Profile() for _ in names]
+    with Threads() as threads:
+        while some := list(islice(pieces, 2 * threads.count)):
+            for span, lines, columns in threads.map(lambda piece: examine(*piece), some, len(some) > 1):
+                placed = (column.placed(lines, rows, f"line {{}} of {file.name!r}") for column in columns)
+                totals = [total + column for total, column in zip(totals, placed, strict=True)]
+                spans, rows = spans + [span] * (span.rows > 0), rows + span.rows
+    columns_of = zip(found.names, names, totals, strict=True)
+    return spans, {name: total for given, name, total in columns_of if given or total.counts["filled"]}
+
+
+def _without_footer(text: bytes, found: Layout, name: str, note: Callable[[str], None]) -> bytes:
+    lines = text[-(2**16) :].splitlines(keepends=True)[len(text) > 2**16 :]
+    split = partial(re.split, f'{re.escape(found.delimiter)}(?=(?:[^"]*"[^"]*")*[^"]*$)')
+    filled = [k for k, line in enumerate(lines) if line.strip(b' \t\r\n"' + found.delimiter.encode())][-TAIL_ROWS:]
+    # A line with an odd quote is part of a value that spans lines.
+    if not filled or any(lines[k].count(b'"') % 2 for k in filled):
+        return text
+    rows = [[cell.strip().strip('"') for cell in split(lines[k].decode())] for k in filled]
+    dropped = footer_length(rows, len(found.names), name, note) if all(map(any, rows)) else 0
+    return text[: -sum(map(len, lines[filled[-dropped] :]))] if dropped else text
+
+
+def _cells(
+    name: str, found: Layout, span: Span, text: bytes, columns: Sequence[str] | None = None
+) -> tuple[pa.Table, Array]:
+    """Cells as text, and their line numbers. Blank rows are left out if all columns are read."""
+    names, mark = column_names(found.names), re.escape(found.delimiter.encode())
+    if b' "' in text and found.delimiter != " ":
+        # A space before an opening quote would make the quote part of the value.
+        text = re.sub(rb'(^|%s) +(?="[^"\r\n]*" *(%s|\r?$))' % (mark, mark), rb"\1", text, flags=re.MULTILINE)
     skipped: list[csv.InvalidRow] = []
     ragged: list[csv.InvalidRow] = []
 
@@ -83,37 +150,46 @@ def _cells(found: Layout, name: str) -> tuple[pa.Table, Array]:
         (ragged if row.text.replace(found.delimiter, "").strip() else skipped).append(row)
         return "error" if ragged else "skip"
 
-    body, mark = found.body, re.escape(found.delimiter)
-    if ' "' in body and found.delimiter != " ":
-        # A space before an opening quote would make the quote part of the value.
-        body = re.sub(rf'(^|{mark}) +(?="[^"\r\n]*" *({mark}|\r?$))', r"\1", body, flags=re.MULTILINE)
-    try:
+    def parse(**conversion: object) -> pa.Table:
         with reporting("read", name, f"check its quotes, or set {option('delimiter')}"):
-            table = csv.read_csv(
-                pa.BufferReader((body + "\n").encode()),
-                csv.ReadOptions(column_names=keys, use_threads=False, block_size=2**24),
+            return csv.read_csv(
+                pa.BufferReader(text if text.endswith((b"\n", b"\r")) else text + b"\n"),
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 2),
                 csv.ParseOptions(
                     delimiter=found.delimiter,
                     newlines_in_values=True,
                     ignore_empty_lines=False,
                     invalid_row_handler=on_other_width,
                 ),
-                csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()), strings_can_be_null=False),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()), include_columns=columns, **conversion
+                ),
             )
+
+    try:
+        table = parse()
     except InputError as error:
         if not ragged:
             raise
         row = ragged[0]
         raise InputError(
-            f"line {found.first_line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
+            f"line {span.line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
             f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, "
             f"or set {option('delimiter')}"
         ) from error
-    lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + found.first_line
-    columns = [pc.utf8_trim(pc.utf8_trim_whitespace(column), "\u200b\ufeff") for column in table.columns]
-    filled = [np.asarray(pc.not_equal(column, "")) for column in columns]
-    names = [given or (_ROW_NAMES if j == 0 else f"column {j + 1}") for j, given in enumerate(found.names)]
-    kept = [j for j, given in enumerate(found.names) if given or filled[j].any()]
-    check_names([names[j] for j in kept], repr(name))
-    rows = np.any(filled, axis=0)
-    return pa.table({names[j]: columns[j] for j in kept}).filter(rows), lines[rows]
+    lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + span.line
+    if b'"' in text and not found.quotes_everything and (quoted := set(_QUOTED_MISSING.findall(text))):
+        words = [word.decode() for word in quoted]
+        unquoted = parse(null_values=words, strings_can_be_null=True, quoted_strings_can_be_null=False)
+        table = pa.table({n: _marked(table[n], unquoted[n], words) for n in table.column_names})
+    if columns is not None:
+        return table, lines
+    filled = np.zeros(table.num_rows, bool)
+    for column in table.columns:
+        filled |= filled.all() or np.asarray(pc.not_equal(text_cells.trimmed(column), ""))
+    return table if filled.all() else table.filter(filled), lines[filled]
+
+
+def _marked(cells: pa.Array, null_if_bare: pa.Array, words: list[str]) -> pa.Array:
+    marked = pc.binary_join_element_wise(cells, text_cells.QUOTED, "")
+    return pc.if_else(pc.is_in(null_if_bare, pa.array(words)), marked, cells)

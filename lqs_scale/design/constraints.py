@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array, Side
 from lqs_scale.model.terms import Design
@@ -19,10 +19,16 @@ _SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
 
 def side_constraints(options: Options, design: Design) -> Side:
     """The constraints on β in the user's units. The balls leave the intercept free."""
-    names = {name: j for j, name in enumerate(design.terms)}
+    names = {name: j for j, name in enumerate(design.whole.terms)}
     if design.intercept:
         names.setdefault("intercept", 0)
-    rows = [row for text in options.constraints for row in _parse(text, names, design.p)]
+    rows = []
+    for text in options.constraints:
+        for row in _parse(text, names, design.whole.p):
+            if aliased := [name for name in design.aliased if row[names[name]]]:
+                remedy = f"drop the constraint, or put that term before those it depends on in {option('features')}"
+                raise InputError(f"the constraint {text!r} names {aliased[0]!r}, which is aliased; {remedy}")
+            rows.append(row[[*design.kept, -1]])
     slopes = np.eye(design.p)[int(design.intercept) :]
     if options.linf is not None:
         rows += [np.append(sign * unit, -options.linf) for unit in slopes for sign in (1, -1)]

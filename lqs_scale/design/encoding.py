@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import WEIGHT_UNIT, Array
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
-from lqs_scale.model.terms import MAX_LEVELS, UNSEEN, Design
+from lqs_scale.model.terms import UNSEEN, Design
 
 _MOST_WEIGHT = 1e12
 """Sums of larger weights would soon lose whole rows to rounding."""
@@ -18,28 +18,44 @@ _MOST_WEIGHT = 1e12
 
 def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
     """The model columns, with NaN in a row that lacks a feature; and per feature, the rows of an unseen level."""
-    xt, unseen = np.empty((design.p, len(cells))), {}
+    xt, unseen = np.empty((design.whole.p, len(cells))), {}
     xt[: int(design.intercept)] = 1.0
     for term, span in design.parts:
         if (codes := term.fill(cells, xt[span])) is not None:
             unseen[term.column] = int((codes == UNSEEN).sum())
             xt[max(span.stop - 1, 0), codes < 0] = np.nan
+    if design.aliased:
+        xt, incomplete = xt[design.kept], ~np.isfinite(xt).all(axis=0)
+        xt[0, incomplete] = np.nan
     return xt, unseen
 
 
-def _weights(cells: BatchCells, design: Design) -> Array:
+def given_weights(cells: BatchCells, design: Design) -> Array:
     if design.weights is None:
         return np.ones(len(cells))
     weights = cells.numbers(design.weights)
-    if ((weights < 0) | (np.isfinite(weights) & (weights > _MOST_WEIGHT))).any():
-        raise InputError(f"the weights in {design.weights!r} must lie between 0 and 1e12; a weight counts rows")
+    if (weights < 0).any():
+        raise InputError(f"the weights in {design.weights!r} must not be negative; correct them or drop those rows")
+    return weights
+
+
+def _weights(cells: BatchCells, design: Design) -> Array:
+    weights = given_weights(cells, design)
+    if design.weights is None:
+        return weights
+    if design.weight_unit is not None:
+        # To the nearest, so that equal weights become exactly 1 at any scale.
+        return np.maximum(np.rint(weights / design.weight_unit / WEIGHT_UNIT), weights > 0) * WEIGHT_UNIT
+    if (np.isfinite(weights) & (weights > _MOST_WEIGHT)).any():
+        remedy = f"if they do not count rows, give {option('weight_kind', 'relative')}"
+        raise InputError(f"the weights in {design.weights!r} must lie between 0 and 1e12; {remedy}")
     return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
 def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
     """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
     first = shard.first
-    for cells in sliced(shard.batches(needed_columns(design)), design.p):
+    for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
         xt, y, w = encode(cells, design)[0], np.array(cells.numbers(design.target)), _weights(cells, design)
         block = Block(xt, y, w, np.arange(first, first := first + len(y)))
         if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
@@ -48,27 +64,3 @@ def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator
         # Rows of weight 0 are left out without being counted as dropped.
         complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
         yield block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
-
-
-def emptiest_column(design: Design, shard: Shard) -> str:
-    """The needed column with the most missing values in the first rows."""
-    cells = BatchCells(next(shard.batches(needed_columns(design))))
-    return min(needed_columns(design), key=lambda name: _present(cells, design, name).sum())
-
-
-def _present(cells: BatchCells, design: Design, name: str) -> Array:
-    return np.asarray(cells.labels(name).is_valid()) if name in design.levels else np.isfinite(cells.numbers(name))
-
-
-def levels_in(design: Design, shard: Shard) -> dict[str, set[str]]:
-    """The levels that occur in complete rows. Reading stops once a column has too many."""
-    found: dict[str, set[str]] = {name: set() for name in design.levels}
-    for cells in map(BatchCells, shard.batches(needed_columns(design))):
-        complete = _weights(cells, design) > 0
-        for name in needed_columns(design):
-            complete &= _present(cells, design, name)
-        for name, levels in found.items():
-            levels.update(cells.labels(name).filter(complete).unique()[: MAX_LEVELS + 1].to_pylist())
-            if len(levels) > MAX_LEVELS:
-                return found
-    return found

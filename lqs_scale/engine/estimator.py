@@ -33,26 +33,29 @@ class Estimator(Protocol):
         """Minimise its criterion, and report the value on all rows."""
 
     def q(self, n: float, p: int, options: Options) -> float:
-        """How many of n rows its criterion looks at."""
+        """How many of n rows its criterion looks at, unless the option `q` says."""
         if "q" not in self.takes:
             return n
         if options.quantile is not None:
             return min(n, math.ceil(exact_share(options.quantile, n)))
-        return math.floor((n + p + 1) / 2) if options.q is None else options.q
+        return math.floor((n + p + 1) / 2)
 
     def working_rows(self, options: Options) -> float:
         """The size beyond which a larger sample gains it nothing."""
         return math.inf
 
-    def checked_q(self, n: float, p: int, options: Options) -> float:
+    def checked_q(self, n: float, p: int, options: Options, unit: float = 1) -> float:
+        """n and the result are in working weights, of which one is `unit` in the user's."""
         if n < p + 1:
             raise InputError(
                 f"too few rows: n_samples = {n:.15g} for {p} coefficients; "
-                f"give at least {p + 1} complete rows (a weight counts as that many rows) or fewer features"
+                f"give at least {p + 1} complete rows (a whole weight counts as that many rows) or fewer features"
             )
-        if not p + 1 <= (q := self.q(n, p, options)) <= n:
+        # Twelve digits, so that a q which stands for whole rows is not lost to the rounding of the unit.
+        q = self.q(n, p, options) if options.q is None else float(f"{options.q / unit:.12g}")
+        if not p + 1 <= q <= n:
             raise InputError(
-                f"q = {q:.15g} is out of range: with {n:.15g} complete rows and {p} coefficients, "
-                f"choose q from {p + 1} to {math.floor(n)}"
+                f"q = {q * unit:.12g} is out of range: with {n * unit:.12g} complete rows and {p} coefficients, "
+                f"choose q from {(p + 1) * unit:.12g} to {math.floor(n) * unit:.12g}"
             )
         return q

@@ -5,24 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError, listing, option
+from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Problem
+from lqs_scale.data.cells import is_integer
 from lqs_scale.data.source import Source
-from lqs_scale.design.columns import check_levels, choose_columns, with_levels
+from lqs_scale.design.census import census, learned, needs_census, too_few_complete, warn_of_odd_levels
+from lqs_scale.design.columns import choose_columns
 from lqs_scale.design.constraints import side_constraints
-from lqs_scale.design.encoding import emptiest_column, levels_in
-from lqs_scale.engine import sampling
+from lqs_scale.engine import aliasing, sampling
 from lqs_scale.engine.estimator import Estimator
 from lqs_scale.engine.passes import Passes
 from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.sampling import WITNESSES, SampleJob, WitnessJob
-from lqs_scale.engine.whitening import Basis, Dependence, first_basis
+from lqs_scale.engine.sampling import SampleJob
 from lqs_scale.kernels.draws import Stream, substream, uniforms
 from lqs_scale.kernels.side import nearest_feasible
-from lqs_scale.model.terms import INTERCEPT, Design
+from lqs_scale.model.terms import Design
 from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
 
@@ -32,37 +32,60 @@ _CELLS_WHILE_RAY_STARTS = 2e9
 
 
 def read_rows(source: Source, estimator: Estimator, options: Options, control: Control, runtimes: Runtimes) -> Rows:
-    design = choose_columns(source, options, control.note)
+    """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
+    design, skipped = choose_columns(source, options, control)
     passes = _passes(source, len(design.features), estimator, options, control, runtimes)
-    if design.levels:
-        design = _find_levels(passes, design)
-    side, size = side_constraints(options, design), sampling.sample_size(design.p)
-
-    rate, seed = min(1.0, size / source.rows), substream(options.seed, Stream.SAMPLE)
-    (tally,) = passes.run(design, [SampleJob(rate, seed)])
-    n, count, dropped = (float(total) for total in tally.sums["counts"])
-    if dropped:
-        control.note(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
-        if n <= design.p:
-            raise _incomplete(source, design)
-    q = estimator.checked_q(n, design.p, options)
-    if rate < 1 and (count <= size or count < source.rows / 4):
-        rate = min(1.0, size / count)
-        (tally,) = passes.run(design, [SampleJob(rate, seed)])
-
-    def problem(rows: Block) -> Problem:
-        return Problem.of(rows.xt, rows.y, q if rate == 1 else q / n * rows.w.sum(), rows.w, side)
-
-    block = drawn = tally.block()
-    if rate < 1 and (share := estimator.working_rows(options) / len(block.y)) < 1 and sampling.rows_count_alike(block):
+    if needs_census(source, design, options.weight_kind):
+        design = learned(design, source, passes.map(census, design), options.weight_kind, control.tell)
+        warn_of_odd_levels(design, control.warn)
+    side_constraints(options, design)  # A mistake in them should not have to wait for the passes.
+    drawn, n, count, dropped = _draw(passes, design, options, control)
+    block, held = drawn, len(drawn.y) == count
+    if not held and (share := estimator.working_rows(options) / len(block.y)) < 1 and sampling.rows_count_alike(block):
         block = block.take(np.flatnonzero(uniforms(substream(options.seed, Stream.THINNING), block.position) < share))
-    block, basis = _precondition(sampling.merge_duplicates(block), design, passes if rate < 1 else None)
+    _tell_of_rounding(source, design, block, control)
+
+    run = None if held else partial(passes.run, design)
+    block, design, basis, dependences = aliasing.independent(sampling.merge_duplicates(block), design, run)
+    # Relative weights have mean 1, so their sum is the number of rows but for rounding.
+    size = n if design.weight_unit is None else count
+    if dependences and size > design.p:
+        control.tell(aliasing.explanation(design, dependences))
+    q = estimator.checked_q(size, design.p if size > design.p else design.whole.p, options, design.weight_unit or 1)
+    q, side = n if q == size else min(q, n), side_constraints(options, design)
     if nearest_feasible(basis.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
-    sample, (wide, held) = problem(block), (problem(drawn), None) if rate < 1 else (problem(block), block)
+    sample = Problem.of(block.xt, block.y, q if held else q / n * block.w.sum(), block.w, side)
+    wide = sample if held else Problem.of(drawn.xt[design.kept], drawn.y, q / n * drawn.w.sum(), drawn.w, side)
+    everything = block if held else None
     return Rows(
-        design, n, int(count), int(dropped), q, sample, wide, basis, held, passes, runtimes, control, options.seed
+        design, n, count, dropped, skipped, q, sample, wide, basis, everything, passes, runtimes, control, options.seed
     )
+
+
+def _draw(passes: Passes, design: Design, options: Options, control: Control) -> tuple[Block, float, int, int]:
+    """The sample; the weight and the number of the complete rows; and the number of the others."""
+    source, size, seed = passes.source, sampling.sample_size(design.p), substream(options.seed, Stream.SAMPLE)
+    (tally,) = passes.run(design, [SampleJob(min(1.0, size / source.rows), seed)])
+    n, count, dropped = tally.sums["counts"]
+    if not count or (dropped and n <= design.p):
+        raise too_few_complete(source, design)
+    if dropped:
+        control.tell(f"dropped {dropped:.0f} of {source.rows} rows with a null, NaN or infinite value")
+    if size < source.rows and (count <= size or count < source.rows / 4):
+        (tally,) = passes.run(design, [SampleJob(min(1.0, size / count), seed)])
+    return tally.block(), float(n), int(count), int(dropped)
+
+
+def _tell_of_rounding(source: Source, design: Design, block: Block, control: Control) -> None:
+    kinds = source.kinds
+    columns = [(term.column, block.xt[span]) for term, span in design.parts] + [(design.target, block.y)]
+    for name, values in columns:
+        if is_integer(kinds[name]) and name not in design.levels and (typical := np.median(np.abs(values))) > 2**53:
+            control.tell(
+                f"column {name!r} holds integers too large for float64, which rounds them to multiples of "
+                f"{np.spacing(typical):.0f}; if finer differences matter, subtract a constant from it"
+            )
 
 
 def _passes(
@@ -85,38 +108,5 @@ def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
     if not source.files:
         raise InputError("a checkpoint needs data in files, so that it can tell when they change; give a path")
     settings = {name: value for name, value in asdict(options).items() if name not in _FREE_ON_RESUME}
+    settings["sheet"] = settings["text"].pop("sheet")  # So that `text` reads as in the manifests of format 1.
     return Checkpoint(options.checkpoint, {"data": [source.files, source.rows], **settings})
-
-
-def _find_levels(passes: Passes, design: Design) -> Design:
-    found: dict[str, set[str]] = {name: set() for name in design.levels}
-    for part in passes.map(levels_in, design):
-        for name, levels in part.items():
-            found[name] |= levels
-        check_levels(found, passes.source.rows)
-    if not all(found.values()):
-        raise _incomplete(passes.source, design)
-    return with_levels(design, found)
-
-
-def _incomplete(source: Source, design: Design) -> InputError:
-    column = emptiest_column(design, source.shards[0])
-    return InputError(f"too few rows are complete, and column {column!r} misses the most; fill it or leave it out")
-
-
-def _precondition(block: Block, design: Design, passes: Passes | None) -> tuple[Block, Basis]:
-    """If the terms are dependent in a sample only, the rows that show it are added to the sample."""
-    for _ in range(design.p):
-        basis = first_basis(block.xt, block.y, block.w, design.intercept)
-        if isinstance(basis, Basis):
-            return block, basis
-        found = passes.run(design, [WitnessJob(basis)])[0] if passes else Tally()
-        if not found.rows or not len(found.joined("y")):
-            break
-        grown = Tally(rows=block.parts())
-        grown.absorb(Tally(rows=found.block().take(np.arange(len(found.joined("y")))[:WITNESSES]).parts()))
-        block = grown.block()
-    assert isinstance(basis, Dependence)
-    *others, last = (design.terms[j] for j in basis.involved)
-    cause = "constant" if others in ([], [INTERCEPT]) else f"a combination of {listing(others)}"
-    raise InputError(f"the columns are linearly dependent: {last!r} is {cause}; take it out of {option('features')}")

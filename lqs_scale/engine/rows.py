@@ -10,6 +10,7 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.passes import Passes
 from lqs_scale.engine.whitening import Basis
 from lqs_scale.kernels.draws import substream
+from lqs_scale.model.result import tidy
 from lqs_scale.model.terms import Design
 from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.runtime.threads import Threads
@@ -22,6 +23,8 @@ class Rows:
     """The weight of the complete rows; without weights, their number."""
     count: int
     dropped: int
+    skipped: dict[str, str]
+    """The columns that were passed over as default features, with the reason."""
     q: float
     sample: Problem
     """In the user's units, with q scaled to its weight."""
@@ -54,6 +57,11 @@ class Rows:
     @property
     def threads(self) -> Threads:
         return self.runtimes.local.threads
+
+    def weight(self, working: float) -> int | float:
+        """A sum of working weights in the user's units. They differ where weights are relative."""
+        unit = self.design.weight_unit
+        return tidy(working if unit is None else float(f"{(self.count if working == self.n else working) * unit:.14g}"))
 
     def seed(self, stream: int) -> int:
         return substream(self.root_seed, stream)

@@ -63,9 +63,12 @@ class WitnessJob:
 
     def visit(self, block: Block, tally: Tally) -> None:
         if sum(map(len, tally.rows.get("y", []))) < WITNESSES:
-            found = self.dependence
-            breaks = np.abs(found.direction @ (block.xt - found.centre[:, None])) > found.tolerance
-            tally.absorb(Tally(rows=block.take(np.flatnonzero(breaks)[:WITNESSES]).parts()))
+            found, used = self.dependence, np.flatnonzero(self.dependence.direction)
+            centred = block.xt[used] - found.centre[used, None]
+            # Rows far out carry more rounding.
+            allowed = found.tolerance * np.maximum(1, np.abs(found.direction[used]) @ np.abs(centred) / 1e3)
+            breaks = np.flatnonzero(np.abs(found.direction[used] @ centred) > allowed)
+            tally.absorb(Tally(rows=block.take(breaks[:WITNESSES]).parts()))
 
 
 def merge_duplicates(block: Block) -> Block:

@@ -1,6 +1,6 @@
 """What an estimator hands to the inference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lqs_scale.core.problem import Array
@@ -37,4 +37,18 @@ class Solution:
     """How much the objective moves, at most, when every residual moves by one."""
     exact_is_optimal: bool = True
     """Whether q rows on one plane bring the criterion down to its least value, 0."""
+    is_weighted_sum: bool = False
+    """Whether the objective grows with the weights."""
     aggregation: Aggregation | None = None
+
+    def times(self, factor: float) -> "Solution":
+        """With every objective and bound in other units."""
+
+        def scaled(candidate: Candidate) -> Candidate:
+            values = {
+                name: getattr(candidate, name) for name in ("raw_objective", "objective", "upper_bound", "lower_bound")
+            }
+            return replace(candidate, **{name: value and value * factor for name, value in values.items()})
+
+        bound, candidates = self.bound._replace(value=self.bound.value * factor), list(map(scaled, self.candidates))
+        return replace(self, objective=self.objective * factor, bound=bound, candidates=candidates)

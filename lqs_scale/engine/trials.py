@@ -50,7 +50,7 @@ class Trials:
     @staticmethod
     def around(rows: Rows, basis: Basis, problem: Problem, gamma: Array) -> "Trials":
         """No trial yet, in a new basis whose origin is γ. `problem` and γ are in the given one."""
-        basis = basis.around(problem, gamma, _ROUNDINGS * rounding_level(rows.sample, basis.to_user(gamma)))
+        basis = basis.around(problem, gamma, rounding_level(rows.sample, basis.to_user(gamma), _ROUNDINGS))
         return Trials(rows, basis, basis.problem(rows.sample))
 
     def plus(self, *trials: Trial) -> "Trials":

@@ -8,6 +8,8 @@ from lqs_scale.core.problem import Array, Problem, Side, dense
 
 _ENOUGH = 20_000
 """Rows that estimate a centre, a spread or a covariance well enough for conditioning."""
+_LARGE_OFFSET = 1000
+"""In spreads. A smaller offset is simply counted among the sizes that a solver has to handle."""
 _HUGE = 1e100
 """Squares of this size, and their sums, still fit in float64."""
 
@@ -149,10 +151,18 @@ def spreads(centred: Array) -> Array:
     return spread
 
 
-def rounding_level(user: Problem, beta: Array) -> float:
-    """The size below which a residual is lost in the rounding of the terms that make it up."""
+def rounding_level(user: Problem, beta: Array, margin: float = 1) -> float:
+    """The size below which a residual is lost in rounding.
+
+    Solving for β loses several bits of the terms' size, and `margin` multiplies that part. A large offset is
+    taken out before any solving, so it costs only the last bit or two of the final sum.
+    """
     size = np.abs(user.residuals(beta))
     covered = _thinned(np.flatnonzero(size <= user.objective(beta)), user.p)
-    terms = np.abs(user.y[covered]) + np.abs(beta) @ np.abs(user.xt.take(covered, axis=1))
-    typical = max(float(np.quantile(terms, 0.9)), float(spreads(user.y[None, :: 1 + user.n // _ENOUGH])[0]))
-    return 16 * np.finfo(float).eps * np.sqrt(user.p) * typical
+    table, sizes = np.vstack([user.xt.take(covered, axis=1), user.y[covered]]), np.append(np.abs(beta), 1)
+    middle = np.median(table[:, :: 1 + len(covered) // 200], axis=1)[:, None]
+    whole, centred = np.quantile([sizes @ np.abs(table), sizes @ np.abs(table - middle)], 0.9, axis=1)
+    some = user.y[:: 1 + user.n // _ENOUGH]
+    spread = max(centred, spreads((some - np.median(some))[None])[0] * bool(np.ptp(some)))
+    solved = min(max(whole, spreads(some[None])[0]), _LARGE_OFFSET * spread)
+    return float(np.finfo(float).eps * np.sqrt(user.p) * max(16 * margin * solved, 2 * min(margin, 2) * whole))

@@ -29,15 +29,11 @@ def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
     determined = (np.linalg.norm(matrix @ loose, axis=1) <= 1e-6 * np.linalg.norm(matrix, axis=1)) & (freedom >= 1)
     errors = [float(error) if ok else None for error, ok in zip(spread, determined, strict=True)]
     t = float(stdtrit(max(freedom, 1), 0.975))
-    values = beta.tolist()
+    intervals = [None if e is None else (b - t * e, b + t * e) for b, e in zip(beta.tolist(), errors, strict=True)]
     return Refit(
-        intercept=values[0] if design.intercept else None,
-        coefficients=dict(zip(design.slopes, values[int(design.intercept) :], strict=True)),
-        approximate_standard_errors=errors,
-        approximate_95_intervals=[
-            None if error is None else (value - t * error, value + t * error)
-            for value, error in zip(values, errors, strict=True)
-        ],
+        **design.named(beta),
+        approximate_standard_errors=design.spread(errors, None),
+        approximate_95_intervals=design.spread(intervals, None),
     )
 
 
@@ -45,17 +41,17 @@ def warn_of_rejected_levels(job: MomentsJob, tally: Tally, design: Design, warn:
     """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
     counts = tally.sums["counts"]
     of_term = dict(zip(job.indicators.tolist(), counts.T, strict=False))
-    for term, span in design.parts:
-        name, terms = term.column, range(design.p)[span]
-        if not terms or terms[0] not in of_term:
+    for term, _ in design.parts:
+        name, places = term.column, list(design.places(term).values())
+        # Where a level is aliased, another term stands for it, and is looked at in its turn.
+        if not places or places[0] not in of_term or len(places) < len(term.names):
             continue
-        levels = design.levels.get(name, ("0", "1"))
-        by_level = [of_term[j] for j in terms]
+        levels, by_level = design.levels.get(name, ("0", "1")), [of_term[j] for j in places]
         if len(by_level) < len(levels):
             by_level.insert(0, counts[:, -1] - sum(by_level))
         for level, (kept, total) in zip(levels, by_level, strict=True):
             if kept <= max(1, 0.1 * total) and kept < total / 2:
                 warn(
-                    f"only {kept:.15g} of the {total:.15g} rows with {name!r} = {level!r} are inliers, "
+                    f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
                     "so that level's coefficient means little; fit it separately or raise q"
                 )

@@ -9,7 +9,7 @@ from lqs_scale.engine.solution import Solution
 from lqs_scale.engine.whitening import rounding_level
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels
 from lqs_scale.inference.sums import MomentsJob, Sums, early_jobs, initial_scale
-from lqs_scale.model.result import Inference, tidy
+from lqs_scale.model.result import Inference
 
 _FAR_ROUNDING = 64
 """Rows far out on the plane of an exact fit carry this much more rounding than the typical ones."""
@@ -24,10 +24,11 @@ def infer(rows: Rows, solution: Solution, cutoff: float) -> Inference:
         q = q if q < rows.n else (rows.n + len(beta) + 1) // 2
         (quantile,) = quantiles(rows, [beta], q)
     early = early if early and np.array_equal(early.scale_job.beta, beta) else None
-    rounding = rounding_level(rows.sample._replace(q=q / rows.n * rows.sample.total), beta)
+    sample = rows.sample._replace(q=q / rows.n * rows.sample.total)
+    rounding = rounding_level(sample, beta)
     exact_fit, initial, scale = bool(quantile <= rounding), 0.0, 0.0
     if exact_fit:
-        rounding *= _FAR_ROUNDING
+        rounding = rounding_level(sample, beta, _FAR_ROUNDING)
     else:
         initial = initial_scale(quantile, rows.n, q)
         if not (early and early.scale_job.low <= initial <= early.scale_job.high):
@@ -36,10 +37,10 @@ def infer(rows: Rows, solution: Solution, cutoff: float) -> Inference:
             early = Sums(job, ahead, *rows.run(job, ahead))
         scale = early.scale_job.scale(early.scale, initial)
     moments, tally = _moments(rows, solution, early, max(cutoff * scale, rounding))
-    inliers = tidy(tally.sums["counts"][0, -1])
+    inliers, n = rows.weight(tally.sums["counts"][0, -1]), rows.weight(rows.n)
     if exact_fit:
-        advice = f"; to let the other rows count, choose q above {inliers}" if inliers < rows.n else ""
-        rows.control.warn(f"exact fit: {inliers} of {tidy(rows.n)} rows lie on one plane, so the scale is 0{advice}")
+        advice = f"; to let the other rows count, choose q above {inliers}" if inliers < n else ""
+        rows.control.warn(f"exact fit: {inliers} of {n} rows lie on one plane, so the scale is 0{advice}")
     warn_of_rejected_levels(moments, tally, rows.design, rows.control.warn)
     return Inference(
         initial_scale=float(initial),

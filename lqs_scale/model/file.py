@@ -53,6 +53,7 @@ def _consistent(result: FitResult) -> bool:
         and sorted(design.slopes) == sorted(result.coefficients) == sorted(refit.coefficients)
         and (refit.intercept is None) == (result.intercept is None)
         and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
+        and set(result.aliased) <= set(result.coefficients)
         and 0 <= result.winner < len(result.candidates)
         and min(inference.scale, inference.rounding) >= 0 < inference.cutoff
     )

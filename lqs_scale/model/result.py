@@ -1,7 +1,7 @@
 """The outcome of a fit. Its fields are the keys of the model file (docs/model-file.md)."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,7 @@ from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
 from lqs_scale.model.terms import Design
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Scope = Literal["global", "box"]
 
@@ -129,11 +129,20 @@ class FitResult:
     winner: int
     inference: Inference
     warnings: list[str]
+    # Format 1 lacks the fields from here on.
+    aliased: list[str] = field(default_factory=list)
+    skipped_columns: dict[str, str] = field(default_factory=dict)
+    weight_kind: Literal["frequency", "relative"] | None = None
+    rows_used: int | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"aliased": [], "skipped_columns": {}} | state)
 
     @property
     def design(self) -> Design:
         levels = {name: tuple(values) for name, values in self.levels.items()}
-        return Design(self.target, tuple(self.features), self.intercept is not None, levels, self.weights)
+        unit = self.n / (self.rows_used or 1) if self.weight_kind == "relative" else None
+        return Design(self.target, tuple(self.features), self.intercept is not None, levels, self.weights, unit)
 
     @property
     def gap(self) -> float:

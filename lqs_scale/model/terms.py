@@ -1,14 +1,15 @@
 """How a table's columns become the model's. Terms are plain data, shared by fit, score, report and the model file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from lqs_scale.core.problem import Array
 
+T = TypeVar("T")
 INTERCEPT = "(intercept)"
 MAX_COEFFICIENTS = 1000
 MAX_LEVELS = 500
@@ -75,10 +76,14 @@ class Design:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The levels of each categorical feature, the reference level first."""
     weights: str | None = None
+    weight_unit: float | None = None
+    """The mean of relative weights, by which they are divided. None if weights count rows."""
+    aliased: tuple[str, ...] = ()
+    """Terms that are left out of β as linearly dependent."""
 
     @cached_property
     def parts(self) -> list[tuple[Term, slice]]:
-        """Each term, and where it sits in β. Without an intercept the first categorical keeps all levels, as in R."""
+        """Each term, and its place in the whole design. With no intercept the first categorical keeps all levels."""
         parts, start, first = [], int(self.intercept), int(self.intercept)
         for name in self.features:
             term: Term = Numeric(name)
@@ -87,12 +92,27 @@ class Design:
             parts.append((term, slice(start, start := start + len(term.names))))
         return parts
 
+    @cached_property
+    def whole(self) -> "Design":
+        """The same with no term left out."""
+        return replace(self, aliased=()) if self.aliased else self
+
+    @cached_property
+    def kept(self) -> list[int]:
+        """Where the terms that are not aliased sit among all."""
+        return [j for j, name in enumerate(self.whole.terms) if name not in self.aliased]
+
+    def places(self, term: Term) -> dict[str, int]:
+        """Where a term's columns sit in β, the aliased ones aside."""
+        place = {name: j for j, name in enumerate(self.terms)}
+        return {name: place[name] for name in term.names if name in place}
+
     @property
     def slopes(self) -> list[str]:
         """Names of the coefficients other than the intercept."""
-        return [name for term, _ in self.parts for name in term.names]
+        return [name for term, _ in self.parts for name in term.names if name not in self.aliased]
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         """Names of all coefficients, in the order of β."""
         return [INTERCEPT] * self.intercept + self.slopes
@@ -100,3 +120,14 @@ class Design:
     @property
     def p(self) -> int:
         return len(self.terms)
+
+    def spread(self, values: Sequence[T], filler: T) -> list[T]:
+        """One value for each kept term, as one for each term of the whole design."""
+        given = dict(zip(self.kept, values, strict=True))
+        return [given.get(j, filler) for j in range(self.whole.p)]
+
+    def named(self, beta: Array) -> dict[str, Any]:
+        """The fields `intercept` and `coefficients` of a result. An aliased term gets 0."""
+        values = self.spread(beta.tolist(), 0.0)
+        slopes = dict(zip(self.whole.slopes, values[int(self.intercept) :], strict=True))
+        return {"intercept": values[0] if self.intercept else None, "coefficients": slopes}

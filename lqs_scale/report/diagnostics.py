@@ -56,7 +56,7 @@ def diagnose(result: FitResult, source: Source, cutoff: float | None) -> Diagnos
         raise InputError(f"the report needs the target {result.target!r}, which {source.name} lacks; add it")
     design = scorer.design
     if result.weights is not None and (weights := source.find(result.weights)):
-        design = replace(design, weights=weights)
+        design = replace(design, weights=weights, weight_unit=result.design.weight_unit)
     with Threads() as threads:
         passes, rate = Passes(source, InProcess(threads), lambda stage: None), SAMPLE_ROWS / max(source.rows, 1)
         extremes, sampled = passes.run(design, [_WorstJob(scorer.beta, scorer.threshold), SampleJob(rate, result.seed)])

@@ -5,6 +5,11 @@ import math
 from lqs_scale.estimators import ESTIMATORS
 from lqs_scale.model.result import FitResult
 
+_WEIGHTS = {
+    "frequency": "Weights are frequencies: each of the {} rows counts as many times as its weight says.",
+    "relative": "Weights are relative: n and q are in their units, and errors go by the {} rows.",
+}
+
 
 def number(value: float | None, digits: int = 7) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
@@ -14,25 +19,34 @@ def verdict(result: FitResult) -> str:
     scope = "coefficients" if result.bound_scope == "global" else "coefficients within the solver's box"
     if result.inference.exact_fit and result.status == "optimal":
         return "Exact fit: the objective is 0 to within rounding."
+    if result.status == "optimal" and result.bound_scope == "box":
+        return "Optimal within the solver's box only (tolerance 1e-6). This is no global proof."
     if result.status == "optimal":
         return f"Proved optimal: no {scope} score lower (tolerance 1e-6)."
     if result.lower_bound <= 0:
         return "No gap proved: this is the best fit found, and the lower bound is " + number(result.lower_bound) + "."
     # Rounded up, since a smaller figure would claim more than was proved.
     gap = math.ceil(result.gap * 1e4) / 1e4
-    return f"Proved gap {gap:.2%}: no {scope} score below {number(result.lower_bound)}."
+    return (
+        f"Proved gap {gap:.2%}: no {scope} score below {number(result.lower_bound)}."
+        + " This is no global proof." * (result.bound_scope == "box")
+    )
 
 
 def headline(result: FitResult) -> list[str]:
     inference, estimator = result.inference, ESTIMATORS.get(result.estimator)
     kind = (estimator and estimator.criterion) or result.estimator
+    outliers = f"{result.n - inference.inliers:.15g} rows are outliers"
+    if result.weight_kind == "relative":
+        outliers = f"outliers hold {1 - inference.inliers / result.n:.1%} of the weight"
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
     return [
         verdict(result),
         f"Objective {number(result.objective)} ({kind}), q = {result.q} of n = {result.n}{dropped}, "
         f"method {result.method}.",
-        f"Scale {number(inference.scale, 4)}; {result.n - inference.inliers} rows are outliers, "
-        f"beyond {inference.cutoff:g} scales.",
+        f"Scale {number(inference.scale, 4)}; {outliers}, beyond {inference.cutoff:g} scales.",
+        *([_WEIGHTS[result.weight_kind].format(result.rows_used)] if result.weight_kind else []),
+        *([f"Aliased, and left at 0: {', '.join(result.aliased)}."] if result.aliased else []),
         *([f"Constraints: {'; '.join(result.constraints)}."] if result.constraints else []),
         *([f"Stopped early ({result.stopped}): this is the best fit so far."] if result.stopped else []),
     ]

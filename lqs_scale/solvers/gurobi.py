@@ -13,9 +13,9 @@ from gurobipy import GRB
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import SolverError, first_line, option
 from lqs_scale.solvers.expression import Expression
-from lqs_scale.solvers.model import Model, Solution
+from lqs_scale.solvers.model import TOLERANCE, Model, Solution
 
-_PARAMETERS = {"Threads": 1, "MIPGap": 1e-7, "MIPGapAbs": 1e-8, "IntFeasTol": 1e-8, "FeasibilityTol": 1e-8}
+_PARAMETERS = {"Threads": 1, "MIPGap": 1e-7, "MIPGapAbs": 1e-8, "IntFeasTol": TOLERANCE, "FeasibilityTol": TOLERANCE}
 _SIZE_LIMIT = 2000
 
 

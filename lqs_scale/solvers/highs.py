@@ -11,7 +11,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import SolverError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.solvers.expression import Expression
-from lqs_scale.solvers.model import Model, Solution
+from lqs_scale.solvers.model import TOLERANCE, Model, Solution
 
 _OPTIONS = {
     "output_flag": False,
@@ -19,8 +19,8 @@ _OPTIONS = {
     "threads": 1,
     "mip_rel_gap": 1e-7,
     "mip_abs_gap": 1e-8,
-    # A binary that is off by the tolerance lets a row slip by M times as much.
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_feasibility_tolerance": TOLERANCE,
+    "primal_feasibility_tolerance": TOLERANCE,
 }
 
 
@@ -96,7 +96,6 @@ def _load(model: Model) -> Any:
     highs, lp = highspy.Highs(), highspy.HighsLp()
     for name, value in _OPTIONS.items():
         highs.setOptionValue(name, value)
-    highs.setOptionValue("primal_feasibility_tolerance", 1e-8)
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.col_cost_, lp.offset_ = model.costs(), model.objective.constant[0]
     lp.col_lower_, lp.col_upper_ = model.lower, model.upper

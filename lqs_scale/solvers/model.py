@@ -10,6 +10,9 @@ from scipy import sparse
 from lqs_scale.core.problem import Array
 from lqs_scale.solvers.expression import Expression, Relation
 
+TOLERANCE = 1e-8
+"""How far a solver may leave a row or a binary. A binary that is off by this lets a row slip by M times as much."""
+
 
 def _empty() -> Array:
     return np.zeros(0)

@@ -2,6 +2,7 @@ import os
 
 import pyarrow.parquet as pq
 import pytest
+from deltalake import write_deltalake
 from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
@@ -27,6 +28,15 @@ def bucket(monkeypatch):
     fs.S3FileSystem(region="us-east-1", endpoint_override=endpoint, allow_bucket_creation=True).create_dir("bucket")
     yield locate("s3://bucket").filesystem
     server.stop()
+
+
+def test_a_delta_table_on_s3(bucket, tmp_path):
+    for rows in (500, 200):
+        write_deltalake(tmp_path, samples.synthetic(rows, 2)[0], mode="overwrite")
+    for path in (path for path in tmp_path.rglob("*") if path.is_file()):
+        with bucket.open_output_stream(f"bucket/table/{path.relative_to(tmp_path)}") as stream:
+            stream.write(path.read_bytes())
+    assert samples.fit("s3://bucket/table", method="search").n == 200
 
 
 def test_fit_and_score_on_s3(bucket):

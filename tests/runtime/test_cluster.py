@@ -126,6 +126,16 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
     assert pq.read_table(tmp_path / "out")["id"].equals(pq.read_table(path)["id"])
 
 
+def test_scoring_on_ray_keeps_other_columns_as_they_are(cluster, tmp_path):
+    samples.fit(samples.synthetic(100, 2)[0]).save(tmp_path / "model.json")
+    pq.write_table(carried := samples.awkward_columns(), tmp_path / "a.parquet")
+    status, _, err = run_on(
+        cluster, "score", tmp_path / "model.json", tmp_path / "a.parquet", "--out", tmp_path / "out"
+    )
+    assert status == 0, err
+    assert pq.read_table(tmp_path / "out").select(carried.column_names).equals(carried)
+
+
 def test_the_exact_search_spreads_over_ray_workers(cluster, tmp_path):
     data = samples.synthetic(50, 10, outliers=0.5)[0]
     pq.write_table(data, tmp_path / "data.parquet")

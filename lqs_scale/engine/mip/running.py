@@ -1,12 +1,13 @@
 """Running MIP jobs and turning their outcomes into trials."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.errors import LqsError, first_line
+from lqs_scale.core.errors import LqsError, first_line, option
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.mip.solving import MipJob, MipOutcome, solve_mip
 from lqs_scale.engine.solution import Bound
@@ -18,6 +19,8 @@ from lqs_scale.runtime.checkpoint import digest
 
 BOX = 10.0
 """The default half-width, in whitened coefficients and in units of the start's objective."""
+_AGREEMENT = 1e-6
+"""The relative tolerance of every claim of optimality."""
 
 
 def origin(problem: Problem) -> Array:
@@ -79,11 +82,28 @@ def admitted(trials: Trials, new: list[Trial], mips_are_the_point: bool) -> Tria
     )
 
 
-def best_bound(new: list[Trial], outcomes: list[MipOutcome | Exception], otherwise: Bound) -> Bound:
-    """The highest, and of equal ones one that needs no box."""
+def best_bound(
+    trials: Trials, new: list[Trial], outcomes: list[MipOutcome | Exception], rival: Callable[[], float]
+) -> Bound:
+    """The solvers' highest bound, and of equal ones one that needs no box; or that of `trials` if none stands.
+
+    `rival` finds, by other means, the lowest objective that it can. A bound above that is refuted.
+    """
+    solved = [(t.candidate.lower_bound, o) for t, o in zip(new, outcomes, strict=True) if isinstance(o, MipOutcome)]
     bounds = [
-        Bound(trial.candidate.lower_bound, "global" if outcome.box == math.inf else "box")
-        for trial, outcome in zip(new, outcomes, strict=True)
-        if trial.candidate.lower_bound is not None and isinstance(outcome, MipOutcome)
+        Bound(value, "global" if o.box == math.inf else "box")
+        for value, o in solved
+        if value is not None and not o.slack
     ]
-    return max(bounds, key=lambda bound: bound.value * (1 + 1e-6 * (bound.scope == "global")), default=otherwise)
+    bound = max(bounds, key=lambda bound: bound.value * (1 + 1e-6 * (bound.scope == "global")), default=trials.bound)
+    warn, remedy = trials.rows.control.warn, f"for LQS, {option('method', 'exact')} needs neither a box nor an M"
+    if bound.value <= 0 and (slack := max((outcome.slack for _, outcome in solved), default=0)):
+        warn(
+            f"the solver's bound is not trusted: its big M times its tolerances is {slack:.2g} of the objective, "
+            f"because some rows lie very far out; {remedy}"
+        )
+    if bound.value > 0 and (lower := rival()) < bound.value * (1 - _AGREEMENT):
+        cause = "holds only within its box" if bound.scope == "box" else "is false, through rounding"
+        warn(f"the solver's bound of {bound.value:.7g} {cause}: other coefficients score {lower:.7g}; {remedy}")
+        return trials.bound
+    return bound

@@ -11,9 +11,12 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import SolverError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.solvers.model import TOLERANCE
 
 _WIDENING, _MOST_WIDENINGS = 4.0, 5
 """A box grows at most a thousandfold, beyond which its big M would swamp the solver's tolerances."""
+_MOST_SLACK = 1e-3
+"""Where the solver's tolerances let a row slip by more than this share of the objective, its bound proves nothing."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class MipOutcome:
     nodes: int
     centre: Array
     box: float
+    slack: float = 0.0
+    """The largest M times the tolerance, as a share of the objective, if that is too much to trust the bound."""
 
 
 def solve_mip(job: MipJob, control: Control) -> MipOutcome:
@@ -77,14 +82,21 @@ def _solve_once(job: MipJob, instance: Instance, control: Control, began: float)
         if not job.warm or instance.groups is not None or value(found) < value(beta) - 1e-9:
             beta, found_at = found, solution.found_at
     signed = instance.criterion is not None and instance.criterion.square.any() and instance.criterion.linear.min() < 0
+    floor, slack = -1e300 if signed else 0.0, 0.0
+    if solution.lower_bound > floor and not (instance.criterion and instance.criterion.convex):
+        # With no box, a solver makes its own M from the same rows, for coefficients of about this size.
+        reach = instance.box if instance.box < np.inf else 1 + np.abs(beta - instance.start).max()
+        big_m = (np.abs(problem.residuals(instance.start)) + reach * np.abs(problem.xt).sum(axis=0)).max()
+        slack = float(big_m * TOLERANCE / max(problem.objective(beta), 1e-300))
     return MipOutcome(
         beta=np.array(beta),
         upper_bound=value(beta),
-        lower_bound=max(solution.lower_bound, -1e300 if signed else 0.0),
+        lower_bound=floor if slack > _MOST_SLACK else max(solution.lower_bound, floor),
         seconds=time.monotonic() - began,
         seconds_to_best=found_at - began,
         closed=solution.closed,
         nodes=solution.nodes,
         centre=instance.start,
         box=instance.box,
+        slack=slack * (slack > _MOST_SLACK),
     )

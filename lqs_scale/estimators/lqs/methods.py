@@ -27,6 +27,8 @@ _BEFORE_A_PROOF, _BESIDE_THE_PORTFOLIO = 0.3, 4
 """The search's effort. A proof finds the optimum anyway; beside the portfolio, a thorough search costs little."""
 _BOUND_SECONDS = {"aggregate": 2.0, "search": 0.05, "mip": 0.0}
 """Work for a bound that nobody asked for: a small share of what the method takes."""
+_SECOND_OPINION_SECONDS = 1.0
+"""The exact solver closes in milliseconds whatever a MIP can."""
 _RAY_START_SECONDS = 10.0
 """With less time left, the portfolio runs on threads, since a private Ray would take most of it to start."""
 
@@ -94,7 +96,15 @@ def by_mip(rows: Rows, options: Options) -> Solution:
     names = tuple(options.formulations or ["indicator" if solver == "gurobi" else "big-m"])
     check_formulations(rows, names, solver, on_all_rows=True)
     trials = search(rows, options, _BEFORE_A_PROOF) if options.warm_start else least_squares(rows)
-    return _finish("mip", options, portfolio.solve_on_all_rows(trials, options, names, solver))
+    trials = portfolio.solve_on_all_rows(trials, options, names, solver, partial(_second_opinion, rows))
+    return _finish("mip", options, trials)
+
+
+def _second_opinion(rows: Rows) -> float:
+    """The objective that the search and a short run of the exact solver reach. Neither has a box or a big M."""
+    trials = score(search(rows, plain := Options(), _BEFORE_A_PROOF), plain)[0]
+    trials = proofs.prove_exactly(trials, plain, _SECOND_OPINION_SECONDS, rows.runtimes.local)[0]
+    return trials.objective + trials.rounding(trials.gamma)
 
 
 def _finish(method: str, options: Options, trials: Trials, ranking: Ranking | None = None) -> Solution:

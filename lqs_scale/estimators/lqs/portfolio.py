@@ -1,6 +1,7 @@
 """The MIPs of LQS: a portfolio on the representatives of balanced clusters, or chosen formulations on all rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -87,10 +88,14 @@ def least_loss(trials: Trials, solved: list[Member], beta: Array) -> Aggregation
             lower, half = outcome.lower_bound, outcome.box
         region = basis.to_user(job.instance.start), half * np.abs(basis.matrix).sum(axis=1)
         losses += [level.loss(beta, trials.rows.design.intercept, lower * basis.scale, region)] if level else []
-    return min(losses, key=lambda loss: loss.corrected_bound)
+    least, weight = min(losses, key=lambda loss: loss.corrected_bound), trials.rows.weight
+    return replace(least, heaviest=float(weight(least.heaviest)), total_weight=float(weight(least.total_weight)))
 
 
-def solve_on_all_rows(trials: Trials, options: Options, names: tuple[str, ...], solver: str) -> Trials:
+def solve_on_all_rows(
+    trials: Trials, options: Options, names: tuple[str, ...], solver: str, rival: Callable[[], float]
+) -> Trials:
+    """`rival` gives an objective that was reached without the solvers, to check their bound against."""
     jobs = []
     for name in names:
         box = options.box or (math.inf if solver == "gurobi" and FORMULATIONS[name].native_without_box else BOX)
@@ -99,7 +104,8 @@ def solve_on_all_rows(trials: Trials, options: Options, names: tuple[str, ...], 
     outcomes = run_mips(trials, trials.rows.runtimes.pick(), jobs)
     new = [as_trial(job, o, trials.basis.scale, "mip", None) for job, o in zip(jobs, outcomes, strict=True)]
     trials = admitted(trials, _polished(trials, options, new), mips_are_the_point=True)
-    return replace(trials, bound=best_bound(new, outcomes, trials.bound))
+    own = min(trials.rows.sample.objective(beta) for beta in trials.unscored())
+    return replace(trials, bound=best_bound(trials, new, outcomes, lambda: min(own, rival())))
 
 
 def _polished(trials: Trials, options: Options, new: list[Trial]) -> list[Trial]:

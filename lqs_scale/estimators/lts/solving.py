@@ -43,7 +43,9 @@ def by_search(rows: Rows) -> Solution:
     if not trims and not steps:
         # Untrimmed, the problem is convex, and the last step solved it.
         trials = replace(trials, bound=Bound(trials.objective))
-    return trials.solution("search", sensitivity=0.0, quantile=edges[np.argmin(sums)], exact_is_optimal=trims)
+    return trials.solution(
+        "search", sensitivity=0.0, quantile=edges[np.argmin(sums)], exact_is_optimal=trims, is_weighted_sum=True
+    )
 
 
 def _measure(trials: Trials, gammas: list[Array]) -> list[tuple[float, float, Array]]:
@@ -69,4 +71,4 @@ def by_mip(rows: Rows, options: Options) -> Solution:
         return exact[0]
 
     solution = solve_ordered(rows, options, lambda _, n, q: Criterion(np.zeros(n), 1.0 * (np.arange(n) < q)), refine)
-    return replace(solution, exact_is_optimal=rows.q < rows.n)
+    return replace(solution, exact_is_optimal=rows.q < rows.n, is_weighted_sum=True)

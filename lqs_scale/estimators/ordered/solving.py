@@ -54,8 +54,14 @@ def solve_ordered(
     trial = as_trial(job, outcomes[0], unit, "mip", None)
     trial = trial.then(*(refine(problem, gamma) for gamma in trial.versions if refine))
     floor = Bound(-1e300 if np.cumsum(weights.linear[::-1]).min() < 0 else 0.0)
-    trials = replace(admitted(trials, [trial], mips_are_the_point=True), bound=best_bound([trial], outcomes, floor))
+    trials = replace(admitted(trials, [trial], mips_are_the_point=True), bound=floor)
     trials = trials.scored([value(beta) for beta in trials.unscored()])
+
+    def rival() -> float:
+        concentrate(kept, others := np.array(starts(rows, kept, 1)), STEPS)
+        return min(trials.objective, *(value(rows.basis.to_user(gamma)) for gamma in others))
+
+    trials = replace(trials, bound=best_bound(trials, [trial], outcomes, rival))
     return trials.solution("mip", sensitivity=float(np.abs(weights.linear).sum()), exact_is_optimal=False)
 
 

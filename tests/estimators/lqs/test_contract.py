@@ -122,3 +122,23 @@ def test_refusals_name_the_remedy():
         samples.fit(data, method="mip", formulations="sorting")
     with pytest.raises(LqsError, match=r"size-limited Gurobi licence.*solver='highs'"):
         samples.fit(data, method="mip", solver="gurobi")
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize("leverage", [1, 1e3, 1e8])
+def test_no_cold_bound_is_above_the_optimum_however_badly_scaled(solver, leverage):
+    claims = []
+    for seed in range(105, 113):
+        generator = np.random.default_rng(seed)
+        x = np.c_[np.ones(13), generator.uniform(0, 10, 13), generator.normal(size=13)]
+        y = 1 + 2 * x[:, 1] + generator.normal(0, 0.1, 13) + 50 * (np.arange(13) < 3)
+        x[:2, 1] *= leverage
+        optimum = samples.fit(samples.table(x, y), method="exact").objective
+        try:
+            result = cold(x, y, "indicator" if solver == "gurobi" else "big-m", solver)
+        except LqsError:
+            continue
+        assert result.lower_bound <= optimum * (1 + 1e-6)
+        assert result.gap < 1e-5 or any("solver's bound" in warning for warning in result.warnings)
+        claims.append(result.status)
+    assert set(claims) & {1: {"optimal"}, 1e3: {"optimal", "feasible"}, 1e8: {"feasible"}}[leverage]

@@ -158,17 +158,6 @@ def test_incomplete_rows_are_dropped_and_counted():
     assert result.coefficients == samples.fit(data, method="search").coefficients
 
 
-def test_dependent_columns_are_named():
-    _, x, y = samples.synthetic(300, 3)
-    for more, message in (
-        ({"z": x[:, 1] - 2 * x[:, 3]}, "'z' is a combination of 'x1', 'x3';"),
-        ({"z": 1e9 + x[:, 2] / 3}, "'z' is a combination of .*'x2';"),
-        ({"z": np.full(300, 7.1)}, "'z' is constant"),
-    ):
-        with pytest.raises(InputError, match=message):
-            samples.fit(samples.table(x, y, **more))
-
-
 class TestCheckpoint:
     @pytest.fixture
     def path(self, tmp_path, small_memory):

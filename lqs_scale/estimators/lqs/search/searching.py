@@ -84,7 +84,7 @@ def _level_shifts(trials: Trials) -> list[Array]:
     design, indicators = trials.rows.design, trials.rows.indicators()
     units = np.eye(design.p)
     shifts = list(units[indicators])
-    for _, span in design.parts if design.intercept else ():
-        if span.stop > span.start and span.start in indicators:
-            shifts.append(units[0] - units[span].sum(axis=0))
+    for term, _ in design.parts if design.intercept else ():
+        if (places := list(design.places(term).values())) and places[0] in indicators:
+            shifts.append(units[0] - units[places].sum(axis=0))
     return list(np.linalg.solve(trials.basis.matrix, np.array(shifts).T).T) if shifts else []

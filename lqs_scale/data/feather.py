@@ -1,0 +1,15 @@
+"""Feather and Arrow IPC files, read whole."""
+
+from collections.abc import Callable
+
+from pyarrow import feather
+
+from lqs_scale.core.options import TextFormat
+from lqs_scale.data.source import Request, Source, table_source
+from lqs_scale.data.storage import Location, reporting
+
+
+def read(location: Location, options: TextFormat, note: Callable[[str], None], request: Request) -> Source:
+    remedy = "it is damaged or not Feather; write it again"
+    with reporting("read", location.text, remedy), location.filesystem.open_input_file(location.path) as stream:
+        return table_source(feather.read_table(stream), repr(location.text))
