@@ -8,7 +8,7 @@ from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
 
 if TYPE_CHECKING:
     from lqs_scale.api import fit, load, score
-    from lqs_scale.estimator import LQSRegressor
+    from lqs_scale.estimator import LQSRegressor, MMRegressor
     from lqs_scale.model.result import FitResult
 
 __version__ = "0.1.0"
@@ -19,6 +19,7 @@ __all__ = [
     "LQSRegressor",
     "LqsError",
     "LqsWarning",
+    "MMRegressor",
     "SolverError",
     "fit",
     "load",
@@ -26,7 +27,14 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command's help and Ray's workers load only what they need.
-_HOMES = {"fit": "api", "score": "api", "load": "api", "FitResult": "model.result", "LQSRegressor": "estimator"}
+_HOMES = {
+    "fit": "api",
+    "score": "api",
+    "load": "api",
+    "FitResult": "model.result",
+    "LQSRegressor": "estimator",
+    "MMRegressor": "estimator",
+}
 
 
 def __getattr__(name: str) -> Any:

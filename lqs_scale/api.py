@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import wraps
 from os import PathLike
 from typing import Any, ParamSpec
@@ -13,6 +13,7 @@ from lqs_scale import scoring
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsWarning, unknown
 from lqs_scale.core.options import Options, TextFormat
+from lqs_scale.data.frames import as_table
 from lqs_scale.data.opening import open_source
 from lqs_scale.data.output import check_folder
 from lqs_scale.data.source import Request, Source
@@ -52,7 +53,9 @@ def options_from(settings: dict[str, Any]) -> Options:
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     from lqs_scale import fitting  # Loading and scoring a model need none of the compiled code.
 
-    request = Request(options.categorical, (options.target, options.weights))
+    # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
+    keys = [name for name in [options.cluster_errors] if name is not None and name not in (options.features or ())]
+    request = Request([*options.categorical, *keys], (options.target, options.weights))
     return fitting.fit(open_source(data, options.text, control.tell, request), options, control)
 
 
@@ -99,6 +102,9 @@ def fit(
     valid_inequality: bool = True,
     gap: float | None = None,
     cutoff: float = 2.5,
+    efficiency: float = 0.95,
+    cluster_errors: str | None = None,
+    small_sample: bool = True,
     time_limit: float | None = None,
     seed: int = 0,
     ray: str | None = None,
@@ -133,7 +139,8 @@ def fit(
     quantile : float, optional
         Sets q to ⌈quantile·n⌉ instead.
     estimator : str
-        "lqs", "lms", "chebyshev", "lts", "ls", "lad", "trimmed-absolute", "gini", "trimmed-differences" or "custom".
+        "lqs", "lms", "chebyshev", "lts", "ls", "s", "mm", "lad", "trimmed-absolute",
+        "gini", "trimmed-differences" or "custom".
     trim_low : float
         For "trimmed-absolute": the share of smallest residuals to ignore.
     lambdas, squares : list of float, optional
@@ -161,6 +168,12 @@ def fit(
         Prove that no coefficients score lower by more than this share.
     cutoff : float
         Rows beyond this many scales are outliers.
+    efficiency : float
+        Of the MM estimate, relative to least squares on Gaussian noise. A lower one resists outliers better.
+    cluster_errors : str, optional
+        A column within whose values the errors may be correlated.
+    small_sample : bool
+        Whether the MM estimate's errors are corrected for each row's leverage. Without it they are lmrob's.
     time_limit : float, optional
         Seconds, after which the best fit so far is returned.
     seed : int
@@ -199,6 +212,20 @@ def fit(
         result = run_fit(data, options, control)
     warn_of(control)
     return result
+
+
+def predict(result: FitResult, data: Any, use: str | None, interval: float | None) -> Any:
+    source = open_for(result, data, TextFormat(), control := Control())
+    scorer = replace(scoring.Scorer.of(result, source, use, None, control.tell, interval), has_target=False)
+    columns = scorer.in_memory(source, control.warn)
+    warn_of(control)
+    return columns["prediction"] if interval is None else as_table(columns)
+
+
+def summary(result: FitResult, verbose: bool) -> str:
+    from lqs_scale.report.text import summary
+
+    return summary(result, verbose)
 
 
 def plots(result: FitResult, data: Any, cutoff: float | None) -> list[Any]:
@@ -240,7 +267,8 @@ def score(
     data: Any,
     out: str | PathLike[str],
     *,
-    use: str = "lqs",
+    use: str | None = None,
+    interval: float | None = None,
     cutoff: float | None = None,
     overwrite: bool = False,
     prefix: str = "",
@@ -260,8 +288,11 @@ def score(
         As for `fit`. Features are matched by name.
     out : path
         The folder appears whole or not at all.
-    use : {"lqs", "refit"}
-        The fit behind `prediction` and `residual`.
+    use : {"lqs", "refit", "mm"}, optional
+        The fit behind `prediction` and `residual`; with "mm", behind `is_outlier` too. The default is the
+        estimator's own fit, or "mm" if there is an `interval`.
+    interval : float, optional
+        Adds `prediction_low` and `prediction_high`, which cover this share of new clean rows.
     cutoff : float, optional
         Rows beyond this many scales are outliers. The default is the model's.
     overwrite : bool
@@ -289,7 +320,7 @@ def score(
     heard = control or Control()
     result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
     source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet), heard)
-    scorer = scoring.Scorer.of(result, source, use, cutoff, heard.tell)
+    scorer = scoring.Scorer.of(result, source, use, cutoff, heard.tell, interval)
     check_folder(locate(out), overwrite, [*protected, *(path for path, _, _ in source.files)])
     summary = scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), heard.warn)
     if control is None:

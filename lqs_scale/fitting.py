@@ -32,7 +32,7 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
         try:
             rows = read_rows(source, estimator, options, control, available)
             solution = estimator.solve(rows, options)
-            return _result(rows, options, solution, infer(rows, solution, options.cutoff))
+            return _result(rows, options, solution, infer(rows, solution, options))
         except np.linalg.LinAlgError as error:
             raise InputError(
                 f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"

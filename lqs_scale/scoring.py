@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from lqs_scale.data import output
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage import Location
-from lqs_scale.design.columns import match_columns
+from lqs_scale.design.columns import match_columns, needed_columns
 from lqs_scale.design.encoding import encode
 from lqs_scale.model.result import FitResult
 from lqs_scale.model.terms import Design
@@ -34,42 +35,101 @@ class ScoreSummary:
     """Per categorical feature, the rows whose level the model has not seen."""
 
 
+class Interval(NamedTuple):
+    """Half its width is t·√(xᵀVx + noise²)."""
+
+    covariance: Array
+    undetermined: Array
+    noise: float
+    t: float
+
+    @staticmethod
+    def of(model: FitResult, level: float) -> "Interval":
+        from scipy.special import stdtrit  # Slow to import, and most scoring does without it.
+
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise InputError(f"{option('interval')} must be a share between 0 and 1, such as 0.95, not {level!r}")
+        mm = model.require_mm()
+        terms = zip(model.design.terms, mm.standard_errors, strict=True)
+        undetermined = np.array([error is None and name not in model.aliased for name, error in terms])
+        t = float(stdtrit(mm.degrees_of_freedom, (1 + level) / 2))
+        return Interval(np.nan_to_num(np.array(mm.covariance, float)), undetermined, mm.noise, t)
+
+    def half_width(self, xt: Array) -> Array:
+        variance = np.maximum(np.einsum("ji,ji->i", self.covariance @ xt, xt), 0) + self.noise**2
+        return np.where(xt[self.undetermined].any(axis=0), np.nan, self.t * np.sqrt(variance))
+
+
 @dataclass(frozen=True)
 class Scorer:
     design: Design
     has_target: bool
     beta: Array
     robust_beta: Array
+    """The fit whose residuals are flagged."""
     threshold: float
+    interval: Interval | None = None
 
     @staticmethod
     def of(
         model: FitResult,
         source: Source,
-        use: str = "lqs",
+        use: str | None = None,
         cutoff: float | None = None,
         tell: Callable[[str], None] = ignore,
+        interval: float | None = None,
     ) -> "Scorer":
+        use = use or ("lqs" if interval is None else "mm")
+        beta, limits = model.beta(use), None if interval is None else Interval.of(model, interval)
+        if limits and not np.array_equal(beta, model.beta("mm")):
+            raise InputError(
+                f"only the MM estimate has intervals; give {option('use', 'mm')} or drop {option('interval')}"
+            )
         design, has_target = match_columns(source, model.design, tell)
-        return Scorer(design, has_target, model.beta(use), model.beta(), model.outlier_threshold(cutoff))
+        robust = beta if use == "mm" else model.beta()
+        return Scorer(design, has_target, beta, robust, model.outlier_threshold(cutoff, use), limits)
+
+    @property
+    def kinds(self) -> dict[str, type]:
+        """The new columns."""
+        ends = ["prediction_low", "prediction_high"] * (self.interval is not None)
+        kinds: dict[str, type] = dict.fromkeys(["prediction", *ends], float)
+        return kinds | ({"residual": float, "is_outlier": bool} if self.has_target else {})
 
     def columns(self, cells: BatchCells, counts: Counter[Any]) -> list[tuple[Array, Array]]:
-        """The new columns as (values, is null). The flag always comes from the robust fit."""
+        """The new columns as (values, is null)."""
         xt, unseen = encode(cells, self.design)
         with np.errstate(over="ignore", invalid="ignore"):
             prediction = predict(xt, self.beta)
             missing = ~np.isfinite(prediction)
             counts.update({("unseen", name): count for name, count in unseen.items()})
             counts.update(rows=len(missing), missing=int(missing.sum()))
+            columns = [(prediction, missing)]
+            if self.interval is not None:
+                half = self.interval.half_width(xt)
+                columns += [(end, ~np.isfinite(end)) for end in (prediction - half, prediction + half)]
             if not self.has_target:
-                return [(prediction, missing)]
+                return columns
             name = self.design.target
             y = cells.numbers(name) if name in cells.batch.schema.names else np.full(len(missing), np.nan)
             robust = prediction if np.array_equal(self.beta, self.robust_beta) else predict(xt, self.robust_beta)
             unknown = missing | ~np.isfinite(y)
             flagged = (np.abs(y - robust) > self.threshold) & ~unknown
             counts.update(outliers=int(flagged.sum()))
-            return [(prediction, missing), (y - prediction, unknown), (flagged, unknown)]
+            return [*columns, (y - prediction, unknown), (flagged, unknown)]
+
+    def in_memory(self, source: Source, warn: Callable[[str], None]) -> dict[str, Array]:
+        """The new columns for all rows, with NaN for a null among numbers."""
+        names, counts = needed_columns(self.design, self.has_target), Counter[Any]()
+        batches = (batch for shard in source.shards for batch in shard.batches(names or source.schema.names[:1]))
+        parts = [self.columns(cells, counts) for cells in sliced(batches, self.design.p)]
+        self.summary(counts, warn)
+        return {
+            name: np.concatenate(
+                [np.zeros(0, kind), *(np.where(p[k][1], kind is float and np.nan, p[k][0]) for p in parts)]
+            )
+            for k, (name, kind) in enumerate(self.kinds.items())
+        }
 
     def summary(self, counts: Counter[Any], warn: Callable[[str], None]) -> ScoreSummary:
         unseen = {name: counts["unseen", name] for name in self.design.levels if counts["unseen", name]}
@@ -80,8 +140,7 @@ class Scorer:
 
 def score(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str | None) -> Counter[Any]:
     """Returns the counts for `Scorer.summary`."""
-    kinds = {"prediction": float} | ({"residual": float, "is_outlier": bool} if scorer.has_target else {})
-    added: dict[str, type] = {prefix + name: kind for name, kind in kinds.items()}
+    added = {prefix + name: kind for name, kind in scorer.kinds.items()}
     if taken := [name for name in added if name in source.schema.names]:
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema, parts = output.extended_schema(source.schema, added), list(enumerate(source.shards))

@@ -17,16 +17,7 @@ _, _X, Y = samples.synthetic(400, 3)
 X = _X[:, 1:]
 
 
-def expected_failures(estimator):
-    return {
-        "check_sample_weight_equivalence_on_dense_data": (
-            "It fits 30 features to 15 rows, where every fit is exact and LQS is undefined. "
-            "test_weights_remove_and_repeat_rows checks the same property."
-        )
-    }
-
-
-@parametrize_with_checks([LQSRegressor()], expected_failed_checks=expected_failures)
+@parametrize_with_checks([LQSRegressor()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -52,7 +43,8 @@ def test_pipeline_grid_search_and_pickle():
 def test_predictions_and_flags_follow_from_the_coefficients():
     model = LQSRegressor(cutoff=3).fit(X, Y)
     assert model.predict(X) == pytest.approx(X @ model.coef_ + model.intercept_)
-    assert np.array_equal(model.inlier_mask_, np.abs(Y - model.predict(X)) <= 3 * model.scale_)
+    assert np.array_equal(model.inlier_mask_, np.abs(Y - model.predict(X)) <= model.result_.outlier_threshold())
+    assert 3 * model.scale_ <= model.result_.outlier_threshold() < 3.3 * model.scale_
     refit = np.linalg.lstsq(_X[model.inlier_mask_], Y[model.inlier_mask_])[0]
     assert model.predict(X, use="refit") == pytest.approx(_X @ refit)
     assert model.score(X, Y, use="refit") == model.set_params(use="refit").score(X, Y)

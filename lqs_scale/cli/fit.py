@@ -48,6 +48,9 @@ def fit(
     valid_inequality: Annotated[bool, Option(help="k-sum: add its valid inequality.")] = True,
     gap: Annotated[float | None, Option(help="Prove that no fit is better by more than this share.")] = None,
     cutoff: Annotated[float, Option(help="Rows beyond this many scales are outliers.")] = 2.5,
+    efficiency: Annotated[float, Option(help="Of the MM estimate on Gaussian noise.")] = 0.95,
+    cluster_errors: Annotated[str | None, Option(help="A column within whose values errors are correlated.")] = None,
+    small_sample: Annotated[bool, Option(help="Correct the MM errors for leverage. Off, they are lmrob's.")] = True,
     time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
     seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
     ray: Ray = "auto",
@@ -59,9 +62,14 @@ def fit(
     sheet: Sheet = None,
     out: Annotated[str | None, Option(help="Write the model file here.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
+    verbose: Annotated[bool, Option("--verbose", help="Also print every candidate and the corrected bound.")] = False,
 ) -> None:
     """Fit a regression that minimises the q-th smallest absolute residual."""
-    settings = {name: value for name, value in locals().items() if name not in ("data", "constraint", "out", "as_json")}
+    settings = {
+        name: value
+        for name, value in locals().items()
+        if name not in ("data", "constraint", "out", "as_json", "verbose")
+    }
     lists: dict[str, type] = dict.fromkeys(["features", "categorical", "formulations"], str)
     for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
         if (text := settings.pop(name)) is not None:
@@ -69,7 +77,6 @@ def fit(
 
     with reporting_control(time_limit) as control, control.catching_interrupt():
         from lqs_scale import api
-        from lqs_scale.cli.summary import print_summary
         from lqs_scale.data.storage import check_destination, locate, write_text
 
         options = api.options_from(settings | {"constraints": constraint or ()})
@@ -80,7 +87,7 @@ def fit(
         say(f"warning: stopped early ({result.stopped}); this is the best fit found so far")
     # Printed first, so that a long fit is not lost if the file then cannot be written.
     try:
-        typer.echo(result.to_json(), nl=False) if as_json else print_summary(result)
+        typer.echo(result.to_json() if as_json else result.summary(verbose), nl=not as_json)
     finally:
         if out is not None:
             write_text(locate(out), result.to_json())

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import printable, reporting_control
-from lqs_scale.core.errors import InputError
+from lqs_scale.cli.terminal import reporting_control
+from lqs_scale.core.errors import InputError, printable
 
 
 def generate(

@@ -4,17 +4,8 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale.cli.terminal import (
-    Cutoff,
-    Data,
-    Decimal,
-    Delimiter,
-    Encoding,
-    Model,
-    Sheet,
-    printable,
-    reporting_control,
-)
+from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Sheet, reporting_control
+from lqs_scale.core.errors import printable
 from lqs_scale.core.options import TextFormat
 
 

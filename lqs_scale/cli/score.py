@@ -5,18 +5,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import (
-    Cutoff,
-    Data,
-    Decimal,
-    Delimiter,
-    Encoding,
-    Model,
-    Ray,
-    Sheet,
-    printable,
-    reporting_control,
-)
+from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Ray, Sheet, reporting_control
+from lqs_scale.core.errors import printable
 
 
 def score(
@@ -24,8 +14,11 @@ def score(
     data: Data,
     out: Annotated[str, Option(help="The folder of Parquet files to write.")],
     use: Annotated[
-        str, Option(help="Predict with the robust fit (lqs) or least squares on its inliers (refit).")
-    ] = "lqs",
+        str | None, Option(help="lqs (the model's own fit), refit or mm. Default: lqs; mm with --interval.")
+    ] = None,
+    interval: Annotated[
+        float | None, Option(help="Add a prediction interval with this coverage, such as 0.95.")
+    ] = None,
     cutoff: Cutoff = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder if it exists.")] = False,
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",

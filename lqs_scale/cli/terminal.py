@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import spelt
+from lqs_scale.core.errors import printable, spelt
 
 Data = Annotated[str, typer.Argument(help="A table: a file, a folder, a quoted glob or an s3:// URI.")]
 Model = Annotated[str, typer.Argument(help="A model file written by `fit --out`.")]
@@ -20,11 +20,6 @@ Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Defa
 Delimiter = Annotated[str | None, typer.Option(help="CSV: one character, or 'tab'. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','. Default: detected.")]
 Sheet = Annotated[str | None, typer.Option(help="Workbooks: a name, or a number from 1. Default: the first table.")]
-
-
-def printable(text: str) -> str:
-    """Users' text with control characters spelt out, so that it cannot steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def as_flags(template: str) -> str:

@@ -17,13 +17,16 @@ class Block(NamedTuple):
     position: Array
     """Each row's place in the whole input. Random choices hash it, so they do not depend on the shards."""
     dropped: int = 0
+    cluster: Array | None = None
+    """A hash of each row's cluster, if errors are clustered."""
 
     def take(self, rows: Array) -> "Block":
-        return Block(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows])
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return Block(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)
 
     def parts(self) -> dict[str, list[Array]]:
         """This block as the `rows` of a tally."""
-        return {"xt": [self.xt], "y": [self.y], "w": [self.w], "position": [self.position]}
+        return {name: [value] for name, value in self._asdict().items() if isinstance(value, np.ndarray)}
 
 
 @dataclass
@@ -48,7 +51,7 @@ class Tally:
         return self.rows[key][0]
 
     def block(self) -> Block:
-        return Block(self.joined("xt"), self.joined("y"), self.joined("w"), self.joined("position"))
+        return Block(**{name: self.joined(name) for name in Block._fields if name in self.rows})  # type: ignore[arg-type]
 
 
 class Job(Protocol):

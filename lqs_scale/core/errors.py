@@ -101,3 +101,8 @@ def first_line(error: BaseException) -> str:
         return error.template
     lines = str(error).strip().splitlines()
     return lines[0][:300].rstrip(".") if lines else type(error).__name__
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelt out, so that it cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

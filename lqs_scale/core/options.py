@@ -68,6 +68,9 @@ class Options:
     valid_inequality: bool = True
     gap: float | None = None
     cutoff: float = 2.5
+    efficiency: float = 0.95
+    cluster_errors: str | None = None
+    small_sample: bool = True
     time_limit: float | None = None
     seed: int = 0
     ray: str | None = None
@@ -84,11 +87,17 @@ class Options:
         self._check_numbers()
         if self.q is not None and self.quantile is not None:
             raise InputError(f"give {option('q')} or {option('quantile')}, not both")
+        if self.cluster_errors is not None and self.is_constrained:
+            raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
         if self.weight_kind and self.weights is None:
             raise InputError(f"{option('weight_kind')} needs {option('weights')}; name the column or drop it")
         if self.formulations and self.method in ("search", "exact"):
             remedy = f"drop {option('formulations')} or use {option('method', 'mip')}"
             raise InputError(f"{option('method', self.method)} solves no MIP; {remedy}")
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.constraints or self.l1 or self.l2 or self.linf)
 
     def _check_names(self) -> None:
         for kind, name, known in [
@@ -124,6 +133,12 @@ class Options:
         for name in ("gap", "trim_low"):
             value = getattr(self, name)
             _require(value is None or (_finite(value) and 0 <= value < 1), name, value, "a fraction in [0, 1)")
+        _require(
+            _finite(self.efficiency) and 0.3 <= self.efficiency <= 0.999,
+            "efficiency",
+            self.efficiency,
+            "from 0.3 to 0.999",
+        )
         share = self.quantile
         _require(share is None or (_finite(share) and 0 < share <= 1), "quantile", share, "in (0, 1]")
         for value in self.lambdas or ():

@@ -1,6 +1,6 @@
 """Arrow's columns as numbers and as levels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
 
@@ -67,6 +67,21 @@ class BatchCells:
 
     def labels(self, column: str) -> tuple[list[str], Array]:
         """The distinct values as text, and each row's place among them, or MISSING."""
+        encoded = self._text(column).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.fill_null(MISSING).to_numpy()
+
+    def hashes(self, column: str) -> Array:
+        """64 bits for each value, the same in every process; and 0 where it is missing."""
+        text = self._text(column).cast(pa.large_string())
+        ends = np.frombuffer(text.buffers()[1], np.int64, len(text) + 1, 8 * text.offset)
+        data = np.frombuffer(text.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]]
+        ends = ends - ends[0]
+        places = np.arange(len(data)) - ends[:-1].repeat(np.diff(ends))
+        # Each byte is scrambled together with its place in the text, and a text's bytes are added up.
+        totals = np.append(np.uint64(0), np.cumsum(_scrambled((256 * places + data + 1).astype(np.uint64))))
+        return np.where(text.is_valid(), _scrambled(np.diff(totals[ends])) | np.uint64(1 << 63), np.uint64(0))
+
+    def _text(self, column: str) -> pa.Array:
         import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
 
         values = self.batch.column(column)
@@ -74,8 +89,7 @@ class BatchCells:
             values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
             if pa.types.is_floating(values.type):
                 values = pc.if_else(pc.is_finite(values), values, None)
-            encoded = values.cast(pa.string()).dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.fill_null(MISSING).to_numpy()
+            return values.cast(pa.string())
 
     def codes(self, column: str, levels: Sequence[str]) -> Array:
         """Text that is equal after NFC is one level, unless a model of format 1 holds both forms."""
@@ -85,7 +99,14 @@ class BatchCells:
         return np.array([*codes, MISSING])[places]
 
 
-def sliced(batches: Iterator[pa.RecordBatch], p: int) -> Iterator[BatchCells]:
+def _scrambled(z: Array) -> Array:
+    """SplitMix64's mixing function."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def sliced(batches: Iterable[pa.RecordBatch], p: int) -> Iterator[BatchCells]:
     """The rows in runs short enough for p model columns."""
     size = _MOST_CELLS // p
     for batch in batches:

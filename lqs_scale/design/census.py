@@ -105,4 +105,6 @@ def too_few_complete(source: Source, design: Design) -> InputError:
 
 
 def _present(cells: BatchCells, design: Design, name: str) -> Array:
+    if name == design.cluster and name not in design.features:
+        return cells.hashes(name) != 0
     return cells.labels(name)[1] != MISSING if name in design.levels else np.isfinite(cells.numbers(name))

@@ -20,15 +20,18 @@ def choose_columns(source: Source, options: Options, control: Control) -> tuple[
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
     kinds, passed_over = source.kinds, _passed_over(source)
     weights = None if options.weights is None else source.column(options.weights)
+    cluster = None if options.cluster_errors is None else source.column(options.cluster_errors)
     forced = [source.column(name) for name in options.categorical]
     target = (
-        _default_target(source, [weights], passed_over, control)
+        _default_target(source, [weights, cluster], passed_over, control)
         if options.target is None
         else source.column(options.target)
     )
     if options.features is None:
         features = [
-            name for name in kinds if name not in (target, weights) and (name in forced or name not in passed_over)
+            name
+            for name in kinds
+            if name not in (target, weights) and (name in forced or name not in (*passed_over, cluster))
         ]
     else:
         features = list(dict.fromkeys([*(source.column(name) for name in options.features), *forced]))
@@ -38,7 +41,7 @@ def choose_columns(source: Source, options: Options, control: Control) -> tuple[
         name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.faults)
     }
     check_count(len(features) + options.intercept)
-    design = Design(target, tuple(features), options.intercept, levels, weights)
+    design = Design(target, tuple(features), options.intercept, levels, weights, cluster=cluster)
     _check_usable(source, design, needed_columns(design), control.tell)
     control.note(f"target {target!r}; features {listing(features, 30) or 'none'}")
     unused = [name for name in kinds if name not in needed_columns(design)]
@@ -69,12 +72,12 @@ def _passed_over(source: Source) -> dict[str, str]:
 
 
 def _default_target(source: Source, taken: list[str | None], passed_over: dict[str, str], control: Control) -> str:
-    if named := source.find("y"):
+    if (named := source.find("y")) and named not in passed_over:
         return named
     names = source.schema.names
     stored = [name for name in names if name not in (*taken, *source.index_columns, *source.partition_columns)] or names
     target = next((name for name in stored[::-1] if name not in passed_over), stored[-1])
-    if target != stored[-1]:
+    if target != (named or stored[-1]):
         control.tell(
             f"the target is taken to be {target!r}, the last column of numbers; choose with {option('target')}"
         )
@@ -82,7 +85,7 @@ def _default_target(source: Source, taken: list[str | None], passed_over: dict[s
 
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
-    extra = [design.target, design.weights] if target else []
+    extra = [design.target, design.weights, design.cluster] if target else []
     return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
 
 
@@ -111,11 +114,12 @@ def _check_usable(source: Source, design: Design, names: Iterable[str], tell: Ca
         kind = kinds[name]
         if name in source.gaps:
             raise InputError(f"{source.gaps[name]!r} lacks the column {name!r}; leave out that file or that column")
-        if name in source.faults and name not in design.levels:
+        as_levels = name in design.levels or (name == design.cluster and name not in design.features)
+        if name in source.faults and not as_levels:
             raise InputError(source.faults[name])
         if name in source.remarks:
             tell(source.remarks[name])
-        if not is_usable(kind, name in design.levels):
+        if not is_usable(kind, as_levels):
             remedy = (
                 f"choose another with {option('target')}" if name == design.target else "convert it or leave it out"
             )

@@ -57,7 +57,10 @@ def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator
     first = shard.first
     for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
         xt, y, w = encode(cells, design)[0], np.array(cells.numbers(design.target)), _weights(cells, design)
-        block = Block(xt, y, w, np.arange(first, first := first + len(y)))
+        cluster = None if design.cluster is None else cells.hashes(design.cluster)
+        if cluster is not None:
+            y[cluster == 0] = np.nan
+        block = Block(xt, y, w, np.arange(first, first := first + len(y)), 0, cluster)
         if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
             yield block
             continue

@@ -29,6 +29,10 @@ class Estimator(Protocol):
         """What it minimises, in words, where its name does not say."""
         return None
 
+    @property
+    def takes_constraints(self) -> bool:
+        return True
+
     def solve(self, rows: Rows, options: Options) -> Solution:
         """Minimise its criterion, and report the value on all rows."""
 

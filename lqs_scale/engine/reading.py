@@ -16,6 +16,7 @@ from lqs_scale.design.census import census, learned, needs_census, too_few_compl
 from lqs_scale.design.columns import choose_columns
 from lqs_scale.design.constraints import side_constraints
 from lqs_scale.engine import aliasing, sampling
+from lqs_scale.engine.clusters import cluster_keys
 from lqs_scale.engine.estimator import Estimator
 from lqs_scale.engine.passes import Passes
 from lqs_scale.engine.rows import Rows
@@ -57,9 +58,26 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
     sample = Problem.of(block.xt, block.y, q if held else q / n * block.w.sum(), block.w, side)
     wide = sample if held else Problem.of(drawn.xt[design.kept], drawn.y, q / n * drawn.w.sum(), drawn.w, side)
-    everything = block if held else None
+    # Identical rows stay apart where each has an influence or a cluster of its own.
+    apart = design.weight_unit is not None or design.cluster is not None
+    everything = None if not held else drawn._replace(xt=drawn.xt[design.kept]) if apart else block
+    clusters = None if design.cluster is None else cluster_keys(design, passes, everything)
     return Rows(
-        design, n, count, dropped, skipped, q, sample, wide, basis, everything, passes, runtimes, control, options.seed
+        design,
+        n,
+        count,
+        dropped,
+        skipped,
+        q,
+        sample,
+        wide,
+        basis,
+        everything,
+        clusters,
+        passes,
+        runtimes,
+        control,
+        options.seed,
     )
 
 

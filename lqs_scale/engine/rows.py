@@ -7,6 +7,7 @@ import numpy as np
 from lqs_scale.core.blocks import Block, Job, Tally
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Problem
+from lqs_scale.engine.clusters import ClusterKeys
 from lqs_scale.engine.passes import Passes
 from lqs_scale.engine.whitening import Basis
 from lqs_scale.kernels.draws import substream
@@ -33,6 +34,7 @@ class Rows:
     basis: Basis
     held: Block | None
     """All rows, if they fit in memory."""
+    clusters: ClusterKeys | None
     passes: Passes
     runtimes: Runtimes
     control: Control
@@ -83,3 +85,12 @@ class Rows:
         """The terms that are 0 or 1 on every sampled row, the intercept aside."""
         terms, xt = range(int(self.design.intercept), self.design.p), self.sample.xt
         return np.array([j for j in terms if xt[j, 0] in (0, 1) and np.isin(xt[j], (0, 1)).all()], int)
+
+    def level_shifts(self, basis: Basis) -> list[Array]:
+        """Directions that raise by 1 the fit of one level, or of one value of a 0/1 feature, and nothing else."""
+        design, indicators, units = self.design, self.indicators(), np.eye(self.design.p)
+        shifts = list(units[indicators])
+        for term, _ in design.parts if design.intercept and shifts else ():
+            if (places := list(design.places(term).values())) and places[0] in indicators:
+                shifts.append(units[0] - units[places].sum(axis=0))
+        return list(np.linalg.solve(basis.matrix, np.array(shifts).T).T) if shifts else []

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lqs_scale.core.problem import Array
 from lqs_scale.engine.whitening import Basis
+from lqs_scale.inference.mm import Estimate
 from lqs_scale.inference.sums import Sums
 from lqs_scale.model.result import Aggregation, Candidate, Scope
 
@@ -39,6 +40,10 @@ class Solution:
     """Whether q rows on one plane bring the criterion down to its least value, 0."""
     is_weighted_sum: bool = False
     """Whether the objective grows with the weights."""
+    estimate: Estimate | None = None
+    """The S and MM estimates of all rows, from an estimator that has found them on its way."""
+    scale: float | None = None
+    """The scale of the residuals, from an estimator that has one of its own."""
     aggregation: Aggregation | None = None
 
     def times(self, factor: float) -> "Solution":

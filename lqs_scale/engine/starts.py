@@ -16,14 +16,19 @@ _LANES, _KEPT_PER_LANE = 4, 3
 """The work is cut into a fixed number of lanes, so that the result does not depend on the threads."""
 _SUBSAMPLES, _WIDE = 300, 60
 """Random p-row fits at the usual effort. Each costs p³, so beyond this p their number shrinks to match."""
-_SMALL, _MEDIUM = (600, 25), (4000, 100)
-"""Rows, and rows per coefficient, for screening the guesses and for refining the best, as in FAST-LTS."""
+SIZES = (lambda p: max(600, 25 * p), lambda p: max(4000, 100 * p))
+"""Rows for screening the guesses and for refining the best, as in FAST-LTS."""
+
+
+def affordable(count: float, p: int) -> int:
+    """How many of so many starts to try with p coefficients."""
+    return int(count * min(1, (_WIDE / p) ** 3))
 
 
 def starts(rows: Rows, problem: Problem, effort: float) -> list[Array]:
     """Robust fits of the sample, which `problem` holds in the basis of the rows."""
     rows.control.on_stage("Finding a robust start")
-    count = int(_SUBSAMPLES * effort * min(1, (_WIDE / problem.p) ** 3))
+    count = affordable(_SUBSAMPLES * effort, problem.p)
     if found := robust_starts(problem, rows.basis, rows.seed(Stream.STARTS), count, rows.threads):
         return found
     raise InputError("no coefficients were found that satisfy the constraints; relax or drop one")
@@ -31,8 +36,8 @@ def starts(rows: Rows, problem: Problem, effort: float) -> list[Array]:
 
 def robust_starts(problem: Problem, basis: Basis, seed: int, count: int, threads: Threads) -> list[Array]:
     """A handful of distinct fits that concentration no longer improves, from `count` random ones and more."""
-    small = subsample(problem, max(_SMALL[0], _SMALL[1] * problem.p), substream(seed, 0))
-    medium = subsample(problem, max(_MEDIUM[0], _MEDIUM[1] * problem.p), substream(seed, 1))
+    small = subsample(problem, SIZES[0](problem.p), substream(seed, 0))
+    medium = subsample(problem, SIZES[1](problem.p), substream(seed, 1))
 
     def lane(index: int) -> list[Array]:
         # Trimming more than q asks for keeps a start clean when q is all the clean rows there are,
@@ -45,11 +50,15 @@ def robust_starts(problem: Problem, basis: Basis, seed: int, count: int, threads
             betas = _central_fits(first, basis)
         else:
             betas = elemental_fits(first, count // (_LANES - 1) + 1, substream(seed, 2, index))
-        betas = _best(betas, concentrate(first, betas, 2), 4 * _KEPT_PER_LANE)
-        betas = _best(betas, concentrate(first, betas, 10), _KEPT_PER_LANE)
-        return list(_best(betas, concentrate(second, betas, 10), _KEPT_PER_LANE))
+        betas = best_distinct(betas, concentrate(first, betas, 2), 4 * _KEPT_PER_LANE)
+        betas = best_distinct(betas, concentrate(first, betas, 10), _KEPT_PER_LANE)
+        return list(best_distinct(betas, concentrate(second, betas, 10), _KEPT_PER_LANE))
 
-    return [beta for betas in threads.map(lane, range(_LANES), small.n * count > 10_000) for beta in betas]
+    return [
+        beta
+        for betas in threads.map(lane, range(_LANES if count or problem.p > _WIDE else 1), small.n * count > 10_000)
+        for beta in betas
+    ]
 
 
 def one_per_basin(problem: Problem, ranked: list[Array], at_least: int) -> list[Array]:
@@ -88,10 +97,11 @@ def _trimmed(problem: Problem, share: float, sampled: bool) -> Problem:
     return problem._replace(q=float(max(share * problem.total, least)))
 
 
-def _best(betas: Array, sums: Array, count: int) -> Array:
+def best_distinct(betas: Array, sums: Array, count: int, same: float = 1e-9) -> Array:
+    """Values within the share `same` of each other belong to one fit."""
     order = np.argsort(sums, kind="stable")
     order = order[np.isfinite(sums[order])]
-    distinct = np.diff(sums[order], prepend=-1) > 1e-9 * sums[order]
+    distinct = np.diff(sums[order], prepend=-1) > same * sums[order]
     return dense(betas[order[distinct][:count]])
 
 

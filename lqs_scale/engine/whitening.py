@@ -48,6 +48,11 @@ class Basis:
         beta[0] += self.y_centre
         return beta
 
+    def from_user(self, beta: Array) -> Array:
+        centred = beta.copy()
+        centred[0] += self.centre @ beta - self.y_centre
+        return dense(np.linalg.solve(self.whiten.T, (centred - self.base) / self.scale))
+
     def side(self, side: Side) -> Side:
         return side.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
 

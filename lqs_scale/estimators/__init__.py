@@ -5,7 +5,7 @@ from dataclasses import replace
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.options import Options
 from lqs_scale.engine.estimator import Estimator
-from lqs_scale.estimators import lqs, lts, ordered
+from lqs_scale.estimators import lqs, lts, mm, ordered
 
 ESTIMATORS: dict[str, Estimator] = {
     "lqs": lqs.Quantile(("q", "quantile", *lqs.TAKES)),
@@ -13,6 +13,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "chebyshev": lqs.Quantile(lqs.TAKES),
     "lts": lts.Squares(("q", "quantile")),
     "ls": lts.Squares(()),
+    "s": mm.Bisquare(efficient=False),
+    "mm": mm.Bisquare(efficient=True),
     "lad": ordered.Ordered((), ordered.absolute),
     "trimmed-absolute": ordered.Ordered(("q", "quantile", "trim_low"), ordered.absolute),
     "gini": ordered.Ordered((), ordered.differences),
@@ -33,6 +35,8 @@ def choose(options: Options) -> tuple[Estimator, Options]:
         if getattr(options, setting) != getattr(plain, setting):
             takers = ", ".join(key for key, other in ESTIMATORS.items() if setting in other.takes)
             raise InputError(f"{name} takes no {option(setting)}, which is for {takers}; drop it")
+    if options.is_constrained and not estimator.takes_constraints:
+        raise InputError(f"{name} takes no constraints; drop them, or use {option('estimator', plain.estimator)}")
     if options.method not in ("auto", *estimator.methods):
         raise InputError(f"{option('method', options.method)} cannot fit {name}; use {option('method', 'auto')}")
     return estimator, options

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lqs_scale.core.blocks import Tally
+from lqs_scale.inference.sandwich import determined, inverse_root
 from lqs_scale.inference.sums import MomentsJob
 from lqs_scale.model.result import Refit
 from lqs_scale.model.terms import Design
@@ -14,20 +15,15 @@ from lqs_scale.model.terms import Design
 def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
     """Where the inliers do not determine a coefficient, it keeps its robust value and gets no error."""
     gram, inliers = tally.sums["gram"], tally.sums["counts"][0, -1]
-    lengths = np.sqrt(np.maximum(np.diag(gram)[:-1], 1e-8 * max(inliers, 1)))
-    values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(lengths, lengths))
-    known = values > 1e-12 * max(values[-1], 1)
-    vectors = vectors / lengths[:, None]
-    root = vectors[:, known] / np.sqrt(values[known])
+    root, loose = inverse_root(gram[:-1, :-1])
     projection = gram[-1, :-1] @ root
     matrix = job.basis.matrix
     beta = job.beta + matrix @ (root @ projection)
-    freedom = inliers - known.sum()
+    freedom = inliers - root.shape[1]
     variance = max(gram[-1, -1] - projection @ projection, 0) / max(freedom, 1e-9)
     spread = np.sqrt(variance) * np.linalg.norm(matrix @ root, axis=1)
-    loose = vectors[:, ~known] / np.linalg.norm(vectors[:, ~known], axis=0)
-    determined = (np.linalg.norm(matrix @ loose, axis=1) <= 1e-6 * np.linalg.norm(matrix, axis=1)) & (freedom >= 1)
-    errors = [float(error) if ok else None for error, ok in zip(spread, determined, strict=True)]
+    known = determined(matrix, loose) & (freedom >= 1)
+    errors = [float(error) if ok else None for error, ok in zip(spread, known, strict=True)]
     t = float(stdtrit(max(freedom, 1), 0.975))
     intervals = [None if e is None else (b - t * e, b + t * e) for b, e in zip(beta.tolist(), errors, strict=True)]
     return Refit(

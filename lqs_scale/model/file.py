@@ -2,14 +2,15 @@
 
 import json
 import math
+from collections.abc import Sized
 
 from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
-from lqs_scale.model.result import FORMAT_VERSION, FitResult
+from lqs_scale.model.result import FORMAT_VERSION, MM, FitResult
 
-MAX_BYTES = 16 * 2**20
-"""Far above any model within the limit on coefficients."""
+MAX_BYTES = 64 * 2**20
+"""Twice a model with the most coefficients allowed, whose covariance has a million entries."""
 
 
 def parse(content: bytes, name: str) -> FitResult:
@@ -54,6 +55,24 @@ def _consistent(result: FitResult) -> bool:
         and (refit.intercept is None) == (result.intercept is None)
         and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
         and set(result.aliased) <= set(result.coefficients)
+        and inference.threshold_factor > 0
+        and (inference.mm is None or _consistent_mm(inference.mm, result))
         and 0 <= result.winner < len(result.candidates)
         and min(inference.scale, inference.rounding) >= 0 < inference.cutoff
+    )
+
+
+def _consistent_mm(mm: MM, result: FitResult) -> bool:
+    lists: tuple[Sized, ...] = (
+        mm.standard_errors,
+        mm.t_statistics,
+        mm.p_values,
+        mm.intervals_95,
+        mm.covariance,
+        *mm.covariance,
+    )
+    return (
+        (mm.coefficients.keys(), mm.intercept is None) == (result.coefficients.keys(), result.intercept is None)
+        and all(len(values) == result.design.p for values in lists)
+        and min(mm.scale, mm.noise, mm.degrees_of_freedom) > 0
     )

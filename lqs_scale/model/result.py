@@ -15,6 +15,8 @@ from lqs_scale.model.terms import Design
 
 FORMAT_VERSION = 2
 
+FITS = ("lqs", "refit", "mm")
+
 Scope = Literal["global", "box"]
 
 
@@ -66,6 +68,43 @@ class Refit:
 
 
 @dataclass(frozen=True, kw_only=True)
+class WaldTest:
+    """That all the coefficients of a categorical term are 0."""
+
+    f: float
+    terms: int
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class MM:
+    """The MM estimate and its errors. Lists follow the order of β, with None for an aliased or undetermined term."""
+
+    intercept: float | None
+    coefficients: dict[str, float]
+    scale: float
+    """The one that the fit uses: `s_scale`, unless the guard acted."""
+    s_scale: float
+    noise: float
+    """The standard deviation of a clean row, for flags and prediction intervals."""
+    guarded: bool
+    efficiency: float
+    r_squared: float
+    degrees_of_freedom: int | float
+    errors: Literal["sandwich", "clustered"]
+    cluster_column: str | None
+    clusters: int | None
+    small_sample: bool
+    converged: bool
+    standard_errors: list[float | None]
+    t_statistics: list[float | None]
+    p_values: list[float | None]
+    intervals_95: list[tuple[float, float] | None]
+    covariance: list[list[float | None]]
+    wald_tests: dict[str, WaldTest]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Inference:
     initial_scale: float
     scale: float
@@ -75,6 +114,10 @@ class Inference:
     exact_fit: bool
     inliers: int | float
     refit: Refit
+    # Format 1 lacks the fields from here on.
+    threshold_factor: float = 1.0
+    """Widens the outlier threshold where few rows per coefficient make `scale` too small."""
+    mm: MM | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,8 +207,8 @@ class FitResult:
 
         Parameters
         ----------
-        use : {"lqs", "refit"}
-            The robust fit, or least squares on its inliers.
+        use : {"lqs", "refit", "mm"}
+            The estimator's own fit, least squares on its inliers, or the MM estimate.
 
         Returns
         -------
@@ -178,19 +221,23 @@ class FitResult:
         >>> lqs_scale.fit(data).beta().shape
         (2,)
         """
-        if use not in ("lqs", "refit"):
-            raise unknown("fit", use, ("lqs", "refit"))
-        chosen: FitResult | Refit = self if use == "lqs" else self.inference.refit
+        if use not in FITS:
+            raise unknown("fit", use, FITS)
+        chosen: FitResult | Refit | MM = (
+            self if use == "lqs" else self.inference.refit if use == "refit" else self.require_mm()
+        )
         first = [] if chosen.intercept is None else [chosen.intercept]
         return np.array(first + [chosen.coefficients[name] for name in self.design.slopes])
 
-    def outlier_threshold(self, cutoff: float | None = None) -> float:
+    def outlier_threshold(self, cutoff: float | None = None, use: str = "lqs") -> float:
         """A row is an outlier if its absolute residual from the robust fit exceeds this.
 
         Parameters
         ----------
         cutoff : float, optional
             In scales. The default is the model's.
+        use : {"lqs", "refit", "mm"}
+            With "mm", the threshold is for residuals from the MM estimate.
 
         Returns
         -------
@@ -206,7 +253,81 @@ class FitResult:
         cutoff = self.inference.cutoff if cutoff is None else cutoff
         if not 0 < cutoff < np.inf:
             raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
-        return max(cutoff * self.inference.scale, self.inference.rounding)
+        scale = self.require_mm().noise if use == "mm" else self.inference.scale * self.inference.threshold_factor
+        return max(cutoff * scale, self.inference.rounding)
+
+    def require_mm(self) -> MM:
+        """`inference.mm`, or an error that says why there is none.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).require_mm().errors
+        'sandwich'
+        """
+        if self.inference.mm is not None:
+            return self.inference.mm
+        if self.format_version < 2:
+            raise InputError("this model is of format 1, which has no MM estimate; refit it to get one")
+        cause = "it has side constraints" if self.constraints else "half its rows lie on one plane"
+        if self.q >= self.n and not (self.constraints or self.inference.exact_fit):
+            cause = f"{self.estimator} trims nothing here"
+        raise InputError(f"this model has no MM estimate, because {cause}; use its own fit, without an interval")
+
+    def predict(self, data: Any, use: str | None = None, interval: float | None = None) -> Any:
+        """Predictions for rows that fit in memory. `lqs_scale.score` writes those of any number.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+            A row with a missing feature or an unseen level gets NaN.
+        use : {"lqs", "refit", "mm"}, optional
+            The default is the estimator's own fit, or "mm" if there is an `interval`.
+        interval : float, optional
+            The share of new clean rows that a prediction interval is to cover, such as 0.95.
+
+        Returns
+        -------
+        ndarray or pyarrow.Table
+            With `interval`, a table of `prediction`, `prediction_low` and `prediction_high`.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> result = lqs_scale.fit(data)
+        >>> result.predict({"x": [10]}, use="mm").round().tolist()
+        [20.0]
+        >>> result.predict({"x": [10]}, interval=0.95).column_names
+        ['prediction', 'prediction_low', 'prediction_high']
+        """
+        from lqs_scale import api
+
+        return api.predict(self, data, use, interval)
+
+    def summary(self, verbose: bool = False) -> str:
+        """The text that the `fit` command prints.
+
+        Parameters
+        ----------
+        verbose : bool
+            Adds every candidate and the corrected bound.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).summary().splitlines()[0]
+        'y ~ x, by LQS on 8 rows.'
+        """
+        from lqs_scale import api
+
+        return api.summary(self, verbose)
 
     def plots(self, data: Any, cutoff: float | None = None) -> list[Any]:
         """The figures of the report.

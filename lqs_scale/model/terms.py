@@ -32,6 +32,12 @@ class Term(Protocol):
     def column(self) -> str: ...
 
     @property
+    def label(self) -> str: ...
+
+    @property
+    def is_categorical(self) -> bool: ...
+
+    @property
     def names(self) -> list[str]:
         """One for each model column that it makes."""
 
@@ -42,6 +48,11 @@ class Term(Protocol):
 @dataclass(frozen=True)
 class Numeric:
     column: str
+    is_categorical = False
+
+    @property
+    def label(self) -> str:
+        return self.column
 
     @property
     def names(self) -> list[str]:
@@ -57,6 +68,11 @@ class Categorical:
     levels: tuple[str, ...]
     first: int
     """The levels from here on get a 0/1 column: 1 leaves out the reference level."""
+    is_categorical = True
+
+    @property
+    def label(self) -> str:
+        return self.column
 
     @property
     def names(self) -> list[str]:
@@ -78,6 +94,8 @@ class Design:
     weights: str | None = None
     weight_unit: float | None = None
     """The mean of relative weights, by which they are divided. None if weights count rows."""
+    cluster: str | None = None
+    """The column within whose values errors may be correlated."""
     aliased: tuple[str, ...] = ()
     """Terms that are left out of β as linearly dependent."""
 

@@ -27,7 +27,9 @@ def render(result: FitResult, source: Source, cutoff: float | None = None) -> st
         found=found,
         shown=len(found.sample.y),
         cutoff=cutoff or result.inference.cutoff,
-        headline=wording.headline(result),
+        fitted=wording.what_was_fitted(result),
+        errors=wording.about_the_errors(result),
+        fit=wording.about_the_fit(result),
         coefficients=_coefficients(result, found),
         figures=figures,
         worst=_worst(result, found),
@@ -37,14 +39,8 @@ def render(result: FitResult, source: Source, cutoff: float | None = None) -> st
 
 
 def _coefficients(result: FitResult, found: Diagnostics) -> list[list[str]]:
-    intervals = [
-        "-" if ends is None else f"{number(ends[0], 5)} to {number(ends[1], 5)}"
-        for ends in result.inference.refit.approximate_95_intervals
-    ]
-    extra = zip(
-        ["approx. 95% interval", *intervals], ["ordinary least squares", *map(number, found.ordinary)], strict=True
-    )
-    return [[*row, *more] for row, more in zip(wording.coefficient_rows(result), extra, strict=True)]
+    ordinary = ["ordinary least squares", *map(number, found.ordinary)]
+    return [[*row, more] for row, more in zip(wording.coefficient_rows(result, refit=True), ordinary, strict=True)]
 
 
 def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:

@@ -32,7 +32,7 @@ def plots(result: FitResult, found: Diagnostics) -> list[Plot]:
 
 
 def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
-    sample, scale = found.sample, result.inference.scale
+    sample, scale = found.sample, result.inference.scale * result.inference.threshold_factor
     residuals = sample.y - found.fitted
     flagged = np.abs(residuals) > found.threshold
     # An exact fit has scale 0, so its residuals are shown as they are.

@@ -3,11 +3,12 @@
 import math
 
 from lqs_scale.estimators import ESTIMATORS
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.result import Candidate, FitResult
 
+_MOST_FEATURES = 8
 _WEIGHTS = {
-    "frequency": "Weights are frequencies: each of the {} rows counts as many times as its weight says.",
-    "relative": "Weights are relative: n and q are in their units, and errors go by the {} rows.",
+    "frequency": "Weights are frequencies: each row counts as many times as its weight says, so n = {}.",
+    "relative": "Weights are relative: n = {} and q are in their units, and errors go by the number of rows.",
 }
 
 
@@ -33,31 +34,92 @@ def verdict(result: FitResult) -> str:
     )
 
 
-def headline(result: FitResult) -> list[str]:
-    inference, estimator = result.inference, ESTIMATORS.get(result.estimator)
-    kind = (estimator and estimator.criterion) or result.estimator
-    outliers = f"{result.n - inference.inliers:.15g} rows are outliers"
-    if result.weight_kind == "relative":
-        outliers = f"outliers hold {1 - inference.inliers / result.n:.1%} of the weight"
+def what_was_fitted(result: FitResult) -> list[str]:
+    terms = " + ".join(result.features[:_MOST_FEATURES] + ["..."] * (len(result.features) > _MOST_FEATURES)) or "1"
+    formula = f"{result.target} ~ {terms}" + " - 1" * (result.intercept is None)
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
     return [
-        verdict(result),
-        f"Objective {number(result.objective)} ({kind}), q = {result.q} of n = {result.n}{dropped}, "
-        f"method {result.method}.",
-        f"Scale {number(inference.scale, 4)}; {outliers}, beyond {inference.cutoff:g} scales.",
-        *([_WEIGHTS[result.weight_kind].format(result.rows_used)] if result.weight_kind else []),
-        *([f"Aliased, and left at 0: {', '.join(result.aliased)}."] if result.aliased else []),
+        f"{formula}, by {_name(result)} on {result.rows_used or result.n} rows{dropped}.",
+        *([_WEIGHTS[result.weight_kind].format(result.n)] if result.weight_kind else []),
         *([f"Constraints: {'; '.join(result.constraints)}."] if result.constraints else []),
         *([f"Stopped early ({result.stopped}): this is the best fit so far."] if result.stopped else []),
     ]
 
 
-def coefficient_rows(result: FitResult) -> list[list[str]]:
-    """The header, then one row per term."""
-    errors = result.inference.refit.approximate_standard_errors
-    columns = zip(result.design.terms, result.beta(), result.beta("refit"), errors, strict=True)
-    rows = [[term, number(robust), number(refit), number(error, 3)] for term, robust, refit, error in columns]
-    return [["term", result.estimator.upper(), "refit on inliers", "approx. s.e."], *rows]
+def _name(result: FitResult) -> str:
+    return result.estimator.upper() if len(result.estimator) <= 3 else result.estimator
+
+
+def coefficient_rows(result: FitResult, refit: bool = False) -> list[list[str]]:
+    """The header, then one row per term. The MM estimate leads; without one, the refit stands beside the fit."""
+    mm, columns = result.inference.mm, {}
+    if mm is not None:
+        columns["MM"] = [number(value, 6) for value in result.beta("mm")]
+        columns["s.e."] = [number(error, 3) for error in mm.standard_errors]
+        columns["t"] = ["-" if t is None else f"{t:.2f}" if abs(t) < 1e4 else f"{t:.3g}" for t in mm.t_statistics]
+        columns["p"] = list(map(_p_value, mm.p_values))
+        columns["95% interval"] = [f"{number(e[0], 4)} to {number(e[1], 4)}" if e else "-" for e in mm.intervals_95]
+    columns.setdefault(_name(result), [number(value, 6) for value in result.beta()])
+    if refit or mm is None:
+        columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
+    rows = zip(result.design.terms, *columns.values(), strict=True)
+    return [
+        ["term", *columns],
+        *(
+            [name, "aliased", *["-"] * len(rest[1:])] if name in result.aliased else [name, *rest]
+            for name, *rest in rows
+        ),
+    ]
+
+
+def _p_value(p: float | None) -> str:
+    return "<1e-15" if p is not None and p < 1e-15 else number(p, 2)
+
+
+def about_the_errors(result: FitResult) -> list[str]:
+    if (mm := result.inference.mm) is None:
+        return []
+    errors = (
+        "sandwich errors"
+        if mm.clusters is None
+        else f"errors clustered by {mm.cluster_column} ({mm.clusters} clusters)"
+    )
+    return [
+        f"MM at {mm.efficiency:.0%} efficiency: scale {number(mm.scale, 4)}, robust R² {mm.r_squared:.4f}; "
+        f"{errors}, {number(mm.degrees_of_freedom, 12)} degrees of freedom.",
+        *["The guard acted: many nearby outliers would have dragged the usual MM estimate."] * mm.guarded,
+        *(
+            f"{name} as a whole: F = {number(test.f, 4)} on {test.terms} terms, p {_p_value(test.p_value)}."
+            for name, test in mm.wald_tests.items()
+        ),
+    ]
+
+
+def about_the_fit(result: FitResult) -> list[str]:
+    """The outliers, what was proved, and the portfolio's winner."""
+    inference, estimator = result.inference, ESTIMATORS.get(result.estimator)
+    share = 1 - inference.inliers / result.n
+    outliers = f"{result.n - inference.inliers:.15g} rows ({share:.1%}) are outliers"
+    if result.weight_kind == "relative":
+        outliers = f"Outliers hold {share:.1%} of the weight"
+    kind = (estimator and estimator.criterion) or result.estimator
+    rank = f", q = {result.q}" * (estimator is None or "q" in estimator.takes or "gap" in estimator.takes)
+    lines = [
+        f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {_name(result)} fit.",
+        f"Objective {number(result.objective)} ({kind}){rank}, method {result.method}.",
+        verdict(result),
+    ]
+    if found := result.aggregation:
+        winner = _candidate_name(result.candidates[result.winner])
+        lines.append(
+            f"The winner of {len(result.candidates)} candidates is {winner}. D = {number(found.D, 4)}; "
+            f"the paper's 2D = {number(found.two_d, 4)} is not a guarantee."
+        )
+    return lines
+
+
+def _candidate_name(c: Candidate) -> str:
+    return " ".join(filter(None, [c.source, c.formulation, f"k={c.clusters}" if c.clusters else None, c.solver]))
 
 
 def candidate_rows(result: FitResult) -> list[list[str]]:
@@ -65,7 +127,7 @@ def candidate_rows(result: FitResult) -> list[list[str]]:
     measures = result.method == "mip"
     rows = [["candidate", "raw", "polished", *["upper bound", "lower bound", "s to best"] * measures, "seconds", ""]]
     for k, c in enumerate(result.candidates):
-        name = " ".join(filter(None, [c.source, c.formulation, f"k={c.clusters}" if c.clusters else None, c.solver]))
+        name = _candidate_name(c)
         bounds = [number(c.upper_bound), number(c.lower_bound), number(c.seconds_to_best, 2)]
         note = "winner" if k == result.winner else "" if not c.error else "no result" if result.stopped else "failed"
         rows.append([name, number(c.raw_objective), number(c.objective), *bounds * measures, f"{c.seconds:.2f}", note])
@@ -77,6 +139,5 @@ def aggregation_lines(result: FitResult) -> list[str]:
         return []
     return [
         f"D = {number(found.D, 4)}: the farthest a row lies from its representative ({found.clusters} clusters).",
-        f"The paper's 2D = {number(found.two_d, 4)} is not a guarantee.",
         f"Corrected bound = {number(found.corrected_bound, 4)}: nothing in the solver's box beats this fit by more.",
     ]

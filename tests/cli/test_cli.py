@@ -50,10 +50,11 @@ def test_json_is_the_model_file_and_nothing_else_reaches_stdout(cli, tmp_path):
     assert cli("score", "model.json", "data.parquet", "--out", "scores")[1].startswith("Scored 400 rows")
 
 
-def test_the_summary_leads_with_the_proof_and_disowns_2d(cli):
-    out = cli("fit", "data.parquet", "--clusters", "10", "--ray", "off")[1]
-    assert out.startswith("Proved")
-    assert "winner" in out and "is not a guarantee" in out and "Corrected bound" in out
+def test_the_summary_fits_a_screen_leads_with_mm_and_disowns_2d(cli):
+    out, verbose = (cli("fit", "data.parquet", "--clusters", "10", "--ray", "off", *v)[1] for v in ([], ["--verbose"]))
+    assert out.splitlines()[2].split()[:3] == ["term", "MM", "s.e."] and len(out.splitlines()) <= 24
+    assert "Proved" in out and "winner" in out and "is not a guarantee" in out
+    assert "Corrected bound" in verbose and "Corrected bound" not in out
 
 
 def test_column_names_stay_text(cli):

@@ -93,7 +93,7 @@ def test_a_stored_file_of_format_1_opens_whole():
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: "[" * 100_000, "damaged"),
-        (lambda text: text + " " * 2**24, "limit of 16 MiB"),
+        (lambda text: text + " " * 2**26, "limit of 64 MiB"),
         (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "newer.*upgrade"),
         (lambda text: json.dumps(json.loads(text) | {"objective": "small"}), "objective"),
         (lambda text: json.dumps(json.loads(text) | {"intercept": float("nan")}), "not a finite"),

@@ -48,3 +48,9 @@ def test_a_pickled_regressor_predicts_and_can_be_fitted_again():
     assert isinstance(model.result_, lqs_scale.FitResult)
     assert json.loads(model.result_.to_json())["objective"] == model.objective_
     assert clone(model).set_params(method="exact").fit(features, data["y"]).objective_ <= model.objective_ * (1 + 1e-9)
+
+
+def test_asking_format_1_for_the_mm_estimate_says_to_refit(tmp_path):
+    with pytest.raises(lqs_scale.InputError, match="refit it"):
+        lqs_scale.score(FOLDER / "lts.json", FOLDER / "data.csv", tmp_path / "out", use="mm")
+    assert "refit on inliers" in lqs_scale.load(FOLDER / "lts.json").summary()

@@ -62,7 +62,7 @@ def _polished(rows: Rows, options: Options, first: Problem, found: list[Array], 
         rivals = one_per_basin(problem, rivals, affordable)
         polished = rows.threads.map(lambda gamma: polish(problem, _feasible(problem, gamma)), rivals, problem.n > 500)
         gamma = polished[first_best([problem.objective(gamma) for gamma in polished])]
-        gamma = sweep(problem, gamma, _level_shifts(trials))
+        gamma = sweep(problem, gamma, rows.level_shifts(basis))
         # Narrow bands would fit a sample's noise; the band of all rows comes later.
         refiner = Refiner(rows.threads, rows.control, rows.seed(Stream.RESTARTS), narrowing=rows.complete)
         gamma = refiner.refine(whole(problem, gamma), gamma, budget)
@@ -77,14 +77,3 @@ def _feasible(problem: Problem, gamma: Array) -> Array:
     """A change of basis can magnify what was within the tolerance of the constraints."""
     moved = nearest_feasible(problem.side, gamma)
     return gamma if moved is None else moved
-
-
-def _level_shifts(trials: Trials) -> list[Array]:
-    """Directions that move the fit of one level, or of one value of a 0/1 feature, and nothing else."""
-    design, indicators = trials.rows.design, trials.rows.indicators()
-    units = np.eye(design.p)
-    shifts = list(units[indicators])
-    for term, _ in design.parts if design.intercept else ():
-        if (places := list(design.places(term).values())) and places[0] in indicators:
-            shifts.append(units[0] - units[places].sum(axis=0))
-    return list(np.linalg.solve(trials.basis.matrix, np.array(shifts).T).T) if shifts else []

@@ -1,0 +1,30 @@
+"""A result as plain text, for the terminal and for `FitResult.summary`."""
+
+from rich.cells import cell_len
+
+from lqs_scale.core.errors import printable
+from lqs_scale.model.result import FitResult
+from lqs_scale.report import wording
+
+
+def summary(result: FitResult, verbose: bool) -> str:
+    blocks = [
+        wording.what_was_fitted(result),
+        _table(wording.coefficient_rows(result)),
+        wording.about_the_errors(result),
+        wording.about_the_fit(result),
+    ]
+    if verbose:
+        blocks += [_table(wording.candidate_rows(result)), wording.aggregation_lines(result)]
+    return "\n\n".join("\n".join(map(printable, lines)) for lines in blocks if lines)
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    rows = [list(map(printable, row)) for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *cells in rows:
+        padded = (" " * (2 + width - cell_len(cell)) + cell for cell, width in zip(cells, widths[1:], strict=True))
+        lines.append((name + " " * (widths[0] - cell_len(name)) + "".join(padded)).rstrip())
+    return lines
