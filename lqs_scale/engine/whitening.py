@@ -12,6 +12,8 @@ _LARGE_OFFSET = 1000
 """In spreads. A smaller offset is simply counted among the sizes that a solver has to handle."""
 _HUGE = 1e100
 """Squares of this size, and their sums, still fit in float64."""
+_HUGE_RESPONSE = 1e120
+"""Another cap than the features', or rows that are capped in both would come to lie on one plane."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class Basis:
     def rows(self, xt: Array, y: Array) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
             centred = xt - self.centre[:, None]
-            return _tamed(self.whiten @ centred), _tamed((y - self.y_centre - self.base @ centred) / self.scale)
+            return _tamed(self.whiten @ centred), _tamed(
+                (y - self.y_centre - self.base @ centred) / self.scale, _HUGE_RESPONSE
+            )
 
     def _uncentre(self, beta: Array) -> Array:
         """Coefficients of centred features as those of the user's; also on each column of a matrix."""
@@ -90,10 +94,10 @@ class Basis:
         return dense(np.linalg.solve(other.whiten.T, beta / other.scale))
 
 
-def _tamed(values: Array) -> Array:
+def _tamed(values: Array, cap: float = _HUGE) -> Array:
     """Cap sentinels such as 1e308, whose squares would overflow."""
-    if values.size and not (values.min() >= -_HUGE and values.max() <= _HUGE):
-        return np.clip(np.nan_to_num(values, nan=_HUGE), -_HUGE, _HUGE)
+    if values.size and not (values.min() >= -cap and values.max() <= cap):
+        return np.clip(np.nan_to_num(values, nan=cap), -cap, cap)
     return values
 
 

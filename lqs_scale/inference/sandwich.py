@@ -13,6 +13,8 @@ from lqs_scale.inference.guard import core_sums
 
 _MOST_LEVERAGE = 0.99
 """Above this a row is fitted by a coefficient of its own, and its residual says nothing of its noise."""
+_RARE, _UNUSUAL = 0.05, 10
+"""A row is of a rare kind if its leverage is above this, as in a level of under 20 rows, and so many times the mean."""
 
 
 class Point(NamedTuple):
@@ -78,9 +80,12 @@ class SandwichJob:
         if self.leverage is None:
             return terms.psi
         h = terms.weight * ((self.leverage.root @ terms.xt) ** 2).sum(axis=0) * (block.w if self.relative else 1)
-        return np.where(
-            h < _MOST_LEVERAGE, terms.psi / np.sqrt(1 - np.minimum(h, _MOST_LEVERAGE)), self.leverage.typical
+        own, typical = terms.psi / np.sqrt(1 - np.minimum(h, _MOST_LEVERAGE)), self.leverage.typical
+        # The few rows of a rare level cannot tell their own variance, so they borrow from the rest.
+        pooled = np.where(
+            h > max(_RARE, _UNUSUAL * h.mean()), np.copysign(np.hypot(own, typical) / np.sqrt(2), own), own
         )
+        return np.where(h < _MOST_LEVERAGE, pooled, typical)
 
     def visit(self, block: Block, tally: Tally) -> None:
         t, w = self.terms(block), block.w

@@ -355,7 +355,7 @@ class FitResult:
         return api.plots(self, data, cutoff)
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of the model file.
+        """The content of the model file. A model of format 1 keeps that format.
 
         Examples
         --------
@@ -364,7 +364,12 @@ class FitResult:
         >>> lqs_scale.fit(data).to_dict()["target"]
         'y'
         """
-        return asdict(self)
+        fields = asdict(self)
+        if self.format_version == 1:
+            for name in ("aliased", "skipped_columns", "weight_kind", "rows_used"):
+                del fields[name]
+            del fields["inference"]["threshold_factor"], fields["inference"]["mm"]
+        return fields
 
     def to_json(self) -> str:
         """The text of the model file.

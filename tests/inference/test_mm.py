@@ -195,7 +195,7 @@ def test_where_there_is_no_mm_estimate_the_error_says_why(settings, exact, cause
 @pytest.mark.parametrize("size", [1e3, 1e300])
 def test_gross_values_and_large_offsets(size):
     x, y = line(500, 0.2, size)
-    x[:50, 1] *= size
+    x[:50, 1] = -size * (1 + np.abs(x[:50, 1]))
     frame = pd.DataFrame({"a": x[:, 1], "b": x[:, 2] + 1e9, "y": y})
     result = mm_of(frame)
     assert result.beta()[1:] == pytest.approx(1, abs=0.2) and result.to_json()

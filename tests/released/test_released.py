@@ -16,17 +16,10 @@ MODELS = ["portfolio", "lts", "constrained"]
 SCORES = pd.read_csv(FOLDER / "scores.csv")
 
 
-def holds(whole, part):
-    """Whether every key of `part`, at any depth, has the same value in `whole`."""
-    if isinstance(part, dict):
-        return all(holds(whole[key], value) for key, value in part.items())
-    return whole == part
-
-
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_file_opens_whole_and_can_be_saved_again(name, tmp_path):
     model = lqs_scale.load(FOLDER / f"{name}.json")
-    assert holds(json.loads(model.to_json()), json.loads((FOLDER / f"{name}.json").read_text()))
+    assert json.loads(model.to_json()) == json.loads((FOLDER / f"{name}.json").read_text())
     model.save(tmp_path / "again.json")
     assert lqs_scale.load(tmp_path / "again.json") == model
 

@@ -15,6 +15,8 @@ from lqs_scale.solvers.model import TOLERANCE
 
 _WIDENING, _MOST_WIDENINGS = 4.0, 5
 """A box grows at most a thousandfold, beyond which its big M would swamp the solver's tolerances."""
+_EXACT = 1e-12
+"""In working units. An objective below this is 0 but for rounding, and needs no bound."""
 _MOST_SLACK = 1e-3
 """Where the solver's tolerances let a row slip by more than this share of the objective, its bound proves nothing."""
 
@@ -87,7 +89,8 @@ def _solve_once(job: MipJob, instance: Instance, control: Control, began: float)
         # With no box, a solver makes its own M from the same rows, for coefficients of about this size.
         reach = instance.box if instance.box < np.inf else 1 + np.abs(beta - instance.start).max()
         big_m = (np.abs(problem.residuals(instance.start)) + reach * np.abs(problem.xt).sum(axis=0)).max()
-        slack = float(big_m * TOLERANCE / max(problem.objective(beta), 1e-300))
+        objective = problem.objective(beta)
+        slack = float(big_m * TOLERANCE / objective) if objective > _EXACT else 0.0
     return MipOutcome(
         beta=np.array(beta),
         upper_bound=value(beta),
