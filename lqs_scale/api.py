@@ -18,6 +18,7 @@ from lqs_scale.data.opening import open_source
 from lqs_scale.data.output import check_folder
 from lqs_scale.data.source import Request, Source
 from lqs_scale.data.storage import locate, read_bytes
+from lqs_scale.design.expansion import named_columns
 from lqs_scale.model import file as model_file
 from lqs_scale.model.result import FitResult
 
@@ -53,16 +54,22 @@ def options_from(settings: dict[str, Any]) -> Options:
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     from lqs_scale import fitting  # Loading and scoring a model need none of the compiled code.
 
+    listed = [*(options.features or ()), *filter(None, [options.target])]
+    categories, numbers, named = ([], [], listed) if options.formula is None else named_columns(options.formula)
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
-    keys = [name for name in [options.cluster_errors] if name is not None and name not in (options.features or ())]
-    request = Request([*options.categorical, *keys], (options.target, options.weights))
+    keys = [name for name in [options.cluster_errors] if name is not None and name not in (named or ())]
+    request = Request(
+        [*options.categorical, *categories, *keys], [options.target, options.weights, *numbers], dates=named
+    )
     return fitting.fit(open_source(data, options.text, control.tell, request), options, control)
 
 
 def open_for(model: FitResult, data: Any, text: TextFormat, control: Control) -> Source:
     """The data with its columns typed as the model needs them, and the others left as they are."""
-    numbers = [name for name in [*model.features, model.target, model.weights] if name not in model.levels]
-    return open_source(data, text, control.tell, Request(list(model.levels), numbers, carries_the_rest=True))
+    variables = model.design.variables.variables
+    numbers = [name for f in variables if not (f.is_plain and f.kind == "levels") for name in f.columns]
+    categories = [name for name in model.features if name not in numbers]
+    return open_source(data, text, control.tell, Request(categories, [*numbers, model.weights], True, model.dates))
 
 
 def warn_of(control: Control) -> None:
@@ -77,6 +84,7 @@ def fit(
     target: str | None = None,
     features: Sequence[str] | None = None,
     *,
+    formula: str | None = None,
     categorical: Sequence[str] = (),
     weights: str | None = None,
     weight_kind: str | None = None,
@@ -114,6 +122,7 @@ def fit(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    date_format: str | None = None,
 ) -> FitResult:
     """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
@@ -127,6 +136,8 @@ def fit(
         The default is "y", or else the last column of numbers.
     features : list of str, optional
         The default is every other numeric or boolean column. A text column named here is categorical.
+    formula : str, optional
+        Instead of both, as in R: "log(price) ~ log(carat) + cut". It is parsed, never evaluated.
     categorical : list of str
         Features to use as categories even if they are numbers.
     weights : str, optional
@@ -188,6 +199,8 @@ def fit(
         For CSV files, where detection is not enough.
     sheet : str or int, optional
         A workbook's sheet, by name or by number from 1. The default is the first that holds a table.
+    date_format : str, optional
+        For dates in text files that can be read two ways: such as "%d/%m/%Y", or "dmy", "mdy" or "ymd".
 
     Returns
     -------
@@ -226,6 +239,12 @@ def summary(result: FitResult, verbose: bool) -> str:
     from lqs_scale.report.text import summary
 
     return summary(result, verbose)
+
+
+def notebook_table(result: FitResult) -> str:
+    from lqs_scale.report.html import fragment
+
+    return fragment(result)
 
 
 def plots(result: FitResult, data: Any, cutoff: float | None) -> list[Any]:
@@ -277,6 +296,7 @@ def score(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    date_format: str | None = None,
     control: Control | None = None,
 ) -> scoring.ScoreSummary:
     """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can.
@@ -298,7 +318,7 @@ def score(
     overwrite : bool
     prefix : str
         Goes before the names of the new columns.
-    ray, encoding, delimiter, decimal, sheet : str, optional
+    ray, encoding, delimiter, decimal, sheet, date_format : str, optional
         As for `fit`.
     control : Control, optional
         Receives the notes and warnings.
@@ -319,7 +339,7 @@ def score(
     """
     heard = control or Control()
     result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
-    source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet), heard)
+    source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), heard)
     scorer = scoring.Scorer.of(result, source, use, cutoff, heard.tell, interval)
     check_folder(locate(out), overwrite, [*protected, *(path for path, _, _ in source.files)])
     summary = scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), heard.warn)

@@ -15,7 +15,7 @@ from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import is_text, require_complete
+from lqs_scale.data.cells import is_date, is_text, require_complete
 from lqs_scale.data.frames import as_table
 from lqs_scale.data.source import folded, table_source
 from lqs_scale.design.columns import check_count
@@ -126,9 +126,12 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return Scorer.of(self.result_, source, use).in_memory(source, api.warn if warn else ignore)["prediction"]
 
     def _table(self, X: Any, reset: bool) -> Any:
-        """X as Arrow. Frames with text columns bypass scikit-learn's conversion to float."""
+        """X as Arrow. Text and dates bypass scikit-learn's conversion to float, but for the dates of format 1."""
+        as_days = reset or self.result_.format_version > 1
+        if as_days and isinstance(X, np.ndarray) and X.dtype.kind in "Mm":
+            X = np.divide(X - np.zeros((), X.dtype), np.timedelta64(1, "D"))
         table = as_table(X) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
-        if table is None or not any(map(is_text, table.schema.types)):
+        if table is None or not any(is_text(kind) or (as_days and is_date(kind)) for kind in table.schema.types):
             array = validate_data(self, X, reset=reset, dtype=np.float64, order="F", accept_sparse="csc")
             check_count(array.shape[1])
             array = array.toarray(order="F") if issparse(array) else array

@@ -1,8 +1,11 @@
 """A fit, as one straight walk: Source → Rows → Solution → FitResult."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lqs_scale import estimators, solvers
+from lqs_scale.advice import advise
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
@@ -32,7 +35,8 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
         try:
             rows = read_rows(source, estimator, options, control, available)
             solution = estimator.solve(rows, options)
-            return _result(rows, options, solution, infer(rows, solution, options))
+            result = _result(rows, options, solution, infer(rows, solution, options))
+            return replace(result, advice=advise(rows, result))
         except np.linalg.LinAlgError as error:
             raise InputError(
                 f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"
@@ -81,4 +85,7 @@ def _result(rows: Rows, options: Options, solution: Solution, inference: Inferen
         skipped_columns=rows.skipped,
         weight_kind=None if design.weights is None else "frequency" if design.weight_unit is None else "relative",
         rows_used=rows.count,
+        formula=design.formula,
+        dates=list(design.dates),
+        undefined=rows.undefined,
     )

@@ -16,7 +16,7 @@ from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage import Location
 from lqs_scale.design.columns import match_columns, needed_columns
-from lqs_scale.design.encoding import encode
+from lqs_scale.design.encoding import encode, offset
 from lqs_scale.model.result import FitResult
 from lqs_scale.model.terms import Design
 from lqs_scale.runtime.choice import runtimes
@@ -100,7 +100,8 @@ class Scorer:
         """The new columns as (values, is null)."""
         xt, unseen = encode(cells, self.design)
         with np.errstate(over="ignore", invalid="ignore"):
-            prediction = predict(xt, self.beta)
+            known = offset(cells, self.design)
+            prediction = predict(xt, self.beta) + known
             missing = ~np.isfinite(prediction)
             counts.update({("unseen", name): count for name, count in unseen.items()})
             counts.update(rows=len(missing), missing=int(missing.sum()))
@@ -110,9 +111,12 @@ class Scorer:
                 columns += [(end, ~np.isfinite(end)) for end in (prediction - half, prediction + half)]
             if not self.has_target:
                 return columns
-            name = self.design.target
-            y = cells.numbers(name) if name in cells.batch.schema.names else np.full(len(missing), np.nan)
-            robust = prediction if np.array_equal(self.beta, self.robust_beta) else predict(xt, self.robust_beta)
+            response = self.design.variables.response
+            has_it = set(response.columns) <= set(cells.batch.schema.names)
+            y = response.values(cells) if has_it else np.full(len(missing), np.nan)
+            robust = (
+                prediction if np.array_equal(self.beta, self.robust_beta) else predict(xt, self.robust_beta) + known
+            )
             unknown = missing | ~np.isfinite(y)
             flagged = (np.abs(y - robust) > self.threshold) & ~unknown
             counts.update(outliers=int(flagged.sum()))

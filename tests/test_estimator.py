@@ -45,7 +45,8 @@ def test_predictions_and_flags_follow_from_the_coefficients():
     assert model.predict(X) == pytest.approx(X @ model.coef_ + model.intercept_)
     assert np.array_equal(model.inlier_mask_, np.abs(Y - model.predict(X)) <= model.result_.outlier_threshold())
     assert 3 * model.scale_ <= model.result_.outlier_threshold() < 3.3 * model.scale_
-    refit = np.linalg.lstsq(_X[model.inlier_mask_], Y[model.inlier_mask_])[0]
+    near = np.abs(Y - model.predict(X)) <= 3 * model.scale_
+    refit = np.linalg.lstsq(_X[near], Y[near])[0]
     assert model.predict(X, use="refit") == pytest.approx(_X @ refit)
     assert model.score(X, Y, use="refit") == model.set_params(use="refit").score(X, Y)
 

@@ -16,7 +16,7 @@ LAYERS = [
     {"core", "model"},
     {"data", "solvers", "runtime", "kernels"},
     {"engine", "design", "inference"},
-    {"estimators"},
+    {"estimators", "advice"},
     {"fitting", "scoring"},
     {"cli", "api", "estimator", "report", "__init__", "__main__"},
 ]

@@ -10,13 +10,15 @@ import typer
 from lqs_scale import __version__
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
+from lqs_scale.cli.help import GroupedHelp
 from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
 from lqs_scale.cli.terminal import as_flags, say
 from lqs_scale.core.errors import LqsError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit, score, report, generate):
+app.command(cls=GroupedHelp)(fit)
+for command in (score, report, generate):
     app.command()(command)
 
 

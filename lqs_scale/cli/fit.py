@@ -1,13 +1,14 @@
 """The `fit` command."""
 
 import csv
+import shlex
 from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Data, Decimal, Delimiter, Encoding, Ray, Sheet, reporting_control, say
+from lqs_scale.cli.terminal import Data, DateFormat, Decimal, Delimiter, Encoding, Ray, Sheet, reporting_control, say
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS
 from lqs_scale.estimators import ESTIMATORS
@@ -19,6 +20,7 @@ def _one_of(names: Iterable[str]) -> Any:
 
 def fit(
     data: Data,
+    formula: Annotated[str | None, Option(help="Such as 'log(price) ~ log(carat) + cut'.")] = None,
     target: Annotated[str | None, Option(help="Default: y, else the last column of numbers.")] = None,
     features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
     categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
@@ -60,6 +62,7 @@ def fit(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    date_format: DateFormat = None,
     out: Annotated[str | None, Option(help="Write the model file here.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
     verbose: Annotated[bool, Option("--verbose", help="Also print every candidate and the corrected bound.")] = False,
@@ -78,6 +81,8 @@ def fit(
     with reporting_control(time_limit) as control, control.catching_interrupt():
         from lqs_scale import api
         from lqs_scale.data.storage import check_destination, locate, write_text
+        from lqs_scale.report.text import summary
+        from lqs_scale.report.wording import next_settings
 
         options = api.options_from(settings | {"constraints": constraint or ()})
         if out is not None:
@@ -87,10 +92,20 @@ def fit(
         say(f"warning: stopped early ({result.stopped}); this is the best fit found so far")
     # Printed first, so that a long fit is not lost if the file then cannot be written.
     try:
-        typer.echo(result.to_json() if as_json else result.summary(verbose), nl=not as_json)
+        typer.echo(
+            result.to_json() if as_json else summary(result, verbose, _next_command(next_settings(result), data, out)),
+            nl=not as_json,
+        )
     finally:
         if out is not None:
             write_text(locate(out), result.to_json())
+
+
+def _next_command(settings: dict[str, str], data: str, model: str | None) -> str:
+    flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
+    return shlex.join(
+        ["lqs-scale", *(["fit", data, *flags] if flags else ["score", model or "MODEL", data, "--out", "scored"])]
+    )
 
 
 def _split(flag: str, text: str, kind: type) -> list[Any]:

@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Sheet, reporting_control
+from lqs_scale.cli.terminal import (
+    Cutoff,
+    Data,
+    DateFormat,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Model,
+    Sheet,
+    reporting_control,
+)
 from lqs_scale.core.errors import printable
 from lqs_scale.core.options import TextFormat
 
@@ -18,6 +28,7 @@ def report(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    date_format: DateFormat = None,
 ) -> None:
     """Write one self-contained HTML page of coefficients, diagnostics and the worst rows."""
     from lqs_scale import api
@@ -26,7 +37,7 @@ def report(
     result, location = api.load(model), locate(out)
     check_destination(location, inputs=[locate(model).path, locate(data).path])
     with reporting_control() as control:
-        source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet), control)
+        source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
         from lqs_scale.report.page import render
 
         control.on_stage("Drawing the report")

@@ -5,7 +5,18 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Cutoff, Data, Decimal, Delimiter, Encoding, Model, Ray, Sheet, reporting_control
+from lqs_scale.cli.terminal import (
+    Cutoff,
+    Data,
+    DateFormat,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Model,
+    Ray,
+    Sheet,
+    reporting_control,
+)
 from lqs_scale.core.errors import printable
 
 
@@ -27,6 +38,7 @@ def score(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    date_format: DateFormat = None,
 ) -> None:
     """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
     settings = dict(locals())

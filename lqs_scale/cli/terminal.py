@@ -19,6 +19,7 @@ Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many s
 Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Default: detected.")]
 Delimiter = Annotated[str | None, typer.Option(help="CSV: one character, or 'tab'. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','. Default: detected.")]
+DateFormat = Annotated[str | None, typer.Option(help="Such as %d/%m/%Y, or dmy, mdy or ymd. Default: detected.")]
 Sheet = Annotated[str | None, typer.Option(help="Workbooks: a name, or a number from 1. Default: the first table.")]
 
 

@@ -1,6 +1,7 @@
 """Everything a user can set on a fit, checked before any data is read."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -25,10 +26,15 @@ class TextFormat:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
+    date_format: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}")
+        if self.date_format not in (None, "dmy", "mdy", "ymd") and not re.search("%[Yy]", str(self.date_format)):
+            raise InputError(
+                f"{option('date_format')} must be such as '%d/%m/%Y', or dmy, mdy or ymd, not {self.date_format!r}"
+            )
         if self.delimiter in ("\\t", "tab"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (
@@ -43,6 +49,7 @@ class Options:
 
     target: str | None = None
     features: Sequence[str] | None = None
+    formula: str | None = None
     categorical: Sequence[str] = ()
     weights: str | None = None
     weight_kind: str | None = None
@@ -89,6 +96,10 @@ class Options:
             raise InputError(f"give {option('q')} or {option('quantile')}, not both")
         if self.cluster_errors is not None and self.is_constrained:
             raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
+        if self.formula is not None and (self.target, self.features) != (None, None):
+            raise InputError(
+                f"{option('formula')} names the columns itself; drop {option('target')} and {option('features')}"
+            )
         if self.weight_kind and self.weights is None:
             raise InputError(f"{option('weight_kind')} needs {option('weights')}; name the column or drop it")
         if self.formulations and self.method in ("search", "exact"):

@@ -1,16 +1,16 @@
 """Arrow's columns as numbers and as levels."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
+from lqs_scale.data import dates
 from lqs_scale.data.storage import reporting
-from lqs_scale.model.terms import MISSING, UNSEEN
+from lqs_scale.model.formula import MISSING
 
 _MOST_CELLS = 2**21
 """Model values made at a time: 16 MB, however many levels the columns expand into."""
@@ -26,6 +26,10 @@ def is_text(kind: pa.DataType) -> bool:
     return any(
         test(kind) for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary)
     )
+
+
+def is_date(kind: pa.DataType) -> bool:
+    return pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
 
 
 def is_integer(kind: pa.DataType) -> bool:
@@ -91,12 +95,15 @@ class BatchCells:
                 values = pc.if_else(pc.is_finite(values), values, None)
             return values.cast(pa.string())
 
-    def codes(self, column: str, levels: Sequence[str]) -> Array:
-        """Text that is equal after NFC is one level, unless a model of format 1 holds both forms."""
-        (labels, places), exact = self.labels(column), {level: k for k, level in enumerate(levels)}
-        known = {normalize("NFC", level): k for level, k in exact.items()}
-        codes = [exact.get(label, known.get(normalize("NFC", label), UNSEEN)) for label in labels]
-        return np.array([*codes, MISSING])[places]
+    def days(self, column: str) -> Array:
+        return dates.days(self._moments(column))
+
+    def calendar(self, column: str, part: str, zone: str | None) -> Array:
+        return numbers(dates.calendar(self._moments(column), part, zone, column))
+
+    def _moments(self, column: str) -> pa.Array:
+        values = self.batch.column(column)
+        return dates.from_iso(self._text(column), column) if is_text(values.type) else values
 
 
 def _scrambled(z: Array) -> Array:
@@ -104,6 +111,15 @@ def _scrambled(z: Array) -> Array:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+def joined(parts: list[BatchCells], schema: pa.Schema, columns: list[str]) -> BatchCells:
+    """These columns of several runs of rows, under the common schema."""
+    if len(parts) == 1:
+        return parts[0]
+    kinds = {name: pa.string() if is_text(kind := schema.field(name).type) else kind for name in columns}
+    arrays = {name: [part.batch.column(name).cast(kind, safe=False) for part in parts] for name, kind in kinds.items()}
+    return BatchCells(pa.record_batch({name: pa.concat_arrays(some) for name, some in arrays.items()}))
 
 
 def sliced(batches: Iterable[pa.RecordBatch], p: int) -> Iterator[BatchCells]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -125,6 +126,7 @@ def parquet_source(
         faults=faults,
         gaps={} if constants else gaps,
         files=stamps(filled),
+        file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
     )
 
 

@@ -33,12 +33,18 @@ class Request:
     numbers: Sequence[str | None] = ()
     carries_the_rest: bool = False
     """Whether every other column is only to be written out again, as it came."""
+    dates: Sequence[str] | None = ()
+    """The columns whose text is read as dates if it looks so. None means any column."""
 
     def is_category(self, name: str) -> bool:
         return any(folded(name) == folded(str(other)) for other in self.categories)
 
     def is_number(self, name: str) -> bool:
         return any(other is not None and folded(name) == folded(str(other)) for other in self.numbers)
+
+    def may_be_date(self, name: str) -> bool:
+        named = self.dates is None or any(folded(name) == folded(str(other)) for other in self.dates)
+        return named and not self.is_category(name)
 
     def is_carried(self, name: str) -> bool:
         return self.carries_the_rest and not (self.is_category(name) or self.is_number(name))
@@ -85,6 +91,8 @@ class Source:
     """For a column that some files lack, one of those files."""
     files: Sequence[tuple[str, int, int]] = ()
     """Path, size and modification time of everything that was read."""
+    file_starts: Sequence[int] = ()
+    """The position of each file's first row, where that is known."""
 
     def __post_init__(self) -> None:
         check_names(self.schema.names, self.name)

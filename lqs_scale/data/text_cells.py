@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
-_MISSING_NUMBER = [*MISSING, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
+MISSING_NUMBER = [*MISSING, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
 QUOTED = "\x00"
 """Ends a cell such as "NA" whose quotes say that it is text. No file that is read holds this character."""
 
@@ -53,7 +53,7 @@ class Bare(NamedTuple):
 
 
 def bare(raw: pa.Array) -> Bare:
-    cells, signs, full_width = without(unmarked(trimmed(raw)), _MISSING_NUMBER), None, 0
+    cells, signs, full_width = without(unmarked(trimmed(raw)), MISSING_NUMBER), None, 0
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         full_width = count(matches(cells, r"[\x{ff10}-\x{ff19}]"))
         # NFKC also makes every kind of space a plain one. But it would turn 5² into 52.

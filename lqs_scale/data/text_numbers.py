@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lqs_scale.core.errors import option
+from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import Request
 from lqs_scale.data.text_cells import (
     MISSING,
+    MISSING_NUMBER,
     as_numbers,
     bare,
     count,
@@ -24,6 +26,7 @@ from lqs_scale.data.text_cells import (
     unmarked,
     without,
 )
+from lqs_scale.data.text_dates import moments
 
 _PLAIN = r"^(-?(0|[1-9]\d{0,17})(\.\d+)?(e[-+]?\d+)?|NA|)$"
 """What programs write. Such cells need neither tidying nor a close look."""
@@ -50,9 +53,11 @@ class Profile:
     """The first cell of each kind that a message may have to name."""
 
     @staticmethod
-    def of(raw: pa.Array, carried: bool) -> "Profile":
-        """A `carried` column is only passed on, so what matters is whether a number would preserve it."""
-        if not pc.all(matches(raw, _PLAIN), min_count=0).as_py():
+    def of(raw: pa.Array, name: str, request: Request, date_format: str | None) -> "Profile":
+        carried, plain = request.is_carried(name), pc.all(matches(raw, _PLAIN), min_count=0).as_py()
+        if request.may_be_date(name) and (date_format or not plain):
+            return Profile(Counter(untidy=1)) + _examined(raw, carried) + _as_dates_examined(raw, date_format)
+        if not plain:
             return Profile(Counter(untidy=1)) + _examined(raw, carried)
         if not carried and len(raw) > _GLANCE:
             # A few plain cells settle everything, once one shows the decimal point, or if no cell has one.
@@ -93,6 +98,7 @@ class Profile:
 
 
 def _examined(raw: pa.Array, carried: bool) -> Profile:
+    """Of a `carried` column, which is only passed on, what matters is whether a number would preserve it."""
     text, (cells, signs, bracketed, full_width) = without(trimmed(raw), MISSING), bare(raw)
     valid = {mark: matches(cells, number_pattern(mark)) for mark in ".,"}
     number = pc.or_(*valid.values())
@@ -125,6 +131,18 @@ def _examined(raw: pa.Array, carried: bool) -> Profile:
     return Profile(counts, {kind: Cell(raw[row].as_py().strip(), row) for kind, row in rows.items() if row >= 0})
 
 
+def _as_dates_examined(raw: pa.Array, date_format: str | None) -> Profile:
+    cells, counts, firsts = without(unmarked(trimmed(raw)), MISSING_NUMBER), Counter[str](), dict[str, Cell]()
+    read = {how: moments(cells, how) for how in dict.fromkeys(filter(None, [date_format, "dmy", "mdy"]))}
+    masks = {f"no date {how}": pc.and_(cells.is_valid(), found.is_null()) for how, (found, _) in read.items()}
+    masks["two dates"] = pc.not_equal(read["dmy"][0], read["mdy"][0])
+    for how, (found, zoned) in read.items():
+        counts.update({f"date {how}": len(found) - found.null_count, "zoned": zoned})
+    for kind, mask in masks.items():
+        firsts |= {kind: Cell(cells[row].as_py(), row)} if (row := pc.index(mask, True).as_py()) >= 0 else {}
+    return Profile(counts, firsts)
+
+
 class Reading(NamedTuple):
     """How a column's cells become values."""
 
@@ -136,11 +154,14 @@ class Reading(NamedTuple):
     fault: str | None = None
     remark: str | None = None
     is_code: bool = False
+    date_format: str = ""
 
     def values(self, raw: pa.Array, quotes_text: bool = False) -> pa.Array:
         if pa.types.is_string(self.kind):
             missing = [""] if self.verbatim and not quotes_text else MISSING
             return unmarked(without(raw if self.verbatim else trimmed(raw), missing, trimmed(raw)))
+        if self.date_format:
+            return moments(unmarked(trimmed(raw)), self.date_format)[0].cast(self.kind)
         if pa.types.is_null(self.kind):
             return pa.nulls(len(raw))
         if pa.types.is_boolean(self.kind):
@@ -151,7 +172,7 @@ class Reading(NamedTuple):
 
 
 def readings(
-    profiles: dict[str, Profile], request: Request, decimal: str | None, semicolons: bool
+    profiles: dict[str, Profile], request: Request, options: TextFormat, semicolons: bool
 ) -> dict[str, Reading]:
     numeric = {
         name: profile
@@ -163,12 +184,38 @@ def readings(
     for name, profile in profiles.items():
         counts, carried = profile.counts, request.is_carried(name)
         found[name] = Reading(pa.string(), verbatim=carried)
-        if name in numeric:
-            reading = _as_numbers(name, profile, decimal or profile.mark or file_mark, semicolons)
+        if dated := _as_dates(name, profile, options.date_format):
+            found[name] = dated
+        elif name in numeric:
+            reading = _as_numbers(name, profile, options.decimal or profile.mark or file_mark, semicolons)
             found[name] = found[name] if carried and not _preserves(reading, counts) else reading
         elif not request.is_category(name) and 0 < counts["boolean"] == counts["text" if carried else "present"]:
             found[name] = Reading(pa.bool_())
     return found
+
+
+def _as_dates(name: str, profile: Profile, given: str | None) -> Reading | None:
+    """None unless at least half the cells are dates."""
+    counts, firsts = profile.counts, profile.firsts
+    how = (
+        given
+        if given and 2 * counts[f"date {given}"] >= counts["present"]
+        else max("dmy", "mdy", key=lambda how: counts[f"date {how}"])
+    )
+    if 2 * counts[f"date {how}"] < max(counts["present"], 1):
+        return None
+    if stray := firsts.get(f"no date {how}"):
+        remedy = f"correct or empty that cell, or give {option('date_format')}"
+        return Reading(pa.string(), fault=f"column {name!r} holds {stray}, which is no date like the others; {remedy}")
+    unclear = firsts.get("two dates") if how != given else None
+    if unclear and counts["date dmy"] == counts["date mdy"]:
+        choices = f"{option('date_format', '%d/%m/%Y')} or {option('date_format', '%m/%d/%Y')}"
+        return Reading(
+            pa.string(),
+            fault=f"column {name!r} holds {unclear}, where the day or the month may come first; give {choices}",
+        )
+    remark = unclear and f"the dates of column {name!r} are read with the {'day' if how == 'dmy' else 'month'} first"
+    return Reading(pa.timestamp("us", "UTC" if counts["zoned"] else None), date_format=how, remark=remark)
 
 
 def _preserves(reading: Reading, counts: Counter[str]) -> bool:

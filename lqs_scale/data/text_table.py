@@ -68,14 +68,16 @@ def text_source(
                 f"{file.name!r} has {len(found.names)} columns, over the limit of {_MAX_COLUMNS}; drop some"
             )
         check_names(column_names(found.names), repr(file.name))
-        spans, own = _survey(file, found, request, note)
+        spans, own = _survey(file, found, request, options.date_format, note)
         if profiles and set(own) != set(profiles):
             raise InputError(f"{info.path!r} has other columns than {files[0].path!r}; give files that match")
         profiles = {name: profiles[name] + own[name] for name in profiles} or own
         surveyed.append((file, found, spans))
-    how = readings(profiles, request, options.decimal, any(found.delimiter == ";" for _, found, _ in surveyed))
+    how = readings(profiles, request, options, any(found.delimiter == ";" for _, found, _ in surveyed))
     shards, position, size = [], 0, sum(span.length for _, _, spans in surveyed for span in spans)
+    starts = []
     for file, found, spans in surveyed:
+        starts.append(position)
         step = _SPANS_PER_SHARD if file.seekable else max(len(spans), 1)
         for some in (spans[k : k + step] for k in range(0, len(spans), step)):
             shards.append(TextShard(file, found, some, how, position))
@@ -85,7 +87,7 @@ def text_source(
     if size <= HELD_BYTES:
         batches = [batch for shard in shards for batch in shard.batches(schema.names)]
         source = table_source(pa.Table.from_batches(batches, schema).combine_chunks(), name)
-    return replace(annotated(source, how), files=stamps(files))
+    return replace(annotated(source, how), files=stamps(files), file_starts=starts)
 
 
 def annotated(source: Source, how: dict[str, Reading]) -> Source:
@@ -100,7 +102,7 @@ def annotated(source: Source, how: dict[str, Reading]) -> Source:
 
 
 def _survey(
-    file: TextFile, found: Layout, request: Request, note: Callable[[str], None]
+    file: TextFile, found: Layout, request: Request, date_format: str | None, note: Callable[[str], None]
 ) -> tuple[list[Span], dict[str, Profile]]:
     """The file's spans, and the profile of each column that has a name or a value."""
 
@@ -108,7 +110,7 @@ def _survey(
         refuse_nul(text, span.line, file.name)
         text = _without_footer(text, found, file.name, note) if last else text
         table, lines = _cells(file.name, found, span, text)
-        columns = [Profile.of(table[name].combine_chunks(), request.is_carried(name)) for name in names]
+        columns = [Profile.of(table[name].combine_chunks(), name, request, date_format) for name in names]
         return span._replace(length=len(text), rows=table.num_rows), lines, columns
 
     names, pieces = column_names(found.names), file.cut(found.offset, found.first_line, found.delimiter)

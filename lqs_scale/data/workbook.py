@@ -120,14 +120,14 @@ def _table(
         values[key] = _whole_if_possible(typed.column(j))
         if pa.types.is_string(typed.column(j).type) or _holds_words(typed.column(j), texts[j].take(rows), request, key):
             values[key] = texts[j].take(rows)
-            profile = Profile.of(values[key], request.is_carried(key))
+            profile = Profile.of(values[key], key, request, options.date_format)
             if profile.counts["marked"] and profile.looks_numeric(request.is_number(key)):
                 numbers = _load(book, sheet, *body, "float").to_arrow().column(j).take(rows - rows[0])
                 values[key] = _in_full(values[key], numbers)
-            profiles[key] = Profile.of(values[key], request.is_carried(key)).placed(
+            profiles[key] = Profile.of(values[key], key, request, options.date_format).placed(
                 rows + 1, 0, f"line {{}} of {name!r}"
             )
-    how = readings(profiles, request, options.decimal, semicolons=False)
+    how = readings(profiles, request, options, semicolons=False)
     columns = {key: how[key].values(column) if key in how else column for key, column in values.items()}
     return annotated(table_source(pa.table(columns), repr(name)), how)
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import Options
-from lqs_scale.data.cells import is_numeric, is_text, is_usable
+from lqs_scale.data.cells import is_date, is_numeric, is_text, is_usable
 from lqs_scale.data.source import Source
+from lqs_scale.design.expansion import expand, named_columns
+from lqs_scale.model.formula import CALENDAR, Factor
 from lqs_scale.model.terms import MAX_COEFFICIENTS, Design
 
 _MOST_NAMED = 12
@@ -19,20 +21,54 @@ def choose_columns(source: Source, options: Options, control: Control) -> tuple[
     if source.rows == 0:
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
     kinds, passed_over = source.kinds, _passed_over(source)
-    weights = None if options.weights is None else source.column(options.weights)
-    cluster = None if options.cluster_errors is None else source.column(options.cluster_errors)
+    weights, cluster = (name and source.column(name) for name in (options.weights, options.cluster_errors))
     forced = [source.column(name) for name in options.categorical]
+    if options.formula is None:
+        design = _listed(source, options, [weights, cluster], forced, passed_over, control)
+    else:
+        passed_over = {name: why for name, why in passed_over.items() if why != "text" and not is_date(kinds[name])}
+        others = [name for name in kinds if name not in (weights, cluster, *passed_over)]
+        formula, intercept = expand(options.formula, source, others, forced)
+        features = tuple(dict.fromkeys(name for factor in formula.variables[1:] for name in factor.columns))
+        levels: dict[str, tuple[str, ...]] = {factor.label: () for factor in formula.factors if factor.kind == "levels"}
+        design = Design(formula.response.label, features, intercept and options.intercept, levels, formula=formula)
+    steps = [step for factor in design.variables.variables for step in factor.steps]
+    dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
+    design = replace(design, weights=weights, cluster=cluster, dates=dates)
+    check_count(len(design.variables.terms) + design.intercept)
+    _check_usable(source, design, design.variables.variables, control.tell)
+    _check_usable(source, design, other_factors(design), control.tell)
+    control.note(f"target {design.target!r}; features {listing(design.features, 30) or 'none'}")
+    unused = [name for name in kinds if name not in needed_columns(design)]
+    if options.features is not None or (options.formula and named_columns(options.formula)[2] is not None):
+        if unused:
+            control.note(f"columns not chosen: {listing(unused)}")
+        return design, {}
+    skipped = {name: passed_over[name] for name in unused if name in passed_over}
+    if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
+        more = f" and {len(told) - _MOST_NAMED} more" * (len(told) > _MOST_NAMED)
+        hint = f"name a text or date column in {option('features')} to use it"
+        control.tell(f"skipped columns: {', '.join(told[:_MOST_NAMED])}{more}; {hint}")
+    return design, skipped
+
+
+def _listed(
+    source: Source,
+    options: Options,
+    taken: list[str | None],
+    forced: list[str],
+    passed_over: dict[str, str],
+    control: Control,
+) -> Design:
+    """The design of a target and a list of features."""
+    kinds = source.kinds
     target = (
-        _default_target(source, [weights, cluster], passed_over, control)
+        _default_target(source, taken, passed_over, control)
         if options.target is None
         else source.column(options.target)
     )
     if options.features is None:
-        features = [
-            name
-            for name in kinds
-            if name not in (target, weights) and (name in forced or name not in (*passed_over, cluster))
-        ]
+        features = [name for name in kinds if name != target and (name in forced or name not in (*passed_over, *taken))]
     else:
         features = list(dict.fromkeys([*(source.column(name) for name in options.features), *forced]))
     if target in features:
@@ -40,21 +76,14 @@ def choose_columns(source: Source, options: Options, control: Control) -> tuple[
     levels: dict[str, tuple[str, ...]] = {
         name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.faults)
     }
-    check_count(len(features) + options.intercept)
-    design = Design(target, tuple(features), options.intercept, levels, weights, cluster=cluster)
-    _check_usable(source, design, needed_columns(design), control.tell)
-    control.note(f"target {target!r}; features {listing(features, 30) or 'none'}")
-    unused = [name for name in kinds if name not in needed_columns(design)]
-    if options.features is not None:
-        if unused:
-            control.note(f"columns not chosen: {listing(unused)}")
-        return design, {}
-    skipped = {name: passed_over[name] for name in unused}
-    if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
-        more = f" and {len(told) - _MOST_NAMED} more" * (len(told) > _MOST_NAMED)
-        hint = f"name a text column in {option('features')} to use it as a category"
-        control.tell(f"skipped columns: {', '.join(told[:_MOST_NAMED])}{more}; {hint}")
-    return design, skipped
+    dates = tuple(name for name in (target, *features) if is_date(kinds[name]) and name not in levels)
+    return Design(target, tuple(features), options.intercept, levels, dates=dates)
+
+
+def other_factors(design: Design) -> list[Factor]:
+    """The weights and the clusters."""
+    weights = [] if design.weights is None else [Factor.of(design.weights)]
+    return weights + ([] if design.cluster is None else [Factor.of(design.cluster, "levels")])
 
 
 def _passed_over(source: Source) -> dict[str, str]:
@@ -85,44 +114,49 @@ def _default_target(source: Source, taken: list[str | None], passed_over: dict[s
 
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
-    extra = [design.target, design.weights, design.cluster] if target else []
+    extra = [*design.variables.response.columns, design.weights, design.cluster] if target else []
     return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
 
 
 def match_columns(source: Source, design: Design, tell: Callable[[str], None]) -> tuple[Design, bool]:
     """A model's design under the source's spelling of each name, and whether the target is there."""
-    names = {name: source.find(name) for name in design.features}
-    if missing := [name for name, found in names.items() if found is None]:
+    found = {name: source.find(name) for name in design.features}
+    if missing := [name for name, spelt in found.items() if spelt is None]:
         raise InputError(
             f"{source.name} lacks the model's feature {listing(missing)}; it has {listing(source.schema.names, 12)}"
             "; add or rename the columns"
         )
-    target = source.find(design.target)
-    if target in names.values():
-        target = None
-    levels = {str(names[name]): values for name, values in design.levels.items()}
-    matched = Design(target or design.target, tuple(map(str, names.values())), design.intercept, levels)
-    _check_usable(source, matched, matched.features, tell)
-    if target is not None:
-        _check_usable(replace(source, gaps={}), matched, [target], tell)
-    return matched, target is not None
+    targets = {name: source.find(name) for name in design.variables.response.columns if name not in found}
+    has_target = all(spelt is not None and spelt not in found.values() for spelt in targets.values())
+    names = {name: str(spelt) for name, spelt in (found | (targets if has_target else {})).items()}
+    formula = design.variables.mapped(lambda factor: factor.renamed(names))
+    matched = replace(design, features=tuple(names[name] for name in found), weights=None, formula=formula)
+    _check_usable(source, matched, formula.variables[1:], tell)
+    _check_usable(replace(source, gaps={}), matched, [formula.response] * has_target, tell)
+    return matched, has_target
 
 
-def _check_usable(source: Source, design: Design, names: Iterable[str], tell: Callable[[str], None]) -> None:
-    kinds = source.kinds
-    for name in names:
+def _check_usable(source: Source, design: Design, factors: Iterable[Factor], tell: Callable[[str], None]) -> None:
+    kinds, uses = source.kinds, dict[tuple[str, str], Factor]()
+    for factor in factors:
+        steps = (step for step in factor.steps if step[0] not in ("number", "call"))
+        uses |= {
+            (str(name), "levels" if factor.kind == "levels" and factor.is_plain else use): factor for use, name in steps
+        }
+    for name in dict.fromkeys(name for name, _ in uses if name in source.remarks):
+        tell(source.remarks[name])
+    for (name, use), factor in uses.items():
         kind = kinds[name]
         if name in source.gaps:
             raise InputError(f"{source.gaps[name]!r} lacks the column {name!r}; leave out that file or that column")
-        as_levels = name in design.levels or (name == design.cluster and name not in design.features)
-        if name in source.faults and not as_levels:
+        if name in source.faults and use != "levels":
             raise InputError(source.faults[name])
-        if name in source.remarks:
-            tell(source.remarks[name])
-        if not is_usable(kind, as_levels):
-            remedy = (
-                f"choose another with {option('target')}" if name == design.target else "convert it or leave it out"
-            )
+        if use not in ("levels", "column"):
+            if not (is_date(kind) or is_text(kind) or str(kind) == "null"):
+                raise InputError(f"column {name!r} holds {kind}, but the model has dates there; convert it to dates")
+        elif not is_usable(kind, use == "levels"):
+            is_target = factor is design.variables.response and factor.is_plain
+            remedy = f"choose another with {option('target')}" if is_target else "convert it or leave it out"
             raise InputError(f"column {name!r} holds {kind}, not numbers; {remedy}")
 
 

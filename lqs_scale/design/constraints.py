@@ -67,7 +67,13 @@ def _parse(text: str, names: dict[str, int], p: int) -> Iterator[Array]:
 
 
 def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
-    known = [re.escape(name) for name in sorted(names, key=len, reverse=True) if not re.fullmatch(_NUMBER, name)]
+    # A term's name has no spaces of its own between its brackets, but may be typed with some.
+    spaceless = {re.sub(r"\s", "", name): name for name in names}
+    known = [
+        r"\s*".join(map(re.escape, name)) if "(" in name else re.escape(name)
+        for name in sorted(names, key=len, reverse=True)
+        if not re.fullmatch(_NUMBER, name)
+    ]
     pattern = (
         rf"`(?P<quoted>[^`]*)`|(?P<v>(?:{'|'.join(known) or '(?!)'})(?![\w.\[]))|(?P<n>{_NUMBER})"
         r"|(?P<r><=|>=|==?|≤|≥)|(?P<s>[-+])|(?P<word>\w[\w.]*(?:\[[^\]]*\])?)|(?P<other>\S)"
@@ -83,7 +89,7 @@ def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
         elif kind == "other":
             yield ("*" if token == "*" else "?"), token
         else:
-            yield kind, token
+            yield kind, spaceless[re.sub(r"\s", "", token)] if kind == "v" and token not in names else token
 
 
 def _linear(tokens: list[tuple[str, str]], names: dict[str, int], p: int) -> Array:

@@ -10,7 +10,8 @@ from lqs_scale.core.problem import WEIGHT_UNIT, Array
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
-from lqs_scale.model.terms import UNSEEN, Design
+from lqs_scale.model.formula import UNSEEN
+from lqs_scale.model.terms import Design
 
 _MOST_WEIGHT = 1e12
 """Sums of larger weights would soon lose whole rows to rounding."""
@@ -21,13 +22,18 @@ def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
     xt, unseen = np.empty((design.whole.p, len(cells))), {}
     xt[: int(design.intercept)] = 1.0
     for term, span in design.parts:
-        if (codes := term.fill(cells, xt[span])) is not None:
-            unseen[term.column] = int((codes == UNSEEN).sum())
+        for label, codes in term.fill(cells, xt[span]).items():
+            unseen[label] = int((codes == UNSEEN).sum())
             xt[max(span.stop - 1, 0), codes < 0] = np.nan
     if design.aliased:
         xt, incomplete = xt[design.kept], ~np.isfinite(xt).all(axis=0)
         xt[0, incomplete] = np.nan
     return xt, unseen
+
+
+def offset(cells: BatchCells, design: Design) -> Array | float:
+    """The part of the prediction that has no coefficient."""
+    return sum((factor.values(cells) for factor in design.variables.offsets), 0.0)
 
 
 def given_weights(cells: BatchCells, design: Design) -> Array:
@@ -56,14 +62,19 @@ def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator
     """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
     first = shard.first
     for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
-        xt, y, w = encode(cells, design)[0], np.array(cells.numbers(design.target)), _weights(cells, design)
-        cluster = None if design.cluster is None else cells.hashes(design.cluster)
-        if cluster is not None:
-            y[cluster == 0] = np.nan
-        block = Block(xt, y, w, np.arange(first, first := first + len(y)), 0, cluster)
-        if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
-            yield block
-            continue
-        # Rows of weight 0 are left out without being counted as dropped.
-        complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
-        yield block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
+        yield block_of(cells, design, first, all_complete)
+        first += len(cells)
+
+
+def block_of(cells: BatchCells, design: Design, first: int, all_complete: bool = False) -> Block:
+    """Rows of weight 0 are left out without being counted as dropped."""
+    xt, w = encode(cells, design)[0], _weights(cells, design)
+    y = design.variables.response.values(cells) - offset(cells, design)
+    cluster = None if design.cluster is None else cells.hashes(design.cluster)
+    if cluster is not None:
+        y[cluster == 0] = np.nan
+    block = Block(xt, y, w, np.arange(first, first + len(y)), 0, cluster)
+    if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
+        return block
+    complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
+    return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))

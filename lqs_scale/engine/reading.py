@@ -36,8 +36,11 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
     """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
     design, skipped = choose_columns(source, options, control)
     passes = _passes(source, len(design.features), estimator, options, control, runtimes)
+    undefined: dict[str, int] = {}
     if needs_census(source, design, options.weight_kind):
-        design = learned(design, source, passes.map(census, design), options.weight_kind, control.tell)
+        design, undefined = learned(
+            design, source, passes.map(census, (design, source.rows)), options.weight_kind, control.tell
+        )
         warn_of_odd_levels(design, control.warn)
     side_constraints(options, design)  # A mistake in them should not have to wait for the passes.
     drawn, n, count, dropped = _draw(passes, design, options, control)
@@ -68,6 +71,7 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
         count,
         dropped,
         skipped,
+        undefined,
         q,
         sample,
         wide,
@@ -96,10 +100,10 @@ def _draw(passes: Passes, design: Design, options: Options, control: Control) ->
 
 
 def _tell_of_rounding(source: Source, design: Design, block: Block, control: Control) -> None:
-    kinds = source.kinds
-    columns = [(term.column, block.xt[span]) for term, span in design.parts] + [(design.target, block.y)]
-    for name, values in columns:
-        if is_integer(kinds[name]) and name not in design.levels and (typical := np.median(np.abs(values))) > 2**53:
+    kinds, plain = source.kinds, [(f.columns[0], f.label) for f in design.variables.variables if f.is_plain]
+    columns = {design.target: block.y} | dict(zip(design.terms, block.xt, strict=True))
+    for name, label in plain:
+        if is_integer(kinds[name]) and label in columns and (typical := np.median(np.abs(columns[label]))) > 2**53:
             control.tell(
                 f"column {name!r} holds integers too large for float64, which rounds them to multiples of "
                 f"{np.spacing(typical):.0f}; if finer differences matter, subtract a constant from it"
@@ -126,5 +130,6 @@ def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
     if not source.files:
         raise InputError("a checkpoint needs data in files, so that it can tell when they change; give a path")
     settings = {name: value for name, value in asdict(options).items() if name not in _FREE_ON_RESUME}
-    settings["sheet"] = settings["text"].pop("sheet")  # So that `text` reads as in the manifests of format 1.
+    # These stand apart, so that `text` reads as in the manifests of format 1.
+    settings |= {name: settings["text"].pop(name) for name in ("sheet", "date_format")}
     return Checkpoint(options.checkpoint, {"data": [source.files, source.rows], **settings})

@@ -26,6 +26,8 @@ class Rows:
     dropped: int
     skipped: dict[str, str]
     """The columns that were passed over as default features, with the reason."""
+    undefined: dict[str, int]
+    """For each function in the formula, the rows that were dropped because it has no value there."""
     q: float
     sample: Problem
     """In the user's units, with q scaled to its weight."""
@@ -91,6 +93,6 @@ class Rows:
         design, indicators, units = self.design, self.indicators(), np.eye(self.design.p)
         shifts = list(units[indicators])
         for term, _ in design.parts if design.intercept and shifts else ():
-            if (places := list(design.places(term).values())) and places[0] in indicators:
+            if (places := list(design.places(term).values())) and np.isin(places, indicators).all():
                 shifts.append(units[0] - units[places].sum(axis=0))
         return list(np.linalg.solve(basis.matrix, np.array(shifts).T).T) if shifts else []

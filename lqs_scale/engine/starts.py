@@ -8,7 +8,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.engine.concentration import concentrate, elemental_fits
 from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.whitening import Basis, spreads
+from lqs_scale.engine.whitening import Basis, medians, spreads
 from lqs_scale.kernels.draws import Stream, substream, uniforms
 from lqs_scale.runtime.threads import Threads
 
@@ -127,7 +127,7 @@ def _central_fits(problem: Problem, basis: Basis) -> Array:
 
 def _distances(z: Array) -> Iterator[Array]:
     """Measures of how far out each row is, each good at a different kind of outlier."""
-    z = z - np.median(z, axis=1)[:, None]
+    z = z - medians(z)[:, None]
     z = np.clip(z / spreads(z)[:, None], -1e6, 1e6)
     yield np.einsum("ji,ji->i", z, z)
     yield np.abs(z).max(axis=0)

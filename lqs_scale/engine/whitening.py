@@ -125,7 +125,7 @@ def _thinned(rows: Array, p: int) -> Array:
 def _whiten(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependence:
     p = len(xt)
     table = np.vstack([xt, y])
-    centre = np.median(table, axis=1) * intercept
+    centre = medians(table) * intercept
     centre[0] = 0
     table -= centre[:, None]
     spread = spreads(table)
@@ -151,10 +151,16 @@ def _whiten(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependenc
     return Basis(centre[:p], float(centre[p]), np.linalg.inv(triangle).T / spread[:p], np.zeros(p), spread[p])
 
 
+def medians(table: Array) -> Array:
+    """Of each row. On small arrays `np.median` spends ten times as long on its checks."""
+    ordered, n = np.sort(table), table.shape[1]
+    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+
+
 def spreads(centred: Array) -> Array:
     """A positive robust scale for each row of the array, also for one that is mostly zero."""
     sizes = np.abs(centred)
-    spread = np.median(sizes, axis=1)
+    spread = medians(sizes)
     for j in np.flatnonzero(spread == 0):
         spread[j] = np.median(sizes[j][sizes[j] > 0]) if sizes[j].any() else 1.0
     return spread
@@ -169,9 +175,9 @@ def rounding_level(user: Problem, beta: Array, margin: float = 1) -> float:
     size = np.abs(user.residuals(beta))
     covered = _thinned(np.flatnonzero(size <= user.objective(beta)), user.p)
     table, sizes = np.vstack([user.xt.take(covered, axis=1), user.y[covered]]), np.append(np.abs(beta), 1)
-    middle = np.median(table[:, :: 1 + len(covered) // 200], axis=1)[:, None]
-    whole, centred = np.quantile([sizes @ np.abs(table), sizes @ np.abs(table - middle)], 0.9, axis=1)
+    middle = medians(table[:, :: 1 + len(covered) // 200])[:, None]
+    whole, centred = np.sort([sizes @ np.abs(table), sizes @ np.abs(table - middle)])[:, 9 * len(covered) // 10]
     some = user.y[:: 1 + user.n // _ENOUGH]
-    spread = max(centred, spreads((some - np.median(some))[None])[0] * bool(np.ptp(some)))
+    spread = max(centred, spreads(some[None] - medians(some[None]))[0] * bool(np.ptp(some)))
     solved = min(max(whole, spreads(some[None])[0]), _LARGE_OFFSET * spread)
     return float(np.finfo(float).eps * np.sqrt(user.p) * max(16 * margin * solved, 2 * min(margin, 2) * whole))

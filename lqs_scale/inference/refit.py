@@ -38,9 +38,14 @@ def warn_of_rejected_levels(job: MomentsJob, tally: Tally, design: Design, warn:
     counts = tally.sums["counts"]
     of_term = dict(zip(job.indicators.tolist(), counts.T, strict=False))
     for term, _ in design.parts:
-        name, places = term.column, list(design.places(term).values())
+        name, places = term.label, list(design.places(term).values())
         # Where a level is aliased, another term stands for it, and is looked at in its turn.
-        if not places or places[0] not in of_term or len(places) < len(term.names):
+        if (
+            not places
+            or places[0] not in of_term
+            or len(places) < len(term.names)
+            or (len(places) > 1 and name not in design.levels)
+        ):
             continue
         levels, by_level = design.levels.get(name, ("0", "1")), [of_term[j] for j in places]
         if len(by_level) < len(levels):

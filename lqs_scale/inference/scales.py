@@ -40,7 +40,10 @@ def infer(rows: Rows, solution: Solution, options: Options) -> Inference:
         factor, found = _with_mm(rows, solution, options, scale)
     if found is None and options.cluster_errors is not None:
         rows.control.warn(f"this fit has no MM estimate, so {option('cluster_errors')} has no effect")
-    moments, tally = _moments(rows, solution, early, max(cutoff * (scale * factor), rounding))
+    moments, tally = _moments(rows, solution, early, max(cutoff * scale, rounding))
+    refitted = refit(moments, tally, rows.design)
+    if factor > 1:
+        moments, tally = _moments(rows, solution, None, max(cutoff * (scale * factor), rounding))
     inliers, n = rows.weight(tally.sums["counts"][0, -1]), rows.weight(rows.n)
     if exact_fit:
         advice = f"; to let the other rows count, choose q above {inliers}" if inliers < n else ""
@@ -53,7 +56,7 @@ def infer(rows: Rows, solution: Solution, options: Options) -> Inference:
         rounding=float(rounding),
         exact_fit=exact_fit,
         inliers=inliers,
-        refit=refit(moments, tally, rows.design),
+        refit=refitted,
         threshold_factor=factor,
         mm=found,
     )

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.model.result import FORMAT_VERSION, MM, FitResult
+from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 64 * 2**20
 """Twice a model with the most coefficients allowed, whose covariance has a million entries."""
@@ -49,8 +50,15 @@ def _finite(text: str) -> float:
 
 def _consistent(result: FitResult) -> bool:
     design, inference, refit = result.design, result.inference, result.inference.refit
+    formula = design.variables
+    labels = {factor.label for factor in formula.factors}
     return (
-        all(name in result.features and 0 < len(v) == len(set(v)) for name, v in result.levels.items())
+        all(0 < len(levels) == len(set(levels)) for levels in result.levels.values())
+        and result.levels.keys() == {factor.label for factor in formula.factors if factor.kind == "levels"}
+        and all(factor.is_sound() for factor in formula.variables)
+        and all(term and labels.issuperset(term) for term in formula.terms)
+        and {name for factor in formula.variables[1:] for name in factor.columns} == set(result.features)
+        and design.size <= MAX_COEFFICIENTS
         and sorted(design.slopes) == sorted(result.coefficients) == sorted(refit.coefficients)
         and (refit.intercept is None) == (result.intercept is None)
         and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)

@@ -11,6 +11,7 @@ import numpy as np
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
+from lqs_scale.model.formula import Formula
 from lqs_scale.model.terms import Design
 
 FORMAT_VERSION = 2
@@ -121,6 +122,17 @@ class Inference:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Advice:
+    """How the rows that miss the fit lie, where that points at the model rather than at the rows."""
+
+    cause: Literal["curve", "spread", "level", "span", "second population"]
+    column: str | None
+    text: str
+    formula: str | None
+    """The one to try next."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitResult:
     """A fitted model, what was proved about it, and its outliers.
 
@@ -177,15 +189,28 @@ class FitResult:
     skipped_columns: dict[str, str] = field(default_factory=dict)
     weight_kind: Literal["frequency", "relative"] | None = None
     rows_used: int | None = None
+    formula: Formula | None = None
+    dates: list[str] = field(default_factory=list)
+    undefined: dict[str, int] = field(default_factory=dict)
+    advice: Advice | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"aliased": [], "skipped_columns": {}} | state)
+        vars(self).update({"aliased": [], "skipped_columns": {}, "dates": [], "undefined": {}} | state)
 
     @property
     def design(self) -> Design:
         levels = {name: tuple(values) for name, values in self.levels.items()}
         unit = self.n / (self.rows_used or 1) if self.weight_kind == "relative" else None
-        return Design(self.target, tuple(self.features), self.intercept is not None, levels, self.weights, unit)
+        return Design(
+            self.target,
+            tuple(self.features),
+            self.intercept is not None,
+            levels,
+            self.weights,
+            unit,
+            dates=tuple(self.dates),
+            formula=self.formula,
+        )
 
     @property
     def gap(self) -> float:
@@ -329,6 +354,11 @@ class FitResult:
 
         return api.summary(self, verbose)
 
+    def _repr_html_(self) -> str:
+        from lqs_scale import api
+
+        return api.notebook_table(self)
+
     def plots(self, data: Any, cutoff: float | None = None) -> list[Any]:
         """The figures of the report.
 
@@ -366,7 +396,7 @@ class FitResult:
         """
         fields = asdict(self)
         if self.format_version == 1:
-            for name in ("aliased", "skipped_columns", "weight_kind", "rows_used"):
+            for name in list(fields)[list(fields).index("aliased") :]:
                 del fields[name]
             del fields["inference"]["threshold_factor"], fields["inference"]["mm"]
         return fields

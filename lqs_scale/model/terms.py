@@ -1,70 +1,79 @@
 """How a table's columns become the model's. Terms are plain data, shared by fit, score, report and the model file."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, product
 from typing import Any, Protocol, TypeVar
+from unicodedata import normalize
 
 import numpy as np
 
 from lqs_scale.core.problem import Array
+from lqs_scale.model.bases import polynomial, spline
+from lqs_scale.model.formula import MISSING, UNSEEN, Cells, Factor, Formula
 
 T = TypeVar("T")
 INTERCEPT = "(intercept)"
 MAX_COEFFICIENTS = 1000
 MAX_LEVELS = 500
 """The work grows with the cube of the coefficients, and a column with more levels is nearly always an ID."""
-MISSING, UNSEEN = -1, -2
-
-
-class Cells(Protocol):
-    """Some rows of a table."""
-
-    def numbers(self, column: str) -> Array:
-        """float64, with NaN where a value is missing."""
-
-    def codes(self, column: str, levels: Sequence[str]) -> Array:
-        """Each row's place among the levels, or MISSING, or UNSEEN."""
+Codes = dict[str, Array]
+"""For each categorical factor, each row's place among its levels, or MISSING, or UNSEEN."""
 
 
 class Term(Protocol):
     @property
-    def column(self) -> str: ...
-
-    @property
     def label(self) -> str: ...
-
-    @property
-    def is_categorical(self) -> bool: ...
 
     @property
     def names(self) -> list[str]:
         """One for each model column that it makes."""
 
-    def fill(self, cells: Cells, out: Array) -> Array | None:
-        """Write its model columns into the rows of `out`. Returns the codes of its levels, if it has any."""
+    @property
+    def is_categorical(self) -> bool: ...
+
+    def fill(self, cells: Cells, out: Array) -> Codes:
+        """Write its model columns into the rows of `out`."""
 
 
 @dataclass(frozen=True)
 class Numeric:
-    column: str
+    """A number as it is, or spread over a polynomial or a spline."""
+
+    factor: Factor
     is_categorical = False
 
     @property
     def label(self) -> str:
-        return self.column
+        return self.factor.label
 
     @property
     def names(self) -> list[str]:
-        return [self.column]
+        return (
+            [self.label]
+            if self.factor.kind == "number"
+            else [f"{self.label}[{k + 1}]" for k in range(self.factor.size)]
+        )
 
-    def fill(self, cells: Cells, out: Array) -> None:
-        out[0] = cells.numbers(self.column)
+    def fill(self, cells: Cells, out: Array) -> Codes:
+        factor, x = self.factor, self.factor.values(cells)
+        with np.errstate(all="ignore"):
+            if factor.kind == "poly":
+                polynomial(x, factor.learned, out)
+            elif factor.kind == "bs":
+                spline(x, factor.learned, factor.degree, out)
+            else:
+                out[0] = x
+                for k in range(1, len(out)):
+                    out[k] = out[k - 1] * x
+        return {}
 
 
 @dataclass(frozen=True)
 class Categorical:
-    column: str
+    factor: Factor
     levels: tuple[str, ...]
     first: int
     """The levels from here on get a 0/1 column: 1 leaves out the reference level."""
@@ -72,15 +81,48 @@ class Categorical:
 
     @property
     def label(self) -> str:
-        return self.column
+        return self.factor.label
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.column}[{level}]" for level in self.levels[self.first :]]
+        return [f"{self.label}[{level}]" for level in self.levels[self.first :]]
 
-    def fill(self, cells: Cells, out: Array) -> Array:
-        codes = cells.codes(self.column, self.levels)
+    def fill(self, cells: Cells, out: Array) -> Codes:
+        # Text that is equal after NFC is one level, unless a model of format 1 holds both forms.
+        (labels, places), exact = self.factor.labels(cells), {level: k for k, level in enumerate(self.levels)}
+        known = {normalize("NFC", level): k for level, k in exact.items()}
+        codes = np.array([*(exact.get(text, known.get(normalize("NFC", text), UNSEEN)) for text in labels), MISSING])[
+            places
+        ]
         out[:] = codes == np.arange(self.first, len(self.levels))[:, None]
+        return {self.label: codes}
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """Every product of one column from each part, the first part's varying fastest."""
+
+    parts: tuple[Term, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(part.label for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(names[::-1]) for names in product(*(part.names for part in self.parts[::-1]))]
+
+    @property
+    def is_categorical(self) -> bool:
+        return any(part.is_categorical for part in self.parts)
+
+    def fill(self, cells: Cells, out: Array) -> Codes:
+        codes, products = Codes(), np.ones((1, len(cells)))
+        for part in self.parts:
+            codes |= part.fill(cells, own := np.empty((len(part.names), len(cells))))
+            with np.errstate(all="ignore"):
+                products = (own[:, None] * products).reshape(-1, len(cells))
+        out[:] = products
         return codes
 
 
@@ -98,17 +140,63 @@ class Design:
     """The column within whose values errors may be correlated."""
     aliased: tuple[str, ...] = ()
     """Terms that are left out of β as linearly dependent."""
+    dates: tuple[str, ...] = ()
+    """The columns that hold dates, moments or durations."""
+    formula: Formula | None = None
+    """If there is one, `target` is its response as typed, and `features` are the columns that its other side reads."""
+
+    @cached_property
+    def variables(self) -> Formula:
+        """The formula, or else the one that lists the features."""
+        if self.formula is not None:
+            return self.formula
+        factors = [
+            Factor.of(name, "levels" if name in self.levels else "number", name in self.dates) for name in self.features
+        ]
+        return Formula(
+            "",
+            Factor.of(self.target, is_date=self.target in self.dates),
+            tuple(factors),
+            tuple((name,) for name in self.features),
+        )
+
+    @cached_property
+    def coded_terms(self) -> list[list[Term]]:
+        """Each term's parts, under R's rules.
+
+        A categorical factor leaves out its reference level where the term without that factor is part of an earlier
+        one, or is the intercept. With no intercept, the first categorical factor keeps all its levels.
+        """
+        factors, earlier, coded, spare = (
+            {f.label: f for f in self.variables.factors},
+            [set[str]()],
+            [],
+            not self.intercept,
+        )
+        for labels in self.variables.terms:
+            parts: list[Term] = []
+            for label in labels:
+                if factors[label].kind != "levels":
+                    parts.append(Numeric(factors[label]))
+                    continue
+                contrasts = not spare and any({*labels} - {label} <= other for other in earlier)
+                parts.append(Categorical(factors[label], self.levels[label], int(contrasts)))
+                spare = False
+            earlier.append({*labels})
+            coded.append(parts)
+        return coded
 
     @cached_property
     def parts(self) -> list[tuple[Term, slice]]:
-        """Each term, and its place in the whole design. With no intercept the first categorical keeps all levels."""
-        parts, start, first = [], int(self.intercept), int(self.intercept)
-        for name in self.features:
-            term: Term = Numeric(name)
-            if name in self.levels:
-                term, first = Categorical(name, self.levels[name], first), 1
-            parts.append((term, slice(start, start := start + len(term.names))))
-        return parts
+        """Each term, and its place in the whole design."""
+        terms = [parts[0] if len(parts) == 1 else Interaction(tuple(parts)) for parts in self.coded_terms]
+        ends = list(accumulate((len(term.names) for term in terms), initial=int(self.intercept)))
+        return list(zip(terms, map(slice, ends, ends[1:]), strict=True))
+
+    @property
+    def size(self) -> int:
+        """The number of all terms, without making their names, of which an interaction may have billions."""
+        return self.intercept + sum(math.prod(len(part.names) for part in parts) for parts in self.coded_terms)
 
     @cached_property
     def whole(self) -> "Design":
@@ -125,7 +213,7 @@ class Design:
         place = {name: j for j, name in enumerate(self.terms)}
         return {name: place[name] for name in term.names if name in place}
 
-    @property
+    @cached_property
     def slopes(self) -> list[str]:
         """Names of the coefficients other than the intercept."""
         return [name for term, _ in self.parts for name in term.names if name not in self.aliased]

@@ -1,4 +1,4 @@
-"""The numbers behind the report, from one pass over the data."""
+"""The numbers behind the report, from two passes over the data."""
 
 from dataclasses import dataclass, replace
 
@@ -8,12 +8,14 @@ from scipy.stats import chi2
 from lqs_scale.core.blocks import Block, Tally
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array, predict
+from lqs_scale.data.cells import BatchCells
 from lqs_scale.data.source import Source
 from lqs_scale.engine.passes import Passes
 from lqs_scale.engine.sampling import SampleJob
 from lqs_scale.engine.starts import compact_subset, squared_distances
 from lqs_scale.engine.whitening import spreads
 from lqs_scale.model.result import FitResult
+from lqs_scale.model.terms import Categorical, Design
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.scoring import Scorer
@@ -48,6 +50,8 @@ class Diagnostics:
     ordinary: Array
     distances: Array | None
     distance_cutoff: float
+    features: dict[str, tuple[Array, tuple[str, ...]]]
+    """For each variable its values in the sample; for a categorical one those are places among the levels given."""
 
 
 def diagnose(result: FitResult, source: Source, cutoff: float | None) -> Diagnostics:
@@ -80,8 +84,31 @@ def diagnose(result: FitResult, source: Source, cutoff: float | None) -> Diagnos
         worst=worst.take(order[:_WORST]),
         ordinary=_least_squares(sample, design.intercept),
         distances=_robust_distances(sample.xt[continuous]) if enough else None,
+        features=_features(design, source, sample),
         distance_cutoff=float(np.sqrt(chi2.ppf(0.975, max(len(continuous), 1)))),
     )
+
+
+def _features(design: Design, source: Source, sample: Block) -> dict[str, tuple[Array, tuple[str, ...]]]:
+    """A spline's or an interaction's variable is not among the model's columns, so the sampled rows are read again."""
+    parts = []
+    for shard in source.shards if design.features else ():
+        first = shard.first
+        for batch in shard.batches(design.features):
+            low, high = np.searchsorted(sample.position, [first, first + len(batch)])
+            parts += [BatchCells(batch.take(sample.position[low:high] - first))] if high > low else []
+            first += len(batch)
+    found = {}
+    for factor in design.variables.factors:
+        if levels := design.levels.get(factor.label, ()):
+            term = Categorical(factor, levels, len(levels))
+            found[factor.label] = (
+                np.concatenate([term.fill(c, np.empty((0, len(c))))[factor.label] for c in parts]),
+                levels,
+            )
+        elif parts:
+            found[factor.label] = np.concatenate([factor.values(cells) for cells in parts]), ()
+    return found
 
 
 def _least_squares(block: Block, intercept: bool) -> Array:

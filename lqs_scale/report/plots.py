@@ -13,8 +13,10 @@ from scipy.special import ndtri
 from lqs_scale.core.problem import Array
 from lqs_scale.model.result import FitResult
 from lqs_scale.report.diagnostics import Diagnostics
+from lqs_scale.report.wording import response
 
 _INLIER, _OUTLIER, _GUIDE = "#2563a8", "#d9620f", "#777777"
+_MOST_COEFFICIENTS, _MOST_FEATURES = 40, 18
 # A column's name is text, even if it holds dollar signs.
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
 
@@ -23,12 +25,14 @@ class Plot(NamedTuple):
     title: str
     caption: str
     png: bytes
+    wide: bool = False
 
 
 def plots(result: FitResult, found: Diagnostics) -> list[Plot]:
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        return [Plot(title, caption, _png(axes)) for title, caption, axes in _draw(result, found)]
+        drawn = [*_draw(result, found), *_coefficients(result), *_against_features(result, found)]
+        return [Plot(title, caption, _png(axes), axes.figure.get_figwidth() > 6) for title, caption, axes in drawn]
 
 
 def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
@@ -40,7 +44,7 @@ def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any
     label = "residual / scale" if scale else "residual"
 
     if len(result.coefficients) == 1 and not result.levels:
-        axes = _scatter(sample.xt[-1], sample.y, flagged, result.features[0], result.target)
+        axes = _scatter(sample.xt[-1], sample.y, flagged, result.design.slopes[0], response(result))
         ends = np.array([np.ones(2), [sample.xt[-1].min(), sample.xt[-1].max()]])[-len(sample.xt) :]
         axes.autoscale_view()
         axes.set_ylim(axes.get_ylim())
@@ -69,8 +73,57 @@ def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any
         yield "Outlier map", caption, axes
 
 
-def _scatter(x: Array, y: Array, flagged: Array, x_label: str, y_label: str, limit: float | None = None) -> Any:
-    axes = Figure((5.6, 4.0), layout="constrained").subplots()
+def _coefficients(result: FitResult) -> Iterator[tuple[str, str, Any]]:
+    """Each on an axis of its own, since their units differ."""
+    if (mm := result.inference.mm) is None:
+        return
+    every = zip(result.design.terms, result.beta("mm"), result.beta(), mm.intervals_95, strict=True)
+    shown = [term for term in every if term[-1] is not None][:_MOST_COEFFICIENTS]
+    if not shown:
+        return
+    figure = Figure((11.2, 0.5 * -(-len(shown) // 2) + 0.3), layout="constrained")
+    for k, (name, value, own, ends) in enumerate(shown):
+        axes = figure.add_subplot(-(-len(shown) // 2), 2, k + 1, yticks=[0], ylim=(-1, 1))
+        axes.set_yticklabels([name[:40]])
+        axes.tick_params(axis="x", labelsize=8)
+        axes.tick_params(axis="y", length=0)
+        axes.spines["left"].set_visible(False)
+        axes.axvline(0, color=_GUIDE, linestyle=":")
+        axes.plot(np.array(ends), [0, 0], color=_INLIER, linewidth=3)
+        axes.plot([own], [0], "x", color=_GUIDE)
+        axes.plot([value], [0], "o", color=_INLIER, markersize=5)
+    more = f" Only the first {_MOST_COEFFICIENTS} are drawn." * (result.design.p > _MOST_COEFFICIENTS)
+    yield (
+        "Coefficients",
+        f"The MM estimate with its 95% interval. The cross is the fit itself, and the dotted line is 0.{more}",
+        axes,
+    )
+
+
+def _against_features(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
+    if not (shown := list(found.features.items())[:_MOST_FEATURES]):
+        return
+    scale, residuals = result.inference.scale * result.inference.threshold_factor or 1, found.sample.y - found.fitted
+    figure = Figure((11.2, 2.9 * -(-len(shown) // 3)), layout="constrained")
+    for k, (name, (x, levels)) in enumerate(shown):
+        axes = figure.add_subplot(-(-len(shown) // 3), 3, k + 1)
+        if levels:
+            x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+            axes.set_xticks(
+                range(len(levels)),
+                [level[:12] * (len(levels) <= 24) for level in levels],
+                rotation=45 * (len(levels) > 4),
+            )
+        _scatter(x, residuals / scale, np.abs(residuals) > found.threshold, name, "", found.threshold / scale, axes)
+        axes.set_ylabel("residual / scale" * (k % 3 == 0))
+    more = f" Only the first {_MOST_FEATURES} are drawn." * (len(found.features) > _MOST_FEATURES)
+    yield "Residuals against each feature", f"A bend, a funnel or one crowded place points at the model.{more}", axes
+
+
+def _scatter(
+    x: Array, y: Array, flagged: Array, x_label: str, y_label: str, limit: float | None = None, panel: Any = None
+) -> Any:
+    axes = panel or Figure((5.6, 4.0), layout="constrained").subplots()
     x, y = np.clip(x, -1e100, 1e100), np.clip(y, -1e100, 1e100)
     size, alpha = (22, 0.85) if len(x) <= 500 else (5, 0.4)
     for rows, colour, marker, name in ((~flagged, _INLIER, "o", "inlier"), (flagged, _OUTLIER, "^", "outlier")):
@@ -85,7 +138,8 @@ def _scatter(x: Array, y: Array, flagged: Array, x_label: str, y_label: str, lim
             axes.autoscale_view()
             axes.yaxis.set_major_formatter("{x:g}")
             axes.set_ylabel(f"{y_label} (logarithmic outside the lines)")
-    _legend(axes)
+    if panel is None:
+        _legend(axes)
     return axes
 
 

@@ -7,7 +7,8 @@ from lqs_scale.model.result import FitResult
 from lqs_scale.report import wording
 
 
-def summary(result: FitResult, verbose: bool) -> str:
+def summary(result: FitResult, verbose: bool, command: str | None = None) -> str:
+    """`command` is the next step, as the command line would take it."""
     blocks = [
         wording.what_was_fitted(result),
         _table(wording.coefficient_rows(result)),
@@ -16,6 +17,7 @@ def summary(result: FitResult, verbose: bool) -> str:
     ]
     if verbose:
         blocks += [_table(wording.candidate_rows(result)), wording.aggregation_lines(result)]
+    blocks.append(wording.advice(result, command))
     return "\n\n".join("\n".join(map(printable, lines)) for lines in blocks if lines)
 
 

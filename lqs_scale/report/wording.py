@@ -2,6 +2,7 @@
 
 import math
 
+from lqs_scale.core.options import Options
 from lqs_scale.estimators import ESTIMATORS
 from lqs_scale.model.result import Candidate, FitResult
 
@@ -37,6 +38,7 @@ def verdict(result: FitResult) -> str:
 def what_was_fitted(result: FitResult) -> list[str]:
     terms = " + ".join(result.features[:_MOST_FEATURES] + ["..."] * (len(result.features) > _MOST_FEATURES)) or "1"
     formula = f"{result.target} ~ {terms}" + " - 1" * (result.intercept is None)
+    formula = " ".join(result.formula.text.split()) if result.formula else formula
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
     return [
         f"{formula}, by {_name(result)} on {result.rows_used or result.n} rows{dropped}.",
@@ -44,6 +46,11 @@ def what_was_fitted(result: FitResult) -> list[str]:
         *([f"Constraints: {'; '.join(result.constraints)}."] if result.constraints else []),
         *([f"Stopped early ({result.stopped}): this is the best fit so far."] if result.stopped else []),
     ]
+
+
+def response(result: FitResult) -> str:
+    """What the terms are fitted to."""
+    return " - ".join([result.target, *(offset.label for offset in result.design.variables.offsets)])
 
 
 def _name(result: FitResult) -> str:
@@ -116,6 +123,24 @@ def about_the_fit(result: FitResult) -> list[str]:
             f"the paper's 2D = {number(found.two_d, 4)} is not a guarantee."
         )
     return lines
+
+
+def next_settings(result: FitResult) -> dict[str, str]:
+    """The options of the fit that the advice suggests; none if it suggests looking at the rows instead."""
+    if result.advice is None or result.advice.formula is None:
+        return {}
+    estimator = None if result.estimator == Options.estimator else result.estimator
+    settings = {"formula": result.advice.formula, "weights": result.weights, "estimator": estimator}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def advice(result: FitResult, command: str | None = None) -> list[str]:
+    """The next step is written in Python, unless it is given as a `command`."""
+    if result.advice is None:
+        return []
+    arguments = ", ".join(f"{name}={value!r}" for name, value in next_settings(result).items())
+    step = f"lqs_scale.fit(data, {arguments})" if arguments else 'lqs_scale.score(result, data, "scored")'
+    return [f"Advice: {result.advice.text}", f"Try: {command or step}"]
 
 
 def _candidate_name(c: Candidate) -> str:

@@ -29,10 +29,10 @@ class Page(HTMLParser):
         return [attributes["src"] for tag, attributes in self.tags if tag == "img"]
 
 
-def test_one_feature_gets_four_embedded_plots_and_least_squares():
+def test_one_feature_gets_six_embedded_plots_and_least_squares():
     stars = pa.table(samples.real("robustbase", "starsCYG"))
     page = Page(samples.fit(stars), stars)
-    assert len(page.images) == 4 and all(source.startswith("data:image/png;base64,") for source in page.images)
+    assert len(page.images) == 6 and all(source.startswith("data:image/png;base64,") for source in page.images)
     assert f"{np.polyfit(stars['log.Te'], stars['log.light'], 1)[0]:.7g}" in page.text
     assert "random sample" not in page.text
 

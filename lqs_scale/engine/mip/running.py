@@ -102,7 +102,8 @@ def best_bound(
             f"the solver's bound is not trusted: its big M times its tolerances is {slack:.2g} of the objective, "
             f"because some rows lie very far out; {remedy}"
         )
-    if bound.value > 0 and (lower := rival()) < bound.value * (1 - _AGREEMENT):
+    rounding = trials.rounding(origin(trials.problem))
+    if bound.value > 0 and (lower := rival()) < bound.value * (1 - _AGREEMENT) - 4 * rounding:
         cause = "holds only within its box" if bound.scope == "box" else "is false, through rounding"
         warn(f"the solver's bound of {bound.value:.7g} {cause}: other coefficients score {lower:.7g}; {remedy}")
         return trials.bound

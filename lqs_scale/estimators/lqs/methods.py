@@ -104,7 +104,7 @@ def _second_opinion(rows: Rows) -> float:
     """The objective that the search and a short run of the exact solver reach. Neither has a box or a big M."""
     trials = score(search(rows, plain := Options(), _BEFORE_A_PROOF), plain)[0]
     trials = proofs.prove_exactly(trials, plain, _SECOND_OPINION_SECONDS, rows.runtimes.local)[0]
-    return trials.objective + trials.rounding(trials.gamma)
+    return trials.objective
 
 
 def _finish(method: str, options: Options, trials: Trials, ranking: Ranking | None = None) -> Solution:

@@ -1,0 +1,33 @@
+"""The help of `fit`, with its many flags in groups."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+_GROUPS = {
+    "Everyday": "formula target features estimator out verbose as_json help",
+    "Columns": "categorical weights weight_kind intercept",
+    "Errors and outliers": "cutoff efficiency cluster_errors small_sample",
+    "What to minimise": "q quantile trim_low lambdas squares constraint l1 l2 linf",
+    "Effort and proof": "method gap time_limit seed",
+    "Where it runs": "ray threads checkpoint",
+    "Reading files": "sheet encoding delimiter decimal date_format",
+}
+_REST = "The mixed-integer models"
+_EXAMPLES = [
+    "lqs-scale fit diamonds.csv --formula 'log(price) ~ log(carat) + cut'",
+    "lqs-scale fit s3://bucket/trips/ --target fare --out model.json",
+]
+
+
+class GroupedHelp(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        records = {p.name: (p, record) for p in self.get_params(ctx) if (record := p.get_help_record(ctx))}
+        groups = {"Arguments": [name for name, (p, _) in records.items() if p.param_type_name == "argument"]}
+        groups |= {title: [*names.split()] for title, names in _GROUPS.items()}
+        groups[_REST] = [name for name in records if not any(name in names for names in groups.values())]
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {example}\n" for example in _EXAMPLES))
+        for title, names in groups.items():
+            with formatter.section(title):
+                formatter.write_dl([records[name][1] for name in names])

@@ -1,0 +1,233 @@
+"""From a formula's tree to its factors and terms, by R's rules, given the columns of a source."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from unicodedata import normalize
+
+from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.data.cells import is_date, is_text
+from lqs_scale.data.source import Source
+from lqs_scale.design.syntax import Node, mistake, parse
+from lqs_scale.model.formula import CALENDAR, FUNCTIONS, Factor, Formula, Step
+from lqs_scale.model.terms import MAX_COEFFICIENTS
+
+Terms = list[tuple[str, ...]]
+"""The empty term is the intercept."""
+_CATEGORY, _REFERENCE = ("C", "factor", "as.factor"), ("ref", "reference", "base")
+_WHOLE_TERMS = (*_CATEGORY, "poly", "bs", "offset")
+_KNOWN = [*(name for name in FUNCTIONS if name != "negative"), "I", "C", "poly", "bs", "offset", *CALENDAR]
+_MOST_DEGREE, _MOST_SPLINE_COLUMNS = 20, 200
+
+
+def named_columns(text: str) -> tuple[list[str], list[str], list[str] | None]:
+    """What a formula says before any data is read: the columns that are categories, those that are numbers, and all.
+
+    The last is None if the formula has a dot.
+    """
+    left, right = parse(text)
+    calls = [node for node in right.walk() if node.kind == "call"]
+    categories = [call.parts[0].value for call in calls if call.value in _CATEGORY and call.parts[0].kind == "name"]
+    inside = [left, *(call for call in calls if call.value not in _CATEGORY)]
+    numbers = [node.value for top in inside for node in top.walk() if node.kind == "name"]
+    names = [node.value for node in (*left.walk(), *right.walk()) if node.kind == "name"]
+    has_dot = any(node.kind == "dot" for node in right.walk())
+    return (
+        [name for name in categories if names.count(name) == categories.count(name)],
+        numbers,
+        None if has_dot else names,
+    )
+
+
+def expand(text: str, source: Source, others: list[str], categorical: list[str]) -> tuple[Formula, bool]:
+    """The formula, and whether it has an intercept. A dot stands for those `others` that the target does not use."""
+    left, right = parse(text)
+    expander = _Expander(text, source, categorical)
+    response = expander.factor(left, as_number=True)
+    if not response.columns:
+        raise mistake(text, left.place, "the target must use a column")
+    expander.dot = [name for name in others if name not in response.columns]
+    terms = expander.terms(right, [()])
+    if (response.label,) in terms:
+        raise mistake(text, right.place, f"the target {response.label!r} is also a term; take it out")
+    ordered = tuple(sorted(filter(None, terms), key=len))
+    used = {label for term in ordered for label in term}
+    factors = tuple(factor for label, factor in expander.factors.items() if label in used)
+    return Formula(text, response, factors, ordered, tuple(expander.offsets)), () in terms
+
+
+@dataclass
+class _Expander:
+    text: str
+    source: Source
+    categorical: list[str]
+    dot: list[str] = field(default_factory=list)
+    factors: dict[str, Factor] = field(default_factory=dict)
+    offsets: list[Factor] = field(default_factory=list)
+
+    def wrong(self, node: Node, cause: object) -> InputError:
+        return mistake(self.text, node.place, cause)
+
+    def terms(self, node: Node, before: Terms, sign: str = "+") -> Terms:
+        """The terms so far, with those of the node added or taken away."""
+        if node.kind == "sign":
+            return self.terms(node.parts[0], before, "+" if node.value == sign else "-")
+        if node.kind == "number":
+            if node.value not in ("0", "1"):
+                raise self.wrong(
+                    node, "the only numbers among terms are 0 and 1, for the intercept; arithmetic goes in I()"
+                )
+            return (
+                self.distinct(node, [(), *before]) if (node.value == "1") == (sign == "+") else [t for t in before if t]
+            )
+        if node.kind == "call" and node.value == "offset" and sign == "+":
+            self.offsets.append(replace(self.factor(self.arguments(node, "x")["x"], as_number=True), label=node.typed))
+            return before
+        if sign == "+" and (node.kind == "group" or (node.kind == "chain" and node.operators[0].text in "+-")):
+            # Brackets keep what they take away to themselves, but for the intercept.
+            own = [term for term in before if not term or node.kind == "chain"]
+            for part, operator in zip(node.parts, ["+", *(token.text for token in node.operators)], strict=True):
+                own = self.terms(part, own, operator)
+            return self.distinct(node, [*(term for term in before if term and node.kind == "group"), *own])
+        found = self.products(node)
+        return (
+            self.distinct(node, before + found) if sign == "+" else [t for t in before if {*t} not in map(set, found)]
+        )
+
+    def products(self, node: Node) -> Terms:
+        if node.kind == "dot":
+            return [self.term(Node("name", name, node.place)) for name in self.dot]
+        if node.kind in ("name", "call", "text"):
+            return [self.term(node)]
+        if node.kind != "chain" or node.operators[0].text in "+-":
+            if any(part.kind == "call" and part.value == "offset" for part in node.walk()):
+                raise self.wrong(node, "an offset can only be added to the other terms")
+            return list(filter(None, self.terms(node, [])))
+        left = self.products(node.parts[0])
+        for token, part in zip(node.operators, node.parts[1:], strict=True):
+            if token.text in ("^", "**"):
+                base = left
+                for _ in range(min(self.whole(part, 1, MAX_COEFFICIENTS), len(base)) - 1):
+                    left = self.distinct(node, left + self.crossed(node, left, base))
+            elif token.text == "/":
+                left = self.distinct(
+                    node, left + self.crossed(node, [tuple(dict.fromkeys(sum(left, ())))], self.products(part))
+                )
+            elif token.text in ("*", ":"):
+                right = self.products(part)
+                left = self.distinct(node, (left + right) * (token.text == "*") + self.crossed(node, left, right))
+            else:
+                raise mistake(self.text, token.place, "a comparison goes in I()")
+        return left
+
+    def crossed(self, node: Node, left: Terms, right: Terms) -> Terms:
+        return self.distinct(node, (tuple(dict.fromkeys(a + b)) for a in left for b in right))
+
+    def distinct(self, node: Node, terms: Iterable[tuple[str, ...]]) -> Terms:
+        first: dict[frozenset[str], tuple[str, ...]] = {}
+        for term in terms:
+            first.setdefault(frozenset(term), term)
+            if len(first) > MAX_COEFFICIENTS:
+                raise self.wrong(node, f"this makes over {MAX_COEFFICIENTS} terms; ask for fewer")
+        return list(first.values())
+
+    def term(self, node: Node) -> tuple[str]:
+        factor = self.factor(node)
+        if self.factors.setdefault(factor.label, factor) != factor:
+            raise self.wrong(node, f"a column and a function are both called {factor.label!r}; rename the column")
+        return (factor.label,)
+
+    def factor(self, node: Node, as_number: bool = False) -> Factor:
+        if node.kind == "name":
+            kind = self.source.kinds[name := self.column(node)]
+            as_levels = not as_number and (
+                name in self.categorical or (is_text(kind) and name not in self.source.faults)
+            )
+            return Factor.of(name, "levels" if as_levels else "number", is_date(kind) and not as_levels)
+        factor = self.special(node) if node.kind == "call" and not as_number else Factor(node.typed, self.steps(node))
+        zones = (getattr(self.source.kinds[str(name)], "tz", None) for kind, name in factor.steps if kind in CALENDAR)
+        return replace(factor, zone=next(filter(None, zones), None))
+
+    def special(self, node: Node) -> Factor:
+        if node.value in _CATEGORY:
+            given = self.arguments(node, "x", "ref")
+            plain = (("column", self.column(given["x"])),) if given["x"].kind == "name" else None
+            return Factor(
+                node.typed, plain or self.steps(given["x"]), "levels", reference=self.reference(given.get("ref"))
+            )
+        if node.value == "poly":
+            given = self.arguments(node, "x", "degree", "raw")
+            size = self.whole(given["degree"], 1, _MOST_DEGREE) if "degree" in given else 1
+            raw = "raw" in given and given["raw"].value in ("TRUE", "True", "T", "1")
+            return Factor(node.typed, self.steps(given["x"]), "powers" if raw else "poly", size)
+        if node.value == "bs":
+            given = self.arguments(node, "x", "df", "degree")
+            degree = self.whole(given["degree"], 1, 5) if "degree" in given else 3
+            size = self.whole(given["df"], degree, _MOST_SPLINE_COLUMNS) if "df" in given else degree
+            return Factor(node.typed, self.steps(given["x"]), "bs", size, degree)
+        return Factor(node.typed, self.steps(node), "levels" if node.value in CALENDAR[1:] else "number")
+
+    def steps(self, node: Node) -> tuple[Step, ...]:
+        """Arithmetic."""
+        if node.kind == "number" or (node.kind == "name" and node.value == "pi" and not self.source.find("pi")):
+            if math.isinf(value := math.pi if node.kind == "name" else float(node.value)):
+                raise self.wrong(node, "this number is too large")
+            return (("number", value),)
+        if node.kind == "name":
+            return (("days" if is_date(self.source.kinds[name := self.column(node)]) else "column", name),)
+        if node.kind in ("group", "sign"):
+            return self.steps(node.parts[0]) + (("call", "negative"),) * (node.value == "-")
+        if node.kind == "chain" and node.operators[0].text != ":":
+            rest = zip(node.parts[1:], (token.text.replace("**", "^") for token in node.operators), strict=True)
+            return (
+                *self.steps(node.parts[0]),
+                *(step for part, op in rest for step in (*self.steps(part), ("call", op))),
+            )
+        if node.kind != "call":
+            raise self.wrong(
+                node, "a number or a column should come here; a column's name goes in `backticks`, not quotes"
+            )
+        if node.value in _WHOLE_TERMS:
+            raise self.wrong(node, f"{node.value}() must be a term of its own, after the ~")
+        if node.value not in _KNOWN:
+            raise self.wrong(node, unknown("function", node.value, _KNOWN))
+        given = self.arguments(node, "x", *["base"] * (node.value == "log"))
+        if node.value in CALENDAR:
+            kind = self.source.kinds[self.column(given["x"])] if given["x"].kind == "name" else None
+            if kind is None or not (is_date(kind) or is_text(kind)):
+                raise self.wrong(given["x"], f"{node.value}() takes a column of dates")
+            return ((node.value, self.column(given["x"])),)
+        base: tuple[Step, ...] = (*self.steps(given["base"]), ("call", "log"), ("call", "/")) if "base" in given else ()
+        return self.steps(given["x"]) + (("call", node.value),) * (node.value != "I") + base
+
+    def column(self, node: Node) -> str:
+        try:
+            return self.source.column(node.value)
+        except InputError as error:
+            raise self.wrong(node, error) from None
+
+    def arguments(self, call: Node, *names: str) -> dict[str, Node]:
+        given: dict[str, Node] = {}
+        for k, part in enumerate(call.parts):
+            name = (
+                ("ref" if part.value in _REFERENCE and "ref" in names else part.value)
+                if part.kind == "keyword"
+                else names[min(k, len(names) - 1)]
+            )
+            if name not in names or name in given or (k == 0 and name != "x"):
+                raise self.wrong(part, f"this argument does not fit {call.value}({', '.join(names)})")
+            given[name] = part.parts[0] if part.kind == "keyword" else part
+        return given
+
+    def whole(self, node: Node, least: int, most: int) -> int:
+        if node.kind != "number" or not least <= float(node.value) <= most or float(node.value) % 1:
+            raise self.wrong(node, f"a whole number from {least} to {most} should come here")
+        return int(float(node.value))
+
+    def reference(self, node: Node | None) -> str | None:
+        """Also as patsy and formulaic write it, inside Treatment()."""
+        if node is not None and node.kind == "call" and node.value in ("Treatment", "contr.treatment"):
+            node = node.parts[0].parts[0] if node.parts[0].kind == "keyword" else node.parts[0]
+        if node is not None and node.kind not in ("text", "name", "number", "sign"):
+            raise self.wrong(node, 'a level should come here, such as ref="North"')
+        return None if node is None else normalize("NFC", node.typed if node.kind == "sign" else node.value)

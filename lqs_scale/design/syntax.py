@@ -1,0 +1,149 @@
+"""A formula's text as a tree. The text is parsed, and never evaluated."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lqs_scale.core.errors import InputError
+
+MAX_LENGTH, MAX_DEPTH = 10_000, 40
+"""Characters, and levels of nesting: far beyond what anyone types, and well within Python's stack."""
+NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+_TOKEN = re.compile(
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<quoted>`(?:[^`]|``)+`)|(?P<text>\"[^\"]*\"|'[^']*')"
+    rf"|(?P<name>{NAME})|(?P<mark>\*\*|[<>=!]=|\S)"
+)
+_BINDING = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "!=": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "^": 6}
+"""How tightly each operator binds, as in R. A sign binds at 5."""
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    place: int
+
+
+@dataclass(frozen=True)
+class Node:
+    kind: str
+    """number, name, text, dot, call, keyword, sign, group, or chain: operands with an operator between each two."""
+    value: str
+    place: int
+    parts: tuple["Node", ...] = ()
+    operators: tuple[Token, ...] = ()
+    typed: str = ""
+    """Its text without the spaces."""
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+
+def mistake(text: str, place: int, cause: object) -> InputError:
+    shown = (
+        "..." * (place > 30)
+        + text[max(place - 30, 0) : place]
+        + "»"
+        + text[place : place + 30]
+        + "..." * (len(text) > place + 30)
+    )
+    return InputError(f"at character {place + 1} of the formula, {shown!r}: {cause}")
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula needs it."""
+    return column if re.fullmatch(NAME, column) and column != "." else "`" + column.replace("`", "``") + "`"
+
+
+def parse(text: object) -> tuple[Node, Node]:
+    """The two sides."""
+    if not isinstance(text, str) or len(text) > MAX_LENGTH:
+        raise InputError(f"a formula must be text of at most {MAX_LENGTH} characters; `.` stands for all other columns")
+    parser = _Parser(text)
+    if parser.next.text == "~":
+        raise mistake(text, 0, "the target is missing; write it before the ~")
+    left = parser.expression(1, 0)
+    parser.expect("~", "as in y ~ x")
+    right = parser.expression(1, 0)
+    parser.expect("", "")
+    return left, right
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        found = [Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text)]
+        self.text, self.tokens, self.at = text, [*found, Token("end", "", len(text))], 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.at]
+
+    def take(self) -> Token:
+        self.at += 1
+        return self.tokens[self.at - 1]
+
+    def expect(self, mark: str, hint: str) -> None:
+        if self.next.text != mark:
+            wanted = f"{mark!r} is missing here, {hint}" if mark else "an operator such as + is missing here"
+            odd = "; put a name that has spaces or signs in `backticks`" * (self.next.kind != "end")
+            raise mistake(self.text, self.next.place, wanted + odd)
+        self.take()
+
+    def node(self, start: int, kind: str, value: str = "", *parts: Node, operators: tuple[Token, ...] = ()) -> Node:
+        typed = "".join(token.text for token in self.tokens[start : self.at])
+        return Node(kind, value, self.tokens[start].place, parts, operators, typed)
+
+    def binding(self) -> int:
+        return _BINDING.get(self.next.text.replace("**", "^"), 0) if self.next.kind == "mark" else 0
+
+    def expression(self, least: int, depth: int) -> Node:
+        """Operators of one strength make one chain, so that a long sum is no deep tree."""
+        if depth > MAX_DEPTH:
+            raise mistake(self.text, self.next.place, f"it is nested over {MAX_DEPTH} deep; simplify it")
+        start = self.at
+        left = self.operand(depth)
+        while (strength := self.binding()) >= least:
+            parts, operators = [left], []
+            while self.binding() == strength:
+                operators.append(self.take())
+                # A power groups to the right.
+                parts.append(self.expression(min(strength + 1, _BINDING["^"]), depth + 1))
+            left = self.node(start, "chain", "", *parts, operators=tuple(operators))
+        return left
+
+    def operand(self, depth: int) -> Node:
+        start, token = self.at, self.take()
+        if token.text in ("+", "-"):
+            return self.node(start, "sign", token.text, self.expression(5, depth + 1))
+        if token.text == "(":
+            inside = self.expression(1, depth + 1)
+            self.expect(")", "to close the bracket")
+            return self.node(start, "group", "", inside)
+        if token.kind == "name" and self.next.text == "(":
+            return self.node(start, "call", token.text, *self.arguments(depth + 1))
+        if token.kind in ("quoted", "text"):
+            inside_quotes = token.text[1:-1].replace("``", "`") if token.kind == "quoted" else token.text[1:-1]
+            return self.node(start, "name" if token.kind == "quoted" else "text", inside_quotes)
+        if token.kind in ("name", "number"):
+            return self.node(start, "dot" if token.text == "." else token.kind, token.text)
+        cause = (
+            "this quote is never closed"
+            if token.text and token.text in "`'\""
+            else "a column, a number or a bracket should come here"
+        )
+        raise mistake(self.text, token.place, cause)
+
+    def arguments(self, depth: int) -> list[Node]:
+        found: list[Node] = []
+        while not found or self.next.text == ",":
+            self.take()
+            start = self.at
+            if self.next.kind == "name" and self.tokens[start + 1].text == "=":
+                name, _ = self.take(), self.take()
+                found.append(self.node(start, "keyword", name.text, self.expression(1, depth)))
+            else:
+                found.append(self.expression(1, depth))
+        self.expect(")", "to close the function")
+        return found
