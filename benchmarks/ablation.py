@@ -77,7 +77,7 @@ def portfolio(given):
 def exact_on_representatives(data, settings, best):
     found = []
     with rows_of(data, threads=1, **settings) as rows:
-        trials = search(rows, Options())
+        trials = search(rows, Options()).trials
         clusters = Clusters.of(rows.sample, trials.basis, [50, 100], 4.0, False, 0)
         for level in clusters.representatives(*rows.run(clusters.job), rows.q):
             problem, start = trials.basis.problem(level.problem), np.zeros(rows.design.p)

@@ -38,7 +38,7 @@ HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
 
 
 def started(rows):
-    return score(search(rows, Options(), effort=0.3), Options())[0]
+    return score(search(rows, Options(), effort=0.3).trials, Options())[0]
 
 
 def against_the_mip(given):

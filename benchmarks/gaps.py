@@ -51,7 +51,7 @@ def against_raw_rows(given):
         assert result.gap <= gap
         usual, sampling.sample_size = sampling.sample_size, lambda p, n=n: n
         with rows_of(data) as rows:
-            trials = search(rows, Options())
+            trials = search(rows, Options()).trials
             rounds = [[proof_seconds(trials, tree, gap) for tree in trees.values()] for _ in range(3)]
         times = np.median(rounds, axis=0)
         sampling.sample_size = usual

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
@@ -27,8 +28,8 @@ P = ParamSpec("P")
 
 def warn(message: str) -> None:
     """Attributed to the first caller outside this package."""
-    frames = enumerate(inspect.stack(0), 1)
-    level = next((k for k, caller in frames if not caller.filename.startswith(os.path.dirname(__file__))), 1)
+    files = enumerate((frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())), 1)
+    level = next((k for k, file in files if not file.startswith(os.path.dirname(__file__))), 1)
     warnings.warn(message, LqsWarning, stacklevel=level)
 
 

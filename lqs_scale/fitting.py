@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded before threads can be limited.
 
 from lqs_scale import estimators, solvers
 from lqs_scale.advice import advise
@@ -35,6 +36,7 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
         try:
             rows = read_rows(source, estimator, options, control, available)
             solution = estimator.solve(rows, options)
+            control.release()
             result = _result(rows, options, solution, infer(rows, solution, options))
             return replace(result, advice=advise(rows, result))
         except np.linalg.LinAlgError as error:
@@ -43,8 +45,10 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
             ) from error
         except KeyboardInterrupt:
             # Solvers on other threads must hear of it, or leaving this block would wait for them.
-            control.interrupted = True
+            control.interrupted, control.flag[0] = True, 1
             raise
+        finally:
+            control.release()
 
 
 def _result(rows: Rows, options: Options, solution: Solution, inference: Inference) -> FitResult:
@@ -87,5 +91,6 @@ def _result(rows: Rows, options: Options, solution: Solution, inference: Inferen
         rows_used=rows.count,
         formula=design.formula,
         dates=list(design.dates),
+        agreement=solution.agreement,
         undefined=rows.undefined,
     )

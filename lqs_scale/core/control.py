@@ -51,6 +51,22 @@ class Control:
     told: list[str] = field(default_factory=list)
     spell: Callable[[str], str] = spelt
     """Writes the options that a message names as its reader would type them."""
+    flag: bytearray = field(default_factory=lambda: bytearray(1))
+    """Set once work should stop, for compiled code, which can read no clock."""
+    _timer: threading.Timer | None = field(default=None, repr=False)
+
+    def reserve(self, seconds: float) -> None:
+        """Stop so much before the time limit, for the work that must follow; and set `flag` at that moment."""
+        if self.time_limit is not None:
+            self.started -= seconds
+            self._timer = threading.Timer(self.remaining(), self.should_stop)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def release(self) -> None:
+        """The work that can be cut short is over, so the time limit no longer counts by itself."""
+        if self._timer is not None:
+            self._timer.cancel()
 
     def remaining(self) -> float:
         if self.time_limit is None:
@@ -61,8 +77,9 @@ class Control:
         """Ask before each piece of optional work. A yes is recorded, and ends up in the result."""
         if self.interrupted:
             self.stopped = "interrupt"
-        elif self.remaining() == 0:
+        elif self.remaining() < 1e-3:
             self.stopped = "time limit"
+        self.flag[0] = self.stopped is not None
         return self.stopped is not None
 
     def note(self, message: str) -> None:
@@ -90,6 +107,7 @@ class Control:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True
+            self.flag[0] = 1
             # The signal may have arrived in the middle of another message.
             with suppress(RuntimeError):
                 self.on_note("winding up with the best fit so far; press Ctrl-C again to abort")

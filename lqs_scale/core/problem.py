@@ -12,6 +12,7 @@ Array = NDArray[Any]
 
 WEIGHT_UNIT = 2.0**-20
 """Weights are rounded up to multiples of this, so that their sums do not depend on the order."""
+_NEVER = np.zeros(1, np.uint8)
 
 
 def dense(values: Any) -> Array:
@@ -57,12 +58,14 @@ class Problem(NamedTuple):
     w: Array
     q: float
     side: Side
+    stop: Array = _NEVER
+    """One byte, which another thread sets when long kernels should return what they have."""
 
     @staticmethod
-    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None) -> "Problem":
+    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None, stop: Array = _NEVER) -> "Problem":
         xt = dense(xt)
         weights = np.ones(xt.shape[1]) if w is None else dense(w)
-        return Problem(xt, dense(y), weights, float(q), Side.none(len(xt)) if side is None else side)
+        return Problem(xt, dense(y), weights, float(q), Side.none(len(xt)) if side is None else side, stop)
 
     @property
     def n(self) -> int:
@@ -97,7 +100,7 @@ class Problem(NamedTuple):
         """A subset of the rows; by default q keeps its share of the weight."""
         w = self.w[rows]
         q = self.q * w.sum() / self.total if q is None else q
-        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.side)
+        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.side, self.stop)
 
 
 def predict(xt: Array, beta: Array) -> Array:

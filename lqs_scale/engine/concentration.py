@@ -58,7 +58,7 @@ def concentrate(problem: Problem, betas: Array, steps: int) -> Array:
         if not project(problem.side, identity, beta):
             continue
         sums[b], count = _trim(problem, beta, s)
-        for _ in range(steps):
+        for _ in range(0 if problem.stop[0] else steps):
             normal_equations(problem.xt, count, s)
             # The ridge leaves directions that these rows do not span where they are.
             for j in range(p):
@@ -76,7 +76,7 @@ def concentrate(problem: Problem, betas: Array, steps: int) -> Array:
             if gain >= -1e-14 * total:
                 sums[b] = total
                 assign(beta, trial)
-            if not gain > 1e-13 * total:
+            if problem.stop[0] or not gain > 1e-13 * total:
                 break
     return sums
 
@@ -89,6 +89,8 @@ def elemental_fits(problem: Problem, count: int, seed: int) -> Array:
     for i in range(n):
         order[i] = i
     for b in range(count):
+        if b and problem.stop[0]:
+            return betas[:b]
         rank = signed(0)
         for k in range(n):
             other = k + int(uniform(seed, b * n + k) * (n - k))

@@ -1,5 +1,6 @@
 """From a source to `Rows`: choose the columns, count and sample the rows, and check that they can be fitted."""
 
+import time
 from dataclasses import asdict
 from functools import partial
 
@@ -28,6 +29,7 @@ from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
 
 _FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
+_FINISH = 4
 _CELLS_WHILE_RAY_STARTS = 2e9
 """Up to here, threads finish a pass about as soon as a private Ray could start and do it."""
 
@@ -49,8 +51,11 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
         block = block.take(np.flatnonzero(uniforms(substream(options.seed, Stream.THINNING), block.position) < share))
     _tell_of_rounding(source, design, block, control)
 
+    began = time.monotonic()
     run = None if held else partial(passes.run, design)
     block, design, basis, dependences = aliasing.independent(sampling.merge_duplicates(block), design, run)
+    # What must follow the search costs a few times this one factorisation, which matters with hundreds of terms.
+    control.reserve(_FINISH * (time.monotonic() - began) * held)
     # Relative weights have mean 1, so their sum is the number of rows but for rounding.
     size = n if design.weight_unit is None else count
     if dependences and size > design.p:
@@ -59,8 +64,9 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
     q, side = n if q == size else min(q, n), side_constraints(options, design)
     if nearest_feasible(basis.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
-    sample = Problem.of(block.xt, block.y, q if held else q / n * block.w.sum(), block.w, side)
-    wide = sample if held else Problem.of(drawn.xt[design.kept], drawn.y, q / n * drawn.w.sum(), drawn.w, side)
+    stop = np.frombuffer(control.flag, np.uint8)
+    sample = Problem.of(block.xt, block.y, q if held else q / n * block.w.sum(), block.w, side, stop)
+    wide = sample if held else Problem.of(drawn.xt[design.kept], drawn.y, q / n * drawn.w.sum(), drawn.w, side, stop)
     # Identical rows stay apart where each has an influence or a cluster of its own.
     apart = design.weight_unit is not None or design.cluster is not None
     everything = None if not held else drawn._replace(xt=drawn.xt[design.kept]) if apart else block

@@ -7,7 +7,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.engine.whitening import Basis
 from lqs_scale.inference.mm import Estimate
 from lqs_scale.inference.sums import Sums
-from lqs_scale.model.result import Aggregation, Candidate, Scope
+from lqs_scale.model.result import Aggregation, Agreement, Candidate, Scope
 
 
 class Bound(NamedTuple):
@@ -44,6 +44,7 @@ class Solution:
     """The S and MM estimates of all rows, from an estimator that has found them on its way."""
     scale: float | None = None
     """The scale of the residuals, from an estimator that has one of its own."""
+    agreement: Agreement | None = None
     aggregation: Aggregation | None = None
 
     def times(self, factor: float) -> "Solution":

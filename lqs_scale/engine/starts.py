@@ -16,6 +16,10 @@ _LANES, _KEPT_PER_LANE = 4, 3
 """The work is cut into a fixed number of lanes, so that the result does not depend on the threads."""
 _SUBSAMPLES, _WIDE = 300, 60
 """Random p-row fits at the usual effort. Each costs p³, so beyond this p their number shrinks to match."""
+_FEWEST = 30
+"""With fewer random fits than this, one lane is enough for them."""
+_LUCKY = 12
+"""With more coefficients a random p-row subset is seldom clean, so the central fits cannot be spared."""
 SIZES = (lambda p: max(600, 25 * p), lambda p: max(4000, 100 * p))
 """Rows for screening the guesses and for refining the best, as in FAST-LTS."""
 
@@ -25,16 +29,21 @@ def affordable(count: float, p: int) -> int:
     return int(count * min(1, (_WIDE / p) ** 3))
 
 
-def starts(rows: Rows, problem: Problem, effort: float) -> list[Array]:
-    """Robust fits of the sample, which `problem` holds in the basis of the rows."""
-    rows.control.on_stage("Finding a robust start")
+def starts(rows: Rows, problem: Problem, effort: float, central: bool = True) -> list[Array]:
+    """Robust fits of the sample, which `problem` holds in the basis of the rows. `central` ones need no luck."""
+    if central:
+        rows.control.on_stage("Finding a robust start")
     count = affordable(_SUBSAMPLES * effort, problem.p)
-    if found := robust_starts(problem, rows.basis, rows.seed(Stream.STARTS), count, rows.threads):
+    if found := robust_starts(
+        problem, rows.basis, rows.seed(Stream.STARTS), count, rows.threads, central or problem.p > _LUCKY
+    ):
         return found
     raise InputError("no coefficients were found that satisfy the constraints; relax or drop one")
 
 
-def robust_starts(problem: Problem, basis: Basis, seed: int, count: int, threads: Threads) -> list[Array]:
+def robust_starts(
+    problem: Problem, basis: Basis, seed: int, count: int, threads: Threads, central: bool = True
+) -> list[Array]:
     """A handful of distinct fits that concentration no longer improves, from `count` random ones and more."""
     small = subsample(problem, SIZES[0](problem.p), substream(seed, 0))
     medium = subsample(problem, SIZES[1](problem.p), substream(seed, 1))
@@ -46,17 +55,22 @@ def robust_starts(problem: Problem, basis: Basis, seed: int, count: int, threads
         if index < _LANES - 1:
             share = min(share, 0.5)
         first, second = (_trimmed(part, share, part.n < problem.n) for part in (small, medium))
+        if index and problem.p > _WIDE and (problem.stop[0] or (index < _LANES - 1 and count < _FEWEST)):
+            return []
         if index == 0:
             betas = _central_fits(first, basis)
         else:
             betas = elemental_fits(first, count // (_LANES - 1) + 1, substream(seed, 2, index))
-        betas = best_distinct(betas, concentrate(first, betas, 2), 4 * _KEPT_PER_LANE)
-        betas = best_distinct(betas, concentrate(first, betas, 10), _KEPT_PER_LANE)
+        kept = max(1, affordable(_KEPT_PER_LANE, problem.p))
+        betas = best_distinct(betas, concentrate(first, betas, 2), 4 * kept)
+        betas = best_distinct(betas, concentrate(first, betas, 10), kept)
         return list(best_distinct(betas, concentrate(second, betas, 10), _KEPT_PER_LANE))
 
     return [
         beta
-        for betas in threads.map(lane, range(_LANES if count or problem.p > _WIDE else 1), small.n * count > 10_000)
+        for betas in threads.map(
+            lane, range(not central, _LANES if count or problem.p > _WIDE else 1), small.n * count > 10_000
+        )
         for beta in betas
     ]
 
@@ -114,8 +128,10 @@ def _central_fits(problem: Problem, basis: Basis) -> Array:
     z = np.vstack([problem.xt, problem.y])
     subsets = [np.arange(problem.n)]
     for distance in _distances(np.vstack([np.linalg.solve(basis.whiten, problem.xt), problem.y])):
+        if problem.stop[0] and len(subsets) > 1:
+            break
         rows = np.argsort(distance, kind="stable")[:size]
-        subsets += [rows, compact_subset(z, rows, 3)]
+        subsets += [rows, compact_subset(z, rows, 0 if problem.stop[0] else 3)]
     fits = []
     for rows in subsets:
         weighted = problem.xt[:, rows] * problem.w[rows]

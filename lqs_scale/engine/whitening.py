@@ -61,7 +61,7 @@ class Basis:
         return side.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
 
     def problem(self, user: Problem) -> Problem:
-        return Problem.of(*self.rows(user.xt, user.y), user.q, user.w, self.side(user.side))
+        return Problem.of(*self.rows(user.xt, user.y), user.q, user.w, self.side(user.side), user.stop)
 
     def around(self, problem: Problem, gamma: Array, floor: float) -> "Basis":
         """A basis in which the fit γ is 0, its objective is 1 and the rows it covers are white.

@@ -109,7 +109,7 @@ def descend(
         beta, newton, moved = betas[b], False, np.inf
         residuals_into(xt, y, beta, s.r)
         value = _loss(s.r, w, reach)[0] if reach else m_scale(s.r, w, problem.q, guess, tolerance)
-        for _ in range(steps):
+        for _ in range(min(steps, int(b == 0)) if problem.stop[0] else steps):
             if moved < tolerance or value == 0:
                 break
             if not _step(problem, reach if reach else S_TUNING * value, newton, s):

@@ -45,6 +45,8 @@ def guarded(
     problem: Problem, start: Array, plain: Array, s_scale: float, efficiency: float, seed: int
 ) -> Guarded | None:
     """The MM fit at the scale of the clean rows, if the plain fit has been dragged away from it."""
+    if problem.stop[0]:
+        return None
     some = starts.subsample(problem, starts.SIZES[1](problem.p), seed)
     if crossing := _crossing(some, start, s_scale):
         gamma, scale, efficiency = crossing.first, crossing.scale, _least_pulled(some, crossing, efficiency)

@@ -16,6 +16,8 @@ from lqs_scale.kernels.draws import Stream
 
 _MOST_PASSES = 8
 """Newton's method needs two or three at most, unless the sample missed something."""
+_QUICK = 3e7
+"""Multiplications in one step."""
 _MANY_ROWS = 5000
 """Per coefficient. With more, and no level that might be rare, leverage changes the errors in their fourth digit."""
 _LEFT_OVER, _GOOD_ENOUGH = 0.05, 0.25
@@ -65,7 +67,9 @@ def on_the_sample(rows: Rows, robust: tuple[Basis, Array] | None, efficiency: fl
 
 def _with_target(rows: Rows, problem: Problem) -> Problem:
     """With q set to the M-scale's target, (n − p)/2, and with no constraints."""
-    return Problem.of(problem.xt, problem.y, (rows.n - problem.p) / 2 * problem.total / rows.n, problem.w)
+    # Once time is up, descents go on only where they are quick.
+    stop = np.array([rows.control.stopped is not None and problem.n * problem.p**2 > _QUICK], np.uint8)
+    return Problem.of(problem.xt, problem.y, (rows.n - problem.p) / 2 * problem.total / rows.n, problem.w, None, stop)
 
 
 def on_all_rows(rows: Rows, estimate: Estimate, corrected: bool, settle: bool) -> Estimate:

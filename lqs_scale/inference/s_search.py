@@ -42,14 +42,16 @@ def s_estimate(rows: Rows, basis: Basis, problem: Problem, given: Array | None) 
         robust = starts.robust_starts(half, basis, seed, 0, rows.threads)
     count = 1 if rows.control.should_stop() else starts.affordable(_SUBSAMPLES, p) + 1
     guesses = elemental_fits(small, count, seed)
-    guesses = starts.best_distinct(guesses, descend(small, guesses, 2, 10 * ROUGH, 0.0, 1.0)[0], _KEPT)
+    guesses = starts.best_distinct(
+        guesses, descend(small, guesses, 2, 10 * ROUGH, 0.0, 1.0)[0], starts.affordable(_KEPT, p)
+    )
     guesses = np.vstack([*robust, guesses])
 
     halves = guesses.copy()
     trimmed = (
         halves[np.argmin(concentrate(small._replace(q=small.total - small.q), halves, 4))] if given is None else given
     )
-    guesses = np.vstack([guesses, trimmed])
+    guesses = np.vstack([guesses, trimmed]) if given is None else guesses
     scales = descend(medium, guesses, STEPS, ROUGH, 0.0, 1.0)[0]
     for round_ in range(_ROUNDS if problem.n < _FEW_ROWS * p and medium is problem else 0):
         if (best := scales.min()) == 0 or rows.control.should_stop():

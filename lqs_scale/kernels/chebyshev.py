@@ -13,7 +13,7 @@ With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The 
 import numpy as np
 
 from lqs_scale.core.problem import Array, Side
-from lqs_scale.kernels.jit import kernel, unsigned
+from lqs_scale.kernels.jit import kernel, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
 FREE, ROW, SIDE = 0.0, 1.0, 2.0
@@ -43,7 +43,7 @@ def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
     return abs(rate) <= 1e-11 * terms + 1e-14 * g_size * edge_size
 
 
-@kernel
+@vectorised
 def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, cutoff: float) -> bool:
     """Bring the violated constraint into the basis. False if that lifts t to the cutoff or beyond."""
     d = len(g)
@@ -83,15 +83,19 @@ def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, 
     return True
 
 
-@kernel
-def solve(state: Array, xt: Array, y: Array, rows: Array, side: Side, cutoff: float, g: Array, rates: Array) -> int:
+@vectorised
+def solve(
+    state: Array, xt: Array, y: Array, rows: Array, side: Side, cutoff: float, g: Array, rates: Array, stop: Array
+) -> int:
     """Pivot until the rows and the side constraints hold, or until t provably reaches the cutoff.
 
-    `g` and `rates` are scratch of length p + 1. STALLED means that t is only a lower bound.
+    `g` and `rates` are scratch of length p + 1. STALLED, as when `stop` is set, means that t is only a lower bound.
     """
     p = len(xt)
     constrained = len(side.b) + len(side.shift) > 0
     for _ in range(1000 + 300 * p if constrained else 100 + 30 * p):
+        if stop[0]:
+            break
         violation = most_violated(side, state[p + 1], g[:p]) if constrained else 0.0
         if violation > 0:
             kind = SIDE

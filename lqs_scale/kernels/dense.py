@@ -9,6 +9,8 @@ from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 
 TILE = 256
 """Rows handled at a time, so that their features stay in the first-level cache."""
+WIDE = 32
+"""From this many coefficients, BLAS makes cross-products faster than plain loops do."""
 
 
 class Scratch(NamedTuple):
@@ -155,11 +157,32 @@ def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) ->
 
 
 @kernel
+def _by_blas(xt: Array, count: int, s: Scratch) -> None:
+    p = len(xt)
+    part = np.empty((p, p))
+    for start in range(0, count, 4 * TILE):
+        size = min(4 * TILE, count - start)
+        rows, weights, plain, scaled = s.rows[start:], s.first[start:], np.empty((p, size)), np.empty((p, size))
+        for j in range(p):
+            source, column, weighted = xt[j], plain[j], scaled[j]
+            for i in range(size):
+                column[i] = source[unsigned(rows[i])]
+                weighted[i] = column[i] * weights[i]
+            s.step[j] += dot(column, s.second[start : start + size])
+        np.dot(scaled, plain.T, part)
+        for j in range(p):
+            subtract_multiple(s.gram[j], -1.0, part[j, : j + 1])
+
+
+@kernel
 def normal_equations(xt: Array, count: int, s: Scratch) -> None:
     """Over the first `count` of `s.rows`: s.gram = Σ first·xxᵀ (lower half) and s.step = Σ second·x."""
     p = len(xt)
     s.gram[:, :] = 0.0
     s.step[:] = 0.0
+    if p >= WIDE:
+        _by_blas(xt, count, s)
+        return
     for start in range(0, count, TILE):
         size = min(TILE, count - start)
         rows, weights, scaled = s.rows[start : start + size], s.first[start : start + size], s.tile[p, :size]

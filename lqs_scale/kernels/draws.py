@@ -11,7 +11,7 @@ from lqs_scale.kernels.jit import kernel
 class Stream(IntEnum):
     """The parts of a fit that draw random numbers. Changing a value changes the fit that a seed gives."""
 
-    SAMPLE, STARTS, RESTARTS, BAND, BAND_RESTARTS, CLUSTERS, TRIMMING, THINNING, S_ESTIMATE = range(9)
+    SAMPLE, STARTS, RESTARTS, BAND, BAND_RESTARTS, CLUSTERS, TRIMMING, THINNING, S_ESTIMATE, RUNS = range(10)
 
 
 @kernel

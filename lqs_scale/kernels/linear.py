@@ -4,10 +4,10 @@ import math
 
 from lqs_scale.core.problem import Array
 from lqs_scale.kernels.dense import dot, subtract_multiple
-from lqs_scale.kernels.jit import kernel
+from lqs_scale.kernels.jit import kernel, vectorised
 
 
-@kernel
+@vectorised
 def cholesky(matrix: Array) -> bool:
     """Overwrite the lower half with its Cholesky factor. False unless positive definite."""
     for j in range(len(matrix)):

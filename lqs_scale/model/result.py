@@ -58,6 +58,14 @@ class Aggregation:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Agreement:
+    """How many independent starts the search made, and how many of them ended within 0.2% of its best."""
+
+    starts: int
+    agreed: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Refit:
     """Least squares on the inliers. The errors ignore that the inliers were chosen from the same data."""
 
@@ -193,6 +201,7 @@ class FitResult:
     dates: list[str] = field(default_factory=list)
     undefined: dict[str, int] = field(default_factory=dict)
     advice: Advice | None = None
+    agreement: Agreement | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"aliased": [], "skipped_columns": {}, "dates": [], "undefined": {}} | state)

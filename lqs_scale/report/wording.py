@@ -116,6 +116,8 @@ def about_the_fit(result: FitResult) -> list[str]:
         f"Objective {number(result.objective)} ({kind}){rank}, method {result.method}.",
         verdict(result),
     ]
+    if (runs := result.agreement) and runs.starts > 1 and result.status != "optimal":
+        lines[-1] += f" {runs.agreed} of {runs.starts} independent starts agreed."
     if found := result.aggregation:
         winner = _candidate_name(result.candidates[result.winner])
         lines.append(

@@ -13,6 +13,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.solvers.expression import Expression
 from lqs_scale.solvers.model import TOLERANCE, Model, Solution
 
+_FEW_NODES = 50
 _OPTIONS = {
     "output_flag": False,
     # The first solve fixes a process's thread count, and the portfolio supplies the parallelism.
@@ -61,6 +62,11 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
         highs.setOptionValue("mip_max_nodes", min(node_limit, 2**31 - 1))
         # A limited run should spend its time on the tree, not on trial branchings.
         highs.setOptionValue("mip_pscost_minreliable", 0)
+        # Nor, when it has a start and few nodes, on the sub-MIPs of its heuristics, which would take most of the time.
+        for name in (
+            ("rins", "rens", "root_reduced_cost", "feasibility_jump") if warm and node_limit <= _FEW_NODES else ()
+        ):
+            highs.setOptionValue(f"mip_heuristic_run_{name}", False)
     if is_mip and warm:
         start = highspy.HighsSolution()
         start.col_value = model.start

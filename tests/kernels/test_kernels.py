@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Side, dense, order_statistic
 from lqs_scale.kernels import chebyshev
-from lqs_scale.kernels.dense import multiply_tile, select, tiles
+from lqs_scale.kernels.dense import multiply_tile, normal_equations, scratch_for, select, tiles
 from lqs_scale.kernels.ranges import split_rows_for_each
 from lqs_scale.kernels.side import nearest_feasible
 from tests import oracles, samples
@@ -32,7 +32,7 @@ def test_chebyshev_equals_the_lp_as_rows_are_added(kind, p, seed, constraints):
     chebyshev.reset(state, np.zeros(p))
     for count in (1, p, p + 2, 24):
         scratch = np.empty(p + 1), np.empty(p + 1)
-        status = chebyshev.solve(state, dense(x.T), y, np.arange(count), side, np.inf, *scratch)
+        status = chebyshev.solve(state, dense(x.T), y, np.arange(count), side, np.inf, *scratch, np.zeros(1, np.uint8))
         expected = oracles.chebyshev(x[:count], y[:count], a, b)[0]
         assert status == chebyshev.SOLVED
         assert state[p + 1, p] == pytest.approx(expected, rel=1e-7, abs=1e-7)
@@ -73,3 +73,14 @@ def test_multiplying_a_tile_equals_numpy(n, m):
     for matrix in (generator.normal(size=(n, m)), np.tril(generator.normal(size=(n, m)))):
         multiply_tile(matrix, tile, 77, out)
         assert out[:, :77] == pytest.approx(matrix @ tile[:, :77])
+
+
+@pytest.mark.parametrize("p", [5, 40])
+def test_cross_products_equal_numpy_with_and_without_blas(p):
+    generator = np.random.default_rng(0)
+    s = scratch_for(xt := generator.normal(size=(p, 3000)))
+    s.rows[:], s.first[:], s.second[:] = generator.permutation(3000), *generator.normal(size=(2, 3000))
+    normal_equations(xt, 2500, s)
+    some = xt[:, s.rows[:2500]]
+    assert np.tril(s.gram) == pytest.approx(np.tril((some * s.first[:2500]) @ some.T))
+    assert s.step == pytest.approx(some @ s.second[:2500])

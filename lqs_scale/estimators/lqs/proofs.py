@@ -32,6 +32,10 @@ _GAP_SECONDS, _PATIENCE = 600.0, 40.0
 """For a gap that was asked for with no time limit; and how much of that may pass with nothing proved."""
 _DEFAULT_COEFFICIENTS = 4
 """With more, a few seconds prove nothing, so no bound is tried unasked."""
+_LONG_SHOT, _WORTH_A_SHOT = 0.5, 0.1
+"""With more coefficients an unfinished proof shows nothing, so it gets this share of the work, if that is so much."""
+_SMALL = 1500
+"""Rows times coefficients. Up to here the exact solver often ends within a fraction of a second, at any p."""
 _MOST_CELLS_AS_ROWS = 8_000_000
 """Up to here a proof holds all rows in memory, which is tighter than a grid."""
 _GRID_CELLS, _DEFAULT_GRID_CELLS = 2**21, 2**17
@@ -55,6 +59,11 @@ def exact_is_promising(rows: Rows) -> bool:
     return rows.complete and (by_boxes or proving.rows_are_promising(n, p, rows.q / rows.n))
 
 
+def is_small(rows: Rows) -> bool:
+    n, p = rows.sample.n, rows.design.p
+    return rows.complete and n * p <= _SMALL and proving.rows_are_promising(n, p, rows.q / rows.n)
+
+
 def _goal(options: Options) -> float:
     """A hair beyond the gap asked for, so that it still holds after the allowance for rounding."""
     return max((options.gap or 0) * (1 - 1e-3), TOLERANCE)
@@ -69,13 +78,19 @@ def prove_exactly(trials: Trials, options: Options, seconds: float, runtime: Run
 def plan_bound(trials: Trials, options: Options, default_seconds: float) -> BoundPlan:
     rows, asked = trials.rows, options.gap is not None
     n, p = rows.sample.n, rows.design.p
-    if (not asked and (p > _DEFAULT_COEFFICIENTS or not default_seconds)) or rows.control.should_stop():
+    by_rows = rows.complete and proving.rows_are_promising(n, p, rows.q / rows.n)
+    # The paper's pipeline as printed gets no help from the exact solver beyond its bound.
+    within_reach = p <= _DEFAULT_COEFFICIENTS or (
+        by_rows and n * p <= _SMALL and (options.warm_start or options.polish)
+    )
+    if not (asked or (within_reach and default_seconds)) or rows.control.should_stop():
         return BoundPlan()
-    if not (rows.complete and proving.rows_are_promising(n, p, rows.q / rows.n)):
+    if not by_rows:
         if p > proving.MAX_BOX_COEFFICIENTS:
             return BoundPlan(obstacle=f"with {p} coefficients on this many rows")
         if proving.is_flat(rows.sample, rows.design.intercept):
             return BoundPlan(obstacle="because one feature or level has the same value on q rows")
+    default_seconds *= 1 if p <= _DEFAULT_COEFFICIENTS else _LONG_SHOT * (default_seconds > _WORTH_A_SHOT)
     seconds = default_seconds if not asked else _GAP_SECONDS if options.time_limit is None else math.inf
     if rows.complete or (asked and rows.count * (p + 1) <= _MOST_CELLS_AS_ROWS):
         return BoundPlan(seconds, None if rows.complete else SampleJob(1.0, 0))
@@ -91,7 +106,7 @@ def prove_bound(trials: Trials, options: Options, plan: BoundPlan, tally: Tally)
         rows.control.warn(f"no useful lower bound can be proved {plan.obstacle}; it stays 0")
     if not plan.seconds:
         return trials
-    anytime, problem = not asked or options.time_limit is not None, None
+    anytime, problem = (not asked and rows.design.p <= _DEFAULT_COEFFICIENTS) or options.time_limit is not None, None
     if isinstance(plan.job, GridJob):
         clusters = plan.job.clusters(tally)
         active = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, side), gap, anytime)]

@@ -27,6 +27,18 @@ def test_every_candidate_is_scored_and_the_best_is_kept(solver):
     assert result.objective == pytest.approx(oracles.quantile(x, y, result.beta(), result.q), rel=1e-12)
 
 
+def test_members_start_from_different_optima_and_rounds_end_without_a_gain(monkeypatch):
+    jobs, solve = [], mips.solve_mip
+    monkeypatch.setattr(mips, "solve_mip", lambda job, control: jobs.append(job) or solve(job, control))
+    data = samples.synthetic(900, 9, outliers=0)[0]
+    result = samples.fit(data, clusters=[10, 20], threads=1)
+    assert len({job.instance.start.tobytes() for job in jobs[:4]}) > 2
+    *gaining, last = [c.objective for c in result.candidates if c.source == "boundary"]
+    before = min(c.objective for c in result.candidates[:5])
+    assert len(gaining) == 3 or last > min([before, *gaining]) * (1 - 1e-4)
+    assert samples.fit(data, clusters=[10, 20], threads=2).coefficients == result.coefficients
+
+
 def test_the_papers_pipeline_as_printed_has_no_search_and_no_polish():
     result = samples.fit(samples.synthetic(3000, 5)[0], warm_start=False, polish=False, **QUICK)
     assert all(c.source == "mip" and c.objective == c.raw_objective for c in result.candidates)

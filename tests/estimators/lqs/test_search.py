@@ -3,7 +3,10 @@ import pyarrow as pa
 import pytest
 
 from lqs_scale import InputError
+from lqs_scale.core.problem import Problem
 from lqs_scale.data.synthetic import Family
+from lqs_scale.engine.concentration import concentrate
+from lqs_scale.estimators.lqs.search.polish import polish
 from tests import oracles, samples
 
 
@@ -145,3 +148,40 @@ def test_a_rare_level_gets_its_own_coefficient():
     y = 2 * x + 50 * (level == "rare") + 0.1 * generator.normal(size=20_000)
     result = samples.fit(pa.table({"x": x, "g": level, "y": y}), features=["x", "g"], method="search")
     assert result.coefficients["g[rare]"] == pytest.approx(50, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "plane", [[0] * 9, [7.5] + [0] * 8, [0, 0, 1] + [0] * 6, [3, 1, 0, 0, -1, 0, 0, 0, 0], [0] + [1] * 8]
+)
+def test_the_exact_fits_that_ties_make_likely_are_tried(plane, monkeypatch):
+    """The other starts are taken away, so only those fits can find the plane."""
+    generator = np.random.default_rng(0)
+    x = np.c_[np.ones(2000), generator.lognormal(size=(2000, 8))]
+    y = x @ plane + generator.normal(size=2000) * (np.arange(2000) % 100 < 49)
+    monkeypatch.setattr("lqs_scale.engine.starts.robust_starts", lambda *rest: [np.full(9, 50.0)])
+    result = search(x, y, polish=False)
+    assert result.inference.exact_fit and result.beta() == pytest.approx(plane, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("package", "item", "target", "best_known"),
+    [("DAAG", "spam7", "bang", 1e-12), ("stevedata", "Lipset59", "wbgdp2011est", 1936734481.71)],
+)
+def test_tables_with_ties_and_skew_are_solved_by_every_seed(package, item, target, best_known):
+    data = samples.real(package, item)
+    assert max(samples.fit(data, target, method="search", seed=seed).objective for seed in range(6)) <= best_known
+
+
+def test_effort_follows_the_evidence():
+    easy = samples.fit(samples.synthetic(3000, 6)[0], method="search", q=1800)
+    hard = samples.fit(samples.synthetic(400, 14, outliers=0)[0], method="search")
+    assert 3 <= easy.agreement.agreed <= easy.agreement.starts == 4 < hard.agreement.starts
+    assert f"{hard.agreement.agreed} of {hard.agreement.starts} independent starts agreed" in hard.summary()
+
+
+def test_kernels_return_a_usable_fit_once_they_are_told_to_stop():
+    _, x, y = samples.synthetic(500, 40)
+    going, stopped = (Problem.of(x.T, y, 270, stop=np.array([flag], np.uint8)) for flag in (0, 1))
+    start = np.r_[0, np.full(40, 1.1)]
+    assert going.objective(polish(going, start)) < going.objective(polish(stopped, start)) <= going.objective(start)
+    assert concentrate(going, np.array([start]), 9) < concentrate(stopped, np.array([start]), 9)

@@ -189,7 +189,10 @@ def explore(
         state, rows = stack.states[depth], stack.included[: base + depth]
         work += 8 * p + 2 * len(rows)
         stack.counts[depth] = stack.tried[depth] = 0
-        if chebyshev.solve(state, xt, y, rows, problem.side, cutoff, stack.g, stack.rates) != chebyshev.CUT_OFF:
+        if (
+            chebyshev.solve(state, xt, y, rows, problem.side, cutoff, stack.g, stack.rates, problem.stop)
+            != chebyshev.CUT_OFF
+        ):
             while state[p + 1, p] < cutoff:
                 covers, looked_at = _expand(problem, groups, status, stack, depth, cutoff, discard)
                 work += looked_at

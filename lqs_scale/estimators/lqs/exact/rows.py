@@ -28,6 +28,8 @@ class RowTree:
     @staticmethod
     def of(problem: Problem, beta: Array, pigeonhole: bool = True, discard: bool = True) -> "RowTree":
         """With both additions off this is the plain search, which the benchmarks compare against."""
+        # A proof stops between its rounds, and never within an LP.
+        problem = problem._replace(stop=np.zeros(1, np.uint8))
         unit = problem.weight_unit
         q = math.ceil(problem.q / unit) * unit
         if not pigeonhole:

@@ -15,6 +15,8 @@ from lqs_scale.kernels.side import most_violated, project
 
 _SHRINK = 0.6
 """The bandwidth's factor per stage, slow enough that each stage starts near its optimum."""
+_CAPTURES, _MOST_LOOKED = 0.4, 64
+"""The share of restarts that aim at an uncovered row instead of shaking, and the most rows that one looks at."""
 
 
 @vectorised
@@ -87,6 +89,8 @@ def _refit(problem: Problem, beta: Array, t: float, s: Scratch) -> bool:
     """Replace β by the Chebyshev fit of the rows it covers, of which the LP sees only those that matter."""
     xt, y, size, r, rows = problem.xt, problem.y, s.size, s.r, s.rows
     p, n = xt.shape
+    # The LP's rows are copied together, each in one piece, since every pivot goes through all of them.
+    own_x, own_y = np.empty((n, p)), s.first
     state, g, rates = np.empty((p + 3, p + 1)), np.empty(p + 1), np.empty(p + 1)
     chebyshev.reset(state, beta)
     # Of the rows tied at t, take only as many as q needs.
@@ -107,12 +111,17 @@ def _refit(problem: Problem, beta: Array, t: float, s: Scratch) -> bool:
         limit = max(limit, (worst + limit) / 2) if count and covered > 30 * p else limit
         for i in range(n):
             if size[i] <= t and abs(r[i]) > limit:
-                rows[count], size[i] = i, np.inf
+                rows[count], own_y[count], size[i] = count, y[i], np.inf
+                for j in range(p):
+                    own_x[count, j] = xt[j, i]
                 count += 1
         if count == before:
             assign(beta, state[p + 1, :p])
             return True
-        if chebyshev.solve(state, xt, y, rows[:count], problem.side, t, g, rates) != chebyshev.SOLVED:
+        if (
+            chebyshev.solve(state, own_x.T, own_y, rows[:count], problem.side, t, g, rates, problem.stop)
+            != chebyshev.SOLVED
+        ):
             return False
         residuals_into(xt, y, state[p + 1, :p], r)
         limit = state[p + 1, p] * (1 + 1e-12)
@@ -135,7 +144,7 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
         if t < best and most_violated(problem.side, current, normal) == 0:
             best = t
             assign(beta, current)
-        if not (h > floor and 0 < t < np.inf):
+        if problem.stop[0] or not (h > floor and 0 < t < np.inf):
             break
         h = min(h, 0.9 * t)
         h = h * _SHRINK if _newton(problem, current, t, h, s) > 1.5 * p else 0.0
@@ -155,6 +164,27 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
 
 
 @kernel
+def _capture(problem: Problem, beta: Array, t: float, seed: int, counter: int) -> float:
+    """Move β just far enough to pass through one uncovered row. Returns a factor for the bandwidth.
+
+    A row of high leverage can be far off in its residual, where smoothing does not feel it, and yet a short move away.
+    Of a few random rows the one with the shortest move is taken.
+    """
+    (p, n), chosen, shortest, factor = problem.xt.shape, signed(-1), np.inf, 0.0
+    for k in range(1 + int(_MOST_LOOKED ** uniform(seed, counter))):
+        i = int(uniform(seed + 1, counter * _MOST_LOOKED + k) * n)
+        r, length = problem.y[i], 1e-300
+        for j in range(p):
+            r -= problem.xt[j, i] * beta[j]
+            length += problem.xt[j, i] ** 2
+        if abs(r) > 2 * t and r * r / length < shortest:
+            chosen, shortest, factor = i, r * r / length, r / length
+    for j in range(p if chosen >= 0 else 0):
+        beta[j] += factor * problem.xt[j, chosen]
+    return 0.2 ** uniform(seed, counter + 1)
+
+
+@kernel
 def restart(
     problem: Problem, beta: Array, widest: float, rounds: int, seed: int, centre: Array, radius: float
 ) -> tuple[float, int]:
@@ -166,9 +196,14 @@ def restart(
     narrowest = min(0.5, max(0.05, 2 * p / n))
     recurred = 0
     for k in range(rounds):
+        if problem.stop[0]:
+            break
         h = widest * narrowest ** uniform(seed, 16 * k + 8)
         assign(trial, home)
-        shake(problem.xt, trial, h * (0.5 + 2.5 * uniform(seed, 16 * k + 9)), seed, k, direction)
+        if uniform(seed, 16 * k + 11) < _CAPTURES:
+            h *= _capture(problem, trial, at_home, seed, 16 * k + 12)
+        else:
+            shake(problem.xt, trial, h * (0.5 + 2.5 * uniform(seed, 16 * k + 9)), seed, k, direction)
         value = anneal(problem, trial, h, centre, radius, s)
         if value < best * (1 - 1e-9):
             best, recurred = value, 0

@@ -101,4 +101,4 @@ class BandJob:
         q = float(covered_in_band + (q - covered) * self.rate)
         if not 0 < q <= rows.w.sum() or len(rows.y) <= sample.p:
             return None
-        return Band.of(Problem.of(rows.xt, rows.y, q, rows.w, sample.side), self.gamma, self.width)
+        return Band.of(Problem.of(rows.xt, rows.y, q, rows.w, sample.side, sample.stop), self.gamma, self.width)

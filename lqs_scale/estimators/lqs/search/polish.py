@@ -10,7 +10,7 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.trials import first_best
 from lqs_scale.estimators.lqs.search.annealing import anneal, restart
 from lqs_scale.estimators.lqs.search.band import Band, nearest_rows, whole
-from lqs_scale.kernels.dense import scratch_for
+from lqs_scale.kernels.dense import WIDE, scratch_for
 from lqs_scale.kernels.draws import substream
 from lqs_scale.kernels.side import nearest_feasible
 from lqs_scale.runtime.threads import Threads
@@ -21,7 +21,7 @@ _BAND_RATIO = 4
 """Each band of restarts has this many times fewer rows than the last, and as many times more restarts."""
 _BASE_SECONDS, _FEW_ROWS, _MOST_FACTOR = 0.15, 160, 14
 """The restarts' budget, which grows up to this factor as the rows per coefficient fall below so many."""
-_SETTLED = 0.6
+_SETTLED = 0.5
 """Restarts stop once this share of a batch returns to the best optimum."""
 
 
@@ -38,7 +38,8 @@ def settle(band: Band, beta: Array) -> Array:
 
 def anneal_seconds(n: int, p: int) -> float:
     """Roughly what one descent costs."""
-    return 1e-9 * (n * (60 + 12 * p + 0.4 * p * p) + 8 * p**3 + 0.4 * p**4 + 600 * p * p + 10_000)
+    squares = p * min(p, WIDE + p / 4)
+    return 1e-9 * (n * (60 + 12 * p + 0.4 * squares) + min(8 + 0.4 * p, 40) * p**3 + 600 * p * p + 10_000)
 
 
 def usual_seconds(n: int, p: int) -> float:
