@@ -12,6 +12,7 @@ import time
 import warnings
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -54,48 +55,73 @@ def prepare(folder, count):
             )
 
 
-def fits(folder, name, seeds, settings):
-    """Run in the checkout under test, which may be an older one. Each line holds a fit's objective and CPU time."""
+def one_fit(data, **settings):
+    """Objective, CPU seconds, whether proved, q, the objective without the MIPs, and the MIPs' seconds."""
     import lqs_scale
 
-    warnings.simplefilter("ignore")
-    paths = [folder / table for table in sys.stdin.read().splitlines()]
-    lqs_scale.fit(pq.read_table(paths[0]), threads=1, method="aggregate", clusters=[5])
-    done = results(folder, name)
-    for path in (path for path in paths if path.name not in done):
-        data, found = pq.read_table(path), []
-        limit = (
-            {"time_limit": 20 * np.mean([t for _, t, *_ in results(folder, "search")[path.name]])}
-            if name == "long"
-            else {}
-        )
-        if name == "long":
-            from lqs_scale.estimators.lqs import methods
-            from lqs_scale.estimators.lqs.search.searching import search
+    began = time.process_time()
+    result = lqs_scale.fit(data, threads=1, **settings)
+    value = 0.0 if result.inference.exact_fit else result.objective
+    mips = sum(c.seconds for c in result.candidates if c.solver)
+    searched = min(c.objective for c in result.candidates if not c.solver and c.objective is not None)
+    return [value, time.process_time() - began, result.status == "optimal", result.q, searched, mips]
 
-            methods.search = lambda rows, options, effort=1, search=search: search(rows, options, 20 * effort)
-        for seed in seeds:
-            began = time.process_time()
-            result = lqs_scale.fit(data, seed=seed, threads=1, **settings, **limit)
-            value = 0.0 if result.inference.exact_fit else result.objective
-            mips = sum(c.seconds for c in result.candidates if c.solver)
-            searched = min(c.objective for c in result.candidates if not c.solver and c.objective is not None)
-            found.append([value, time.process_time() - began, result.status == "optimal", result.q, searched, mips])
+
+def two_seeds(data, earlier):
+    return [one_fit(data, method="search", seed=seed) for seed in (0, 1)]
+
+
+def baseline(data, earlier):
+    """An older version may refuse a table, which is then left out of the comparison with it."""
+    import lqs_scale
+
+    try:
+        return two_seeds(data, earlier)
+    except lqs_scale.InputError:
+        return []
+
+
+def more_search(data, earlier):
+    """The searches with new seeds that fit into the time that the default fit's MIPs took."""
+    found, left = [], earlier("default")[0][5]
+    while left > 0:
+        run = one_fit(data, method="search", seed=3 + len(found))
+        left -= run[1]
+        found += [run] * (left >= 0)
+    return found
+
+
+def long_search(data, earlier):
+    from lqs_scale.estimators.lqs import methods
+
+    limit, usual = 20 * np.mean([run[1] for run in earlier("search")]), methods.search
+    with mock.patch.object(methods, "search", lambda rows, options, effort=1: usual(rows, options, 20 * effort)):
+        return [one_fit(data, method="search", seed=2, time_limit=limit)]
+
+
+RUNS = {
+    "search": two_seeds,
+    "baseline": baseline,
+    "default": lambda data, earlier: [one_fit(data, seed=0)],
+    "more": more_search,
+    "long": long_search,
+}
+
+
+def fits(folder, name):
+    """Run in the checkout under test, which may be an older one. Each line of the results holds one table's fits."""
+    warnings.simplefilter("ignore")
+    tables, done = sys.stdin.read().splitlines(), results(folder, name)
+    one_fit(pq.read_table(folder / tables[0]), method="aggregate", clusters=[5])
+    for table in (table for table in tables if table not in done):
+        found = RUNS[name](pq.read_table(folder / table), lambda other, table=table: results(folder, other)[table])
         with open(folder / f"_{name}", "a") as file:
-            print(json.dumps([path.name, found]), file=file)
+            print(json.dumps([table, found]), file=file)
 
 
 def results(folder, name):
     path = folder / f"_{name}"
     return dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}
-
-
-RUNS = {
-    "search": ([0, 1], {"method": "search"}),
-    "baseline": ([0, 1], {"method": "search"}),
-    "default": ([0], {}),
-    "long": ([2], {"method": "search"}),
-}
 
 
 def measure(given, name, tables):
@@ -130,10 +156,8 @@ def peer(folder, tables):
 def report(folder, halves):
     found = {name: results(folder, name) for name in [*RUNS, "mass"]}
     print("| tables | count | default within 0.5% | over 3% | worst | exact fits found | MASS better |", end="")
-    print(
-        " seeds over 1% apart | baseline's | median time / baseline's | MIPs gained | MIPs' share of time |\n|"
-        + "---|" * 12
-    )
+    print(" seeds over 1% apart | baseline's | median time / baseline's ", end="")
+    print("| MIPs gained | more search gained | MIPs' share of time |\n|" + "---|" * 13)
     for half, tables in halves.items():
         tables = [table for table in tables if all(table in found[name] for name in ("search", "default", "mass"))]
         if not tables:
@@ -142,17 +166,20 @@ def report(folder, halves):
         value, seconds, _, _, searched, mips = np.array([found["default"][table][0] for table in tables]).T
         mass, exact = np.array([found["mass"][table][0][0] for table in tables]), best == 0
         excess = np.where(exact, 9.0 * (value > 0), value / np.where(exact, 1, best) - 1)
-        both = [table for table in tables if table in found["baseline"]]
+        both = [table for table in tables if len(found["baseline"].get(table, [])) == 2]
         pairs = {
             name: np.array([[run[:2] for run in found[name][t]] for t in some]).reshape(-1, 2, 2)
             for name, some in (("search", tables), ("baseline", both))
         }
         apart = [np.mean(runs[:, :, 0].max(axis=1) > 1.01 * runs[:, :, 0].min(axis=1)) for runs in pairs.values()]
         ratio = np.median([run[1] for t in both for run in found["search"][t]]) / np.median(pairs["baseline"][:, :, 1])
+        more = np.array([min((run[0] for run in found["more"].get(t, [])), default=np.inf) for t in tables])
+        gains = [((other < searched * (1 - 1e-3)) & ~exact).sum() for other in (value, more)]
         print(
             f"| {half} | {len(tables)} | {np.mean(excess <= 0.005):.1%} | {(excess > 0.03).sum()} | {excess.max():.1%} "
             f"| {(value[exact] == 0).sum()} of {exact.sum()} | {(mass < value * (1 - 1e-6)).sum()} | {apart[0]:.1%} "
-            f"| {apart[1]:.1%} | {ratio:.2f} | {((value < searched * (1 - 1e-3)) & ~exact).sum()} | {mips.sum() / seconds.sum():.0%} |"
+            f"| {apart[1]:.1%} | {ratio:.2f} "
+            f"| {gains[0]} | {gains[1]} | {mips.sum() / seconds.sum():.0%} |"
         )
         print(
             f"{sum(table in found['long'] for table in tables)} long runs",
@@ -171,7 +198,7 @@ if __name__ == "__main__":
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.worker:
-        sys.exit(fits(given.folder, given.worker, *RUNS[given.worker]))
+        sys.exit(fits(given.folder, given.worker))
     if not given.folder.exists():
         given.folder.mkdir()
         prepare(given.folder, 360)

@@ -30,6 +30,7 @@ from lqs_scale.runtime.choice import Runtimes
 
 _FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
 _FINISH = 4
+"""The time kept back from a time limit for the inference, in factorisations of the sample."""
 _CELLS_WHILE_RAY_STARTS = 2e9
 """Up to here, threads finish a pass about as soon as a private Ray could start and do it."""
 
@@ -54,7 +55,6 @@ def read_rows(source: Source, estimator: Estimator, options: Options, control: C
     began = time.monotonic()
     run = None if held else partial(passes.run, design)
     block, design, basis, dependences = aliasing.independent(sampling.merge_duplicates(block), design, run)
-    # What must follow the search costs a few times this one factorisation, which matters with hundreds of terms.
     control.reserve(_FINISH * (time.monotonic() - began) * held)
     # Relative weights have mean 1, so their sum is the number of rows but for rounding.
     size = n if design.weight_unit is None else count

@@ -166,6 +166,11 @@ def spreads(centred: Array) -> Array:
     return spread
 
 
+def is_exact(user: Problem, beta: Array, size: float) -> bool:
+    """Whether residuals of this size are 0 but for rounding, with room for a solver's answer that was not polished."""
+    return size <= rounding_level(user, beta, margin=4)
+
+
 def rounding_level(user: Problem, beta: Array, margin: float = 1) -> float:
     """The size below which a residual is lost in rounding.
 

@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.blocks import Tally
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.whitening import Basis, rounding_level
+from lqs_scale.engine.whitening import Basis, is_exact
 from lqs_scale.inference import guard
 from lqs_scale.inference.bisquare import S_TUNING, descend, tuning
 from lqs_scale.inference.s_search import FINE, STEPS, s_estimate
@@ -45,7 +45,7 @@ def on_the_sample(rows: Rows, robust: tuple[Basis, Array] | None, efficiency: fl
     problem = _with_target(rows, basis.problem(rows.sample))
     found = s_estimate(rows, basis, problem, basis.from_user(robust[1]) if robust else None)
     half = rows.sample._replace(q=problem.total - problem.q)
-    if found.scale * basis.scale <= rounding_level(half, basis.to_user(found.gamma), margin=4):
+    if is_exact(half, basis.to_user(found.gamma), found.scale * basis.scale):
         return Estimate(basis, Point(found.gamma, 0.0, found.gamma, efficiency), True)
     if not rows.complete:
         # The whole sample starts the passes nearer, and the search's own has any rare level's rows.

@@ -5,11 +5,11 @@ import numpy as np
 from lqs_scale.core.blocks import Tally
 from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.ranking import Bracket, quantiles
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import Solution
-from lqs_scale.engine.whitening import rounding_level
+from lqs_scale.engine.whitening import is_exact, rounding_level
 from lqs_scale.inference import mm
 from lqs_scale.inference.errors import reported
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels
@@ -31,12 +31,10 @@ def infer(rows: Rows, solution: Solution, options: Options) -> Inference:
     # An estimator that trims nothing has no q of its own; its scale rests on the median residual.
     q = rows.q if rows.q < rows.n or solution.quantile not in (None, np.inf) else (rows.n + len(beta) + 1) // 2
     sample = rows.sample._replace(q=q / rows.n * rows.sample.total)
-    rounding = rounding_level(sample, beta)
-    initial, scale, early = _scales(rows, solution, q, rounding, cutoff)
+    initial, scale, early = _scales(rows, sample, solution, q, cutoff)
     exact_fit, factor, found = not initial, 1.0, None
-    if exact_fit:
-        rounding = rounding_level(sample, beta, _FAR_ROUNDING)
-    elif rows.q < rows.n:
+    rounding = rounding_level(sample, beta, _FAR_ROUNDING if exact_fit else 1)
+    if not exact_fit and rows.q < rows.n:
         factor, found = _with_mm(rows, solution, options, scale)
     if found is None and options.cluster_errors is not None:
         rows.control.warn(f"this fit has no MM estimate, so {option('cluster_errors')} has no effect")
@@ -63,7 +61,7 @@ def infer(rows: Rows, solution: Solution, options: Options) -> Inference:
 
 
 def _scales(
-    rows: Rows, solution: Solution, q: float, rounding: float, cutoff: float
+    rows: Rows, sample: Problem, solution: Solution, q: float, cutoff: float
 ) -> tuple[float, float, Sums | None]:
     """The initial and the final scale, which are 0 for an exact fit; and the sums that gave them."""
     beta, quantile, early = solution.beta, solution.quantile, solution.sums
@@ -72,7 +70,7 @@ def _scales(
     if quantile is None or quantile == np.inf:
         (quantile,) = quantiles(rows, [beta], q)
     early = early if early and np.array_equal(early.scale_job.beta, beta) else None
-    if quantile <= rounding:
+    if is_exact(sample, beta, quantile):
         return 0.0, 0.0, early
     initial = initial_scale(quantile, rows.n, q)
     if not (early and early.scale_job.low <= initial <= early.scale_job.high):

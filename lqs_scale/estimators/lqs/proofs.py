@@ -80,9 +80,7 @@ def plan_bound(trials: Trials, options: Options, default_seconds: float) -> Boun
     n, p = rows.sample.n, rows.design.p
     by_rows = rows.complete and proving.rows_are_promising(n, p, rows.q / rows.n)
     # The paper's pipeline as printed gets no help from the exact solver beyond its bound.
-    within_reach = p <= _DEFAULT_COEFFICIENTS or (
-        by_rows and n * p <= _SMALL and (options.warm_start or options.polish)
-    )
+    within_reach = p <= _DEFAULT_COEFFICIENTS or (is_small(rows) and (options.warm_start or options.polish))
     if not (asked or (within_reach and default_seconds)) or rows.control.should_stop():
         return BoundPlan()
     if not by_rows:
