@@ -5,6 +5,7 @@ import os
 import sys
 
 from lqs_scale.cli import main
+from lqs_scale.data.remote import SCHEMES
 
 
 def check_destination(arguments: list[str]) -> None:
@@ -13,7 +14,7 @@ def check_destination(arguments: list[str]) -> None:
     parser.add_argument("--out")
     parser.add_argument("--checkpoint")
     given = parser.parse_known_args(arguments)[0]
-    if given.out is None or not (given.out.startswith("s3://") or os.path.isabs(given.out)):
+    if given.out is None or not (given.out.partition("://")[0] in SCHEMES or os.path.isabs(given.out)):
         sys.exit("error: a job's folder is deleted when it ends; give --out as s3://... or an absolute shared path")
     if given.checkpoint is not None and not os.path.isabs(given.checkpoint):
         sys.exit("error: a job's folder is deleted when it ends; give --checkpoint as an absolute path")

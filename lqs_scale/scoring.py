@@ -149,7 +149,7 @@ def score(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str |
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema, parts = output.extended_schema(source.schema, added), list(enumerate(source.shards))
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
-    with output.new_folder(out, max(len(parts), 1)) as folder, runtimes(ray, None) as available:
+    with output.new_folder(out) as folder, runtimes(ray, None) as available:
         work = (scorer, source.schema.names, schema, folder)
         large = source.rows * len(source.schema) >= _RAY_FROM_CELLS
         runtime = available.local if source.in_memory else available.pick(needs_ray=large)
@@ -158,7 +158,7 @@ def score(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str |
         return sum(runtime.map(_score_part, work, parts), Counter[Any]())
 
 
-def _score_part(work: tuple[Scorer, list[str], Any, Location], part: tuple[int, Shard]) -> Counter[Any]:
+def _score_part(work: tuple[Scorer, list[str], Any, output.Parts], part: tuple[int, Shard]) -> Counter[Any]:
     (scorer, names, schema, folder), (number, shard) = work, part
     counts: Counter[Any] = Counter()
 

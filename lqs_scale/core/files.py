@@ -9,6 +9,14 @@ from pathlib import Path
 from lqs_scale.core.errors import InputError
 
 
+def is_within(path: str, folder: str) -> bool:
+    """Whether `path` is `folder` or lies under it. The file system decides, since it knows of links and of case."""
+    if not os.path.exists(folder):
+        return False
+    routes = Path(os.path.abspath(path)), Path(path).resolve()
+    return any(os.path.exists(p) and os.path.samefile(p, folder) for route in routes for p in (route, *route.parents))
+
+
 def check_writable(path: Path) -> None:
     """Fail now, rather than after the work, if `path` cannot become a file."""
     if path.is_dir():

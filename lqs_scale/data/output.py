@@ -1,109 +1,122 @@
 """A folder of Parquet parts that appears complete or not at all."""
 
 import os
-import posixpath
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, option
-from lqs_scale.core.files import check_writable
+from lqs_scale.core.files import check_writable, is_within
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import pandas_metadata
-from lqs_scale.data.storage import Location, check_destination, reporting
+from lqs_scale.data.storage import Location, check_destination, contents, new_file, reporting, write_text
 
 _GROUP_BYTES = 2**26
 """A row group is held whole while it is written, so this bounds a worker's memory."""
 _MARKER = "_SUCCESS"
 
 
+class Parts(NamedTuple):
+    """Where the parts are written. Their names depend only on their numbers, so a task that runs twice leaves one."""
+
+    folder: Location
+    tag: str = ""
+    """Sets their names apart from those of an earlier run."""
+
+    def part(self, number: int) -> Location:
+        return self.folder.child(f"part-{number:06d}{self.tag}.parquet")
+
+
 def check_folder(out: Location, overwrite: bool, inputs: Sequence[str]) -> None:
     """Refuse, before any work, to replace anything unasked, and the inputs even if asked."""
-    real = os.path.realpath if out.is_local else str
-    target = real(out.path)
     for path in [*inputs, os.getcwd()] if out.is_local else inputs:
-        if (real(path) + "/").startswith(target.rstrip("/") + "/"):
+        if is_within(path, out.path) if out.is_local else f"{path}/".startswith(f"{out.path}/"):
             raise InputError(f"{option('out')} {out.text!r} would replace {path!r}; name a folder of its own")
-    with reporting("write", out.text):
-        info = out.filesystem.get_file_info(out.path)
-        taken = info.is_file or bool(
-            info.type == fs.FileType.Directory and out.filesystem.get_file_info(fs.FileSelector(out.path))
-        )
-    if taken and not overwrite:
-        raise InputError(
-            f"{out.text!r} already exists; pass {option('overwrite', True)} to replace it, or name another folder"
-        )
-    if out.is_local:
-        return check_writable(Path(target).with_name(secrets.token_hex(8)))
-    if "/" not in out.path:
+    if not (out.is_local or "/" in out.path):
         raise InputError(f"{option('out')} {out.text!r} is a whole bucket; name a folder in it")
+    with reporting("write", out.text):
+        if not overwrite and _is_taken(out):
+            raise InputError(
+                f"{out.text!r} already exists; pass {option('overwrite', True)} to replace it, or name another folder"
+            )
+    if out.is_local:
+        return check_writable(Path(out.path).resolve().with_name(secrets.token_hex(8)))
     check_destination(out)
 
 
-def part_name(number: int) -> str:
-    return f"part-{number:06d}.parquet"
+def _is_taken(out: Location) -> bool:
+    if out.is_local:
+        return bool(os.listdir(out.path)) if os.path.isdir(out.path) else os.path.exists(out.path)
+    # Asking for one object takes the right to read it, which a writer need not have. Empty ones only mark folders.
+    with suppress(OSError):
+        if out.filesystem.get_file_info(out.path).size:
+            return True
+    return any(info.size for info in contents(out))
+
+
+def new_folder(out: Location) -> AbstractContextManager[Parts]:
+    """If the block succeeds, the parts written in it become the whole content of `out`."""
+    return _by_renaming(out) if out.is_local else _in_place(out)
 
 
 @contextmanager
-def new_folder(out: Location, parts: int) -> Iterator[Location]:
-    """Yield a hidden folder to write parts into; if the block succeeds, they become the content of `out`."""
-    filesystem, target = out.filesystem, os.path.realpath(out.path) if out.is_local else out.path
-    hidden = posixpath.join(posixpath.dirname(target), f".lqs-scale-{secrets.token_hex(6)}")
-    names = [*map(part_name, range(parts)), _MARKER]
+def _by_renaming(out: Location) -> Iterator[Parts]:
+    target = Path(out.path).resolve()
+    hidden = target.with_name(f".lqs-scale-{secrets.token_hex(6)}")
     try:
         with reporting("write", out.text):
-            filesystem.create_dir(f"{hidden}/drafts")
-            filesystem.create_dir(f"{hidden}/new")
-        yield Location(filesystem, hidden, out.text)
+            (hidden / "new").mkdir(parents=True)
+        yield Parts(replace(out, path=str(hidden / "new")))
         with reporting("write", out.text):
-            filesystem.open_output_stream(f"{hidden}/new/{_MARKER}").close()
-            (_swap if out.is_local else _publish)(filesystem, hidden, target, names)
+            (hidden / "new" / _MARKER).touch()
+            # A worker that was killed leaves its draft behind.
+            for draft in (hidden / "new").glob(".*"):
+                draft.unlink()
+            _swap(hidden / "new", target, hidden / "old")
     finally:
-        if out.is_local:
-            shutil.rmtree(hidden, ignore_errors=True)
-        else:
-            with suppress(OSError):
-                filesystem.delete_dir(hidden)
+        shutil.rmtree(hidden, ignore_errors=True)
 
 
-def _swap(filesystem: fs.FileSystem, hidden: str, target: str, names: list[str]) -> None:
+def _swap(new: Path, target: Path, old: Path) -> None:
     try:
         if os.path.lexists(target):
-            os.rename(target, f"{hidden}/old")
-        os.rename(f"{hidden}/new", target)
+            target.rename(old)
+        new.rename(target)
     except BaseException:
-        if os.path.lexists(f"{hidden}/old") and not os.path.lexists(target):
-            os.rename(f"{hidden}/old", target)
+        if os.path.lexists(old) and not os.path.lexists(target):
+            old.rename(target)
         raise
 
 
-def _publish(filesystem: fs.FileSystem, hidden: str, target: str, names: list[str]) -> None:
-    """S3 cannot rename a folder. New parts are copied in beside the old ones, which go only afterwards."""
-    listed = filesystem.get_file_info(fs.FileSelector(target, allow_not_found=True, recursive=True))
-    old, copied = [info.path for info in listed if info.is_file], []
-    marker = f"{target}/{_MARKER}"
+@contextmanager
+def _in_place(out: Location) -> Iterator[Parts]:
+    """A store cannot rename a folder. The new parts go beside the old ones, and the marker is absent meanwhile."""
+    filesystem, marker, tag = out.filesystem, out.child(_MARKER), f"-{secrets.token_hex(6)}"
+    with reporting("write", out.text):
+        old = {info.path for info in contents(out) if info.size or info.path == marker.path}
+        if marker.path in old:
+            filesystem.delete_file(marker.path)
     try:
-        if marker in old:
-            filesystem.delete_file(marker)
-        for name in names[:-1]:
-            copied.append(f"{target}/{name.replace('.', f'-{hidden[-12:]}.')}")
-            filesystem.copy_file(f"{hidden}/new/{name}", copied[-1])
+        yield Parts(out, tag)
     except BaseException:
-        for path in copied:
-            with suppress(OSError):
-                filesystem.delete_file(path)
-        if marker in old:
-            filesystem.copy_file(f"{hidden}/new/{_MARKER}", marker)
+        with suppress(OSError, InputError):
+            for info in contents(out):
+                if info.path.endswith(f"{tag}.parquet"):
+                    filesystem.delete_file(info.path)
+            if marker.path in old:
+                write_text(marker, "")
         raise
-    for path in set(old) - {marker}:
-        filesystem.delete_file(path)
-    filesystem.copy_file(f"{hidden}/new/{_MARKER}", marker)
+    with reporting("write", out.text):
+        for path in old - {marker.path}:
+            filesystem.delete_file(path)
+    write_text(marker, "")
 
 
 def extended_schema(schema: pa.Schema, added: dict[str, type]) -> pa.Schema:
@@ -122,25 +135,25 @@ def extended(batch: pa.RecordBatch, schema: pa.Schema, added: list[tuple[Array, 
     return pa.record_batch([*columns, *(pa.array(values, mask=null) for values, null in added)], schema=schema)
 
 
-def write_part(folder: Location, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
-    """A part's name depends only on its number, so a task that runs twice still leaves one copy."""
-    filesystem, final = folder.filesystem, f"{folder.path}/new/{part_name(number)}"
+def write_part(parts: Parts, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+    folder = parts.folder
     if folder.is_local and not os.path.isdir(folder.path):
         raise InputError(
             f"a worker cannot see the folder of {folder.text!r}; on a cluster use shared storage "
             "(s3://, or a file system mounted at the same path on every node)"
         )
-    draft = f"{folder.path}/drafts/{secrets.token_hex(8)}"
     repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
-    with reporting("write", folder.text):
-        with pq.ParquetWriter(draft, schema, filesystem, use_dictionary=repetitive) as writer:
-            group, size = [], 0
-            for batch in batches:
-                group.append(batch)
-                size += batch.nbytes
-                if size >= _GROUP_BYTES:
-                    writer.write_table(pa.Table.from_batches(group))
-                    group, size = [], 0
-            if group:
+    with (
+        reporting("write", folder.text),
+        new_file(parts.part(number)) as stream,
+        pq.ParquetWriter(stream, schema, use_dictionary=repetitive) as writer,
+    ):
+        group, size = [], 0
+        for batch in batches:
+            group.append(batch)
+            size += batch.nbytes
+            if size >= _GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(group))
-        filesystem.move(draft, final)
+                group, size = [], 0
+        if group:
+            writer.write_table(pa.Table.from_batches(group))

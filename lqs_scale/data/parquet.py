@@ -24,7 +24,7 @@ from lqs_scale.data.source import (
     shard_rows,
     stamps,
 )
-from lqs_scale.data.storage import Location, open_unchanged, reporting
+from lqs_scale.data.storage import Listed, Location, reporting
 
 _FOOTERS_AT_ONCE = 16
 """These threads wait for storage, so their number does not go by the cores."""
@@ -32,8 +32,7 @@ _DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
 
 
 class Piece(NamedTuple):
-    path: str
-    size: int
+    file: Listed
     row_groups: list[int]
     partition: dict[str, pa.Scalar]
 
@@ -48,14 +47,15 @@ class ParquetShard:
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         for piece in self.pieces:
-            with (
-                reporting("read", piece.path, _DAMAGED),
-                open_unchanged(self.filesystem, piece.path, piece.size) as stream,
-            ):
+            with reporting("read", piece.file.path, _DAMAGED), piece.file.open(self.filesystem) as stream:
                 # A buffer makes even one giant row group stream page by page.
                 buffer = 2**16 if isinstance(self.filesystem, fs.LocalFileSystem) else 2**22
                 file = pq.ParquetFile(
-                    stream, buffer_size=buffer, pre_buffer=False, coerce_int96_timestamp_unit=self.unit
+                    stream,
+                    buffer_size=buffer,
+                    pre_buffer=False,
+                    coerce_int96_timestamp_unit=self.unit,
+                    page_checksum_verification=True,
                 )
                 names = set(file.schema_arrow.names)
                 stored = [name for name in columns if name in names]
@@ -111,8 +111,8 @@ def parquet_source(
             if not shards or full or len(shards[-1].pieces) >= 256:
                 shards.append(ParquetShard(location.filesystem, [], position, unit))
             pieces = shards[-1].pieces
-            if not pieces or pieces[-1].path != info.path:
-                pieces.append(Piece(info.path, info.size, [], partition))
+            if not pieces or pieces[-1].file.path != info.path:
+                pieces.append(Piece(Listed.of(info), [], partition))
             pieces[-1].row_groups.append(group)
             position += count
     return Source(

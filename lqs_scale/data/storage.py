@@ -1,20 +1,23 @@
-"""Paths on the local disk or on S3."""
+"""Paths on the local disk or in an object store."""
 
 import fnmatch
 import os
 import posixpath
 import re
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, first_line, option
-from lqs_scale.core.files import check_writable, replacing
+from lqs_scale.core.files import check_writable, is_within, replacing
+from lqs_scale.data import remote
 
 TABLE_MARKERS = ("_delta_log", ".hoodie")
 """Folders that are listed along with the files, since they say that not every file is data."""
@@ -34,6 +37,10 @@ class Location:
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
 
+    def child(self, name: str) -> "Location":
+        """A file in this folder. Messages still name the folder."""
+        return replace(self, path=f"{self.path}/{name}")
+
 
 def locate(where: str | PathLike[str]) -> Location:
     text = os.fspath(where)
@@ -41,18 +48,12 @@ def locate(where: str | PathLike[str]) -> Location:
     if scheme is None or scheme[1] == "file":
         path = os.path.expanduser(text.removeprefix("file://"))
         return Location(fs.LocalFileSystem(), os.path.abspath(path), text)
-    if scheme[1] != "s3":
-        raise InputError(f"cannot open {text!r}: only local paths and s3:// are supported; copy the data there")
-    with reporting("open", text):
-        if re.search(r"\?\w+=", text):
-            filesystem, path = fs.FileSystem.from_uri(text)
-            return Location(filesystem, path, text.partition("?")[0], has_settings=True)
-        path, env = text.removeprefix("s3://").rstrip("/"), os.environ.get
-        endpoint = env("AWS_ENDPOINT_URL_S3") or env("AWS_ENDPOINT_URL")
-        region = env("AWS_REGION") or env("AWS_DEFAULT_REGION")
-        # Only a bucket with neither is looked up at AWS.
-        region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(path.partition("/")[0]))
-        return Location(fs.S3FileSystem(region=region, endpoint_override=endpoint), path, text)
+    if scheme[1] not in remote.SCHEMES:
+        raise InputError(f"cannot open {text!r}; give a local path, s3://, gs:// or abfs://, or copy the data there")
+    # Settings may hold secrets, which no message should show.
+    shown = text.partition("?")[0] if remote.has_settings(text) else text
+    with reporting("open", shown):
+        return Location(*remote.connect(text), shown, remote.has_settings(text))
 
 
 @contextmanager
@@ -60,7 +61,9 @@ def reporting(verb: str, name: str, remedy: str = "check the path and your acces
     try:
         yield
     except (OSError, pa.ArrowException, UnicodeError) as error:
-        raise InputError(f"cannot {verb} {name!r} ({first_line(error)}); {remedy}") from error
+        raise InputError(
+            f"cannot {verb} {name!r} ({first_line(error)}); {remote.remedy_for(error) or remedy}"
+        ) from error
 
 
 def list_files(location: Location) -> tuple[str, list[fs.FileInfo]]:
@@ -68,18 +71,25 @@ def list_files(location: Location) -> tuple[str, list[fs.FileInfo]]:
     filesystem = location.filesystem
     with reporting("read", location.text):
         root, found = location.path, [filesystem.get_file_info(location.path)]
-        if found[0].type == fs.FileType.File:
+        if found[0].is_file and (found[0].size or location.is_local or not contents(location)):
             return posixpath.dirname(root), found
         # A name that exists is taken as it is, whatever characters it holds.
         while filesystem.get_file_info(root).type == fs.FileType.NotFound and _GLOB.search(root):
             root = posixpath.dirname(root)
-        if filesystem.get_file_info(root).type != fs.FileType.Directory:
+        # Some programs mark a folder in a store by an empty file of the same name.
+        if filesystem.get_file_info(root).type != fs.FileType.Directory and not found[0].is_file:
             raise InputError(f"{location.text!r} does not exist; check the path")
         pattern = [part for part in location.path[len(root) :].split("/") if part]
         files = {info.path: info for info in _walk(filesystem, root, pattern)}
     if not files:
         raise InputError(f"no data files match {location.text!r}; check the path")
     return root, [files[path] for path in sorted(files)]
+
+
+def contents(folder: Location) -> list[fs.FileInfo]:
+    """All files under a folder that need not exist. In a store this takes no right but that to list it."""
+    listed = folder.filesystem.get_file_info(fs.FileSelector(folder.path, allow_not_found=True, recursive=True))
+    return [info for info in listed if info.is_file]
 
 
 def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:
@@ -103,18 +113,32 @@ def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterato
                 yield info
 
 
-def open_unchanged(filesystem: fs.FileSystem, path: str, size: int) -> pa.NativeFile:
-    """A file that was listed earlier, perhaps by another machine."""
-    try:
-        stream = filesystem.open_input_file(path)
-    except (FileNotFoundError, PermissionError) as error:
-        raise InputError(
-            f"a worker cannot see {path!r}; keep the data in place during the run, and on a "
-            "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
-        ) from error
-    if stream.size() != size:
-        raise InputError(f"{path!r} changed while it was being read; run again once it is complete")
-    return stream
+class Listed(NamedTuple):
+    """A file as it was when the work began."""
+
+    path: str
+    size: int
+    modified: int
+    """In nanoseconds."""
+
+    @staticmethod
+    def of(info: fs.FileInfo) -> "Listed":
+        return Listed(info.path, info.size, info.mtime_ns or 0)
+
+    def open(self, filesystem: fs.FileSystem) -> pa.NativeFile:
+        """Perhaps on another machine than the one that listed it."""
+        try:
+            stream = filesystem.open_input_file(self.path)
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(
+                f"a worker cannot see {self.path!r}; keep the data in place during the run, and on a "
+                "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
+            ) from error
+        # A store gives fractions of a second in a listing, but not for a single file.
+        now, tick = Listed.of(filesystem.get_file_info(self.path)), 1 if filesystem.type_name == "local" else 10**9
+        if now.size != self.size or abs(now.modified - self.modified) >= tick:
+            raise InputError(f"{self.path!r} changed while it was being read; run again once it is complete")
+        return stream
 
 
 def read_bytes(location: Location, most: int | None = None) -> bytes:
@@ -124,14 +148,14 @@ def read_bytes(location: Location, most: int | None = None) -> bytes:
 
 def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:
     """Fail before the work if the result would have nowhere to go, or would replace an input."""
-    if os.path.realpath(location.path) in map(os.path.realpath, inputs):
-        raise InputError(f"{option('out')} {location.text!r} is one of the inputs; name another file")
+    if any(is_within(path, location.path) if location.is_local else path == location.path for path in inputs):
+        raise InputError(f"{option('out')} {location.text!r} is or holds one of the inputs; name another file")
     if location.is_local:
         return check_writable(Path(location.path))
-    with reporting("write", location.text):
-        bucket = location.filesystem.get_file_info(location.path.partition("/")[0])
-    if bucket.type == fs.FileType.NotFound:
-        raise InputError(f"cannot write {location.text!r}: the bucket does not exist; create it first")
+    # The right to write under a prefix does not include that to ask about its bucket.
+    with suppress(OSError):
+        if location.filesystem.get_file_info(location.path.partition("/")[0]).type == fs.FileType.NotFound:
+            raise InputError(f"cannot write {location.text!r}: the bucket does not exist; create it first")
 
 
 @contextmanager
@@ -141,16 +165,11 @@ def new_file(location: Location) -> Iterator[pa.NativeFile]:
         with replacing(Path(location.path)) as draft, pa.OSFile(str(draft), "wb") as stream:
             yield stream
         return
-    folder, name = posixpath.split(location.path)
-    staged = f"{folder}/.{name}.{os.urandom(4).hex()}.tmp"
-    with reporting("write", location.text):
-        try:
-            with location.filesystem.open_output_stream(staged, None) as stream:
-                yield stream
-            location.filesystem.copy_file(staged, location.path)
-        finally:
-            if location.filesystem.get_file_info(staged).is_file:
-                location.filesystem.delete_file(staged)
+    # Closing a stream to a store publishes whatever it holds, so the file is finished on disk before it is sent.
+    with reporting("write", location.text), tempfile.TemporaryDirectory(prefix="lqs-scale-") as folder:
+        with pa.OSFile(staged := os.path.join(folder, "draft"), "wb") as stream:
+            yield stream
+        fs.copy_files(staged, location.path, fs.LocalFileSystem(), location.filesystem)
 
 
 def write_text(location: Location, text: str) -> None:

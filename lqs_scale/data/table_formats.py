@@ -1,6 +1,5 @@
 """Folders whose files are not all part of the table. Delta is read through its log; Iceberg and Hudi are refused."""
 
-import os
 import posixpath
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +10,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, first_line, listing
+from lqs_scale.data import remote
 from lqs_scale.data.parquet import parquet_source
 from lqs_scale.data.source import Request, Source
 from lqs_scale.data.storage import TABLE_MARKERS, Location
@@ -90,7 +90,9 @@ def _current_version(location: Location, folder: str) -> tuple[pa.Schema, pa.Tab
 
 def _s3(location: Location) -> dict[str, Any]:
     """The settings that pyarrow was given, so that both go to the same service."""
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    endpoint = remote.endpoint()
+    if location.filesystem.type_name != "s3":
+        raise InputError(f"{location.text!r} is a Delta table, which is read only from a disk or S3; {_EXPORT}")
     if location.has_settings:
         raise InputError("a Delta table takes no settings in its URI; set AWS_REGION and AWS_ENDPOINT_URL instead")
     elsewhere = {"aws_endpoint_url": endpoint, "aws_allow_http": "true"} if endpoint else {}

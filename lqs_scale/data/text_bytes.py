@@ -13,7 +13,7 @@ import charset_normalizer
 from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, first_line, option
-from lqs_scale.data.storage import open_unchanged, reporting
+from lqs_scale.data.storage import Listed, reporting
 
 BLOCK_BYTES = 2**23
 """Read and parsed at a time. Its cells take a few times as much memory."""
@@ -34,8 +34,7 @@ class Span(NamedTuple):
 @dataclass(frozen=True)
 class TextFile:
     filesystem: fs.FileSystem
-    path: str
-    size: int
+    listed: Listed
     gzipped: bool = False
     encoding: str = "utf-8"
 
@@ -44,8 +43,12 @@ class TextFile:
         filesystem: fs.FileSystem, info: fs.FileInfo, encoding: str | None, note: Callable[[str], None]
     ) -> "TextFile":
         with reporting("read", info.path), filesystem.open_input_file(info.path) as stream:
-            file = TextFile(filesystem, info.path, info.size, stream.read(2) == b"\x1f\x8b")
+            file = TextFile(filesystem, Listed.of(info), stream.read(2) == b"\x1f\x8b")
         return replace(file, encoding=encoding or _encoding(file, note))
+
+    @property
+    def path(self) -> str:
+        return self.listed.path
 
     @property
     def name(self) -> str:
@@ -57,7 +60,7 @@ class TextFile:
         return not self.gzipped and self.encoding == "utf-8"
 
     def raw(self) -> Iterator[bytes]:
-        with reporting("read", self.path), open_unchanged(self.filesystem, self.path, self.size) as stream:
+        with reporting("read", self.path), self.listed.open(self.filesystem) as stream:
             unzipped = gzip.GzipFile(fileobj=stream, mode="rb") if self.gzipped else stream
             try:
                 yield from iter(lambda: unzipped.read(BLOCK_BYTES), b"")
@@ -93,7 +96,7 @@ class TextFile:
             with closing(self.utf8()) as blocks:  # type: ignore[type-var]
                 yield from _pick(blocks, spans)
             return
-        with reporting("read", self.path), open_unchanged(self.filesystem, self.path, self.size) as stream:
+        with reporting("read", self.path), self.listed.open(self.filesystem) as stream:
             yield from (stream.read_at(span.length, span.offset) for span in spans)
 
 

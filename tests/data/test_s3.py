@@ -1,33 +1,43 @@
-import os
+import pickle
+from itertools import count
+from urllib.parse import unquote
 
+import boto3
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
-from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 import lqs_scale
-from lqs_scale.data.storage import locate
+from lqs_scale.data import output
+from lqs_scale.data.storage import locate, write_text
 from tests import samples
+from tests.aws import faulty_proxy, moto_server
+
+DATA = samples.synthetic(3000, 5)[0]
 
 
 @pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    for name in [name for name in os.environ if name.startswith("AWS_") and name != "AWS_EC2_METADATA_DISABLED"]:
-        monkeypatch.delenv(name)
-    for name, value in (
-        ("ENDPOINT_URL", endpoint),
-        ("REGION", "us-east-1"),
-        ("ACCESS_KEY_ID", "a"),
-        ("SECRET_ACCESS_KEY", "b"),
-    ):
-        monkeypatch.setenv(f"AWS_{name}", value)
-    fs.S3FileSystem(region="us-east-1", endpoint_override=endpoint, allow_bucket_creation=True).create_dir("bucket")
-    yield locate("s3://bucket").filesystem
-    server.stop()
+def port(monkeypatch):
+    with moto_server(monkeypatch) as port:
+        yield port
+
+
+@pytest.fixture
+def bucket(port):
+    boto3.client("s3").create_bucket(Bucket="bucket")
+    return locate("s3://bucket").filesystem
+
+
+@pytest.fixture
+def model(bucket):
+    for part in range(6):
+        pq.write_table(DATA.slice(500 * part, 500), f"bucket/data/{part}.parquet", filesystem=bucket)
+    return samples.fit(DATA, estimator="mm")
+
+
+def keys():
+    return {item["Key"] for item in boto3.client("s3").list_objects_v2(Bucket="bucket")["Contents"] if item["Size"]}
 
 
 def test_a_delta_table_on_s3(bucket, tmp_path):
@@ -60,3 +70,76 @@ def test_fit_and_score_on_s3(bucket):
     }
     with pytest.raises(lqs_scale.InputError, match="does not exist"):
         samples.fit("s3://bucket/absent")
+
+
+def test_one_request_in_five_may_fail(port, bucket, model, monkeypatch):
+    faults, numbers = [(503, "SlowDown"), "reset", "cut", (500, "InternalError")], count(1)
+    lqs_scale.score(model, "s3://bucket/data", "s3://bucket/calm")
+    with faulty_proxy(monkeypatch, port, lambda *_: None if (k := next(numbers)) % 5 else faults[k // 5 % 4]):
+        write_text(locate("s3://bucket/model.json"), samples.fit("s3://bucket/data", estimator="mm").to_json())
+        lqs_scale.score("s3://bucket/model.json", "s3://bucket/data", "s3://bucket/rough")
+    assert next(numbers) > 50
+    assert lqs_scale.load("s3://bucket/model.json").coefficients == model.coefficients
+    assert pq.read_table("bucket/rough", filesystem=bucket).equals(pq.read_table("bucket/calm", filesystem=bucket))
+
+
+def test_a_worker_outlasts_silence_and_a_run_of_failures(port, model, monkeypatch):
+    monkeypatch.setattr("lqs_scale.data.remote._SILENT_SECONDS", 1)
+    faults = iter([100, *[(503, "SlowDown")] * 5])
+    with faulty_proxy(monkeypatch, port, lambda *_: next(faults, None)):
+        shipped = pickle.loads(pickle.dumps(locate("s3://bucket").filesystem))
+        assert pq.read_table("bucket/data/0.parquet", filesystem=shipped).equals(DATA.slice(0, 500))
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [((403, "AccessDenied"), "access is denied"), ((400, "ExpiredToken"), "have expired"), ("reset", "the network")],
+)
+def test_a_fault_of_the_store_is_not_blamed_on_the_file(port, model, monkeypatch, fault, said):
+    monkeypatch.setattr("lqs_scale.data.remote._ATTEMPTS", 2)
+    with (
+        faulty_proxy(
+            monkeypatch, port, lambda method, path: fault if (method, path[-7:]) == ("GET", "parquet") else None
+        ),
+        pytest.raises(lqs_scale.InputError, match=said) as caught,
+    ):
+        samples.fit("s3://bucket/data")
+    assert "damaged" not in str(caught.value)
+
+
+def test_writing_takes_only_the_rights_to_list_and_put_under_the_prefix(port, bucket, model, monkeypatch):
+    def policy(method, path):
+        lists = method == "GET" and "prefix=results/" in unquote(path)
+        puts = method in ("PUT", "POST") and path.startswith("/bucket/results/")
+        return None if lists or puts else (403, "AccessDenied")
+
+    with faulty_proxy(monkeypatch, port, policy):
+        write_text(locate("s3://bucket/results/model.json"), model.to_json())
+        lqs_scale.score(model, DATA, "s3://bucket/results/scores")
+        with pytest.raises(lqs_scale.InputError, match="access is denied"):
+            lqs_scale.score(model, DATA, "s3://bucket/elsewhere")
+    assert lqs_scale.load("s3://bucket/results/model.json") == model
+    assert pq.read_table("bucket/results/scores", filesystem=bucket).num_rows == len(DATA)
+
+
+def test_a_failed_overwrite_leaves_the_old_scores(bucket, model, monkeypatch):
+    lqs_scale.score(model, DATA, "s3://bucket/scores")
+    before, write = keys(), output.write_part
+    monkeypatch.setattr(output, "write_part", lambda *arguments: write(*arguments) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        lqs_scale.score(model, DATA, "s3://bucket/scores", overwrite=True)
+    assert keys() == before and bucket.get_file_info("bucket/scores/_SUCCESS").is_file
+
+
+def test_folder_markers_are_not_data(bucket, model):
+    for key in ("data", "data/", "data/empty/", "scores", "scores/", "scores/old/"):
+        boto3.client("s3").put_object(Bucket="bucket", Key=key, Body=b"")
+    assert lqs_scale.score(model, "s3://bucket/data", "s3://bucket/scores").rows == len(DATA)
+
+
+def test_other_stores_are_located_without_a_request():
+    for uri, kind, path in (
+        ("gs://anonymous@bucket/a b/*.parquet", "gcs", "bucket/a b/*.parquet"),
+        ("abfs://box@account.dfs.core.windows.net/day=?/x", "abfs", "box/day=?/x"),
+    ):
+        assert (locate(uri).filesystem.type_name, locate(uri).path) == (kind, path)
