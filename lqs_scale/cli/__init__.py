@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from lqs_scale import __version__
+from lqs_scale.cli.compiling import compile_kernels
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
 from lqs_scale.cli.help import GroupedHelp
@@ -20,6 +21,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command(cls=GroupedHelp)(fit)
 for command in (score, report, generate):
     app.command()(command)
+app.command("compile")(compile_kernels)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,18 +1,20 @@
 """The decorators for compiled code.
 
 Kernels are serial and release the GIL, because numba's own threading layers abort after a fork
-or when called concurrently. numba's cache does not notice a change to a callee in another file:
-after editing a kernel, delete the `__pycache__` folders.
+or when called concurrently.
 """
 
+import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numba import njit
 from numba.core import event
 
+NO_CACHE = "set NUMBA_CACHE_DIR to a folder that can be written"
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Casts inside kernels, where they yield plain integers. An unsigned index skips numba's check for
@@ -22,8 +24,29 @@ unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
 
+def _edition() -> str:
+    """A digest of every file that holds a kernel."""
+    texts = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join(t for t in texts if b"@kernel" in t or b"@vectorised" in t)).hexdigest()[:8]
+
+
+_EDITION = _edition()
+_uncached: list[str] = []
+
+
 def kernel(function: F, fastmath: bool | set[str] = False) -> F:
-    return njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    # numba files a kernel under its name and watches only its own source file, though its callees are compiled into it.
+    function.__qualname__ += f"_{_EDITION}"
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    try:
+        return njit(cache=True, **settings)(function)
+    except RuntimeError:  # There is no folder that it can write.
+        _uncached.append(function.__name__)
+        return njit(**settings)(function)
+
+
+def is_cached() -> bool:
+    return not _uncached
 
 
 def vectorised(function: F) -> F:
@@ -38,7 +61,8 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said:
             self.said = True
-            self.note("compiling; this takes about half a minute, and is kept for later runs")
+            kept = "is kept for later runs" if is_cached() else f"cannot be kept; {NO_CACHE}"
+            self.note(f"compiling; this takes about a minute, and {kept}")
 
     def on_end(self, ended: Any) -> None:
         """Only the start is news."""

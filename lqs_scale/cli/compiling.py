@@ -1,0 +1,38 @@
+"""The `compile` command."""
+
+import tempfile
+from pathlib import Path
+
+import typer
+
+from lqs_scale.cli.terminal import reporting_control
+from lqs_scale.core.errors import InputError
+
+_CASES = (
+    (200, 3, {"method": "search"}),
+    (200, 3, {"method": "search", "constraints": ["x1 >= 0"]}),
+    (200, 3, {"estimator": "lts"}),
+    (200, 3, {"estimator": "mm"}),
+    (60, 3, {"method": "exact"}),
+    (3000, 2, {"method": "aggregate", "clusters": [10], "gap": 0.1}),
+    (4000, 40, {"method": "search"}),
+    (1_500_000, 2, {"method": "aggregate", "clusters": [10], "node_limit": 1}),
+)
+"""Rows, features and settings of fits that between them reach the kernels of each method."""
+
+
+def compile_kernels() -> None:
+    """Compile the kernels now, so that the first fit need not. For images and clusters."""
+    from lqs_scale import api
+    from lqs_scale.data.storage import locate
+    from lqs_scale.data.synthetic import Family
+    from lqs_scale.kernels import jit
+
+    if not jit.is_cached():
+        raise InputError(f"there is nowhere to keep compiled kernels; {jit.NO_CACHE}")
+    with reporting_control() as control, tempfile.TemporaryDirectory() as folder:
+        for number, (n, p, settings) in enumerate(_CASES, 1):
+            control.on_stage(f"Compiling, step {number} of {len(_CASES)}")
+            Family(n, p, outliers=0.1).write(locate(path := Path(folder, "data.parquet")))
+            api.fit(path, ray="off", **settings)  # type: ignore[arg-type]
+    typer.echo("The kernels are compiled.")
