@@ -1,5 +1,5 @@
-# An autoscaling Ray cluster on AWS for lqs-scale. It is validated against Ray's schema, but has not been launched.
-# docs/cluster.md has the steps: build the wheel, make a token, then `ray up cluster.yaml`.
+# An autoscaling Ray cluster on AWS for lqs-scale. It is tested against an imitation of AWS, but has not been launched.
+# docs/cluster.md has the steps. The roles and the security group come from jobs/aws.yaml, so deploy that first.
 cluster_name: lqs-scale
 max_workers: 16
 upscaling_speed: 4.0
@@ -9,6 +9,9 @@ provider:
   type: aws
   region: us-east-1
   cache_stopped_nodes: false
+  # The launcher leaves a group that has rules as it is. One of its own making would open SSH to the world.
+  security_group:
+    GroupName: lqs-scale
 
 auth:
   ssh_user: ubuntu
@@ -27,6 +30,10 @@ available_node_types:
     resources: {}
     node_config:
       InstanceType: m7i.2xlarge
+      # Canonical's current Ubuntu 24.04 in this region. The launcher's default image is past its end of life.
+      ImageId: &image resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      IamInstanceProfile:
+        Name: lqs-scale-head
       BlockDeviceMappings:
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 150, VolumeType: gp3}
@@ -37,12 +44,11 @@ available_node_types:
     resources: {}
     node_config:
       InstanceType: c7i.4xlarge
+      ImageId: *image
       InstanceMarketOptions:
         MarketType: spot
-      # Workers read and write S3 themselves. This is the profile that the launcher makes for the head;
-      # for production, name one that is limited to your buckets.
       IamInstanceProfile:
-        Name: ray-autoscaler-v1
+        Name: lqs-scale-worker
       BlockDeviceMappings:
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 150, VolumeType: gp3}
@@ -52,11 +58,17 @@ file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
   ~/lqs-scale-wheel: ./dist
 
+initialization_commands:
+  - cloud-init status --wait || true
+  - command -v docker || (sudo apt-get update && sudo apt-get install --yes docker.io)
+  - sudo usermod --append --groups docker $USER
+
 # These replace the launcher's defaults, which may install a nightly Ray and open the dashboard to all.
 setup_commands:
-  - pip install 'ray[data,default]==2.61.0' ~/lqs-scale-wheel/lqs_scale-*.whl
+  - pip install --constraint ~/lqs-scale-wheel/constraints.txt ~/lqs-scale-wheel/lqs_scale-*.whl
+  - lqs-scale compile
 head_setup_commands:
-  - pip install boto3
+  - pip install --constraint ~/lqs-scale-wheel/constraints.txt boto3
 worker_setup_commands: []
 
 head_start_ray_commands:

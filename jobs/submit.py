@@ -5,7 +5,6 @@ python jobs/submit.py score s3://bucket/model.json s3://bucket/data/ --out s3://
 """
 
 import argparse
-import asyncio
 import logging
 import os
 import shlex
@@ -14,15 +13,34 @@ import time
 from pathlib import Path
 
 from entry import check_destination
-from ray.job_submission import JobStatus, JobSubmissionClient
+from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
 import lqs_scale
 from lqs_scale.core.errors import first_line
 
+PATIENCE, PAUSE = 600.0, 1.0
+"""In seconds: how long the head may be out of reach, and the pause between questions."""
 
-async def follow(client: JobSubmissionClient, job: str) -> None:
-    async for text in client.tail_job_logs(job):
-        print(text, end="", flush=True)
+
+def follow(client: JobSubmissionClient, job: str) -> JobDetails:
+    """Print the log until the job ends. It is asked for whole, so a dropped tunnel loses and repeats nothing."""
+    shown, heard, lost = 0, time.monotonic(), False
+    while True:
+        try:
+            info = client.get_job_info(job)
+            log = client.get_job_logs(job)
+        except (OSError, RuntimeError) as error:
+            if time.monotonic() - heard > PATIENCE:
+                raise
+            if not lost:
+                print(f"Lost the head ({first_line(error)}); the job goes on. Reconnecting.", file=sys.stderr)
+            lost = True
+        else:
+            print(log[shown:], end="", flush=True)
+            shown, heard, lost = max(shown, len(log)), time.monotonic(), False
+            if info.status.is_terminal():
+                return info
+        time.sleep(PAUSE)
 
 
 def main() -> int:
@@ -52,13 +70,11 @@ def main() -> int:
         return 1
     print(f"Submitted {job}", file=sys.stderr)
     try:
-        asyncio.run(follow(client, job))
-        while not (info := client.get_job_info(job)).status.is_terminal():
-            time.sleep(0.5)
+        info = follow(client, job)
     except KeyboardInterrupt:
         print(f"The job goes on; end it with `ray job stop {job}`.", file=sys.stderr)
         return 130
-    except OSError as error:
+    except (OSError, RuntimeError) as error:
         print(f"error: lost the head ({first_line(error)}); ask `ray job status {job}`", file=sys.stderr)
         return 1
     print(f"{job}: {info.status}", file=sys.stderr)

@@ -3,15 +3,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from importlib.resources import files
 from pathlib import Path
 
-import jsonschema
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import yaml
 
 import lqs_scale
 from tests import samples
@@ -206,17 +203,3 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     again = submit("score", model, data, "--out", tmp_path / "scores")
     assert again.returncode == 1 and "--overwrite" in again.stdout
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
-
-
-def test_the_launcher_configuration():
-    text = (ROOT / "cluster.yaml").read_text()
-    config, package = yaml.safe_load(text), files("ray")
-    jsonschema.validate(config, json.loads((package / "autoscaler/ray-schema.json").read_text()))
-    head, worker = (config["available_node_types"][name] for name in (config["head_node_type"], "spot-worker"))
-    assert "InstanceMarketOptions" not in head["node_config"]
-    assert worker["node_config"]["InstanceMarketOptions"]["MarketType"] == "spot"
-    assert worker["min_workers"] < worker["max_workers"]
-    pinned = next(line for line in (ROOT / "constraints.txt").read_text().split() if line.startswith("ray=="))[5:]
-    assert f"=={pinned}" in config["setup_commands"][0] and f":{pinned}-" in config["docker"]["image"]
-    assert all("RAY_AUTH_MODE=token" in config[f"{node}_start_ray_commands"][-1] for node in ("head", "worker"))
-    assert "--dashboard-host=127.0.0.1" in text and "0.0.0.0" not in text
