@@ -131,9 +131,8 @@ def next_settings(result: FitResult) -> dict[str, str]:
     """The options of the fit that the advice suggests; none if it suggests looking at the rows instead."""
     if result.advice is None or result.advice.formula is None:
         return {}
-    estimator = None if result.estimator == Options.estimator else result.estimator
-    settings = {"formula": result.advice.formula, "weights": result.weights, "estimator": estimator}
-    return {name: value for name, value in settings.items() if value is not None}
+    settings = {"formula": result.advice.formula, "weights": result.weights, "estimator": result.estimator}
+    return {name: value for name, value in settings.items() if value and value != getattr(Options, name)}
 
 
 def advice(result: FitResult, command: str | None = None) -> list[str]:
