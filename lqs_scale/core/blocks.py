@@ -1,5 +1,6 @@
 """Complete rows as numbers, and the jobs that a pass over them carries out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -23,6 +24,12 @@ class Block(NamedTuple):
     def take(self, rows: Array) -> "Block":
         cluster = None if self.cluster is None else self.cluster[rows]
         return Block(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)
+
+    def pieces(self, size: int) -> Iterator["Block"]:
+        """Views of so many rows at a time."""
+        for start in range(0, len(self.y), size):
+            views = {name: whole[..., start : start + size] for name, (whole,) in self.parts().items()}
+            yield Block(**views)  # type: ignore[arg-type]
 
     def parts(self) -> dict[str, list[Array]]:
         """This block as the `rows` of a tally."""

@@ -11,6 +11,8 @@ from lqs_scale.engine.whitening import Basis
 from lqs_scale.inference.bisquare import influences, tuning
 from lqs_scale.inference.guard import core_sums
 
+_ROWS_AT_ONCE = 4000
+"""The temporary arrays of so many rows stay in the cache, which halves the time of the sums."""
 _MOST_LEVERAGE = 0.99
 """Above this a row is fitted by a coefficient of its own, and its residual says nothing of its noise."""
 _RARE, _UNUSUAL = 0.05, 10
@@ -88,6 +90,11 @@ class SandwichJob:
         return np.where(h < _MOST_LEVERAGE, pooled, typical)
 
     def visit(self, block: Block, tally: Tally) -> None:
+        # The correction compares each row's leverage with the mean of all rows.
+        for piece in [block] if self.leverage else block.pieces(_ROWS_AT_ONCE):
+            self._add(piece, tally)
+
+    def _add(self, block: Block, tally: Tally) -> None:
         t, w = self.terms(block), block.w
         twice, psi, excess = w * w if self.relative else w, self.corrected(block, t), t.rho - 0.5
         weight, y = w * t.weight, np.where(t.weight > 0, block.y - self.basis.y_centre, 0) / self.basis.scale
