@@ -22,7 +22,9 @@ _EXAMPLES = [
 
 class GroupedHelp(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        records = {p.name: (p, record) for p in self.get_params(ctx) if (record := p.get_help_record(ctx))}
+        # The name of the parameter behind --help differs between versions of typer.
+        named = {"help" if "--help" in p.opts else p.name: p for p in self.get_params(ctx)}
+        records = {name: (p, record) for name, p in named.items() if (record := p.get_help_record(ctx))}
         groups = {"Arguments": [name for name, (p, _) in records.items() if p.param_type_name == "argument"]}
         groups |= {title: [*names.split()] for title, names in _GROUPS.items()}
         groups[_REST] = [name for name in records if not any(name in names for names in groups.values())]

@@ -18,6 +18,8 @@ _REMEDIES = {
     r"_DENIED|INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT|UNAUTHENTICATED|Authoriz|Authentic|\b40[13]\b": (
         "access is denied; check that your credentials are current, and what they allow"
     ),
+    # An answer that has no body, or that pyarrow leaves out, gives only its status.
+    r"HTTP status 400": "the request was refused; your credentials may have expired, or the region may be wrong",
     r"NO_SUCH_BUCKET|NOT_FOUND|NO_SUCH_KEY|NotFound": "it does not exist; check the path",
     r"": "the store did not answer properly, even to repeated requests; check the network and run again",
 }
