@@ -7,6 +7,7 @@ import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded 
 
 from lqs_scale import estimators, solvers
 from lqs_scale.advice import advise
+from lqs_scale.compiling import compiling
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
@@ -15,7 +16,6 @@ from lqs_scale.engine.reading import read_rows
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import Bound, Solution
 from lqs_scale.inference.scales import infer
-from lqs_scale.kernels.jit import announcing_compilation
 from lqs_scale.model.result import FitResult, Inference
 from lqs_scale.runtime.choice import runtimes
 from lqs_scale.runtime.threads import one_blas_thread
@@ -30,7 +30,7 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
     with (
         runtimes(options.ray, options.threads) as available,
         one_blas_thread,
-        announcing_compilation(control.note),
+        compiling(control, options.threads),
         np.errstate(over="ignore", invalid="ignore"),
     ):
         try:

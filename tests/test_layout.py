@@ -17,7 +17,7 @@ LAYERS = [
     {"data", "solvers", "runtime", "kernels"},
     {"engine", "design", "inference"},
     {"estimators", "advice"},
-    {"fitting", "scoring"},
+    {"fitting", "scoring", "compiling", "groups"},
     {"cli", "api", "estimator", "report", "__init__", "__main__"},
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

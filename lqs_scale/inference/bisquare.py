@@ -10,7 +10,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.kernels.dense import Scratch, assign, dot, normal_equations, residuals_into, scratch_for
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
 
 S_TUNING = 1.54764
@@ -70,7 +70,7 @@ def m_scale(r: Array, w: Array, target: float, guess: float, tolerance: float) -
     return s
 
 
-@kernel
+@inlined
 def _step(problem: Problem, reach: float, newton: bool, s: Scratch) -> bool:
     """Leave in `s.step` the step of reweighted least squares, or Newton's, from the residuals in `s`."""
     count, inverse = unsigned(0), 1 / reach

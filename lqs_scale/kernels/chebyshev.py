@@ -13,7 +13,7 @@ With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The 
 import numpy as np
 
 from lqs_scale.core.problem import Array, Side
-from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
 FREE, ROW, SIDE = 0.0, 1.0, 2.0
@@ -47,7 +47,7 @@ def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
 def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, cutoff: float) -> bool:
     """Bring the violated constraint into the basis. False if that lifts t to the cutoff or beyond."""
     d = len(g)
-    leaving, largest = -1, 0.0
+    leaving, largest = signed(-1), 0.0
     for k in range(d):
         rate = 0.0
         for j in range(d):

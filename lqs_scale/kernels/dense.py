@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 
 TILE = 256
 """Rows handled at a time, so that their features stay in the first-level cache."""
@@ -156,7 +156,7 @@ def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) ->
     return select(size, w, q, s.first, s.second)
 
 
-@kernel
+@inlined
 def _by_blas(xt: Array, count: int, s: Scratch) -> None:
     p = len(xt)
     part = np.empty((p, p))

@@ -54,19 +54,23 @@ def vectorised(function: F) -> F:
     return kernel(function, {"reassoc", "contract", "nsz"})
 
 
-class _Announcer(event.Listener):
-    def __init__(self, note: Callable[[str], None]) -> None:
-        self.note, self.said = note, False
+def inlined(function: F) -> F:
+    """A part of a kernel that is called from one place. Compiled apart, it and its callees would be optimised twice."""
+    return njit(inline="always")(function)
+
+
+class _Watcher(event.Listener):
+    def __init__(self, on_compile: Callable[[], None]) -> None:
+        self.on_compile = on_compile
 
     def on_start(self, started: Any) -> None:
-        if not self.said:
-            self.said = True
-            kept = "is kept for later runs" if is_cached() else f"cannot be kept; {NO_CACHE}"
-            self.note(f"compiling; this takes about a minute, and {kept}")
+        if started.data["dispatcher"].py_func.__qualname__.endswith(_EDITION):
+            self.on_compile()
 
     def on_end(self, ended: Any) -> None:
         """Only the start is news."""
 
 
-def announcing_compilation(note: Callable[[str], None]) -> AbstractContextManager[Any]:
-    return event.install_listener("numba:compile", _Announcer(note))
+def watching(on_compile: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Calls back whenever a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _Watcher(on_compile))

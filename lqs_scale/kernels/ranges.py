@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 
 
 class Split(NamedTuple):
@@ -51,7 +51,7 @@ def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tup
     return below, squares, count
 
 
-@kernel
+@inlined
 def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) -> None:
     picked = i = unsigned(0)
     while signed(picked) < len(rows):
@@ -69,11 +69,12 @@ def _split(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[
     m = len(betas)
     below, squares, counts = np.zeros(m), np.zeros(m), np.zeros(m, np.int64)
     rows, found = np.empty((m, len(y)), np.int64), np.empty((m, len(y)))
-    _sweep(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tiles(1)[0], np.empty(TILE, np.bool_))
+    tile, within = tiles(signed(1))[0], np.empty(TILE, np.bool_)
+    _sweep(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tile, within)
     return below, squares, counts, rows, found
 
 
-@kernel
+@inlined
 def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Split, tile: Array, within: Array) -> None:
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]

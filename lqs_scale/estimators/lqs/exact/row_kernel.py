@@ -12,7 +12,7 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.kernels import chebyshev
 from lqs_scale.kernels.dense import Scratch, assign, measure
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
 OPEN, IN, OUT = 0, 1, 2
@@ -93,7 +93,7 @@ def _exclude(i: int, depth: int, weight: float, status: Array, groups: Groups, s
     return affordable
 
 
-@kernel
+@inlined
 def _expand(
     problem: Problem, groups: Groups, status: Array, stack: Stack, depth: int, cutoff: float, discard: bool
 ) -> tuple[bool, int]:
@@ -228,7 +228,7 @@ def explore(
         assign(stack.spare[depth], stack.spare[depth - 1])
 
 
-@kernel
+@inlined
 def _unwind(status: Array, stack: Stack, base: int, depth: int, leftover: Array) -> int:
     """Write the unvisited node at `depth`, then the remaining siblings of each ancestor, as tasks."""
     assign(leftover[0], status)

@@ -9,7 +9,7 @@ from lqs_scale.engine.concentration import shake
 from lqs_scale.kernels import chebyshev
 from lqs_scale.kernels.dense import Scratch, assign, dot, measure, normal_equations, residuals_into, scratch_for
 from lqs_scale.kernels.draws import uniform
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
 from lqs_scale.kernels.side import most_violated, project
 
@@ -37,7 +37,7 @@ def _within(beta: Array, centre: Array, radius: float) -> bool:
     return distance <= radius * radius
 
 
-@kernel
+@inlined
 def _newton(problem: Problem, beta: Array, t: float, h: float, s: Scratch) -> int:
     """A few damped Newton steps at bandwidth h, from the residuals in `s`. Returns the rows within h of t."""
     xt, w, r, rows = problem.xt, problem.w, s.r, s.rows
@@ -84,7 +84,7 @@ def _newton(problem: Problem, beta: Array, t: float, h: float, s: Scratch) -> in
     return signed(count)
 
 
-@kernel
+@inlined
 def _refit(problem: Problem, beta: Array, t: float, s: Scratch) -> bool:
     """Replace β by the Chebyshev fit of the rows it covers, of which the LP sees only those that matter."""
     xt, y, size, r, rows = problem.xt, problem.y, s.size, s.r, s.rows
@@ -163,7 +163,7 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
     return best
 
 
-@kernel
+@inlined
 def _capture(problem: Problem, beta: Array, t: float, seed: int, counter: int) -> float:
     """Move β just far enough to pass through one uncovered row. Returns a factor for the bandwidth.
 
