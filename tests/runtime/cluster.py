@@ -1,5 +1,6 @@
 """A real Ray cluster on loopback: a head with no CPU, and worker nodes that a test can kill."""
 
+import json
 import os
 import socket
 import subprocess
@@ -71,6 +72,36 @@ class LocalCluster:
         others = ["--dashboard-host=127.0.0.1", f"--temp-dir={self.folder}", "--disable-usage-stats", "--block"]
         flags = [f"--{name}={port}" for name, port in ports.items()]
         return self._start(Path(sys.executable).with_name("ray"), "start", "--head", *resources, *flags, *others, *more)
+
+    def start_autoscaling_head(self, workers):
+        """With Ray's provider of local nodes. Its own `AutoscalingCluster` would stop every Ray on the machine."""
+        resources = {"CPU": 1, "TPU": 0, "object_store_memory": 400_000_000}
+        head = "f" * 51 + "0" * 5
+        provider = {"type": "fake_multinode", "use_node_id_as_ip": True, "disable_node_updaters": True}
+        provider |= {"disable_launch_config_check": True, "launch_multiple": True, "gcs_address": self.address}
+        kinds = {
+            "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
+            "worker": {"resources": resources, "node_config": {}, "min_workers": 0, "max_workers": workers},
+        }
+        config = {"cluster_name": "local", "max_workers": workers, "provider": provider | {"head_node_id": head}}
+        config |= {"available_node_types": kinds, "head_node_type": "ray.head.default", "auth": {}, "docker": {}}
+        config |= {"upscaling_speed": 1.0, "idle_timeout_minutes": 5, "file_mounts": {}, "cluster_synced_files": []}
+        stages = ["initialization", "setup", "head_setup", "worker_setup", "head_start_ray", "worker_start_ray"]
+        config |= {f"{stage}_commands": [] for stage in stages}
+        (path := self.folder / "autoscaling.yaml").write_text(json.dumps(config))
+        self.environment |= {
+            "RAY_FAKE_CLUSTER": "1",
+            "AUTOSCALER_UPDATE_INTERVAL_S": "1",
+            "RAY_CLOUD_INSTANCE_ID": head,
+        }
+        return self.start_head(f"--autoscaling-config={path}")
+
+    def processes(self, title):
+        """Those of this cluster whose command ends so."""
+        titled = [p for p in psutil.process_iter(["cmdline"]) if "".join((p.info["cmdline"] or [])[:1]).endswith(title)]
+        with suppress(psutil.Error):
+            return [p for p in titled if self.nodes[0].pid in [parent.pid for parent in p.parents()]]
+        return []
 
     def add_worker(self):
         # Nodes that shared a folder would delete each other's copies of a job's files.

@@ -203,3 +203,35 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     again = submit("score", model, data, "--out", tmp_path / "scores")
     assert again.returncode == 1 and "--overwrite" in again.stdout
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
+
+
+FIRST_PASS = """
+import sys
+from lqs_scale import Control, api
+from lqs_scale.core.options import Options
+
+control = Control(on_stage=lambda stage: stage.startswith("Pass 1 ") or sys.exit(stage))
+api.run_fit(sys.argv[2], Options(ray=sys.argv[1], method="search"), control)
+"""
+
+
+def test_an_autoscaler_adds_workers_to_a_bare_head_for_the_first_pass(large, tmp_path):
+    """The driver reads alone until they come, so the pass must be long. It is not waited for."""
+    (data := tmp_path / "data").mkdir()
+    for k in range(1000):
+        (data / f"{k}.parquet").symlink_to(large[0])
+    with tempfile.TemporaryDirectory(prefix="lqs", dir="/tmp", ignore_cleanup_errors=True) as folder:
+        cluster, readers = LocalCluster(folder), set()
+        try:
+            cluster.start_autoscaling_head(workers=2)
+            assert len(cluster.processes("raylet")) == 1
+            arguments = [sys.executable, "-c", FIRST_PASS, cluster.address, data]
+            with subprocess.Popen(arguments, env=cluster.environment) as fit:
+                while len(readers) < 2 and fit.poll() is None:
+                    for actor in cluster.processes("ray::SolverActor.task"):
+                        readers |= {actor.ppid() for file in actor.open_files() if file.path.endswith(".parquet")}
+                    time.sleep(0.1)
+                fit.terminate()
+            assert len(readers) == 2
+        finally:
+            cluster.close()
