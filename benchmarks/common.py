@@ -20,6 +20,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.options import Options
 from lqs_scale.data.opening import open_source
 from lqs_scale.data.synthetic import Family
+from lqs_scale.design.columns import choose_columns
 from lqs_scale.engine.reading import read_rows
 from lqs_scale.estimators import ESTIMATORS
 from lqs_scale.estimators.lqs.exact.proving import Prover
@@ -102,7 +103,10 @@ def rows_of(data, **settings):
     options = Options(**settings)
     # A fit keeps BLAS to one thread too.
     with runtimes("off", options.threads) as available, threadpool_limits(1, "blas"):
-        yield read_rows(open_source(data, options.text, print), ESTIMATORS["lqs"], options, Control(), available)
+        source, control = open_source(data, options.text, print), Control()
+        yield read_rows(
+            source, choose_columns(source, options, control), ESTIMATORS["lqs"], options, control, available
+        )
 
 
 def prover_for(problem, start, rows, time_limit=None):

@@ -9,12 +9,15 @@ from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
 if TYPE_CHECKING:
     from lqs_scale.api import fit, load, score
     from lqs_scale.estimator import LQSRegressor, MMRegressor
+    from lqs_scale.group_api import fit_groups
+    from lqs_scale.groups.fits import GroupFits
     from lqs_scale.model.result import FitResult
 
 __version__ = "0.1.0"
 __all__ = [
     "Control",
     "FitResult",
+    "GroupFits",
     "InputError",
     "LQSRegressor",
     "LqsError",
@@ -22,6 +25,7 @@ __all__ = [
     "MMRegressor",
     "SolverError",
     "fit",
+    "fit_groups",
     "load",
     "score",
 ]
@@ -29,6 +33,8 @@ __all__ = [
 # Imported on first use, so that the command's help and Ray's workers load only what they need.
 _HOMES = {
     "fit": "api",
+    "fit_groups": "group_api",
+    "GroupFits": "groups.fits",
     "score": "api",
     "load": "api",
     "FitResult": "model.result",

@@ -5,25 +5,29 @@ import os
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import wraps
 from os import PathLike
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 from lqs_scale import scoring
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsWarning, unknown
 from lqs_scale.core.options import Options, TextFormat
+from lqs_scale.data import groups_file
 from lqs_scale.data.frames import as_table
 from lqs_scale.data.opening import open_source
 from lqs_scale.data.output import check_folder
 from lqs_scale.data.source import Request, Source
 from lqs_scale.data.storage import locate, read_bytes
 from lqs_scale.design.expansion import named_columns
+from lqs_scale.groups.fits import GroupFits
+from lqs_scale.groups.table import GroupTable
 from lqs_scale.model import file as model_file
 from lqs_scale.model.result import FitResult
 
 P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def warn(message: str) -> None:
@@ -33,12 +37,12 @@ def warn(message: str) -> None:
     warnings.warn(message, LqsWarning, stacklevel=level)
 
 
-def _suggesting(function: Callable[P, FitResult]) -> Callable[P, FitResult]:
+def _suggesting(function: Callable[P, R]) -> Callable[P, R]:
     """A misspelt keyword gets an error that suggests the nearest one."""
     known = inspect.signature(function).parameters
 
     @wraps(function)
-    def checked(*arguments: P.args, **keywords: P.kwargs) -> FitResult:
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
         if wrong := [name for name in keywords if name not in known]:
             raise unknown("option", wrong[0], known)
         return function(*arguments, **keywords)
@@ -55,18 +59,23 @@ def options_from(settings: dict[str, Any]) -> Options:
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     from lqs_scale import fitting  # Loading and scoring a model need none of the compiled code.
 
+    return fitting.fit(open_to_fit(data, options, control), options, control)
+
+
+def open_to_fit(data: Any, options: Options, control: Control, by: Sequence[str] = ()) -> Source:
     listed = [*(options.features or ()), *filter(None, [options.target])]
     categories, numbers, named = ([], [], listed) if options.formula is None else named_columns(options.formula)
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     keys = [name for name in [options.cluster_errors] if name is not None and name not in (named or ())]
     request = Request(
-        [*options.categorical, *categories, *keys], [options.target, options.weights, *numbers], dates=named
+        [*options.categorical, *categories, *keys], [options.target, options.weights, *numbers], dates=named, keys=by
     )
-    return fitting.fit(open_source(data, options.text, control.tell, request), options, control)
+    return open_source(data, options.text, control.tell, request)
 
 
-def open_for(model: FitResult, data: Any, text: TextFormat, control: Control) -> Source:
+def open_for(model: FitResult | GroupFits, data: Any, text: TextFormat, control: Control) -> Source:
     """The data with its columns typed as the model needs them, and the others left as they are."""
+    model = model if isinstance(model, FitResult) else GroupTable(model.table).first_model()
     variables = model.design.variables.variables
     numbers = [name for f in variables if not (f.is_plain and f.kind == "levels") for name in f.columns]
     categories = [name for name in model.features if name not in numbers]
@@ -228,18 +237,33 @@ def fit(
     return result
 
 
-def predict(result: FitResult, data: Any, use: str | None, interval: float | None) -> Any:
+def _scorer(
+    model: FitResult | GroupFits,
+    source: Source,
+    use: str | None,
+    cutoff: float | None,
+    interval: float | None,
+    control: Control,
+) -> scoring.Scorer:
+    if isinstance(model, FitResult):
+        return scoring.Scorer.of(model, source, use, cutoff, control.tell, interval)
+    from lqs_scale.groups.scoring import GroupScorer
+
+    return GroupScorer.of_groups(GroupTable(model.table), source, use, cutoff, control, interval)
+
+
+def predict(result: FitResult | GroupFits, data: Any, use: str | None, interval: float | None) -> Any:
     source = open_for(result, data, TextFormat(), control := Control())
-    scorer = replace(scoring.Scorer.of(result, source, use, None, control.tell, interval), has_target=False)
+    scorer = _scorer(result, source, use, None, interval, control).without_target()
     columns = scorer.in_memory(source, control.warn)
     warn_of(control)
     return columns["prediction"] if interval is None else as_table(columns)
 
 
-def summary(result: FitResult, verbose: bool) -> str:
-    from lqs_scale.report.text import summary
+def summary(result: FitResult | GroupFits, verbose: bool) -> str:
+    from lqs_scale.report import text
 
-    return summary(result, verbose)
+    return text.summary(result, verbose) if isinstance(result, FitResult) else text.of_groups(GroupTable(result.table))
 
 
 def notebook_table(result: FitResult) -> str:
@@ -256,8 +280,8 @@ def plots(result: FitResult, data: Any, cutoff: float | None) -> list[Any]:
     return plots.plots(result, diagnostics.diagnose(result, source, cutoff))
 
 
-def load(path: str | PathLike[str]) -> FitResult:
-    """Read a model file that this or any earlier release wrote. It holds no code.
+def load(path: str | PathLike[str]) -> FitResult | GroupFits:
+    """Read a model file or a groups file that this or any earlier release wrote. It holds no code.
 
     Parameters
     ----------
@@ -266,7 +290,7 @@ def load(path: str | PathLike[str]) -> FitResult:
 
     Returns
     -------
-    FitResult
+    FitResult or GroupFits
 
     Examples
     --------
@@ -279,11 +303,13 @@ def load(path: str | PathLike[str]) -> FitResult:
     ['x']
     """
     location = locate(path)
+    if read_bytes(location, 4) == b"PAR1":
+        return GroupFits(groups_file.read(location))
     return model_file.parse(read_bytes(location, model_file.MAX_BYTES + 1), location.text)
 
 
 def score(
-    model: FitResult | str | PathLike[str],
+    model: FitResult | GroupFits | str | PathLike[str],
     data: Any,
     out: str | PathLike[str],
     *,
@@ -304,7 +330,8 @@ def score(
 
     Parameters
     ----------
-    model : FitResult or path
+    model : FitResult, GroupFits or path
+        With groups, each row gets its own group's model.
     data : path, frame, table, dict or Ray Dataset
         As for `fit`. Features are matched by name.
     out : path
@@ -327,7 +354,7 @@ def score(
     Returns
     -------
     ScoreSummary
-        The counts `rows`, `without_prediction`, `outliers` and `unseen`.
+        The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups` and `failed_groups`.
 
     Examples
     --------
@@ -339,9 +366,9 @@ def score(
     8
     """
     heard = control or Control()
-    result, protected = (model, []) if isinstance(model, FitResult) else (load(model), [locate(model).path])
+    result, protected = (model, []) if isinstance(model, FitResult | GroupFits) else (load(model), [locate(model).path])
     source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), heard)
-    scorer = scoring.Scorer.of(result, source, use, cutoff, heard.tell, interval)
+    scorer = _scorer(result, source, use, cutoff, interval, heard)
     check_folder(locate(out), overwrite, [*protected, *(path for path, _, _ in source.files)])
     summary = scorer.summary(scoring.score(scorer, source, locate(out), prefix, ray), heard.warn)
     if control is None:

@@ -1,5 +1,7 @@
 """A fit, as one straight walk: Source → Rows → Solution → FitResult."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +14,14 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.data.source import Source
+from lqs_scale.design.columns import Columns, choose_columns
+from lqs_scale.engine.estimator import Estimator
 from lqs_scale.engine.reading import read_rows
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import Bound, Solution
 from lqs_scale.inference.scales import infer
 from lqs_scale.model.result import FitResult, Inference
-from lqs_scale.runtime.choice import runtimes
+from lqs_scale.runtime.choice import Runtimes, runtimes
 from lqs_scale.runtime.threads import one_blas_thread
 
 OPTIMALITY_TOLERANCE = 1e-6
@@ -26,6 +30,13 @@ OPTIMALITY_TOLERANCE = 1e-6
 
 def fit(source: Source, options: Options, control: Control) -> FitResult:
     estimator, options = estimators.choose(options)
+    with prepared(options, control) as available:
+        return walk(source, choose_columns(source, options, control), estimator, options, control, available)
+
+
+@contextmanager
+def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
+    """What a walk needs around it. Any number of them can share it."""
     solvers.require(options.solver)
     with (
         runtimes(options.ray, options.threads) as available,
@@ -33,22 +44,34 @@ def fit(source: Source, options: Options, control: Control) -> FitResult:
         compiling(control, options.threads),
         np.errstate(over="ignore", invalid="ignore"),
     ):
-        try:
-            rows = read_rows(source, estimator, options, control, available)
-            solution = estimator.solve(rows, options)
-            control.release()
-            result = _result(rows, options, solution, infer(rows, solution, options))
-            return replace(result, advice=advise(rows, result))
-        except np.linalg.LinAlgError as error:
-            raise InputError(
-                f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"
-            ) from error
-        except KeyboardInterrupt:
-            # Solvers on other threads must hear of it, or leaving this block would wait for them.
-            control.interrupted, control.flag[0] = True, 1
-            raise
-        finally:
-            control.release()
+        yield available
+
+
+def walk(
+    source: Source,
+    columns: Columns,
+    estimator: Estimator,
+    options: Options,
+    control: Control,
+    available: Runtimes,
+    advised: bool = True,
+) -> FitResult:
+    try:
+        rows = read_rows(source, columns, estimator, options, control, available)
+        solution = estimator.solve(rows, options)
+        control.release()
+        result = _result(rows, options, solution, infer(rows, solution, options))
+        return replace(result, advice=advise(rows, result)) if advised else result
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"the data is beyond float64 ({error}); rescale columns of extreme size, and make placeholders null"
+        ) from error
+    except KeyboardInterrupt:
+        # Solvers on other threads must hear of it, or leaving `prepared` would wait for them.
+        control.interrupted, control.flag[0] = True, 1
+        raise
+    finally:
+        control.release()
 
 
 def _result(rows: Rows, options: Options, solution: Solution, inference: Inference) -> FitResult:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -33,6 +33,9 @@ class ScoreSummary:
     """None if the data has no target."""
     unseen: dict[str, int]
     """Per categorical feature, the rows whose level the model has not seen."""
+    unseen_groups: int = 0
+    failed_groups: int = 0
+    """With a groups file, the rows whose group it lacks, and those whose group has no fit."""
 
 
 class Interval(NamedTuple):
@@ -56,12 +59,16 @@ class Interval(NamedTuple):
         return Interval(np.nan_to_num(np.array(mm.covariance, float)), undetermined, mm.noise, t)
 
     def half_width(self, xt: Array) -> Array:
-        variance = np.maximum(np.einsum("ji,ji->i", self.covariance @ xt, xt), 0) + self.noise**2
-        return np.where(xt[self.undetermined].any(axis=0), np.nan, self.t * np.sqrt(variance))
+        pulled = self.covariance @ xt if self.covariance.ndim == 2 else np.einsum("jki,ki->ji", self.covariance, xt)
+        variance = np.maximum(np.einsum("ji,ji->i", pulled, xt), 0) + self.noise**2
+        unknown = ((xt != 0) & self.undetermined.reshape(len(xt), -1)).any(axis=0)
+        return np.where(unknown, np.nan, self.t * np.sqrt(variance))
 
 
 @dataclass(frozen=True)
 class Scorer:
+    """The numbers are those of one model, or have a last axis with one model for each row."""
+
     design: Design
     has_target: bool
     beta: Array
@@ -79,13 +86,24 @@ class Scorer:
         tell: Callable[[str], None] = ignore,
         interval: float | None = None,
     ) -> "Scorer":
+        return Scorer.matched(model, *match_columns(source, model.design, tell), use, cutoff, interval)
+
+    @staticmethod
+    def matched(
+        model: FitResult,
+        design: Design,
+        has_target: bool,
+        use: str | None,
+        cutoff: float | None,
+        interval: float | None,
+    ) -> "Scorer":
+        """`design` is the model's, under the data's names."""
         use = use or ("lqs" if interval is None else "mm")
         beta, limits = model.beta(use), None if interval is None else Interval.of(model, interval)
         if limits and not np.array_equal(beta, model.beta("mm")):
             raise InputError(
                 f"only the MM estimate has intervals; give {option('use', 'mm')} or drop {option('interval')}"
             )
-        design, has_target = match_columns(source, model.design, tell)
         robust = beta if use == "mm" else model.beta()
         return Scorer(design, has_target, beta, robust, model.outlier_threshold(cutoff, use), limits)
 
@@ -96,12 +114,22 @@ class Scorer:
         kinds: dict[str, type] = dict.fromkeys(["prediction", *ends], float)
         return kinds | ({"residual": float, "is_outlier": bool} if self.has_target else {})
 
+    @property
+    def needed(self) -> list[str]:
+        return needed_columns(self.design, self.has_target)
+
+    def without_target(self) -> "Scorer":
+        return replace(self, has_target=False)
+
+    def runs(self, batches: Iterator[Any]) -> Iterator[BatchCells]:
+        return sliced(batches, self.design.p)
+
     def columns(self, cells: BatchCells, counts: Counter[Any]) -> list[tuple[Array, Array]]:
         """The new columns as (values, is null)."""
         xt, unseen = encode(cells, self.design)
         with np.errstate(over="ignore", invalid="ignore"):
             known = offset(cells, self.design)
-            prediction = predict(xt, self.beta) + known
+            prediction = _predict(xt, self.beta) + known
             missing = ~np.isfinite(prediction)
             counts.update({("unseen", name): count for name, count in unseen.items()})
             counts.update(rows=len(missing), missing=int(missing.sum()))
@@ -115,7 +143,7 @@ class Scorer:
             has_it = set(response.columns) <= set(cells.batch.schema.names)
             y = response.values(cells) if has_it else np.full(len(missing), np.nan)
             robust = (
-                prediction if np.array_equal(self.beta, self.robust_beta) else predict(xt, self.robust_beta) + known
+                prediction if np.array_equal(self.beta, self.robust_beta) else _predict(xt, self.robust_beta) + known
             )
             unknown = missing | ~np.isfinite(y)
             flagged = (np.abs(y - robust) > self.threshold) & ~unknown
@@ -124,9 +152,9 @@ class Scorer:
 
     def in_memory(self, source: Source, warn: Callable[[str], None]) -> dict[str, Array]:
         """The new columns for all rows, with NaN for a null among numbers."""
-        names, counts = needed_columns(self.design, self.has_target), Counter[Any]()
+        names, counts = self.needed, Counter[Any]()
         batches = (batch for shard in source.shards for batch in shard.batches(names or source.schema.names[:1]))
-        parts = [self.columns(cells, counts) for cells in sliced(batches, self.design.p)]
+        parts = [self.columns(cells, counts) for cells in self.runs(batches)]
         self.summary(counts, warn)
         return {
             name: np.concatenate(
@@ -140,6 +168,10 @@ class Scorer:
         for name, count in unseen.items():
             warn(f"{count} rows have a level of {name!r} that the model has not seen, and get no prediction")
         return ScoreSummary(counts["rows"], counts["missing"], counts["outliers"] if self.has_target else None, unseen)
+
+
+def _predict(xt: Array, beta: Array) -> Array:
+    return predict(xt, beta) if beta.ndim == 1 else np.einsum("ji,ji->i", beta, xt)
 
 
 def score(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str | None) -> Counter[Any]:
@@ -163,7 +195,7 @@ def _score_part(work: tuple[Scorer, list[str], Any, output.Parts], part: tuple[i
     counts: Counter[Any] = Counter()
 
     def batches() -> Iterator[Any]:
-        for cells in sliced(shard.batches(names), scorer.design.p):
+        for cells in scorer.runs(shard.batches(names)):
             yield output.extended(cells.batch, schema, scorer.columns(cells, counts))
 
     output.write_part(folder, number, schema, batches())

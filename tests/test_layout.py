@@ -18,7 +18,7 @@ LAYERS = [
     {"engine", "design", "inference"},
     {"estimators", "advice"},
     {"fitting", "scoring", "compiling", "groups"},
-    {"cli", "api", "estimator", "report", "__init__", "__main__"},
+    {"cli", "api", "group_api", "estimator", "report", "__init__", "__main__"},
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 OWNERS = {"pyarrow": "data", "gurobipy": "solvers", "highspy": "solvers", "ray": "runtime", "numba": "kernels"}
@@ -49,8 +49,8 @@ def test_imports_run_only_downwards(part):
     for path in (path for path in FILES if part_of(path) == part):
         for library, *rest in imports(path):
             assert OWNERS.get(library, part) == part, path
-            # The one exception: methods of `FitResult` that need data or text hand the call to the public interface.
-            delegates = path == PACKAGE / "model/result.py" and rest == ["api"]
+            # The one exception: methods of a result that need data or text hand the call to the public interface.
+            delegates = path in (PACKAGE / "model/result.py", PACKAGE / "groups/fits.py") and rest == ["api"]
             if library == "lqs_scale" and rest != ["__version__"] and not delegates:
                 assert LAYER_OF[rest[0]] <= LAYER_OF[part], path
 

@@ -1,6 +1,7 @@
 """The `fit` command."""
 
 import csv
+import json
 import shlex
 from collections.abc import Iterable
 from typing import Annotated, Any
@@ -23,6 +24,7 @@ def fit(
     formula: Annotated[str | None, Option(help="Such as 'log(price) ~ log(carat) + cut'.")] = None,
     target: Annotated[str | None, Option(help="Default: y, else the last column of numbers.")] = None,
     features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
+    by: Annotated[str | None, Option(help="A,B,... Fit each group of rows with the same keys.")] = None,
     categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
     weights: Annotated[str | None, Option(help="A column that says how much each row counts.")] = None,
     weight_kind: Annotated[
@@ -39,7 +41,7 @@ def fit(
     l1: Annotated[float | None, Option(help="Limit the sum of the slopes' sizes.")] = None,
     l2: Annotated[float | None, Option(help="Limit the slopes' Euclidean length.")] = None,
     linf: Annotated[float | None, Option(help="Limit every slope's size.")] = None,
-    method: Annotated[str, _one_of(METHODS)] = "auto",
+    method: Annotated[str | None, Option(help=f"{', '.join(METHODS)}. Default: auto; search with --by.")] = None,
     formulations: Annotated[str | None, Option(help=f"A,B,... of {', '.join(FORMULATIONS)}.")] = None,
     clusters: Annotated[str | None, Option(help="Cluster counts. Default: 50,100,200.")] = None,
     solver: Annotated[str, _one_of(SOLVERS)] = "auto",
@@ -63,7 +65,7 @@ def fit(
     decimal: Decimal = None,
     sheet: Sheet = None,
     date_format: DateFormat = None,
-    out: Annotated[str | None, Option(help="Write the model file here.")] = None,
+    out: Annotated[str | None, Option(help="Write the model file here; with --by, a Parquet file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
     verbose: Annotated[bool, Option("--verbose", help="Also print every candidate and the corrected bound.")] = False,
 ) -> None:
@@ -71,7 +73,7 @@ def fit(
     settings = {
         name: value
         for name, value in locals().items()
-        if name not in ("data", "constraint", "out", "as_json", "verbose")
+        if name not in ("data", "by", "constraint", "out", "as_json", "verbose")
     }
     lists: dict[str, type] = dict.fromkeys(["features", "categorical", "formulations"], str)
     for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
@@ -84,10 +86,17 @@ def fit(
         from lqs_scale.report.text import summary
         from lqs_scale.report.wording import next_settings
 
-        options = api.options_from(settings | {"constraints": constraint or ()})
+        options = api.options_from(settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
             check_destination(locate(out), inputs=[locate(data).path])
-        result = api.run_fit(data, options, control)
+        if by is None:
+            result = api.run_fit(data, options, control)
+        else:
+            from lqs_scale import group_api
+
+            fits = group_api.run_fit(data, _split("by", by, str), options, method, control)
+    if by is not None:
+        return _deliver_groups(fits, out, as_json)
     if result.stopped:
         say(f"warning: stopped early ({result.stopped}); this is the best fit found so far")
     # Printed first, so that a long fit is not lost if the file then cannot be written.
@@ -99,6 +108,17 @@ def fit(
     finally:
         if out is not None:
             write_text(locate(out), result.to_json())
+
+
+def _deliver_groups(fits: Any, out: str | None, as_json: bool) -> None:
+    if out is not None:
+        fits.save(out)
+    if as_json:
+        rows = fits.table.drop_columns("model_json").to_pylist()
+        return typer.echo(json.dumps(rows, indent=2, default=str))
+    typer.echo(fits.summary())
+    if out is None:
+        say("note: to keep each group's fit, give --out a Parquet file")
 
 
 def _next_command(settings: dict[str, str], data: str, model: str | None) -> str:

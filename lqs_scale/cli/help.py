@@ -5,7 +5,7 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "Everyday": "formula target features estimator out verbose as_json help",
+    "Everyday": "formula target features by estimator out verbose as_json help",
     "Columns": "categorical weights weight_kind intercept",
     "Errors and outliers": "cutoff efficiency cluster_errors small_sample",
     "What to minimise": "q quantile trim_low lambdas squares constraint l1 l2 linf",
@@ -16,6 +16,7 @@ _GROUPS = {
 _REST = "The mixed-integer models"
 _EXAMPLES = [
     "lqs-scale fit diamonds.csv --formula 'log(price) ~ log(carat) + cut'",
+    "lqs-scale fit sales.parquet --by shop --out shops.parquet",
     "lqs-scale fit s3://bucket/trips/ --target fare --out model.json",
 ]
 

@@ -4,25 +4,15 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale.cli.terminal import (
-    Cutoff,
-    Data,
-    DateFormat,
-    Decimal,
-    Delimiter,
-    Encoding,
-    Model,
-    Sheet,
-    reporting_control,
-)
-from lqs_scale.core.errors import printable
+from lqs_scale.cli.terminal import Cutoff, DateFormat, Decimal, Delimiter, Encoding, Model, Sheet, reporting_control
+from lqs_scale.core.errors import InputError, printable
 from lqs_scale.core.options import TextFormat
 
 
 def report(
     model: Model,
-    data: Data,
     out: Annotated[str, typer.Option(help="The HTML file to write.")],
+    data: Annotated[str | None, typer.Argument(help="The table to draw. A groups file needs none.")] = None,
     cutoff: Cutoff = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -30,16 +20,25 @@ def report(
     sheet: Sheet = None,
     date_format: DateFormat = None,
 ) -> None:
-    """Write one self-contained HTML page of coefficients, diagnostics and the worst rows."""
+    """Write one self-contained HTML page of coefficients, diagnostics and the worst rows, or one of groups."""
     from lqs_scale import api
     from lqs_scale.data.storage import check_destination, locate, write_text
+    from lqs_scale.groups.table import GroupTable
+    from lqs_scale.model.result import FitResult
+    from lqs_scale.report import groups_page, page
 
     result, location = api.load(model), locate(out)
-    check_destination(location, inputs=[locate(model).path, locate(data).path])
+    check_destination(location, inputs=[locate(path).path for path in (model, data) if path is not None])
     with reporting_control() as control:
-        source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
-        from lqs_scale.report.page import render
-
         control.on_stage("Drawing the report")
-        write_text(location, render(result, source, cutoff))
+        if not isinstance(result, FitResult):
+            if data is not None or cutoff is not None:
+                control.note("a report of groups is drawn from the groups file alone, with the cutoff of its fit")
+            text = groups_page.render(GroupTable(result.table))
+        elif data is None:
+            raise InputError("the report of one model needs data to draw; give it after the model file")
+        else:
+            source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
+            text = page.render(result, source, cutoff)
+        write_text(location, text)
     typer.echo(printable(f"Wrote {out}."))

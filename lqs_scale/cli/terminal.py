@@ -15,7 +15,7 @@ from lqs_scale.core.errors import printable, spelt
 Data = Annotated[
     str, typer.Argument(help="A table: a file, a folder, a quoted glob or an s3://, gs:// or abfs:// URI.")
 ]
-Model = Annotated[str, typer.Argument(help="A model file written by `fit --out`.")]
+Model = Annotated[str, typer.Argument(help="A model file or a groups file, written by `fit --out`.")]
 Ray = Annotated[str, typer.Option(help="auto, local, off, or a cluster's HOST:PORT.")]
 Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many scales. Default: the model's.")]
 Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Default: detected.")]

@@ -53,6 +53,8 @@ class Control:
     """Writes the options that a message names as its reader would type them."""
     flag: bytearray = field(default_factory=lambda: bytearray(1))
     """Set once work should stop, for compiled code, which can read no clock."""
+    parent: "Control | None" = None
+    """That of a larger call, whose interruption stops this one too."""
     _timer: threading.Timer | None = field(default=None, repr=False)
 
     def reserve(self, seconds: float) -> None:
@@ -75,7 +77,7 @@ class Control:
 
     def should_stop(self) -> bool:
         """Ask before each piece of optional work. A yes is recorded, and ends up in the result."""
-        if self.interrupted:
+        if self.interrupted or (self.parent and self.parent.interrupted):
             self.stopped = "interrupt"
         elif self.remaining() < 1e-3:
             self.stopped = "time limit"

@@ -14,8 +14,8 @@ from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.frames import frame_source
 from lqs_scale.data.parquet import parquet_source
-from lqs_scale.data.source import Request, Source, stamps, table_source
-from lqs_scale.data.storage import Location, list_files, locate, read_bytes, reporting
+from lqs_scale.data.source import Request, Source, table_source
+from lqs_scale.data.storage import Location, list_files, locate, read_bytes, reporting, stamps
 from lqs_scale.data.table_formats import delta_source, table_format
 
 _ENDINGS = {

@@ -14,17 +14,8 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from lqs_scale.data import int96
-from lqs_scale.data.source import (
-    BATCH_ROWS,
-    Request,
-    Source,
-    check_names,
-    pandas_index,
-    pandas_metadata,
-    shard_rows,
-    stamps,
-)
-from lqs_scale.data.storage import Listed, Location, reporting
+from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, pandas_index, pandas_metadata, shard_rows
+from lqs_scale.data.storage import Listed, Location, reporting, stamps
 
 _FOOTERS_AT_ONCE = 16
 """These threads wait for storage, so their number does not go by the cores."""
@@ -34,6 +25,8 @@ _DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
 class Piece(NamedTuple):
     file: Listed
     row_groups: list[int]
+    counts: list[int]
+    """The rows in each of them."""
     partition: dict[str, pa.Scalar]
 
 
@@ -99,27 +92,15 @@ def parquet_source(
     keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
     kinds = {name: (fields | keys)[name] for name in partitions[0]} if constants else fields | keys
 
-    total = sum(sum(counts) for _, counts in footers.values())
-    shards: list[ParquetShard] = []
-    position, size = 0, shard_rows(total)
+    pieces = []
     for info, partition in zip(filled, partitions, strict=True):
-        for group, count in enumerate(footers[info.path][1]):
-            if count == 0:
-                continue
-            # The last shards are smaller, so that the CPUs finish a pass together.
-            full = position - (shards[-1].first if shards else 0) >= min(size, max((total - position) // 4, size // 8))
-            if not shards or full or len(shards[-1].pieces) >= 256:
-                shards.append(ParquetShard(location.filesystem, [], position, unit))
-            pieces = shards[-1].pieces
-            if not pieces or pieces[-1].file.path != info.path:
-                pieces.append(Piece(Listed.of(info), [], partition))
-            pieces[-1].row_groups.append(group)
-            position += count
+        groups = {group: count for group, count in enumerate(footers[info.path][1]) if count}
+        pieces.append(Piece(Listed.of(info), list(groups), list(groups.values()), partition))
     return Source(
         repr(location.text),
         pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
-        total,
-        shards,
+        sum(sum(piece.counts) for piece in pieces),
+        parquet_shards(location.filesystem, pieces, unit),
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
         partition_columns=frozenset(k for k in keys if partitions[0][k].is_valid or not constants),
@@ -130,6 +111,25 @@ def parquet_source(
     )
 
 
+def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) -> list[ParquetShard]:
+    shards: list[ParquetShard] = []
+    position, total = 0, sum(sum(piece.counts) for piece in pieces)
+    size = shard_rows(total)
+    for piece in pieces:
+        for group, count in zip(piece.row_groups, piece.counts, strict=True):
+            # The last shards are smaller, so that the CPUs finish a pass together.
+            full = position - (shards[-1].first if shards else 0) >= min(size, max((total - position) // 4, size // 8))
+            if not shards or full or len(shards[-1].pieces) >= 256:
+                shards.append(ParquetShard(filesystem, [], position, unit))
+            own = shards[-1].pieces
+            if not own or own[-1].file != piece.file:
+                own.append(Piece(piece.file, [], [], piece.partition))
+            own[-1].row_groups.append(group)
+            own[-1].counts.append(count)
+            position += count
+    return shards
+
+
 def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
     """Columns are matched by name. Returns their common types, and `Source`'s faults and gaps."""
     fields: dict[str, pa.DataType] = {}
@@ -137,7 +137,7 @@ def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType]
     for path, schema in schemas:
         check_names(schema.names, repr(path))
         for name, kind in zip(schema.names, schema.types, strict=True):
-            common = _common_type(fields.setdefault(name, kind), kind)
+            common = common_type(fields.setdefault(name, kind), kind)
             if common is None:
                 faults[name] = f"column {name!r} is {kind} in {path!r} but {fields[name]} elsewhere; give it one type"
             fields[name] = pa.string() if common is None else common
@@ -145,7 +145,7 @@ def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType]
     return fields, faults, gaps
 
 
-def _common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
+def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
     if left == right:
         return left
     both = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in (left, right)]

@@ -2,12 +2,12 @@
 
 import json
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Protocol
 
 import pyarrow as pa
-from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, listing, unknown
 
@@ -35,6 +35,8 @@ class Request:
     """Whether every other column is only to be written out again, as it came."""
     dates: Sequence[str] | None = ()
     """The columns whose text is read as dates if it looks so. None means any column."""
+    keys: Sequence[str] = ()
+    """The columns that name groups. Like carried ones, they become numbers only if that loses nothing."""
 
     def is_category(self, name: str) -> bool:
         return any(folded(name) == folded(str(other)) for other in self.categories)
@@ -44,10 +46,13 @@ class Request:
 
     def may_be_date(self, name: str) -> bool:
         named = self.dates is None or any(folded(name) == folded(str(other)) for other in self.dates)
-        return named and not self.is_category(name)
+        return named and not (self.is_category(name) or self.is_key(name))
+
+    def is_key(self, name: str) -> bool:
+        return any(folded(name) == folded(str(other)) for other in self.keys)
 
     def is_carried(self, name: str) -> bool:
-        return self.carries_the_rest and not (self.is_category(name) or self.is_number(name))
+        return (self.carries_the_rest or self.is_key(name)) and not (self.is_category(name) or self.is_number(name))
 
 
 class Shard(Protocol):
@@ -123,10 +128,6 @@ def check_names(names: Sequence[str], where: str) -> None:
         raise InputError(f"{where} has more than one column named {listing(repeated)}; rename them")
 
 
-def stamps(files: Sequence[fs.FileInfo]) -> list[tuple[str, int, int]]:
-    return [(info.path, info.size, info.mtime_ns or 0) for info in files]
-
-
 def pandas_index(schema: pa.Schema) -> frozenset[str]:
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     unnamed = [name for name in schema.names if name.startswith("__index_level_")]
@@ -139,9 +140,29 @@ def pandas_metadata(schema: pa.Schema, index: Sequence[str] = ()) -> dict[str, s
     return {"pandas": json.dumps(stored | {"index_columns": list(index)})} if stored else {}
 
 
-def table_source(table: pa.Table, name: str) -> Source:
+def table_shards(table: pa.Table) -> list[TableShard]:
     size = shard_rows(table.num_rows)
-    shards = [TableShard(table.slice(first, size), first) for first in range(0, table.num_rows, size)]
+    return [TableShard(table.slice(first, size), first) for first in range(0, table.num_rows, size)]
+
+
+def rebatched(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
+    """The same rows, so many at a time. A batch ends early only where the columns or their types change."""
+    for _, alike in groupby(batches, lambda batch: batch.schema):
+        held, rows = [], 0
+        for batch in alike:
+            held.append(batch)
+            rows += len(batch)
+            if rows >= size:
+                whole, rows = pa.Table.from_batches(held), rows % size
+                held = whole.slice(len(whole) - rows).to_batches()
+                for first in range(0, len(whole) - rows, size):
+                    yield from whole.slice(first, size).combine_chunks().to_batches()
+        if rows:
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+
+
+def table_source(table: pa.Table, name: str) -> Source:
+    shards = table_shards(table)
     empty = frozenset(
         key for key, column in zip(table.column_names, table.columns, strict=True) if column.null_count == len(table)
     )

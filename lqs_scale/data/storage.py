@@ -141,6 +141,10 @@ class Listed(NamedTuple):
         return stream
 
 
+def stamps(files: Sequence[fs.FileInfo]) -> list[Listed]:
+    return [Listed.of(info) for info in files]
+
+
 def read_bytes(location: Location, most: int | None = None) -> bytes:
     with reporting("read", location.text), location.filesystem.open_input_stream(location.path, None) as stream:
         return stream.read(most)

@@ -15,8 +15,8 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data import text_cells
-from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, stamps, table_source
-from lqs_scale.data.storage import Location, reporting
+from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, table_source
+from lqs_scale.data.storage import Location, reporting, stamps
 from lqs_scale.data.text_bytes import Span, TextFile
 from lqs_scale.data.text_layout import ROW_NAMES, TAIL_ROWS, Layout, column_names, footer_length, layout, refuse_nul
 from lqs_scale.data.text_numbers import Profile, Reading, readings

@@ -1,7 +1,8 @@
 """Which columns a model uses: chosen from a source for a fit, and matched by name for scoring."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
@@ -16,18 +17,25 @@ _MOST_NAMED = 12
 """Skipped columns that a message names. The result holds them all."""
 
 
-def choose_columns(source: Source, options: Options, control: Control) -> tuple[Design, dict[str, str]]:
-    """The design, with the levels of its categorical features still to be found; and why columns were passed over."""
+class Columns(NamedTuple):
+    design: Design
+    """With the levels of its categorical features still to be found."""
+    skipped: dict[str, str]
+    """Why columns were passed over."""
+
+
+def choose_columns(source: Source, options: Options, control: Control, keys: Sequence[str] = ()) -> Columns:
+    """The `keys` of groups are never a default target or feature."""
     if source.rows == 0:
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
-    kinds, passed_over = source.kinds, _passed_over(source)
+    kinds, passed_over = source.kinds, _passed_over(source) | dict.fromkeys(keys, "key")
     weights, cluster = (name and source.column(name) for name in (options.weights, options.cluster_errors))
     forced = [source.column(name) for name in options.categorical]
     if options.formula is None:
-        design = _listed(source, options, [weights, cluster], forced, passed_over, control)
+        design = _listed(source, options, [weights, cluster, *keys], forced, passed_over, control)
     else:
         passed_over = {name: why for name, why in passed_over.items() if why != "text" and not is_date(kinds[name])}
-        others = [name for name in kinds if name not in (weights, cluster, *passed_over)]
+        others = [name for name in kinds if name not in (weights, cluster, *keys, *passed_over)]
         formula, intercept = expand(options.formula, source, others, forced)
         features = tuple(dict.fromkeys(name for factor in formula.variables[1:] for name in factor.columns))
         levels: dict[str, tuple[str, ...]] = {factor.label: () for factor in formula.factors if factor.kind == "levels"}
@@ -39,17 +47,17 @@ def choose_columns(source: Source, options: Options, control: Control) -> tuple[
     _check_usable(source, design, design.variables.variables, control.tell)
     _check_usable(source, design, other_factors(design), control.tell)
     control.note(f"target {design.target!r}; features {listing(design.features, 30) or 'none'}")
-    unused = [name for name in kinds if name not in needed_columns(design)]
+    unused = [name for name in kinds if name not in (*needed_columns(design), *keys)]
     if options.features is not None or (options.formula and named_columns(options.formula)[2] is not None):
         if unused:
             control.note(f"columns not chosen: {listing(unused)}")
-        return design, {}
+        return Columns(design, {})
     skipped = {name: passed_over[name] for name in unused if name in passed_over}
     if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
         more = f" and {len(told) - _MOST_NAMED} more" * (len(told) > _MOST_NAMED)
         hint = f"name a text or date column in {option('features')} to use it"
         control.tell(f"skipped columns: {', '.join(told[:_MOST_NAMED])}{more}; {hint}")
-    return design, skipped
+    return Columns(design, skipped)
 
 
 def _listed(

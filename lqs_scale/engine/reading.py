@@ -14,7 +14,7 @@ from lqs_scale.core.problem import Problem
 from lqs_scale.data.cells import is_integer
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import census, learned, needs_census, too_few_complete, warn_of_odd_levels
-from lqs_scale.design.columns import choose_columns
+from lqs_scale.design.columns import Columns
 from lqs_scale.design.constraints import side_constraints
 from lqs_scale.engine import aliasing, sampling
 from lqs_scale.engine.clusters import cluster_keys
@@ -35,9 +35,11 @@ _CELLS_WHILE_RAY_STARTS = 2e9
 """Up to here, threads finish a pass about as soon as a private Ray could start and do it."""
 
 
-def read_rows(source: Source, estimator: Estimator, options: Options, control: Control, runtimes: Runtimes) -> Rows:
+def read_rows(
+    source: Source, columns: Columns, estimator: Estimator, options: Options, control: Control, runtimes: Runtimes
+) -> Rows:
     """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
-    design, skipped = choose_columns(source, options, control)
+    design, skipped = columns
     passes = _passes(source, len(design.features), estimator, options, control, runtimes)
     undefined: dict[str, int] = {}
     if needs_census(source, design, options.weight_kind):
@@ -120,7 +122,7 @@ def _passes(
     source: Source, features: int, estimator: Estimator, options: Options, control: Control, runtimes: Runtimes
 ) -> Passes:
     """Data in files is read on Ray if it is large and the method starts Ray anyway, or if Ray was asked for."""
-    checkpoint, local = _checkpoint(source, options), runtimes.local
+    checkpoint, local = checkpoint_for(source, options), runtimes.local
     if source.in_memory or not (source.rows > sampling.sample_size(features + 1) or runtimes.joins_cluster):
         return Passes(source, local, control.on_stage, checkpoint)
     runtime = runtimes.pick(needs_ray=options.method in ("auto", "aggregate") and "aggregate" in estimator.methods)
@@ -130,7 +132,7 @@ def _passes(
     return Passes(source, runtime, control.on_stage, checkpoint, local if impatient else None)
 
 
-def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
+def checkpoint_for(source: Source, options: Options, **more: object) -> Checkpoint | None:
     if options.checkpoint is None:
         return None
     if not source.files:
@@ -138,4 +140,4 @@ def _checkpoint(source: Source, options: Options) -> Checkpoint | None:
     settings = {name: value for name, value in asdict(options).items() if name not in _FREE_ON_RESUME}
     # These stand apart, so that `text` reads as in the manifests of format 1.
     settings |= {name: settings["text"].pop(name) for name in ("sheet", "date_format")}
-    return Checkpoint(options.checkpoint, {"data": [source.files, source.rows], **settings})
+    return Checkpoint(options.checkpoint, {"data": [source.files, source.rows], **settings, **more})

@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Sized
+from collections.abc import Callable, Sized
+from functools import cache
+from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -14,31 +16,43 @@ MAX_BYTES = 64 * 2**20
 """Twice a model with the most coefficients allowed, whose covariance has a million entries."""
 
 
-def parse(content: bytes, name: str) -> FitResult:
-    def damaged(cause: str) -> InputError:
-        return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
+T = TypeVar("T")
 
+
+def damaged(name: str, cause: str) -> InputError:
+    return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
+
+
+def parse(content: bytes, name: str) -> FitResult:
+    result = validated(FitResult, content, name)
+    if not _consistent(result):
+        raise damaged(name, "its fields contradict each other")
+    return result
+
+
+def validated(kind: type[T], content: bytes, name: str) -> T:
+    """JSON with a format version, as a record of that kind."""
     if len(content) > MAX_BYTES:
-        raise damaged(f"over the limit of {MAX_BYTES // 2**20} MiB")
+        raise damaged(name, f"over the limit of {MAX_BYTES // 2**20} MiB")
     try:
         fields = json.loads(content, parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError) as error:
-        raise damaged(first_line(error)) from error
+        raise damaged(name, first_line(error)) from error
     version = fields.get("format_version") if isinstance(fields, dict) else None
     if type(version) is not int or version < 1:
-        raise damaged("no format_version")
+        raise damaged(name, "no format_version")
     if version > FORMAT_VERSION:
         raise InputError(
             f"{name!r} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade lqs-scale"
         )
     try:
-        result = TypeAdapter(FitResult).validate_json(json.dumps(fields), strict=True)
+        return _adapter(kind).validate_json(json.dumps(fields), strict=True)
     except ValidationError as error:
         first = error.errors()[0]
-        raise damaged(f"{'.'.join(map(str, first['loc']))!r}: {first['msg']}") from error
-    if not _consistent(result):
-        raise damaged("its fields contradict each other")
-    return result
+        raise damaged(name, f"{'.'.join(map(str, first['loc']))!r}: {first['msg']}") from error
+
+
+_adapter: Callable[[type], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 def _finite(text: str) -> float:

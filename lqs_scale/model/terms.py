@@ -17,6 +17,7 @@ from lqs_scale.model.formula import MISSING, UNSEEN, Cells, Factor, Formula
 T = TypeVar("T")
 INTERCEPT = "(intercept)"
 MAX_COEFFICIENTS = 1000
+_MOST_SHOWN = 8
 MAX_LEVELS = 500
 """The work grows with the cube of the coefficients, and a column with more levels is nearly always an ID."""
 Codes = dict[str, Array]
@@ -159,6 +160,14 @@ class Design:
             tuple(factors),
             tuple((name,) for name in self.features),
         )
+
+    @property
+    def text(self) -> str:
+        """The formula for people to read, with a long list of features cut short."""
+        if self.formula is not None:
+            return " ".join(self.formula.text.split())
+        shown = [*self.features[:_MOST_SHOWN], *["..."] * (len(self.features) > _MOST_SHOWN)]
+        return f"{self.target} ~ {' + '.join(shown) or '1'}" + " - 1" * (not self.intercept)
 
     @cached_property
     def coded_terms(self) -> list[list[Term]]:

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from lqs_scale.model.result import FitResult
 from lqs_scale.report.diagnostics import Diagnostics
 from lqs_scale.report.wording import response
 
-_INLIER, _OUTLIER, _GUIDE = "#2563a8", "#d9620f", "#777777"
+INLIER, OUTLIER, GUIDE = "#2563a8", "#d9620f", "#777777"
 _MOST_COEFFICIENTS, _MOST_FEATURES = 40, 18
 # A column's name is text, even if it holds dollar signs.
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
@@ -29,9 +30,13 @@ class Plot(NamedTuple):
 
 
 def plots(result: FitResult, found: Diagnostics) -> list[Plot]:
+    return finished(chain(_draw(result, found), _coefficients(result), _against_features(result, found)))
+
+
+def finished(drawn: Iterator[tuple[str, str, Any]]) -> list[Plot]:
+    """`drawn` draws each figure as it is asked for its title, its caption and one of its axes."""
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawn = [*_draw(result, found), *_coefficients(result), *_against_features(result, found)]
         return [Plot(title, caption, _png(axes), axes.figure.get_figwidth() > 6) for title, caption, axes in drawn]
 
 
@@ -49,7 +54,7 @@ def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any
         axes.autoscale_view()
         axes.set_ylim(axes.get_ylim())
         axes.plot(ends[-1], result.beta() @ ends, color="black", label=result.estimator.upper())
-        axes.plot(ends[-1], found.ordinary @ ends, color=_GUIDE, linestyle="--", label="least squares")
+        axes.plot(ends[-1], found.ordinary @ ends, color=GUIDE, linestyle="--", label="least squares")
         _legend(axes)
         yield "The data and both lines", "Least squares follows the outliers; the robust line need not.", axes
 
@@ -68,7 +73,7 @@ def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any
 
     if found.distances is not None:
         axes = _scatter(found.distances, standard, flagged, "robust distance of the features", label, limit)
-        axes.axvline(found.distance_cutoff, color=_GUIDE, linestyle=":")
+        axes.axvline(found.distance_cutoff, color=GUIDE, linestyle=":")
         caption = "Rows right of the vertical line have unusual features; outliers there drag least squares most."
         yield "Outlier map", caption, axes
 
@@ -88,10 +93,10 @@ def _coefficients(result: FitResult) -> Iterator[tuple[str, str, Any]]:
         axes.tick_params(axis="x", labelsize=8)
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
-        axes.axvline(0, color=_GUIDE, linestyle=":")
-        axes.plot(np.array(ends), [0, 0], color=_INLIER, linewidth=3)
-        axes.plot([own], [0], "x", color=_GUIDE)
-        axes.plot([value], [0], "o", color=_INLIER, markersize=5)
+        axes.axvline(0, color=GUIDE, linestyle=":")
+        axes.plot(np.array(ends), [0, 0], color=INLIER, linewidth=3)
+        axes.plot([own], [0], "x", color=GUIDE)
+        axes.plot([value], [0], "o", color=INLIER, markersize=5)
     more = f" Only the first {_MOST_COEFFICIENTS} are drawn." * (result.design.p > _MOST_COEFFICIENTS)
     yield (
         "Coefficients",
@@ -126,12 +131,12 @@ def _scatter(
     axes = panel or Figure((5.6, 4.0), layout="constrained").subplots()
     x, y = np.clip(x, -1e100, 1e100), np.clip(y, -1e100, 1e100)
     size, alpha = (22, 0.85) if len(x) <= 500 else (5, 0.4)
-    for rows, colour, marker, name in ((~flagged, _INLIER, "o", "inlier"), (flagged, _OUTLIER, "^", "outlier")):
+    for rows, colour, marker, name in ((~flagged, INLIER, "o", "inlier"), (flagged, OUTLIER, "^", "outlier")):
         axes.scatter(x[rows], y[rows], size, colour, marker=marker, alpha=alpha, linewidths=0, label=name)
     axes.set(xlabel=x_label[:60], ylabel=y_label[:50])
     if limit is not None:
         for sign in (1, -1):
-            axes.axhline(sign * limit, color=_GUIDE, linestyle=":")
+            axes.axhline(sign * limit, color=GUIDE, linestyle=":")
         if np.abs(y).max() > 10 * limit > 1e-6:
             # Gross outliers would flatten the inliers into a line.
             axes.set_yscale("symlog", linthresh=max(limit, 1), linscale=1.5)

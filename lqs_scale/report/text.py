@@ -3,8 +3,9 @@
 from rich.cells import cell_len
 
 from lqs_scale.core.errors import printable
+from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.result import FitResult
-from lqs_scale.report import wording
+from lqs_scale.report import groups, wording
 
 
 def summary(result: FitResult, verbose: bool, command: str | None = None) -> str:
@@ -18,6 +19,16 @@ def summary(result: FitResult, verbose: bool, command: str | None = None) -> str
     if verbose:
         blocks += [_table(wording.candidate_rows(result)), wording.aggregation_lines(result)]
     blocks.append(wording.advice(result, command))
+    return _joined(blocks)
+
+
+def of_groups(table: GroupTable) -> str:
+    tables = (rows for rows in (groups.spread_rows(table), groups.outlier_rows(table, 5)) if len(rows) > 1)
+    messages = [f"{line[0].upper()}{line[1:]}." for line in groups.messages(table)]
+    return _joined([groups.outcomes(table), *map(_table, tables), messages])
+
+
+def _joined(blocks: list[list[str]]) -> str:
     return "\n\n".join("\n".join(map(printable, lines)) for lines in blocks if lines)
 
 

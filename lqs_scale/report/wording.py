@@ -6,7 +6,6 @@ from lqs_scale.core.options import Options
 from lqs_scale.estimators import ESTIMATORS
 from lqs_scale.model.result import Candidate, FitResult
 
-_MOST_FEATURES = 8
 _WEIGHTS = {
     "frequency": "Weights are frequencies: each row counts as many times as its weight says, so n = {}.",
     "relative": "Weights are relative: n = {} and q are in their units, and errors go by the number of rows.",
@@ -36,12 +35,9 @@ def verdict(result: FitResult) -> str:
 
 
 def what_was_fitted(result: FitResult) -> list[str]:
-    terms = " + ".join(result.features[:_MOST_FEATURES] + ["..."] * (len(result.features) > _MOST_FEATURES)) or "1"
-    formula = f"{result.target} ~ {terms}" + " - 1" * (result.intercept is None)
-    formula = " ".join(result.formula.text.split()) if result.formula else formula
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
     return [
-        f"{formula}, by {_name(result)} on {result.rows_used or result.n} rows{dropped}.",
+        f"{result.design.text}, by {estimator_name(result.estimator)} on {result.rows_used or result.n} rows{dropped}.",
         *([_WEIGHTS[result.weight_kind].format(result.n)] if result.weight_kind else []),
         *([f"Constraints: {'; '.join(result.constraints)}."] if result.constraints else []),
         *([f"Stopped early ({result.stopped}): this is the best fit so far."] if result.stopped else []),
@@ -53,8 +49,8 @@ def response(result: FitResult) -> str:
     return " - ".join([result.target, *(offset.label for offset in result.design.variables.offsets)])
 
 
-def _name(result: FitResult) -> str:
-    return result.estimator.upper() if len(result.estimator) <= 3 else result.estimator
+def estimator_name(name: str) -> str:
+    return name.upper() if len(name) <= 3 else name
 
 
 def coefficient_rows(result: FitResult, refit: bool = False) -> list[list[str]]:
@@ -66,7 +62,7 @@ def coefficient_rows(result: FitResult, refit: bool = False) -> list[list[str]]:
         columns["t"] = ["-" if t is None else f"{t:.2f}" if abs(t) < 1e4 else f"{t:.3g}" for t in mm.t_statistics]
         columns["p"] = list(map(_p_value, mm.p_values))
         columns["95% interval"] = [f"{number(e[0], 4)} to {number(e[1], 4)}" if e else "-" for e in mm.intervals_95]
-    columns.setdefault(_name(result), [number(value, 6) for value in result.beta()])
+    columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
     if refit or mm is None:
         columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
     rows = zip(result.design.terms, *columns.values(), strict=True)
@@ -112,7 +108,7 @@ def about_the_fit(result: FitResult) -> list[str]:
     kind = (estimator and estimator.criterion) or result.estimator
     rank = f", q = {result.q}" * (estimator is None or "q" in estimator.takes or "gap" in estimator.takes)
     lines = [
-        f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {_name(result)} fit.",
+        f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {estimator_name(result.estimator)} fit.",
         f"Objective {number(result.objective)} ({kind}){rank}, method {result.method}.",
         verdict(result),
     ]

@@ -1,7 +1,7 @@
 """What the pipeline asks of wherever it runs, and the in-process answer."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -38,7 +38,7 @@ class Runtime(Protocol):
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
         """Begin getting ready, without waiting for it. So many workers may be started, and call `warm_up`."""
 
-    def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
+    def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
         """`function(shared, item)` for each item, in order, with only a few results held at a time.
 
         On a cluster a call may be repeated, so it must be safe to repeat.
@@ -62,8 +62,8 @@ class InProcess:
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
         """Threads need no warning."""
 
-    def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
-        if len(items) == 1 or self.threads.count == 1:
+    def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
+        if (isinstance(items, Sized) and len(items) == 1) or self.threads.count == 1:
             yield from (function(shared, item) for item in items)
             return
         running: deque[Future[R]] = deque()

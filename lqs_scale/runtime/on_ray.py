@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
 from itertools import count, islice
@@ -135,13 +135,17 @@ class OnRay:
                 return NotSolved("not finished when the fit was stopped") if give_up() else outcome(locally)
         return pickle.loads(future.result())
 
-    def map(self, function: Callable[[S, T], R], shared: S, items: Sequence[T]) -> Iterator[R]:
-        pieces, unsent = deque[tuple[int, Any]](), iter(items)
+    def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
+        pieces, unsent = deque[tuple[tuple[int, Any], T]](), iter(items)
         try:
-            for item in items:
+            while True:
                 room = max(_FEWEST_PIECES, _PIECES_PER_CPU * self._cpus) - len(pieces)
-                pieces.extend(self._submit("task", function, shared, other) for other in islice(unsent, max(room, 0)))
-                result = self._result(pieces[0], partial(function, shared, item))
+                pieces.extend(
+                    (self._submit("task", function, shared, one), one) for one in islice(unsent, max(room, 0))
+                )
+                if not pieces:
+                    return
+                result = self._result(pieces[0][0], partial(function, shared, pieces[0][1]))
                 if isinstance(result, LqsError | MemoryError):
                     raise result
                 if isinstance(result, Exception):
@@ -149,7 +153,7 @@ class OnRay:
                 pieces.popleft()
                 yield result
         finally:
-            for number, _ in pieces:
+            for (number, _), _ in pieces:
                 self._cancel(number)
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:

@@ -1,0 +1,1 @@
+"""Many fits at once: one model for each group of rows."""

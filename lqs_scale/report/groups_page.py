@@ -1,0 +1,58 @@
+"""The page for a groups file."""
+
+from base64 import b64encode
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lqs_scale.groups.table import GroupTable
+from lqs_scale.report import groups
+from lqs_scale.report.html import rendered
+from lqs_scale.report.plots import GUIDE, INLIER, OUTLIER, finished
+
+_LISTED, _MOST_PANELS, _MOST_POINTS = 15, 12, 2000
+_FENCE = 4
+"""A panel reaches this many times the range of the middle 80% beyond that range."""
+
+
+def render(table: GroupTable) -> str:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return rendered(
+            "groups.html",
+            outcomes=groups.outcomes(table),
+            messages=[*table.header.notes, *groups.messages(table)],
+            spread=groups.spread_rows(table),
+            figures=[(plot, b64encode(plot.png).decode()) for plot in finished(_ranked(groups.across(table)))],
+            differing=groups.differing_rows(table, _LISTED),
+            outliers=groups.outlier_rows(table, _LISTED),
+        )
+
+
+def _ranked(terms: list[groups.Across]) -> Iterator[tuple[str, str, Any]]:
+    if not (shown := terms[:_MOST_PANELS]):
+        return
+    across = min(len(shown), 3)
+    figure = Figure((11.2, 3.2 * -(-len(shown) // across)), layout="constrained")
+    for k, one in enumerate(shown):
+        axes = figure.add_subplot(-(-len(shown) // across), across, k + 1, xlabel="groups, ranked", title=one.term[:40])
+        ranks = np.unique(np.linspace(0, len(one.present) - 1, _MOST_POINTS).astype(int))
+        chosen = np.argsort(one.values)[ranks]
+        values, half = np.clip(one.values[chosen], -1e100, 1e100), 2 * np.nan_to_num(one.errors[chosen])
+        low, high = np.quantile(values, [0.1, 0.9])
+        reach = _FENCE * (high - low + np.median(half)) or np.inf
+        low, high = low - reach, high + reach
+        bottom, top = np.clip([values - half, values + half], low, high)
+        axes.vlines(ranks + 1, bottom, top, color=INLIER, alpha=0.25, linewidth=1)
+        beyond = (values < low) | (values > high)
+        axes.plot(ranks[~beyond] + 1, values[~beyond], ".", color=INLIER, markersize=4)
+        axes.plot(ranks[beyond] + 1, np.clip(values[beyond], low, high), "^", color=OUTLIER)
+        axes.axhline(np.median(values), color=GUIDE, linestyle=":")
+        axes.locator_params("x", integer=True, nbins=5)
+    caption = (
+        "Each bar is two standard errors either way. The dotted line is the median, and a triangle is off the scale."
+    )
+    caption += f" Of more than {_MOST_POINTS} groups, evenly spaced ranks are drawn." * (len(one.values) > _MOST_POINTS)
+    caption += f" Only the first {_MOST_PANELS} terms are drawn." * (len(terms) > _MOST_PANELS)
+    yield "Each term's estimate in every group", caption, axes
