@@ -60,18 +60,23 @@ def errands() -> list[Callable[[], object]]:
     from lqs_scale.engine.whitening import Basis
     from lqs_scale.estimators.lqs.exact.rows import RowTree
     from lqs_scale.estimators.lqs.exact.tree import Order
-    from lqs_scale.inference.bisquare import descend, influences
+    from lqs_scale.inference.bisquare import descend
+    from lqs_scale.inference.sandwich import Leverage, Point, SandwichJob
     from lqs_scale.inference.sums import MomentsJob
+    from lqs_scale.inference.two_planes import two_planes
 
     x, beta, unit = np.arange(9.0), np.zeros(2), np.eye(2)
     toy = Problem.of([np.ones(9), x], np.sin(x), 6)
     tree, block = RowTree.of(toy, beta), Block(toy.xt, toy.y, toy.w, np.arange(9))
+    basis = Basis(beta, 0.0, unit, beta, 1.0)
     return [
         lambda: constrained_step(toy, beta, unit, beta),
         lambda: (elemental_fits(toy, 1, 0), shake(toy.xt, beta.copy(), 1.0, 0, 0, np.empty(2))),
         lambda: tree.explore(Order(tree.roots(), 1.0, beta, 0.0)),
-        lambda: (descend(toy, unit.copy(), 1, 1.0, 0.0, 1.0), influences(x, x, 1.0, np.empty((9, 9)))),
-        lambda: MomentsJob(Basis(beta, 0.0, unit, beta, 1.0), beta, 1.0, np.zeros(0, int)).visit(block, Tally()),
+        lambda: descend(toy, unit.copy(), 1, 1.0, 0.0, 1.0),
+        lambda: two_planes(toy, beta, 1.0),
+        lambda: SandwichJob(basis, Point(beta, 1.0, beta, 0.95), False, Leverage(unit, 1.0)).visit(block, Tally()),
+        lambda: MomentsJob(basis, beta, 1.0, np.zeros(0, int)).visit(block, Tally()),
     ]
 
 

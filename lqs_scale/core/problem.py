@@ -17,7 +17,8 @@ _NEVER = np.zeros(1, np.uint8)
 
 def dense(values: Any) -> Array:
     """The one array type that the kernels are compiled for."""
-    return np.require(values, np.float64, ["C", "W", "A"])
+    array = np.asarray(values, np.float64)
+    return array if array.flags.carray else array.copy()
 
 
 class Side(NamedTuple):

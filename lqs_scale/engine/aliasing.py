@@ -24,7 +24,9 @@ def independent(
     """
     while True:
         kept, basis, dependences = _without_dependent(block, design)
-        tallies = run([WitnessJob(one) for one in dependences]) if run and dependences else []
+        if not dependences:
+            return block, design, basis, []
+        tallies = run([WitnessJob(one) for one in dependences]) if run else []
         grown, known = Tally(rows=block.parts()), block.position
         for found in (tally.block() for tally in tallies if tally.rows):
             new = found.take(np.flatnonzero(~np.isin(found.position, known))[:WITNESSES])

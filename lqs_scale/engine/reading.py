@@ -64,7 +64,7 @@ def read_rows(
         control.tell(aliasing.explanation(design, dependences))
     q = estimator.checked_q(size, design.p if size > design.p else design.whole.p, options, design.weight_unit or 1)
     q, side = n if q == size else min(q, n), side_constraints(options, design)
-    if nearest_feasible(basis.side(side), np.zeros(design.p)) is None:
+    if side.active and nearest_feasible(basis.side(side), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
     stop = np.frombuffer(control.flag, np.uint8)
     sample = Problem.of(block.xt, block.y, q if held else q / n * block.w.sum(), block.w, side, stop)

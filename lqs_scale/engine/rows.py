@@ -90,9 +90,11 @@ class Rows:
 
     def level_shifts(self, basis: Basis) -> list[Array]:
         """Directions that raise by 1 the fit of one level, or of one value of a 0/1 feature, and nothing else."""
-        design, indicators, units = self.design, self.indicators(), np.eye(self.design.p)
+        if not len(indicators := self.indicators()):
+            return []
+        design, units = self.design, np.eye(self.design.p)
         shifts = list(units[indicators])
-        for term, _ in design.parts if design.intercept and shifts else ():
+        for term, _ in design.parts if design.intercept else ():
             if (places := list(design.places(term).values())) and np.isin(places, indicators).all():
                 shifts.append(units[0] - units[places].sum(axis=0))
-        return list(np.linalg.solve(basis.matrix, np.array(shifts).T).T) if shifts else []
+        return list(np.linalg.solve(basis.matrix, np.array(shifts).T).T)

@@ -73,6 +73,8 @@ class WitnessJob:
 
 def merge_duplicates(block: Block) -> Block:
     """Identical rows become one, at the place of the first. So a weight and a repeat fit alike."""
+    if ((ordered := np.sort(block.y))[1:] != ordered[:-1]).all():
+        return block
     key = np.zeros(len(block.y), np.uint64)
     for values in (*block.xt, block.y):
         key = (key ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)

@@ -1,6 +1,8 @@
 """Robust starts: many cheap guesses on a subsample, of which the best few are concentrated on more rows."""
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -113,10 +115,9 @@ def _trimmed(problem: Problem, share: float, sampled: bool) -> Problem:
 
 def best_distinct(betas: Array, sums: Array, count: int, same: float = 1e-9) -> Array:
     """Values within the share `same` of each other belong to one fit."""
-    order = np.argsort(sums, kind="stable")
-    order = order[np.isfinite(sums[order])]
-    distinct = np.diff(sums[order], prepend=-1) > same * sums[order]
-    return dense(betas[order[distinct][:count]])
+    ranked = sorted((value, k) for k, value in enumerate(sums.tolist()) if math.isfinite(value))
+    distinct = [k for (before, _), (value, k) in pairwise([(-1, 0), *ranked]) if value - before > same * value]
+    return dense(betas.take(distinct[:count], axis=0))
 
 
 def _central_fits(problem: Problem, basis: Basis) -> Array:

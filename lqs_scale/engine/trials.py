@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
+from lqs_scale.engine.rounding import rounding_level
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import NO_BOUND, Bound, Solution
-from lqs_scale.engine.whitening import Basis, rounding_level
+from lqs_scale.engine.whitening import Basis
 from lqs_scale.model.result import Candidate
 
 _TIE = 1e-10

@@ -1,15 +1,16 @@
 """Working coordinates: centred, scaled and whitened, so that no kernel or solver sees the user's units."""
 
+import sys
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from lqs_scale.core.problem import Array, Problem, Side, dense
 
 _ENOUGH = 20_000
 """Rows that estimate a centre, a spread or a covariance well enough for conditioning."""
-_LARGE_OFFSET = 1000
-"""In spreads. A smaller offset is simply counted among the sizes that a solver has to handle."""
 _HUGE = 1e100
 """Squares of this size, and their sums, still fit in float64."""
 _HUGE_RESPONSE = 1e120
@@ -42,7 +43,7 @@ class Basis:
         beta[0] -= self.centre @ beta
         return beta
 
-    @property
+    @cached_property
     def matrix(self) -> Array:
         """The derivative of `to_user`."""
         return self._uncentre(self.scale * self.whiten.T)
@@ -58,7 +59,7 @@ class Basis:
         return dense(np.linalg.solve(self.whiten.T, (centred - self.base) / self.scale))
 
     def side(self, side: Side) -> Side:
-        return side.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
+        return side.substitute(self.to_user(np.zeros(len(self.base))), self.matrix) if side.active else side
 
     def problem(self, user: Problem) -> Problem:
         return Problem.of(*self.rows(user.xt, user.y), user.q, user.w, self.side(user.side), user.stop)
@@ -96,7 +97,7 @@ class Basis:
 
 def _tamed(values: Array, cap: float = _HUGE) -> Array:
     """Cap sentinels such as 1e308, whose squares would overflow."""
-    if values.size and not (values.min() >= -cap and values.max() <= cap):
+    if not np.vdot(values, values) <= cap * cap:
         return np.clip(np.nan_to_num(values, nan=cap), -cap, cap)
     return values
 
@@ -113,9 +114,10 @@ class Dependence:
 
 def first_basis(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependence:
     """A basis from medians and a covariance that far rows cannot dominate, if the terms are independent."""
-    some = _thinned(np.arange(len(y)), len(xt))
+    if len(some := _thinned(np.arange(len(y)), len(xt))) == len(y):
+        return _whiten(xt, y, w, intercept)
     found = _whiten(xt.take(some, axis=1), y[some], w[some], intercept)
-    return _whiten(xt, y, w, intercept) if isinstance(found, Dependence) and len(some) < len(y) else found
+    return _whiten(xt, y, w, intercept) if isinstance(found, Dependence) else found
 
 
 def _thinned(rows: Array, p: int) -> Array:
@@ -124,7 +126,7 @@ def _thinned(rows: Array, p: int) -> Array:
 
 def _whiten(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependence:
     p = len(xt)
-    table = np.vstack([xt, y])
+    table = np.concatenate([xt, y[None]])
     centre = medians(table) * intercept
     centre[0] = 0
     table -= centre[:, None]
@@ -133,12 +135,10 @@ def _whiten(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependenc
     # Shrinking whole rows bounds their influence and leaves the rank as it is.
     scaled *= np.sqrt(w / w.sum()) / np.maximum(1, np.abs(scaled).max(axis=0) / 4)
     triangle = np.zeros((p, p))
-    triangle[: min(p, len(y))] = np.linalg.qr(scaled.T, mode="r")
-    lengths = np.linalg.norm(triangle, axis=0)
-    noise = np.abs(centre[:p]) / spread[:p] * np.finfo(float).eps
-    for j in range(p):
-        if abs(triangle[j, j]) > (1e-11 + 8 * p * noise[: j + 1].max()) * lengths[j]:
-            continue
+    triangle[: min(p, len(y))] = np.triu(dgeqrf(scaled.T, 64 * p, overwrite_a=True)[0][:p])
+    lengths, diagonal = np.sqrt((triangle * triangle).sum(axis=0)), triangle.diagonal()
+    noise = np.abs(centre[:p]) / spread[:p] * sys.float_info.epsilon
+    for j in np.flatnonzero(np.abs(diagonal) <= (1e-11 + 8 * p * np.maximum.accumulate(noise)) * lengths).tolist():
         direction = np.zeros(p)
         direction[: j + 1] = np.append(-np.linalg.solve(triangle[:j, :j], triangle[:j, j]), 1)
         tolerance = float(np.abs(direction) @ (1e-11 + 8 * noise))
@@ -147,8 +147,8 @@ def _whiten(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependenc
             parts = np.append(direction[0] - direction @ (centre[:p] / spread[:p]), direction[1:])
             involved = [k for k in range(j) if abs(parts[k]) * lengths[k] > 1e-6 * lengths[j]]
             return Dependence([*involved, j], direction / spread[:p], centre[:p], 1e3 * tolerance)
-    triangle *= np.sign(np.diag(triangle))[:, None]
-    return Basis(centre[:p], float(centre[p]), np.linalg.inv(triangle).T / spread[:p], np.zeros(p), spread[p])
+    inverse = dtrtri(triangle * np.sign(diagonal)[:, None])[0]
+    return Basis(centre[:p], float(centre[p]), inverse.T / spread[:p], np.zeros(p), spread[p])
 
 
 def medians(table: Array) -> Array:
@@ -162,27 +162,5 @@ def spreads(centred: Array) -> Array:
     sizes = np.abs(centred)
     spread = medians(sizes)
     for j in np.flatnonzero(spread == 0):
-        spread[j] = np.median(sizes[j][sizes[j] > 0]) if sizes[j].any() else 1.0
+        spread[j] = medians(sizes[j][None, sizes[j] > 0])[0] if sizes[j].any() else 1.0
     return spread
-
-
-def is_exact(user: Problem, beta: Array, size: float) -> bool:
-    """Whether residuals of this size are 0 but for rounding, with room for a solver's answer that was not polished."""
-    return size <= rounding_level(user, beta, margin=4)
-
-
-def rounding_level(user: Problem, beta: Array, margin: float = 1) -> float:
-    """The size below which a residual is lost in rounding.
-
-    Solving for β loses several bits of the terms' size, and `margin` multiplies that part. A large offset is
-    taken out before any solving, so it costs only the last bit or two of the final sum.
-    """
-    size = np.abs(user.residuals(beta))
-    covered = _thinned(np.flatnonzero(size <= user.objective(beta)), user.p)
-    table, sizes = np.vstack([user.xt.take(covered, axis=1), user.y[covered]]), np.append(np.abs(beta), 1)
-    middle = medians(table[:, :: 1 + len(covered) // 200])[:, None]
-    whole, centred = np.sort([sizes @ np.abs(table), sizes @ np.abs(table - middle)])[:, 9 * len(covered) // 10]
-    some = user.y[:: 1 + user.n // _ENOUGH]
-    spread = max(centred, spreads(some[None] - medians(some[None]))[0] * bool(np.ptp(some)))
-    solved = min(max(whole, spreads(some[None])[0]), _LARGE_OFFSET * spread)
-    return float(np.finfo(float).eps * np.sqrt(user.p) * max(16 * margin * solved, 2 * min(margin, 2) * whole))

@@ -15,6 +15,8 @@ from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
 
 S_TUNING = 1.54764
 """Makes the mean of ρ one half at the normal, which gives the S estimate its breakdown point of 50%."""
+U, PSI, SLOPE, WEIGHT, LOSS, RHO, PULL, PULL_V, BEND = range(9)
+"""The MM residual u, in scales, with its ψ, ψ′, weight and ρ; and of the S residual v: ρ, ρ′, ρ′v and (ρ′v)′v."""
 _NEWTON_FROM = 0.03
 """In scales. Once reweighting moves less than this it has chosen its minimum, and Newton's method may finish."""
 _NEGLIGIBLE = 1e-30
@@ -132,21 +134,22 @@ def descend(
 
 
 @vectorised
-def influences(u: Array, v: Array, c: float, out: Array) -> None:
-    """Of the MM residuals u, in scales: ψ, ψ′, ψ′u, the weight and ρ. Of the S residuals v: ρ, ρ′, ρ′v and (ρ′v)′v."""
-    for i in range(len(u)):
-        x = u[i] if abs(u[i]) < c else c
-        t = (x / c) ** 2
-        slope = (1 - t) * (1 - 5 * t)
-        out[0, i], out[1, i], out[2, i], out[3, i], out[4, i] = (
-            x * (1 - t) ** 2,
-            slope,
-            slope * x,
-            (1 - t) ** 2,
-            1 - (1 - t) ** 3,
-        )
-    for i in range(len(v)):
-        x = v[i] if abs(v[i]) < S_TUNING else S_TUNING
+def influences(xt: Array, y: Array, mm_fit: Array, scale: float, c: float, s_fit: Array, s_scale: float) -> Array:
+    """A table with one column for each row of the data. Its own rows are named at the top of this file."""
+    out = np.empty((9, len(y)))
+    residuals_into(xt, y, mm_fit, out[U])
+    residuals_into(xt, y, s_fit, out[PULL])
+    for i in range(len(y)):
+        out[U, i] = u = out[U, i] / scale
+        x = u if abs(u) < c else c
+        t = (x / c) ** 2 if abs(u) < c else 1.0
+        out[PSI, i], out[SLOPE, i] = x * (1 - t) ** 2, (1 - t) * (1 - 5 * t)
+        out[WEIGHT, i], out[LOSS, i] = (1 - t) ** 2, 1 - (1 - t) ** 3
+    for i in range(len(y)):
+        v = out[PULL, i] / s_scale
+        x = v if abs(v) < S_TUNING else S_TUNING
         t = (x / S_TUNING) ** 2
         pull = 6 * x * (1 - t) ** 2 / S_TUNING**2
-        out[5, i], out[6, i], out[7, i], out[8, i] = 1 - (1 - t) ** 3, pull, pull * x, 12 * t * (1 - t) * (1 - 3 * t)
+        out[RHO, i], out[PULL, i] = 1 - (1 - t) ** 3, pull
+        out[PULL_V, i], out[BEND, i] = pull * x, 12 * t * (1 - t) * (1 - 3 * t)
+    return out

@@ -29,12 +29,15 @@ def reported(rows: Rows, estimate: Estimate) -> MM:
     beta, known = basis.to_user(point.mm_fit), determined(basis.matrix, bread.loose)
     covariance = basis.matrix @ covariance @ basis.matrix.T
     covariance = (covariance + covariance.T) / 2
-    errors = np.sqrt(np.abs(np.diag(covariance)))
+    errors = np.sqrt(np.abs(covariance.diagonal()))
     known &= np.isfinite(covariance).all(axis=0) & (errors > 0)
     t, half = beta / np.where(known, errors, 1), stdtrit(freedom, 0.975) * errors
+    shown = known.tolist()
 
     def listed(values: list[Any]) -> list[Any]:
-        return design.spread([value if ok else None for value, ok in zip(values, known, strict=True)], None)
+        return design.spread(
+            values if all(shown) else [v if ok else None for v, ok in zip(values, shown, strict=True)], None
+        )
 
     weight, total, squares, residual, _ = tally.sums["fit"]
     total, residual = squares - total**2 / weight * design.intercept, residual * job.point.scale**2
@@ -77,8 +80,7 @@ def _wald_tests(rows: Rows, beta: Array, covariance: Array, known: Array, freedo
     """For each categorical term, that all its coefficients are 0."""
     tests = {}
     for term, _ in rows.design.parts:
-        places = [j for j in rows.design.places(term).values() if known[j]]
-        if term.is_categorical and places:
+        if term.is_categorical and (places := [j for j in rows.design.places(term).values() if known[j]]):
             errors = np.sqrt(np.diag(covariance)[places])
             values, vectors = np.linalg.eigh(covariance[np.ix_(places, places)] / np.outer(errors, errors))
             # Fewer clusters than levels leave some contrasts with no estimate of their variance.

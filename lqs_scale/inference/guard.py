@@ -1,5 +1,7 @@
 """The guard against many outliers. They inflate the S scale, and the MM step reaches far enough to take them in."""
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,8 @@ from lqs_scale.core.problem import Array, Problem, order_statistic
 from lqs_scale.engine import starts
 from lqs_scale.inference.bisquare import descend, tuning
 from lqs_scale.inference.s_search import FINE, STEPS
-from lqs_scale.inference.two_planes import TwoPlanes, least_squares, two_planes
+from lqs_scale.inference.two_planes import TwoPlanes, reweigh, two_planes
+from lqs_scale.kernels.dense import scratch_for
 
 REACH, _TRUNCATED = 3.0, 0.9866
 """A core takes in the rows within this many of its standard deviations; a normal so cut keeps this share of its own."""
@@ -84,7 +87,7 @@ def core_growth(sums: Array) -> float:
 
 def _crossing(problem: Problem, start: Array, s_scale: float) -> TwoPlanes | None:
     """A second population whose plane comes near the fit, so that no gap in the residuals sets it apart."""
-    if np.mean(np.abs(problem.residuals(start)) > REACH * s_scale) <= _HEAVY + 2 * problem.p / problem.n:
+    if np.count_nonzero(np.abs(problem.residuals(start)) > REACH * s_scale) <= _HEAVY * problem.n + 2 * problem.p:
         return None
     if (two := two_planes(problem, start, s_scale)) is None or two.belongs @ problem.w >= (1 - _MANY) * problem.total:
         return None
@@ -103,20 +106,22 @@ def _least_pulled(problem: Problem, two: TwoPlanes, efficiency: float) -> float:
 
 def _core(problem: Problem, gamma: Array) -> tuple[Array, float, Array]:
     """Grow a set from a fit's best half, by least squares, until the next rows lie far out."""
-    r = problem.residuals(gamma)
-    inside, scale = np.abs(r) <= order_statistic(np.abs(r), problem.w, problem.total - problem.q), 0.0
+    (xt, y, w), gamma, s, sizes = problem[:3], gamma.copy(), scratch_for(problem.xt), np.abs(problem.residuals(gamma))
+    inside, scale = sizes <= order_statistic(sizes, w, problem.total - problem.q), 0.0
     for _ in range(_STEPS):
-        gamma, w = least_squares(problem, problem.w * inside, gamma), problem.w[inside]
-        r = problem.residuals(gamma)
-        scale = float(np.sqrt(w @ r[inside] ** 2 / max(w.sum() - problem.p, 1))) / _TRUNCATED
-        # A small core was picked for fitting well, so its spread understates that of the next rows.
-        freedom = max(w.sum() - problem.p, 1)
-        reach = stdtrit(freedom, ndtr(REACH)) * (1 + _OVERFIT * problem.p / freedom)
-        grown = inside | (np.abs(r) <= reach * scale)
-        if (grown != inside).sum() <= problem.n // 5000:
+        freedom = max(float(w @ inside) - len(xt), 1)
+        scale = math.sqrt(reweigh(xt, y, w * inside, gamma, s) / freedom) / _TRUNCATED
+        grown = inside | (np.abs(s.r) <= _reach(freedom, len(xt)) * scale)
+        if np.count_nonzero(grown) - np.count_nonzero(inside) <= len(y) // 5000:
             break
         inside = grown
     return gamma, scale, inside
+
+
+@lru_cache(1024)
+def _reach(freedom: float, p: int) -> float:
+    """A small core was picked for fitting well, so its spread understates that of the next rows."""
+    return float(stdtrit(freedom, ndtr(REACH)) * (1 + _OVERFIT * p / freedom))
 
 
 def noise(problem: Problem, gamma: Array, scale: float) -> float:
@@ -125,7 +130,7 @@ def noise(problem: Problem, gamma: Array, scale: float) -> float:
     for _ in range(_STEPS):
         inside = squares <= (REACH * spread) ** 2
         before, kept = spread, float(problem.w @ inside)
-        spread = float(np.sqrt(problem.w[inside] @ squares[inside] / max(kept - problem.p, 1))) / _TRUNCATED
+        spread = math.sqrt(problem.w[inside] @ squares[inside] / max(kept - problem.p, 1)) / _TRUNCATED
         if spread > before * (1 - 1e-3):
             break
     return min(spread, scale) if spread > 0 and kept < (1 - _SOME) * problem.total else scale

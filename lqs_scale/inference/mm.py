@@ -6,8 +6,9 @@ import numpy as np
 
 from lqs_scale.core.blocks import Tally
 from lqs_scale.core.problem import Array, Problem
+from lqs_scale.engine.rounding import is_exact
 from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.whitening import Basis, is_exact
+from lqs_scale.engine.whitening import Basis
 from lqs_scale.inference import guard
 from lqs_scale.inference.bisquare import S_TUNING, descend, tuning
 from lqs_scale.inference.s_search import FINE, STEPS, s_estimate

@@ -21,9 +21,9 @@ def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
     beta = job.beta + matrix @ (root @ projection)
     freedom = inliers - root.shape[1]
     variance = max(gram[-1, -1] - projection @ projection, 0) / max(freedom, 1e-9)
-    spread = np.sqrt(variance) * np.linalg.norm(matrix @ root, axis=1)
+    spread = np.sqrt(variance * ((matrix @ root) ** 2).sum(axis=1))
     known = determined(matrix, loose) & (freedom >= 1)
-    errors = [float(error) if ok else None for error, ok in zip(spread, known, strict=True)]
+    errors = [error if ok else None for error, ok in zip(spread.tolist(), known.tolist(), strict=True)]
     t = float(stdtrit(max(freedom, 1), 0.975))
     intervals = [None if e is None else (b - t * e, b + t * e) for b, e in zip(beta.tolist(), errors, strict=True)]
     return Refit(
@@ -35,6 +35,8 @@ def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
 
 def warn_of_rejected_levels(job: MomentsJob, tally: Tally, design: Design, warn: Callable[[str], None]) -> None:
     """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
+    if not len(job.indicators):
+        return
     counts = tally.sums["counts"]
     of_term = dict(zip(job.indicators.tolist(), counts.T, strict=False))
     for term, _ in design.parts:

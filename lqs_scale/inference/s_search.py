@@ -15,6 +15,10 @@ from lqs_scale.kernels.draws import Stream, substream
 _SUBSAMPLES = 400
 """Random p-row fits. With half the rows bad, one of them is clean for up to `_LUCKY` coefficients."""
 _LUCKY = 6
+_PLENTY, _FEW_TERMS = 40, 4
+"""With so many rows for each of so few coefficients, clean subsets abound and minima are few. Less search will do."""
+_CLEAN, _STEPPED = 16, 7
+"""There, so many random fits are clean if half the rows are bad; and the best so many a coefficient are improved."""
 _KEPT, _FINALISTS = 10, 3
 """Starts that are refined until they rest, and of those, the most that go on to all rows."""
 _SHAKES, _ROUNDS, _FEW_ROWS = 20, 4, 100
@@ -41,9 +45,12 @@ def s_estimate(rows: Rows, basis: Basis, problem: Problem, given: Array | None) 
         half = problem._replace(q=problem.total - problem.q)
         robust = starts.robust_starts(half, basis, seed, 0, rows.threads)
     count = 1 if rows.control.should_stop() else starts.affordable(_SUBSAMPLES, p) + 1
-    guesses = elemental_fits(small, count, seed)
+    plenty = count > 1 and problem.n >= _PLENTY * p and p <= _FEW_TERMS
+    guesses = elemental_fits(small, min(count, _CLEAN << p) if plenty else count, seed)
+    if plenty:
+        guesses = guesses[np.argsort(descend(small, guesses, 0, 0.2, 0.0, 1.0)[0], kind="stable")[: _STEPPED * p]]
     guesses = starts.best_distinct(
-        guesses, descend(small, guesses, 2, 10 * ROUGH, 0.0, 1.0)[0], starts.affordable(_KEPT, p)
+        guesses, descend(small, guesses, 2, 10 * ROUGH, 0.0, 1.0)[0], 2 * p if plenty else starts.affordable(_KEPT, p)
     )
     guesses = np.vstack([*robust, guesses])
 
@@ -53,7 +60,7 @@ def s_estimate(rows: Rows, basis: Basis, problem: Problem, given: Array | None) 
     )
     guesses = np.vstack([guesses, trimmed]) if given is None else guesses
     scales = descend(medium, guesses, STEPS, ROUGH, 0.0, 1.0)[0]
-    for round_ in range(_ROUNDS if problem.n < _FEW_ROWS * p and medium is problem else 0):
+    for round_ in range(_ROUNDS if problem.n < _FEW_ROWS * p and not plenty and medium is problem else 0):
         if (best := scales.min()) == 0 or rows.control.should_stop():
             break
         shaken = np.tile(guesses[scales.argmin()], (starts.affordable(_SHAKES, p) + 1, 1))

@@ -1,18 +1,23 @@
 """The sums over all rows behind the MM estimate's Newton step and its errors. docs/inference.md has the formulas."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from lqs_scale.core.blocks import Block, Tally
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, dense
 from lqs_scale.engine.whitening import Basis
-from lqs_scale.inference.bisquare import influences, tuning
+from lqs_scale.inference.bisquare import BEND, LOSS, PSI, PULL, PULL_V, RHO, SLOPE, WEIGHT, U, influences, tuning
 from lqs_scale.inference.guard import core_sums
+from lqs_scale.kernels.jit import kernel
 
 _ROWS_AT_ONCE = 4000
 """The temporary arrays of so many rows stay in the cache, which halves the time of the sums."""
+_WELL_CONDITIONED = 1e8
+"""Up to this trace of its inverse, a correlation matrix determines every direction."""
 _MOST_LEVERAGE = 0.99
 """Above this a row is fitted by a coefficient of its own, and its residual says nothing of its noise."""
 _RARE, _UNUSUAL = 0.05, 10
@@ -47,22 +52,6 @@ class Leverage(NamedTuple):
     """The root mean square of ψ."""
 
 
-class Terms(NamedTuple):
-    """Per row, in the basis: the features, the MM residual in scales, and the rows of `influences`."""
-
-    xt: Array
-    u: Array
-    psi: Array
-    slope: Array
-    slope_u: Array
-    weight: Array
-    loss: Array
-    rho: Array
-    pull: Array
-    pull_v: Array
-    bend: Array
-
-
 @dataclass(frozen=True)
 class SandwichJob:
     basis: Basis
@@ -71,23 +60,17 @@ class SandwichJob:
     """Whether a weight scales one row's influence, rather than repeats the row."""
     leverage: Leverage | None = None
 
-    def terms(self, block: Block) -> Terms:
-        (xt, y), point, out = self.basis.rows(block.xt, block.y), self.point, np.empty((9, len(block.y)))
-        u = (y - point.mm_fit @ xt) / point.scale
-        influences(u, (y - point.s_fit @ xt) / point.s_scale, self.point.c, out)
-        return Terms(xt, u, *out)
+    def terms(self, block: Block) -> tuple[Array, Array]:
+        """The features in the basis, and the table of `influences`."""
+        (xt, y), point = self.basis.rows(block.xt, block.y), self.point
+        return xt, influences(xt, y, point.mm_fit, point.scale, point.c, point.s_fit, point.s_scale)
 
-    def corrected(self, block: Block, terms: Terms) -> Array:
+    def corrected(self, block: Block, xt: Array, terms: Array) -> Array:
         """ψ, enlarged by as much as the fit has shrunk each residual (the correction known as HC2)."""
         if self.leverage is None:
-            return terms.psi
-        h = terms.weight * ((self.leverage.root @ terms.xt) ** 2).sum(axis=0) * (block.w if self.relative else 1)
-        own, typical = terms.psi / np.sqrt(1 - np.minimum(h, _MOST_LEVERAGE)), self.leverage.typical
-        # The few rows of a rare level cannot tell their own variance, so they borrow from the rest.
-        pooled = np.where(
-            h > max(_RARE, _UNUSUAL * h.mean()), np.copysign(np.hypot(own, typical) / np.sqrt(2), own), own
-        )
-        return np.where(h < _MOST_LEVERAGE, pooled, typical)
+            return terms[PSI]
+        h = terms[WEIGHT] * ((self.leverage.root @ xt) ** 2).sum(axis=0)
+        return _enlarged(terms[PSI], h * block.w if self.relative else h, self.leverage.typical)
 
     def visit(self, block: Block, tally: Tally) -> None:
         # The correction compares each row's leverage with the mean of all rows.
@@ -95,43 +78,74 @@ class SandwichJob:
             self._add(piece, tally)
 
     def _add(self, block: Block, tally: Tally) -> None:
-        t, w = self.terms(block), block.w
-        twice, psi, excess = w * w if self.relative else w, self.corrected(block, t), t.rho - 0.5
-        weight, y = w * t.weight, np.where(t.weight > 0, block.y - self.basis.y_centre, 0) / self.basis.scale
-        scaled = t.xt * (psi * np.sqrt(twice))
+        (xt, terms), w, y = self.terms(block), dense(block.w), (block.y - self.basis.y_centre) / self.basis.scale
+        factors, totals = _weighed(terms, self.corrected(block, xt, terms), w, w * w if self.relative else w, y)
         sums = {
-            "curvature": (t.xt * (w * t.slope)) @ t.xt.T,
-            "meat": scaled @ scaled.T,
-            "vectors": np.array([w * t.psi, w * t.slope_u, w * t.pull, twice * psi * excess]) @ t.xt.T,
-            "scale": np.array([w @ t.rho, w @ t.pull_v, w @ t.bend, twice @ excess**2]),
-            "fit": np.array(
-                [
-                    weight.sum(),
-                    weight @ y,
-                    weight @ y**2,
-                    (w * t.psi) @ np.clip(t.u, -self.point.c, self.point.c),
-                    w @ t.loss,
-                ]
-            ),
+            "curvature": (xt * factors[4]) @ xt.T,
+            "meat": (scaled := xt * factors[5]) @ scaled.T,
+            "vectors": factors[:4] @ xt.T,
+            "scale": totals[:4],
+            "fit": totals[4:],
         }
-        tally.absorb(Tally(sums | ({"core": core_sums(t.u, w)} if self.point.guard_scale else {})))
+        tally.absorb(Tally(sums | ({"core": core_sums(terms[U], w)} if self.point.guard_scale else {})))
 
     def leverage_of(self, block: Block) -> Leverage:
-        t = self.terms(block)
-        root = inverse_root((t.xt * (block.w * t.weight)) @ t.xt.T)[0]
-        return Leverage(root.T, float(np.sqrt(block.w @ t.psi**2 / (block.w @ (t.weight > 0)))))
+        (xt, terms), w = self.terms(block), block.w
+        root = inverse_root((xt * (w * terms[WEIGHT])) @ xt.T)[0]
+        return Leverage(root.T, math.sqrt(w @ terms[PSI] ** 2 / (w @ (terms[WEIGHT] > 0))))
+
+
+@kernel
+def _enlarged(psi: Array, h: Array, typical: float) -> Array:
+    out, total = np.empty(len(h)), 0.0
+    for i in range(len(h)):
+        total += h[i]
+    for i in range(len(h)):
+        out[i] = psi[i] / math.sqrt(1 - h[i]) if h[i] < _MOST_LEVERAGE else typical
+        # The few rows of a rare level cannot tell their own variance, so they borrow from the rest.
+        if max(_RARE, _UNUSUAL * total / len(h)) < h[i] < _MOST_LEVERAGE:
+            out[i] = math.copysign(math.sqrt((out[i] ** 2 + typical**2) / 2), out[i])
+    return out
+
+
+@kernel
+def _weighed(terms: Array, psi: Array, w: Array, twice: Array, y: Array) -> tuple[Array, Array]:
+    """Each row's factor in the four sums of x and the two of xxᵀ; and the sums that hold no x."""
+    factors, totals = np.empty((6, len(w))), np.zeros(9)
+    for i in range(len(w)):
+        weight, excess, own = w[i] * terms[WEIGHT, i], terms[RHO, i] - 0.5, w[i] * terms[PSI, i]
+        u, response = (terms[U, i], y[i]) if weight > 0 else (0.0, 0.0)
+        factors[0, i], factors[1, i], factors[2, i] = own, w[i] * terms[SLOPE, i] * u, w[i] * terms[PULL, i]
+        factors[3, i], factors[4, i] = twice[i] * psi[i] * excess, w[i] * terms[SLOPE, i]
+        factors[5, i] = psi[i] * math.sqrt(twice[i])
+        totals[0] += w[i] * terms[RHO, i]
+        totals[1] += w[i] * terms[PULL_V, i]
+        totals[2] += w[i] * terms[BEND, i]
+        totals[3] += twice[i] * excess * excess
+        totals[4] += weight
+        totals[5] += weight * response
+        totals[6] += weight * response * response
+        totals[7] += own * u
+        totals[8] += w[i] * terms[LOSS, i]
+    return factors, totals
 
 
 def inverse_root(gram: Array) -> tuple[Array, Array]:
     """R with RRᵀ the inverse of cross-products on the directions that they determine; and the other directions."""
-    lengths = np.sqrt(np.maximum(np.abs(np.diag(gram)), 1e-8))
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    lengths = np.sqrt(np.maximum(np.abs(gram.diagonal()), 1e-8))
+    scaled = gram / lengths / lengths[:, None]
+    factor, failed = dpotrf(scaled)
+    if not failed and np.vdot(root := dtrtri(factor)[0], root) < _WELL_CONDITIONED:
+        return root / lengths[:, None], root[:, :0]
+    values, vectors = np.linalg.eigh(scaled)
     known, vectors = values > 1e-12 * max(values[-1], 1), vectors / lengths[:, None]
     return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known] / np.linalg.norm(vectors[:, ~known], axis=0)
 
 
 def determined(matrix: Array, loose: Array) -> Array:
     """Which of the user's coefficients no loose direction moves, given the basis's matrix."""
+    if not loose.size:
+        return np.ones(len(matrix), bool)
     return np.linalg.norm(matrix @ loose, axis=1) <= 1e-6 * np.linalg.norm(matrix, axis=1)
 
 
@@ -145,15 +159,17 @@ class Bread(NamedTuple):
     @staticmethod
     def of(point: Point, tally: Tally) -> "Bread":
         root, loose = inverse_root(tally.sums["curvature"])
-        matrix, slope = point.scale * root @ root.T, tally.sums["scale"][1]
+        # With no S residual between 0 and the loss's reach, the scale's influence is unknown, and so are the errors.
+        matrix, slope = point.scale * root @ root.T, tally.sums["scale"][1] or np.nan
         return Bread(matrix, matrix @ tally.sums["vectors"][1] / slope * (point.guard_scale is None), loose)
 
     def covariance(self, tally: Tally) -> Array:
         (big, a, _), sums = self, tally.sums
-        cross = np.outer(big @ sums["vectors"][3], a)
-        values, vectors = np.linalg.eigh(
-            big @ sums["meat"] @ big - cross - cross.T + (sums["scale"][3] - len(a) / 2) * np.outer(a, a)
-        )
+        cross = (big @ sums["vectors"][3] - (sums["scale"][3] - len(a) / 2) / 2 * a)[:, None] * a
+        covariance = big @ sums["meat"] @ big - cross - cross.T
+        if not dpotrf(covariance)[1]:
+            return covariance
+        values, vectors = np.linalg.eigh(covariance)
         # With very few rows the last term can leave a direction with a negative variance.
         return (vectors * np.abs(values)) @ vectors.T
 
@@ -170,10 +186,11 @@ class ClusterSumsJob:
 
     def visit(self, block: Block, tally: Tally) -> None:
         assert block.cluster is not None
-        t, bread = self.rows.terms(block), self.bread
-        z = (
-            bread.matrix @ (t.xt * self.rows.corrected(block, t)) - np.outer(bread.through_scale, t.rho - 0.5)
-        ) * block.w
+        (xt, terms), bread = self.rows.terms(block), self.bread
+        z = bread.matrix @ (xt * self.rows.corrected(block, xt, terms)) - np.outer(
+            bread.through_scale, terms[RHO] - 0.5
+        )
+        z *= block.w
         slot = block.cluster % np.uint64(self.slots) if self.keys is None else np.searchsorted(self.keys, block.cluster)
         for total, values in zip(tally.sums.setdefault("z", np.zeros((len(z), self.slots))), z, strict=True):
             np.add.at(total, slot.astype(np.intp), values)

@@ -7,9 +7,9 @@ from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.ranking import Bracket, quantiles
+from lqs_scale.engine.rounding import is_exact, rounding_level
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.solution import Solution
-from lqs_scale.engine.whitening import is_exact, rounding_level
 from lqs_scale.inference import mm
 from lqs_scale.inference.errors import reported
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels

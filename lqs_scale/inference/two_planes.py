@@ -1,10 +1,14 @@
 """Whether the rows are two linear populations. Where their planes cross, no gap in the residuals gives them away."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
+from lqs_scale.kernels.dense import Scratch, assign, normal_equations, residuals_into, scratch_for, subtract_multiple
+from lqs_scale.kernels.jit import kernel, signed, unsigned
+from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
 
 _STEPS, _SETTLED = 100, 3e-4
 """EM stops once the rows' probabilities change by this much on average."""
@@ -29,37 +33,77 @@ class TwoPlanes(NamedTuple):
     """Each row's probability of belonging to the first."""
 
 
-def least_squares(problem: Problem, w: Array, near: Array) -> Array:
-    """With these weights. Directions that the weighted rows do not span stay as in `near`."""
-    rows = np.flatnonzero(w > 1e-9)
-    xt, w = problem.xt.take(rows, axis=1), w[rows]
-    gram = (xt * w) @ xt.T
-    gram[np.diag_indices(problem.p)] = np.diag(gram) * (1 + 1e-12) + 1e-10
-    return near + np.linalg.solve(gram, xt @ (w * (problem.y[rows] - near @ xt)))
+@kernel
+def reweigh(xt: Array, y: Array, w: Array, gamma: Array, s: Scratch) -> float:
+    """Move γ to the least squares fit with these weights, and return its sum of squares. The residuals are in `s.r`.
+
+    Directions that the weighted rows do not span stay as they are.
+    """
+    residuals_into(xt, y, gamma, s.r)
+    count, squares = unsigned(0), 0.0
+    for i in range(len(y)):
+        s.rows[count], s.first[count], s.second[count] = i, w[i], w[i] * s.r[i]
+        count += unsigned(w[i] > 1e-9)
+    normal_equations(xt, signed(count), s)
+    for j in range(len(gamma)):
+        s.gram[j, j] += 1e-12 * s.gram[j, j] + 1e-10
+    if cholesky(s.gram):
+        solve_lower(s.gram, s.step)
+        solve_upper(s.gram, s.step)
+        subtract_multiple(gamma, -1.0, s.step)
+    residuals_into(xt, y, gamma, s.r)
+    for i in range(len(y)):
+        squares += w[i] * min(abs(s.r[i]), 1e100) ** 2 if w[i] > 0 else 0.0
+    return squares
+
+
+@kernel
+def _mixture(xt: Array, y: Array, w: Array, planes: Array, shares: Array, r: Array, flat: float, least: float) -> Array:
+    """EM on the planes, the rows' shares and the residuals, in place.
+
+    Returns each plane's scale and weight, or scales of 0 if one has too few rows.
+    """
+    (p, n), s, found = xt.shape, scratch_for(xt), np.zeros((2, 2))
+    for _ in range(_STEPS):
+        for k in range(2):
+            total = 0.0
+            for i in range(n):
+                s.size[i] = w[i] * shares[k, i]
+                total += s.size[i]
+            if total < 2 * p:
+                return np.zeros((2, 2))
+            found[0, k], found[1, k] = max(math.sqrt(reweigh(xt, y, s.size, planes[k], s) / (total - p)), least), total
+            assign(r[k], s.r)
+        change, first, second = 0.0, found[1, 0] / found[0, 0] / flat, found[1, 1] / found[0, 1] / flat
+        for i in range(n):
+            a = first * math.exp(-min((r[0, i] / found[0, 0]) ** 2 / 2, 500.0))
+            b = second * math.exp(-min((r[1, i] / found[0, 1]) ** 2 / 2, 500.0))
+            a, b = a / (1 + a + b), b / (1 + a + b)
+            change += abs(a - shares[0, i]) + abs(b - shares[1, i])
+            shares[0, i], shares[1, i] = a, b
+        if change < _SETTLED * 2 * n:
+            break
+    return found
+
+
+def _quantile(ordered: Array, share: float) -> float:
+    below, part = divmod(share * (len(ordered) - 1), 1)
+    return float(ordered[int(below)] * (1 - part) + ordered[int(below) + 1] * part)
 
 
 def two_planes(problem: Problem, start: Array, scale: float) -> TwoPlanes | None:
     """Fit a mixture of two regressions by EM from a robust fit, and return it only if the rows bear it out."""
-    sizes, planes, least = np.abs(problem.residuals(start)), [start, start], 1e-3 * scale
-    shares = np.array([sizes <= 2 * scale, (sizes > 2 * scale) & (sizes <= np.quantile(sizes, 1 - _STRAY))], float)
+    sizes, planes, r = np.abs(problem.residuals(start)), np.array([start, start]), np.empty((2, problem.n))
+    ordered, near = np.sort(sizes), sizes <= 2 * scale
+    shares = np.array([near, ~near & (sizes <= _quantile(ordered, 1 - _STRAY))], float)
     # A third, flat component takes the rows that lie on neither plane.
-    flat = np.log(_STRAY * problem.total / (2 * max(np.quantile(sizes, 0.99), 10 * scale))) + np.log(2 * np.pi) / 2
-    for _ in range(_STEPS):
-        weights = problem.w * shares
-        if (totals := weights.sum(axis=1)).min() < 2 * problem.p:
-            return None
-        planes = [least_squares(problem, w, plane) for w, plane in zip(weights, planes, strict=True)]
-        r = np.clip([problem.residuals(plane) for plane in planes], -1e100, 1e100)
-        scales = np.maximum(np.sqrt((weights * r**2).sum(axis=1) / (totals - problem.p)), least)
-        densities = np.exp(np.log(totals / scales)[:, None] - (r / scales[:, None]) ** 2 / 2 - flat)
-        before, shares = shares, densities / (1 + densities.sum(axis=0))
-        if np.abs(shares - before).mean() < _SETTLED:
-            break
-    if scales[1] > _LOOSEST * scales[0]:
+    flat = _STRAY * problem.total / (2 * max(_quantile(ordered, 0.99), 10 * scale)) * math.sqrt(2 * math.pi)
+    scales, totals = _mixture(problem.xt, problem.y, problem.w, planes, shares, r, flat, 1e-3 * scale)
+    if not 0 < scales[1] <= _LOOSEST * scales[0]:
         return None
     belongs = shares[0]
     gap = r[0] - r[1]
-    far = np.abs(gap) > _APART * np.sqrt(np.mean(scales**2))
+    far = np.abs(gap) > _APART * math.hypot(*scales) / math.sqrt(2)
     # Where each row lies, with the first plane at 0 and the second at 1.
     place = r[0, far] / gap[far]
     between, second, mirrored = (

@@ -1,6 +1,7 @@
 """Counter-based random numbers: the same (seed, counter) gives the same draw on any thread or node."""
 
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def uniforms(seed: int, counters: Array) -> Array:
     return out
 
 
+@lru_cache(1024)
 def substream(seed: int, *path: int) -> int:
     """An independent seed for one part of the work."""
     return int(np.random.SeedSequence([seed, *path]).generate_state(1, np.uint64)[0] >> np.uint64(2))

@@ -1,8 +1,9 @@
 """What a groups file holds (docs/groups.md): a row for each group, and a header."""
 
-import json
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
+
+from pydantic_core import to_json
 
 from lqs_scale.model.result import FORMAT_VERSION, FitResult
 
@@ -57,6 +58,9 @@ class Outcome(NamedTuple):
         timeless = replace(
             result, candidates=[replace(c, seconds=0.0, seconds_to_best=None) for c in result.candidates]
         )
+        text = to_json(timeless, inf_nan_mode="constants").decode()
+        if "NaN" in text or "Infinity" in text:
+            text = timeless.to_json()  # It fails unless those are only names.
         return Outcome(
             result.n,
             result.objective,
@@ -65,10 +69,6 @@ class Outcome(NamedTuple):
             result.n - inference.inliers,
             None,
             "\n".join(result.warnings) or None,
-            json.dumps(timeless, default=_fields, allow_nan=False, separators=(",", ":")),
+            text,
             dict(zip(names, values, strict=True)),
         )
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in fields(record)}

@@ -232,12 +232,14 @@ class Design:
         """Names of all coefficients, in the order of β."""
         return [INTERCEPT] * self.intercept + self.slopes
 
-    @property
+    @cached_property
     def p(self) -> int:
         return len(self.terms)
 
     def spread(self, values: Sequence[T], filler: T) -> list[T]:
         """One value for each kept term, as one for each term of the whole design."""
+        if not self.aliased:
+            return list(values)
         given = dict(zip(self.kept, values, strict=True))
         return [given.get(j, filler) for j in range(self.whole.p)]
 
