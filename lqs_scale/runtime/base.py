@@ -52,12 +52,14 @@ class Runtime(Protocol):
 class InProcess:
     threads: Threads
     stretch: float = 1.0
+    one_lane: bool = False
+    """For a search so short that cutting it up would cost more than it does."""
     starting = False
 
     @property
     def lanes(self) -> int:
         # The same on all but very large machines, so that equal optima are chosen between alike.
-        return max(32, self.threads.count)
+        return 1 if self.one_lane else max(32, self.threads.count)
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
         """Threads need no warning."""

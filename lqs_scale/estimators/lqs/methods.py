@@ -21,15 +21,13 @@ from lqs_scale.estimators.lqs import portfolio, proofs
 from lqs_scale.estimators.lqs.formulations import check_formulations
 from lqs_scale.estimators.lqs.objectives import score
 from lqs_scale.estimators.lqs.search.descent import Descents
-from lqs_scale.estimators.lqs.search.searching import Found, least_squares, search
+from lqs_scale.estimators.lqs.search.searching import Found, glance, least_squares, search
 from lqs_scale.model.result import Agreement
 
 _BEFORE_A_PROOF, _BESIDE_THE_PORTFOLIO = 0.3, 2
 """The search's effort. A proof finds the optimum anyway; beside the portfolio, a thorough search costs little."""
 _BOUND_SECONDS = {"aggregate": 2.0, "search": 0.05, "mip": 0.0}
 """Work for a bound that nobody asked for: a small share of what the method takes."""
-_QUICK_PROOF_SECONDS = 0.02
-"""Half of what the independent starts take on an easy table."""
 _IN_DOUBT_SECONDS = 0.3
 """Where most starts disagreed the search has taken longer, and a proof is worth more."""
 _SECOND_OPINION_SECONDS = 1.0
@@ -85,8 +83,7 @@ def by_aggregation(rows: Rows, options: Options, attempt: Trials | None = None) 
 def by_search(rows: Rows, options: Options) -> Solution:
     if options.polish and options.gap is None and proofs.is_small(rows):
         # A proof is often quicker than finding out whether independent starts agree.
-        quick = score(search(rows, options, _BEFORE_A_PROOF).trials, options)[0]
-        quick, proved = proofs.prove_exactly(quick, options, _QUICK_PROOF_SECONDS, rows.runtimes.local)
+        quick, proved = proofs.prove_quickly(score(glance(rows), options)[0], options)
         if proved:
             return quick.solution("search", quantile=quick.objective)
     trials, agreement, _ = search(rows, options)

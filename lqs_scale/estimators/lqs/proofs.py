@@ -28,6 +28,8 @@ from lqs_scale.runtime.base import Runtime
 
 AUTO_SECONDS = 6.0
 """What the automatic method risks on a proof: about what the pipeline would take instead."""
+_QUICK_SECONDS = 0.05
+"""About what the independent starts take on an easy table."""
 _GAP_SECONDS, _PATIENCE = 600.0, 40.0
 """For a gap that was asked for with no time limit; and how much of that may pass with nothing proved."""
 _DEFAULT_COEFFICIENTS = 4
@@ -73,6 +75,13 @@ def prove_exactly(trials: Trials, options: Options, seconds: float, runtime: Run
     """Also returns whether the winner was proved optimal, or within the gap that the user asked for."""
     active = _ladders(trials, trials.problem, _goal(options), anytime=options.time_limit is not None)
     return _run(trials, trials.problem, active, runtime, _goal(options), (seconds, math.inf), "exact")
+
+
+def prove_quickly(trials: Trials, options: Options) -> tuple[Trials, bool]:
+    """Straight for the optimum, with no weaker bound to show if that fails."""
+    first, *others = _ladders(trials, trials.problem, goal := _goal(options), anytime=False)
+    active, runtime = [replace(first, gaps=iter([goal])), *others], replace(trials.rows.runtimes.local, one_lane=True)
+    return _run(trials, trials.problem, active, runtime, goal, (_QUICK_SECONDS, math.inf), "exact")
 
 
 def plan_bound(trials: Trials, options: Options, default_seconds: float) -> BoundPlan:

@@ -15,6 +15,8 @@ _SMALLEST = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding starts to rival it."""
 _STUCK_PER_CALL = 64
 """Boxes too small to split that are gathered before the search over rows takes them."""
+_CELLS_AT_ONCE = 2**15
+"""Stuck boxes times rows, so that the temporary arrays stay in the cache."""
 _INTERCEPT_REACH, _SLOPE_REACH = 16, 4
 """Any sides would do. These put most hyperplanes that are hard to rule out on the top face, which is the cheapest."""
 
@@ -70,14 +72,14 @@ class BoxTree:
             centre = stuck[0, : m - 1] / stuck[0, m - 1]
             return outcome._replace(floor=0.0, found=centre if outcome.found is None else outcome.found)
         z = np.vstack([-self.rows.xt, self.rows.y])
-        tasks = {}
-        for box in stuck:
-            distance = np.abs(box[:m] @ z)
-            blur = (box[m:] + 1e-12) @ np.abs(z) + order.cutoff * box[-1]
-            task = np.zeros(self.rows.n + 1, np.int8)
-            task[:-1][distance + blur < order.cutoff * box[m - 1]] = IN
-            task[:-1][distance - blur > order.cutoff * box[m - 1]] = OUT
-            tasks[task.tobytes()] = task
+        tasks: dict[bytes, Array] = {}
+        for first in range(0, len(stuck), step := 1 + _CELLS_AT_ONCE // self.rows.n):
+            boxes = stuck[first : first + step]
+            distance, level = np.abs(boxes[:, :m] @ z), order.cutoff * boxes[:, m - 1, None]
+            blur = (boxes[:, m:] + 1e-12) @ np.abs(z) + order.cutoff * boxes[:, -1:]
+            some = np.zeros((len(boxes), self.rows.n + 1), np.int8)
+            some[:, :-1] = (distance + blur < level) * np.int8(IN) + (distance - blur > level) * np.int8(OUT)
+            tasks |= {task.tobytes(): task for task in some}
         tree = RowTree.of(self.rows, order.beta, pigeonhole=False)
         rows = tree.explore(order._replace(tasks=np.array(list(tasks.values())), seconds=1.0))
         # Rows that are surely covered at this cutoff need not be at a lower one, so a find means another look.
@@ -86,5 +88,5 @@ class BoxTree:
             outcome.found if rows.found is None else rows.found,
             0.0 if len(rows.leftover) else rows.floor,
             outcome.nodes + rows.nodes,
-            outcome.seconds + rows.seconds + 3e-4 + (3e-5 + 2e-8 * self.rows.n) * len(stuck),
+            outcome.seconds + rows.seconds + 3e-4 + (1e-6 + 1e-8 * self.rows.n) * len(stuck),
         )

@@ -12,11 +12,11 @@ import numpy as np
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.engine.concentration import concentrate
+from lqs_scale.engine.rounding import rounding_level
 from lqs_scale.engine.rows import Rows
 from lqs_scale.engine.sampling import on_an_edge, shifted
 from lqs_scale.engine.starts import one_per_basin, starts
 from lqs_scale.engine.trials import Trial, Trials, first_best
-from lqs_scale.engine.whitening import rounding_level
 from lqs_scale.estimators.lqs.search.band import whole
 from lqs_scale.estimators.lqs.search.polish import Refiner, anneal_seconds, polish, sweep, usual_seconds
 from lqs_scale.estimators.lqs.search.ties import tied_fits
@@ -42,8 +42,10 @@ _RUN_SHARE, _LAST_SHARE, _PATIENCE, _LEAST_PATIENCE = 0.1, 0.3, 3, 1.5
 """In usual budgets: one run's restarts, the last ones from the best run, and all runs; and their least seconds."""
 _FIRST_SHARE, _FIRST_RESTARTS, _GROWTH = 0.02, 1.5, 1.5
 """The first runs get at most this share of the usual budget and so many restarts a coefficient; later ones more."""
-_FEW_TERMS, _STRICTER = 5, 12
-"""With so few coefficients two runs will do too. After every so many runs, one more must agree."""
+_FEW_TERMS = 5
+"""With so few coefficients two runs will do too."""
+_AGREEING_SHARE = 1 / 3
+"""Of all runs. Where fewer agree the optima are many, and the one that is easiest to reach is seldom the best."""
 _RUN_DESCENTS, _START_SECONDS, _RUN_EFFORT = 4, 0.008, 0.15
 """What a run costs besides its restarts, and the effort of its own starts."""
 _LONG_DESCENT = 0.03
@@ -59,6 +61,18 @@ def least_squares(rows: Rows) -> Trials:
     problem, gamma = rows.basis.problem(rows.sample), np.zeros((1, rows.design.p))
     concentrate(problem._replace(q=problem.total), gamma, 5)
     return Trials.around(rows, rows.basis, problem, gamma[0])
+
+
+def glance(rows: Rows) -> Trials:
+    """A few starts and one polish, for an exact search that will find the optimum by itself."""
+    began, first = time.monotonic(), rows.basis.problem(rows.sample)
+    found = starts(rows, first, _RUN_EFFORT, central=first.side.active)
+    found += [_feasible(first, gamma) for gamma in tied_fits(rows, rows.basis, found)]
+    trials = Trials.around(rows, rows.basis, first, best := min(found, key=first.objective))
+    versions = [_feasible(trials.problem, np.zeros(first.p))]
+    if not _is_exact(rows, first, best):
+        versions.append(polish(trials.problem, versions[0]))
+    return trials.plus(Trial(Candidate(source="search", seconds=time.monotonic() - began), tuple(versions)))
 
 
 class Found(NamedTuple):
@@ -141,9 +155,8 @@ def _independent_runs(rows: Rows, first: Problem, found: list[Array], effort: fl
     while left > 0 and not (ends and rows.control.should_stop()):
         ends += rows.threads.map(partial(run, seconds=seconds), range(len(ends), len(ends) + _LANES))
         best = min(ends, key=first.objective)
-        if _agreeing(first, ends, first.objective(best)) >= needed + len(ends) // _STRICTER or _is_exact(
-            rows, first, best
-        ):
+        agreed = _agreeing(first, ends, first.objective(best))
+        if agreed >= max(needed, _AGREEING_SHARE * len(ends)) or _is_exact(rows, first, best):
             break
         left -= _LANES * (seconds + _RUN_DESCENTS * descent + _START_SECONDS)
         seconds = min(seconds * _GROWTH, max(seconds, usual * _RUN_SHARE))
