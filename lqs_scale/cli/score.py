@@ -48,6 +48,7 @@ def score(
         control.on_stage("Scoring")
         summary = api.score(**settings, control=control)
     flagged = "" if summary.outliers is None else f", {summary.outliers} outliers"
-    typer.echo(
-        printable(f"Scored {summary.rows} rows into {out}: {summary.without_prediction} without a prediction{flagged}.")
-    )
+    missing = f"{summary.without_prediction} without a prediction"
+    if summary.unseen_groups or summary.failed_groups:
+        missing += f" ({summary.unseen_groups} in unseen groups, {summary.failed_groups} in groups with no fit)"
+    typer.echo(printable(f"Scored {summary.rows} rows into {out}: {missing}{flagged}."))

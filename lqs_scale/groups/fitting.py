@@ -46,10 +46,8 @@ def fit(source: Source, by: Sequence[str], options: Options, control: Control) -
     design, needed = columns.design, needed_columns(columns.design)
     if not design.levels:
         side_constraints(options, design)  # A mistake in them is no group's fault.
-    checkpoint, deadline = (
-        checkpoint_for(source, options, by=by),
-        options.time_limit and time.time() + control.remaining(),
-    )
+    checkpoint = checkpoint_for(source, options, by=by)
+    deadline = options.time_limit and time.time() + control.remaining()
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
     own = replace(options, time_limit=None, checkpoint=None)
     recipe = Recipe(partition.without_rows(source, needed), columns, estimator, own, control.spell, deadline)
@@ -105,7 +103,8 @@ class _Run:
             self._here(small)
             self._on_ray(small)
             for task in [task for task in self.begun if counts[task.start] > most]:
-                self._in_passes(task)
+                if not self.control.should_stop():
+                    self._in_passes(task)
         remedy = f"run again with more time, or with a {option('checkpoint')} to go on from"
         error = self.control.spell(f"not reached before the {self.stopped}; {remedy}")
         for task, outcomes in self.begun.items():

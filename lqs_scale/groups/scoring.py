@@ -63,7 +63,7 @@ class GroupScorer(Scorer):
             groups.first_model().require_mm()
         if without_mm:
             control.warn(
-                f"in {without_mm} of the groups there is no MM estimate, so rows there get the group's own fit and no interval"
+                f"{without_mm} of the groups lack an MM estimate; their rows get their own fit, and no interval"
             )
         places = np.array([*[[_FAILED, 0]] * len(groups.table), [_UNSEEN, 0]])
         for stack, members in enumerate(alike.values()):

@@ -26,11 +26,12 @@ class Across(NamedTuple):
     def present(self) -> Array:
         return self.values[np.isfinite(self.values)]
 
-    def distances(self) -> Array:
-        """From the median, against both the spread between groups and a group's own error."""
-        apart = self.values - np.median(self.present)
+    def distances(self, n: Array) -> Array:
+        """From the median, against the spread between groups and a group's own error, or that usual at its size."""
+        apart, known = self.values - np.median(self.present), np.isfinite(self.errors)
         with np.errstate(all="ignore"):
-            return apart / np.hypot(_MAD * np.nanmedian(np.abs(apart)), np.nan_to_num(self.errors))
+            usual = np.median((self.errors * np.sqrt(n))[known]) / np.sqrt(n) if known.any() else 0.0
+            return apart / np.hypot(_MAD * np.nanmedian(np.abs(apart)), np.where(known, self.errors, usual))
 
 
 def across(groups: GroupTable) -> list[Across]:
@@ -99,7 +100,7 @@ def differing_rows(groups: GroupTable, most: int) -> list[list[str]]:
     """Each group by the term in which it lies farthest from the others."""
     terms, n = across(groups), groups.numbers("n")
     rows = [["group", "n", "term", "estimate", "s.e.", "median of all", "distance"]]
-    distances = np.array([np.zeros(len(n)), *(np.nan_to_num(np.abs(one.distances()), posinf=np.inf) for one in terms)])
+    distances = np.nan_to_num(np.abs([np.zeros(len(n)), *(one.distances(n) for one in terms)]), posinf=np.inf)
     for g in np.argsort(-distances.max(axis=0), kind="stable")[:most].tolist():
         if k := int(distances[:, g].argmax()):
             one = terms[k - 1]

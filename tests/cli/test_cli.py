@@ -82,7 +82,7 @@ def test_column_names_stay_text(cli):
         ("fit data.parquet --out data.parquet", "one of the inputs"),
         ("fit data.parquet --out data.parquet/model.json", "not a writable folder"),
         ("fit data.parquet --ray nonsense", "HOST:PORT"),
-        ("score data.parquet data.parquet --out scores", "not a model file"),
+        ("score data.parquet data.parquet --out scores", "give the model first"),
         ("generate data.parquet --n 5 --p 1", "--overwrite"),
         ("generate new.parquet --n 5 --p 1 --kind C", "A or B"),
     ],

@@ -12,6 +12,7 @@ import pytest
 
 import lqs_scale
 from tests import samples
+from tests.groups.shops import fit_groups, shops
 from tests.runtime.cluster import LocalCluster
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -123,6 +124,19 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
     assert pq.read_table(tmp_path / "out")["id"].equals(pq.read_table(path)["id"])
 
 
+def test_a_worker_killed_among_the_groups_changes_nothing(cluster, tmp_path):
+    pq.write_table(shops([50] * 600), path := tmp_path / "data.parquet")
+
+    def strike():
+        begun = any((tmp_path / "saved").glob("groups-*"))
+        return begun and any(actor.kill() is None for _, actor in cluster.busy("SolverActor.task")[:1])
+
+    flags = ["--by", "shop", "--estimator", "mm", "--checkpoint", tmp_path / "saved", "--out", tmp_path / "out"]
+    status, _, err = run_on(cluster, "fit", path, *flags, sabotage=strike)
+    assert status == 0, err
+    assert lqs_scale.load(tmp_path / "out").table.equals(fit_groups(path, estimator="mm").table)
+
+
 def test_scoring_on_ray_keeps_other_columns_as_they_are(cluster, tmp_path):
     samples.fit(samples.synthetic(100, 2)[0]).save(tmp_path / "model.json")
     pq.write_table(carried := samples.awkward_columns(), tmp_path / "a.parquet")
@@ -202,6 +216,9 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     assert pq.read_table(tmp_path / "scores").num_rows == 2000
     again = submit("score", model, data, "--out", tmp_path / "scores")
     assert again.returncode == 1 and "--overwrite" in again.stdout
+    pq.write_table(shops([30] * 3), data)
+    assert "3 fitted" in submit("fit", data, "--by", "shop", "--estimator", "mm", "--out", model).stdout
+    assert lqs_scale.load(model).table.equals(fit_groups(data, estimator="mm").table)
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
 
 
