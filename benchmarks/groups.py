@@ -1,0 +1,149 @@
+"""Fits by group: against loops in R, on many shuffled rows, and with a worker killed."""
+
+import argparse
+import os
+import signal
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from common import chosen, command, header, objective, row, run, timed, watched
+
+import lqs_scale
+
+ROWS = 200
+CALLS = {
+    "mm": "robustbase::lmrob(y ~ x1 + x2, part)",
+    "lqs": f"MASS::lqs(y ~ x1 + x2, part, method = 'lqs', quantile = {(ROWS + 4) // 2})",
+}
+
+
+def shops(sizes, seed):
+    """Shuffled rows. Each group has its own plane and noise, and up to 30% outliers, half of them with leverage."""
+    rng, groups = np.random.default_rng(seed), len(sizes)
+    shop = rng.permutation(np.repeat(np.arange(groups), sizes))
+    beta, noise, share = rng.normal(0, 3, (3, groups)), rng.uniform(0.5, 2, groups), rng.uniform(0, 0.3, groups)
+    x1, x2, error = rng.normal(size=(3, len(shop)))
+    y = beta[0, shop] + beta[1, shop] * x1 + beta[2, shop] * x2 + noise[shop] * error
+    luck = rng.random(len(shop)) / share[shop]
+    y += (luck < 1) * noise[shop] * rng.normal(15, 5, len(shop))
+    return pa.table({"shop": shop, "x1": x1 + 8 * (luck < 0.5), "x2": x2, "y": y})
+
+
+@contextmanager
+def one_core():
+    """For this process and its children."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def loop_in_r(call, table):
+    """Each group's coefficients, and the time without R's start, the reading or the splitting."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.array(table.columns, float).tofile(path := Path(folder, "data"))
+        script = (
+            f"z <- as.data.frame(matrix(readBin(commandArgs(TRUE), 'double', {4 * len(table)}), ncol = 4));"
+            "names(z) <- c('shop', 'x1', 'x2', 'y'); parts <- split(z, z$shop); set.seed(1);"
+            f"invisible(loadNamespace('{call.partition('::')[0]}'));"
+            f"t <- system.time(b <- sapply(parts, function(part) coef({call})))[['elapsed']];"
+            "cat(sprintf('%.17g', c(b, t)))"
+        )
+        *betas, seconds = map(float, run(["Rscript", "-e", script, path]).split())
+    return np.reshape(betas, (-1, 3)), seconds
+
+
+def against_r(given):
+    """The groups are fitted in five lots, by turns with R, because the machine's speed drifts."""
+    header("estimator", "groups", "ms a group", "R's", "R's time / ours (lots)", "agreement")
+    for estimator in given.estimators.split(","):
+        times, agreed, proved = [], [], []
+        lqs_scale.fit_groups(shops([ROWS] * 50, 99), "shop", estimator=estimator)
+        for seed in range(5):
+            table = shops([ROWS] * (given.groups // 5), seed)
+            with one_core():
+                fits, seconds = timed(lqs_scale.fit_groups, table, "shop", estimator=estimator)
+                theirs, their_seconds = loop_in_r(CALLS[estimator], table)
+            times.append((seconds, their_seconds))
+            terms = ("intercept", "x1", "x2")
+            ours, errors = (np.array([fits.table[kind + term] for term in terms]).T for kind in ("coef_", "se_"))
+            if estimator == "mm":
+                plain = [not fits[key].inference.mm.guarded for key in fits]
+                agreed += list((np.abs(ours - theirs) <= 0.01 * errors).all(axis=1)[plain])
+                continue
+            proved += [status == "optimal" for status in fits.table["status"].to_pylist()]
+            parts = np.array(table.sort_by("shop").columns).T.reshape(-1, ROWS, 4)
+            for part, *betas in zip(parts, ours, theirs, strict=True):
+                x = np.c_[np.ones(ROWS), part[:, 1:3]]
+                own, other = (objective(x, part[:, 3], beta, (ROWS + 4) // 2) for beta in betas)
+                agreed.append(own <= other * (1 + 1e-9))
+        ours, theirs = np.array(times).T
+        ratio = f"{theirs.sum() / ours.sum():.2f} ({min(theirs / ours):.2f} to {max(theirs / ours):.2f})"
+        words = f"within 0.01 standard errors, of the {len(agreed)} where the guard is idle"
+        words = f"as good or better; {np.mean(proved):.2%} proved optimal" if proved else words
+        each = (1000 * seconds.sum() / given.groups for seconds in (ours, theirs))
+        row(estimator, given.groups, *each, ratio, f"{np.mean(agreed):.2%} {words}")
+
+
+def write_lopsided(path, rows):
+    """One group for every 200 rows. The first holds a third of them."""
+    others = rows // ROWS - 1
+    sizes = np.diff(np.linspace(rows // 3, rows, others + 1).astype(int), prepend=0)
+    pq.write_table(shops(sizes, 0), path)
+    return sizes
+
+
+def large(given):
+    header("estimator", "rows", "groups", "s", "time / the tenth's", "driver, MB", "worker, MB", "score, s")
+    with tempfile.TemporaryDirectory() as folder:
+        data, out, scores = (Path(folder, name) for name in ("data.parquet", "groups.parquet", "scores"))
+        for estimator in given.estimators.split(","):
+            spent = []
+            for rows in (given.rows // 10, given.rows):
+                sizes = write_lopsided(data, rows)
+                flags = ["--by", "shop", "--estimator", estimator, "--out", out]
+                _, seconds, peaks = watched(command("fit", data, *flags))
+                table = pq.read_table(out, columns=["n", "error"])
+                assert table["n"].to_pylist() == sizes.tolist()
+                assert table["error"].null_count == len(sizes)
+                spent.append(seconds)
+                scoring = timed(run, command("score", out, data, "--out", scores, "--overwrite"))[1]
+                figures = round(seconds), seconds / spent[0], *map(round, peaks), scoring
+                row(estimator, f"{rows:.0e}", len(sizes), *figures)
+
+
+def killed(given):
+    """The victim is the worker that has computed most, once that is five seconds."""
+    header("groups", "workers killed", "same bytes as in one process")
+    with tempfile.TemporaryDirectory() as folder:
+        data, calm, rough = (Path(folder, f"{name}.parquet") for name in ("data", "calm", "rough"))
+        pq.write_table(shops([ROWS] * given.groups, 0), data)
+        fit = command("fit", data, "--by", "shop", "--estimator", "mm")
+        run([*fit, "--ray", "off", "--out", calm])
+        with subprocess.Popen([*fit, "--ray", "local", "--out", rough], stdout=subprocess.DEVNULL) as process:
+            busy = []
+            while not busy:
+                assert process.poll() is None, "it ended too soon; give more groups"
+                time.sleep(0.25)
+                children = psutil.Process(process.pid).children(True)
+                busy = [child for child in children if child.name().startswith("ray::") and child.cpu_times().user > 5]
+            busy[0].send_signal(signal.SIGKILL)
+        assert process.returncode == 0
+        row(given.groups, 1, calm.read_bytes() == rough.read_bytes())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--groups", type=int, default=10_000)
+    parser.add_argument("--rows", type=lambda text: int(float(text)), default=10**7)
+    parser.add_argument("--estimators", default="mm,lqs")
+    chosen(parser, {"peers": against_r, "large": large, "killed": killed})
