@@ -125,8 +125,8 @@ def run(arguments, **settings):
     return subprocess.run(arguments, check=True, capture_output=True, text=True, **settings).stdout
 
 
-def watched(arguments, folder=None):
-    """A command's output and time, and the peak resident MB of the driver and of any Ray worker."""
+def watched(arguments, folder=None, named="ray::"):
+    """A command's output and time, and the peak resident MB of the driver and of any Ray worker, or child so named."""
     began, peaks = time.perf_counter(), [0, 0]
     with (
         subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=folder) as process,
@@ -135,7 +135,7 @@ def watched(arguments, folder=None):
         driver, ended = psutil.Process(process.pid), waiter.submit(process.communicate)
         while wait([ended], 0.25).not_done:
             with suppress(psutil.Error, OSError, StopIteration):
-                for one in [driver, *(child for child in driver.children(True) if child.name().startswith("ray::"))]:
+                for one in [driver, *(child for child in driver.children(True) if child.name().startswith(named))]:
                     lines = Path(f"/proc/{one.pid}/status").read_text().splitlines()
                     peak = int(next(line for line in lines if line.startswith("VmHWM")).split()[1]) / 1000
                     peaks[one is not driver] = max(peaks[one is not driver], peak)

@@ -103,7 +103,7 @@ def write_lopsided(path, rows):
 
 
 def large(given):
-    header("estimator", "rows", "groups", "s", "time / the tenth's", "driver, MB", "worker, MB", "score, s")
+    header("estimator", "rows", "groups", "s", "time / the tenth's", "driver, MB", "any other, MB", "score, s")
     with tempfile.TemporaryDirectory() as folder:
         data, out, scores = (Path(folder, name) for name in ("data.parquet", "groups.parquet", "scores"))
         for estimator in given.estimators.split(","):
@@ -111,7 +111,7 @@ def large(given):
             for rows in (given.rows // 10, given.rows):
                 sizes = write_lopsided(data, rows)
                 flags = ["--by", "shop", "--estimator", estimator, "--out", out]
-                _, seconds, peaks = watched(command("fit", data, *flags))
+                _, seconds, peaks = watched(command("fit", data, *flags), named="")
                 table = pq.read_table(out, columns=["n", "error"])
                 assert table["n"].to_pylist() == sizes.tolist()
                 assert table["error"].null_count == len(sizes)

@@ -33,7 +33,7 @@ def compiling(control: Control, threads: int | None) -> Iterator[None]:
                 with suppress(OSError):  # Without helpers it only takes longer.
                     for k in range(spare):
                         helpers.enter_context(_helper(k, spare))
-            control.on_stage(f"Compiling kernel {number}; a first fit needs about 30")
+            control.on_stage(f"Compiling kernel {number}; a first fit needs about 35")
 
         with jit.watching(on_compile):
             yield
@@ -55,11 +55,15 @@ def _helper(number: int, helpers: int) -> Iterator[None]:
 
 
 def errands() -> list[Callable[[], object]]:
-    """Calls on a toy problem. They reach the kernels of a small fit, but for those that the fit itself begins with."""
-    from lqs_scale.engine.concentration import constrained_step, elemental_fits, shake
+    """Calls on a toy problem. They reach the kernels of a small fit, but for those that the fit itself begins with.
+
+    The order has one helper meet the fit halfway, so that few kernels are compiled twice.
+    """
     from lqs_scale.engine.whitening import Basis
+    from lqs_scale.estimators.lqs.exact.boxes import BoxTree
     from lqs_scale.estimators.lqs.exact.rows import RowTree
     from lqs_scale.estimators.lqs.exact.tree import Order
+    from lqs_scale.estimators.lqs.search.annealing import restart
     from lqs_scale.inference.bisquare import descend
     from lqs_scale.inference.sandwich import Leverage, Point, SandwichJob
     from lqs_scale.inference.sums import MomentsJob
@@ -67,16 +71,16 @@ def errands() -> list[Callable[[], object]]:
 
     x, beta, unit = np.arange(9.0), np.zeros(2), np.eye(2)
     toy = Problem.of([np.ones(9), x], np.sin(x), 6)
-    tree, block = RowTree.of(toy, beta), Block(toy.xt, toy.y, toy.w, np.arange(9))
+    rows, boxes, block = RowTree.of(toy, beta), BoxTree.of(toy), Block(toy.xt, toy.y, toy.w, np.arange(9))
     basis = Basis(beta, 0.0, unit, beta, 1.0)
     return [
-        lambda: constrained_step(toy, beta, unit, beta),
-        lambda: (elemental_fits(toy, 1, 0), shake(toy.xt, beta.copy(), 1.0, 0, 0, np.empty(2))),
-        lambda: tree.explore(Order(tree.roots(), 1.0, beta, 0.0)),
-        lambda: descend(toy, unit.copy(), 1, 1.0, 0.0, 1.0),
-        lambda: two_planes(toy, beta, 1.0),
-        lambda: SandwichJob(basis, Point(beta, 1.0, beta, 0.95), False, Leverage(unit, 1.0)).visit(block, Tally()),
+        lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0)),
         lambda: MomentsJob(basis, beta, 1.0, np.zeros(0, int)).visit(block, Tally()),
+        lambda: SandwichJob(basis, Point(beta, 1.0, beta, 0.95), False, Leverage(unit, 1.0)).visit(block, Tally()),
+        lambda: two_planes(toy, beta, 1.0),
+        lambda: descend(toy, unit.copy(), 1, 1.0, 0.0, 1.0),
+        lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0)),
+        lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0),
     ]
 
 

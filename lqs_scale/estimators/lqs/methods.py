@@ -40,6 +40,8 @@ def by_either(rows: Rows, options: Options) -> Solution:
     tuned = options.formulations or options.clusters or not (options.warm_start and options.polish)
     if tuned or not proofs.exact_is_promising(rows):
         return by_aggregation(rows, options)
+    if quick := _proved_quickly(rows, options):
+        return quick.solution("exact", quantile=quick.objective)
     trials = score(search(rows, options, _BEFORE_A_PROOF).trials, options)[0]
     trials, proved = proofs.prove_exactly(trials, options, proofs.AUTO_SECONDS, rows.runtimes.local)
     if proved or rows.control.should_stop():
@@ -81,11 +83,8 @@ def by_aggregation(rows: Rows, options: Options, attempt: Trials | None = None) 
 
 
 def by_search(rows: Rows, options: Options) -> Solution:
-    if options.polish and options.gap is None and proofs.is_small(rows):
-        # A proof is often quicker than finding out whether independent starts agree.
-        quick, proved = proofs.prove_quickly(score(glance(rows), options)[0], options)
-        if proved:
-            return quick.solution("search", quantile=quick.objective)
+    if quick := _proved_quickly(rows, options):
+        return quick.solution("search", quantile=quick.objective)
     trials, agreement, _ = search(rows, options)
     return _finish("search", options, agreement, *Descents.of(trials, options).finish(trials))
 
@@ -108,6 +107,14 @@ def by_mip(rows: Rows, options: Options) -> Solution:
     trials = search(rows, options, _BEFORE_A_PROOF).trials if options.warm_start else least_squares(rows)
     trials = portfolio.solve_on_all_rows(trials, options, names, solver, partial(_second_opinion, rows))
     return _finish("mip", options, None, trials)
+
+
+def _proved_quickly(rows: Rows, options: Options) -> Trials | None:
+    """On a small table, a proof is often quicker than restarts, or than learning whether independent starts agree."""
+    if not (options.polish and options.gap is None and proofs.is_small(rows)):
+        return None
+    trials, proved = proofs.prove_quickly(score(glance(rows), options)[0], options)
+    return trials if proved else None
 
 
 def _second_opinion(rows: Rows) -> float:
