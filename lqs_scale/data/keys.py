@@ -1,6 +1,6 @@
 """The keys of groups: which there are, and to which one each row belongs. Null is a key, and NaN counts as null."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import is_text
 from lqs_scale.data.parquet import common_type
 from lqs_scale.data.storage import reporting
 
@@ -61,11 +62,18 @@ class Keys:
             whole = merged().sort_by([(place, "ascending") for place in places])
         return Keys(whole.select(places).rename_columns(schema.names).combine_chunks()), whole["n"].to_numpy()
 
-    def matching(self, schema: pa.Schema) -> "Keys":
+    def texts(self) -> dict[str, list[str]]:
+        """The distinct values of each column of text."""
+        names = [field.name for field in self.table.schema if is_text(field.type)]
+        return {name: pc.unique(self.table[name]).drop_null().to_pylist() for name in names}
+
+    def matching(self, schema: pa.Schema, tell: Callable[[str], None]) -> "Keys":
         """Under another table's names and types. Where the two have no type in common, keys are compared as text."""
         columns = []
         for own, field in zip(self.table.schema, schema, strict=True):
-            kind = common_type(plain_type(own.type), plain_type(field.type)) or pa.string()
+            if (kind := common_type(plain_type(own.type), plain_type(field.type))) is None:
+                tell(f"the key {field.name!r} is {own.type} in the fit, {field.type} here; both are read as text")
+                kind = pa.string()
             columns.append(_plain(self.table, own.name, kind))
         return Keys(pa.table(columns, schema.names))
 

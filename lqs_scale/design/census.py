@@ -24,6 +24,8 @@ from lqs_scale.model.terms import MAX_LEVELS, Design
 _LEARNING_ROWS = 200_000
 """Knots and polynomials are learned from all rows up to this many, and from a sample of this size beyond."""
 _LEARNS = ("poly", "bs")
+_MOST_SPELLINGS = 10
+"""Sets of alike values that a warning shows."""
 
 
 class Census(NamedTuple):
@@ -155,16 +157,22 @@ def _check_levels(name: str, levels: set[str], rows: int) -> None:
         )
 
 
+def warn_of_spellings(name: str, kind: str, values: Iterable[str], warn: Callable[[str], None]) -> None:
+    """`kind` is what one of the column's distinct values is called."""
+    spellings = defaultdict(list)
+    for value in values:
+        spellings[re.sub(r"[\s\u200b\ufeff]+", "", normalize("NFKC", value)).casefold().rstrip(".。")].append(value)
+    if alike := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        shown = "; ".join(alike[:_MOST_SPELLINGS]) + "; and more" * (len(alike) > _MOST_SPELLINGS)
+        warn(
+            f"column {name!r} has {kind}s that differ only in case, spacing, a final full stop or Unicode form: "
+            f"{shown}. They are fitted apart; if they are one {kind}, spell them alike"
+        )
+
+
 def warn_of_odd_levels(design: Design, warn: Callable[[str], None]) -> None:
     for name, levels in design.levels.items():
-        spellings = defaultdict(list)
-        for level in levels:
-            spellings[re.sub(r"[\s\u200b\ufeff]+", "", normalize("NFKC", level)).casefold().rstrip(".。")].append(level)
-        if alike := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
-            warn(
-                f"column {name!r} has levels that differ only in case, spacing, a final full stop or Unicode form: "
-                f"{'; '.join(alike)}. They are fitted apart; if they are one level, spell them alike"
-            )
+        warn_of_spellings(name, "level", levels, warn)
         if len(levels) == 1 and not any(term.label == name and term.names for term, _ in design.parts):
             warn(f"column {name!r} is constant, with the one level {levels[0]!r}, so it gets no term")
 

@@ -18,6 +18,7 @@ from lqs_scale.data import partition
 from lqs_scale.data.groups_file import Builder
 from lqs_scale.data.keys import fields
 from lqs_scale.data.source import Source
+from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
 from lqs_scale.design.constraints import side_constraints
 from lqs_scale.engine.reading import checkpoint_for
@@ -52,6 +53,8 @@ def fit(source: Source, by: Sequence[str], options: Options, control: Control) -
     own = replace(options, time_limit=None, checkpoint=None)
     recipe = Recipe(partition.without_rows(source, needed), columns, estimator, own, control.spell, deadline)
     with fitting.prepared(options, control) as available, partition.partitioned(source, by, needed, control) as parts:
+        for name, values in parts.keys.texts().items():
+            warn_of_spellings(name, "key", values, control.warn)
         run = _Run(parts, recipe, available, control, checkpoint, Builder(design.weights is not None))
         run.fit_all(needed)
     key_columns = run.rows.key_columns(by)

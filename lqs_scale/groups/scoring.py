@@ -71,7 +71,7 @@ class GroupScorer(Scorer):
         stacks = [_stacked([scorer for _, scorer in members]) for members in alike.values()]
         return GroupScorer(
             **vars(_picked(stacks[0], 0)),
-            keys=Keys(groups.table.select(header.key_columns)).matching(by),
+            keys=Keys(groups.table.select(header.key_columns)).matching(by, control.tell),
             stacks=stacks,
             places=places,
             run_rows=max(BATCH_ROWS, min(_ROWS_PER_DESIGN * len(stacks), _MOST_CELLS // len(source.schema))),

@@ -78,13 +78,13 @@ def _consistent(result: FitResult) -> bool:
         and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
         and set(result.aliased) <= set(result.coefficients)
         and inference.threshold_factor > 0
-        and (inference.mm is None or _consistent_mm(inference.mm, result))
+        and (inference.mm is None or _consistent_mm(inference.mm, result, design.p))
         and 0 <= result.winner < len(result.candidates)
         and min(inference.scale, inference.rounding) >= 0 < inference.cutoff
     )
 
 
-def _consistent_mm(mm: MM, result: FitResult) -> bool:
+def _consistent_mm(mm: MM, result: FitResult, p: int) -> bool:
     lists: tuple[Sized, ...] = (
         mm.standard_errors,
         mm.t_statistics,
@@ -95,6 +95,6 @@ def _consistent_mm(mm: MM, result: FitResult) -> bool:
     )
     return (
         (mm.coefficients.keys(), mm.intercept is None) == (result.coefficients.keys(), result.intercept is None)
-        and all(len(values) == result.design.p for values in lists)
+        and all(len(values) == p for values in lists)
         and min(mm.scale, mm.noise, mm.degrees_of_freedom) > 0
     )

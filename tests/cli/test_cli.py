@@ -9,6 +9,7 @@ import pytest
 
 from lqs_scale.cli import main
 from tests import samples
+from tests.groups.shops import shops
 
 KEYS = "format_version target n rows_dropped q intercept coefficients objective lower_bound bound_scope status method"
 
@@ -37,6 +38,16 @@ def test_help_imports_nothing_heavy():
         imported = {line.split("|")[-1].strip() for line in done.stderr.decode().splitlines()}
         assert done.returncode == 0 and "typer" in imported
         assert not imported & {"ray", "numba", "faiss", "sklearn", "pyarrow"}
+
+
+def test_groups_are_fitted_scored_and_reported(cli, tmp_path):
+    pq.write_table(shops([30, 30, 2]), "shops.parquet")
+    status, out, _ = cli("fit", "shops.parquet", "--by", "shop", "--out", "groups.parquet", "--json")
+    assert (status, [row["status"] for row in json.loads(out)]) == (0, ["optimal", "optimal", "failed"])
+    out = cli("score", "groups.parquet", "shops.parquet", "--out", "scores")[1]
+    assert "2 without a prediction (0 in unseen groups, 2 in groups with no fit)" in out
+    assert cli("report", "groups.parquet", "--out", "page.html")[0] == 0
+    assert "2 fitted (2 proved optimal), 1 failed" in (tmp_path / "page.html").read_text()
 
 
 def test_json_is_the_model_file_and_nothing_else_reaches_stdout(cli, tmp_path):

@@ -13,6 +13,7 @@ from lqs_scale.data import output
 from lqs_scale.data.storage import locate, write_text
 from tests import samples
 from tests.aws import faulty_proxy, moto_server
+from tests.groups.shops import fit_groups, shops
 
 DATA = samples.synthetic(3000, 5)[0]
 
@@ -47,6 +48,13 @@ def test_a_delta_table_on_s3(bucket, tmp_path):
         with bucket.open_output_stream(f"bucket/table/{path.relative_to(tmp_path)}") as stream:
             stream.write(path.read_bytes())
     assert samples.fit("s3://bucket/table", method="search").n == 200
+
+
+def test_groups_from_hive_partitions_on_s3(bucket):
+    pq.write_to_dataset(data := shops([30] * 3), "bucket/data", partition_cols=["shop"], filesystem=bucket)
+    fit_groups("s3://bucket/data", estimator="mm").save("s3://bucket/groups.parquet")
+    assert lqs_scale.load("s3://bucket/groups.parquet").table["mm_x"] == fit_groups(data, estimator="mm").table["mm_x"]
+    assert lqs_scale.score("s3://bucket/groups.parquet", "s3://bucket/data", "s3://bucket/out").without_prediction == 0
 
 
 def test_fit_and_score_on_s3(bucket):

@@ -110,6 +110,11 @@ def test_keys_in_a_csv_file_are_not_merged_as_numbers(tmp_path):
     assert fits.predict(path).tolist() == fits.predict(shops([30] * 4, pa.array(list(fits)))).tolist()
 
 
+def test_keys_that_look_alike_are_fitted_apart_with_a_warning():
+    with pytest.warns(lqs_scale.LqsWarning, match="keys that differ only in .*: 'North' and 'north '"):
+        assert len(lqs_scale.fit_groups(shops([30] * 3, pa.array(["North", "north ", None])), "shop", **MM)) == 3
+
+
 def test_two_keys_of_which_one_is_named_like_a_column_of_the_result():
     data = shops([30] * 4)
     group = data["shop"].to_numpy()
