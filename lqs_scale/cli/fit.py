@@ -111,13 +111,17 @@ def fit(
 
 
 def _deliver_groups(fits: Any, out: str | None, as_json: bool) -> None:
+    from lqs_scale.model.groups import FAILED
+
     if out is not None:
         fits.save(out)
     if as_json:
-        rows = fits.table.drop_columns("model_json").to_pylist()
-        return typer.echo(json.dumps(rows, indent=2, default=str))
-    typer.echo(fits.summary())
-    if out is None:
+        typer.echo(json.dumps(fits.table.drop_columns("model_json").to_pylist(), indent=2, default=str))
+    else:
+        typer.echo(fits.summary())
+    if set(fits.table["status"].to_pylist()) == {FAILED}:
+        raise InputError(f"no group could be fitted; in the first, {fits.table['error'][0].as_py()}")
+    if out is None and not as_json:
         say("note: to keep each group's fit, give --out a Parquet file")
 
 

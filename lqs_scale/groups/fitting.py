@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -122,14 +123,17 @@ class _Run:
         return task[len(self.begun[task]) :]
 
     def _here(self, tasks: deque[range]) -> None:
-        """Until Ray would be quicker. Small fits spend too much of their time in Python to gain from threads."""
-        may_move = self.available.ray is not None and self.available.local.threads.count > 1
-        began, before = None, 0
+        """Until Ray would be quicker, and is up. Small fits spend too much time in Python to gain from threads."""
+        ray, cores = self.available.ray, self.available.local.threads.count
+        began, before, moving = None, 0, False
         while tasks and not (self.available.asked_for or self.control.should_stop()):
-            spent = time.monotonic() - began if began and may_move else 0.0
-            left = spent * len(tasks) / max(before - len(tasks), 1)
-            if spent > _TRIAL_SECONDS and min(left, self.control.remaining()) > _RAY_FROM_SECONDS:
-                return
+            spent = time.monotonic() - began if began and cores > 1 else 0.0
+            left = min(spent * len(tasks) / max(before - len(tasks), 1), self.control.remaining())
+            if ray and (moving := moving or (spent > _TRIAL_SECONDS and left > _RAY_FROM_SECONDS)):
+                # Naming a function of the fit makes a worker import its modules ahead.
+                ray.start(partial(id, Recipe), cores)
+                if not ray.starting:
+                    return
             bundle = self.parts.bundle(self._rest(task := tasks.popleft()))
             self._file(task, list(self.recipe.fit_each(bundle, self.available, self.control)))
             # The first task also sorts the rows and loads the kernels.

@@ -48,6 +48,8 @@ def test_groups_are_fitted_scored_and_reported(cli, tmp_path):
     assert "2 without a prediction (0 in unseen groups, 2 in groups with no fit)" in out
     assert cli("report", "groups.parquet", "--out", "page.html")[0] == 0
     assert "2 fitted (2 proved optimal), 1 failed" in (tmp_path / "page.html").read_text()
+    status, _, err = cli("fit", "shops.parquet", "--by", "shop", "--q", "500")
+    assert status == 1 and "no group could be fitted; in the first, q = 500 is out of range" in err
 
 
 def test_json_is_the_model_file_and_nothing_else_reaches_stdout(cli, tmp_path):

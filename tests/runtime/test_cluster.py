@@ -128,7 +128,7 @@ def test_a_worker_killed_among_the_groups_changes_nothing(cluster, tmp_path):
     pq.write_table(shops([50] * 600), path := tmp_path / "data.parquet")
 
     def strike():
-        begun = any((tmp_path / "saved").glob("groups-*"))
+        begun = any((tmp_path / "saved").glob("*-groups-*"))
         return begun and any(actor.kill() is None for _, actor in cluster.busy("SolverActor.task")[:1])
 
     flags = ["--by", "shop", "--estimator", "mm", "--checkpoint", tmp_path / "saved", "--out", tmp_path / "out"]

@@ -11,7 +11,9 @@ from contextlib import suppress
 import psutil
 import pyarrow.parquet as pq
 
+from lqs_scale.groups.each import Recipe
 from tests import samples
+from tests.groups.shops import fit_groups, shops
 
 
 def survivors(mark):
@@ -141,3 +143,13 @@ def test_results_of_any_size_come_back_in_order_under_a_sites_runtime_environmen
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=100)
     assert done.stdout == "done\n", done.stderr
     assert survivors(environment["LQS_TEST_MARK"]) == []
+
+
+def test_many_groups_move_to_a_private_ray_midway(monkeypatch):
+    data, here, usual = shops([40] * 60), [], Recipe.fit
+    expected = fit_groups(data, estimator="mm").table
+    monkeypatch.setattr("lqs_scale.groups.fitting._RAY_FROM_SECONDS", 0)
+    # Only this process is slowed, so that the groups outlast Ray's start.
+    monkeypatch.setattr(Recipe, "fit", lambda *all: here.append(time.sleep(1)) or usual(*all))
+    assert fit_groups(data, estimator="mm", ray="auto", threads=2).table.equals(expected)
+    assert 2 < len(here) < 60
