@@ -38,7 +38,7 @@ def test_fit_names_and_documents_every_option():
     parameters, defaults = inspect.signature(lqs_scale.fit).parameters, asdict(Options())
     defaults |= defaults.pop("text")
     assert {name: parameter.default for name, parameter in parameters.items() if name != "data"} == defaults
-    assert all(re.search(rf"^    (\w+, )*{name}\b.* : ", lqs_scale.fit.__doc__, re.MULTILINE) for name in parameters)
+    assert all(re.search(rf"(?m)^(\w+, )*{name}\b.* : ", inspect.getdoc(lqs_scale.fit)) for name in parameters)
     with pytest.raises(lqs_scale.InputError, match="did you mean 'quantile'"):
         lqs_scale.fit(DATA, quantil=0.5)
 
