@@ -17,10 +17,10 @@ from common import chosen, command, header, objective, row, run, timed, watched
 
 import lqs_scale
 
-ROWS = 200
+ROWS, Q = 200, 102
 CALLS = {
     "mm": "robustbase::lmrob(y ~ x1 + x2, part)",
-    "lqs": f"MASS::lqs(y ~ x1 + x2, part, method = 'lqs', quantile = {(ROWS + 4) // 2})",
+    "lqs": f"MASS::lqs(y ~ x1 + x2, part, method = 'lqs', quantile = {Q})",
 }
 
 
@@ -62,36 +62,36 @@ def loop_in_r(call, table):
     return np.reshape(betas, (-1, 3)), seconds
 
 
+def agreement(estimator, table, fits, theirs):
+    terms = ("intercept", "x1", "x2")
+    ours, errors = (np.array([fits.table[kind + term] for term in terms]).T for kind in ("coef_", "se_"))
+    if estimator == "mm":
+        plain = np.array([not fits[key].inference.mm.guarded for key in fits])
+        near = (np.abs(ours - theirs) <= 0.01 * errors).all(axis=1)[plain]
+        return f"{near.mean():.2%} within 0.01 standard errors, of the {plain.mean():.0%} where the guard is idle"
+    parts, good = np.array(table.sort_by("shop").columns).T.reshape(-1, ROWS, 4), []
+    for part, *betas in zip(parts, ours, theirs, strict=True):
+        own, other = (objective(np.c_[np.ones(ROWS), part[:, 1:3]], part[:, 3], beta, Q) for beta in betas)
+        good.append(own <= other * (1 + 1e-9))
+    proved = fits.table["status"].to_pylist().count("optimal") / len(fits)
+    return f"{np.mean(good):.2%} as good or better; {proved:.2%} proved optimal"
+
+
 def against_r(given):
-    """The groups are fitted in five lots, by turns with R, because the machine's speed drifts."""
-    header("estimator", "groups", "ms a group", "R's", "R's time / ours (lots)", "agreement")
+    """R fits half of the groups before our run and half after it, because the machine's speed drifts."""
+    header("estimator", "seed", "ms a group", "R's", "R's time / ours", "agreement")
     for estimator in given.estimators.split(","):
-        times, agreed, proved = [], [], []
         lqs_scale.fit_groups(shops([ROWS] * 50, 99), "shop", estimator=estimator)
-        for seed in range(5):
-            table = shops([ROWS] * (given.groups // 5), seed)
+        for seed in range(given.repeats):
+            table = shops([ROWS] * given.groups, seed)
+            first = table["shop"].to_numpy() < given.groups // 2
             with one_core():
+                early, before = loop_in_r(CALLS[estimator], table.filter(first))
                 fits, seconds = timed(lqs_scale.fit_groups, table, "shop", estimator=estimator)
-                theirs, their_seconds = loop_in_r(CALLS[estimator], table)
-            times.append((seconds, their_seconds))
-            terms = ("intercept", "x1", "x2")
-            ours, errors = (np.array([fits.table[kind + term] for term in terms]).T for kind in ("coef_", "se_"))
-            if estimator == "mm":
-                plain = [not fits[key].inference.mm.guarded for key in fits]
-                agreed += list((np.abs(ours - theirs) <= 0.01 * errors).all(axis=1)[plain])
-                continue
-            proved += [status == "optimal" for status in fits.table["status"].to_pylist()]
-            parts = np.array(table.sort_by("shop").columns).T.reshape(-1, ROWS, 4)
-            for part, *betas in zip(parts, ours, theirs, strict=True):
-                x = np.c_[np.ones(ROWS), part[:, 1:3]]
-                own, other = (objective(x, part[:, 3], beta, (ROWS + 4) // 2) for beta in betas)
-                agreed.append(own <= other * (1 + 1e-9))
-        ours, theirs = np.array(times).T
-        ratio = f"{theirs.sum() / ours.sum():.2f} ({min(theirs / ours):.2f} to {max(theirs / ours):.2f})"
-        words = f"within 0.01 standard errors, of the {len(agreed)} where the guard is idle"
-        words = f"as good or better; {np.mean(proved):.2%} proved optimal" if proved else words
-        each = (1000 * seconds.sum() / given.groups for seconds in (ours, theirs))
-        row(estimator, given.groups, *each, ratio, f"{np.mean(agreed):.2%} {words}")
+                late, after = loop_in_r(CALLS[estimator], table.filter(~first))
+            each = (1000 * spent / given.groups for spent in (seconds, before + after))
+            agreed = agreement(estimator, table, fits, np.r_[early, late])
+            row(estimator, seed, *each, (before + after) / seconds, agreed)
 
 
 def write_lopsided(path, rows):
@@ -145,5 +145,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--groups", type=int, default=10_000)
     parser.add_argument("--rows", type=lambda text: int(float(text)), default=10**7)
+    parser.add_argument("--repeats", type=int, default=1, help="of the comparison with R, each on new data")
     parser.add_argument("--estimators", default="mm,lqs")
     chosen(parser, {"peers": against_r, "large": large, "killed": killed})

@@ -19,6 +19,8 @@ _SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
 
 def side_constraints(options: Options, design: Design) -> Side:
     """The constraints on β in the user's units. The balls leave the intercept free."""
+    if not options.is_constrained:
+        return Side.none(design.p)
     names = {name: j for j, name in enumerate(design.whole.terms)}
     if design.intercept:
         names.setdefault("intercept", 0)
