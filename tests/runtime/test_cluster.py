@@ -218,7 +218,10 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     assert again.returncode == 1 and "--overwrite" in again.stdout
     pq.write_table(shops([30] * 3), data)
     assert "3 fitted" in submit("fit", data, "--by", "shop", "--estimator", "mm", "--out", model).stdout
-    assert lqs_scale.load(model).table.equals(fit_groups(data, estimator="mm").table)
+    # A job compiles kernels of its own, which may round the last bit differently.
+    found, expected = lqs_scale.load(model).table, fit_groups(data, estimator="mm").table
+    for name in ("n", "outliers", "objective", "mm_x", "se_x"):
+        assert found[name].to_pylist() == pytest.approx(expected[name].to_pylist(), rel=1e-10)
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
 
 
