@@ -7,7 +7,6 @@ import numpy as np
 from common import LARGE_FAMILIES, chosen, header, prover_for, real, row, rows_of, synthetic, timed
 
 import lqs_scale
-from lqs_scale.core.options import Options
 from lqs_scale.estimators.lqs.aggregation.representatives import Clusters
 from lqs_scale.estimators.lqs.exact import proving
 from lqs_scale.estimators.lqs.search.polish import polish
@@ -77,9 +76,9 @@ def portfolio(given):
 def exact_on_representatives(data, settings, best):
     found = []
     with rows_of(data, threads=1, **settings) as rows:
-        trials = search(rows, Options()).trials
+        trials = search(rows).trials
         clusters = Clusters.of(rows.sample, trials.basis, [50, 100], 4.0, False, 0)
-        for level in clusters.representatives(*rows.run(clusters.job), rows.q):
+        for level in clusters.representatives(rows.run(clusters.job), rows.q):
             problem, start = trials.basis.problem(level.problem), np.zeros(rows.design.p)
             prover = prover_for(problem, start, rows)
             seconds = timed(prover.run, proving.row_ladders(problem, start, 1e-8, False)[:1], 1e-8, 1.0)[1]

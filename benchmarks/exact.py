@@ -23,22 +23,21 @@ from common import (
 
 import lqs_scale
 from lqs_scale.core.control import Control
-from lqs_scale.core.options import Options
-from lqs_scale.engine.mip.regression import Instance
-from lqs_scale.engine.mip.running import BOX
-from lqs_scale.engine.mip.solving import MipJob, solve_mip
 from lqs_scale.estimators.lqs import proofs
 from lqs_scale.estimators.lqs.exact.proving import Ladder
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
 from lqs_scale.estimators.lqs.formulations import big_m
-from lqs_scale.estimators.lqs.objectives import score
+from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.searching import search
+from lqs_scale.mip.regression import Instance
+from lqs_scale.mip.running import DEFAULT_BOX
+from lqs_scale.mip.solving import MipJob, solve_mip
 
 HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
 
 
 def started(rows):
-    return score(search(rows, Options(), effort=0.3).trials, Options())[0]
+    return score_trials(search(rows, effort=0.3).trials)
 
 
 def against_the_mip(given):
@@ -48,11 +47,9 @@ def against_the_mip(given):
         result, whole = timed(lqs_scale.fit, data, **settings, method="exact")
         assert result.status == "optimal" and abs(result.objective - optimum) < 1e-8
         with rows_of(data, **settings, threads=1) as rows:
-            runs = [
-                timed(proofs.prove_exactly, started(rows), Options(), math.inf, rows.runtimes.local) for _ in range(5)
-            ]
+            runs = [timed(proofs.prove_exactly, started(rows), None, math.inf, rows.runtimes.local) for _ in range(5)]
             seconds, problem = np.median([seconds for _, seconds in runs]), started(rows).problem
-        job = MipJob("big-m", big_m.build, Instance(problem, np.zeros(problem.p), BOX), "highs")
+        job = MipJob("big-m", big_m.build, Instance(problem, np.zeros(problem.p), DEFAULT_BOX), "highs")
         mip = solve_mip(job, Control(max(1000 * seconds, given.mip_seconds)))
         gap, ratio = (
             1 - mip.lower_bound / mip.upper_bound,

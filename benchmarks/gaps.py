@@ -11,12 +11,11 @@ import numpy as np
 from common import chosen, command, header, prover_for, real, row, rows_of, run, synthetic, timed
 
 import lqs_scale
-from lqs_scale.core.options import Options
-from lqs_scale.engine import sampling
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
 from lqs_scale.estimators.lqs.exact.proving import box_ladder
 from lqs_scale.estimators.lqs.search.searching import search
+from lqs_scale.passes import sampling
 
 
 def ten_million(given):
@@ -51,7 +50,7 @@ def against_raw_rows(given):
         assert result.gap <= gap
         usual, sampling.sample_size = sampling.sample_size, lambda p, n=n: n
         with rows_of(data) as rows:
-            trials = search(rows, Options()).trials
+            trials = search(rows).trials
             rounds = [[proof_seconds(trials, tree, gap) for tree in trees.values()] for _ in range(3)]
         times = np.median(rounds, axis=0)
         sampling.sample_size = usual

@@ -17,7 +17,7 @@ from scipy.stats import t as student
 from threadpoolctl import threadpool_limits
 
 import lqs_scale
-from lqs_scale.engine import sampling
+from lqs_scale.passes import sampling
 
 LMROB = """
 suppressMessages(library(robustbase)); set.seed(1); options(warn = -1); input <- file(commandArgs(TRUE), "rb")

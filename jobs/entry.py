@@ -5,11 +5,14 @@ import os
 import sys
 
 from lqs_scale.cli import main
-from lqs_scale.data.remote import SCHEMES
+from lqs_scale.data.storage.remote import SCHEMES
 
 
 def check_destination(arguments: list[str]) -> None:
-    """A job runs in a temporary folder, which Ray deletes along with anything written there."""
+    """Exit unless the results go somewhere that lasts.
+
+    A job runs in a temporary folder, which Ray deletes along with anything written there.
+    """
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--out")
     parser.add_argument("--checkpoint")

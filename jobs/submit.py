@@ -18,13 +18,17 @@ from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 import lqs_scale
 from lqs_scale.core.errors import first_line
 
-PATIENCE, PAUSE = 600.0, 1.0
-"""In seconds: how long the head may be out of reach, and the pause between questions."""
+PATIENCE = 600.0
+"""Seconds for which the head may be out of reach."""
+PAUSE = 1.0
+"""Seconds between questions."""
 
 
 def follow(client: JobSubmissionClient, job: str) -> JobDetails:
     """Print the log until the job ends. It is asked for whole, so a dropped tunnel loses and repeats nothing."""
-    shown, heard, lost = 0, time.monotonic(), False
+    shown = 0
+    heard = time.monotonic()
+    lost = False
     while True:
         try:
             info = client.get_job_info(job)
@@ -37,13 +41,16 @@ def follow(client: JobSubmissionClient, job: str) -> JobDetails:
             lost = True
         else:
             print(log[shown:], end="", flush=True)
-            shown, heard, lost = max(shown, len(log)), time.monotonic(), False
+            shown = max(shown, len(log))
+            heard = time.monotonic()
+            lost = False
             if info.status.is_terminal():
                 return info
         time.sleep(PAUSE)
 
 
 def main() -> int:
+    """Submit the job that the arguments describe, and return its exit status."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     default = os.environ.get("RAY_API_SERVER_ADDRESS", "http://127.0.0.1:8265")
     parser.add_argument("--address", default=default, help="the head's dashboard (default: %(default)s)")

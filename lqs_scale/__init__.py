@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
+from lqs_scale.core.version import VERSION
 
 if TYPE_CHECKING:
-    from lqs_scale.api import fit, load, score
-    from lqs_scale.estimator import LQSRegressor, MMRegressor
-    from lqs_scale.group_api import fit_groups
-    from lqs_scale.groups.fits import GroupFits
-    from lqs_scale.model.result import FitResult
+    from lqs_scale.api.fits import fit
+    from lqs_scale.api.group_fits import fit_groups
+    from lqs_scale.api.group_result import GroupFits
+    from lqs_scale.api.models import load, score
+    from lqs_scale.api.regressors import LQSRegressor, MMRegressor
+    from lqs_scale.api.result import FitResult
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Control",
     "FitResult",
@@ -32,18 +34,18 @@ __all__ = [
 
 # Imported on first use, so that the command's help and Ray's workers load only what they need.
 _HOMES = {
-    "fit": "api",
-    "fit_groups": "group_api",
-    "GroupFits": "groups.fits",
-    "score": "api",
-    "load": "api",
-    "FitResult": "model.result",
-    "LQSRegressor": "estimator",
-    "MMRegressor": "estimator",
+    "fit": "fits",
+    "fit_groups": "group_fits",
+    "GroupFits": "group_result",
+    "score": "models",
+    "load": "models",
+    "FitResult": "result",
+    "LQSRegressor": "regressors",
+    "MMRegressor": "regressors",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.api.{_HOMES[name]}"), name)

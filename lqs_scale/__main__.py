@@ -1,3 +1,5 @@
+"""`python -m lqs_scale`."""
+
 from lqs_scale.cli import main
 
 main()

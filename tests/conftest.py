@@ -15,6 +15,6 @@ settings.load_profile("seeded")
 @pytest.fixture
 def small_memory(monkeypatch):
     """Make a few thousand rows count as too many to hold, and cut them into many shards."""
-    monkeypatch.setattr("lqs_scale.engine.sampling.sample_size", lambda p: 4000)
-    for module in ("data.source", "data.parquet"):
+    monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 4000)
+    for module in ("data.source", "data.formats.parquet"):
         monkeypatch.setattr(f"lqs_scale.{module}.shard_rows", lambda total: 7000)

@@ -1,83 +1,112 @@
-"""Whether the residuals bend along a column or spread with the fit, and which transformation mends that."""
+"""Whether the residuals bend along a column or spread with the fit, and how tightly some columns can follow them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, dense
-from lqs_scale.engine.whitening import Basis, first_basis
-from lqs_scale.inference.bisquare import descend, tuning
-from lqs_scale.inference.s_search import ROUGH
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.estimators.mm.bisquare import Bisquare
+from lqs_scale.estimators.mm.descent import ROUGH_STEP, lower_loss, lower_scale
 from lqs_scale.kernels.draws import uniforms
+from lqs_scale.numerics.rank import first_basis
+from lqs_scale.numerics.whitening import Basis
 
 _BINS = 6
-_SUSPECT, _TRIED = 20.0, 2
+_LEAST_SCREENING_CHI_SQUARED = 20.0
 """Columns are screened by a χ² of their bins' mean residuals, which chance passes once in a thousand times."""
-_EVIDENCE, _GAIN = 40.0, 0.15
-"""A curve must lower the robust loss by this χ², which a few stray rows at a column's end cannot, and by this share."""
-_TREND, _SPREAD = 3.7, 1.5
-"""The rank correlation of size and fit must be this many standard errors, and the outer thirds this far apart."""
-_STEPS = 30
+_MOST_COLUMNS_BENT = 2
+_LEAST_CURVE_CHI_SQUARED = 40.0
+"""A curve must lower the robust loss by this much, which a few stray rows at a column's end cannot."""
+_LEAST_CURVE_GAIN = 0.15
+"""It must lower it by this share too."""
+_LEAST_TREND = 3.7
+"""The rank correlation of the residuals' sizes and the fit must be this many standard errors."""
+_LEAST_SPREAD_RATIO = 1.5
+"""Of the median sizes in the outer thirds of the fit."""
+_FEWEST_ROWS_FOR_A_TREND = 20
+_DESCENT_STEPS = 30
+_LOSS_PER_CHI_SQUARED = 0.8
+"""With nothing to find, twice the bisquare loss falls by about this times a χ² (Hampel and others, 1986)."""
 
 
-class Line(NamedTuple):
-    """The fit under examination, in a basis where it is 0."""
+class Curve(NamedTuple):
+    """A column along which the fit should bend, and the robust loss that is left if it does."""
 
-    problem: Problem
-    scale: float
-
-    def loss(self, extra: list[Array]) -> float:
-        """The robust loss, in units of χ², after adding these columns and fitting again."""
-        xt, c = self.problem.xt, tuning(0.95)[0]
-        for column in extra:
-            column = column - np.linalg.lstsq(xt.T, column)[0] @ xt
-            xt = np.vstack([xt, column / size]) if (size := np.sqrt(np.mean(column**2))) > 1e-9 else xt
-        problem, fits = Problem.of(xt, self.problem.y, 1), np.zeros((2, len(xt)))
-        # The second start lets far rows pull first, as those of a curve's ends must.
-        for reach in np.geomspace(max(np.quantile(np.abs(problem.y), 0.98), self.scale) * c, c * self.scale, 4):
-            descend(problem, fits[1:], 5, ROUGH, reach, self.scale)
-        return float(descend(problem, fits, _STEPS, ROUGH, c * self.scale, self.scale)[0].min()) * c**2 / 3 / 0.8
+    column: str
+    loss: float
 
 
-def ranks(values: Array) -> Array:
+def loss_with(residuals: Problem, extra: list[Array]) -> float:
+    """The robust loss, in units of χ², after adding these columns and fitting again.
+
+    `residuals` has the model's features, and a fit's residuals in scales as its response.
+    """
+    xt = residuals.xt
+    for column in extra:
+        new_part = column - np.linalg.lstsq(xt.T, column)[0] @ xt
+        size = np.sqrt(np.mean(new_part**2))
+        if size > 1e-9:
+            xt = np.vstack([xt, new_part / size])
+    problem = Problem.of(xt, residuals.y, 1)
+    loss = Bisquare.with_efficiency(0.95)
+    # A second start lets far rows pull first, as those of a curve's ends must.
+    pulled = np.zeros((1, len(xt)))
+    for widening in np.geomspace(max(np.quantile(np.abs(problem.y), 0.98), 1.0), 1.0, 4):
+        pulled = lower_loss(problem, pulled, 5, ROUGH_STEP, widening * loss.c, 1.0).gammas
+    least = lower_loss(problem, [np.zeros(len(xt)), *pulled], _DESCENT_STEPS, ROUGH_STEP, loss.c, 1.0).values.min()
+    return float(2 * least * loss.ceiling / _LOSS_PER_CHI_SQUARED)
+
+
+def _ranks(values: Array) -> Array:
     """From 0 to 1 along the last axis. Ties are broken at random, so that the rows' order cannot show through."""
-    shuffle = np.argsort(uniforms(0, np.arange(values.shape[-1])))
-    found = np.empty(values.shape)
-    found[..., shuffle] = np.argsort(np.argsort(values[..., shuffle], kind="stable")) / values.shape[-1]
-    return found
+    n = values.shape[-1]
+    shuffle = np.argsort(uniforms(0, np.arange(n)))
+    ranks = np.empty(values.shape)
+    ranks[..., shuffle] = np.argsort(np.argsort(values[..., shuffle], kind="stable")) / n
+    return ranks
 
 
-def bends(x: Array) -> list[Array]:
-    """Columns that let a line bend along x."""
+def bending_columns(x: Array) -> list[Array]:
+    """Columns that let a line bend along x: a square, and a hinge at each of three knots."""
     low, *knots, high = np.quantile(x, [0.02, 0.15, 0.5, 0.85, 0.98])
-    z = (x - knots[1]) / ((high - low) or 1)
-    return [np.clip(z, -5, 5) ** 2, *(np.clip((x - knot) / ((high - low) or 1), 0, 5) for knot in knots)]
+    width = (high - low) or 1
+    square = np.clip((x - knots[1]) / width, -5, 5) ** 2
+    return [square, *(np.clip((x - knot) / width, 0, 5) for knot in knots)]
 
 
-def curve(line: Line, columns: dict[str, Array]) -> tuple[str, float] | None:
-    """The column along which bending the fit helps most, and the loss that is left."""
+def best_curve(residuals: Problem, columns: dict[str, Array]) -> Curve | None:
+    """The column along which bending the fit helps most, if it helps much."""
     if not columns:
         return None
-    pull = np.clip(line.problem.y / line.scale, -3, 3)
-    bins = (_BINS * ranks(np.array(list(columns.values())))).astype(int) + _BINS * np.arange(len(columns))[:, None]
-    sums = np.bincount(bins.ravel(), np.tile(pull - pull.mean(), len(columns))).reshape(-1, _BINS)
-    screened = (sums**2).sum(axis=1) * _BINS / len(pull) / max(pull.var(), 1e-300)
-    suspects = [list(columns)[j] for j in np.argsort(-screened)[:_TRIED] if screened[j] > _SUSPECT]
+    pull = np.clip(residuals.y, -3, 3)
+    bins = (_BINS * _ranks(np.array(list(columns.values())))).astype(int)
+    sums = np.array([np.bincount(own, pull - pull.mean(), _BINS) for own in bins])
+    chi_squared = (sums**2).sum(axis=1) * _BINS / len(pull) / max(pull.var(), 1e-300)
+    names = list(columns)
+    suspects = [
+        names[j] for j in np.argsort(-chi_squared)[:_MOST_COLUMNS_BENT] if chi_squared[j] > _LEAST_SCREENING_CHI_SQUARED
+    ]
     if not suspects:
         return None
-    straight, (bent, name) = line.loss([]), min((line.loss(bends(columns[name])), name) for name in suspects)
-    return (name, bent) if straight - bent > max(_EVIDENCE, _GAIN * straight) else None
+    straight = loss_with(residuals, [])
+    bent, name = min((loss_with(residuals, bending_columns(columns[name])), name) for name in suspects)
+    return Curve(name, bent) if straight - bent > max(_LEAST_CURVE_CHI_SQUARED, _LEAST_CURVE_GAIN * straight) else None
 
 
-def spreads(sizes: Array, fitted: Array, among: Array) -> bool:
+def spread_grows(sizes: Array, fitted: Array, among: Array) -> bool:
     """Whether the residuals' sizes grow with the fit, also `among` these rows alone."""
-    if among.sum() < 20 or not np.ptp(fitted):
+    if among.sum() < _FEWEST_ROWS_FOR_A_TREND or not np.ptp(fitted):
         return False
-    place, size = ranks(np.array([fitted, sizes]))
-    if np.corrcoef(place, size)[0, 1] * np.sqrt(len(sizes)) < _TREND:
+    fit_ranks, size_ranks = _ranks(np.array([fitted, sizes]))
+    if _trend(fit_ranks, size_ranks) < _LEAST_TREND:
         return False
-    apart = np.median(sizes[place >= 2 / 3]) >= _SPREAD * np.median(sizes[place < 1 / 3])
-    return bool(apart and np.corrcoef(place[among], size[among])[0, 1] * np.sqrt(among.sum()) > _TREND / 2)
+    far_apart = np.median(sizes[fit_ranks >= 2 / 3]) >= _LEAST_SPREAD_RATIO * np.median(sizes[fit_ranks < 1 / 3])
+    return bool(far_apart and _trend(fit_ranks[among], size_ranks[among]) > _LEAST_TREND / 2)
+
+
+def _trend(left: Array, right: Array) -> float:
+    """The correlation, in standard errors."""
+    return np.corrcoef(left, right)[0, 1] * np.sqrt(len(left))
 
 
 def log_scale(xt: Array, y: Array, intercept: bool) -> float:
@@ -86,5 +115,6 @@ def log_scale(xt: Array, y: Array, intercept: bool) -> float:
     if not isinstance(basis, Basis):
         return np.inf
     problem = Problem.of(*basis.rows(xt, y), (len(y) - len(xt)) / 2)
-    fits = dense([np.zeros(len(xt)), np.linalg.lstsq(problem.xt.T, problem.y)[0]])
-    return float(np.log(max(descend(problem, fits, _STEPS, ROUGH, 0.0, 1.0)[0].min() * basis.scale, 1e-300)))
+    starts = [np.zeros(len(xt)), np.linalg.lstsq(problem.xt.T, problem.y)[0]]
+    scale = lower_scale(problem, starts, _DESCENT_STEPS, ROUGH_STEP).values.min() * basis.scale
+    return float(np.log(max(scale, 1e-300)))

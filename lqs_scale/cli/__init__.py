@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale import __version__
 from lqs_scale.cli.compiling import compile_kernels
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
@@ -16,6 +15,7 @@ from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
 from lqs_scale.cli.terminal import as_flags, say
 from lqs_scale.core.errors import LqsError
+from lqs_scale.core.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=GroupedHelp)(fit)
@@ -26,7 +26,7 @@ app.command("compile")(compile_kernels)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"lqs-scale {__version__}")
+        typer.echo(f"lqs-scale {VERSION}")
         raise typer.Exit
 
 
@@ -40,6 +40,7 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line, and turn the package's errors into one line and an exit status."""
     # Unwind on SIGTERM as on any exit, so that Ray stops and no draft is left behind.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):

@@ -23,8 +23,8 @@ _CASES = (
 
 def compile_kernels() -> None:
     """Compile the kernels now, so that the first fit need not. For images and clusters."""
-    from lqs_scale import api
-    from lqs_scale.data.storage import locate
+    from lqs_scale.api.fits import fit
+    from lqs_scale.data.storage.paths import locate
     from lqs_scale.data.synthetic import Family
     from lqs_scale.kernels import jit
 
@@ -33,6 +33,7 @@ def compile_kernels() -> None:
     with reporting_control() as control, tempfile.TemporaryDirectory() as folder:
         for number, (n, p, settings) in enumerate(_CASES, 1):
             control.on_stage(f"Compiling, step {number} of {len(_CASES)}")
-            Family(n, p, outliers=0.1).write(locate(path := Path(folder, "data.parquet")))
-            api.fit(path, ray="off", **settings)  # type: ignore[arg-type]
+            path = Path(folder, "data.parquet")
+            Family(n, p, outliers=0.1).write(locate(path))
+            fit(path, ray="off", **settings)  # type: ignore[arg-type]
     typer.echo("The kernels are compiled.")

@@ -11,8 +11,8 @@ from typer import Option
 
 from lqs_scale.cli.terminal import Data, DateFormat, Decimal, Delimiter, Encoding, Ray, Sheet, reporting_control, say
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS
-from lqs_scale.estimators import ESTIMATORS
+from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS, Options
+from lqs_scale.estimators.registry import ESTIMATORS
 
 
 def _one_of(names: Iterable[str]) -> Any:
@@ -52,9 +52,9 @@ def fit(
     valid_inequality: Annotated[bool, Option(help="k-sum: add its valid inequality.")] = True,
     gap: Annotated[float | None, Option(help="Prove that no fit is better by more than this share.")] = None,
     cutoff: Annotated[float, Option(help="Rows beyond this many scales are outliers.")] = 2.5,
-    efficiency: Annotated[float, Option(help="Of the MM estimate on Gaussian noise.")] = 0.95,
+    efficiency: Annotated[float, Option(help="Of the MM or Huber estimate on Gaussian noise.")] = 0.95,
     cluster_errors: Annotated[str | None, Option(help="A column within whose values errors are correlated.")] = None,
-    small_sample: Annotated[bool, Option(help="Correct the MM errors for leverage. Off, they are lmrob's.")] = True,
+    small_sample: Annotated[bool, Option(help="Correct the errors for leverage. Off, MM's are lmrob's.")] = True,
     time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
     seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
     ray: Ray = "auto",
@@ -77,34 +77,36 @@ def fit(
     }
     lists: dict[str, type] = dict.fromkeys(["features", "categorical", "formulations"], str)
     for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
-        if (text := settings.pop(name)) is not None:
+        text = settings.pop(name)
+        if text is not None:
             settings[name] = _split(name, text, kind)
 
     with reporting_control(time_limit) as control, control.catching_interrupt():
-        from lqs_scale import api
-        from lqs_scale.data.storage import check_destination, locate, write_text
+        from lqs_scale.api.fits import run_fit
+        from lqs_scale.data.storage.paths import check_destination, locate, write_text
         from lqs_scale.report.text import summary
         from lqs_scale.report.wording import next_settings
 
-        options = api.options_from(settings | {"constraints": constraint or (), "method": method or "auto"})
+        options = Options.of(**settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
             check_destination(locate(out), inputs=[locate(data).path])
         if by is None:
-            result = api.run_fit(data, options, control)
+            result = run_fit(data, options, control)
         else:
-            from lqs_scale import group_api
+            from lqs_scale.api.group_fits import run_group_fits
 
-            fits = group_api.run_fit(data, _split("by", by, str), options, method, control)
+            fits = run_group_fits(data, _split("by", by, str), options, method, control)
     if by is not None:
-        return _deliver_groups(fits, out, as_json)
+        _deliver_groups(fits, out, as_json)
+        return
     if result.stopped:
         say(f"warning: stopped early ({result.stopped}); this is the best fit found so far")
     # Printed first, so that a long fit is not lost if the file then cannot be written.
     try:
-        typer.echo(
-            result.to_json() if as_json else summary(result, verbose, _next_command(next_settings(result), data, out)),
-            nl=not as_json,
-        )
+        if as_json:
+            typer.echo(result.to_json(), nl=False)
+        else:
+            typer.echo(summary(result, verbose, _next_command(next_settings(result), data, out)))
     finally:
         if out is not None:
             write_text(locate(out), result.to_json())
@@ -127,9 +129,9 @@ def _deliver_groups(fits: Any, out: str | None, as_json: bool) -> None:
 
 def _next_command(settings: dict[str, str], data: str, model: str | None) -> str:
     flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
-    return shlex.join(
-        ["lqs-scale", *(["fit", data, *flags] if flags else ["score", model or "MODEL", data, "--out", "scored"])]
-    )
+    if flags:
+        return shlex.join(["lqs-scale", "fit", data, *flags])
+    return shlex.join(["lqs-scale", "score", model or "MODEL", data, "--out", "scored"])
 
 
 def _split(flag: str, text: str, kind: type) -> list[Any]:

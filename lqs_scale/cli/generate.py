@@ -20,10 +20,11 @@ def generate(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write one of the paper's synthetic data sets. Every true slope is 1, and the intercept is 0."""
-    from lqs_scale.data.storage import check_destination, locate
+    from lqs_scale.data.storage.paths import check_destination, locate
     from lqs_scale.data.synthetic import Family
 
-    family, location = Family(n, p, outliers, kind.upper(), seed, outliers_first), locate(out)
+    family = Family(n, p, outliers, kind.upper(), seed, outliers_first)
+    location = locate(out)
     check_destination(location)
     if not overwrite and location.filesystem.get_file_info(location.path).size:
         raise InputError(f"{out!r} already exists; pass --overwrite to replace it, or name another file")

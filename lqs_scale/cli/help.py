@@ -22,15 +22,19 @@ _EXAMPLES = [
 
 
 class GroupedHelp(TyperCommand):
+    """A command whose help has examples, and its flags under headings."""
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the examples, and then each group. Flags that no group names come last."""
         # The name of the parameter behind --help differs between versions of typer.
         named = {"help" if "--help" in p.opts else p.name: p for p in self.get_params(ctx)}
-        records = {name: (p, record) for name, p in named.items() if (record := p.get_help_record(ctx))}
-        groups = {"Arguments": [name for name, (p, _) in records.items() if p.param_type_name == "argument"]}
+        records = {name: parameter.get_help_record(ctx) for name, parameter in named.items()}
+        records = {name: record for name, record in records.items() if record}
+        groups = {"Arguments": [name for name in records if named[name].param_type_name == "argument"]}
         groups |= {title: [*names.split()] for title, names in _GROUPS.items()}
         groups[_REST] = [name for name in records if not any(name in names for names in groups.values())]
         with formatter.section("Examples"):
             formatter.write("".join(f"  {example}\n" for example in _EXAMPLES))
         for title, names in groups.items():
             with formatter.section(title):
-                formatter.write_dl([records[name][1] for name in names])
+                formatter.write_dl([records[name] for name in names])

@@ -21,13 +21,15 @@ def report(
     date_format: DateFormat = None,
 ) -> None:
     """Write one self-contained HTML page of coefficients, diagnostics and the worst rows, or one of groups."""
-    from lqs_scale import api
-    from lqs_scale.data.storage import check_destination, locate, write_text
+    from lqs_scale.api.models import load
+    from lqs_scale.api.result import FitResult
+    from lqs_scale.api.sources import open_for
+    from lqs_scale.data.storage.paths import check_destination, locate, write_text
     from lqs_scale.groups.table import GroupTable
-    from lqs_scale.model.result import FitResult
     from lqs_scale.report import groups_page, page
 
-    result, location = api.load(model), locate(out)
+    result = load(model)
+    location = locate(out)
     check_destination(location, inputs=[locate(path).path for path in (model, data) if path is not None])
     with reporting_control() as control:
         control.on_stage("Drawing the report")
@@ -38,7 +40,7 @@ def report(
         elif data is None:
             raise InputError("the report of one model needs data to draw; give it after the model file")
         else:
-            source = api.open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
+            source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
             text = page.render(result, source, cutoff)
         write_text(location, text)
     typer.echo(printable(f"Wrote {out}."))

@@ -25,7 +25,8 @@ def score(
     data: Data,
     out: Annotated[str, Option(help="The folder of Parquet files to write.")],
     use: Annotated[
-        str | None, Option(help="lqs (the model's own fit), refit or mm. Default: lqs; mm with --interval.")
+        str | None,
+        Option(help="lqs (the model's own fit), refit or mm. Default: lqs; with --interval, the one with errors."),
     ] = None,
     interval: Annotated[
         float | None, Option(help="Add a prediction interval with this coverage, such as 0.95.")
@@ -42,11 +43,11 @@ def score(
 ) -> None:
     """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
     settings = dict(locals())
-    from lqs_scale import api
+    from lqs_scale.api import models
 
     with reporting_control() as control:
         control.on_stage("Scoring")
-        summary = api.score(**settings, control=control)
+        summary = models.score(**settings, control=control)
     flagged = "" if summary.outliers is None else f", {summary.outliers} outliers"
     missing = f"{summary.without_prediction} without a prediction"
     if summary.unseen_groups or summary.failed_groups:

@@ -30,18 +30,23 @@ def as_flags(template: str) -> str:
 
     def flag(name: str, value: str) -> str:
         name = {"constraints": "constraint"}.get(name, name).replace("_", "-")
-        return f"--no-{name}" if value == "False" else f"--{name} {value.strip(chr(39)) * (value != 'True')}".rstrip()
+        if value == "False":
+            return f"--no-{name}"
+        if value in ("", "True"):
+            return f"--{name}"
+        return f"--{name} " + value.strip("'")
 
     return spelt(template, flag)
 
 
 def say(message: str) -> None:
+    """Print one line on stderr."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager
 def reporting_control(time_limit: float | None = None) -> Iterator[Control]:
-    """Progress is shown on a terminal only; notes and warnings always."""
+    """A control that prints its messages. Progress is shown on a terminal only; notes and warnings always."""
     control = Control(
         time_limit,
         on_note=lambda message: say(f"note: {message}"),

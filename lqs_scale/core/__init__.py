@@ -1,1 +1,1 @@
-"""The problem, the options, the result and its file. Imports nothing else from the package."""
+"""What every layer shares: the problem, the options, errors and tallies. Imports nothing else from the package."""

@@ -1,10 +1,7 @@
-"""Complete rows as numbers, and the jobs that a pass over them carries out."""
+"""Complete rows as numbers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from typing import NamedTuple
 
 from lqs_scale.core.problem import Array
 
@@ -22,47 +19,13 @@ class Block(NamedTuple):
     """A hash of each row's cluster, if errors are clustered."""
 
     def take(self, rows: Array) -> "Block":
+        """A copy of the rows at these places."""
         cluster = None if self.cluster is None else self.cluster[rows]
         return Block(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)
 
     def pieces(self, size: int) -> Iterator["Block"]:
         """Views of so many rows at a time."""
         for start in range(0, len(self.y), size):
-            views = {name: whole[..., start : start + size] for name, (whole,) in self.parts().items()}
-            yield Block(**views)  # type: ignore[arg-type]
-
-    def parts(self) -> dict[str, list[Array]]:
-        """This block as the `rows` of a tally."""
-        return {name: [value] for name, value in self._asdict().items() if isinstance(value, np.ndarray)}
-
-
-@dataclass
-class Tally:
-    """What a job found in some rows, in forms that combine across shards."""
-
-    sums: dict[str, Array] = field(default_factory=dict)
-    maxima: dict[str, Array] = field(default_factory=dict)
-    rows: dict[str, list[Array]] = field(default_factory=dict)
-    """Pieces to be joined along their last axis."""
-
-    def absorb(self, other: "Tally") -> None:
-        for mine, theirs, combine in ((self.sums, other.sums, np.add), (self.maxima, other.maxima, np.maximum)):
-            for key, value in theirs.items():
-                mine[key] = combine(mine[key], value) if key in mine else value
-        for key, pieces in other.rows.items():
-            self.rows.setdefault(key, []).extend(pieces)
-
-    def joined(self, key: str) -> Array:
-        if len(self.rows[key]) > 1:
-            self.rows[key] = [np.concatenate(self.rows[key], axis=-1)]
-        return self.rows[key][0]
-
-    def block(self) -> Block:
-        return Block(**{name: self.joined(name) for name in Block._fields if name in self.rows})  # type: ignore[arg-type]
-
-
-class Job(Protocol):
-    """Work done on every block of a pass. Jobs are dataclasses, and travel to where the data is read."""
-
-    def visit(self, block: Block, tally: Tally) -> None:
-        """Add what this block contributes to the tally."""
+            rows = slice(start, start + size)
+            cluster = None if self.cluster is None else self.cluster[rows]
+            yield Block(self.xt[:, rows], self.y[rows], self.w[rows], self.position[rows], 0, cluster)

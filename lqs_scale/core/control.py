@@ -71,6 +71,7 @@ class Control:
             self._timer.cancel()
 
     def remaining(self) -> float:
+        """Seconds until the time limit, or infinity if there is none."""
         if self.time_limit is None:
             return math.inf
         return max(0.0, self.started + self.time_limit - time.monotonic())
@@ -84,7 +85,13 @@ class Control:
         self.flag[0] = self.stopped is not None
         return self.stopped is not None
 
+    def interrupt(self) -> None:
+        """Ask all work to wind up, compiled code included."""
+        self.interrupted = True
+        self.flag[0] = 1
+
     def note(self, message: str) -> None:
+        """Pass on a remark that the result does not keep."""
         self.on_note(self.spell(message))
 
     def tell(self, message: str) -> None:
@@ -93,6 +100,7 @@ class Control:
         self.on_note(self.told[-1])
 
     def warn(self, message: str) -> None:
+        """Pass on something that deserves a look. It stays in the result."""
         self.warnings.append(self.spell(message))
         self.on_warning(self.warnings[-1])
 
@@ -108,8 +116,7 @@ class Control:
         def handle(number: int, frame: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
-            self.interrupted = True
-            self.flag[0] = 1
+            self.interrupt()
             # The signal may have arrived in the middle of another message.
             with suppress(RuntimeError):
                 self.on_note("winding up with the best fit so far; press Ctrl-C again to abort")

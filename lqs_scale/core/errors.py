@@ -1,7 +1,7 @@
 """Errors whose message is meant for the user: one line with the cause and the remedy."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 
 _OPTION = re.compile("\x02(\\w+)\x1f([^\x03]*)\x03")
@@ -81,9 +81,18 @@ class LqsWarning(UserWarning):
 
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote a few names; `repr` keeps control characters out of the terminal."""
-    shown = [repr(name) for name in names]
-    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest
+    return shortened([repr(name) for name in names], most)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 group" or "2 groups"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def shortened(items: Sequence[str], most: int, separator: str = ", ") -> str:
+    """The first few items, and how many more there are."""
+    shown = separator.join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -1,9 +1,13 @@
-"""Everything a user can set on a fit, checked before any data is read."""
+"""Everything a user can set on a fit, checked before any data is read.
+
+Each field is the argument of `lqs_scale.fit` of the same name. They are grouped by who needs them, and a layer is
+given only its own group.
+"""
 
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
@@ -29,23 +33,20 @@ class TextFormat:
     date_format: str | None = None
 
     def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}")
-        if self.date_format not in (None, "dmy", "mdy", "ymd") and not re.search("%[Yy]", str(self.date_format)):
-            raise InputError(
-                f"{option('date_format')} must be such as '%d/%m/%Y', or dmy, mdy or ymd, not {self.date_format!r}"
-            )
+        _require(self.decimal in (None, ".", ","), "decimal", self.decimal, "'.' or ','")
+        if self.date_format not in (None, "dmy", "mdy", "ymd"):
+            has_year = re.search("%[Yy]", str(self.date_format)) is not None
+            _require(has_year, "date_format", self.date_format, "such as '%d/%m/%Y', or dmy, mdy or ymd")
         if self.delimiter in ("\\t", "tab"):
             object.__setattr__(self, "delimiter", "\t")
-        if self.delimiter is not None and (
-            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n'
-        ):
-            raise InputError(f"{option('delimiter')} must be one character or 'tab', not {self.delimiter!r}")
+        if self.delimiter is not None:
+            usable = len(self.delimiter) == 1 and self.delimiter.isascii() and self.delimiter not in '"\r\n'
+            _require(usable, "delimiter", self.delimiter, "one character or 'tab'")
 
 
 @dataclass(frozen=True)
-class Options:
-    """Each field is the argument of `lqs_scale.fit` of the same name."""
+class DataOptions:
+    """What to read: the columns, and what each is for."""
 
     target: str | None = None
     features: Sequence[str] | None = None
@@ -54,114 +55,220 @@ class Options:
     weights: str | None = None
     weight_kind: str | None = None
     intercept: bool = True
-    q: float | None = None
-    quantile: float | None = None
-    estimator: str = "lqs"
-    trim_low: float = 0.0
-    lambdas: Sequence[float] | None = None
-    squares: Sequence[float] | None = None
-    constraints: Sequence[str] = ()
-    l1: float | None = None
-    l2: float | None = None
-    linf: float | None = None
-    method: str = "auto"
-    formulations: Sequence[str] | None = None
-    clusters: Sequence[int] | None = None
-    solver: str = "auto"
-    node_limit: int | None = None
-    box: float | None = None
-    warm_start: bool = True
-    polish: bool = True
-    valid_inequality: bool = True
-    gap: float | None = None
-    cutoff: float = 2.5
-    efficiency: float = 0.95
     cluster_errors: str | None = None
-    small_sample: bool = True
+    text: TextFormat = field(default_factory=TextFormat)
+
+    def __post_init__(self) -> None:
+        _make_tuples(self, "features", "categorical")
+        if self.weight_kind:
+            _require_known("weight kind", self.weight_kind, WEIGHT_KINDS)
+            if self.weights is None:
+                raise InputError(f"{option('weight_kind')} needs {option('weights')}; name the column or drop it")
+        if self.formula is not None and (self.target, self.features) != (None, None):
+            raise InputError(
+                f"{option('formula')} names the columns itself; drop {option('target')} and {option('features')}"
+            )
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How to run: where, for how long, and from which seed."""
+
     time_limit: float | None = None
     seed: int = 0
     ray: str | None = None
     threads: int | None = None
     checkpoint: str | None = None
-    text: TextFormat = field(default_factory=TextFormat)
 
     def __post_init__(self) -> None:
-        for name in ("features", "categorical", "constraints", "formulations", "clusters", "lambdas", "squares"):
-            value = getattr(self, name)
-            if value is not None:
-                object.__setattr__(self, name, (value,) if isinstance(value, str | Real) else tuple(value))
-        self._check_names()
-        self._check_numbers()
-        if self.q is not None and self.quantile is not None:
-            raise InputError(f"give {option('q')} or {option('quantile')}, not both")
-        if self.cluster_errors is not None and self.is_constrained:
-            raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
-        if self.formula is not None and (self.target, self.features) != (None, None):
-            raise InputError(
-                f"{option('formula')} names the columns itself; drop {option('target')} and {option('features')}"
-            )
-        if self.weight_kind and self.weights is None:
-            raise InputError(f"{option('weight_kind')} needs {option('weights')}; name the column or drop it")
-        if self.formulations and self.method in ("search", "exact"):
-            remedy = f"drop {option('formulations')} or use {option('method', 'mip')}"
-            raise InputError(f"{option('method', self.method)} solves no MIP; {remedy}")
+        _make_whole(self, "seed", least=0)
+        _make_whole(self, "threads", least=1)
+        _require_positive(self, "time_limit")
 
-    @property
-    def is_constrained(self) -> bool:
+
+@dataclass(frozen=True)
+class Constraints:
+    """Limits on the coefficients."""
+
+    constraints: Sequence[str] = ()
+    l1: float | None = None
+    l2: float | None = None
+    linf: float | None = None
+
+    def __post_init__(self) -> None:
+        _make_tuples(self, "constraints")
+        _require_positive(self, "l1", "l2", "linf")
+
+    def __bool__(self) -> bool:
         return bool(self.constraints or self.l1 or self.l2 or self.linf)
 
-    def _check_names(self) -> None:
-        for kind, name, known in [
-            ("method", self.method, METHODS),
-            ("solver", self.solver, SOLVERS),
-            ("weight kind", self.weight_kind or WEIGHT_KINDS[0], WEIGHT_KINDS),
-            *(("formulation", name, FORMULATIONS) for name in self.formulations or ()),
-        ]:
-            if name not in known:
-                raise unknown(kind, str(name), known)
+    def in_words(self) -> list[str]:
+        """One line for each, as the result lists them."""
+        norms = {"l1": self.l1, "l2": self.l2, "linf": self.linf}
+        return [*self.constraints, *(f"{name} norm <= {size}" for name, size in norms.items() if size)]
+
+
+@dataclass(frozen=True)
+class MipOptions:
+    """Which mixed-integer models are solved, and how."""
+
+    formulations: Sequence[str] | None = None
+    clusters: Sequence[int] | None = None
+    solver: str = "auto"
+    node_limit: int | None = None
+    box: float | None = None
+    valid_inequality: bool = True
+
+    def __post_init__(self) -> None:
+        _make_tuples(self, "formulations", "clusters")
+        _make_whole(self, "node_limit", least=0)
+        _require_positive(self, "box")
+        _require_known("solver", self.solver, SOLVERS)
+        for name in self.formulations or ():
+            _require_known("formulation", name, FORMULATIONS)
+        for count in self.clusters or ():
+            usable = isinstance(count, Integral) and 2 <= count <= MAX_CLUSTERS
+            _require(usable, "clusters", count, f"whole numbers from 2 to {MAX_CLUSTERS}")
         if self.clusters == () or self.formulations == ():
             raise InputError(f"{option('clusters')} and {option('formulations')} need at least one entry each")
 
-    def _check_numbers(self) -> None:
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's own options: what it minimises, and by which method."""
+
+    estimator: str = "lqs"
+    q: float | None = None
+    quantile: float | None = None
+    trim_low: float = 0.0
+    lambdas: Sequence[float] | None = None
+    squares: Sequence[float] | None = None
+    efficiency: float = 0.95
+    side: Constraints = field(default_factory=Constraints)
+    method: str = "auto"
+    warm_start: bool = True
+    polish: bool = True
+    gap: float | None = None
+    mip: MipOptions = field(default_factory=MipOptions)
+
+    def __post_init__(self) -> None:
+        _require_known("method", self.method, METHODS)
+        self._check_rank()
+        self._check_criterion()
+        if self.mip.formulations and self.method in ("search", "exact"):
+            remedy = f"drop {option('formulations')} or use {option('method', 'mip')}"
+            raise InputError(f"{option('method', self.method)} solves no MIP; {remedy}")
+
+    def _check_rank(self) -> None:
         if self.q is not None:
-            # With weights, q is a weight too, and need not be whole.
-            whole = _finite(self.q) and self.q % 1 == 0
-            wanted = "a positive number" if self.weights else "a whole number from 1 up"
-            _require(_finite(self.q) and self.q > 0 and (whole or bool(self.weights)), "q", self.q, wanted)
-            object.__setattr__(self, "q", int(self.q) if whole else float(self.q))
-        for name, least in (("node_limit", 0), ("seed", 0), ("threads", 1)):
-            value = getattr(self, name)
-            if value is not None:
-                whole = isinstance(value, Integral) and least <= int(value) < 2**62
-                _require(whole, name, value, f"a whole number from {least} up")
-                object.__setattr__(self, name, int(value))
-        for count in self.clusters or ():
-            whole = isinstance(count, Integral) and 2 <= count <= MAX_CLUSTERS
-            _require(whole, "clusters", count, f"whole numbers from 2 to {MAX_CLUSTERS}")
-        for name in ("l1", "l2", "linf", "box", "cutoff", "time_limit"):
-            value = getattr(self, name)
-            _require(value is None or (_finite(value) and value > 0), name, value, "a positive number")
+            _require_positive(self, "q")
+            object.__setattr__(self, "q", int(self.q) if self.q % 1 == 0 else float(self.q))
+        if self.quantile is not None:
+            _require(_finite(self.quantile) and 0 < self.quantile <= 1, "quantile", self.quantile, "in (0, 1]")
+        if self.q is not None and self.quantile is not None:
+            raise InputError(f"give {option('q')} or {option('quantile')}, not both")
+
+    def _check_criterion(self) -> None:
+        _make_tuples(self, "lambdas", "squares")
         for name in ("gap", "trim_low"):
-            value = getattr(self, name)
-            _require(value is None or (_finite(value) and 0 <= value < 1), name, value, "a fraction in [0, 1)")
-        _require(
-            _finite(self.efficiency) and 0.3 <= self.efficiency <= 0.999,
-            "efficiency",
-            self.efficiency,
-            "from 0.3 to 0.999",
-        )
-        share = self.quantile
-        _require(share is None or (_finite(share) and 0 < share <= 1), "quantile", share, "in (0, 1]")
-        for value in self.lambdas or ():
-            _require(_finite(value), "lambdas", value, "finite numbers")
-        for value in self.squares or ():
-            _require(_finite(value) and value >= 0, "squares", value, "numbers from 0 up")
+            share = getattr(self, name)
+            _require(share is None or (_finite(share) and 0 <= share < 1), name, share, "a fraction in [0, 1)")
+        usable = _finite(self.efficiency) and 0.3 <= self.efficiency <= 0.999
+        _require(usable, "efficiency", self.efficiency, "from 0.3 to 0.999")
+        for weight in self.lambdas or ():
+            _require(_finite(weight), "lambdas", weight, "finite numbers")
+        for weight in self.squares or ():
+            _require(_finite(weight) and weight >= 0, "squares", weight, "numbers from 0 up")
+
+
+@dataclass(frozen=True)
+class InferenceOptions:
+    """How outliers are flagged and errors are computed."""
+
+    cutoff: float = 2.5
+    small_sample: bool = True
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "cutoff")
+
+
+@dataclass(frozen=True)
+class Options:
+    """All the groups. Only the front and the walk hold this."""
+
+    data: DataOptions
+    run: RunOptions
+    settings: Settings
+    inference: InferenceOptions
+
+    @staticmethod
+    def of(**keywords: Any) -> "Options":
+        """Sort the keywords of `lqs_scale.fit` into their groups."""
+        options = _built(Options, keywords)
+        known = as_keywords(options)
+        for name in keywords.keys() - known.keys():
+            raise unknown("option", name, known)
+        return options
+
+    def __post_init__(self) -> None:
+        q = self.settings.q
+        # With weights, q is a weight too, and need not be whole.
+        _require(q is None or q % 1 == 0 or bool(self.data.weights), "q", q, "a whole number from 1 up")
+        if self.data.cluster_errors is not None and self.settings.side:
+            raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
+
+
+def as_keywords(group: Any) -> dict[str, Any]:
+    """A group of options, and those inside it, as keywords of `lqs_scale.fit`."""
+    keywords: dict[str, Any] = {}
+    for name, value in vars(group).items():
+        keywords |= as_keywords(value) if is_dataclass(value) else {name: value}
+    return keywords
+
+
+def _built(kind: Any, keywords: dict[str, Any]) -> Any:
+    values = {}
+    for one in fields(kind):
+        if is_dataclass(one.type):
+            values[one.name] = _built(one.type, keywords)
+        elif one.name in keywords:
+            values[one.name] = keywords[one.name]
+    return kind(**values)
 
 
 def exact_share(share: float, n: float) -> Fraction:
     """share × n as the user means it: 0.07 × 100 is 7, not 7.000000000000001."""
     simple = Fraction(float(share)).limit_denominator(10**6)
-    return (simple if float(simple) == share else Fraction(str(share))) * Fraction(n)
+    meant = simple if float(simple) == share else Fraction(str(share))
+    return meant * Fraction(n)
+
+
+def _make_tuples(group: object, *names: str) -> None:
+    """A single text or number stands for a list of one."""
+    for name in names:
+        value = getattr(group, name)
+        if value is not None:
+            object.__setattr__(group, name, (value,) if isinstance(value, str | Real) else tuple(value))
+
+
+def _make_whole(group: object, name: str, least: int) -> None:
+    value = getattr(group, name)
+    if value is not None:
+        _require(
+            isinstance(value, Integral) and least <= int(value) < 2**62, name, value, f"a whole number from {least} up"
+        )
+        object.__setattr__(group, name, int(value))
+
+
+def _require_positive(group: object, *names: str) -> None:
+    for name in names:
+        value = getattr(group, name)
+        _require(value is None or (_finite(value) and value > 0), name, value, "a positive number")
+
+
+def _require_known(kind: str, name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        raise unknown(kind, str(name), known)
 
 
 def _finite(value: Any) -> bool:

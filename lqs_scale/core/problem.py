@@ -3,6 +3,7 @@
 Features are stored one per array row (`xt` is p × n), which lets loops over data rows vectorise.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ Array = NDArray[Any]
 
 WEIGHT_UNIT = 2.0**-20
 """Weights are rounded up to multiples of this, so that their sums do not depend on the order."""
-_NEVER = np.zeros(1, np.uint8)
+_NEVER_SET = np.zeros(1, np.uint8)
 
 
 def dense(values: Any) -> Array:
@@ -33,10 +34,12 @@ class Side(NamedTuple):
 
     @staticmethod
     def none(p: int) -> "Side":
+        """No constraint on p coefficients."""
         return Side(np.zeros((0, p)), np.zeros(0), np.zeros((0, p)), np.zeros(0))
 
     @property
     def active(self) -> bool:
+        """Whether there is any constraint."""
         return len(self.b) + len(self.shift) > 0
 
     def substitute(self, offset: Array, matrix: Array) -> "Side":
@@ -59,25 +62,29 @@ class Problem(NamedTuple):
     w: Array
     q: float
     side: Side
-    stop: Array = _NEVER
+    stop: Array = _NEVER_SET
     """One byte, which another thread sets when long kernels should return what they have."""
 
     @staticmethod
-    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None, stop: Array = _NEVER) -> "Problem":
+    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None, stop: Array = _NEVER_SET) -> "Problem":
+        """The problem with its arrays in the form that kernels take. Without `w`, every row weighs 1."""
         xt = dense(xt)
         weights = np.ones(xt.shape[1]) if w is None else dense(w)
         return Problem(xt, dense(y), weights, float(q), Side.none(len(xt)) if side is None else side, stop)
 
     @property
     def n(self) -> int:
+        """The number of rows."""
         return self.xt.shape[1]
 
     @property
     def p(self) -> int:
+        """The number of coefficients."""
         return self.xt.shape[0]
 
     @property
     def total(self) -> float:
+        """The weight of all rows."""
         return float(self.w.sum())
 
     @property
@@ -86,16 +93,17 @@ class Problem(NamedTuple):
         return 1.0 if (self.w % 1 == 0).all() else WEIGHT_UNIT
 
     def residuals(self, beta: Array) -> Array:
+        """y − xᵀβ for each row."""
         return self.y - predict(self.xt, beta)
 
     def objective(self, beta: Array) -> float:
+        """The q-th smallest absolute residual."""
         return order_statistic(np.abs(self.residuals(beta)), self.w, self.q)
 
     def repeated(self) -> "Problem":
         """The same problem with whole weights spelt out as repeated rows."""
-        return Problem.of(
-            self.xt.repeat(self.w.astype(int), axis=1), self.y.repeat(self.w.astype(int)), self.q, None, self.side
-        )
+        copies = self.w.astype(int)
+        return Problem.of(self.xt.repeat(copies, axis=1), self.y.repeat(copies), self.q, None, self.side)
 
     def take(self, rows: Array, q: float | None = None) -> "Problem":
         """A subset of the rows; by default q keeps its share of the weight."""
@@ -104,7 +112,18 @@ class Problem(NamedTuple):
         return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.side, self.stop)
 
 
+def default_q(n: float, p: int) -> int:
+    """⌊(n + p + 1)/2⌋, which gives a trimmed fit its highest breakdown point (Rousseeuw and Leroy, 1987)."""
+    return math.floor((n + p + 1) / 2)
+
+
+def spaced(n: int, most: int) -> slice:
+    """Evenly spaced places among n, and at most so many of them."""
+    return slice(0, n, 1 + n // most)
+
+
 def predict(xt: Array, beta: Array) -> Array:
+    """xᵀβ for each row."""
     return np.einsum("j,ji->i", beta, xt)
 
 

@@ -1,5 +1,6 @@
-"""Where pickles of format 1 look for the classes of a result."""
+"""Where pickles of format 1 look for the classes of a result. Nothing imports this."""
 
-from lqs_scale.model.result import Aggregation, Candidate, FitResult, Inference, Refit
+from lqs_scale.api.result import FitResult
+from lqs_scale.model.record import Aggregation, Candidate, Inference, Refit
 
 __all__ = ["Aggregation", "Candidate", "FitResult", "Inference", "Refit"]

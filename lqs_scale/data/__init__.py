@@ -1,1 +1,1 @@
-"""Reading and writing rows. The only importer of pyarrow."""
+"""Tables: their sources, cells, formats and storage. The only importer of pyarrow."""

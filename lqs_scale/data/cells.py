@@ -9,7 +9,7 @@ import pyarrow as pa
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data import dates
-from lqs_scale.data.storage import reporting
+from lqs_scale.data.storage.paths import reporting
 from lqs_scale.model.formula import MISSING
 
 _MOST_CELLS = 2**21
@@ -17,31 +17,33 @@ _MOST_CELLS = 2**21
 
 
 def is_numeric(kind: pa.DataType) -> bool:
-    types = pa.types
-    return any(test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean))
+    """Whether a column of this type holds numbers. Booleans count."""
+    return is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
 def is_text(kind: pa.DataType) -> bool:
-    types = pa.types
-    return any(
-        test(kind) for test in (types.is_string, types.is_large_string, types.is_string_view, types.is_dictionary)
-    )
+    """Whether it holds text or categories."""
+    is_string = pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+    return is_string or pa.types.is_dictionary(kind)
 
 
 def is_date(kind: pa.DataType) -> bool:
+    """Whether it holds dates, moments or durations."""
     return pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
 
 
 def is_integer(kind: pa.DataType) -> bool:
+    """Whether it holds whole numbers. Booleans count."""
     return pa.types.is_integer(kind) or pa.types.is_boolean(kind)
 
 
 def is_usable(kind: pa.DataType, as_levels: bool) -> bool:
+    """Whether a model can read it: as numbers, or else `as_levels`."""
     return is_numeric(kind) or pa.types.is_null(kind) or (as_levels and not pa.types.is_nested(kind))
 
 
 def numbers(column: pa.Array) -> Array:
-    """float64 with NaN for null. The result may be a read-only view."""
+    """The column as float64, with NaN for null. The result may be a read-only view."""
     if pa.types.is_decimal(column.type):
         # The direct cast can be an ulp off the nearest float; the one through text is not.
         column = column.cast(pa.string())
@@ -54,6 +56,7 @@ def numbers(column: pa.Array) -> Array:
 
 
 def require_complete(table: pa.Table) -> None:
+    """Refuse a table with a missing or infinite value, in the words that scikit-learn expects."""
     for name, column in zip(table.column_names, table.columns, strict=True):
         if column.null_count or (pa.types.is_floating(column.type) and not np.isfinite(numbers(column)).all()):
             raise InputError(f"Input X contains NaN or infinity in {name!r}; drop or impute those rows")
@@ -61,12 +64,15 @@ def require_complete(table: pa.Table) -> None:
 
 @dataclass(frozen=True)
 class BatchCells:
+    """An Arrow batch, read as a model's terms read their columns."""
+
     batch: pa.RecordBatch
 
     def __len__(self) -> int:
         return self.batch.num_rows
 
     def numbers(self, column: str) -> Array:
+        """A column as float64, with NaN for null."""
         return numbers(self.batch.column(column))
 
     def labels(self, column: str) -> tuple[list[str], Array]:
@@ -96,9 +102,11 @@ class BatchCells:
             return values.cast(pa.string())
 
     def days(self, column: str) -> Array:
+        """A duration in days, or a moment in days since 1970."""
         return dates.days(self._moments(column))
 
     def calendar(self, column: str, part: str, zone: str | None) -> Array:
+        """The year, the month, the weekday from 1 for Monday, or the hour."""
         return numbers(dates.calendar(self._moments(column), part, zone, column))
 
     def _moments(self, column: str) -> pa.Array:
@@ -113,11 +121,16 @@ def _scrambled(z: Array) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
+def joinable_type(kind: pa.DataType) -> pa.DataType:
+    """Text of any kind becomes plain, since two runs of rows may differ in their dictionaries."""
+    return pa.string() if is_text(kind) else kind
+
+
 def joined(parts: list[BatchCells], schema: pa.Schema, columns: list[str]) -> BatchCells:
     """These columns of several runs of rows, under the common schema."""
     if len(parts) == 1:
         return parts[0]
-    kinds = {name: pa.string() if is_text(kind := schema.field(name).type) else kind for name in columns}
+    kinds = {name: joinable_type(schema.field(name).type) for name in columns}
     arrays = {name: [part.batch.column(name).cast(kind, safe=False) for part in parts] for name, kind in kinds.items()}
     return BatchCells(pa.record_batch({name: pa.concat_arrays(some) for name, some in arrays.items()}))
 

@@ -7,22 +7,27 @@ import pyarrow as pa
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.storage import reporting
+from lqs_scale.data.storage.paths import reporting
 
 _PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
 
 
 def days(values: pa.Array) -> Array:
-    """With NaN for null. Whole days and the rest are taken apart, so that every unit gives the same float."""
+    """As days, with NaN for null. Whole days and the rest are taken apart, so that every unit gives the same float."""
     if pa.types.is_null(values.type):
         return np.full(len(values), np.nan)
-    values = values.cast(pa.timestamp("ms")) if pa.types.is_date(values.type) else values
-    whole, rest = np.divmod(values.cast(pa.int64()).fill_null(0).to_numpy(), per_day := _PER_DAY[values.type.unit])
+    if pa.types.is_date(values.type):
+        values = values.cast(pa.timestamp("ms"))
+    per_day = _PER_DAY[values.type.unit]
+    whole, rest = np.divmod(values.cast(pa.int64()).fill_null(0).to_numpy(), per_day)
     return np.where(values.is_valid(), whole + rest / per_day, np.nan)
 
 
 def calendar(values: pa.Array, part: str, zone: str | None, column: str) -> pa.Array:
-    """A moment that has a time zone is read on the clock of `zone`. One that has none is read as it stands."""
+    """One part of each moment.
+
+    A moment that has a time zone is read on the clock of `zone`. One that has none is read as it stands.
+    """
     import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
 
     with reporting(f"take the {part} of the column", column, "give dates or timestamps"):
@@ -34,6 +39,7 @@ def calendar(values: pa.Array, part: str, zone: str | None, column: str) -> pa.A
 
 
 def from_iso(text: pa.Array, column: str) -> pa.Array:
+    """Text such as 2024-01-31 as timestamps, which are in UTC if the text names a zone."""
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             return text.cast(pa.timestamp("us", zone))

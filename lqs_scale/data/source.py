@@ -10,6 +10,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, listing, unknown
+from lqs_scale.data.storage.paths import Listed
 
 BATCH_ROWS = 40_000
 """Two Parquet pages, as Arrow and Spark write them. Whole pages decode fastest, and this many stay in cache."""
@@ -23,6 +24,10 @@ def shard_rows(total: int) -> int:
 def folded(name: str) -> str:
     """A column's name without what people vary in typing it: case, outer spaces and Unicode form."""
     return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def _is_among(name: str, names: Iterable[str | None]) -> bool:
+    return any(other is not None and folded(name) == folded(str(other)) for other in names)
 
 
 @dataclass(frozen=True)
@@ -39,23 +44,30 @@ class Request:
     """The columns that name groups. Like carried ones, they become numbers only if that loses nothing."""
 
     def is_category(self, name: str) -> bool:
-        return any(folded(name) == folded(str(other)) for other in self.categories)
+        """Whether the column was named as a category."""
+        return _is_among(name, self.categories)
 
     def is_number(self, name: str) -> bool:
-        return any(other is not None and folded(name) == folded(str(other)) for other in self.numbers)
-
-    def may_be_date(self, name: str) -> bool:
-        named = self.dates is None or any(folded(name) == folded(str(other)) for other in self.dates)
-        return named and not (self.is_category(name) or self.is_key(name))
+        """Whether it must hold numbers."""
+        return _is_among(name, self.numbers)
 
     def is_key(self, name: str) -> bool:
-        return any(folded(name) == folded(str(other)) for other in self.keys)
+        """Whether it names groups."""
+        return _is_among(name, self.keys)
+
+    def may_be_date(self, name: str) -> bool:
+        """Whether its text is to be read as dates if it looks so."""
+        is_named = self.dates is None or _is_among(name, self.dates)
+        return is_named and not (self.is_category(name) or self.is_key(name))
 
     def is_carried(self, name: str) -> bool:
+        """Whether its values must come out as they went in."""
         return (self.carries_the_rest or self.is_key(name)) and not (self.is_category(name) or self.is_number(name))
 
 
 class Shard(Protocol):
+    """A run of rows that one task reads."""
+
     @property
     def first(self) -> int:
         """The position of its first row in the whole table."""
@@ -66,15 +78,20 @@ class Shard(Protocol):
 
 @dataclass(frozen=True)
 class TableShard:
+    """A shard that is in memory."""
+
     table: pa.Table
     first: int
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """The rows, with these columns."""
         yield from self.table.select(list(columns)).to_batches(BATCH_ROWS)
 
 
 @dataclass(frozen=True)
 class Source:
+    """A table, and what was learned about its columns in opening it."""
+
     name: str
     schema: pa.Schema
     rows: int
@@ -94,8 +111,8 @@ class Source:
     """How a column was read, to be said if it is used."""
     gaps: dict[str, str] = field(default_factory=dict)
     """For a column that some files lack, one of those files."""
-    files: Sequence[tuple[str, int, int]] = ()
-    """Path, size and modification time of everything that was read."""
+    files: Sequence[Listed] = ()
+    """Everything that is read, as it was when the work began."""
     file_starts: Sequence[int] = ()
     """The position of each file's first row, where that is known."""
 
@@ -116,6 +133,7 @@ class Source:
         return alike[0] if len(alike) == 1 else None
 
     def column(self, name: str) -> str:
+        """The same as `find`, but an error if there is none."""
         found = self.find(str(name))
         if found is None:
             raise unknown("column", str(name), self.schema.names)
@@ -123,12 +141,14 @@ class Source:
 
 
 def check_names(names: Sequence[str], where: str) -> None:
+    """Refuse repeated column names. `where` is what the message calls the table."""
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
         raise InputError(f"{where} has more than one column named {listing(repeated)}; rename them")
 
 
 def pandas_index(schema: pa.Schema) -> frozenset[str]:
+    """The columns in which pandas stored a frame's index."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     unnamed = [name for name in schema.names if name.startswith("__index_level_")]
     return frozenset(name for name in [*stored, *unnamed] if isinstance(name, str))
@@ -141,6 +161,7 @@ def pandas_metadata(schema: pa.Schema, index: Sequence[str] = ()) -> dict[str, s
 
 
 def table_shards(table: pa.Table) -> list[TableShard]:
+    """A table in memory, cut into shards."""
     size = shard_rows(table.num_rows)
     return [TableShard(table.slice(first, size), first) for first in range(0, table.num_rows, size)]
 
@@ -148,12 +169,14 @@ def table_shards(table: pa.Table) -> list[TableShard]:
 def rebatched(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
     """The same rows, so many at a time. A batch ends early only where the columns or their types change."""
     for _, alike in groupby(batches, lambda batch: batch.schema):
-        held, rows = [], 0
+        held = []
+        rows = 0
         for batch in alike:
             held.append(batch)
             rows += len(batch)
             if rows >= size:
-                whole, rows = pa.Table.from_batches(held), rows % size
+                whole = pa.Table.from_batches(held)
+                rows %= size
                 held = whole.slice(len(whole) - rows).to_batches()
                 for first in range(0, len(whole) - rows, size):
                     yield from whole.slice(first, size).combine_chunks().to_batches()
@@ -162,6 +185,7 @@ def rebatched(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Recor
 
 
 def table_source(table: pa.Table, name: str) -> Source:
+    """A table in memory as a source. `name` is what messages call it."""
     shards = table_shards(table)
     empty = frozenset(
         key for key, column in zip(table.column_names, table.columns, strict=True) if column.null_count == len(table)

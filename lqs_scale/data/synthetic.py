@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import exact_share
 from lqs_scale.core.problem import Array
-from lqs_scale.data.storage import Location, new_file
+from lqs_scale.data.storage.paths import Location, new_file
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 _SHIFT = 1000.0
@@ -23,6 +23,8 @@ _SHIFT = 1000.0
 
 @dataclass(frozen=True)
 class Family:
+    """n rows of p features, of which the share `outliers` are corrupted."""
+
     n: int
     p: int
     outliers: float = 0.4
@@ -44,7 +46,8 @@ class Family:
     def chunks(self) -> Iterator[tuple[pa.Table, Array]]:
         """Tables of bounded size, each with a mask of its clean rows."""
         generator = np.random.default_rng(self.seed)
-        size, bad = 2_750_000 // (self.p + 1), math.floor(exact_share(self.outliers, self.n))
+        size = 2_750_000 // (self.p + 1)
+        bad = math.floor(exact_share(self.outliers, self.n))
 
         def bad_before(row: int) -> int:
             return min(row, bad) if self.outliers_first else row * bad // self.n
@@ -63,9 +66,11 @@ class Family:
             yield pa.table({f"x{j + 1}": x for j, x in enumerate(xt)} | {"y": y}), clean
 
     def table(self) -> pa.Table:
+        """All the rows, in memory."""
         return pa.concat_tables(table for table, _ in self.chunks())
 
     def write(self, location: Location) -> None:
+        """Write all the rows as one Parquet file, a chunk at a time."""
         schema = pa.schema(dict.fromkeys([*(f"x{j + 1}" for j in range(self.p)), "y"], pa.float64()))
         with new_file(location) as stream, pq.ParquetWriter(stream, schema, use_dictionary=False) as writer:
             for table, _ in self.chunks():

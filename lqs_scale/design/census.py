@@ -3,126 +3,172 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
-from lqs_scale.core.blocks import Tally
 from lqs_scale.core.errors import InputError, listing, option, unknown
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells, is_integer
+from lqs_scale.core.tally import Largest, Pile, Tally
+from lqs_scale.data.cells import BatchCells
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.design.columns import check_count, needed_columns, other_factors
 from lqs_scale.design.encoding import given_weights
-from lqs_scale.kernels.draws import uniforms
+from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.model.bases import learn_polynomial, learn_spline
 from lqs_scale.model.formula import MISSING, Factor
 from lqs_scale.model.terms import MAX_LEVELS, Design
+from lqs_scale.model.weights import Weights
 
 _LEARNING_ROWS = 200_000
 """Knots and polynomials are learned from all rows up to this many, and from a sample of this size beyond."""
-_LEARNS = ("poly", "bs")
+_KINDS_WITH_A_BASIS = ("poly", "bs")
 _MOST_SPELLINGS = 10
 """Sets of alike values that a warning shows."""
 
 
-class Census(NamedTuple):
-    """Of the complete rows whose weight is positive."""
+@dataclass
+class _Values(Tally):
+    """Of a factor whose basis is learned from the rows."""
+
+    ends: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
+    """The least value with its sign changed, and the greatest."""
+    drawn: Pile = field(default_factory=Pile)
+
+
+@dataclass
+class Census:
+    """Of the complete rows whose weight is positive. The dicts go by the factors' labels."""
 
     levels: dict[str, set[str]]
-    tally: Tally
-    """The rows' number, their weight and how many weights are not whole; and the values that bases are learned from."""
-    undefined: Counter[str]
+    values: dict[str, _Values]
+    undefined: Counter[str] = field(default_factory=Counter)
     """For each function, the rows that have its columns but no value of it."""
+    rows: int = 0
+    weight: float = 0.0
+    has_fractional_weights: bool = False
+
+    @staticmethod
+    def of_no_rows(design: Design) -> "Census":
+        """With an empty entry for each factor that has something to learn."""
+        values = {factor.label: _Values() for factor in design.variables.factors if factor.kind in _KINDS_WITH_A_BASIS}
+        return Census({name: set() for name in design.levels}, values)
+
+    def absorb(self, later: "Census") -> None:
+        """Add that of the following rows."""
+        for name, levels in later.levels.items():
+            self.levels[name] |= levels
+        for name, values in later.values.items():
+            self.values[name] += values
+        self.undefined.update(later.undefined)
+        self.rows += later.rows
+        self.weight += later.weight
+        self.has_fractional_weights |= later.has_fractional_weights
 
 
-def needs_census(source: Source, design: Design, weight_kind: str | None) -> bool:
-    unclear = design.weights is not None and weight_kind is None and not is_integer(source.kinds[design.weights])
-    computed = any(not factor.is_plain or factor.kind in _LEARNS for factor in design.variables.variables)
-    return bool(design.levels) or computed or unclear or weight_kind == "relative"
+def needs_census(design: Design) -> bool:
+    """Whether the design has anything to learn from the rows."""
+    weights_need_it = design.weights.column is not None and design.weights.kind != "frequency"
+    computed = any(not factor.is_plain or factor.kind in _KINDS_WITH_A_BASIS for factor in design.variables.variables)
+    return bool(design.levels) or computed or weights_need_it
 
 
 def census(work: tuple[Design, int], shard: Shard) -> Census:
-    """`work` is the design and the number of all rows. Reading stops once a column has too many levels."""
-    (design, rows), first = work, shard.first
-    found = Census({name: set() for name in design.levels}, Tally(), Counter())
-    for cells in map(BatchCells, shard.batches(needed_columns(design))):
-        weights, values = given_weights(cells, design), dict[Factor, Any]()
-        complete = (
-            np.isfinite(weights)
-            & (weights > 0)
-            & (True if design.cluster is None else cells.hashes(design.cluster) != 0)
-        )
-        for factor in design.variables.variables:
-            values[factor] = factor.labels(cells) if factor.kind == "levels" else factor.values(cells)
-            present = _present(values[factor])
-            if not (factor.is_plain or present.all()):
-                given = np.all(
-                    [_present(Factor("", (step,)).values(cells)) for step in factor.steps if step[0] != "call"], axis=0
-                )
-                found.undefined[factor.label] += int((given & ~present).sum())
-            complete &= present
-        kept = weights[complete]
-        found.tally.absorb(
-            Tally({"weights": np.array([len(kept), kept.sum(), np.count_nonzero(kept != np.floor(kept))])})
-        )
-        for k, factor in enumerate(design.variables.factors):
-            if factor.kind in _LEARNS and len(kept):
-                drawn = complete & (uniforms(0, np.arange(first, first + len(cells))) < _LEARNING_ROWS / rows)
-                x = values[factor][complete]
-                found.tally.absorb(
-                    Tally(maxima={str(k): np.array([-x.min(), x.max()])}, rows={str(k): [values[factor][drawn]]})
-                )
-            elif factor.kind == "levels":
-                (labels, places), levels = values[factor], found.levels[factor.label]
-                levels.update(
-                    normalize("NFC", labels[j]) for j in np.flatnonzero(np.bincount(places[complete]))[: MAX_LEVELS + 1]
-                )
-                if len(levels) > MAX_LEVELS:
-                    return found
-        first += len(cells)
+    """That of a shard. `work` is the design and the number of all rows. It stops once a column has too many levels."""
+    design, all_rows = work
+    found = Census.of_no_rows(design)
+    first = shard.first
+    for batch in shard.batches(needed_columns(design)):
+        _add_rows(found, BatchCells(batch), design, np.arange(first, first + len(batch)), _LEARNING_ROWS / all_rows)
+        if any(len(levels) > MAX_LEVELS for levels in found.levels.values()):
+            break
+        first += len(batch)
     return found
 
 
+def _add_rows(found: Census, cells: BatchCells, design: Design, positions: Array, learning_rate: float) -> None:
+    weights = given_weights(cells, design)
+    complete = np.isfinite(weights) & (weights > 0)
+    if design.cluster is not None:
+        complete &= cells.hashes(design.cluster) != 0
+    values: dict[Factor, Any] = {}
+    for factor in design.variables.variables:
+        values[factor] = _values_or_labels(factor, cells)
+        present = _present(values[factor])
+        if not (factor.is_plain or present.all()):
+            found.undefined[factor.label] += int((_has_operands(factor, cells) & ~present).sum())
+        complete &= present
+
+    kept = weights[complete]
+    found.rows += len(kept)
+    found.weight += kept.sum()
+    found.has_fractional_weights |= bool((kept != np.floor(kept)).any())
+    for factor in design.variables.factors:
+        if factor.kind in _KINDS_WITH_A_BASIS and len(kept):
+            x = values[factor][complete]
+            drawn = x[is_drawn(0, positions[complete], learning_rate)]
+            found.values[factor.label] += _Values(Largest(np.array([-x.min(), x.max()])), Pile([drawn]))
+        elif factor.kind == "levels":
+            labels, places = values[factor]
+            used = np.flatnonzero(np.bincount(places[complete]))[: MAX_LEVELS + 1]
+            found.levels[factor.label].update(normalize("NFC", labels[j]) for j in used)
+
+
+def _values_or_labels(factor: Factor, cells: BatchCells) -> Array | tuple[list[str], Array]:
+    return factor.labels(cells) if factor.kind == "levels" else factor.values(cells)
+
+
+def _has_operands(factor: Factor, cells: BatchCells) -> Array:
+    operands = [Factor("", (step,)) for step in factor.steps if step[0] != "call"]
+    return np.all([np.isfinite(operand.values(cells)) for operand in operands], axis=0)
+
+
 def learned(
-    design: Design, source: Source, parts: Iterable[Census], weight_kind: str | None, tell: Callable[[str], None]
+    design: Design, source: Source, parts: Iterable[Census], tell: Callable[[str], None]
 ) -> tuple[Design, dict[str, int]]:
-    """The design with its levels, its bases and the unit of its weights; and the undefined rows of each function."""
-    whole = Census({name: set() for name in design.levels}, Tally({"weights": np.zeros(3)}), Counter())
+    """The design with its levels, its bases and the kind of its weights; and the undefined rows of each function."""
+    whole = Census.of_no_rows(design)
     for part in parts:
-        whole.tally.absorb(part.tally)
-        whole.undefined.update(part.undefined)
-        for name, levels in part.levels.items():
-            whole.levels[name] |= levels
-            _check_levels(name, whole.levels[name], source.rows)
-    (rows, total, fractions), undefined = whole.tally.sums["weights"], dict(+whole.undefined)
+        whole.absorb(part)
+        for name, levels in whole.levels.items():
+            _check_levels(name, levels, source.rows)
+    undefined = {label: count for label, count in whole.undefined.items() if count}
     if undefined:
         counts = ", ".join(f"{label!r} on {count} rows" for label, count in undefined.items())
-        if not rows:
+        if not whole.rows:
             raise InputError(f"too few rows are left, because terms are undefined: {counts}; change those terms")
         tell(f"rows where a term is undefined are dropped: {counts}")
-    if not rows:
+    if not whole.rows:
         raise too_few_complete(source, design)
-    if not np.isfinite(total):
-        raise InputError(f"the weights in {design.weights!r} add up to more than float64 holds; scale them down")
-    if weight_kind is None and fractions:
-        other = f"give {option('weight_kind', 'frequency')} if they count rows"
-        tell(f"the weights in {design.weights!r} are not all whole, so they are read as relative; {other}")
-    unit = total / rows if weight_kind == "relative" or (weight_kind is None and fractions) else None
+
+    weights = _learned_weights(design.weights, whole, tell)
     factors = design.variables.factors
-    ordered = {f.label: _ordered(f, whole.levels[f.label]) for f in factors if f.kind == "levels"}
-    factors = tuple(
-        _with_basis(f, whole.tally, str(k), rows) if f.kind in _LEARNS else f for k, f in enumerate(factors)
+    ordered = {
+        factor.label: _ordered(factor, whole.levels[factor.label]) for factor in factors if factor.kind == "levels"
+    }
+    formula = design.formula and replace(
+        design.formula, factors=tuple(_with_basis(factor, whole) for factor in factors)
     )
-    design = replace(
-        design, levels=ordered, weight_unit=unit, formula=design.formula and replace(design.formula, factors=factors)
-    )
+    design = replace(design, levels=ordered, weights=weights, formula=formula)
     check_count(design.size)
     if repeated := [name for name, count in Counter(design.terms).items() if count > 1]:
         raise InputError(f"two coefficients would be named {listing(repeated)}; rename one of the columns")
     return design, undefined
+
+
+def _learned_weights(weights: Weights, whole: Census, tell: Callable[[str], None]) -> Weights:
+    if not np.isfinite(whole.weight):
+        raise InputError(f"the weights in {weights.column!r} add up to more than float64 holds; scale them down")
+    if weights.column is None or weights.kind == "frequency":
+        return weights
+    if weights.kind is None:
+        if not whole.has_fractional_weights:
+            return replace(weights, kind="frequency")
+        other = f"give {option('weight_kind', 'frequency')} if they count rows"
+        tell(f"the weights in {weights.column!r} are not all whole, so they are read as relative; {other}")
+    return Weights(weights.column, "relative", float(whole.weight / whole.rows))
 
 
 def _ordered(factor: Factor, levels: set[str]) -> tuple[str, ...]:
@@ -131,16 +177,19 @@ def _ordered(factor: Factor, levels: set[str]) -> tuple[str, ...]:
     return factor.ordered(list(levels))
 
 
-def _with_basis(factor: Factor, tally: Tally, key: str, rows: float) -> Factor:
-    negated_low, high = tally.maxima[key]
+def _with_basis(factor: Factor, whole: Census) -> Factor:
+    if factor.kind not in _KINDS_WITH_A_BASIS:
+        return factor
+    values = whole.values[factor.label]
+    negated_low, high = values.ends.values
     # The two ends make up for a sample that is nearly empty.
-    x = tally.joined(key) if len(tally.joined(key)) > 1 else np.array([-negated_low, high])
+    x = values.drawn.joined() if len(values.drawn) > 1 else np.array([-negated_low, high])
     if len(np.unique(x)) <= (factor.size if factor.kind == "poly" else 1):
         raise InputError(
             f"the term {factor.label!r} has too few distinct values to work on; lower its degree or drop it"
         )
     if factor.kind == "poly":
-        factor = replace(factor, learned=learn_polynomial(x, factor.size, rows))
+        factor = replace(factor, learned=learn_polynomial(x, factor.size, whole.rows))
     else:
         factor = replace(factor, learned=learn_spline(x, (-negated_low, high), factor.size, factor.degree))
     if not np.isfinite(factor.learned).all():
@@ -158,12 +207,17 @@ def _check_levels(name: str, levels: set[str], rows: int) -> None:
 
 
 def warn_of_spellings(name: str, kind: str, values: Iterable[str], warn: Callable[[str], None]) -> None:
-    """`kind` is what one of the column's distinct values is called."""
+    """Warn of values that are probably one, typed differently.
+
+    `kind` is what one of the column's distinct values is called.
+    """
     spellings = defaultdict(list)
     for value in values:
         spellings[re.sub(r"[\s\u200b\ufeff]+", "", normalize("NFKC", value)).casefold().rstrip(".。")].append(value)
     if alike := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
-        shown = "; ".join(alike[:_MOST_SPELLINGS]) + "; and more" * (len(alike) > _MOST_SPELLINGS)
+        shown = "; ".join(alike[:_MOST_SPELLINGS])
+        if len(alike) > _MOST_SPELLINGS:
+            shown += "; and more"
         warn(
             f"column {name!r} has {kind}s that differ only in case, spacing, a final full stop or Unicode form: "
             f"{shown}. They are fitted apart; if they are one {kind}, spell them alike"
@@ -171,6 +225,7 @@ def warn_of_spellings(name: str, kind: str, values: Iterable[str], warn: Callabl
 
 
 def warn_of_odd_levels(design: Design, warn: Callable[[str], None]) -> None:
+    """Warn of levels that are spelt nearly alike, and of a category with only one."""
     for name, levels in design.levels.items():
         warn_of_spellings(name, "level", levels, warn)
         if len(levels) == 1 and not any(term.label == name and term.names for term, _ in design.parts):
@@ -178,14 +233,16 @@ def warn_of_odd_levels(design: Design, warn: Callable[[str], None]) -> None:
 
 
 def too_few_complete(source: Source, design: Design) -> InputError:
-    """Names the variable with the most missing values in the first rows."""
+    """The error for data with too few complete rows. It names the variable that the first rows lack most."""
     cells = BatchCells(next(source.shards[0].batches(needed_columns(design))))
     present = {
-        factor.label: _present(factor.labels(cells) if factor.kind == "levels" else factor.values(cells)).sum()
+        factor.label: _present(_values_or_labels(factor, cells)).sum()
         for factor in [*design.variables.variables, *other_factors(design)]
     }
-    if present[column := min(present, key=present.__getitem__)] == len(cells) and design.weights:
-        return InputError(f"too few rows are complete and have a positive weight in {design.weights!r}; give more")
+    column = min(present, key=present.__getitem__)
+    weights = design.weights.column
+    if present[column] == len(cells) and weights:
+        return InputError(f"too few rows are complete and have a positive weight in {weights!r}; give more")
     return InputError(f"too few rows are complete, and column {column!r} misses the most; fill it or leave it out")
 
 

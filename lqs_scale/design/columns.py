@@ -5,76 +5,99 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError, listing, option
-from lqs_scale.core.options import Options
-from lqs_scale.data.cells import is_date, is_numeric, is_text, is_usable
+from lqs_scale.core.errors import InputError, listing, option, shortened
+from lqs_scale.core.options import DataOptions
+from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
-from lqs_scale.model.formula import CALENDAR, Factor
+from lqs_scale.model.formula import CALENDAR, Factor, Formula
 from lqs_scale.model.terms import MAX_COEFFICIENTS, Design
+from lqs_scale.model.weights import Weights
 
 _MOST_NAMED = 12
 """Skipped columns that a message names. The result holds them all."""
 
 
 class Columns(NamedTuple):
+    """The columns that a fit uses, and those that it passes over."""
+
     design: Design
     """With the levels of its categorical features still to be found."""
     skipped: dict[str, str]
     """Why columns were passed over."""
 
 
-def choose_columns(source: Source, options: Options, control: Control, keys: Sequence[str] = ()) -> Columns:
-    """The `keys` of groups are never a default target or feature."""
+def choose_columns(source: Source, options: DataOptions, control: Control, keys: Sequence[str] = ()) -> Columns:
+    """The design that the options ask for. The `keys` of groups are never a default target or feature."""
     if source.rows == 0:
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
-    kinds, passed_over = source.kinds, _passed_over(source) | dict.fromkeys(keys, "key")
-    weights, cluster = (name and source.column(name) for name in (options.weights, options.cluster_errors))
+    weights = _weights(source, options)
+    cluster = options.cluster_errors and source.column(options.cluster_errors)
+    taken = [weights.column, cluster, *keys]
     forced = [source.column(name) for name in options.categorical]
+    passed_over = _passed_over(source) | dict.fromkeys(keys, "key")
     if options.formula is None:
-        design = _listed(source, options, [weights, cluster, *keys], forced, passed_over, control)
+        design = _listed(source, options, taken, forced, passed_over, control)
     else:
+        # The dot of a formula takes in text and dates.
+        kinds = source.kinds
         passed_over = {name: why for name, why in passed_over.items() if why != "text" and not is_date(kinds[name])}
-        others = [name for name in kinds if name not in (weights, cluster, *keys, *passed_over)]
-        formula, intercept = expand(options.formula, source, others, forced)
-        features = tuple(dict.fromkeys(name for factor in formula.variables[1:] for name in factor.columns))
-        levels: dict[str, tuple[str, ...]] = {factor.label: () for factor in formula.factors if factor.kind == "levels"}
-        design = Design(formula.response.label, features, intercept and options.intercept, levels, formula=formula)
+        others = [name for name in kinds if name not in (*taken, *passed_over)]
+        design = _from_formula(*expand(options.formula, source, others, forced), options)
     steps = [step for factor in design.variables.variables for step in factor.steps]
     dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
     design = replace(design, weights=weights, cluster=cluster, dates=dates)
+
     check_count(len(design.variables.terms) + design.intercept)
     _check_usable(source, design, design.variables.variables, control.tell)
     _check_usable(source, design, other_factors(design), control.tell)
     control.note(f"target {design.target!r}; features {listing(design.features, 30) or 'none'}")
-    unused = [name for name in kinds if name not in (*needed_columns(design), *keys)]
-    if options.features is not None or (options.formula and named_columns(options.formula)[2] is not None):
+    unused = [name for name in source.schema.names if name not in (*needed_columns(design), *keys)]
+    all_are_named = options.features is not None or (
+        options.formula and named_columns(options.formula).named is not None
+    )
+    if all_are_named:
         if unused:
             control.note(f"columns not chosen: {listing(unused)}")
         return Columns(design, {})
     skipped = {name: passed_over[name] for name in unused if name in passed_over}
     if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
-        more = f" and {len(told) - _MOST_NAMED} more" * (len(told) > _MOST_NAMED)
         hint = f"name a text or date column in {option('features')} to use it"
-        control.tell(f"skipped columns: {', '.join(told[:_MOST_NAMED])}{more}; {hint}")
+        control.tell(f"skipped columns: {shortened(told, _MOST_NAMED)}; {hint}")
     return Columns(design, skipped)
+
+
+def _weights(source: Source, options: DataOptions) -> Weights:
+    """Unless the user says, a column of integers holds frequencies, and the kind of any other waits for the census."""
+    if options.weights is None:
+        return Weights()
+    column = source.column(options.weights)
+    if options.weight_kind == "relative":
+        return Weights(column, "relative")
+    are_frequencies = options.weight_kind == "frequency" or is_integer(source.kinds[column])
+    return Weights(column, "frequency" if are_frequencies else None)
+
+
+def _from_formula(formula: Formula, has_intercept: bool, options: DataOptions) -> Design:
+    features = tuple(dict.fromkeys(name for factor in formula.variables[1:] for name in factor.columns))
+    levels: dict[str, tuple[str, ...]] = {factor.label: () for factor in formula.factors if factor.kind == "levels"}
+    return Design(formula.response.label, features, has_intercept and options.intercept, levels, formula=formula)
 
 
 def _listed(
     source: Source,
-    options: Options,
+    options: DataOptions,
     taken: list[str | None],
     forced: list[str],
     passed_over: dict[str, str],
     control: Control,
 ) -> Design:
-    """The design of a target and a list of features."""
+    """The design of a target and a list of features. `forced` are the columns that were named as categories."""
     kinds = source.kinds
-    target = (
-        _default_target(source, taken, passed_over, control)
-        if options.target is None
-        else source.column(options.target)
-    )
+    if options.target is None:
+        target = _default_target(source, taken, passed_over, control)
+    else:
+        target = source.column(options.target)
     if options.features is None:
         features = [name for name in kinds if name != target and (name in forced or name not in (*passed_over, *taken))]
     else:
@@ -90,7 +113,7 @@ def _listed(
 
 def other_factors(design: Design) -> list[Factor]:
     """The weights and the clusters."""
-    weights = [] if design.weights is None else [Factor.of(design.weights)]
+    weights = [] if design.weights.column is None else [Factor.of(design.weights.column)]
     return weights + ([] if design.cluster is None else [Factor.of(design.cluster, "levels")])
 
 
@@ -109,7 +132,8 @@ def _passed_over(source: Source) -> dict[str, str]:
 
 
 def _default_target(source: Source, taken: list[str | None], passed_over: dict[str, str], control: Control) -> str:
-    if (named := source.find("y")) and named not in passed_over:
+    named = source.find("y")
+    if named and named not in passed_over:
         return named
     names = source.schema.names
     stored = [name for name in names if name not in (*taken, *source.index_columns, *source.partition_columns)] or names
@@ -122,7 +146,8 @@ def _default_target(source: Source, taken: list[str | None], passed_over: dict[s
 
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
-    extra = [*design.variables.response.columns, design.weights, design.cluster] if target else []
+    """The columns to read for this design. Without the `target`, only the features."""
+    extra = [*design.variables.response.columns, design.weights.column, design.cluster] if target else []
     return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
 
 
@@ -138,19 +163,21 @@ def match_columns(source: Source, design: Design, tell: Callable[[str], None]) -
     has_target = all(spelt is not None and spelt not in found.values() for spelt in targets.values())
     names = {name: str(spelt) for name, spelt in (found | (targets if has_target else {})).items()}
     formula = design.variables.mapped(lambda factor: factor.renamed(names))
-    matched = replace(design, features=tuple(names[name] for name in found), weights=None, formula=formula)
+    matched = replace(design, features=tuple(names[name] for name in found), weights=Weights(), formula=formula)
     _check_usable(source, matched, formula.variables[1:], tell)
-    _check_usable(replace(source, gaps={}), matched, [formula.response] * has_target, tell)
+    if has_target:
+        _check_usable(replace(source, gaps={}), matched, [formula.response], tell)
     return matched, has_target
 
 
 def _check_usable(source: Source, design: Design, factors: Iterable[Factor], tell: Callable[[str], None]) -> None:
-    kinds, uses = source.kinds, dict[tuple[str, str], Factor]()
+    kinds = source.kinds
+    uses = dict[tuple[str, str], Factor]()
     for factor in factors:
-        steps = (step for step in factor.steps if step[0] not in ("number", "call"))
-        uses |= {
-            (str(name), "levels" if factor.kind == "levels" and factor.is_plain else use): factor for use, name in steps
-        }
+        as_levels = factor.kind == "levels" and factor.is_plain
+        for use, operand in factor.steps:
+            if use not in ("number", "call"):
+                uses[str(operand), "levels" if as_levels else use] = factor
     for name in dict.fromkeys(name for name, _ in uses if name in source.remarks):
         tell(source.remarks[name])
     for (name, use), factor in uses.items():
@@ -169,6 +196,7 @@ def _check_usable(source: Source, design: Design, factors: Iterable[Factor], tel
 
 
 def check_count(p: int) -> None:
+    """Refuse a model with no coefficient, or with too many."""
     if p == 0:
         raise InputError(f"there is nothing to fit: no feature and no intercept; name some with {option('features')}")
     if p > MAX_COEFFICIENTS:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from lqs_scale.core.errors import InputError, option, unknown
-from lqs_scale.core.options import Options
+from lqs_scale.core.options import Constraints
 from lqs_scale.core.problem import Array, Side
 from lqs_scale.model.terms import Design
 
@@ -17,9 +17,9 @@ _TERM = r"(?:n\*?v|v\*n|v|n)"
 _SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
 
 
-def side_constraints(options: Options, design: Design) -> Side:
+def side_constraints(options: Constraints, design: Design) -> Side:
     """The constraints on β in the user's units. The balls leave the intercept free."""
-    if not options.is_constrained:
+    if not options:
         return Side.none(design.p)
     names = {name: j for j, name in enumerate(design.whole.terms)}
     if design.intercept:
@@ -69,6 +69,7 @@ def _parse(text: str, names: dict[str, int], p: int) -> Iterator[Array]:
 
 
 def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
+    """Each token's kind and text. The kinds: v, a coefficient; n, a number; s, a sign; r, a relation; * and ?."""
     # A term's name has no spaces of its own between its brackets, but may be typed with some.
     spaceless = {re.sub(r"\s", "", name): name for name in names}
     known = [
@@ -90,18 +91,23 @@ def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
             yield "v", alike[0]
         elif kind == "other":
             yield ("*" if token == "*" else "?"), token
+        elif kind == "v" and token not in names:
+            yield kind, spaceless[re.sub(r"\s", "", token)]
         else:
-            yield kind, spaceless[re.sub(r"\s", "", token)] if kind == "v" and token not in names else token
+            yield kind, token
 
 
 def _linear(tokens: list[tuple[str, str]], names: dict[str, int], p: int) -> Array:
     """Coefficients of a well-formed sum, with its constant last."""
     total = np.zeros(p + 1)
-    factor, position, inside = 1.0, p, False
+    factor = 1.0
+    position = p
+    inside = False
     for kind, token in [*tokens, ("s", "+")]:
         if kind == "s" and inside:
             total[position] += factor
-            factor, position = 1.0, p
+            factor = 1.0
+            position = p
         inside = kind != "s"
         if kind == "v":
             position = names[token]

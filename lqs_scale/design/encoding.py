@@ -5,28 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.errors import InputError, option
-from lqs_scale.core.problem import WEIGHT_UNIT, Array
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
 from lqs_scale.model.formula import UNSEEN
 from lqs_scale.model.terms import Design
 
-_MOST_WEIGHT = 1e12
-"""Sums of larger weights would soon lose whole rows to rounding."""
-
 
 def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
     """The model columns, with NaN in a row that lacks a feature; and per feature, the rows of an unseen level."""
-    xt, unseen = np.empty((design.whole.p, len(cells))), {}
+    xt = np.empty((design.whole.p, len(cells)))
+    unseen = {}
     xt[: int(design.intercept)] = 1.0
     for term, span in design.parts:
         for label, codes in term.fill(cells, xt[span]).items():
             unseen[label] = int((codes == UNSEEN).sum())
             xt[max(span.stop - 1, 0), codes < 0] = np.nan
     if design.aliased:
-        xt, incomplete = xt[design.kept], ~np.isfinite(xt).all(axis=0)
+        incomplete = ~np.isfinite(xt).all(axis=0)
+        xt = xt[design.kept]
         xt[0, incomplete] = np.nan
     return xt, unseen
 
@@ -37,25 +36,14 @@ def offset(cells: BatchCells, design: Design) -> Array | float:
 
 
 def given_weights(cells: BatchCells, design: Design) -> Array:
-    if design.weights is None:
+    """Each row's weight as the user gave it, or 1."""
+    column = design.weights.column
+    if column is None:
         return np.ones(len(cells))
-    weights = cells.numbers(design.weights)
+    weights = cells.numbers(column)
     if (weights < 0).any():
-        raise InputError(f"the weights in {design.weights!r} must not be negative; correct them or drop those rows")
+        raise InputError(f"the weights in {column!r} must not be negative; correct them or drop those rows")
     return weights
-
-
-def _weights(cells: BatchCells, design: Design) -> Array:
-    weights = given_weights(cells, design)
-    if design.weights is None:
-        return weights
-    if design.weight_unit is not None:
-        # To the nearest, so that equal weights become exactly 1 at any scale.
-        return np.maximum(np.rint(weights / design.weight_unit / WEIGHT_UNIT), weights > 0) * WEIGHT_UNIT
-    if (np.isfinite(weights) & (weights > _MOST_WEIGHT)).any():
-        remedy = f"if they do not count rows, give {option('weight_kind', 'relative')}"
-        raise InputError(f"the weights in {design.weights!r} must lie between 0 and 1e12; {remedy}")
-    return np.ceil(weights / WEIGHT_UNIT) * WEIGHT_UNIT
 
 
 def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
@@ -67,14 +55,19 @@ def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator
 
 
 def block_of(cells: BatchCells, design: Design, first: int, all_complete: bool = False) -> Block:
-    """Rows of weight 0 are left out without being counted as dropped."""
-    xt, w = encode(cells, design)[0], _weights(cells, design)
+    """The complete rows, the first of which has the position `first`.
+
+    Rows of weight 0 are left out without being counted as dropped.
+    """
+    xt = encode(cells, design)[0]
+    w = design.weights.working(given_weights(cells, design))
     y = design.variables.response.values(cells) - offset(cells, design)
     cluster = None if design.cluster is None else cells.hashes(design.cluster)
     if cluster is not None:
         y[cluster == 0] = np.nan
     block = Block(xt, y, w, np.arange(first, first + len(y)), 0, cluster)
-    if design.weights is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
+    # One sum tells whether every value is finite, far sooner than a test of each.
+    if design.weights.column is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
         return block
     complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
     return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))

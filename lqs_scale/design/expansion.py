@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 from unicodedata import normalize
 
 from lqs_scale.core.errors import InputError, unknown
@@ -14,28 +15,35 @@ from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 Terms = list[tuple[str, ...]]
 """The empty term is the intercept."""
-_CATEGORY, _REFERENCE = ("C", "factor", "as.factor"), ("ref", "reference", "base")
+_CATEGORY = ("C", "factor", "as.factor")
+_REFERENCE = ("ref", "reference", "base")
 _WHOLE_TERMS = (*_CATEGORY, "poly", "bs", "offset")
 _KNOWN = [*(name for name in FUNCTIONS if name != "negative"), "I", "C", "poly", "bs", "offset", *CALENDAR]
-_MOST_DEGREE, _MOST_SPLINE_COLUMNS = 20, 200
+_MOST_DEGREE = 20
+_MOST_SPLINE_COLUMNS = 200
 
 
-def named_columns(text: str) -> tuple[list[str], list[str], list[str] | None]:
-    """What a formula says before any data is read: the columns that are categories, those that are numbers, and all.
+class NamedColumns(NamedTuple):
+    """What a formula says of the columns before any data is read."""
 
-    The last is None if the formula has a dot.
-    """
+    categories: list[str]
+    numbers: list[str]
+    named: list[str] | None
+    """All that it uses, or None if it has a dot."""
+
+
+def named_columns(text: str) -> NamedColumns:
+    """A column is a category only if it appears nowhere but in C()."""
     left, right = parse(text)
     calls = [node for node in right.walk() if node.kind == "call"]
-    categories = [call.parts[0].value for call in calls if call.value in _CATEGORY and call.parts[0].kind == "name"]
-    inside = [left, *(call for call in calls if call.value not in _CATEGORY)]
-    numbers = [node.value for top in inside for node in top.walk() if node.kind == "name"]
+    in_c = [call.parts[0].value for call in calls if call.value in _CATEGORY and call.parts[0].kind == "name"]
+    arithmetic = [left, *(call for call in calls if call.value not in _CATEGORY)]
     names = [node.value for node in (*left.walk(), *right.walk()) if node.kind == "name"]
     has_dot = any(node.kind == "dot" for node in right.walk())
-    return (
-        [name for name in categories if names.count(name) == categories.count(name)],
-        numbers,
-        None if has_dot else names,
+    return NamedColumns(
+        categories=[name for name in in_c if names.count(name) == in_c.count(name)],
+        numbers=[node.value for top in arithmetic for node in top.walk() if node.kind == "name"],
+        named=None if has_dot else names,
     )
 
 
@@ -77,9 +85,8 @@ class _Expander:
                 raise self.wrong(
                     node, "the only numbers among terms are 0 and 1, for the intercept; arithmetic goes in I()"
                 )
-            return (
-                self.distinct(node, [(), *before]) if (node.value == "1") == (sign == "+") else [t for t in before if t]
-            )
+            adds_intercept = (node.value == "1") == (sign == "+")
+            return self.distinct(node, [(), *before]) if adds_intercept else [term for term in before if term]
         if node.kind == "call" and node.value == "offset" and sign == "+":
             self.offsets.append(replace(self.factor(self.arguments(node, "x")["x"], as_number=True), label=node.typed))
             return before
@@ -90,11 +97,13 @@ class _Expander:
                 own = self.terms(part, own, operator)
             return self.distinct(node, [*(term for term in before if term and node.kind == "group"), *own])
         found = self.products(node)
-        return (
-            self.distinct(node, before + found) if sign == "+" else [t for t in before if {*t} not in map(set, found)]
-        )
+        if sign == "+":
+            return self.distinct(node, before + found)
+        removed = [set(term) for term in found]
+        return [term for term in before if set(term) not in removed]
 
     def products(self, node: Node) -> Terms:
+        """The terms that one summand stands for."""
         if node.kind == "dot":
             return [self.term(Node("name", name, node.place)) for name in self.dot]
         if node.kind in ("name", "call", "text"):
@@ -110,17 +119,18 @@ class _Expander:
                 for _ in range(min(self.whole(part, 1, MAX_COEFFICIENTS), len(base)) - 1):
                     left = self.distinct(node, left + self.crossed(node, left, base))
             elif token.text == "/":
-                left = self.distinct(
-                    node, left + self.crossed(node, [tuple(dict.fromkeys(sum(left, ())))], self.products(part))
-                )
+                outer = tuple(dict.fromkeys(label for term in left for label in term))
+                left = self.distinct(node, left + self.crossed(node, [outer], self.products(part)))
             elif token.text in ("*", ":"):
                 right = self.products(part)
-                left = self.distinct(node, (left + right) * (token.text == "*") + self.crossed(node, left, right))
+                main_effects = left + right if token.text == "*" else []
+                left = self.distinct(node, main_effects + self.crossed(node, left, right))
             else:
                 raise mistake(self.text, token.place, "a comparison goes in I()")
         return left
 
     def crossed(self, node: Node, left: Terms, right: Terms) -> Terms:
+        """Every product of a left term and a right one."""
         return self.distinct(node, (tuple(dict.fromkeys(a + b)) for a in left for b in right))
 
     def distinct(self, node: Node, terms: Iterable[tuple[str, ...]]) -> Terms:
@@ -139,7 +149,8 @@ class _Expander:
 
     def factor(self, node: Node, as_number: bool = False) -> Factor:
         if node.kind == "name":
-            kind = self.source.kinds[name := self.column(node)]
+            name = self.column(node)
+            kind = self.source.kinds[name]
             as_levels = not as_number and (
                 name in self.categorical or (is_text(kind) and name not in self.source.faults)
             )
@@ -149,6 +160,7 @@ class _Expander:
         return replace(factor, zone=next(filter(None, zones), None))
 
     def special(self, node: Node) -> Factor:
+        """A call that may be more than arithmetic: a category, a polynomial or a spline."""
         if node.value in _CATEGORY:
             given = self.arguments(node, "x", "ref")
             plain = (("column", self.column(given["x"])),) if given["x"].kind == "name" else None
@@ -170,35 +182,44 @@ class _Expander:
     def steps(self, node: Node) -> tuple[Step, ...]:
         """Arithmetic."""
         if node.kind == "number" or (node.kind == "name" and node.value == "pi" and not self.source.find("pi")):
-            if math.isinf(value := math.pi if node.kind == "name" else float(node.value)):
+            value = math.pi if node.kind == "name" else float(node.value)
+            if math.isinf(value):
                 raise self.wrong(node, "this number is too large")
             return (("number", value),)
         if node.kind == "name":
-            return (("days" if is_date(self.source.kinds[name := self.column(node)]) else "column", name),)
+            name = self.column(node)
+            return (("days" if is_date(self.source.kinds[name]) else "column", name),)
         if node.kind in ("group", "sign"):
-            return self.steps(node.parts[0]) + (("call", "negative"),) * (node.value == "-")
+            inner = self.steps(node.parts[0])
+            return (*inner, ("call", "negative")) if node.value == "-" else inner
         if node.kind == "chain" and node.operators[0].text != ":":
-            rest = zip(node.parts[1:], (token.text.replace("**", "^") for token in node.operators), strict=True)
-            return (
-                *self.steps(node.parts[0]),
-                *(step for part, op in rest for step in (*self.steps(part), ("call", op))),
-            )
+            steps = list(self.steps(node.parts[0]))
+            for part, token in zip(node.parts[1:], node.operators, strict=True):
+                steps += [*self.steps(part), ("call", token.text.replace("**", "^"))]
+            return tuple(steps)
         if node.kind != "call":
             raise self.wrong(
                 node, "a number or a column should come here; a column's name goes in `backticks`, not quotes"
             )
+        return self.call_steps(node)
+
+    def call_steps(self, node: Node) -> tuple[Step, ...]:
         if node.value in _WHOLE_TERMS:
             raise self.wrong(node, f"{node.value}() must be a term of its own, after the ~")
         if node.value not in _KNOWN:
             raise self.wrong(node, unknown("function", node.value, _KNOWN))
-        given = self.arguments(node, "x", *["base"] * (node.value == "log"))
+        given = self.arguments(node, "x", "base") if node.value == "log" else self.arguments(node, "x")
         if node.value in CALENDAR:
             kind = self.source.kinds[self.column(given["x"])] if given["x"].kind == "name" else None
             if kind is None or not (is_date(kind) or is_text(kind)):
                 raise self.wrong(given["x"], f"{node.value}() takes a column of dates")
             return ((node.value, self.column(given["x"])),)
-        base: tuple[Step, ...] = (*self.steps(given["base"]), ("call", "log"), ("call", "/")) if "base" in given else ()
-        return self.steps(given["x"]) + (("call", node.value),) * (node.value != "I") + base
+        steps = list(self.steps(given["x"]))
+        if node.value != "I":
+            steps.append(("call", node.value))
+        if "base" in given:
+            steps += [*self.steps(given["base"]), ("call", "log"), ("call", "/")]
+        return tuple(steps)
 
     def column(self, node: Node) -> str:
         try:
@@ -207,13 +228,15 @@ class _Expander:
             raise self.wrong(node, error) from None
 
     def arguments(self, call: Node, *names: str) -> dict[str, Node]:
+        """A call's arguments by these names, whether they were given by name or by place."""
         given: dict[str, Node] = {}
         for k, part in enumerate(call.parts):
-            name = (
-                ("ref" if part.value in _REFERENCE and "ref" in names else part.value)
-                if part.kind == "keyword"
-                else names[min(k, len(names) - 1)]
-            )
+            if part.kind != "keyword":
+                name = names[min(k, len(names) - 1)]
+            elif part.value in _REFERENCE and "ref" in names:
+                name = "ref"
+            else:
+                name = part.value
             if name not in names or name in given or (k == 0 and name != "x"):
                 raise self.wrong(part, f"this argument does not fit {call.value}({', '.join(names)})")
             given[name] = part.parts[0] if part.kind == "keyword" else part

@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 from lqs_scale.core.errors import InputError
 
-MAX_LENGTH, MAX_DEPTH = 10_000, 40
-"""Characters, and levels of nesting: far beyond what anyone types, and well within Python's stack."""
+MAX_LENGTH = 10_000
+"""Characters: far beyond what anyone types."""
+MAX_DEPTH = 40
+"""Levels of nesting: well within Python's stack."""
+_CONTEXT_LENGTH = 30
+"""Characters that a message shows on either side of a mistake."""
 NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<quoted>`(?:[^`]|``)+`)|(?P<text>\"[^\"]*\"|'[^']*')"
@@ -19,6 +23,8 @@ _BINDING = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "!=": 1, "+": 2, "-": 2, 
 
 
 class Token(NamedTuple):
+    """A word or a sign, and the character at which it begins."""
+
     kind: str
     text: str
     place: int
@@ -26,6 +32,8 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class Node:
+    """A part of a formula."""
+
     kind: str
     """number, name, text, dot, call, keyword, sign, group, or chain: operands with an operator between each two."""
     value: str
@@ -36,20 +44,21 @@ class Node:
     """Its text without the spaces."""
 
     def walk(self) -> Iterator["Node"]:
+        """This node and all below it."""
         yield self
         for part in self.parts:
             yield from part.walk()
 
 
 def mistake(text: str, place: int, cause: object) -> InputError:
-    shown = (
-        "..." * (place > 30)
-        + text[max(place - 30, 0) : place]
-        + "»"
-        + text[place : place + 30]
-        + "..." * (len(text) > place + 30)
-    )
-    return InputError(f"at character {place + 1} of the formula, {shown!r}: {cause}")
+    """An error that points at this place in the formula."""
+    before = text[:place]
+    after = text[place:]
+    if len(before) > _CONTEXT_LENGTH:
+        before = f"...{before[-_CONTEXT_LENGTH:]}"
+    if len(after) > _CONTEXT_LENGTH:
+        after = f"{after[:_CONTEXT_LENGTH]}..."
+    return InputError(f"at character {place + 1} of the formula, {before + '»' + after!r}: {cause}")
 
 
 def quoted(column: str) -> str:
@@ -74,7 +83,9 @@ def parse(text: object) -> tuple[Node, Node]:
 class _Parser:
     def __init__(self, text: str) -> None:
         found = [Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text)]
-        self.text, self.tokens, self.at = text, [*found, Token("end", "", len(text))], 0
+        self.text = text
+        self.tokens = [*found, Token("end", "", len(text))]
+        self.at = 0
 
     @property
     def next(self) -> Token:
@@ -87,8 +98,9 @@ class _Parser:
     def expect(self, mark: str, hint: str) -> None:
         if self.next.text != mark:
             wanted = f"{mark!r} is missing here, {hint}" if mark else "an operator such as + is missing here"
-            odd = "; put a name that has spaces or signs in `backticks`" * (self.next.kind != "end")
-            raise mistake(self.text, self.next.place, wanted + odd)
+            if self.next.kind != "end":
+                wanted += "; put a name that has spaces or signs in `backticks`"
+            raise mistake(self.text, self.next.place, wanted)
         self.take()
 
     def node(self, start: int, kind: str, value: str = "", *parts: Node, operators: tuple[Token, ...] = ()) -> Node:
@@ -104,8 +116,10 @@ class _Parser:
             raise mistake(self.text, self.next.place, f"it is nested over {MAX_DEPTH} deep; simplify it")
         start = self.at
         left = self.operand(depth)
-        while (strength := self.binding()) >= least:
-            parts, operators = [left], []
+        while self.binding() >= least:
+            strength = self.binding()
+            parts = [left]
+            operators = []
             while self.binding() == strength:
                 operators.append(self.take())
                 # A power groups to the right.
@@ -114,7 +128,8 @@ class _Parser:
         return left
 
     def operand(self, depth: int) -> Node:
-        start, token = self.at, self.take()
+        start = self.at
+        token = self.take()
         if token.text in ("+", "-"):
             return self.node(start, "sign", token.text, self.expression(5, depth + 1))
         if token.text == "(":
@@ -141,7 +156,8 @@ class _Parser:
             self.take()
             start = self.at
             if self.next.kind == "name" and self.tokens[start + 1].text == "=":
-                name, _ = self.take(), self.take()
+                name = self.take()
+                self.take()
                 found.append(self.node(start, "keyword", name.text, self.expression(1, depth)))
             else:
                 found.append(self.expression(1, depth))

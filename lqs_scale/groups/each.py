@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from lqs_scale import fitting
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.core.options import Options
-from lqs_scale.data.partition import Bundle, with_rows
+from lqs_scale.data.grouping.partition import Bundle, with_rows
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import Columns
-from lqs_scale.engine.estimator import Estimator
+from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.fitting.walk import prepared, walk
 from lqs_scale.model.groups import FAILED, Outcome
 from lqs_scale.runtime.choice import Runtimes
 
@@ -29,25 +29,32 @@ class Recipe:
     """On the wall clock, which is the only one that nodes share."""
 
     def fit(self, source: Source, available: Runtimes, parent: Control | None = None) -> Outcome | None:
-        """None if it was cut short, since that fit would not be the one that the group gets alone."""
+        """One group's outcome. None if it was cut short, since that is not the fit that the group gets alone."""
         left = None if self.deadline is None else self.deadline - time.time()
         control = Control(left, spell=self.spell, parent=parent)
         if control.should_stop():
             return None
         try:
-            result = fitting.walk(source, self.columns, self.estimator, self.options, control, available, advised=False)
+            result = walk(source, self.columns, self.estimator, self.options, control, available, advised=False)
             return None if result.stopped else Outcome.of(result)
         except Exception as error:
             cause = first_line(error) if isinstance(error, LqsError) else f"the solve failed ({first_line(error)})"
             return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(cause))
 
     def fit_each(self, bundle: Bundle, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
-        """Up to the first that is cut short."""
+        """The outcomes of a bundle's groups, up to the first that is cut short."""
         for table in bundle.tables():
-            if (outcome := self.fit(with_rows(self.empty, table), available, parent)) is None:
+            outcome = self.fit(with_rows(self.empty, table), available, parent)
+            if outcome is None:
                 return
             yield outcome
 
     def on_a_worker(self, bundle: Bundle) -> list[Outcome]:
-        with fitting.prepared(replace(self.options, ray="off", threads=1), Control()) as available:
+        """The same, on one CPU of a Ray worker."""
+        alone = replace(self.options.run, ray="off", threads=1)
+        with prepared(replace(self.options, run=alone), Control()) as available:
             return list(self.fit_each(bundle, available))
+
+
+def load_modules() -> None:
+    """A worker that is sent this imports all that a fit needs, ahead of its first task."""

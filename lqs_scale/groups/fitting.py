@@ -1,4 +1,4 @@
-"""A fit for each group: Source → Partition → an Outcome per group → GroupFits."""
+"""A fit for each group: Source → Partition → an Outcome per group → a table."""
 
 import json
 import time
@@ -6,58 +6,65 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lqs_scale import estimators, fitting
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
-from lqs_scale.core.options import Options
-from lqs_scale.data import partition
-from lqs_scale.data.groups_file import Builder
-from lqs_scale.data.keys import fields
+from lqs_scale.core.options import Options, Settings
+from lqs_scale.data.grouping import partition
+from lqs_scale.data.grouping.groups_file import Builder
+from lqs_scale.data.grouping.keys import fields
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
 from lqs_scale.design.constraints import side_constraints
-from lqs_scale.engine.reading import checkpoint_for
-from lqs_scale.groups.each import Recipe
-from lqs_scale.groups.fits import GroupFits
+from lqs_scale.estimators.registry import choose_estimator
+from lqs_scale.fitting.reading import checkpoint_for
+from lqs_scale.fitting.walk import prepared
+from lqs_scale.groups.each import Recipe, load_modules
 from lqs_scale.model.groups import FAILED, NOT_REACHED, Header, Outcome
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
 
-_TASKS, _MOST_GROUPS, _MOST_ROWS = 256, 100, 100_000
-"""Small groups are bundled into about so many tasks, as long as each has at most so many groups and rows."""
-_TRIAL_SECONDS, _RAY_FROM_SECONDS = 0.5, 12.0
-"""A private Ray is started once this long a trial shows that the rest would take this long."""
+_TASKS = 256
+"""Small groups are bundled into about so many tasks, within the next two limits."""
+_MOST_GROUPS_PER_TASK = 100
+_MOST_ROWS_PER_TASK = 100_000
+_TRIAL_SECONDS = 0.5
+_RAY_FROM_SECONDS = 12.0
+"""A private Ray is started once the trial shows that the rest would take this long."""
 
 
-def default_method(options: Options) -> str:
+def default_method(settings: Settings) -> str:
     """The pipeline takes seconds for each fit, so the default is the search wherever that applies."""
-    return "search" if "search" in estimators.choose(options)[0].methods and not options.formulations else "auto"
+    estimator, _ = choose_estimator(settings)
+    return "search" if "search" in estimator.methods and not settings.mip.formulations else "auto"
 
 
-def fit(source: Source, by: Sequence[str], options: Options, control: Control) -> GroupFits:
-    estimator, options = estimators.choose(options)
+def fit_each_group(source: Source, by: Sequence[str], options: Options, control: Control) -> Any:
+    """The Arrow table of the groups file."""
+    estimator, settings = choose_estimator(options.settings)
+    options = replace(options, settings=settings)
     by = _key_names(source, by)
-    columns = choose_columns(source, options, control, by)
-    design, needed = columns.design, needed_columns(columns.design)
+    columns = choose_columns(source, options.data, control, by)
+    design = columns.design
+    needed = needed_columns(design)
     if not design.levels:
-        side_constraints(options, design)  # A mistake in them is no group's fault.
+        side_constraints(settings.side, design)  # A mistake in them is no group's fault.
     checkpoint = checkpoint_for(source, options, by=by)
-    deadline = options.time_limit and time.time() + control.remaining()
+    deadline = options.run.time_limit and time.time() + control.remaining()
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
-    own = replace(options, time_limit=None, checkpoint=None)
+    own = replace(options, run=replace(options.run, time_limit=None, checkpoint=None))
     recipe = Recipe(partition.without_rows(source, needed), columns, estimator, own, control.spell, deadline)
-    with fitting.prepared(options, control) as available, partition.partitioned(source, by, needed, control) as parts:
+    with prepared(options, control) as available, partition.partitioned(source, by, needed, control) as parts:
         for name, values in parts.keys.texts().items():
             warn_of_spellings(name, "key", values, control.warn)
-        run = _Run(parts, recipe, available, control, checkpoint, Builder(design.weights is not None))
+        run = _Run(parts, recipe, available, control, checkpoint, Builder(design.weights.column is not None))
         run.fit_all(needed)
+
     key_columns = run.rows.key_columns(by)
     if renamed := [f"{name!r} as {new!r}" for name, new in zip(by, key_columns, strict=True) if name != new]:
         control.tell(f"the table of groups has such columns of its own, so it holds the key {', '.join(renamed)}")
@@ -67,18 +74,26 @@ def fit(source: Source, by: Sequence[str], options: Options, control: Control) -
         by=by,
         key_columns=key_columns,
         formula=design.text,
-        estimator=options.estimator,
-        method=options.method,
+        estimator=settings.estimator,
+        method=settings.method,
         stopped=run.stopped,
         notes=[*control.warnings, *control.told],
     )
-    return GroupFits(run.rows.table(parts.keys.typed(fields(source.schema, by)), header))
+    return run.rows.table(parts.keys.typed(fields(source.schema, by)), header)
 
 
 def _key_names(source: Source, by: Sequence[str]) -> list[str]:
-    if not (names := list(dict.fromkeys(map(source.column, by)))):
+    names = list(dict.fromkeys(map(source.column, by)))
+    if not names:
         raise InputError(f"{option('by')} names no column; choose from {listing(source.schema.names, 12)}")
     return names
+
+
+class _Pace(NamedTuple):
+    """When the timing of the tasks began, and how many were left then."""
+
+    began: float
+    tasks: int
 
 
 @dataclass
@@ -94,12 +109,14 @@ class _Run:
     begun: dict[range, list[Outcome]] = field(default_factory=dict)
     """The tasks that are not finished, with the outcomes of their first groups."""
     done: int = 0
+    wants_ray: bool = False
 
     def fit_all(self, needed: Sequence[str]) -> None:
-        counts, most = self.parts.counts, partition.most_rows(needed)
-        size = int(np.clip(len(counts) // _TASKS, 1, _MOST_GROUPS))
+        counts = self.parts.counts
+        most = partition.most_rows(needed)
+        size = int(np.clip(len(counts) // _TASKS, 1, _MOST_GROUPS_PER_TASK))
         for bucket in partition.buckets(counts, needed):
-            for task in partition.runs(counts, bucket, _MOST_ROWS, size):
+            for task in partition.runs(counts, bucket, _MOST_ROWS_PER_TASK, size):
                 self.begun[task] = []
                 self._file(task, self._saved(task), save=False)
         with suppress(partition.Stopped):
@@ -117,27 +134,37 @@ class _Run:
 
     @property
     def stopped(self) -> Literal["time limit", "interrupt"] | None:
-        return None if not self.begun else "interrupt" if self.control.interrupted else "time limit"
+        if not self.begun:
+            return None
+        return "interrupt" if self.control.interrupted else "time limit"
 
     def _rest(self, task: range) -> range:
         return task[len(self.begun[task]) :]
 
     def _here(self, tasks: deque[range]) -> None:
         """Until Ray would be quicker, and is up. Small fits spend too much time in Python to gain from threads."""
-        ray, cores = self.available.ray, self.available.local.threads.count
-        began, before, moving = None, 0, False
+        pace = None
         while tasks and not (self.available.asked_for or self.control.should_stop()):
-            spent = time.monotonic() - began if began and cores > 1 else 0.0
-            left = min(spent * len(tasks) / max(before - len(tasks), 1), self.control.remaining())
-            if ray and (moving := moving or (spent > _TRIAL_SECONDS and left > _RAY_FROM_SECONDS)):
-                # Naming a function of the fit makes a worker import its modules ahead.
-                ray.start(partial(id, Recipe), cores)
-                if not ray.starting:
-                    return
-            bundle = self.parts.bundle(self._rest(task := tasks.popleft()))
+            if pace and self._ray_takes_over(pace, len(tasks)):
+                return
+            task = tasks.popleft()
+            bundle = self.parts.bundle(self._rest(task))
             self._file(task, list(self.recipe.fit_each(bundle, self.available, self.control)))
-            # The first task also sorts the rows and loads the kernels.
-            began, before = (began, before) if began else (time.monotonic(), len(tasks))
+            # The first task also sorts the rows and loads the kernels, so the clock starts after it.
+            pace = pace or _Pace(time.monotonic(), len(tasks))
+
+    def _ray_takes_over(self, pace: _Pace, tasks_left: int) -> bool:
+        """Starts Ray once it would pay, and says when it is up."""
+        ray = self.available.ray
+        cores = self.available.local.threads.count
+        if ray is None or cores == 1:
+            return False
+        spent = time.monotonic() - pace.began
+        to_go = min(spent * tasks_left / max(pace.tasks - tasks_left, 1), self.control.remaining())
+        if not self.wants_ray and spent > _TRIAL_SECONDS and to_go > _RAY_FROM_SECONDS:
+            self.wants_ray = True
+            ray.start(load_modules, cores)
+        return self.wants_ray and not ray.starting
 
     def _on_ray(self, tasks: deque[range]) -> None:
         def bundles() -> Iterator[partition.Bundle]:
@@ -155,7 +182,8 @@ class _Run:
     def _in_passes(self, task: range) -> None:
         self._show(f"; now one of {self.parts.counts[task.start]} rows")
         folder = str(self.checkpoint.folder / f"group-{task.start}") if self.checkpoint else None
-        recipe = replace(self.recipe, options=replace(self.recipe.options, checkpoint=folder))
+        options = self.recipe.options
+        recipe = replace(self.recipe, options=replace(options, run=replace(options.run, checkpoint=folder)))
         if outcome := recipe.fit(self.parts.large(task.start), self.available, self.control):
             # Its failure may have been that of the storage, which another run should try again.
             self._file(task, [outcome], save=outcome.status != FAILED)

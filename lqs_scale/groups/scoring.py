@@ -1,7 +1,7 @@
 """Scoring each row with its own group's model. Groups that share a design are scored together."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,22 +11,27 @@ from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import BatchCells
-from lqs_scale.data.keys import Keys, fields
+from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched
 from lqs_scale.design.columns import match_columns
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
-from lqs_scale.scoring import Interval, Scorer, ScoreSummary
+from lqs_scale.scoring.intervals import Interval
+from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted
 
-_UNSEEN, _FAILED = -2, -1
-_ROWS_PER_DESIGN, _MOST_CELLS = 20, 2**23
-"""Each design costs a call in each run of rows, so with many designs the runs grow, up to this size."""
+_UNSEEN = -2
+_FAILED = -1
+"""In place of the number of a row's stack."""
+_ROWS_PER_DESIGN = 20
+"""Each design costs a call in each run of rows, so with many designs the runs grow."""
+_MOST_CELLS = 2**23
+"""In one run of rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupScorer(Scorer):
-    """Its own fields, those of some group, say which columns it reads and adds."""
+    """A scorer for all groups. Its own fields, those of some group, say which columns it reads and adds."""
 
     keys: Keys
     stacks: list[Scorer]
@@ -36,39 +41,19 @@ class GroupScorer(Scorer):
     run_rows: int
 
     @staticmethod
-    def of_groups(
-        groups: GroupTable,
-        source: Source,
-        use: str | None,
-        cutoff: float | None,
-        control: Control,
-        interval: float | None,
-    ) -> "GroupScorer":
-        header, designs, alike = groups.header, dict[Any, tuple[Design, bool]](), defaultdict(list)
+    def of_groups(groups: GroupTable, source: Source, wanted: Wanted, control: Control) -> "GroupScorer":
+        """The groups' models, matched to the source's columns."""
+        header = groups.header
         if missing := [name for name in header.by if source.find(name) is None]:
             raise InputError(f"{source.name} lacks the key {listing(missing)}; add or rename the columns")
         by = fields(source.schema, [source.column(name) for name in header.by])
-        wants_mm, without_mm = use == "mm" or (use is None and interval is not None), 0
-        for group in range(len(groups.table)):
-            if (model := groups.model(group)) is None:
-                continue
-            if (key := (model.formula, str(model.levels))) not in designs:
-                designs[key] = match_columns(source, model.design, ignore if designs else control.tell)
-            if model.inference.mm is None and (wants_mm or interval is not None):
-                without_mm += 1
-                alike[key].append((group, _without_mm(model, *designs[key], cutoff, interval)))
-            else:
-                alike[key].append((group, Scorer.matched(model, *designs[key], use, cutoff, interval)))
-        if without_mm == sum(map(len, alike.values())):
-            groups.first_model().require_mm()
-        if without_mm:
-            control.warn(
-                f"{without_mm} of the groups lack an MM estimate; their rows get their own fit, and no interval"
-            )
-        places = np.array([*[[_FAILED, 0]] * len(groups.table), [_UNSEEN, 0]])
-        for stack, members in enumerate(alike.values()):
-            places[[group for group, _ in members]] = [(stack, k) for k in range(len(members))]
-        stacks = [_stacked([scorer for _, scorer in members]) for members in alike.values()]
+        places = np.zeros((len(groups.table) + 1, 2), int)
+        places[:, 0] = _FAILED
+        places[-1, 0] = _UNSEEN
+        stacks: list[Scorer] = []
+        for scorers in _scorers_by_design(groups, source, wanted, control):
+            places[list(scorers)] = [(len(stacks), k) for k in range(len(scorers))]
+            stacks.append(_stacked(list(scorers.values())))
         return GroupScorer(
             **vars(_picked(stacks[0], 0)),
             keys=Keys(groups.table.select(header.key_columns)).matching(by, control.tell),
@@ -79,65 +64,92 @@ class GroupScorer(Scorer):
 
     @property
     def needed(self) -> list[str]:
+        """The keys, and the columns of the model."""
         return list(dict.fromkeys([*self.keys.table.column_names, *super().needed]))
 
     def without_target(self) -> Scorer:
+        """The same, for predictions alone."""
         return replace(self, has_target=False, stacks=[stack.without_target() for stack in self.stacks])
 
     def runs(self, batches: Iterator[Any]) -> Iterator[BatchCells]:
+        """The rows, `run_rows` at a time."""
         return map(BatchCells, rebatched(batches, self.run_rows))
 
-    def columns(self, cells: BatchCells, counts: Counter[Any]) -> list[tuple[Array, Array]]:
+    def columns(self, cells: BatchCells, counts: ScoreCounts) -> list[NewColumn]:
+        """The rows are sorted by design, each design's are scored together, and the results are put back in order."""
         stack, place = self.places[self.keys.find(cells.batch)].T
-        counts.update({why: int((stack == why).sum()) for why in (_UNSEEN, _FAILED)})
-        counts.update(dict.fromkeys(["rows", "missing"], int((stack < 0).sum())))
-        columns: list[tuple[Array, Array]]
-        columns = [(np.zeros(len(cells), kind), np.ones(len(cells), bool)) for kind in self.kinds.values()]
-        order = np.argsort(stack, kind="stable")[(stack < 0).sum() :]
+        without_model = int((stack < 0).sum())
+        counts.rows += without_model
+        counts.without_prediction += without_model
+        counts.unseen_groups += int((stack == _UNSEEN).sum())
+        counts.failed_groups += int((stack == _FAILED).sum())
+
+        columns = [NewColumn(np.zeros(len(cells), kind), np.ones(len(cells), bool)) for kind in self.kinds.values()]
+        order = np.argsort(stack, kind="stable")[without_model:]
         present = [name for name in super().needed if name in cells.batch.schema.names]
-        ordered, first = cells.batch.select(present or cells.batch.schema.names[:1]).take(order), 0
-        numbers, sizes = np.unique(stack[order], return_counts=True)
-        for number, end in zip(numbers, sizes.cumsum(), strict=True):
-            size = max(1, _MOST_CELLS // self.stacks[number].design.p ** 2 // 4)
-            for start in range(first, end, size):
-                rows = order[start : min(start + size, end)]
-                scored = _picked(self.stacks[number], place[rows]).columns(
-                    BatchCells(ordered.slice(start, len(rows))), counts
-                )
-                for (values, nulls), new in zip(columns, scored, strict=True):
-                    values[rows], nulls[rows] = new
-            first = end
+        ordered = cells.batch.select(present or cells.batch.schema.names[:1]).take(order)
+        numbers, firsts, sizes = np.unique(stack[order], return_index=True, return_counts=True)
+        for number, first, end in zip(numbers, firsts, firsts + sizes, strict=True):
+            # Each row gets a copy of its model's covariance.
+            at_once = max(1, _MOST_CELLS // self.stacks[number].design.p ** 2 // 4)
+            for start in range(first, end, at_once):
+                rows = order[start : min(start + at_once, end)]
+                scorer = _picked(self.stacks[number], place[rows])
+                scored = scorer.columns(BatchCells(ordered.slice(start, len(rows))), counts)
+                for column, part in zip(columns, scored, strict=True):
+                    column.values[rows] = part.values
+                    column.is_null[rows] = part.is_null
         return columns
 
-    def summary(self, counts: Counter[Any], warn: Callable[[str], None]) -> ScoreSummary:
-        for why, cause in ((_UNSEEN, "that the model has not seen"), (_FAILED, "that has no fit")):
-            if counts[why]:
-                warn(f"{counts[why]} rows belong to a group {cause}, and get no prediction")
-        return replace(super().summary(counts, warn), unseen_groups=counts[_UNSEEN], failed_groups=counts[_FAILED])
+
+def _scorers_by_design(groups: GroupTable, source: Source, wanted: Wanted, control: Control) -> list[dict[int, Scorer]]:
+    """For each design, the scorer of each group that has it."""
+    matched: dict[Any, tuple[Design, bool]] = {}
+    scorers: dict[Any, dict[int, Scorer]] = defaultdict(dict)
+    lacking = 0
+    for group in range(len(groups.table)):
+        model = groups.model(group)
+        if model is None:
+            continue
+        key = (model.formula, str(model.levels))
+        if key not in matched:
+            matched[key] = match_columns(source, model.design, ignore if matched else control.tell)
+        if (wanted.use == "mm" and not model.inference.mm) or (wanted.interval is not None and not model.quoted):
+            lacking += 1
+            scorers[key][group] = _by_own_fit(model, *matched[key], wanted)
+        else:
+            scorers[key][group] = Scorer.matched(model, *matched[key], wanted)
+    if lacking == sum(map(len, scorers.values())):
+        # Any one model then says why none can do what was asked.
+        Scorer.of(groups.first_model(), source, wanted)
+    if lacking:
+        control.warn(
+            f"{lacking} of the groups lack an MM estimate or errors; their rows get their own fit, and no interval"
+        )
+    return list(scorers.values())
 
 
-def _without_mm(
-    model: FitResult, design: Design, has_target: bool, cutoff: float | None, interval: float | None
-) -> Scorer:
-    unknown = Interval(np.zeros((design.p,) * 2), np.ones(design.p, bool), np.nan, np.nan)
-    own = Scorer.matched(model, design, has_target, None, cutoff, None)
-    return replace(own, interval=None if interval is None else unknown)
-
-
-def _changed(scorer: Scorer, numbers: Sequence[Any]) -> Scorer:
-    beta, robust, threshold, *interval = numbers
-    return replace(
-        scorer, beta=beta, robust_beta=robust, threshold=threshold, interval=scorer.interval and Interval(*interval)
-    )
+def _by_own_fit(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> Scorer:
+    own = Scorer.matched(model, design, has_target, Wanted(cutoff=wanted.cutoff))
+    unknown = Interval(np.zeros((design.p, design.p)), np.ones(design.p, bool), np.nan, np.nan)
+    return replace(own, interval=None if wanted.interval is None else unknown)
 
 
 def _numbers(scorer: Scorer) -> list[Any]:
     return [scorer.beta, scorer.robust_beta, scorer.threshold, *(scorer.interval or ())]
 
 
+def _with_numbers(scorer: Scorer, numbers: Sequence[Any]) -> Scorer:
+    beta, robust, threshold, *interval = numbers
+    return replace(
+        scorer, beta=beta, robust_beta=robust, threshold=threshold, interval=scorer.interval and Interval(*interval)
+    )
+
+
 def _stacked(scorers: list[Scorer]) -> Scorer:
-    return _changed(scorers[0], [np.stack(values, -1) for values in zip(*map(_numbers, scorers), strict=True)])
+    """One scorer whose numbers have a last axis, with these along it."""
+    return _with_numbers(scorers[0], [np.stack(values, -1) for values in zip(*map(_numbers, scorers), strict=True)])
 
 
 def _picked(stack: Scorer, places: Array | int) -> Scorer:
-    return _changed(stack, [values[..., places] for values in _numbers(stack)])
+    return _with_numbers(stack, [values[..., places] for values in _numbers(stack)])

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data import groups_file
 from lqs_scale.data.cells import numbers
+from lqs_scale.data.grouping import groups_file
 from lqs_scale.model import file as model_file
 from lqs_scale.model.groups import PREFIXES, Header
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.record import FitRecord
 
 _PARTICULARS = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")|\d[\d.e+]*""")
 _OPENING_WORDS = 4
@@ -28,42 +28,55 @@ class Kind(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupTable:
+    """An Arrow table with a row for each group."""
+
     table: Any
 
     @cached_property
     def header(self) -> Header:
+        """What the groups have in common."""
         return groups_file.header_of(self.table)
 
     @property
     def terms(self) -> list[str]:
+        """Those that have columns."""
         own = self.table.column_names[len(self.header.by) :]
         return [name.removeprefix(PREFIXES[0]) for name in own if name.startswith(PREFIXES[0])]
 
     def numbers(self, column: str) -> Array:
+        """A column, with NaN for null."""
         return numbers(self.table[column].combine_chunks())
 
-    def first_model(self) -> FitResult:
-        """All have the same columns."""
+    def first_model(self) -> FitRecord:
+        """That of the first group with a fit. All read the same columns."""
         for group in range(len(self.table)):
             if model := self.model(group):
                 return model
         raise InputError("no group has a fit; see the column 'error' of the groups file, and fit again")
 
     def label(self, group: int) -> str:
-        values = (self.table[name][group].as_py() for name in self.header.key_columns)
-        shown = ("null" if value is None else repr(value) if isinstance(value, str) else value for value in values)
-        return ", ".join(f"{name}={value}" for name, value in zip(self.header.by, shown, strict=True))
+        """A group's keys, for people to read."""
+        keys = (_shown(self.table[name][group].as_py()) for name in self.header.key_columns)
+        return ", ".join(f"{name}={key}" for name, key in zip(self.header.by, keys, strict=True))
 
-    def model(self, group: int) -> FitResult | None:
+    def model(self, group: int) -> FitRecord | None:
+        """A group's fit, or None if it has none."""
         text = self.table["model_json"][group].as_py()
         return text and model_file.parse(text.encode(), f"row {group + 1} of the groups file")
 
     def kinds(self, column: str) -> list[Kind]:
-        """Of the errors or of the warnings, the commonest first."""
+        """The kinds of message in the column of errors or of warnings, the commonest first."""
         kinds: dict[tuple[str, ...], Kind] = {}
         for group, text in enumerate(self.table[column].to_pylist()):
             for message in text.split("\n") if text else ():
                 opening = tuple(_PARTICULARS.sub("", message).split()[:_OPENING_WORDS])
                 groups = kinds.setdefault(opening, Kind([], message)).groups
-                groups += [group] * (groups[-1:] != [group])
+                if not groups or groups[-1] != group:
+                    groups.append(group)
         return sorted(kinds.values(), key=lambda kind: -len(kind.groups))
+
+
+def _shown(key: Any) -> str:
+    if key is None:
+        return "null"
+    return repr(key) if isinstance(key, str) else str(key)

@@ -1,1 +1,1 @@
-"""Scales, outliers and errors, computed from the returned coefficients on all rows."""
+"""From any estimator's fit to its scale, its outliers and its errors. docs/inference.md has the formulas."""

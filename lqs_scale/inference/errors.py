@@ -1,90 +1,126 @@
-"""From the MM estimate's sums to what a statistician reads: errors, intervals, tests and R²."""
+"""From a fit's influences to what a statistician reads: errors, intervals, tests and R²."""
 
 from typing import Any
 
 import numpy as np
 from scipy.special import fdtrc, stdtr, stdtrit
 
-from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.engine.rows import Rows
-from lqs_scale.inference.bisquare import tuning
-from lqs_scale.inference.mm import Estimate
-from lqs_scale.inference.sandwich import Bread, ClusterSumsJob, SandwichJob, determined
-from lqs_scale.model.result import MM, WaldTest
+from lqs_scale.inference.clustered import clustered_covariance
+from lqs_scale.inference.equations import Equations
+from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.loss import normal_means
+from lqs_scale.inference.sandwich import Bread
+from lqs_scale.inference.sums import EquationsJob, GoodnessSums
+from lqs_scale.model.record import Errors, WaldTest
+from lqs_scale.model.terms import Design
+from lqs_scale.model.weights import whole_if_possible
+from lqs_scale.passes.rows import Rows
 
-_FEW_CLUSTERS = 20
-"""With fewer, clustered intervals are known to be too narrow."""
+_LEAST_CONTRAST_VARIANCE = 1e-10
+"""An eigenvalue of the coefficients' correlations below this is a contrast whose variance has no estimate."""
 
 
-def reported(rows: Rows, estimate: Estimate) -> MM:
-    """Clustered errors take a pass of their own."""
-    design, basis, point, job, tally = rows.design, estimate.basis, estimate.point, estimate.job, estimate.tally
-    assert job is not None and tally is not None
-    bread, clusters = Bread.of(job.point, tally), None
-    covariance, freedom = bread.covariance(tally), (rows.count if design.weight_unit else rows.n) - design.p
-    if design.cluster is not None:
-        covariance, clusters = _clustered(rows, job, bread)
-        freedom = clusters - 1
-    beta, known = basis.to_user(point.mm_fit), determined(basis.matrix, bread.loose)
-    covariance = basis.matrix @ covariance @ basis.matrix.T
-    covariance = (covariance + covariance.T) / 2
-    errors = np.sqrt(np.abs(covariance.diagonal()))
-    known &= np.isfinite(covariance).all(axis=0) & (errors > 0)
-    t, half = beta / np.where(known, errors, 1), stdtrit(freedom, 0.975) * errors
-    shown = known.tolist()
+def errors_of(rows: Rows, influence: Influence) -> Errors | None:
+    """None if the sums overflow. The influence must be awaiting its sums; clustered errors take one more pass."""
+    assert influence.sums is not None and isinstance(influence.sums.job, EquationsJob)
+    job = influence.sums.job
+    sums = influence.sums.result()
+    r_squared = _r_squared(job.equations, sums.goodness, rows.design.intercept)
+    if not (np.isfinite(sums.meat).all() and np.isfinite(sums.curvature).all() and np.isfinite(r_squared)):
+        rows.control.warn("the errors are beyond float64, and are left out; rescale columns of extreme size")
+        return None
+    for message in influence.warnings:
+        rows.control.warn(message)
 
-    def listed(values: list[Any]) -> list[Any]:
-        return design.spread(
-            values if all(shown) else [v if ok else None for v, ok in zip(values, shown, strict=True)], None
-        )
+    bread = Bread.of(job.equations, sums)
+    if rows.clusters is None:
+        in_basis = bread.covariance(sums)
+        freedom = rows.degrees_of_freedom
+    else:
+        in_basis = clustered_covariance(rows, rows.clusters, job, bread)
+        freedom = rows.clusters.total - 1
+    basis = job.equations.basis
+    covariance = basis.matrix @ in_basis @ basis.matrix.T
+    table = _Table(rows.design, influence.beta, (covariance + covariance.T) / 2, bread.root.determined(basis), freedom)
 
-    weight, total, squares, residual, _ = tally.sums["fit"]
-    total, residual = squares - total**2 / weight * design.intercept, residual * job.point.scale**2
-    blank: list[float | None] = [None] * design.whole.p
-    return MM(
-        **design.named(beta),
-        scale=point.scale * basis.scale,
-        s_scale=point.s_scale * basis.scale,
-        noise=estimate.noise * point.scale * basis.scale,
-        guarded=point.guard_scale is not None,
-        efficiency=float(point.efficiency),
-        r_squared=float((total - residual) / (total + (tuning(point.efficiency)[1] - 1) * residual)),
-        degrees_of_freedom=float(freedom) if freedom % 1 else int(freedom),
-        errors="sandwich" if clusters is None else "clustered",
-        cluster_column=design.cluster,
-        clusters=clusters,
-        small_sample=job.leverage is not None,
-        converged=bool(estimate.converged),
-        standard_errors=listed(errors.tolist()),
-        t_statistics=listed(t.tolist()),
-        p_values=listed((2 * stdtr(freedom, -np.abs(t))).tolist()),
-        intervals_95=listed(list(zip((beta - half).tolist(), (beta + half).tolist(), strict=True))),
-        covariance=[row or blank for row in listed([listed(row) for row in covariance.tolist()])],
-        wald_tests=_wald_tests(rows, beta, covariance, known, freedom),
+    t = influence.beta / np.where(table.known, table.standard_errors, 1)
+    errors = Errors(
+        **rows.design.named(influence.beta),
+        scale=float(influence.scale),
+        noise=float(influence.noise),
+        efficiency=float(influence.efficiency),
+        r_squared=r_squared,
+        degrees_of_freedom=whole_if_possible(freedom),
+        errors="sandwich" if rows.clusters is None else "clustered",
+        cluster_column=rows.design.cluster,
+        clusters=None if rows.clusters is None else rows.clusters.total,
+        small_sample=job.corrected,
+        converged=bool(influence.converged),
+        standard_errors=table.listed(table.standard_errors.tolist()),
+        t_statistics=table.listed(t.tolist()),
+        p_values=table.listed((2 * stdtr(freedom, -np.abs(t))).tolist()),
+        intervals_95=table.listed(intervals(influence.beta, table.standard_errors, freedom)),
+        covariance=table.listed_covariance(),
+        wald_tests=table.wald_tests(),
     )
+    return influence.recorded(errors)
 
 
-def _clustered(rows: Rows, job: SandwichJob, bread: Bread) -> tuple[Array, int]:
-    assert rows.clusters is not None
-    keys, slots, count = rows.clusters
-    if count < 2:
-        raise InputError(f"column {rows.design.cluster!r} has one value; name another in {option('cluster_errors')}")
-    if count < _FEW_CLUSTERS:
-        rows.control.warn(f"with only {count} clusters the intervals tend to be too narrow; cluster more finely")
-    z = rows.run(ClusterSumsJob(job, bread, keys, slots))[0].sums["z"]
-    return count / (count - 1) * z @ z.T, count
+def intervals(beta: Array, standard_errors: Array, freedom: float) -> list[tuple[float, float]]:
+    """95% intervals, by Student's t."""
+    half_widths = stdtrit(freedom, 0.975) * standard_errors
+    return list(zip((beta - half_widths).tolist(), (beta + half_widths).tolist(), strict=True))
 
 
-def _wald_tests(rows: Rows, beta: Array, covariance: Array, known: Array, freedom: float) -> dict[str, WaldTest]:
-    """For each categorical term, that all its coefficients are 0."""
-    tests = {}
-    for term, _ in rows.design.parts:
-        if term.is_categorical and (places := [j for j in rows.design.places(term).values() if known[j]]):
-            errors = np.sqrt(np.diag(covariance)[places])
-            values, vectors = np.linalg.eigh(covariance[np.ix_(places, places)] / np.outer(errors, errors))
-            # Fewer clusters than levels leave some contrasts with no estimate of their variance.
-            if values[0] > 1e-10:
-                f = float((((beta[places] / errors) @ vectors) ** 2 / values).mean())
-                tests[term.label] = WaldTest(f=f, terms=len(places), p_value=float(fdtrc(len(places), freedom, f)))
-    return tests
+def _r_squared(equations: Equations, sums: GoodnessSums, intercept: bool) -> float:
+    """That of Renaud and Victoria-Feser (2010). Their factor makes it estimate the usual R² on normal data."""
+    total = sums.response_squared
+    if intercept:
+        total -= np.divide(sums.response**2, sums.weight)
+    residual = sums.residual_squared * equations.scale**2
+    explained = total - residual
+    means = normal_means(equations.loss)
+    return float(np.divide(explained, explained + means.weight / means.psi_prime * residual))
+
+
+class _Table:
+    """The coefficients that are not aliased, with their covariance in the user's units."""
+
+    def __init__(self, design: Design, beta: Array, covariance: Array, determined: Array, freedom: float) -> None:
+        self.design = design
+        self.beta = beta
+        self.covariance = covariance
+        self.freedom = freedom
+        self.standard_errors = np.sqrt(np.abs(covariance.diagonal()))
+        self.known = determined & np.isfinite(covariance).all(axis=0) & (self.standard_errors > 0)
+
+    def listed(self, values: list[Any]) -> list[Any]:
+        return self.design.spread_known(values, self.known)
+
+    def listed_covariance(self) -> list[list[float | None]]:
+        rows = self.listed([self.listed(row) for row in self.covariance.tolist()])
+        return [row or [None] * len(rows) for row in rows]
+
+    def wald_tests(self) -> dict[str, WaldTest]:
+        """For each categorical term, that all its coefficients are 0."""
+        tests = {}
+        for term, _ in self.design.parts:
+            if not term.is_categorical:
+                continue
+            places = [j for j in self.design.places(term).values() if self.known[j]]
+            test = self._wald_test(places) if places else None
+            if test is not None:
+                tests[term.label] = test
+        return tests
+
+    def _wald_test(self, places: list[int]) -> WaldTest | None:
+        """F = bᵀV⁻¹b/k on the k coefficients. With fewer clusters than levels, V has no inverse."""
+        errors = self.standard_errors[places]
+        correlations = self.covariance[np.ix_(places, places)] / np.outer(errors, errors)
+        variances, contrasts = np.linalg.eigh(correlations)
+        if variances[0] <= _LEAST_CONTRAST_VARIANCE:
+            return None
+        t = self.beta[places] / errors
+        f = float(np.mean((t @ contrasts) ** 2 / variances))
+        return WaldTest(f=f, terms=len(places), p_value=float(fdtrc(len(places), self.freedom, f)))

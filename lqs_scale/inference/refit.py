@@ -1,60 +1,64 @@
-"""Least squares on the inliers."""
+"""The refit: the plain regression of the inliers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import stdtrit
 
-from lqs_scale.core.blocks import Tally
-from lqs_scale.inference.sandwich import determined, inverse_root
-from lqs_scale.inference.sums import MomentsJob
-from lqs_scale.model.result import Refit
+from lqs_scale.inference.errors import intervals
+from lqs_scale.model.record import Refit
 from lqs_scale.model.terms import Design
+from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.passes.moments import Moments, MomentsJob
+
+_FEWEST_INLIERS_SHARE = 0.1
+"""A level with no larger share of inliers, or with only one, counts as rejected."""
 
 
-def refit(job: MomentsJob, tally: Tally, design: Design) -> Refit:
+def refit(job: MomentsJob, moments: Moments, design: Design) -> Refit:
     """Where the inliers do not determine a coefficient, it keeps its robust value and gets no error."""
-    gram, inliers = tally.sums["gram"], tally.sums["counts"][0, -1]
-    root, loose = inverse_root(gram[:-1, :-1])
-    projection = gram[-1, :-1] @ root
-    matrix = job.basis.matrix
-    beta = job.beta + matrix @ (root @ projection)
-    freedom = inliers - root.shape[1]
-    variance = max(gram[-1, -1] - projection @ projection, 0) / max(freedom, 1e-9)
-    spread = np.sqrt(variance * ((matrix @ root) ** 2).sum(axis=1))
-    known = determined(matrix, loose) & (freedom >= 1)
-    errors = [error if ok else None for error, ok in zip(spread.tolist(), known.tolist(), strict=True)]
-    t = float(stdtrit(max(freedom, 1), 0.975))
-    intervals = [None if e is None else (b - t * e, b + t * e) for b, e in zip(beta.tolist(), errors, strict=True)]
+    inverse = InverseRoot.of(moments.gram[:-1, :-1])
+    explained = moments.gram[-1, :-1] @ inverse.root
+    root_in_user_units = job.basis.matrix @ inverse.root
+    beta = job.beta + root_in_user_units @ explained
+
+    freedom = moments.kept - inverse.root.shape[1]
+    variance = max(moments.gram[-1, -1] - explained @ explained, 0) / max(freedom, 1e-9)
+    errors = np.sqrt(variance * (root_in_user_units**2).sum(axis=1))
+    known = inverse.determined(job.basis) & (freedom >= 1)
     return Refit(
         **design.named(beta),
-        approximate_standard_errors=design.spread(errors, None),
-        approximate_95_intervals=design.spread(intervals, None),
+        approximate_standard_errors=design.spread_known(errors.tolist(), known),
+        approximate_95_intervals=design.spread_known(intervals(beta, errors, max(freedom, 1)), known),
     )
 
 
-def warn_of_rejected_levels(job: MomentsJob, tally: Tally, design: Design, warn: Callable[[str], None]) -> None:
+def warn_of_rejected_levels(job: MomentsJob, moments: Moments, design: Design, warn: Callable[[str], None]) -> None:
     """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
+    for name, level, kept, total in _counts_by_level(job, moments, design):
+        if kept <= max(1, _FEWEST_INLIERS_SHARE * total) and kept < total / 2:
+            warn(
+                f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
+                "so that level's coefficient means little; fit it separately or raise q"
+            )
+
+
+def _counts_by_level(job: MomentsJob, moments: Moments, design: Design) -> Iterator[tuple[str, str, float, float]]:
+    """Each level of a category or value of a 0/1 feature, with the weight of its inliers and of all its rows."""
     if not len(job.indicators):
         return
-    counts = tally.sums["counts"]
-    of_term = dict(zip(job.indicators.tolist(), counts.T, strict=False))
+    counted_at = {place: k for k, place in enumerate(job.indicators.tolist())}
     for term, _ in design.parts:
-        name, places = term.label, list(design.places(term).values())
+        places = list(design.places(term).values())
+        is_counted = bool(places) and places[0] in counted_at and (len(places) == 1 or term.label in design.levels)
         # Where a level is aliased, another term stands for it, and is looked at in its turn.
-        if (
-            not places
-            or places[0] not in of_term
-            or len(places) < len(term.names)
-            or (len(places) > 1 and name not in design.levels)
-        ):
+        if not is_counted or len(places) < len(term.names):
             continue
-        levels, by_level = design.levels.get(name, ("0", "1")), [of_term[j] for j in places]
-        if len(by_level) < len(levels):
-            by_level.insert(0, counts[:, -1] - sum(by_level))
-        for level, (kept, total) in zip(levels, by_level, strict=True):
-            if kept <= max(1, 0.1 * total) and kept < total / 2:
-                warn(
-                    f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
-                    "so that level's coefficient means little; fit it separately or raise q"
-                )
+        levels = design.levels.get(term.label, ("0", "1"))
+        kept = [moments.kept_by_indicator[counted_at[place]] for place in places]
+        total = [moments.total_by_indicator[counted_at[place]] for place in places]
+        if len(places) < len(levels):
+            # The reference level has the rows that are left.
+            kept.insert(0, moments.kept - sum(kept))
+            total.insert(0, moments.total - sum(total))
+        for counts in zip(levels, kept, total, strict=True):
+            yield term.label, *counts

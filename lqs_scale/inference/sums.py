@@ -1,138 +1,138 @@
-"""The sums over all rows behind the scale and the refit. docs/inference.md has the formulas."""
+"""The sums over all rows behind a fit's Newton step, its errors and its R².
 
-from dataclasses import dataclass, replace
-from statistics import NormalDist
-from typing import NamedTuple
+In the comments, w is a row's weight, and w₂ is that times the weight of one of its observations: w for a frequency,
+and w² for a relative weight.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.engine.ranking import Bracket
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.whitening import Basis
-from lqs_scale.kernels.dense import TILE, assign, multiply_tile, tiles
-from lqs_scale.kernels.jit import unsigned, vectorised
-from lqs_scale.kernels.ranges import split_rows
+from lqs_scale.core.tally import Tally
+from lqs_scale.inference.equations import Equations, Pulls
+from lqs_scale.inference.leverage import corrected_psi
+from lqs_scale.model.weights import Weights
+from lqs_scale.numerics.whitening import capped
 
-_SCALE_CUTOFF = 2.5
-"""Rows beyond this many initial scales do not count towards the final one, as in MASS."""
-_ERRORS = 4
-"""The threshold of all rows is taken to lie within this many standard errors of the sample's. A miss costs a pass."""
-_MOST_DOUBTFUL_CELLS = 4_000_000
-"""Values that may be kept aside until the threshold is known. Beyond this the refit takes a pass of its own."""
+_ROWS_AT_ONCE = 4000
+"""The temporary arrays of so many rows stay in the cache, which halves the time of the sums."""
 
 
-def initial_scale(quantile: float, n: float, q: float) -> float:
-    """s₁ = |r|₍q₎ / Φ⁻¹((n + q)/2n). At q = n that would be 0, so q stops half a row short."""
-    return quantile / NormalDist().inv_cdf((n + min(q, n - 0.5)) / (2 * n))
+@dataclass
+class ScaleSums(Tally):
+    """Of the scale's equation, with its own ρ and ψ. A row's excess is e = ρ(v) − level."""
+
+    score: Array
+    """Σ w·ψ(v)·x"""
+    score_times_excess: Array
+    """Σ w₂·e·ψ(u)·x, with the fit's ψ."""
+    loss: float = 0.0
+    """Σ w·ρ(v)"""
+    slope: float = 0.0
+    """Σ w·ψ(v)·v, the rate at which `loss` falls with the logarithm of the scale."""
+    bend: float = 0.0
+    """Σ w·(ψ(v) + ψ′(v)·v)·v, the rate at which `slope` does."""
+    excess_squared: float = 0.0
+    """Σ w₂·e²"""
+
+
+@dataclass
+class GoodnessSums(Tally):
+    """Of the response under the robust weights k = w·ψ(u)/u."""
+
+    weight: float = 0.0
+    """Σ k"""
+    response: float = 0.0
+    """Σ k·y"""
+    response_squared: float = 0.0
+    """Σ k·y²"""
+    residual_squared: float = 0.0
+    """Σ k·u²"""
+
+
+@dataclass
+class EquationSums(Tally):
+    """Of the fit's equations."""
+
+    score: Array
+    """Σ w·ψ(u)·x, which is 0 at the solution."""
+    score_by_scale: Array
+    """Σ w·ψ′(u)·u·x, the rate at which `score` falls with the logarithm of the scale."""
+    curvature: Array
+    """Σ w·ψ′(u)·xxᵀ"""
+    meat: Array
+    """Σ w₂·ψ(u)²·xxᵀ"""
+    of_scale: ScaleSums
+    goodness: GoodnessSums = field(default_factory=GoodnessSums)
+    loss: float = 0.0
+    """Σ w·ρ(u)"""
 
 
 @dataclass(frozen=True)
-class ScaleJob:
-    """Sums for s₂, given only that s₁ lies in [low, high]. So it can share a pass with the scoring."""
+class EquationsJob:
+    """Takes the `EquationSums`."""
 
-    beta: Array
-    low: float
-    high: float
+    equations: Equations
+    weights: Weights
+    corrected: bool = False
+    """Whether ψ is corrected for leverage where it stands for a variance. The block must then be all the rows."""
 
-    def visit(self, block: Block, tally: Tally) -> None:
-        found = split_rows(block, self.beta, _SCALE_CUTOFF * self.low, _SCALE_CUTOFF * self.high)
-        rows, r = found.within()
-        doubtful = np.array([np.abs(r), block.w[rows]])
-        if len(rows) > 100:
-            values, groups = np.unique(doubtful[0], return_inverse=True)
-            doubtful = np.array([values, np.bincount(groups, doubtful[1])])
-        tally.absorb(Tally({"sure": np.append(found.below, found.squares)}, rows={"doubtful": [doubtful]}))
+    def empty(self) -> EquationSums:
+        """Zeros."""
+        p = len(self.equations.gamma)
+        of_scale = ScaleSums(np.zeros(p), np.zeros(p))
+        return EquationSums(np.zeros(p), np.zeros(p), np.zeros((p, p)), np.zeros((p, p)), of_scale)
 
-    def scale(self, tally: Tally, initial: float) -> float:
-        """s₂ = √(Σr²/(m − p)) over the m rows with |r| ≤ 2.5·s₁."""
-        sizes, weights = tally.joined("doubtful")
-        weights = weights * (sizes <= _SCALE_CUTOFF * initial)
-        count, squares = tally.sums["sure"] + [weights.sum(), weights @ sizes**2]
-        return float(np.sqrt(squares / (count - len(self.beta)))) if count > len(self.beta) else initial
+    def add(self, block: Block, tally: EquationSums) -> None:
+        """Add these rows' terms to every sum."""
+        for piece in [block] if self.corrected else block.pieces(_ROWS_AT_ONCE):
+            self._add_piece(piece, tally)
 
+    def psi_for_variance(self, pulls: Pulls, w: Array) -> Array:
+        """ψ(u), corrected if that was asked for."""
+        return corrected_psi(pulls, w, self.weights) if self.corrected else pulls.of_fit.psi
 
-@dataclass(frozen=True)
-class MomentsJob:
-    """Cross-products of (x, residual), in the basis, over the rows within `threshold` of the fit β."""
+    def _add_piece(self, block: Block, sums: EquationSums) -> None:
+        pulls = self.equations.pulls(block)
+        xt, u, of_fit, _, _ = pulls
+        w = block.w
+        w2 = w * self.weights.per_observation(w)
+        psi = self.psi_for_variance(pulls, w)
+        w_psi = w * of_fit.psi
+        w_psi_prime = w * of_fit.psi_prime
+        row_scores = xt * (psi * np.sqrt(w2))
 
-    basis: Basis
-    beta: Array
-    threshold: float
-    indicators: Array
-    """Terms that are 0 or 1, whose weight is counted among those rows and among all."""
-    doubt: float = 0.0
-    """If the threshold may yet rise this far, the rows up to it are kept aside. So it can share a pass too."""
+        sums.loss += w @ of_fit.rho
+        sums.score += xt @ w_psi
+        sums.score_by_scale += xt @ (w_psi_prime * u)
+        sums.curvature += (xt * w_psi_prime) @ xt.T
+        sums.meat += row_scores @ row_scores.T
 
-    def visit(self, block: Block, tally: Tally) -> None:
-        rows, r = split_rows(block, self.beta, 0.0, max(self.threshold, self.doubt)).within()
-        gram, basis = tally.sums.setdefault("gram", np.zeros((len(self.beta) + 1,) * 2)), self.basis
-        w, doubtful = block.w[rows], np.flatnonzero(np.abs(r) > self.threshold)
-        w[doubtful] = 0
-        _add_moments(
-            block.xt, rows, r / basis.scale, w, basis.centre, basis.whiten, gram, tiles(len(gram)), tiles(len(gram))
-        )
-        counts = np.array([[w.sum()], [block.w.sum()]])
-        if len(self.indicators):
-            flags = block.xt[self.indicators]
-            counts = np.hstack([[flags[:, rows] @ w, flags @ block.w], counts])
-        tally.absorb(Tally({"counts": counts}, rows=block.take(rows[doubtful]).parts() if self.doubt else {}))
+        basis = self.equations.basis
+        y = capped((block.y - basis.y_centre) / basis.scale)
+        weighted_y = w * of_fit.weight * y
+        sums.goodness.weight += w @ of_fit.weight
+        sums.goodness.response += float(weighted_y.sum())
+        sums.goodness.response_squared += weighted_y @ y
+        sums.goodness.residual_squared += w_psi @ u
 
-    def settled(self, tally: Tally, threshold: float) -> Tally:
-        """The tally for a threshold between this job's and `doubt`."""
-        rest = Tally()
-        replace(self, threshold=threshold, doubt=0.0).visit(tally.block(), rest)
-        rest.sums["counts"][1] = 0
-        rest.absorb(Tally(tally.sums))
-        return rest
+        if self.equations.scale_equation is not None:
+            _add_scale_terms(sums.of_scale, pulls, psi, w, w2, self.equations.scale_equation.level)
 
 
-@vectorised
-def _add_moments(
-    xt: Array, rows: Array, r: Array, w: Array, centre: Array, whiten: Array, gram: Array, centred: Array, z: Array
-) -> None:
-    p = len(centre)
-    for start in range(0, len(rows), TILE):
-        some, weights = rows[start : start + TILE], w[start : start + TILE]
-        for j in range(p):
-            source, target, middle = xt[j], centred[j], centre[j]
-            for i in range(len(some)):
-                target[i] = source[unsigned(some[i])] - middle
-        multiply_tile(whiten, centred, len(some), z)
-        assign(z[p], r[start : start + TILE])
-        for j in range(p + 1):
-            for k in range(0, j + 1, 4):
-                own, a, b, c, d = z[j], z[k], z[min(k + 1, j)], z[min(k + 2, j)], z[min(k + 3, j)]
-                with_a = with_b = with_c = with_d = 0.0
-                for i in range(len(some)):
-                    weighted = weights[i] * own[i]
-                    with_a += weighted * a[i]
-                    with_b += weighted * b[i]
-                    with_c += weighted * c[i]
-                    with_d += weighted * d[i]
-                for other, total in zip(range(k, j + 1), (with_a, with_b, with_c, with_d)):  # noqa: B905
-                    gram[other, j] = gram[j, other] = gram[j, other] + total
+def _add_scale_terms(sums: ScaleSums, pulls: Pulls, fit_psi: Array, w: Array, w2: Array, level: float) -> None:
+    xt, _, _, v, of_scale = pulls
+    assert v is not None and of_scale is not None
+    excess = of_scale.rho - level
+    weighted_excess = w2 * excess
+    w_psi = w * of_scale.psi
+    slope = float(w_psi @ v)
 
-
-class Sums(NamedTuple):
-    scale_job: ScaleJob
-    moments_job: MomentsJob | None
-    scale: Tally
-    moments: Tally
-
-
-def early_jobs(
-    rows: Rows, basis: Basis, leader: Bracket, q: float, cutoff: float
-) -> tuple[ScaleJob, MomentsJob | None]:
-    """The jobs for a fit's scale and refit, when its q-th residual is known only to lie in a bracket."""
-    job = ScaleJob(leader.beta, *(initial_scale(end, rows.n, q) for end in (leader.low, leader.high)))
-    sample, sizes = rows.wide, np.abs(rows.wide.residuals(leader.beta))
-    kept = np.flatnonzero(sizes <= _SCALE_CUTOFF * job.high)
-    shares, squares = sample.w[kept] / sample.w[kept].sum(), sizes[kept] ** 2
-    variance = shares @ squares
-    margin = _ERRORS * np.linalg.norm(shares * (squares - variance)) + 1e-4 * variance
-    low, high = float(cutoff * np.sqrt(max(variance - margin, 0))), float(cutoff * np.sqrt(variance + margin))
-    doubtful = (np.count_nonzero((sizes > low) & (sizes <= high)) + 5) * rows.count / sample.n
-    affordable = low < high and doubtful * (sample.p + 3) <= _MOST_DOUBTFUL_CELLS
-    return job, MomentsJob(basis, leader.beta, low, rows.indicators(), high) if affordable else None
+    sums.score += xt @ w_psi
+    sums.score_times_excess += xt @ (weighted_excess * fit_psi)
+    sums.loss += w @ of_scale.rho
+    sums.slope += slope
+    sums.bend += slope + (w * of_scale.psi_prime * v) @ v
+    sums.excess_squared += float(weighted_excess @ excess)

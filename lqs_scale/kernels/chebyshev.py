@@ -16,8 +16,14 @@ from lqs_scale.core.problem import Array, Side
 from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
-FREE, ROW, SIDE = 0.0, 1.0, 2.0
-SOLVED, CUT_OFF, STALLED = 0, 1, 2
+FREE = 0.0
+ROW = 1.0
+SIDE = 2.0
+"""The kinds of constraint in a basis."""
+SOLVED = 0
+CUT_OFF = 1
+STALLED = 2
+"""How `solve` can end."""
 
 
 @kernel
@@ -47,7 +53,8 @@ def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
 def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, cutoff: float) -> bool:
     """Bring the violated constraint into the basis. False if that lifts t to the cutoff or beyond."""
     d = len(g)
-    leaving, largest = signed(-1), 0.0
+    leaving = signed(-1)
+    largest = 0.0
     for k in range(d):
         rate = 0.0
         for j in range(d):
@@ -56,7 +63,8 @@ def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, 
             if _is_noise(rate, g, state, k):
                 rate = 0.0
             elif abs(rate) > largest:
-                leaving, largest = k, abs(rate)
+                leaving = k
+                largest = abs(rate)
         rates[k] = rate
     while leaving < 0:
         least = np.inf
@@ -64,11 +72,13 @@ def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, 
             if rates[k] > 0:
                 ratio = max(state[k, d - 1], 0.0) / rates[k]
                 if ratio < least or (ratio == least and rates[k] > rates[leaving]):
-                    leaving, least = k, ratio
+                    leaving = k
+                    least = ratio
         if not state[d, d - 1] + violation * least < cutoff:
             return False
         if _is_noise(rates[leaving], g, state, leaving):
-            rates[leaving], leaving = 0.0, -1
+            rates[leaving] = 0.0
+            leaving = -1
     out = unsigned(leaving)
     inverse = 1.0 / rates[out]
     for j in range(d):
@@ -103,7 +113,10 @@ def solve(
                 g[j] = -g[j]
             g[p] = 0.0
         else:
-            kind, t, worst, worst_r = ROW, state[p + 1, p], unsigned(0), 0.0
+            kind = ROW
+            t = state[p + 1, p]
+            worst = unsigned(0)
+            worst_r = 0.0
             for k in range(len(rows)):
                 i = unsigned(rows[k])
                 r = y[i]
@@ -114,7 +127,9 @@ def solve(
                     for j in range(p):
                         size += abs(xt[j, i] * state[p + 1, j])
                     if abs(r) - t > 1e-14 * size:
-                        violation, worst, worst_r = abs(r) - t, i, r
+                        violation = abs(r) - t
+                        worst = i
+                        worst_r = r
             if violation == 0:
                 return SOLVED
             for j in range(p):

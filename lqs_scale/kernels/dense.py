@@ -9,7 +9,7 @@ from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 
 TILE = 256
 """Rows handled at a time, so that their features stay in the first-level cache."""
-WIDE = 32
+BLAS_FROM_COEFFICIENTS = 32
 """From this many coefficients, BLAS makes cross-products faster than plain loops do."""
 
 
@@ -17,10 +17,15 @@ class Scratch(NamedTuple):
     """Working memory for one thread and one problem."""
 
     r: Array
+    """Each row's residual."""
     size: Array
-    first: Array
-    second: Array
+    """Its absolute value."""
     rows: Array
+    """The rows that `normal_equations` takes."""
+    gram_weights: Array
+    """For each of those, the factor of xxᵀ in `gram`."""
+    step_weights: Array
+    """For each of those, the factor of x in `step`."""
     tile: Array
     gram: Array
     step: Array
@@ -28,19 +33,30 @@ class Scratch(NamedTuple):
 
 @kernel
 def scratch_for(xt: Array) -> Scratch:
+    """Working memory for a problem with these features."""
     p, n = xt.shape
-    r, size, first, second, rows = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
-    return Scratch(r, size, first, second, rows, np.empty((p + 1, TILE)), np.empty((p, p)), np.empty(p))
+    return Scratch(
+        r=np.empty(n),
+        size=np.empty(n),
+        rows=np.empty(n, np.int64),
+        gram_weights=np.empty(n),
+        step_weights=np.empty(n),
+        tile=np.empty((p + 1, TILE)),
+        gram=np.empty((p, p)),
+        step=np.empty(p),
+    )
 
 
 @kernel
 def assign(target: Array, source: Array) -> None:
+    """target[:len(source)] = source, which compiles far more quickly as a loop."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
 @vectorised
 def dot(left: Array, right: Array) -> float:
+    """leftᵀright."""
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
@@ -49,16 +65,21 @@ def dot(left: Array, right: Array) -> float:
 
 @kernel
 def subtract_multiple(target: Array, factor: float, source: Array) -> None:
+    """target −= factor·source."""
     for i in range(len(source)):
         target[i] -= factor * source[i]
 
 
 @kernel
 def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> None:
-    """y − xᵀβ from row `start` on. It rounds the same way wherever a row sits, so passes agree to the last bit."""
-    source, p = y[start:], len(beta)
+    """out[i] = y[start + i] − Σⱼ β[j]·xt[j, start + i], taking four features in each sweep.
+
+    It rounds the same way wherever a row sits, so passes agree to the last bit.
+    """
+    source = y[start:]
+    p = len(beta)
     for j in range(0, p - 3, 4):
-        a, b, c, d = (xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:])
+        a, b, c, d = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:]
         for_a, for_b, for_c, for_d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
         if j == 0:
             for i in range(len(out)):
@@ -74,6 +95,7 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
 
 @kernel
 def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
+    """out = y − xᵀβ."""
     for start in range(0, len(y), 4 * TILE):
         tile_residuals(xt, y, beta, start, out[start : start + 4 * TILE])
 
@@ -90,11 +112,18 @@ def tiles(rows: int) -> Array:
 
 @vectorised
 def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
-    """out = matrix · tile on the first `size` columns, two rows by four at a time, skipping blocks of zeros."""
+    """out[k, i] = Σⱼ matrix[k, j]·tile[j, i] for i < size.
+
+    Each sweep takes two rows of the matrix and four of its columns, and a block of zeros is skipped. Past the last
+    column the index stays put and the factor is 0.
+    """
     n, m = matrix.shape
     for pair in range(0, n, 2):
         k = min(pair + 1, n - 1)
-        first, second, u, v = matrix[max(k - 1, 0)], matrix[k], out[max(k - 1, 0)], out[k]
+        first = matrix[max(k - 1, 0)]
+        second = matrix[k]
+        u = out[max(k - 1, 0)]
+        v = out[k]
         for j in range(0, m, 4):
             j1, j2, j3 = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
             a, b, c, d = tile[j], tile[j1], tile[j2], tile[j3]
@@ -103,15 +132,17 @@ def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
             if j == 0:
                 for i in range(size):
                     first_sum = ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i]
-                    u[i], v[i] = first_sum, va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
+                    u[i] = first_sum
+                    v[i] = va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
             elif abs(ua) + abs(ub) + abs(uc) + abs(ud) + abs(va) + abs(vb) + abs(vc) + abs(vd) != 0:
                 for i in range(size):
                     first_sum = u[i] + ua * a[i] + ub * b[i] + uc * c[i] + ud * d[i]
-                    u[i], v[i] = first_sum, v[i] + va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
+                    u[i] = first_sum
+                    v[i] = v[i] + va * a[i] + vb * b[i] + vc * c[i] + vd * d[i]
 
 
 @vectorised
-def weigh(values: Array, weights: Array, pivot: float) -> tuple[float, float]:
+def weight_below_and_at(values: Array, weights: Array, pivot: float) -> tuple[float, float]:
     """The weight below the pivot, and the weight equal to it."""
     below = equal = 0.0
     for i in range(len(values)):
@@ -126,9 +157,11 @@ def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: A
     """The weighted order statistic of `core.problem`, by quickselect without unpredictable branches."""
     while True:
         n = len(values)
-        a, b, c = values[0], values[n // 2], values[n - 1]
+        a = values[0]
+        b = values[n // 2]
+        c = values[n - 1]
         pivot = max(min(a, b), min(max(a, b), c))
-        below, equal = weigh(values, weights, pivot)
+        below, equal = weight_below_and_at(values, weights, pivot)
         sign = 1.0
         if q > below:
             q -= below + equal
@@ -143,32 +176,39 @@ def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: A
             count += unsigned(sign * value < sign * pivot)
         if count == 0:
             return pivot
-        values, weights = kept[:count], kept_weights[:count]
+        values = kept[:count]
+        weights = kept_weights[:count]
 
 
 @kernel
 def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) -> float:
     """The objective at β. Leaves the residuals in `s.r` and their absolute values in `s.size`."""
-    r, size = s.r, s.size
+    r = s.r
+    size = s.size
     residuals_into(xt, y, beta, r)
     for i in range(len(y)):
         size[i] = abs(r[i]) if r[i] == r[i] else np.inf
-    return select(size, w, q, s.first, s.second)
+    return select(size, w, q, s.gram_weights, s.step_weights)
 
 
 @inlined
-def _by_blas(xt: Array, count: int, s: Scratch) -> None:
+def _normal_equations_by_blas(xt: Array, count: int, s: Scratch) -> None:
     p = len(xt)
     part = np.empty((p, p))
     for start in range(0, count, 4 * TILE):
         size = min(4 * TILE, count - start)
-        rows, weights, plain, scaled = s.rows[start:], s.first[start:], np.empty((p, size)), np.empty((p, size))
+        rows = s.rows[start:]
+        weights = s.gram_weights[start:]
+        plain = np.empty((p, size))
+        scaled = np.empty((p, size))
         for j in range(p):
-            source, column, weighted = xt[j], plain[j], scaled[j]
+            source = xt[j]
+            column = plain[j]
+            weighted = scaled[j]
             for i in range(size):
                 column[i] = source[unsigned(rows[i])]
                 weighted[i] = column[i] * weights[i]
-            s.step[j] += dot(column, s.second[start : start + size])
+            s.step[j] += dot(column, s.step_weights[start : start + size])
         np.dot(scaled, plain.T, part)
         for j in range(p):
             subtract_multiple(s.gram[j], -1.0, part[j, : j + 1])
@@ -176,21 +216,24 @@ def _by_blas(xt: Array, count: int, s: Scratch) -> None:
 
 @kernel
 def normal_equations(xt: Array, count: int, s: Scratch) -> None:
-    """Over the first `count` of `s.rows`: s.gram = Σ first·xxᵀ (lower half) and s.step = Σ second·x."""
+    """Over the first `count` of `s.rows`: s.gram = Σ gram_weights·xxᵀ (lower half) and s.step = Σ step_weights·x."""
     p = len(xt)
     s.gram[:, :] = 0.0
     s.step[:] = 0.0
-    if p >= WIDE:
-        _by_blas(xt, count, s)
+    if p >= BLAS_FROM_COEFFICIENTS:
+        _normal_equations_by_blas(xt, count, s)
         return
     for start in range(0, count, TILE):
         size = min(TILE, count - start)
-        rows, weights, scaled = s.rows[start : start + size], s.first[start : start + size], s.tile[p, :size]
+        rows = s.rows[start : start + size]
+        weights = s.gram_weights[start : start + size]
+        scaled = s.tile[p, :size]
         for j in range(p):
-            source, column = xt[j], s.tile[j, :size]
+            source = xt[j]
+            column = s.tile[j, :size]
             for i in range(size):
                 column[i] = source[unsigned(rows[i])]
                 scaled[i] = column[i] * weights[i]
-            s.step[j] += dot(column, s.second[start : start + size])
+            s.step[j] += dot(column, s.step_weights[start : start + size])
             for k in range(j + 1):
                 s.gram[j, k] += dot(scaled, s.tile[k])

@@ -12,7 +12,16 @@ from lqs_scale.kernels.jit import kernel
 class Stream(IntEnum):
     """The parts of a fit that draw random numbers. Changing a value changes the fit that a seed gives."""
 
-    SAMPLE, STARTS, RESTARTS, BAND, BAND_RESTARTS, CLUSTERS, TRIMMING, THINNING, S_ESTIMATE, RUNS = range(10)
+    SAMPLE = 0
+    STARTS = 1
+    RESTARTS = 2
+    BAND = 3
+    BAND_RESTARTS = 4
+    CLUSTERS = 5
+    TRIMMING = 6
+    THINNING = 7
+    S_ESTIMATE = 8
+    RUNS = 9
 
 
 @kernel
@@ -31,9 +40,15 @@ def _draw_all(seed: int, counters: Array, out: Array) -> None:
 
 
 def uniforms(seed: int, counters: Array) -> Array:
+    """A draw from (0, 1) for each counter."""
     out = np.empty(len(counters))
     _draw_all(seed, counters, out)
     return out
+
+
+def is_drawn(seed: int, positions: Array, chance: Array | float) -> Array:
+    """Whether each row is in a sample that takes it with this chance. It depends on the row's position alone."""
+    return uniforms(seed, positions) < chance
 
 
 @lru_cache(1024)

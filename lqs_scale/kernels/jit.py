@@ -35,6 +35,7 @@ _uncached: list[str] = []
 
 
 def kernel(function: F, fastmath: bool | set[str] = False) -> F:
+    """Compile a function on first use, and keep the machine code on disk."""
     # numba files a kernel under its name and watches only its own source file, though its callees are compiled into it.
     function.__qualname__ += f"_{_EDITION}"
     settings = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
@@ -46,6 +47,7 @@ def kernel(function: F, fastmath: bool | set[str] = False) -> F:
 
 
 def is_cached() -> bool:
+    """Whether compiled kernels can be kept for later runs."""
     return not _uncached
 
 

@@ -26,6 +26,7 @@ def cholesky(matrix: Array) -> bool:
 
 @kernel
 def solve_lower(factor: Array, vector: Array) -> None:
+    """Solve with a lower triangular factor, in place."""
     for j in range(len(vector)):
         value = vector[j]
         for k in range(j):
@@ -40,6 +41,22 @@ def solve_upper(factor: Array, vector: Array) -> None:
         vector[j] /= factor[j, j]
         for k in range(j):
             vector[k] -= factor[j, k] * vector[j]
+
+
+@kernel
+def solve_with_ridge(gram: Array, vector: Array, floor: float) -> bool:
+    """Solve gram·x = vector in place, given the lower half of `gram`, which becomes its Cholesky factor.
+
+    A tiny ridge, of at least `floor`, gives x ≈ 0 in the directions that the rows behind `gram` do not span.
+    Returns False if the matrix is not positive definite even so.
+    """
+    for j in range(len(vector)):
+        gram[j, j] += 1e-13 * abs(gram[j, j]) + floor
+    if not cholesky(gram):
+        return False
+    solve_lower(gram, vector)
+    solve_upper(gram, vector)
+    return True
 
 
 @kernel

@@ -24,6 +24,7 @@ class Split(NamedTuple):
     """Theirs, with infinity for overflow."""
 
     def within(self, k: int = 0) -> tuple[Array, Array]:
+        """The rows within the range of the k-th β, and their residuals."""
         return self.rows[k, : self.counts[k]], self.residuals[k, : self.counts[k]]
 
 
@@ -33,15 +34,18 @@ def split_rows_for_each(block: Block, betas: Array, ranges: Array) -> Split:
 
 
 def split_rows(block: Block, beta: Array, low: float, high: float) -> Split:
+    """The same for one β."""
     return split_rows_for_each(block, np.array([beta], float), np.array([[low, high]], float))
 
 
 @vectorised
 def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tuple[float, float, int]:
+    """Mark the rows with low ≤ |r| ≤ high. Returns Σw and Σw·r² of the rows below, and the number marked."""
     below = squares = 0.0
     count = 0
     for i in range(len(r)):
-        size, weight = abs(r[i]), w[i]
+        size = abs(r[i])
+        weight = w[i]
         kept, small = (weight, size) if size < low else (0.0, 0.0)
         below += kept
         squares += kept * small * small
@@ -53,6 +57,7 @@ def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tup
 
 @inlined
 def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) -> None:
+    """List the marked rows of a tile that begins at row `first`, and their residuals."""
     picked = i = unsigned(0)
     while signed(picked) < len(rows):
         rows[picked] = i
@@ -67,9 +72,13 @@ def _pick(r: Array, within: Array, first: int, rows: Array, residuals: Array) ->
 @kernel
 def _split(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[Array, Array, Array, Array, Array]:
     m = len(betas)
-    below, squares, counts = np.zeros(m), np.zeros(m), np.zeros(m, np.int64)
-    rows, found = np.empty((m, len(y)), np.int64), np.empty((m, len(y)))
-    tile, within = tiles(signed(1))[0], np.empty(TILE, np.bool_)
+    below = np.zeros(m)
+    squares = np.zeros(m)
+    counts = np.zeros(m, np.int64)
+    rows = np.empty((m, len(y)), np.int64)
+    found = np.empty((m, len(y)))
+    tile = tiles(signed(1))[0]
+    within = np.empty(TILE, np.bool_)
     _sweep(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tile, within)
     return below, squares, counts, rows, found
 

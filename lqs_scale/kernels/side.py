@@ -12,7 +12,7 @@ from lqs_scale.kernels.dense import assign, dot, subtract_multiple
 from lqs_scale.kernels.jit import kernel, signed
 from lqs_scale.kernels.linear import orthogonalise, solve_lower, solve_upper
 
-FEASIBLE = 1e-10
+_FEASIBILITY_TOLERANCE = 1e-10
 """How far outside a constraint, in working coordinates, still counts as on it."""
 
 
@@ -23,7 +23,7 @@ def most_violated(side: Side, beta: Array, normal: Array) -> float:
     worst = 0.0
     for k in range(len(side.b)):
         excess = dot(side.a[k], beta) - side.b[k]
-        if excess > max(worst, FEASIBLE + 1e-14 * abs(side.b[k])):
+        if excess > max(worst, _FEASIBILITY_TOLERANCE + 1e-14 * abs(side.b[k])):
             worst = excess
             assign(normal, side.a[k])
     if worst > 0 or len(side.shift) == 0:
@@ -34,8 +34,8 @@ def most_violated(side: Side, beta: Array, normal: Array) -> float:
         l1 += abs(value)
         l2 += value * value
     l2 = math.sqrt(l2)
-    outside_l1 = l1 > side.l1 * (1 + FEASIBLE)
-    if not outside_l1 and not l2 > side.l2 * (1 + FEASIBLE):
+    outside_l1 = l1 > side.l1 * (1 + _FEASIBILITY_TOLERANCE)
+    if not outside_l1 and not l2 > side.l2 * (1 + _FEASIBILITY_TOLERANCE):
         return 0.0
     normal[:] = 0.0
     for k in range(len(side.shift)):
@@ -45,7 +45,7 @@ def most_violated(side: Side, beta: Array, normal: Array) -> float:
     for j in range(p):
         normal[j] /= length
     excess = (l1 - side.l1 if outside_l1 else l2 - side.l2) / length
-    return excess if excess > 1e-3 * FEASIBLE else 0.0
+    return excess if excess > 1e-3 * _FEASIBILITY_TOLERANCE else 0.0
 
 
 @kernel
@@ -57,8 +57,11 @@ def project(side: Side, factor: Array, beta: Array) -> bool:
     if len(side.b) + len(side.shift) == 0:
         return True
     p = len(beta)
-    active, basis, triangle = np.empty((p + 1, p)), np.empty((p + 1, p)), np.empty((p + 1, p + 1))
-    multipliers, normal = np.empty(p + 1), np.empty(p)
+    active = np.empty((p + 1, p))
+    basis = np.empty((p + 1, p))
+    triangle = np.empty((p + 1, p + 1))
+    multipliers = np.empty(p + 1)
+    normal = np.empty(p)
     count = signed(0)
     for _ in range(200 * (p + 1)):
         excess = most_violated(side, beta, normal)
@@ -74,13 +77,17 @@ def project(side: Side, factor: Array, beta: Array) -> bool:
                 if k < count:
                     for j in range(p):
                         basis[k, j] /= triangle[k, k]
-            length, shares, direction = triangle[count, count], triangle[count, :count], basis[count]
+            length = triangle[count, count]
+            shares = triangle[count, :count]
+            direction = basis[count]
             solve_upper(triangle, shares)
             independent = count < p and length > 1e-11 * math.sqrt(dot(normal, normal))
-            step, leaving = (excess / length**2 if independent else np.inf), -1
+            step = excess / length**2 if independent else np.inf
+            leaving = -1
             for k in range(count):
                 if shares[k] > 1e-13 and multipliers[k] / shares[k] < step:
-                    step, leaving = multipliers[k] / shares[k], k
+                    step = multipliers[k] / shares[k]
+                    leaving = k
             if not step < np.inf:
                 return False
             subtract_multiple(multipliers, step, shares)
@@ -100,5 +107,6 @@ def project(side: Side, factor: Array, beta: Array) -> bool:
 
 
 def nearest_feasible(side: Side, beta: Array) -> Array | None:
+    """The feasible point nearest to β, or None if none was found."""
     moved = np.array(beta, np.float64)
     return moved if not side.active or project(side, np.eye(len(moved)), moved) else None

@@ -1,1 +1,1 @@
-"""The result of a fit, its terms and its file."""
+"""A fitted model as plain data: its record, its terms and its file."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
-from lqs_scale.model.result import FORMAT_VERSION, MM, FitResult
+from lqs_scale.model.record import FORMAT_VERSION, Errors, FitRecord, Refit
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 64 * 2**20
@@ -20,14 +20,16 @@ T = TypeVar("T")
 
 
 def damaged(name: str, cause: str) -> InputError:
+    """The error for a file that cannot be a model."""
     return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
 
 
-def parse(content: bytes, name: str) -> FitResult:
-    result = validated(FitResult, content, name)
-    if not _consistent(result):
+def parse(content: bytes, name: str) -> FitRecord:
+    """The record in a model file. `name` is what messages call the file."""
+    record = validated(FitRecord, content, name)
+    if not (_design_is_sound(record) and _numbers_are_sound(record)):
         raise damaged(name, "its fields contradict each other")
-    return result
+    return record
 
 
 def validated(kind: type[T], content: bytes, name: str) -> T:
@@ -62,39 +64,45 @@ def _finite(text: str) -> float:
     return value
 
 
-def _consistent(result: FitResult) -> bool:
-    design, inference, refit = result.design, result.inference, result.inference.refit
+def _design_is_sound(record: FitRecord) -> bool:
+    design = record.design
     formula = design.variables
     labels = {factor.label for factor in formula.factors}
     return (
-        all(0 < len(levels) == len(set(levels)) for levels in result.levels.values())
-        and result.levels.keys() == {factor.label for factor in formula.factors if factor.kind == "levels"}
+        all(0 < len(levels) == len(set(levels)) for levels in record.levels.values())
+        and record.levels.keys() == {factor.label for factor in formula.factors if factor.kind == "levels"}
         and all(factor.is_sound() for factor in formula.variables)
         and all(term and labels.issuperset(term) for term in formula.terms)
-        and {name for factor in formula.variables[1:] for name in factor.columns} == set(result.features)
+        and {name for factor in formula.variables[1:] for name in factor.columns} == set(record.features)
         and design.size <= MAX_COEFFICIENTS
-        and sorted(design.slopes) == sorted(result.coefficients) == sorted(refit.coefficients)
-        and (refit.intercept is None) == (result.intercept is None)
-        and 0 < design.p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
-        and set(result.aliased) <= set(result.coefficients)
-        and inference.threshold_factor > 0
-        and (inference.mm is None or _consistent_mm(inference.mm, result, design.p))
-        and 0 <= result.winner < len(result.candidates)
-        and min(inference.scale, inference.rounding) >= 0 < inference.cutoff
+        and sorted(design.slopes) == sorted(record.coefficients)
     )
 
 
-def _consistent_mm(mm: MM, result: FitResult, p: int) -> bool:
-    lists: tuple[Sized, ...] = (
-        mm.standard_errors,
-        mm.t_statistics,
-        mm.p_values,
-        mm.intervals_95,
-        mm.covariance,
-        *mm.covariance,
-    )
+def _numbers_are_sound(record: FitRecord) -> bool:
+    inference = record.inference
+    refit = inference.refit
+    p = len(record.coefficients) + (record.intercept is not None)
     return (
-        (mm.coefficients.keys(), mm.intercept is None) == (result.coefficients.keys(), result.intercept is None)
-        and all(len(values) == p for values in lists)
-        and min(mm.scale, mm.noise, mm.degrees_of_freedom) > 0
+        _has_same_terms(refit, record)
+        and 0 < p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
+        and set(record.aliased) <= set(record.coefficients)
+        and all(_errors_are_sound(errors, record, p) for errors in (inference.mm, inference.own) if errors)
+        and 0 <= record.winner < len(record.candidates)
+        and min(inference.scale, inference.rounding) >= 0
+        and min(inference.cutoff, inference.threshold_factor) > 0
     )
+
+
+def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:
+    lists: list[Sized] = [errors.standard_errors, errors.t_statistics, errors.p_values, errors.intervals_95]
+    return (
+        _has_same_terms(errors, record)
+        and all(len(values) == p for values in [*lists, errors.covariance, *errors.covariance])
+        and min(errors.scale, errors.noise, errors.degrees_of_freedom) > 0
+    )
+
+
+def _has_same_terms(fit: Refit | Errors, record: FitRecord) -> bool:
+    same_intercept = (fit.intercept is None) == (record.intercept is None)
+    return same_intercept and fit.coefficients.keys() == record.coefficients.keys()

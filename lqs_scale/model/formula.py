@@ -9,7 +9,8 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 
-MISSING, UNSEEN = -1, -2
+MISSING = -1
+UNSEEN = -2
 Step = tuple[str, str | float]
 """A step of a stack machine: ("number", 2.0), ("column", name), ("days", name), ("month", name) or ("call", "log")."""
 
@@ -76,10 +77,12 @@ class Factor:
 
     @staticmethod
     def of(column: str, kind: Literal["number", "levels"] = "number", is_date: bool = False) -> "Factor":
+        """A column as it stands."""
         return Factor(column, (("days" if is_date else "column", column),), kind)
 
     @cached_property
     def columns(self) -> list[str]:
+        """The columns that it reads."""
         return list(dict.fromkeys(str(name) for kind, name in self.steps if kind not in ("number", "call")))
 
     @property
@@ -88,11 +91,12 @@ class Factor:
         return len(self.steps) == 1 and self.steps[0][0] in ("column", "days")
 
     def renamed(self, names: dict[str, str]) -> "Factor":
+        """The same factor on columns with these other names."""
         steps = ((kind, v if kind in ("number", "call") else names.get(str(v), v)) for kind, v in self.steps)
         return replace(self, steps=tuple(steps))
 
     def values(self, cells: Cells) -> Array:
-        """NaN or infinite where it is undefined."""
+        """Its value in each row. NaN or infinite where it is undefined."""
         stack: list[Array] = []
         with np.errstate(all="ignore"):
             for kind, what in self.steps:
@@ -109,6 +113,7 @@ class Factor:
         return stack[0] if stack[0].ndim else np.full(len(cells), stack[0])
 
     def labels(self, cells: Cells) -> tuple[list[str], Array]:
+        """Its distinct values as text, and each row's place among them, or MISSING."""
         if self.is_plain:
             return cells.labels(self.columns[0])
         values = self.values(cells)
@@ -119,33 +124,41 @@ class Factor:
     def ordered(self, levels: Sequence[str]) -> tuple[str, ...]:
         """A column's levels are sorted as text, and computed ones as numbers. The reference comes first."""
         by_value = WEEKDAYS.index if self.steps[-1][0] == "weekday" else float
-        return tuple(
-            sorted(sorted(levels) if self.is_plain else sorted(levels, key=by_value), key=lambda v: v != self.reference)
-        )
+        rising = sorted(levels) if self.is_plain else sorted(levels, key=by_value)
+        return tuple(sorted(rising, key=lambda level: level != self.reference))
 
     def is_sound(self) -> bool:
         """Whether it can be evaluated, as one from a damaged file may not."""
-        depth = 0
-        for kind, what in self.steps:
-            known = (
-                what in FUNCTIONS or what in OPERATORS
-                if kind == "call"
-                else kind in ("number", "column", "days", *CALENDAR)
-            )
-            depth += 1 if kind != "call" else -(what in OPERATORS)
-            if not known or depth < 1 or isinstance(what, str) == (kind == "number"):
-                return False
         wanted = {"poly": 2 * self.size + 1, "bs": self.size - self.degree + 2}.get(self.kind, 0)
         learned = np.array(self.learned)
-        if depth != 1 or len(learned) != wanted or not 0 < self.size <= 1000:
+        if not _leaves_one_value(self.steps) or len(learned) != wanted or not 0 < self.size <= 1000:
             return False
         if self.kind == "bs":
             return 0 < self.degree <= self.size and bool((np.diff(learned) >= 0).all() and learned[0] < learned[-1])
         return bool((learned[self.size :] > 0).all())
 
 
+def _leaves_one_value(steps: Sequence[Step]) -> bool:
+    """Whether every step is known and finds its operands on the stack, and one value is left at the end."""
+    depth = 0
+    for kind, what in steps:
+        if isinstance(what, str) == (kind == "number"):
+            return False
+        if kind in ("number", "column", "days", *CALENDAR):
+            depth += 1
+        elif kind == "call" and what in OPERATORS:
+            depth -= 1
+        elif kind != "call" or what not in FUNCTIONS:
+            return False
+        if depth < 1:
+            return False
+    return depth == 1
+
+
 @dataclass(frozen=True)
 class Formula:
+    """A response, and the factors and terms that explain it."""
+
     text: str
     response: Factor
     factors: tuple[Factor, ...]
@@ -155,8 +168,11 @@ class Formula:
 
     @property
     def variables(self) -> tuple[Factor, ...]:
+        """Every factor, the response first."""
         return (self.response, *self.factors, *self.offsets)
 
     def mapped(self, change: Callable[[Factor], Factor]) -> "Formula":
-        factors, offsets = tuple(map(change, self.factors)), tuple(map(change, self.offsets))
+        """The formula with each of its variables changed."""
+        factors = tuple(map(change, self.factors))
+        offsets = tuple(map(change, self.offsets))
         return replace(self, response=change(self.response), factors=factors, offsets=offsets)

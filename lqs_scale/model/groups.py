@@ -5,14 +5,17 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic_core import to_json
 
-from lqs_scale.model.result import FORMAT_VERSION, FitResult
+from lqs_scale.model.record import FORMAT_VERSION, Errors, FitRecord
 
-FAILED, NOT_REACHED = "failed", "not reached"
+FAILED = "failed"
+NOT_REACHED = "not reached"
 PREFIXES = ("coef_", "mm_", "se_")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Header:
+    """What all the groups of a file have in common."""
+
     format_version: int = FORMAT_VERSION
     by: list[str]
     """The keys' names in the data."""
@@ -38,37 +41,54 @@ class Outcome(NamedTuple):
     warnings: str | None
     model_json: str | None
     terms: dict[str, Any]
-    """For each term its coefficient, its MM estimate and the error of that."""
+    """For each term its coefficient, its MM estimate, and the error of the quoted estimate."""
 
     @staticmethod
     def without_fit(rows: int, status: str, error: str) -> "Outcome":
+        """The row of a group that failed or was not reached."""
         return Outcome(rows, None, status, None, None, error, None, None, {})
 
     @staticmethod
-    def of(result: FitResult) -> "Outcome":
-        inference, mm, names = result.inference, result.inference.mm, list(result.coefficients)
-        if result.intercept is not None:
-            names = ["intercept", *(f"`{name}`" if name == "intercept" else name for name in names)]
-        own, efficient = (
-            [fit.intercept] * (fit.intercept is not None) + [*fit.coefficients.values()] if fit else [None] * len(names)
-            for fit in (result, mm)
-        )
-        values = zip(own, efficient, mm.standard_errors if mm else efficient, strict=True)
-        # Without its timings, a fit is the same in every run.
-        timeless = replace(
-            result, candidates=[replace(c, seconds=0.0, seconds_to_best=None) for c in result.candidates]
-        )
-        text = to_json(timeless, inf_nan_mode="constants").decode()
-        if "NaN" in text or "Infinity" in text:
-            text = timeless.to_json()  # It fails unless those are only names.
+    def of(record: FitRecord) -> "Outcome":
+        """The row of a group that has this fit."""
         return Outcome(
-            result.n,
-            result.objective,
-            result.status,
-            inference.scale,
-            result.n - inference.inliers,
-            None,
-            "\n".join(result.warnings) or None,
-            text,
-            dict(zip(names, values, strict=True)),
+            n=record.n,
+            objective=record.objective,
+            status=record.status,
+            scale=record.inference.scale,
+            outliers=record.n - record.inference.inliers,
+            error=None,
+            warnings="\n".join(record.warnings) or None,
+            model_json=_compact_json(record),
+            terms=_term_columns(record),
         )
+
+
+def _term_columns(record: FitRecord) -> dict[str, Any]:
+    names = record.term_names
+    missing = [None] * len(names)
+    mm = record.inference.mm
+    columns = (
+        _coefficients(record),
+        _coefficients(mm) if mm else missing,
+        record.quoted.standard_errors if record.quoted else missing,
+    )
+    return dict(zip(names, zip(*columns, strict=True), strict=True))
+
+
+def _coefficients(fit: FitRecord | Errors) -> list[float]:
+    slopes = list(fit.coefficients.values())
+    return slopes if fit.intercept is None else [fit.intercept, *slopes]
+
+
+def _compact_json(record: FitRecord) -> str:
+    """The model file without its timings, so that a fit is the same in every run.
+
+    `to_json` would take as long as a small fit does.
+    """
+    candidates = [replace(candidate, seconds=0.0, seconds_to_best=None) for candidate in record.candidates]
+    timeless = replace(record, candidates=candidates)
+    text = to_json(timeless, inf_nan_mode="constants").decode()
+    if "NaN" in text or "Infinity" in text:
+        return timeless.to_json()  # It fails unless those are only names.
+    return text

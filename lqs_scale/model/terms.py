@@ -13,11 +13,12 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.model.bases import polynomial, spline
 from lqs_scale.model.formula import MISSING, UNSEEN, Cells, Factor, Formula
+from lqs_scale.model.weights import Weights
 
 T = TypeVar("T")
 INTERCEPT = "(intercept)"
 MAX_COEFFICIENTS = 1000
-_MOST_SHOWN = 8
+_MOST_FEATURES_SHOWN = 8
 MAX_LEVELS = 500
 """The work grows with the cube of the coefficients, and a column with more levels is nearly always an ID."""
 Codes = dict[str, Array]
@@ -25,15 +26,19 @@ Codes = dict[str, Array]
 
 
 class Term(Protocol):
+    """What makes some of a model's columns from a table's."""
+
     @property
-    def label(self) -> str: ...
+    def label(self) -> str:
+        """The term as a formula spells it."""
 
     @property
     def names(self) -> list[str]:
         """One for each model column that it makes."""
 
     @property
-    def is_categorical(self) -> bool: ...
+    def is_categorical(self) -> bool:
+        """Whether it holds a factor that has levels."""
 
     def fill(self, cells: Cells, out: Array) -> Codes:
         """Write its model columns into the rows of `out`."""
@@ -48,18 +53,20 @@ class Numeric:
 
     @property
     def label(self) -> str:
+        """The factor's label."""
         return self.factor.label
 
     @property
     def names(self) -> list[str]:
-        return (
-            [self.label]
-            if self.factor.kind == "number"
-            else [f"{self.label}[{k + 1}]" for k in range(self.factor.size)]
-        )
+        """The label, numbered if there are several columns."""
+        if self.factor.kind == "number":
+            return [self.label]
+        return [f"{self.label}[{k + 1}]" for k in range(self.factor.size)]
 
     def fill(self, cells: Cells, out: Array) -> Codes:
-        factor, x = self.factor, self.factor.values(cells)
+        """Write the values, their powers, or their basis."""
+        factor = self.factor
+        x = self.factor.values(cells)
         with np.errstate(all="ignore"):
             if factor.kind == "poly":
                 polynomial(x, factor.learned, out)
@@ -74,6 +81,8 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Categorical:
+    """A factor with levels, as 0/1 columns."""
+
     factor: Factor
     levels: tuple[str, ...]
     first: int
@@ -82,21 +91,29 @@ class Categorical:
 
     @property
     def label(self) -> str:
+        """The factor's label."""
         return self.factor.label
 
     @property
     def names(self) -> list[str]:
+        """The label with each coded level."""
         return [f"{self.label}[{level}]" for level in self.levels[self.first :]]
 
     def fill(self, cells: Cells, out: Array) -> Codes:
-        # Text that is equal after NFC is one level, unless a model of format 1 holds both forms.
-        (labels, places), exact = self.factor.labels(cells), {level: k for k, level in enumerate(self.levels)}
-        known = {normalize("NFC", level): k for level, k in exact.items()}
-        codes = np.array([*(exact.get(text, known.get(normalize("NFC", text), UNSEEN)) for text in labels), MISSING])[
-            places
-        ]
+        """Write a 0/1 column for each coded level."""
+        codes = self.codes(cells)
         out[:] = codes == np.arange(self.first, len(self.levels))[:, None]
         return {self.label: codes}
+
+    def codes(self, cells: Cells) -> Array:
+        """Each row's place among the levels, or MISSING, or UNSEEN."""
+        labels, places = self.factor.labels(cells)
+        # Text that is equal after NFC is one level, unless a model of format 1 holds both forms.
+        exact = {level: k for k, level in enumerate(self.levels)}
+        normalised = {normalize("NFC", level): k for level, k in exact.items()}
+        of_label = [exact.get(text, normalised.get(normalize("NFC", text), UNSEEN)) for text in labels]
+        # MISSING is −1, and so picks the last entry.
+        return np.array([*of_label, MISSING])[places]
 
 
 @dataclass(frozen=True)
@@ -107,36 +124,42 @@ class Interaction:
 
     @property
     def label(self) -> str:
+        """The parts' labels, with colons between them."""
         return ":".join(part.label for part in self.parts)
 
     @property
     def names(self) -> list[str]:
+        """The name of each product."""
         return [":".join(names[::-1]) for names in product(*(part.names for part in self.parts[::-1]))]
 
     @property
     def is_categorical(self) -> bool:
+        """Whether any part has levels."""
         return any(part.is_categorical for part in self.parts)
 
     def fill(self, cells: Cells, out: Array) -> Codes:
-        codes, products = Codes(), np.ones((1, len(cells)))
+        """Write the products of the parts' columns."""
+        codes = Codes()
+        products = np.ones((1, len(cells)))
         for part in self.parts:
-            codes |= part.fill(cells, own := np.empty((len(part.names), len(cells))))
+            columns = np.empty((len(part.names), len(cells)))
+            codes |= part.fill(cells, columns)
             with np.errstate(all="ignore"):
-                products = (own[:, None] * products).reshape(-1, len(cells))
+                products = (columns[:, None] * products).reshape(-1, len(cells))
         out[:] = products
         return codes
 
 
 @dataclass(frozen=True)
 class Design:
+    """A model's terms, and the columns that give its weights and clusters."""
+
     target: str
     features: tuple[str, ...]
     intercept: bool
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The levels of each categorical feature, the reference level first."""
-    weights: str | None = None
-    weight_unit: float | None = None
-    """The mean of relative weights, by which they are divided. None if weights count rows."""
+    weights: Weights = field(default_factory=Weights)
     cluster: str | None = None
     """The column within whose values errors may be correlated."""
     aliased: tuple[str, ...] = ()
@@ -166,8 +189,10 @@ class Design:
         """The formula for people to read, with a long list of features cut short."""
         if self.formula is not None:
             return " ".join(self.formula.text.split())
-        shown = [*self.features[:_MOST_SHOWN], *["..."] * (len(self.features) > _MOST_SHOWN)]
-        return f"{self.target} ~ {' + '.join(shown) or '1'}" + " - 1" * (not self.intercept)
+        shown = list(self.features[:_MOST_FEATURES_SHOWN])
+        if len(self.features) > _MOST_FEATURES_SHOWN:
+            shown.append("...")
+        return formula_text(self.target, shown, self.intercept)
 
     @cached_property
     def coded_terms(self) -> list[list[Term]]:
@@ -176,21 +201,19 @@ class Design:
         A categorical factor leaves out its reference level where the term without that factor is part of an earlier
         one, or is the intercept. With no intercept, the first categorical factor keeps all its levels.
         """
-        factors, earlier, coded, spare = (
-            {f.label: f for f in self.variables.factors},
-            [set[str]()],
-            [],
-            not self.intercept,
-        )
+        factors = {factor.label: factor for factor in self.variables.factors}
+        earlier = [set[str]()]
+        coded = []
+        stands_for_intercept = not self.intercept
         for labels in self.variables.terms:
             parts: list[Term] = []
             for label in labels:
                 if factors[label].kind != "levels":
                     parts.append(Numeric(factors[label]))
                     continue
-                contrasts = not spare and any({*labels} - {label} <= other for other in earlier)
+                contrasts = not stands_for_intercept and any({*labels} - {label} <= other for other in earlier)
                 parts.append(Categorical(factors[label], self.levels[label], int(contrasts)))
-                spare = False
+                stands_for_intercept = False
             earlier.append({*labels})
             coded.append(parts)
         return coded
@@ -230,21 +253,33 @@ class Design:
     @cached_property
     def terms(self) -> list[str]:
         """Names of all coefficients, in the order of β."""
-        return [INTERCEPT] * self.intercept + self.slopes
+        return [INTERCEPT, *self.slopes] if self.intercept else self.slopes
 
     @cached_property
     def p(self) -> int:
+        """The number of coefficients, the aliased ones aside."""
         return len(self.terms)
 
     def spread(self, values: Sequence[T], filler: T) -> list[T]:
         """One value for each kept term, as one for each term of the whole design."""
-        if not self.aliased:
-            return list(values)
-        given = dict(zip(self.kept, values, strict=True))
-        return [given.get(j, filler) for j in range(self.whole.p)]
+        spread = [filler] * self.whole.p
+        for place, value in zip(self.kept, values, strict=True):
+            spread[place] = value
+        return spread
+
+    def spread_known(self, values: Sequence[T], known: Array) -> list[T | None]:
+        """The same, with None for a term that is aliased or whose value is not `known`."""
+        shown = [value if is_known else None for value, is_known in zip(values, known.tolist(), strict=True)]
+        return self.spread(shown, None)
 
     def named(self, beta: Array) -> dict[str, Any]:
         """The fields `intercept` and `coefficients` of a result. An aliased term gets 0."""
         values = self.spread(beta.tolist(), 0.0)
         slopes = dict(zip(self.whole.slopes, values[int(self.intercept) :], strict=True))
         return {"intercept": values[0] if self.intercept else None, "coefficients": slopes}
+
+
+def formula_text(response: str, terms: Sequence[str], intercept: bool) -> str:
+    """A formula as R writes it."""
+    text = f"{response} ~ {' + '.join(terms) or '1'}"
+    return text if intercept else f"{text} - 1"

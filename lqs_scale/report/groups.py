@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.errors import counted
 from lqs_scale.core.problem import Array
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.groups import FAILED, NOT_REACHED
 from lqs_scale.report.wording import estimator_name, number
 
-_MOST_KINDS, _MOST_TERMS = 10, 40
-_MAD = 1.4826
+_MOST_KINDS = 10
+_MOST_TERMS = 40
+_MAD_TO_DEVIATION = 1.4826
 """Makes the median absolute deviation estimate a normal's standard deviation."""
 
 
@@ -24,14 +26,18 @@ class Across(NamedTuple):
 
     @property
     def present(self) -> Array:
+        """The values of the groups that have one."""
         return self.values[np.isfinite(self.values)]
 
     def distances(self, n: Array) -> Array:
         """From the median, against the spread between groups and a group's own error, or that usual at its size."""
-        apart, known = self.values - np.median(self.present), np.isfinite(self.errors)
+        apart = self.values - np.median(self.present)
+        known = np.isfinite(self.errors)
         with np.errstate(all="ignore"):
             usual = np.median((self.errors * np.sqrt(n))[known]) / np.sqrt(n) if known.any() else 0.0
-            return apart / np.hypot(_MAD * np.nanmedian(np.abs(apart)), np.where(known, self.errors, usual))
+            return apart / np.hypot(
+                _MAD_TO_DEVIATION * np.nanmedian(np.abs(apart)), np.where(known, self.errors, usual)
+            )
 
 
 def across(groups: GroupTable) -> list[Across]:
@@ -44,22 +50,18 @@ def across(groups: GroupTable) -> list[Across]:
     return [one for one in found if any(one is other for other in kept)]
 
 
-def _counted(count: int) -> str:
-    return f"{count} group" + "s" * (count != 1)
-
-
 def outcomes(groups: GroupTable) -> list[str]:
-    header, counts = groups.header, Counter(groups.table["status"].to_pylist())
-    fitted = len(groups.table) - counts[FAILED] - counts[NOT_REACHED]
-    where = f"in {_counted(len(groups.table))} of {', '.join(header.by)}"
-    return [
-        f"{header.formula}, by {estimator_name(header.estimator)}, {where}.",
-        f"{fitted} fitted"
-        + f" ({counts['optimal']} proved optimal)" * bool(counts["optimal"])
-        + f", {counts[FAILED]} failed"
-        + f", {counts[NOT_REACHED]} not reached ({header.stopped})" * bool(counts[NOT_REACHED])
-        + ".",
-    ]
+    """What was fitted, and how many groups ended in each way."""
+    header = groups.header
+    counts = Counter(groups.table["status"].to_pylist())
+    ends = f"{len(groups.table) - counts[FAILED] - counts[NOT_REACHED]} fitted"
+    if counts["optimal"]:
+        ends += f" ({counts['optimal']} proved optimal)"
+    ends += f", {counts[FAILED]} failed"
+    if counts[NOT_REACHED]:
+        ends += f", {counts[NOT_REACHED]} not reached ({header.stopped})"
+    where = f"in {counted(len(groups.table), 'group')} of {', '.join(header.by)}"
+    return [f"{header.formula}, by {estimator_name(header.estimator)}, {where}.", f"{ends}."]
 
 
 def messages(groups: GroupTable) -> list[str]:
@@ -69,49 +71,47 @@ def messages(groups: GroupTable) -> list[str]:
         kinds = groups.kinds(column)
         for members, example in kinds[:_MOST_KINDS]:
             which = ", such as" if len(members) > 1 else ","
-            lines.append(f"{what} in {_counted(len(members))}{which} {groups.label(members[0])}: {example}")
-        lines += [f"{len(kinds) - _MOST_KINDS} more kinds are in the column {column!r}"] * (len(kinds) > _MOST_KINDS)
+            lines.append(f"{what} in {counted(len(members), 'group')}{which} {groups.label(members[0])}: {example}")
+        if len(kinds) > _MOST_KINDS:
+            lines.append(f"{len(kinds) - _MOST_KINDS} more kinds are in the column {column!r}")
     return lines
 
 
 def spread_rows(groups: GroupTable) -> list[list[str]]:
-    name = "MM estimate" if any(np.isfinite(one.errors).any() for one in across(groups)) else "coefficient"
-    rows = [[name, "groups", "least", "25%", "median", "75%", "greatest"]]
+    """The header, then each term's quartiles across the groups."""
+    has_mm = any(np.isfinite(groups.numbers(f"mm_{term}")).any() for term in groups.terms)
+    rows = [["MM estimate" if has_mm else "coefficient", "groups", "least", "25%", "median", "75%", "greatest"]]
     for one in across(groups):
-        rows.append(
-            [one.term, str(len(one.present)), *(number(v, 4) for v in np.quantile(one.present, np.arange(5) / 4))]
-        )
+        quartiles = np.quantile(one.present, [0, 0.25, 0.5, 0.75, 1])
+        rows.append([one.term, str(len(one.present)), *(number(value, 4) for value in quartiles)])
     return rows
 
 
 def outlier_rows(groups: GroupTable, most: int) -> list[list[str]]:
-    n, outliers = groups.numbers("n"), np.nan_to_num(groups.numbers("outliers"))
-    return [
-        ["most outliers", "n", "outliers", "share"],
-        *(
-            [groups.label(g), number(n[g], 10), number(outliers[g], 10), f"{outliers[g] / n[g]:.1%}"]
-            for g in np.argsort(-outliers, kind="stable")[:most].tolist()
-            if outliers[g]
-        ),
-    ]
+    """The header, then the groups with the most outliers."""
+    n = groups.numbers("n")
+    outliers = np.nan_to_num(groups.numbers("outliers"))
+    rows = [["most outliers", "n", "outliers", "share"]]
+    for group in np.argsort(-outliers, kind="stable")[:most].tolist():
+        if outliers[group]:
+            share = outliers[group] / n[group]
+            rows.append([groups.label(group), number(n[group], 10), number(outliers[group], 10), f"{share:.1%}"])
+    return rows
 
 
 def differing_rows(groups: GroupTable, most: int) -> list[list[str]]:
-    """Each group by the term in which it lies farthest from the others."""
-    terms, n = across(groups), groups.numbers("n")
+    """The header, then the groups that lie farthest from the others, each by the term in which it does."""
+    terms = across(groups)
+    n = groups.numbers("n")
     rows = [["group", "n", "term", "estimate", "s.e.", "median of all", "distance"]]
-    distances = np.nan_to_num(np.abs([np.zeros(len(n)), *(one.distances(n) for one in terms)]), posinf=np.inf)
-    for g in np.argsort(-distances.max(axis=0), kind="stable")[:most].tolist():
-        if k := int(distances[:, g].argmax()):
-            one = terms[k - 1]
-            values = one.values[g], None if np.isnan(one.errors[g]) else one.errors[g], np.median(one.present)
-            rows.append(
-                [
-                    groups.label(g),
-                    number(n[g], 10),
-                    one.term,
-                    *(number(v, 4) for v in values),
-                    number(distances[k, g], 3),
-                ]
-            )
+    if not terms:
+        return rows
+    distances = np.nan_to_num(np.abs([one.distances(n) for one in terms]), posinf=np.inf)
+    farthest = distances.max(axis=0)
+    for group in np.argsort(-farthest, kind="stable")[:most].tolist():
+        if farthest[group]:
+            one = terms[distances[:, group].argmax()]
+            error = None if np.isnan(one.errors[group]) else one.errors[group]
+            values = [number(value, 4) for value in (one.values[group], error, np.median(one.present))]
+            rows.append([groups.label(group), number(n[group], 10), one.term, *values, number(farthest[group], 3)])
     return rows

@@ -1,5 +1,6 @@
 """The page for a groups file."""
 
+import math
 from base64 import b64encode
 from collections.abc import Iterator
 from typing import Any
@@ -10,14 +11,17 @@ from matplotlib.figure import Figure
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.report import groups
 from lqs_scale.report.html import rendered
-from lqs_scale.report.plots import GUIDE, INLIER, OUTLIER, finished
+from lqs_scale.report.plots import GUIDE, INLIER, OUTLIER, finished, only_the_first
 
-_LISTED, _MOST_PANELS, _MOST_POINTS = 15, 12, 2000
-_FENCE = 4
+_GROUPS_LISTED = 15
+_MOST_PANELS = 12
+_MOST_POINTS = 2000
+_PANEL_REACH = 4
 """A panel reaches this many times the range of the middle 80% beyond that range."""
 
 
 def render(table: GroupTable) -> str:
+    """The report of a fit by groups, as HTML."""
     with np.errstate(over="ignore", invalid="ignore"):
         return rendered(
             "groups.html",
@@ -25,24 +29,28 @@ def render(table: GroupTable) -> str:
             messages=[*table.header.notes, *groups.messages(table)],
             spread=groups.spread_rows(table),
             figures=[(plot, b64encode(plot.png).decode()) for plot in finished(_ranked(groups.across(table)))],
-            differing=groups.differing_rows(table, _LISTED),
-            outliers=groups.outlier_rows(table, _LISTED),
+            differing=groups.differing_rows(table, _GROUPS_LISTED),
+            outliers=groups.outlier_rows(table, _GROUPS_LISTED),
         )
 
 
 def _ranked(terms: list[groups.Across]) -> Iterator[tuple[str, str, Any]]:
-    if not (shown := terms[:_MOST_PANELS]):
+    shown = terms[:_MOST_PANELS]
+    if not shown:
         return
     across = min(len(shown), 3)
-    figure = Figure((11.2, 3.2 * -(-len(shown) // across)), layout="constrained")
+    lines = math.ceil(len(shown) / across)
+    figure = Figure((11.2, 3.2 * lines), layout="constrained")
     for k, one in enumerate(shown):
-        axes = figure.add_subplot(-(-len(shown) // across), across, k + 1, xlabel="groups, ranked", title=one.term[:40])
+        axes = figure.add_subplot(lines, across, k + 1, xlabel="groups, ranked", title=one.term[:40])
         ranks = np.unique(np.linspace(0, len(one.present) - 1, _MOST_POINTS).astype(int))
         chosen = np.argsort(one.values)[ranks]
-        values, half = np.clip(one.values[chosen], -1e100, 1e100), 2 * np.nan_to_num(one.errors[chosen])
+        values = np.clip(one.values[chosen], -1e100, 1e100)
+        half = 2 * np.nan_to_num(one.errors[chosen])
         low, high = np.quantile(values, [0.1, 0.9])
-        reach = _FENCE * (high - low + np.median(half)) or np.inf
-        low, high = low - reach, high + reach
+        reach = _PANEL_REACH * (high - low + np.median(half)) or np.inf
+        low = low - reach
+        high = high + reach
         bottom, top = np.clip([values - half, values + half], low, high)
         axes.vlines(ranks + 1, bottom, top, color=INLIER, alpha=0.25, linewidth=1)
         beyond = (values < low) | (values > high)
@@ -53,6 +61,7 @@ def _ranked(terms: list[groups.Across]) -> Iterator[tuple[str, str, Any]]:
     caption = (
         "Each bar is two standard errors either way. The dotted line is the median, and a triangle is off the scale."
     )
-    caption += f" Of more than {_MOST_POINTS} groups, evenly spaced ranks are drawn." * (len(one.values) > _MOST_POINTS)
-    caption += f" Only the first {_MOST_PANELS} terms are drawn." * (len(terms) > _MOST_PANELS)
+    if len(one.values) > _MOST_POINTS:
+        caption += f" Of more than {_MOST_POINTS} groups, evenly spaced ranks are drawn."
+    caption += only_the_first(_MOST_PANELS, len(terms))
     yield "Each term's estimate in every group", caption, axes

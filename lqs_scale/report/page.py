@@ -6,7 +6,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, predict
 from lqs_scale.data.source import Source
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Categorical, Term
 from lqs_scale.report import wording
 from lqs_scale.report.diagnostics import Diagnostics, diagnose
@@ -17,7 +17,8 @@ from lqs_scale.report.wording import number
 _FEATURES_SHOWN = 8
 
 
-def render(result: FitResult, source: Source, cutoff: float | None = None) -> str:
+def render(result: FitRecord, source: Source, cutoff: float | None = None) -> str:
+    """The report of a model on these rows, as HTML."""
     with np.errstate(over="ignore", invalid="ignore"):
         found = diagnose(result, source, cutoff)
         figures = [(plot, b64encode(plot.png).decode()) for plot in plots(result, found)]
@@ -35,17 +36,20 @@ def render(result: FitResult, source: Source, cutoff: float | None = None) -> st
     )
 
 
-def _coefficients(result: FitResult, found: Diagnostics) -> list[list[str]]:
+def _coefficients(result: FitRecord, found: Diagnostics) -> list[list[str]]:
     ordinary = ["ordinary least squares", *map(number, found.ordinary)]
     return [[*row, more] for row, more in zip(wording.coefficient_rows(result, refit=True), ordinary, strict=True)]
 
 
-def _worst(result: FitResult, found: Diagnostics) -> list[list[str]]:
-    design, worst = result.design, found.worst
-    shown = [(term, span) for term, span in design.parts if isinstance(term, Categorical) or len(term.names) == 1][
-        :_FEATURES_SHOWN
+def _worst(result: FitRecord, found: Diagnostics) -> list[list[str]]:
+    design = result.design
+    worst = found.worst
+    single_cells = [
+        (term, span) for term, span in design.parts if isinstance(term, Categorical) or len(term.names) == 1
     ]
-    features, fitted = [term.label for term, _ in shown], predict(worst.xt, result.beta())
+    shown = single_cells[:_FEATURES_SHOWN]
+    features = [term.label for term, _ in shown]
+    fitted = predict(worst.xt, result.beta())
     rows = [["row", "outlier", "residual", "fitted", wording.response(result), *features]]
     for x, y, fit, position in zip(worst.xt.T, worst.y, fitted, worst.position, strict=True):
         cells = [_shown(term, x[span]) for term, span in shown]

@@ -1,6 +1,7 @@
 """The report's figures, as PNG bytes."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from itertools import chain
@@ -12,40 +13,57 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from lqs_scale.core.problem import Array
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.report.diagnostics import Diagnostics
-from lqs_scale.report.wording import response
+from lqs_scale.report.wording import quoted_name, response
 
-INLIER, OUTLIER, GUIDE = "#2563a8", "#d9620f", "#777777"
-_MOST_COEFFICIENTS, _MOST_FEATURES = 40, 18
+INLIER = "#2563a8"
+OUTLIER = "#d9620f"
+GUIDE = "#777777"
+_MOST_COEFFICIENTS = 40
+_MOST_FEATURES = 18
+_MOST_LABELLED_LEVELS = 24
 # A column's name is text, even if it holds dollar signs.
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
 
 
 class Plot(NamedTuple):
+    """One figure of the report."""
+
     title: str
     caption: str
     png: bytes
     wide: bool = False
 
 
-def plots(result: FitResult, found: Diagnostics) -> list[Plot]:
+def plots(result: FitRecord, found: Diagnostics) -> list[Plot]:
+    """All the figures of one model."""
     return finished(chain(_draw(result, found), _coefficients(result), _against_features(result, found)))
 
 
 def finished(drawn: Iterator[tuple[str, str, Any]]) -> list[Plot]:
-    """`drawn` draws each figure as it is asked for its title, its caption and one of its axes."""
+    """The figures as images.
+
+    `drawn` draws each figure as it is asked for its title, its caption and one of its axes.
+    """
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         return [Plot(title, caption, _png(axes), axes.figure.get_figwidth() > 6) for title, caption, axes in drawn]
 
 
-def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
-    sample, scale = found.sample, result.inference.scale * result.inference.threshold_factor
+def only_the_first(most: int, count: int) -> str:
+    """The end of a caption, if not all of so many panels are drawn."""
+    return f" Only the first {most} are drawn." if count > most else ""
+
+
+def _draw(result: FitRecord, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
+    sample = found.sample
+    scale = result.inference.scale * result.inference.threshold_factor
     residuals = sample.y - found.fitted
     flagged = np.abs(residuals) > found.threshold
     # An exact fit has scale 0, so its residuals are shown as they are.
-    standard, limit = residuals / (scale or 1), found.threshold / (scale or 1)
+    standard = residuals / (scale or 1)
+    limit = found.threshold / (scale or 1)
     label = "residual / scale" if scale else "residual"
 
     if len(result.coefficients) == 1 and not result.levels:
@@ -78,17 +96,20 @@ def _draw(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any
         yield "Outlier map", caption, axes
 
 
-def _coefficients(result: FitResult) -> Iterator[tuple[str, str, Any]]:
+def _coefficients(result: FitRecord) -> Iterator[tuple[str, str, Any]]:
     """Each on an axis of its own, since their units differ."""
-    if (mm := result.inference.mm) is None:
+    quoted = result.quoted
+    if quoted is None:
         return
-    every = zip(result.design.terms, result.beta("mm"), result.beta(), mm.intervals_95, strict=True)
+    design = result.design
+    every = zip(design.terms, as_vector(quoted, design), result.beta(), quoted.intervals_95, strict=True)
     shown = [term for term in every if term[-1] is not None][:_MOST_COEFFICIENTS]
     if not shown:
         return
-    figure = Figure((11.2, 0.5 * -(-len(shown) // 2) + 0.3), layout="constrained")
+    lines = math.ceil(len(shown) / 2)
+    figure = Figure((11.2, 0.5 * lines + 0.3), layout="constrained")
     for k, (name, value, own, ends) in enumerate(shown):
-        axes = figure.add_subplot(-(-len(shown) // 2), 2, k + 1, yticks=[0], ylim=(-1, 1))
+        axes = figure.add_subplot(lines, 2, k + 1, yticks=[0], ylim=(-1, 1))
         axes.set_yticklabels([name[:40]])
         axes.tick_params(axis="x", labelsize=8)
         axes.tick_params(axis="y", length=0)
@@ -97,31 +118,29 @@ def _coefficients(result: FitResult) -> Iterator[tuple[str, str, Any]]:
         axes.plot(np.array(ends), [0, 0], color=INLIER, linewidth=3)
         axes.plot([own], [0], "x", color=GUIDE)
         axes.plot([value], [0], "o", color=INLIER, markersize=5)
-    more = f" Only the first {_MOST_COEFFICIENTS} are drawn." * (result.design.p > _MOST_COEFFICIENTS)
-    yield (
-        "Coefficients",
-        f"The MM estimate with its 95% interval. The cross is the fit itself, and the dotted line is 0.{more}",
-        axes,
+    caption = (
+        f"The {quoted_name(result)} estimate with its 95% interval. The cross is the fit, and the dotted line is 0."
     )
+    yield "Coefficients", caption + only_the_first(_MOST_COEFFICIENTS, design.p), axes
 
 
-def _against_features(result: FitResult, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
-    if not (shown := list(found.features.items())[:_MOST_FEATURES]):
+def _against_features(result: FitRecord, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
+    shown = list(found.features.items())[:_MOST_FEATURES]
+    if not shown:
         return
-    scale, residuals = result.inference.scale * result.inference.threshold_factor or 1, found.sample.y - found.fitted
-    figure = Figure((11.2, 2.9 * -(-len(shown) // 3)), layout="constrained")
+    scale = result.inference.scale * result.inference.threshold_factor or 1
+    residuals = found.sample.y - found.fitted
+    lines = math.ceil(len(shown) / 3)
+    figure = Figure((11.2, 2.9 * lines), layout="constrained")
     for k, (name, (x, levels)) in enumerate(shown):
-        axes = figure.add_subplot(-(-len(shown) // 3), 3, k + 1)
+        axes = figure.add_subplot(lines, 3, k + 1)
         if levels:
             x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
-            axes.set_xticks(
-                range(len(levels)),
-                [level[:12] * (len(levels) <= 24) for level in levels],
-                rotation=45 * (len(levels) > 4),
-            )
+            labels = [level[:12] if len(levels) <= _MOST_LABELLED_LEVELS else "" for level in levels]
+            axes.set_xticks(range(len(levels)), labels, rotation=45 if len(levels) > 4 else 0)
         _scatter(x, residuals / scale, np.abs(residuals) > found.threshold, name, "", found.threshold / scale, axes)
-        axes.set_ylabel("residual / scale" * (k % 3 == 0))
-    more = f" Only the first {_MOST_FEATURES} are drawn." * (len(found.features) > _MOST_FEATURES)
+        axes.set_ylabel("residual / scale" if k % 3 == 0 else "")
+    more = only_the_first(_MOST_FEATURES, len(found.features))
     yield "Residuals against each feature", f"A bend, a funnel or one crowded place points at the model.{more}", axes
 
 
@@ -129,7 +148,8 @@ def _scatter(
     x: Array, y: Array, flagged: Array, x_label: str, y_label: str, limit: float | None = None, panel: Any = None
 ) -> Any:
     axes = panel or Figure((5.6, 4.0), layout="constrained").subplots()
-    x, y = np.clip(x, -1e100, 1e100), np.clip(y, -1e100, 1e100)
+    x = np.clip(x, -1e100, 1e100)
+    y = np.clip(y, -1e100, 1e100)
     size, alpha = (22, 0.85) if len(x) <= 500 else (5, 0.4)
     for rows, colour, marker, name in ((~flagged, INLIER, "o", "inlier"), (flagged, OUTLIER, "^", "outlier")):
         axes.scatter(x[rows], y[rows], size, colour, marker=marker, alpha=alpha, linewidths=0, label=name)

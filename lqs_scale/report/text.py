@@ -4,12 +4,12 @@ from rich.cells import cell_len
 
 from lqs_scale.core.errors import printable
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.model.result import FitResult
+from lqs_scale.model.record import FitRecord
 from lqs_scale.report import groups, wording
 
 
-def summary(result: FitResult, verbose: bool, command: str | None = None) -> str:
-    """`command` is the next step, as the command line would take it."""
+def summary(result: FitRecord, verbose: bool, command: str | None = None) -> str:
+    """All that `fit` prints. `command` is the next step, as the command line would take it."""
     blocks = [
         wording.what_was_fitted(result),
         _table(wording.coefficient_rows(result)),
@@ -23,6 +23,7 @@ def summary(result: FitResult, verbose: bool, command: str | None = None) -> str
 
 
 def of_groups(table: GroupTable) -> str:
+    """All that `fit` prints of a fit by groups."""
     tables = (rows for rows in (groups.spread_rows(table), groups.outlier_rows(table, 5)) if len(rows) > 1)
     messages = [f"{line[0].upper()}{line[1:]}." for line in groups.messages(table)]
     return _joined([groups.outcomes(table), *map(_table, tables), messages])

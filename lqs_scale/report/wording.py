@@ -2,9 +2,9 @@
 
 import math
 
-from lqs_scale.core.options import Options
-from lqs_scale.estimators import ESTIMATORS
-from lqs_scale.model.result import Candidate, FitResult
+from lqs_scale.core.options import Options, as_keywords
+from lqs_scale.estimators.registry import ESTIMATORS
+from lqs_scale.model.record import Candidate, FitRecord, as_vector
 
 _WEIGHTS = {
     "frequency": "Weights are frequencies: each row counts as many times as its weight says, so n = {}.",
@@ -13,107 +13,119 @@ _WEIGHTS = {
 
 
 def number(value: float | None, digits: int = 7) -> str:
+    """To so many significant digits, or a dash for none."""
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def verdict(result: FitResult) -> str:
-    scope = "coefficients" if result.bound_scope == "global" else "coefficients within the solver's box"
-    if result.inference.exact_fit and result.status == "optimal":
-        return "Exact fit: the objective is 0 to within rounding."
-    if result.status == "optimal" and result.bound_scope == "box":
-        return "Optimal within the solver's box only (tolerance 1e-6). This is no global proof."
+def verdict(result: FitRecord) -> str:
+    """What was proved about the objective."""
+    in_box = result.bound_scope == "box"
     if result.status == "optimal":
-        return f"Proved optimal: no {scope} score lower (tolerance 1e-6)."
+        if result.inference.exact_fit:
+            return "Exact fit: the objective is 0 to within rounding."
+        if in_box:
+            return "Optimal within the solver's box only (tolerance 1e-6). This is no global proof."
+        return "Proved optimal: no coefficients score lower (tolerance 1e-6)."
+    bound = number(result.lower_bound)
     if result.lower_bound <= 0:
-        return "No gap proved: this is the best fit found, and the lower bound is " + number(result.lower_bound) + "."
+        return f"No gap proved: this is the best fit found, and the lower bound is {bound}."
     # Rounded up, since a smaller figure would claim more than was proved.
     gap = math.ceil(result.gap * 1e4) / 1e4
-    return (
-        f"Proved gap {gap:.2%}: no {scope} score below {number(result.lower_bound)}."
-        + " This is no global proof." * (result.bound_scope == "box")
-    )
+    if in_box:
+        claim = f"no coefficients within the solver's box score below {bound}"
+        return f"Proved gap {gap:.2%}: {claim}. This is no global proof."
+    return f"Proved gap {gap:.2%}: no coefficients score below {bound}."
 
 
-def what_was_fitted(result: FitResult) -> list[str]:
+def what_was_fitted(result: FitRecord) -> list[str]:
+    """The model, its rows, and anything that qualifies them."""
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
-    return [
-        f"{result.design.text}, by {estimator_name(result.estimator)} on {result.rows_used or result.n} rows{dropped}.",
-        *([_WEIGHTS[result.weight_kind].format(result.n)] if result.weight_kind else []),
-        *([f"Constraints: {'; '.join(result.constraints)}."] if result.constraints else []),
-        *([f"Stopped early ({result.stopped}): this is the best fit so far."] if result.stopped else []),
+    lines = [
+        f"{result.design.text}, by {estimator_name(result.estimator)} on {result.rows_used or result.n} rows{dropped}."
     ]
+    if result.weight_kind:
+        lines.append(_WEIGHTS[result.weight_kind].format(result.n))
+    if result.constraints:
+        lines.append(f"Constraints: {'; '.join(result.constraints)}.")
+    if result.stopped:
+        lines.append(f"Stopped early ({result.stopped}): this is the best fit so far.")
+    return lines
 
 
-def response(result: FitResult) -> str:
+def response(result: FitRecord) -> str:
     """What the terms are fitted to."""
     return " - ".join([result.target, *(offset.label for offset in result.design.variables.offsets)])
 
 
 def estimator_name(name: str) -> str:
+    """An abbreviation is written in capitals."""
     return name.upper() if len(name) <= 3 else name
 
 
-def coefficient_rows(result: FitResult, refit: bool = False) -> list[list[str]]:
-    """The header, then one row per term. The MM estimate leads; without one, the refit stands beside the fit."""
-    mm, columns = result.inference.mm, {}
-    if mm is not None:
-        columns["MM"] = [number(value, 6) for value in result.beta("mm")]
-        columns["s.e."] = [number(error, 3) for error in mm.standard_errors]
-        columns["t"] = ["-" if t is None else f"{t:.2f}" if abs(t) < 1e4 else f"{t:.3g}" for t in mm.t_statistics]
-        columns["p"] = list(map(_p_value, mm.p_values))
-        columns["95% interval"] = [f"{number(e[0], 4)} to {number(e[1], 4)}" if e else "-" for e in mm.intervals_95]
+def quoted_name(result: FitRecord) -> str:
+    """What the estimate that has errors is called."""
+    return "MM" if result.inference.mm else estimator_name(result.estimator)
+
+
+def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
+    """The header, then one row per term. The quoted estimate leads; without one, the refit stands beside the fit."""
+    quoted = result.quoted
+    columns = {}
+    if quoted is not None:
+        columns[quoted_name(result)] = [number(value, 6) for value in as_vector(quoted, result.design)]
+        columns["s.e."] = [number(error, 3) for error in quoted.standard_errors]
+        columns["t"] = [_t_statistic(t) for t in quoted.t_statistics]
+        columns["p"] = [_p_value(p) for p in quoted.p_values]
+        columns["95% interval"] = [_interval(ends) for ends in quoted.intervals_95]
     columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
-    if refit or mm is None:
+    if refit or quoted is None:
         columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
-    rows = zip(result.design.terms, *columns.values(), strict=True)
-    return [
-        ["term", *columns],
-        *(
-            [name, "aliased", *["-"] * len(rest[1:])] if name in result.aliased else [name, *rest]
-            for name, *rest in rows
-        ),
-    ]
+    aliased = ["aliased"] + ["-"] * (len(columns) - 1)
+    rows = [["term", *columns]]
+    for name, *cells in zip(result.design.terms, *columns.values(), strict=True):
+        rows.append([name, *(aliased if name in result.aliased else cells)])
+    return rows
+
+
+def _t_statistic(t: float | None) -> str:
+    return f"{t:.2f}" if t is not None and abs(t) < 1e4 else number(t, 3)
 
 
 def _p_value(p: float | None) -> str:
     return "<1e-15" if p is not None and p < 1e-15 else number(p, 2)
 
 
-def about_the_errors(result: FitResult) -> list[str]:
-    if (mm := result.inference.mm) is None:
+def _interval(ends: tuple[float, float] | None) -> str:
+    return f"{number(ends[0], 4)} to {number(ends[1], 4)}" if ends else "-"
+
+
+def about_the_errors(result: FitRecord) -> list[str]:
+    """How the quoted estimate's errors were found, and its tests."""
+    quoted = result.quoted
+    if quoted is None:
         return []
-    errors = (
-        "sandwich errors"
-        if mm.clusters is None
-        else f"errors clustered by {mm.cluster_column} ({mm.clusters} clusters)"
-    )
-    return [
-        f"MM at {mm.efficiency:.0%} efficiency: scale {number(mm.scale, 4)}, robust R² {mm.r_squared:.4f}; "
-        f"{errors}, {number(mm.degrees_of_freedom, 12)} degrees of freedom.",
-        *["The guard acted: many nearby outliers would have dragged the usual MM estimate."] * mm.guarded,
-        *(
-            f"{name} as a whole: F = {number(test.f, 4)} on {test.terms} terms, p {_p_value(test.p_value)}."
-            for name, test in mm.wald_tests.items()
-        ),
-    ]
+    errors = "sandwich errors"
+    if quoted.clusters is not None:
+        errors = f"errors clustered by {quoted.cluster_column} ({quoted.clusters} clusters)"
+    scale = f"scale {number(quoted.scale, 4)}"
+    fit = f"{quoted_name(result)}: {scale}, R² {quoted.r_squared:.4f}"
+    if quoted.efficiency < 1:
+        fit = f"{quoted_name(result)} at {quoted.efficiency:.0%} efficiency: {scale}, robust R² {quoted.r_squared:.4f}"
+    lines = [f"{fit}; {errors}, {number(quoted.degrees_of_freedom, 12)} degrees of freedom."]
+    if result.inference.mm and result.inference.mm.guarded:
+        lines.append("The guard acted: many nearby outliers would have dragged the usual MM estimate.")
+    for name, test in quoted.wald_tests.items():
+        lines.append(f"{name} as a whole: F = {number(test.f, 4)} on {test.terms} terms, p {_p_value(test.p_value)}.")
+    return lines
 
 
-def about_the_fit(result: FitResult) -> list[str]:
+def about_the_fit(result: FitRecord) -> list[str]:
     """The outliers, what was proved, and the portfolio's winner."""
-    inference, estimator = result.inference, ESTIMATORS.get(result.estimator)
-    share = 1 - inference.inliers / result.n
-    outliers = f"{result.n - inference.inliers:.15g} rows ({share:.1%}) are outliers"
-    if result.weight_kind == "relative":
-        outliers = f"Outliers hold {share:.1%} of the weight"
-    kind = (estimator and estimator.criterion) or result.estimator
-    rank = f", q = {result.q}" * (estimator is None or "q" in estimator.takes or "gap" in estimator.takes)
-    lines = [
-        f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {estimator_name(result.estimator)} fit.",
-        f"Objective {number(result.objective)} ({kind}){rank}, method {result.method}.",
-        verdict(result),
-    ]
-    if (runs := result.agreement) and runs.starts > 1 and result.status != "optimal":
-        lines[-1] += f" {runs.agreed} of {runs.starts} independent starts agreed."
+    proof = verdict(result)
+    runs = result.agreement
+    if runs and runs.starts > 1 and result.status != "optimal":
+        proof += f" {runs.agreed} of {runs.starts} independent starts agreed."
+    lines = [_about_the_outliers(result), _about_the_objective(result), proof]
     if found := result.aggregation:
         winner = _candidate_name(result.candidates[result.winner])
         lines.append(
@@ -123,15 +135,32 @@ def about_the_fit(result: FitResult) -> list[str]:
     return lines
 
 
-def next_settings(result: FitResult) -> dict[str, str]:
+def _about_the_outliers(result: FitRecord) -> str:
+    share = 1 - result.inference.inliers / result.n
+    outliers = f"{result.n - result.inference.inliers:.15g} rows ({share:.1%}) are outliers"
+    if result.design.weights.are_relative:
+        outliers = f"Outliers hold {share:.1%} of the weight"
+    return f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {estimator_name(result.estimator)} fit."
+
+
+def _about_the_objective(result: FitRecord) -> str:
+    estimator = ESTIMATORS.get(result.estimator)
+    criterion = (estimator and estimator.criterion) or result.estimator
+    has_rank = estimator is None or "q" in estimator.takes or "gap" in estimator.takes
+    rank = f", q = {result.q}" if has_rank else ""
+    return f"Objective {number(result.objective)} ({criterion}){rank}, method {result.method}."
+
+
+def next_settings(result: FitRecord) -> dict[str, str]:
     """The options of the fit that the advice suggests; none if it suggests looking at the rows instead."""
     if result.advice is None or result.advice.formula is None:
         return {}
+    defaults = as_keywords(Options.of())
     settings = {"formula": result.advice.formula, "weights": result.weights, "estimator": result.estimator}
-    return {name: value for name, value in settings.items() if value and value != getattr(Options, name)}
+    return {name: value for name, value in settings.items() if value and value != defaults[name]}
 
 
-def advice(result: FitResult, command: str | None = None) -> list[str]:
+def advice(result: FitRecord, command: str | None = None) -> list[str]:
     """The next step is written in Python, unless it is given as a `command`."""
     if result.advice is None:
         return []
@@ -140,24 +169,34 @@ def advice(result: FitResult, command: str | None = None) -> list[str]:
     return [f"Advice: {result.advice.text}", f"Try: {command or step}"]
 
 
-def _candidate_name(c: Candidate) -> str:
-    return " ".join(filter(None, [c.source, c.formulation, f"k={c.clusters}" if c.clusters else None, c.solver]))
+def _candidate_name(candidate: Candidate) -> str:
+    clusters = f"k={candidate.clusters}" if candidate.clusters else None
+    return " ".join(filter(None, [candidate.source, candidate.formulation, clusters, candidate.solver]))
 
 
-def candidate_rows(result: FitResult) -> list[list[str]]:
+def candidate_rows(result: FitRecord) -> list[list[str]]:
     """The header, then one row per candidate. With the mip method they carry the paper's four measures."""
-    measures = result.method == "mip"
-    rows = [["candidate", "raw", "polished", *["upper bound", "lower bound", "s to best"] * measures, "seconds", ""]]
-    for k, c in enumerate(result.candidates):
-        name = _candidate_name(c)
-        bounds = [number(c.upper_bound), number(c.lower_bound), number(c.seconds_to_best, 2)]
-        note = "winner" if k == result.winner else "" if not c.error else "no result" if result.stopped else "failed"
-        rows.append([name, number(c.raw_objective), number(c.objective), *bounds * measures, f"{c.seconds:.2f}", note])
+    measures = ["upper bound", "lower bound", "s to best"] if result.method == "mip" else []
+    rows = [["candidate", "raw", "polished", *measures, "seconds", ""]]
+    for k, candidate in enumerate(result.candidates):
+        cells = [_candidate_name(candidate), number(candidate.raw_objective), number(candidate.objective)]
+        if measures:
+            cells += [
+                number(candidate.upper_bound),
+                number(candidate.lower_bound),
+                number(candidate.seconds_to_best, 2),
+            ]
+        note = "winner" if k == result.winner else ""
+        if candidate.error:
+            note = "no result" if result.stopped else "failed"
+        rows.append([*cells, f"{candidate.seconds:.2f}", note])
     return rows
 
 
-def aggregation_lines(result: FitResult) -> list[str]:
-    if (found := result.aggregation) is None:
+def aggregation_lines(result: FitRecord) -> list[str]:
+    """What D and the corrected bound are, if the fit has them."""
+    found = result.aggregation
+    if found is None:
         return []
     return [
         f"D = {number(found.D, 4)}: the farthest a row lies from its representative ({found.clusters} clusters).",

@@ -15,13 +15,13 @@ from typing import Any
 from lqs_scale.core.errors import first_line
 from lqs_scale.runtime.base import outcome
 
-_RETRIES = 5
+_MOST_RETRIES = 5
 """A piece of work that has lost this many actors is taken to be what kills them."""
-_PATIENCE = 5.0
+_STARVED_AFTER_SECONDS = 5.0
 """Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
 _IDLE_SECONDS = 30.0
 """A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
-_TICK = 0.25
+_TICK_SECONDS = 0.25
 """Seconds between looks at the cluster's resources, each of which is a call to its head."""
 
 
@@ -37,9 +37,11 @@ class SolverActor:
         """Answers once the actor has a CPU."""
 
     def task(self, shared: bytes, item: bytes) -> bytes:
+        """Call a pickled function on a pickled item, and pickle its value or its exception."""
         return pickle.dumps(outcome(lambda: pickle.loads(shared)(pickle.loads(item))), 5)
 
     def solve(self, shared: bytes, item: bytes) -> bytes:
+        """The same, under another process title."""
         return self.task(shared, item)
 
 
@@ -54,7 +56,10 @@ class ActorPool:
         """`home` is given for a private Ray, and None on a cluster that others share and that may grow."""
         import ray
 
-        self.ray, self.inbox, self.send, self.home = ray, inbox, send, home
+        self.ray = ray
+        self.inbox = inbox
+        self.send = send
+        self.home = home
         # Naming the strategy keeps the actors out of a placement group that the caller has filled.
         self.kind = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
         self.shared = None
@@ -64,10 +69,12 @@ class ActorPool:
         self.starting: list[Any] = []
         self.idle: list[Any] = []
         self.busy: dict[int, Any] = {}
-        self.cpus, self.starved = 0, False
+        self.cpus = 0
+        self.starved = False
         self.fed_at = self.worked_at = self.looked_at = -float("inf")
 
     def serve(self) -> None:
+        """Work until told to stop, and then kill the actors."""
         message: Any = ("tick",)
         try:
             while message[0] != "stop":
@@ -76,7 +83,7 @@ class ActorPool:
                 self._assign()
                 message = ("tick",)
                 with suppress(Empty):
-                    message = self.inbox.get(timeout=_TICK)
+                    message = self.inbox.get(timeout=_TICK_SECONDS)
         finally:
             for actor in [*self.starting, *self.idle, *self.busy.values()]:
                 self.ray.kill(actor)
@@ -89,7 +96,10 @@ class ActorPool:
                 self.pieces[number] = method, self.shared, item
                 self.waiting.append(number)
             case "cancel", (number,) if self.pieces.pop(number, None):
-                self.ray.kill(self.busy.pop(number)) if number in self.busy else self.waiting.remove(number)
+                if number in self.busy:
+                    self.ray.kill(self.busy.pop(number))
+                else:
+                    self.waiting.remove(number)
             case "answer", (actor, None, answer) if actor in self.starting:
                 self.starting.remove(actor)
                 if answer.exception() is None:
@@ -99,40 +109,45 @@ class ActorPool:
             case "answer", (actor, number, answer) if self.busy.pop(number, None) is not None:
                 if answer.exception() is not None:
                     self.ray.kill(actor)
-                    return self._retry(number, answer.exception())
+                    self._retry(number, answer.exception())
+                    return
                 del self.pieces[number]
                 self.idle.append(actor)
                 self.send(("done", number, answer.result()))
 
     def _retry(self, number: int, error: BaseException) -> None:
         self.deaths[number] += 1
-        if self.deaths[number] <= _RETRIES:
-            return self.waiting.appendleft(number)
+        if self.deaths[number] <= _MOST_RETRIES:
+            self.waiting.appendleft(number)
+            return
         del self.pieces[number]
         self.send(("lost", number, first_line(error)))
 
     def _look(self) -> None:
         now = time.monotonic()
-        if now < self.looked_at + _TICK:
+        if now < self.looked_at + _TICK_SECONDS:
             return
         cpus = max(1, int(self.ray.cluster_resources().get("CPU", 0)))
         if self.home or self.idle or self.busy or self.ray.available_resources().get("CPU", 0) >= 1:
             self.fed_at = now
-        state = cpus, now > self.fed_at + _PATIENCE
+        state = cpus, now > self.fed_at + _STARVED_AFTER_SECONDS
         if state != (self.cpus, self.starved):
             self.send(("state", *state))
-        (self.cpus, self.starved), self.looked_at = state, now
+        (self.cpus, self.starved) = state
+        self.looked_at = now
 
     def _assign(self) -> None:
         while self.waiting and self.idle:
-            number, actor = self.waiting.popleft(), self.idle.pop()
+            number = self.waiting.popleft()
+            actor = self.idle.pop()
             method, shared, item = self.pieces[number]
             self.busy[number] = actor
             self._watch(getattr(actor, method).remote(shared, item), actor, number)
         # An actor that waits for a CPU is what makes an autoscaler add a node.
         wanted = len(self.waiting) if self.home is None else min(len(self.waiting), self.cpus - len(self.busy))
         while len(self.starting) < wanted:
-            self.starting.append(actor := self.kind.remote(self.home))
+            actor = self.kind.remote(self.home)
+            self.starting.append(actor)
             self._watch(actor.ready.remote(), actor, None)
         if self.pieces:
             self.worked_at = time.monotonic()

@@ -23,6 +23,8 @@ class NotSolved(Exception):
 
 
 class Runtime(Protocol):
+    """Somewhere that work can run."""
+
     @property
     def lanes(self) -> int:
         """How many pieces to cut a round of branch and bound into."""
@@ -50,6 +52,8 @@ class Runtime(Protocol):
 
 @dataclass(frozen=True)
 class InProcess:
+    """A `Runtime` on this process's threads."""
+
     threads: Threads
     stretch: float = 1.0
     one_lane: bool = False
@@ -58,6 +62,7 @@ class InProcess:
 
     @property
     def lanes(self) -> int:
+        """At least 32, whatever the threads."""
         # The same on all but very large machines, so that equal optima are chosen between alike.
         return 1 if self.one_lane else max(32, self.threads.count)
 
@@ -65,6 +70,7 @@ class InProcess:
         """Threads need no warning."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
+        """`function(shared, item)` for each item, in order."""
         if (isinstance(items, Sized) and len(items) == 1) or self.threads.count == 1:
             yield from (function(shared, item) for item in items)
             return
@@ -77,6 +83,8 @@ class InProcess:
             yield running.popleft().result()
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
+        """Each job's outcome, or its exception."""
+
         def run(job: T) -> R:
             if control.should_stop():
                 raise NotSolved(f"not started: {control.stopped}")

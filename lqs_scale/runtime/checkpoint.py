@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from lqs_scale import __version__
-from lqs_scale.core.blocks import Tally
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
+from lqs_scale.core.tally import Tally, as_arrays, from_arrays
+from lqs_scale.core.version import VERSION
 
-_ENTRY_FORMAT = 2
+_ENTRY_FORMAT = 3
 """Raise this when a job's tally changes its meaning."""
 
 
 def digest(value: Any) -> str:
+    """A short name for a value that is made of dataclasses, arrays and plain data."""
     return hashlib.sha256(json.dumps(value, default=_plain).encode()).hexdigest()[:32]
 
 
@@ -36,6 +37,8 @@ def _plain(value: Any) -> Any:
 
 
 class Checkpoint:
+    """A folder of entries that all belong to one fit."""
+
     def __init__(self, folder: str, identity: dict[str, Any]) -> None:
         """Refuses a folder made under another identity, and names what differs."""
         if "://" in str(folder):
@@ -44,7 +47,7 @@ class Checkpoint:
         manifest = self.folder / "checkpoint.json"
         wanted = {name: digest(value) for name, value in identity.items()}
         # An older release's manifest may lack a setting, and its entries may mean something else. They are redone.
-        self._prefix = digest([_ENTRY_FORMAT, __version__, wanted])[:12]
+        self._prefix = digest([_ENTRY_FORMAT, VERSION, wanted])[:12]
         remedy = f"delete it or name another {option('checkpoint')} folder"
         if not manifest.exists():
             with replacing(manifest) as draft:
@@ -60,7 +63,7 @@ class Checkpoint:
             )
 
     def load(self, key: str) -> dict[str, Array] | None:
-        """None also for a damaged entry, whose work is then simply done again."""
+        """An entry's arrays. None also for a damaged entry, whose work is then simply done again."""
         try:
             with (
                 open(self.folder / f"{self._prefix}-{key}.npz", "rb") as file,
@@ -71,22 +74,17 @@ class Checkpoint:
             return None
 
     def save(self, key: str, arrays: dict[str, Any]) -> None:
+        """Write an entry, whole or not at all."""
         with replacing(self.folder / f"{self._prefix}-{key}.npz") as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
-    def load_pass(self, key: str, jobs: int) -> tuple[int, list[Tally]]:
-        """How many shards of a pass are done, and their tallies."""
-        tallies, saved = [Tally() for _ in range(jobs)], self.load(key) or {}
-        done = int(saved.pop("done", 0))
-        for name, value in saved.items():
-            job, kind, field = name.split(".")
-            getattr(tallies[int(job)], kind)[field] = [value] if kind == "rows" else value
-        return done, tallies
+    def load_pass(self, key: str, empty: list[Tally]) -> tuple[int, list[Tally]]:
+        """How many shards of a pass are done, and their tallies. `empty` holds each job's tally of no rows."""
+        saved = self.load(key)
+        if saved is None:
+            return 0, empty
+        return int(saved["done"]), from_arrays(empty, saved, "job")
 
     def save_pass(self, key: str, done: int, tallies: list[Tally]) -> None:
-        arrays: dict[str, Any] = {"done": done}
-        for job, tally in enumerate(tallies):
-            joined = {name: tally.joined(name) for name in tally.rows}
-            for kind, fields in (("sums", tally.sums), ("maxima", tally.maxima), ("rows", joined)):
-                arrays |= {f"{job}.{kind}.{name}": value for name, value in fields.items()}
-        self.save(key, arrays)
+        """Keep the tallies of the first so many shards."""
+        self.save(key, {"done": done, **as_arrays(tallies, "job")})

@@ -12,6 +12,8 @@ from lqs_scale.runtime.threads import Threads
 
 @dataclass(frozen=True)
 class Runtimes:
+    """The places that one call may use."""
+
     local: InProcess
     ray: Runtime | None
     """Started on first use."""
@@ -20,6 +22,7 @@ class Runtimes:
     joins_cluster: bool
 
     def pick(self, needs_ray: bool = False) -> Runtime:
+        """Ray if there is one and it was asked for or is needed; otherwise this process."""
         return self.ray if self.ray is not None and (needs_ray or self.asked_for) else self.local
 
 
@@ -34,7 +37,10 @@ def cluster_address(setting: str | None) -> str | None:
 
 @contextmanager
 def runtimes(setting: str | None, threads: int | None) -> Iterator[Runtimes]:
-    """`setting` is None in Python's default: in-process, unless Ray is initialised already."""
+    """Open the runtimes that the option `ray` allows.
+
+    `setting` is None in Python's default: in-process, unless Ray is initialised already.
+    """
     address = cluster_address(setting)
     with Threads(threads) as pool:
         if address is None and setting in (None, "off"):

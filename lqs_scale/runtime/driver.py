@@ -48,7 +48,10 @@ def private_settings(home: Path) -> dict[str, str]:
 
 
 def start_private_ray(scratch: str, cpus: int) -> None:
-    """This changes the process's environment, and must come before anything imports Ray."""
+    """Start a head node that keeps to loopback.
+
+    This changes the process's environment, and must come before anything imports Ray.
+    """
     os.environ.update(private_settings(Path(scratch)), RAY_TMPDIR=scratch)
     memory = min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 4)
     resources = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "object_store_memory": memory}
@@ -73,14 +76,17 @@ def _connect(address: str, **settings: Any) -> None:
 
 
 def messages(stream: IO[bytes]) -> Iterator[Any]:
-    """Until the other end closes or dies."""
+    """The pickles on a stream. Until the other end closes or dies."""
     with suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:
             yield pickle.load(stream)
 
 
 def sender(stream: IO[bytes]) -> Callable[[Any], None]:
-    """If the other end has gone, that shows where its messages are read."""
+    """A function that pickles a message onto the stream.
+
+    If the other end has gone, that shows where its messages are read.
+    """
 
     def send(message: Any) -> None:
         with suppress(OSError):
@@ -106,9 +112,11 @@ def _end(scratch: str) -> NoReturn:
 
 
 def main(address: str | None, cpus: int) -> None:
+    """Start or join Ray, and serve the parent's messages until it says stop or goes away."""
     from lqs_scale.runtime.actors import ActorPool
 
-    send, inbox = sender(os.fdopen(os.dup(1), "wb")), SimpleQueue[Any]()
+    send = sender(os.fdopen(os.dup(1), "wb"))
+    inbox = SimpleQueue[Any]()
     os.dup2(2, 1)
     # Ray puts sockets here, and a socket's path is limited to about 100 bytes.
     scratch = tempfile.mkdtemp(prefix="lqs", dir=None if len(tempfile.gettempdir()) <= 16 else "/tmp")
@@ -123,10 +131,14 @@ def main(address: str | None, cpus: int) -> None:
         finished.wait(1 if address else 0)
         _end(scratch)
 
-    finished, listener = threading.Event(), threading.Thread(target=listen)
+    finished = threading.Event()
+    listener = threading.Thread(target=listen)
     listener.start()
     try:
-        start_private_ray(scratch, cpus) if address is None else _join(address)
+        if address is None:
+            start_private_ray(scratch, cpus)
+        else:
+            _join(address)
         ActorPool(inbox, send, home).serve()
     except Exception as error:
         if address is None:

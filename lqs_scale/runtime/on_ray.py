@@ -1,7 +1,6 @@
 """The runtime on Ray, as the caller sees it: pieces of work go to a pool of actors, and come back as futures."""
 
 import json
-import os
 import pickle
 import subprocess
 import sys
@@ -21,28 +20,36 @@ from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.actors import ActorPool
 from lqs_scale.runtime.base import POLL_SECONDS, NotSolved, R, S, Solve, T, outcome
 from lqs_scale.runtime.driver import messages, sender
-from lqs_scale.runtime.threads import available_cores
+from lqs_scale.runtime.threads import available_cores, child_environment
 
-_GRACE = 1.0
-"""Seconds past the time limit in which a solver may still hand in its result."""
-_PIECES_PER_CPU, _FEWEST_PIECES = 4, 16
+_GRACE_SECONDS = 1.0
+"""So long past the time limit, a solver may still hand in its result."""
+_PIECES_PER_CPU = 4
 """Handed out ahead of their turn: enough to hide a slow shard and to show an autoscaler the demand."""
+_FEWEST_PIECES = 16
 _ADVICE = "check that the nodes are up, have memory to spare and run this version of lqs-scale"
 
 
 class OnRay:
+    """A `Runtime` whose work is done by Ray actors."""
+
     stretch = 12.0
 
     def __init__(self, address: str | None, cpus: int | None) -> None:
         """With no address a private Ray is started when first needed. "" is the Ray that this process is on."""
-        self._address, self._asked_cpus = address, cpus or available_cores()
+        self._address = address
+        self._asked_cpus = cpus or available_cores()
         self._listener: threading.Thread | None = None
         self._futures: dict[int, Future[bytes]] = {}
-        self._numbers, self._connected = count(), threading.Event()
+        self._numbers = count()
+        self._connected = threading.Event()
         self._shared: tuple[object, object] = (None, None)
-        self._cpus, self._starved, self._failure = 1, False, ""
+        self._cpus = 1
+        self._starved = False
+        self._failure = ""
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
+        """Connect or start Ray in the background. On a private one, so many workers call `warm_up`."""
         if self._listener is None:
             self._listener = threading.Thread(target=self._connect(), name="lqs-scale-ray", daemon=True)
             self._listener.start()
@@ -60,12 +67,13 @@ class OnRay:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=child_environment(),
             # Ctrl-C at the terminal is for the caller, who may want the best fit so far.
             start_new_session=True,
         )
         assert child.stdin and child.stdout
-        self._send, answers = sender(child.stdin), messages(child.stdout)
+        self._send = sender(child.stdin)
+        answers = messages(child.stdout)
 
         def listen() -> None:
             for message in answers:
@@ -78,20 +86,27 @@ class OnRay:
     def _receive(self, message: Any) -> None:
         match message:
             case "state", cpus, starved:
-                self._cpus, self._starved = cpus, starved
-            case "done", number, result if future := self._futures.pop(number, None):
-                future.set_result(result)
-            case "lost", number, cause if future := self._futures.pop(number, None):
-                future.set_result(pickle.dumps(LqsError(f"an actor on Ray died ({cause}); {_ADVICE}")))
+                self._cpus = cpus
+                self._starved = starved
+            case "done", number, result:
+                self._deliver(number, result)
+            case "lost", number, cause:
+                self._deliver(number, pickle.dumps(LqsError(f"an actor on Ray died ({cause}); {_ADVICE}")))
             case "failed", text:
                 self._failure = text
         self._connected.set()
+
+    def _deliver(self, number: int, result: bytes) -> None:
+        """A piece that was cancelled meanwhile has no future left."""
+        if future := self._futures.pop(number, None):
+            future.set_result(result)
 
     def _fail(self, error: BaseException) -> None:
         self._receive(("failed", self._failure or f"lost Ray ({first_line(error)}); {_ADVICE}"))
 
     @property
     def starting(self) -> bool:
+        """Whether Ray has yet to answer."""
         return not self._connected.is_set()
 
     def __enter__(self) -> Self:
@@ -104,6 +119,7 @@ class OnRay:
 
     @property
     def lanes(self) -> int:
+        """Two for each of the cluster's CPUs. It waits until those are known."""
         self.start()
         self._connected.wait()
         return 2 * self._cpus
@@ -113,7 +129,8 @@ class OnRay:
         if self._shared[0] is not function or self._shared[1] is not shared:
             self._shared = function, shared
             self._send(("share", pickle.dumps(partial(function, shared), 5)))
-        number, future = next(self._numbers), Future[bytes]()
+        number = next(self._numbers)
+        future = Future[bytes]()
         self._futures[number] = future
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
@@ -127,7 +144,7 @@ class OnRay:
     def _result(self, piece: tuple[int, Any], locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
         """The value or the exception. While the cluster has no CPU to spare, the work is done here."""
         number, future = piece
-        while not wait([future], POLL_SECONDS * (not self._starved and not give_up())).done:
+        while not wait([future], 0 if self._starved or give_up() else POLL_SECONDS).done:
             if self._failure:
                 raise LqsError(self._failure)
             if give_up() or self._starved:
@@ -136,16 +153,18 @@ class OnRay:
         return pickle.loads(future.result())
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
-        pieces, unsent = deque[tuple[tuple[int, Any], T]](), iter(items)
+        """`function(shared, item)` for each item, in order, with a few pieces for each CPU handed out ahead."""
+        pieces = deque[tuple[tuple[int, Any], T]]()
+        unsent = iter(items)
         try:
             while True:
                 room = max(_FEWEST_PIECES, _PIECES_PER_CPU * self._cpus) - len(pieces)
-                pieces.extend(
-                    (self._submit("task", function, shared, one), one) for one in islice(unsent, max(room, 0))
-                )
+                for item in islice(unsent, max(room, 0)):
+                    pieces.append((self._submit("task", function, shared, item), item))
                 if not pieces:
                     return
-                result = self._result(pieces[0][0], partial(function, shared, pieces[0][1]))
+                oldest, item = pieces[0]
+                result = self._result(oldest, partial(function, shared, item))
                 if isinstance(result, LqsError | MemoryError):
                     raise result
                 if isinstance(result, Exception):
@@ -179,7 +198,7 @@ def _solve_by(shared: tuple[Solve[T, R], float], job: T) -> R:
 def _overdue(control: Control) -> bool:
     if not control.should_stop():
         return False
-    return control.interrupted or time.monotonic() > control.started + (control.time_limit or 0) + _GRACE
+    return control.interrupted or time.monotonic() > control.started + (control.time_limit or 0) + _GRACE_SECONDS
 
 
 def fetch(reference: Any) -> Any:

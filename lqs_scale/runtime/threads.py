@@ -16,17 +16,27 @@ R = TypeVar("R")
 
 
 def available_cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def child_environment() -> dict[str, str]:
+    """The environment in which a child Python finds the same modules as this process."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+
+
 class Threads:
+    """So many threads, which start when they are first given work."""
+
     def __init__(self, count: int | None = None) -> None:
         self.count = count or available_cores()
         self.pool = ThreadPoolExecutor(self.count, "lqs-scale")
 
     def map(self, function: Callable[[T], R], items: Iterable[T], worthwhile: bool = True) -> list[R]:
-        """Pass `worthwhile=False` for work too short to repay handing it over."""
-        return list((self.pool.map if worthwhile and self.count > 1 else map)(function, items))
+        """The function's value for each item. Pass `worthwhile=False` for work too short to repay handing it over."""
+        if worthwhile and self.count > 1:
+            return list(self.pool.map(function, items))
+        return [function(item) for item in items]
 
     def __enter__(self) -> Self:
         return self
@@ -43,7 +53,9 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._fits, self._limits = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._fits = 0
+        self._limits = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:

@@ -29,10 +29,12 @@ class Expression:
         return len(self.constant)
 
     def widened(self, columns: int) -> Any:
+        """Its matrix, with columns of zeros for the variables that came later."""
         m = self.matrix
         return sparse.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], columns))
 
     def value(self, values: Array) -> Array:
+        """Its entries, given all the variables' values."""
         return self.matrix @ values[: self.matrix.shape[1]] + self.constant
 
     def __getitem__(self, rows: Any) -> "Expression":
@@ -46,13 +48,15 @@ class Expression:
         if not isinstance(other, Expression):
             spread = self._spread(np.size(other))
             return Expression(spread.matrix, spread.constant + other)
-        left, right = self._spread(len(other)), other._spread(len(self))
+        left = self._spread(len(other))
+        right = other._spread(len(self))
         columns = max(left.matrix.shape[1], right.matrix.shape[1])
         return Expression(left.widened(columns) + right.widened(columns), left.constant + right.constant)
 
     def __mul__(self, factor: Any) -> "Expression":
         spread = self._spread(np.size(factor))
-        m, factors = spread.matrix, np.broadcast_to(factor, len(spread))
+        m = spread.matrix
+        factors = np.broadcast_to(factor, len(spread))
         scaled = sparse.csr_array((m.data * factors.repeat(np.diff(m.indptr)), m.indices, m.indptr), shape=m.shape)
         return Expression(scaled, spread.constant * factors)
 
@@ -60,6 +64,7 @@ class Expression:
         return self._combined(sparse.csr_array(np.atleast_2d(left)))
 
     def sums_by(self, groups: Array) -> "Expression":
+        """One entry for each group: the sum of the entries that belong to it."""
         return self._combined(sparse.csr_array((np.ones(len(self)), (groups, np.arange(len(self))))))
 
     def _combined(self, left: Any) -> "Expression":
@@ -78,6 +83,7 @@ class Expression:
         return -self + other
 
     def sum(self) -> "Expression":
+        """The sum of its entries."""
         return np.ones(len(self)) @ self
 
     def __le__(self, other: Any) -> Relation:

@@ -40,12 +40,14 @@ def _empty_model() -> Iterator[Any]:
 
 
 def check_licence() -> None:
+    """Raise `SolverError` if Gurobi cannot run at all."""
     with _empty_model() as model:
         model.optimize()
 
 
 @cache
 def has_full_licence() -> bool:
+    """Whether Gurobi takes a model that is too large for the licence in its wheel."""
     try:
         with _empty_model() as model:
             model.addMVar(_SIZE_LIMIT + 1)
@@ -60,6 +62,7 @@ def prepare(model: Model) -> None:
 
 
 def solve(model: Model, warm: bool, node_limit: int | None, control: Control) -> Solution:
+    """Solve once, on one thread, within the limits."""
     with _empty_model() as native:
         variables = _load(model, native)
         for name, value in _PARAMETERS.items():
@@ -85,12 +88,18 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
             raise SolverError(
                 f"Gurobi ended with status {native.Status}; try {option('method', 'exact')} or another {option('box')}"
             )
+        if native.IsMIP:
+            lower_bound = native.ObjBound
+        elif closed:
+            lower_bound = native.ObjVal
+        else:
+            lower_bound = -np.inf
         return Solution(
-            np.array(variables.X) if native.SolCount else None,
-            native.ObjBound if native.IsMIP else native.ObjVal if closed else -np.inf,
-            closed,
-            int(native.NodeCount),
-            found_at[-1] if native.IsMIP else time.monotonic(),
+            values=np.array(variables.X) if native.SolCount else None,
+            lower_bound=lower_bound,
+            closed=closed,
+            nodes=int(native.NodeCount),
+            found_at=found_at[-1] if native.IsMIP else time.monotonic(),
         )
 
 

@@ -13,7 +13,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.solvers.expression import Expression
 from lqs_scale.solvers.model import TOLERANCE, Model, Solution
 
-_FEW_NODES = 50
+_MOST_NODES_WITHOUT_HEURISTICS = 50
 _OPTIONS = {
     "output_flag": False,
     # The first solve fixes a process's thread count, and the portfolio supplies the parallelism.
@@ -30,6 +30,7 @@ def check_licence() -> None:
 
 
 def prepare(model: Model) -> None:
+    """Rewrite the model's logical and quadratic constraints as linear rows, in place."""
     if model.bilinear:
         raise SolverError(f"HiGHS has no bilinear constraints; use {option('solver', 'gurobi')}")
     for left, right in model.exclusions:
@@ -44,7 +45,9 @@ def prepare(model: Model) -> None:
         for point in (model.at_start(root), *(np.full(len(root), at) for at in (-2, -1, -0.4, 0.4, 1, 2))):
             model.add(above >= 2 * point * root - point**2)
         model.on_demand.append(partial(_add_tangents, model, root, above))
-    model.exclusions, model.implications, model.squares = [], [], []
+    model.exclusions = []
+    model.implications = []
+    model.squares = []
 
 
 def _add_tangents(model: Model, root: Expression, above: Expression, values: Array) -> bool:
@@ -56,17 +59,18 @@ def _add_tangents(model: Model, root: Expression, above: Expression, values: Arr
 
 
 def solve(model: Model, warm: bool, node_limit: int | None, control: Control) -> Solution:
-    highs, is_mip = _load(model), bool(model.is_binary.any())
+    """Solve once, on one thread, within the limits."""
+    highs = _load(model)
+    is_mip = bool(model.is_binary.any())
     highs.setOptionValue("time_limit", control.remaining())
     if is_mip and node_limit is not None:
         highs.setOptionValue("mip_max_nodes", min(node_limit, 2**31 - 1))
         # A limited run should spend its time on the tree, not on trial branchings.
         highs.setOptionValue("mip_pscost_minreliable", 0)
         # Nor, when it has a start and few nodes, on the sub-MIPs of its heuristics, which would take most of the time.
-        for name in (
-            ("rins", "rens", "root_reduced_cost", "feasibility_jump") if warm and node_limit <= _FEW_NODES else ()
-        ):
-            highs.setOptionValue(f"mip_heuristic_run_{name}", False)
+        if warm and node_limit <= _MOST_NODES_WITHOUT_HEURISTICS:
+            for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+                highs.setOptionValue(f"mip_heuristic_run_{name}", False)
     if is_mip and warm:
         start = highspy.HighsSolution()
         start.col_value = model.start
@@ -80,7 +84,9 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
     highs.cbMipImprovingSolution.subscribe(lambda event: found_at.append(time.monotonic()))
     (highs.cbMipInterrupt if is_mip else highs.cbSimplexInterrupt).subscribe(poll)
     highs.run()
-    status, info, kinds = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
+    status = highs.getModelStatus()
+    info = highs.getInfo()
+    kinds = highspy.HighsModelStatus
     closed = status == kinds.kOptimal
     if not closed and status not in (kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt, kinds.kIterationLimit):
         raise SolverError(
@@ -88,26 +94,33 @@ def solve(model: Model, warm: bool, node_limit: int | None, control: Control) ->
             f"try {option('method', 'exact')} or another {option('box')}"
         )
     feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    lp_bound = info.objective_function_value if closed else -np.inf
     return Solution(
-        np.array(highs.getSolution().col_value) if feasible else None,
-        info.mip_dual_bound if is_mip else info.objective_function_value if closed else -np.inf,
-        closed,
-        max(info.mip_node_count, 0),
-        found_at[-1] if is_mip else time.monotonic(),
+        values=np.array(highs.getSolution().col_value) if feasible else None,
+        lower_bound=info.mip_dual_bound if is_mip else lp_bound,
+        closed=closed,
+        nodes=max(info.mip_node_count, 0),
+        found_at=found_at[-1] if is_mip else time.monotonic(),
     )
 
 
 def _load(model: Model) -> Any:
     matrix, limits, equal = model.linear_rows()
-    highs, lp = highspy.Highs(), highspy.HighsLp()
+    highs = highspy.Highs()
+    lp = highspy.HighsLp()
     for name, value in _OPTIONS.items():
         highs.setOptionValue(name, value)
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.offset_ = model.costs(), model.objective.constant[0]
-    lp.col_lower_, lp.col_upper_ = model.lower, model.upper
-    lp.row_lower_, lp.row_upper_ = np.where(equal, limits, -np.inf), limits
+    lp.col_cost_ = model.costs()
+    lp.offset_ = model.objective.constant[0]
+    lp.col_lower_ = model.lower
+    lp.col_upper_ = model.upper
+    lp.row_lower_ = np.where(equal, limits, -np.inf)
+    lp.row_upper_ = limits
     lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+    lp.a_matrix_.start_ = matrix.indptr
+    lp.a_matrix_.index_ = matrix.indices
+    lp.a_matrix_.value_ = matrix.data
     if model.is_binary.any():
         kinds = highspy.HighsVarType
         lp.integrality_ = [kinds.kInteger if binary else kinds.kContinuous for binary in model.is_binary]

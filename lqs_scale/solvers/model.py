@@ -20,6 +20,8 @@ def _empty() -> Array:
 
 @dataclass
 class Model:
+    """Variables, constraints and an objective. Its methods return the new variables as expressions."""
+
     lower: Array = field(default_factory=_empty)
     upper: Array = field(default_factory=_empty)
     is_binary: Array = field(default_factory=lambda: np.zeros(0, bool))
@@ -35,14 +37,17 @@ class Model:
     """Each is shown a solution, adds the rows that it violates, and says whether there were any."""
 
     def continuous(self, start: Any, lower: Any = 0.0, upper: Any = np.inf) -> Expression:
+        """New variables with these values at the start, and these bounds."""
         return self._declare(start, lower, upper, False)
 
     def binary(self, start: Any) -> Expression:
+        """New variables that are 0 or 1, with these values at the start."""
         return self._declare(start, 0.0, 1.0, True)
 
     def _declare(self, start: Any, lower: Any, upper: Any, binary: bool) -> Expression:
         start = np.asarray(start, float).ravel()
-        first, count = len(self.start), len(start)
+        first = len(self.start)
+        count = len(start)
         self.start = np.append(self.start, start)
         self.lower = np.append(self.lower, np.broadcast_to(lower, count))
         self.upper = np.append(self.upper, np.broadcast_to(upper, count))
@@ -50,6 +55,7 @@ class Model:
         return Expression(sparse.eye_array(count, first + count, k=first, format="csr"), np.zeros(count))
 
     def add(self, relation: Relation) -> None:
+        """Require a linear relation."""
         self.relations.append(relation)
 
     def exclusive(self, left: Expression, right: Expression) -> None:
@@ -71,9 +77,11 @@ class Model:
         self.bilinear.append((left, right, total))
 
     def minimise(self, objective: Expression) -> None:
+        """Set the objective."""
         self.objective = objective
 
     def at_start(self, expression: Expression) -> Array:
+        """The expression's value at the feasible start."""
         return expression.value(self.start)
 
     def largest(self, expression: Expression) -> Array:
@@ -91,11 +99,14 @@ class Model:
         return matrix, -np.concatenate([row.constant for row in rows]), equal
 
     def costs(self) -> Array:
+        """Each variable's coefficient in the objective."""
         return self.objective.widened(len(self.start)).toarray()[0]
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The best point that a solver found, if any, and what it proved."""
+
     values: Array | None
     lower_bound: float
     closed: bool

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqs_scale
-from lqs_scale import InputError, api
+from lqs_scale import InputError
+from lqs_scale.api.sources import open_for
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.cells import BatchCells
@@ -64,7 +65,7 @@ def least_squares(formula, data=DATA, **settings):
 
 
 def columns(result, data):
-    (batch,) = api.open_for(result, data, TextFormat(), Control()).shards[0].batches(result.features)
+    (batch,) = open_for(result, data, TextFormat(), Control()).shards[0].batches(result.features)
     return encode(BatchCells(batch), result.design)[0].T
 
 

@@ -7,8 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import lqs_scale
-from lqs_scale import Control, InputError, fitting, group_api
+from lqs_scale import Control, InputError
+from lqs_scale.api.group_fits import run_group_fits
 from lqs_scale.core.options import Options
+from lqs_scale.fitting import walk
+from lqs_scale.groups import each
 from tests.groups.shops import alone, essence, fit_groups, shops
 
 MM = {"estimator": "mm"}
@@ -51,8 +54,8 @@ def test_each_group_gets_the_fit_that_it_gets_alone(settings):
 @pytest.fixture
 def small_buckets(monkeypatch):
     """Sort in many runs on disk, and count a group of over 500 rows as large."""
-    monkeypatch.setattr("lqs_scale.data.partition.BUCKET_CELLS", 1500)
-    monkeypatch.setattr("lqs_scale.data.partition._RUN_CELLS", 2000)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_CELLS", 1500)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition._RUN_CELLS", 2000)
 
 
 def test_the_layout_of_the_files_changes_nothing(tmp_path, request):
@@ -131,8 +134,8 @@ def test_an_odd_group_stops_no_other(monkeypatch):
     frame = shops([40, 2, 1, 40, 40, 41]).to_pandas()
     frame.loc[frame.shop == 3, "z"] = 7.0
     frame.loc[frame.shop == 4, "y"] = np.nan
-    usual = fitting.infer
-    monkeypatch.setattr(fitting, "infer", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
+    usual = walk.infer
+    monkeypatch.setattr(walk, "infer", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
     with pytest.warns(lqs_scale.LqsWarning) as heard:
         fits = lqs_scale.fit_groups(frame, "shop", "y", ["x", "z"])
     assert [error is None for error in fits.table["error"].to_pylist()] == [True, False, False, True, False, False]
@@ -163,16 +166,16 @@ def test_a_mistake_that_is_no_groups_fault_is_one_error(by, settings, message):
 @pytest.mark.parametrize("cause", ["interrupt", "time limit"])
 def test_a_stopped_run_says_so_and_goes_on_from_its_checkpoint(cause, tmp_path, monkeypatch, small_buckets):
     pq.write_table(shops([*[30] * 8, 600]), path := tmp_path / "data.parquet")
-    expected, walks, usual = fit_groups(path, **MM).table, [], fitting.walk
-    monkeypatch.setattr(fitting, "walk", lambda *all, **more: walks.append(1) or usual(*all, **more))
+    expected, walks, usual = fit_groups(path, **MM).table, [], each.walk
+    monkeypatch.setattr(each, "walk", lambda *all, **more: walks.append(1) or usual(*all, **more))
 
     def stop(stage):
         if stage.startswith("Fitted 5 "):
             control.interrupted = cause == "interrupt"
             control.started -= 1000 * (cause == "time limit")
 
-    control, options = Control(1000, stop), Options(checkpoint=str(tmp_path / "saved"), time_limit=1000, **MM)
-    part = group_api.run_fit(path, ["shop"], options, None, control)
+    control, options = Control(1000, stop), Options.of(checkpoint=str(tmp_path / "saved"), time_limit=1000, **MM)
+    part = run_group_fits(path, ["shop"], options, None, control)
     assert part.table["status"].to_pylist()[4:] == ["feasible"] + ["not reached"] * 4
     assert f"4 not reached ({cause})" in part.summary() and cause in part.table["error"][8].as_py()
     assert fit_groups(path, checkpoint=tmp_path / "saved", **MM).table.equals(expected)

@@ -79,8 +79,8 @@ def test_multiplying_a_tile_equals_numpy(n, m):
 def test_cross_products_equal_numpy_with_and_without_blas(p):
     generator = np.random.default_rng(0)
     s = scratch_for(xt := generator.normal(size=(p, 3000)))
-    s.rows[:], s.first[:], s.second[:] = generator.permutation(3000), *generator.normal(size=(2, 3000))
+    s.rows[:], s.gram_weights[:], s.step_weights[:] = generator.permutation(3000), *generator.normal(size=(2, 3000))
     normal_equations(xt, 2500, s)
     some = xt[:, s.rows[:2500]]
-    assert np.tril(s.gram) == pytest.approx(np.tril((some * s.first[:2500]) @ some.T))
-    assert s.step == pytest.approx(some @ s.second[:2500])
+    assert np.tril(s.gram) == pytest.approx(np.tril((some * s.gram_weights[:2500]) @ some.T))
+    assert s.step == pytest.approx(some @ s.step_weights[:2500])

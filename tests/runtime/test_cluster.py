@@ -227,11 +227,12 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
 
 FIRST_PASS = """
 import sys
-from lqs_scale import Control, api
+from lqs_scale import Control
+from lqs_scale.api.fits import run_fit
 from lqs_scale.core.options import Options
 
 control = Control(on_stage=lambda stage: stage.startswith("Pass 1 ") or sys.exit(stage))
-api.run_fit(sys.argv[2], Options(ray=sys.argv[1], method="search"), control)
+run_fit(sys.argv[2], Options.of(ray=sys.argv[1], method="search"), control)
 """
 
 

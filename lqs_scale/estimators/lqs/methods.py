@@ -1,4 +1,4 @@
-"""The methods that fit LQS. Every pass over the data is a call of `rows.run`, here or in a step that says so.
+"""The methods that fit LQS.
 
 sample → robust start → balanced clusters → MIP portfolio → polish → exact scoring → bound
 """
@@ -10,25 +10,29 @@ from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 
-from lqs_scale import solvers
 from lqs_scale.core.errors import InputError, option
-from lqs_scale.core.options import Options
-from lqs_scale.engine.ranking import Ranking
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.solution import Solution
-from lqs_scale.engine.trials import Trial, Trials
+from lqs_scale.core.options import Settings
+from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimators.lqs import portfolio, proofs
-from lqs_scale.estimators.lqs.formulations import check_formulations
-from lqs_scale.estimators.lqs.objectives import score
+from lqs_scale.estimators.lqs.formulations.table import check_formulations
+from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.descent import Descents
-from lqs_scale.estimators.lqs.search.searching import Found, glance, least_squares, search
-from lqs_scale.model.result import Agreement
+from lqs_scale.estimators.lqs.search.searching import Searched, cold_start, rough_search, search
+from lqs_scale.inference.scales import RankedResidual
+from lqs_scale.model.record import Agreement
+from lqs_scale.passes.ranking import Ranking
+from lqs_scale.passes.rows import Rows
+from lqs_scale.runtime.base import Runtime
+from lqs_scale.search.trials import Trial, Trials
+from lqs_scale.solvers.backends import choose_solver, require_solver
 
-_BEFORE_A_PROOF, _BESIDE_THE_PORTFOLIO = 0.3, 2
-"""The search's effort. A proof finds the optimum anyway; beside the portfolio, a thorough search costs little."""
+_EFFORT_BEFORE_A_PROOF = 0.3
+"""The search's effort where a proof will find the optimum anyway."""
+_EFFORT_BESIDE_THE_PORTFOLIO = 2
+"""There, a thorough search costs little."""
 _BOUND_SECONDS = {"aggregate": 2.0, "search": 0.05, "mip": 0.0}
 """Work for a bound that nobody asked for: a small share of what the method takes."""
-_IN_DOUBT_SECONDS = 0.3
+_BOUND_SECONDS_IN_DOUBT = 0.3
 """Where most starts disagreed the search has taken longer, and a proof is worth more."""
 _SECOND_OPINION_SECONDS = 1.0
 """The exact solver closes in milliseconds whatever a MIP can."""
@@ -36,104 +40,134 @@ _RAY_START_SECONDS = 10.0
 """With less time left, the portfolio runs on threads, since a private Ray would take most of it to start."""
 
 
-def by_either(rows: Rows, options: Options) -> Solution:
-    tuned = options.formulations or options.clusters or not (options.warm_start and options.polish)
-    if tuned or not proofs.exact_is_promising(rows):
-        return by_aggregation(rows, options)
-    if quick := _proved_quickly(rows, options):
-        return quick.solution("exact", quantile=quick.objective)
-    trials = score(search(rows, options, _BEFORE_A_PROOF).trials, options)[0]
-    trials, proved = proofs.prove_exactly(trials, options, proofs.AUTO_SECONDS, rows.runtimes.local)
+def by_either(rows: Rows, settings: Settings) -> Estimate:
+    """The exact solver where it is likely to take seconds, and the pipeline otherwise or if that fails."""
+    is_tuned = settings.mip.formulations or settings.mip.clusters or not (settings.warm_start and settings.polish)
+    if is_tuned or not proofs.exact_is_promising(rows):
+        return by_aggregation(rows, settings)
+    if quick := _proved_quickly(rows, settings):
+        return _estimate(quick, "exact")
+    trials, proved = _search_and_prove(rows, settings, proofs.AUTO_SECONDS, rows.runtimes.local)
     if proved or rows.control.should_stop():
-        return trials.solution("exact", quantile=trials.objective)
-    return by_aggregation(rows, options, trials)
+        return _estimate(trials, "exact")
+    return by_aggregation(rows, settings, trials)
 
 
-def by_aggregation(rows: Rows, options: Options, attempt: Trials | None = None) -> Solution:
-    """`attempt` is an exact search that ran out of work. Its bound and its last trial are kept."""
-    solver, names = solvers.choose(options.solver), tuple(options.formulations or portfolio.DEFAULT_FORMULATIONS)
+def by_aggregation(rows: Rows, settings: Settings, attempt: Trials | None = None) -> Estimate:
+    """The pipeline. `attempt` is an exact search that ran out of work; its bound and its last trial are kept."""
+    solver = choose_solver(settings.mip.solver)
+    names = tuple(settings.mip.formulations or portfolio.DEFAULT_FORMULATIONS)
     check_formulations(rows, names, solver, on_all_rows=False)
     runtime = rows.runtimes.pick(needs_ray=rows.control.remaining() > _RAY_START_SECONDS)
-    runtime.start(partial(solvers.require, solver), len(names) * len(options.clusters or portfolio.DEFAULT_CLUSTERS))
-    found = search(rows, options, _BESIDE_THE_PORTFOLIO) if options.warm_start else Found(least_squares(rows))
-    trials = found.trials
+    runtime.start(
+        partial(require_solver, solver), len(names) * len(settings.mip.clusters or portfolio.DEFAULT_CLUSTERS)
+    )
+
+    searched = (
+        search(rows, settings.polish, _EFFORT_BESIDE_THE_PORTFOLIO)
+        if settings.warm_start
+        else Searched(cold_start(rows))
+    )
+    trials = searched.trials
     if attempt is not None:
         kept = Trial(attempt.items[-1].candidate, (attempt.basis.convert(attempt.gamma, trials.basis),))
         trials = replace(trials.plus(kept), bound=attempt.bound)
-    descents = Descents.of(trials, options)
+    descents = Descents.of(trials, settings.polish)
     if trials.items and rows.control.should_stop():
-        return _finish("aggregate", options, found.agreement, *descents.finish(trials))
+        return _finish("aggregate", settings, searched.agreement, *descents.finish(trials))
 
-    clusters = portfolio.cluster_sample(trials, options)
-    weights, *tallies = rows.run(clusters.job, *descents.jobs)
-    descents = descents.after(tallies)
+    clusters = portfolio.cluster_sample(trials, settings)
+    weighed = rows.later(clusters.job)
+    descents = descents.advanced()
+    levels = clusters.representatives(weighed.result(), rows.q)
     # Where the scoring needs only one pass, there is none for the band to share, so it is collected now.
-    while descents.ranking.takes_one_pass and any(descents.jobs):
-        descents = descents.after(rows.run(*descents.jobs))
-    members = portfolio.members(trials, options, clusters.representatives(weights, rows.q), names, solver, found.rivals)
+    while descents.ranking.takes_one_pass and descents.need_a_pass:
+        descents = descents.advanced()
+
+    members = portfolio.members(trials, settings, levels, names, solver, searched.rivals)
     with ThreadPoolExecutor(1, "lqs-scale-polish") as helper:
         polished = helper.submit(copy_context().run, descents.polished)
         if runtime is rows.runtimes.local:
             # It would queue behind the solvers for the same threads, and be the one that a time limit cuts off.
             polished.result()
-        trials, members = portfolio.solve(trials, options, members, runtime)
-    trials = portfolio.contest(trials, options, solver, found.rivals, runtime)
-    solution = _finish("aggregate", options, found.agreement, *polished.result().finish(trials))
-    return replace(solution, aggregation=portfolio.least_loss(trials, members, solution.beta))
+        trials, members = portfolio.solve(trials, settings, members, runtime)
+    trials = portfolio.contest(trials, settings, solver, searched.rivals, runtime)
+
+    estimate = _finish("aggregate", settings, searched.agreement, *polished.result().finish(trials))
+    aggregation = portfolio.least_loss(trials, members, estimate.beta)
+    return replace(estimate, history=replace(estimate.history, aggregation=aggregation))
 
 
-def by_search(rows: Rows, options: Options) -> Solution:
-    if quick := _proved_quickly(rows, options):
-        return quick.solution("search", quantile=quick.objective)
-    trials, agreement, _ = search(rows, options)
-    return _finish("search", options, agreement, *Descents.of(trials, options).finish(trials))
+def by_search(rows: Rows, settings: Settings) -> Estimate:
+    """The pipeline without its clusters and MIPs."""
+    if quick := _proved_quickly(rows, settings):
+        return _estimate(quick, "search")
+    trials, agreement, _ = search(rows, settings.polish)
+    return _finish("search", settings, agreement, *Descents.of(trials, settings.polish).finish(trials))
 
 
-def by_branching(rows: Rows, options: Options) -> Solution:
+def by_branching(rows: Rows, settings: Settings) -> Estimate:
+    """The exact solver, until it has proved the optimum or is stopped."""
     if not rows.complete:
         remedy = f"use {option('gap')} to bound the fit instead"
         raise InputError(f"{rows.count} rows are too many for {option('method', 'exact')}; {remedy}")
-    trials = score(search(rows, options, _BEFORE_A_PROOF).trials, options)[0]
-    trials, proved = proofs.prove_exactly(trials, options, math.inf, rows.runtimes.pick())
+    trials, proved = _search_and_prove(rows, settings, math.inf, rows.runtimes.pick())
     if not proved:
         proofs.warn_of_open_gap(trials)
-    return trials.solution("exact", quantile=trials.objective)
+    return _estimate(trials, "exact")
 
 
-def by_mip(rows: Rows, options: Options) -> Solution:
-    solver = solvers.choose(options.solver)
-    names = tuple(options.formulations or ["indicator" if solver == "gurobi" else "big-m"])
+def by_mip(rows: Rows, settings: Settings) -> Estimate:
+    """The paper's formulations on all rows."""
+    solver = choose_solver(settings.mip.solver)
+    names = tuple(settings.mip.formulations or ["indicator" if solver == "gurobi" else "big-m"])
     check_formulations(rows, names, solver, on_all_rows=True)
-    trials = search(rows, options, _BEFORE_A_PROOF).trials if options.warm_start else least_squares(rows)
-    trials = portfolio.solve_on_all_rows(trials, options, names, solver, partial(_second_opinion, rows))
-    return _finish("mip", options, None, trials)
+    trials = search(rows, settings.polish, _EFFORT_BEFORE_A_PROOF).trials if settings.warm_start else cold_start(rows)
+    trials = portfolio.solve_on_all_rows(trials, settings, names, solver, partial(_second_opinion, rows))
+    return _finish("mip", settings, None, trials)
 
 
-def _proved_quickly(rows: Rows, options: Options) -> Trials | None:
+def _search_and_prove(rows: Rows, settings: Settings, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
+    trials = score_trials(search(rows, settings.polish, _EFFORT_BEFORE_A_PROOF).trials)
+    return proofs.prove_exactly(trials, settings.gap, seconds, runtime)
+
+
+def _proved_quickly(rows: Rows, settings: Settings) -> Trials | None:
     """On a small table, a proof is often quicker than restarts, or than learning whether independent starts agree."""
-    if not (options.polish and options.gap is None and proofs.is_small(rows)):
+    if not (settings.polish and settings.gap is None and proofs.is_small(rows)):
         return None
-    trials, proved = proofs.prove_quickly(score(glance(rows), options)[0], options)
+    trials, proved = proofs.prove_quickly(score_trials(rough_search(rows)))
     return trials if proved else None
 
 
 def _second_opinion(rows: Rows) -> float:
     """The objective that the search and a short run of the exact solver reach. Neither has a box or a big M."""
-    trials = score(search(rows, plain := Options(), _BEFORE_A_PROOF).trials, plain)[0]
-    trials = proofs.prove_exactly(trials, plain, _SECOND_OPINION_SECONDS, rows.runtimes.local)[0]
+    trials, _ = _search_and_prove(rows, Settings(), _SECOND_OPINION_SECONDS, rows.runtimes.local)
     return trials.objective
 
 
 def _finish(
-    method: str, options: Options, agreement: Agreement | None, trials: Trials, ranking: Ranking | None = None
-) -> Solution:
-    """Score the trials and bound the best. What the bound needs of all rows is gathered in the scoring's first pass."""
-    in_doubt = agreement is not None and 2 * agreement.agreed < agreement.starts
-    plan = proofs.plan_bound(trials, options, max(_BOUND_SECONDS[method], _IN_DOUBT_SECONDS * in_doubt))
-    trials, sums, summary = score(trials, options, ranking, plan.job)
-    trials = proofs.prove_bound(trials, options, plan, summary)
-    return trials.solution(method, quantile=trials.objective, sums=sums, agreement=agreement)
+    method: str, settings: Settings, agreement: Agreement | None, trials: Trials, ranking: Ranking | None = None
+) -> Estimate:
+    """Score the trials and bound the best. What the bound needs of all rows rides on the scoring's first pass."""
+    seconds = _BOUND_SECONDS[method]
+    if agreement is not None and 2 * agreement.agreed < agreement.starts:
+        seconds = max(seconds, _BOUND_SECONDS_IN_DOUBT)
+    plan = proofs.plan_bound(trials, settings, seconds)
+    trials = proofs.prove_bound(score_trials(trials, ranking), settings, plan)
+    return _estimate(trials, method, agreement)
 
 
-METHODS: dict[str, Callable[[Rows, Options], Solution]]
-METHODS = {"auto": by_either, "aggregate": by_aggregation, "search": by_search, "exact": by_branching, "mip": by_mip}
+def _estimate(trials: Trials, method: str, agreement: Agreement | None = None) -> Estimate:
+    estimate = trials.estimate(method, sensitivity=1.0)
+    history = replace(estimate.history, agreement=agreement)
+    return replace(estimate, history=history, spread=RankedResidual(trials.rows.q, trials.objective))
+
+
+METHODS: dict[str, Callable[[Rows, Settings], Estimate]] = {
+    "auto": by_either,
+    "aggregate": by_aggregation,
+    "search": by_search,
+    "exact": by_branching,
+    "mip": by_mip,
+}

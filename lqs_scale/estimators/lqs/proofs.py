@@ -5,136 +5,184 @@ Budgets are estimated CPU seconds, counted from the work done, so that they give
 
 import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.blocks import Tally
-from lqs_scale.core.options import Options
+from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.ranking import quantiles
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.sampling import SampleJob
-from lqs_scale.engine.solution import Bound
-from lqs_scale.engine.trials import Trial, Trials
+from lqs_scale.estimation.estimate import Bound
 from lqs_scale.estimators.lqs.exact import proving
-from lqs_scale.estimators.lqs.exact.grid import GridJob
+from lqs_scale.estimators.lqs.exact.grid import Grid, GridJob
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
 from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.kernels.side import nearest_feasible
-from lqs_scale.model.result import Candidate
+from lqs_scale.model.record import Candidate
+from lqs_scale.passes.ranking import quantiles
+from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.sampling import Sampled, SampleJob
+from lqs_scale.passes.sharing import Deferred
 from lqs_scale.runtime.base import Runtime
+from lqs_scale.search.trials import Trial, Trials
 
 AUTO_SECONDS = 6.0
 """What the automatic method risks on a proof: about what the pipeline would take instead."""
 _QUICK_SECONDS = 0.05
 """About what the independent starts take on an easy table."""
-_GAP_SECONDS, _PATIENCE = 600.0, 40.0
-"""For a gap that was asked for with no time limit; and how much of that may pass with nothing proved."""
-_DEFAULT_COEFFICIENTS = 4
-"""With more, a few seconds prove nothing, so no bound is tried unasked."""
-_LONG_SHOT, _WORTH_A_SHOT = 0.5, 0.1
-"""With more coefficients an unfinished proof shows nothing, so it gets this share of the work, if that is so much."""
-_SMALL = 1500
+_GAP_SECONDS = 600.0
+"""For a gap that was asked for with no time limit."""
+_MOST_SECONDS_WITHOUT_A_BOUND = 40.0
+"""So much of that may pass with nothing proved."""
+_MOST_TERMS_UNASKED = 4
+"""With more, a few seconds prove nothing on large data, so no bound is tried unasked."""
+_LONG_SHOT_SHARE = 0.5
+"""With more coefficients on small data an unfinished proof shows nothing, so it gets only this share of the work."""
+_LEAST_LONG_SHOT_SECONDS = 0.1
+"""It gets none unless the whole would be more than this."""
+_MOST_CELLS_IF_SMALL = 1500
 """Rows times coefficients. Up to here the exact solver often ends within a fraction of a second, at any p."""
 _MOST_CELLS_AS_ROWS = 8_000_000
 """Up to here a proof holds all rows in memory, which is tighter than a grid."""
-_GRID_CELLS, _DEFAULT_GRID_CELLS = 2**21, 2**17
+_GRID_CELLS = 2**21
+_GRID_CELLS_UNASKED = 2**17
 """The grid travels back from every shard, so it is coarser when nobody asked for it."""
-_CHECKS = 3
+_MOST_FITS_CHECKED = 3
 """Fits met during a proof that are scored on all rows, at two passes each."""
-_MUCH_BETTER = 0.95
+_RECUT_BELOW_SHARE = 0.95
 """A fit that falls below this share of the objective leaves the grid cut in the wrong place."""
 
 
 class BoundPlan(NamedTuple):
+    """The work for a bound, and what it needs of rows that are not in memory: all of them, or a grid."""
+
     seconds: float = 0.0
-    job: GridJob | SampleJob | None = None
-    """Gathers what the proof needs of rows that are not in memory."""
+    all_rows: Deferred[Sampled] | None = None
+    grid: tuple[GridJob, Deferred[Grid]] | None = None
     obstacle: str | None = None
+    """Why no bound is tried."""
+
+
+class _Budget(NamedTuple):
+    seconds: float
+    seconds_without_a_bound: float = math.inf
 
 
 def exact_is_promising(rows: Rows) -> bool:
-    n, p = rows.sample.n, rows.design.p
-    by_boxes = proving.boxes_are_promising(n, p) and not proving.is_flat(rows.sample, rows.design.intercept)
-    return rows.complete and (by_boxes or proving.rows_are_promising(n, p, rows.q / rows.n))
+    """Whether either exact search might end within seconds."""
+    by_boxes = proving.boxes_are_promising(rows.sample.n, rows.design.p) and not _is_flat(rows)
+    return (rows.complete and by_boxes) or _rows_are_promising(rows)
 
 
 def is_small(rows: Rows) -> bool:
-    n, p = rows.sample.n, rows.design.p
-    return rows.complete and n * p <= _SMALL and proving.rows_are_promising(n, p, rows.q / rows.n)
+    """Whether the search over rows might end within a fraction of a second."""
+    return rows.sample.n * rows.design.p <= _MOST_CELLS_IF_SMALL and _rows_are_promising(rows)
 
 
-def _goal(options: Options) -> float:
+def _rows_are_promising(rows: Rows) -> bool:
+    return rows.complete and proving.rows_are_promising(rows.sample.n, rows.design.p, rows.q / rows.n)
+
+
+def _is_flat(rows: Rows) -> bool:
+    return proving.is_flat(rows.sample, rows.design.intercept)
+
+
+def _goal(gap: float | None) -> float:
     """A hair beyond the gap asked for, so that it still holds after the allowance for rounding."""
-    return max((options.gap or 0) * (1 - 1e-3), TOLERANCE)
+    return max((gap or 0) * (1 - 1e-3), TOLERANCE)
 
 
-def prove_exactly(trials: Trials, options: Options, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
-    """Also returns whether the winner was proved optimal, or within the gap that the user asked for."""
-    active = _ladders(trials, trials.problem, _goal(options), anytime=options.time_limit is not None)
-    return _run(trials, trials.problem, active, runtime, _goal(options), (seconds, math.inf), "exact")
+def prove_exactly(trials: Trials, gap: float | None, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
+    """The trials with their bound, and whether the winner was proved optimal, or within the gap if there is one."""
+    ladders = _ladders(trials, trials.problem, _goal(gap), anytime=trials.rows.has_time_limit)
+    return _prove(trials, trials.problem, ladders, runtime, _goal(gap), _Budget(seconds), "exact")
 
 
-def prove_quickly(trials: Trials, options: Options) -> tuple[Trials, bool]:
-    """Straight for the optimum, with no weaker bound to show if that fails."""
-    first, *others = _ladders(trials, trials.problem, goal := _goal(options), anytime=False)
-    active, runtime = [replace(first, gaps=iter([goal])), *others], replace(trials.rows.runtimes.local, one_lane=True)
-    return _run(trials, trials.problem, active, runtime, goal, (_QUICK_SECONDS, math.inf), "exact")
+def prove_quickly(trials: Trials) -> tuple[Trials, bool]:
+    """The same, straight for the optimum, with no weaker bound to show if that fails."""
+    first, *others = _ladders(trials, trials.problem, TOLERANCE, anytime=False)
+    ladders = [replace(first, gaps=iter([TOLERANCE])), *others]
+    runtime = replace(trials.rows.runtimes.local, one_lane=True)
+    return _prove(trials, trials.problem, ladders, runtime, TOLERANCE, _Budget(_QUICK_SECONDS), "exact")
 
 
-def plan_bound(trials: Trials, options: Options, default_seconds: float) -> BoundPlan:
-    rows, asked = trials.rows, options.gap is not None
-    n, p = rows.sample.n, rows.design.p
-    by_rows = rows.complete and proving.rows_are_promising(n, p, rows.q / rows.n)
+def plan_bound(trials: Trials, settings: Settings, seconds_unasked: float) -> BoundPlan:
+    """Decide whether to try for a bound, and set what it needs to ride on the next pass."""
+    rows = trials.rows
+    p = rows.design.p
+    asked = settings.gap is not None
     # The paper's pipeline as printed gets no help from the exact solver beyond its bound.
-    within_reach = p <= _DEFAULT_COEFFICIENTS or (is_small(rows) and (options.warm_start or options.polish))
-    if not (asked or (within_reach and default_seconds)) or rows.control.should_stop():
+    within_reach = p <= _MOST_TERMS_UNASKED or (is_small(rows) and (settings.warm_start or settings.polish))
+    if not (asked or (within_reach and seconds_unasked)) or rows.control.should_stop():
         return BoundPlan()
-    if not by_rows:
-        if p > proving.MAX_BOX_COEFFICIENTS:
-            return BoundPlan(obstacle=f"with {p} coefficients on this many rows")
-        if proving.is_flat(rows.sample, rows.design.intercept):
-            return BoundPlan(obstacle="because one feature or level has the same value on q rows")
-    default_seconds *= 1 if p <= _DEFAULT_COEFFICIENTS else _LONG_SHOT * (default_seconds > _WORTH_A_SHOT)
-    seconds = default_seconds if not asked else _GAP_SECONDS if options.time_limit is None else math.inf
-    if rows.complete or (asked and rows.count * (p + 1) <= _MOST_CELLS_AS_ROWS):
-        return BoundPlan(seconds, None if rows.complete else SampleJob(1.0, 0))
-    # In four dimensions the usual grid is too coarse to prove anything.
-    usual = _DEFAULT_GRID_CELLS * (4 if p == 4 and default_seconds >= 1 else 1)
-    return BoundPlan(seconds, GridJob.plan(trials.problem, trials.basis, _GRID_CELLS if asked else usual))
+    if obstacle := _obstacle(rows):
+        return BoundPlan(obstacle=obstacle)
+
+    if asked:
+        seconds = math.inf if rows.has_time_limit else _GAP_SECONDS
+    elif p <= _MOST_TERMS_UNASKED:
+        seconds = seconds_unasked
+    else:
+        seconds = seconds_unasked * _LONG_SHOT_SHARE if seconds_unasked > _LEAST_LONG_SHOT_SECONDS else 0.0
+    if rows.complete:
+        return BoundPlan(seconds)
+    if asked and rows.count * (p + 1) <= _MOST_CELLS_AS_ROWS:
+        return BoundPlan(seconds, all_rows=rows.later(SampleJob(1.0, 0)))
+
+    cells = _GRID_CELLS if asked else _GRID_CELLS_UNASKED
+    if not asked and p == 4 and seconds >= 1:
+        # In four dimensions the usual grid is too coarse to prove anything.
+        cells *= 4
+    job = GridJob.plan(trials.problem, trials.basis, cells)
+    return BoundPlan(seconds, grid=(job, rows.later(job)))
 
 
-def prove_bound(trials: Trials, options: Options, plan: BoundPlan, tally: Tally) -> Trials:
-    """Given scored trials, and the tally of the plan's job."""
-    rows, asked, gap, side = trials.rows, options.gap is not None, _goal(options), trials.problem.side
+def _obstacle(rows: Rows) -> str | None:
+    if _rows_are_promising(rows):
+        return None
+    if rows.design.p > proving.MAX_BOX_COEFFICIENTS:
+        return f"with {rows.design.p} coefficients on this many rows"
+    return "because one feature or level has the same value on q rows" if _is_flat(rows) else None
+
+
+def prove_bound(trials: Trials, settings: Settings, plan: BoundPlan) -> Trials:
+    """The scored trials with the bound that the plan reaches, and with any better fit that it meets."""
+    rows = trials.rows
+    asked = settings.gap is not None
     if plan.obstacle and asked and trials.objective:
         rows.control.warn(f"no useful lower bound can be proved {plan.obstacle}; it stays 0")
     if not plan.seconds:
         return trials
-    anytime, problem = (not asked and rows.design.p <= _DEFAULT_COEFFICIENTS) or options.time_limit is not None, None
-    if isinstance(plan.job, GridJob):
-        clusters = plan.job.clusters(tally)
-        active = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, side), gap, anytime)]
+
+    gap = _goal(settings.gap)
+    side = trials.problem.side
+    anytime = rows.has_time_limit or (not asked and rows.design.p <= _MOST_TERMS_UNASKED)
+    whole = None
+    if plan.grid:
+        job, waiting = plan.grid
+        clusters = job.clusters(waiting.result())
+        ladders = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, side), gap, anytime)]
     else:
-        problem = trials.problem
-        if plan.job:
-            block = tally.block()
-            problem = Problem.of(*trials.basis.rows(block.xt, block.y), rows.q, block.w, side)
-        active = _ladders(trials, problem, gap, anytime)
+        whole = trials.problem
+        if plan.all_rows:
+            block = plan.all_rows.result().kept.block()
+            whole = Problem.of(*trials.basis.rows(block.xt, block.y), rows.q, block.w, side)
+        ladders = _ladders(trials, whole, gap, anytime)
+
     runtime = rows.runtimes.pick() if asked else rows.runtimes.local
-    budget = plan.seconds, _PATIENCE if options.time_limit is None else math.inf
-    proved, reached = _run(trials, problem, active, runtime, gap, budget, "bound")
-    if asked and not reached and problem is None and proved.objective < _MUCH_BETTER * trials.objective:
-        plan = plan_bound(proved := proved.recentred(), options, 0.0)
-        return prove_bound(proved, options, plan, *rows.run(plan.job))
-    if asked and not reached:
-        warn_of_open_gap(proved)
+    budget = _Budget(plan.seconds, math.inf if rows.has_time_limit else _MOST_SECONDS_WITHOUT_A_BOUND)
+    proved, reached = _prove(trials, whole, ladders, runtime, gap, budget, "bound")
+    if reached or not asked:
+        return proved
+    if plan.grid and proved.objective < _RECUT_BELOW_SHARE * trials.objective:
+        proved = proved.recentred()
+        return prove_bound(proved, settings, plan_bound(proved, settings, 0.0))
+    warn_of_open_gap(proved)
     return proved
 
 
 def warn_of_open_gap(trials: Trials) -> None:
+    """Say how far a proof came that did not reach its goal, unless it was stopped."""
     if not trials.rows.control.stopped:
         bound = trials.bound.value
         reached = f"a gap of {1 - bound / trials.objective:.2%}" if bound else "no useful lower bound"
@@ -143,50 +191,80 @@ def warn_of_open_gap(trials: Trials) -> None:
 
 
 def _ladders(trials: Trials, problem: Problem, gap: float, anytime: bool) -> list[proving.Ladder]:
-    flat = problem.n > 50 and proving.is_flat(trials.rows.sample, trials.rows.design.intercept)
+    flat = problem.n > 50 and _is_flat(trials.rows)
     return proving.ladders(problem, trials.gamma, gap, flat, anytime)
 
 
-def _run(
+@dataclass
+class _Improver:
+    """Polishes the fits that a proof meets, and keeps the last one that beat the incumbent."""
+
+    trials: Trials
+    whole: Problem | None
+    """All rows, or None if they are not in memory."""
+    versions: tuple[Array, ...] = ()
+    checks_left: int = _MOST_FITS_CHECKED
+
+    def __call__(self, found: Array, objective: float) -> tuple[Array, float] | None:
+        problem = self.whole or self.trials.problem
+        incumbent = self.versions[-1] if self.versions else self.trials.gamma
+        to_beat = objective if self.whole else problem.objective(incumbent)
+        gamma = nearest_feasible(problem.side, found)
+        if gamma is None or problem.objective(gamma) >= to_beat:
+            return None
+        polished = polish(problem, gamma)
+        value = problem.objective(polished) if self.whole else self._on_all_rows(polished)
+        if value >= objective:
+            return None
+        self.versions = (gamma, polished)
+        return polished, value
+
+    def _on_all_rows(self, gamma: Array) -> float:
+        if not self.checks_left:
+            return np.inf
+        self.checks_left -= 1
+        rows = self.trials.rows
+        return quantiles(rows, [self.trials.user(gamma)], rows.q)[0] / self.trials.basis.scale
+
+
+def _prove(
     trials: Trials,
     whole: Problem | None,
-    active: list[proving.Ladder],
+    ladders: list[proving.Ladder],
     runtime: Runtime,
     gap: float,
-    budget: tuple[float, float],
+    budget: _Budget,
     source: str,
 ) -> tuple[Trials, bool]:
     """`whole` is all rows, or None when they are not in memory. The search becomes a trial if it is worth a line."""
-    began, scale, rows, problem = time.monotonic(), trials.basis.scale, trials.rows, whole or trials.problem
-    versions: list[Array] = []
-    checks_left = _CHECKS
+    began = time.monotonic()
+    rows = trials.rows
+    scale = trials.basis.scale
+    gamma = trials.gamma
+    rounding = trials.rounding(gamma)
+    improver = _Improver(trials, whole)
+    prover = proving.Prover(
+        beta=gamma,
+        objective=whole.objective(gamma) if whole else trials.objective / scale,
+        improve=improver,
+        runtime=runtime,
+        control=rows.control,
+        rounding=rounding / scale,
+        bound=trials.bound.value / scale if trials.bound.scope == "global" else 0.0,
+    )
+    prover.run(ladders, gap, budget.seconds, budget.seconds_without_a_bound)
 
-    def improve(found: Array, objective: float) -> tuple[Array, float] | None:
-        nonlocal checks_left
-        gamma = nearest_feasible(problem.side, found)
-        if gamma is None or problem.objective(gamma) >= (objective if whole else problem.objective(prover.beta)):
-            return None
-        polished = polish(problem, gamma)
-        value = problem.objective(polished)
-        if whole is None:
-            checks_left -= 1
-            value = quantiles(rows, [trials.user(polished)], rows.q)[0] / scale if checks_left >= 0 else np.inf
-        if value >= objective:
-            return None
-        versions[:] = [gamma, polished]
-        return polished, value
-
-    gamma, rounding = trials.gamma, trials.rounding(trials.gamma)
-    objective = whole.objective(gamma) if whole else trials.objective / scale
-    prover = proving.Prover(gamma, objective, improve, runtime, rows.control, rounding / scale)
-    prover.bound = trials.bound.value / scale if trials.bound.scope == "global" else 0.0
-    prover.run(active, gap, *budget)
     bound = max(0.0, min(prover.bound, prover.objective) * scale - rounding)
     if prover.reached(gap) or bound >= trials.bound.value:
         trials = replace(trials, bound=Bound(bound))
-    if versions or source == "exact":
-        line = Candidate(source=source, seconds=time.monotonic() - began, nodes=prover.nodes)
-        line = replace(line, upper_bound=float(prover.objective * scale), lower_bound=float(bound))
-        trials = trials.plus(Trial(line, tuple(versions or [gamma])))
+    if improver.versions or source == "exact":
+        candidate = Candidate(
+            source=source,
+            seconds=time.monotonic() - began,
+            nodes=prover.nodes,
+            upper_bound=float(prover.objective * scale),
+            lower_bound=float(bound),
+        )
+        trials = trials.plus(Trial(candidate, improver.versions or (gamma,)))
         trials = trials.scored(quantiles(rows, trials.unscored(), rows.q))
     return trials, prover.reached(gap)

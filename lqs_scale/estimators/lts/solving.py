@@ -2,73 +2,96 @@
 
 import time
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.options import Options
-from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.concentration import concentrate
-from lqs_scale.engine.mip.criterion import Criterion
-from lqs_scale.engine.ranking import quantiles
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.solution import Bound, Solution
-from lqs_scale.engine.starts import starts
-from lqs_scale.engine.trials import Trial, Trials
-from lqs_scale.estimators.lts.trimming import best_trimmed, newton_step
-from lqs_scale.inference.sums import MomentsJob
+from lqs_scale.core.options import Settings
+from lqs_scale.core.problem import Array
+from lqs_scale.estimation.estimate import Bound, Estimate
+from lqs_scale.estimators.lts.trimming import best_trimmed, trimmed_newton_step
+from lqs_scale.inference.scales import RankedResidual
 from lqs_scale.kernels.draws import Stream
-from lqs_scale.model.result import Candidate
+from lqs_scale.mip.criterion import Criterion
+from lqs_scale.passes.moments import MomentsJob
+from lqs_scale.passes.ranking import quantiles
+from lqs_scale.passes.rows import Rows
+from lqs_scale.search.concentration import concentrated
+from lqs_scale.search.starts import starts
+from lqs_scale.search.trials import Trial, Trials
 
-_EFFORT = 3
+_STARTS_EFFORT = 3
 """LTS has no polish to rescue a poor start, so it takes more starts than LQS."""
 _NEWTON_STEPS = 3
 """From a sample's optimum, further steps on all rows no longer move the trimmed sum's leading digits."""
 
 
-def by_search(rows: Rows) -> Solution:
-    began, first, trims = time.monotonic(), rows.basis.problem(rows.sample), rows.q < rows.n
-    found = starts(rows, first, _EFFORT) if trims else [np.zeros(first.p)]
+class _Measured(NamedTuple):
+    """One fit on all rows."""
+
+    trimmed_sum: float
+    largest: float
+    """The q-th absolute residual, or infinity if nothing is trimmed."""
+    gram: Array
+    """The cross-products of the rows in the sum, as in `Moments`."""
+
+
+def by_search(rows: Rows) -> Estimate:
+    """Concentration from many starts on the sample, and then Newton steps on all rows."""
+    began = time.monotonic()
+    problem = rows.basis.problem(rows.sample)
+    found = starts(rows, problem, _STARTS_EFFORT) if rows.trims else [np.zeros(problem.p)]
     rows.control.on_stage("Concentrating")
-    start, best = best_trimmed(first, found, rows.seed(Stream.TRIMMING), rows.threads, rows.control)
-    trials = Trials.around(rows, rows.basis, first, best)
-    versions = [rows.basis.convert(start, trials.basis), np.zeros(first.p)]
+    start, best = best_trimmed(problem, found, rows.seed(Stream.TRIMMING), rows.threads, rows.control)
+    trials = Trials.around(rows, rows.basis, problem, best)
+    versions = [rows.basis.convert(start, trials.basis), np.zeros(problem.p)]
     measured = _measure(trials, versions)
-    steps = 0 if rows.complete else _NEWTON_STEPS if trims else 1
-    while steps and not rows.control.should_stop():
-        versions.append(newton_step(trials.problem, versions[-1], measured[-1][2], rows.n))
-        measured, steps = measured + _measure(trials, versions[-1:]), steps - 1
-    sums, edges, _ = zip(*measured, strict=True)
-    trial = Trial(Candidate(source="search", seconds=time.monotonic() - began), tuple(versions))
-    trials = trials.plus(trial).scored(sums)
-    if not trims and not steps:
-        # Untrimmed, the problem is convex, and the last step solved it.
-        trials = replace(trials, bound=Bound(trials.objective))
-    return trials.solution(
-        "search", sensitivity=0.0, quantile=edges[np.argmin(sums)], exact_is_optimal=trims, is_weighted_sum=True
-    )
+
+    # Untrimmed, the problem is convex, and one step solves it.
+    steps_left = _NEWTON_STEPS if rows.trims else 1
+    if rows.complete:
+        steps_left = 0
+    while steps_left and not rows.control.should_stop():
+        versions.append(trimmed_newton_step(trials.problem, versions[-1], measured[-1].gram, rows.n))
+        measured += _measure(trials, versions[-1:])
+        steps_left -= 1
+
+    trials = trials.plus(Trial.of_search(versions, began)).scored([one.trimmed_sum for one in measured])
+    estimate = trials.estimate("search", sensitivity=0.0, is_least_if_exact=rows.trims)
+    if rows.trims:
+        winner = min(measured, key=lambda one: one.trimmed_sum)
+        return replace(estimate, spread=RankedResidual(rows.q, winner.largest))
+    return estimate if steps_left else replace(estimate, bound=Bound(trials.objective))
 
 
-def _measure(trials: Trials, gammas: list[Array]) -> list[tuple[float, float, Array]]:
-    """Of each fit on all rows: the trimmed sum, the q-th residual, and the cross-products of the rows in the sum."""
-    rows, betas, measured = trials.rows, [trials.user(gamma) for gamma in gammas], []
-    edges = quantiles(rows, betas, rows.q) if rows.q < rows.n else [np.inf] * len(betas)
-    reach = np.multiply(edges, 1 + 1e-13) + trials.rounding(gammas[-1]) / 4
-    tallies = rows.run(*(MomentsJob(trials.basis, *fit, np.zeros(0, int)) for fit in zip(betas, reach, strict=True)))
-    for edge, tally in zip(edges, tallies, strict=True):
+def _measure(trials: Trials, gammas: list[Array]) -> list[_Measured]:
+    rows = trials.rows
+    betas = [trials.user(gamma) for gamma in gammas]
+    edges = quantiles(rows, betas, rows.q) if rows.trims else [np.inf] * len(betas)
+    rounding = trials.rounding(gammas[-1]) / 4
+    waiting = [
+        rows.later(MomentsJob(trials.basis, beta, edge * (1 + 1e-13) + rounding))
+        for beta, edge in zip(betas, edges, strict=True)
+    ]
+    measured = []
+    for edge, deferred in zip(edges, waiting, strict=True):
+        moments = deferred.result()
+        total = moments.gram[-1, -1] * trials.basis.scale**2
         # Rows tied with the q-th count only up to q.
-        extra, gram = tally.sums["counts"][0, -1] - rows.q, tally.sums["gram"]
-        total = gram[-1, -1] * trials.basis.scale**2 - (extra * edge**2 if extra else 0)
-        measured.append((max(float(total), 0.0), edge, gram))
+        if moments.kept != rows.q:
+            total -= (moments.kept - rows.q) * edge**2
+        measured.append(_Measured(max(float(total), 0.0), edge, moments.gram))
     return measured
 
 
-def by_mip(rows: Rows, options: Options) -> Solution:
-    from lqs_scale.estimators.ordered.solving import STEPS, solve_ordered  # It imports scipy, which is slow.
+def by_mip(rows: Rows, settings: Settings) -> Estimate:
+    """As an ordered estimator whose first q squares weigh 1."""
+    from lqs_scale.estimators.ordered.solving import CONCENTRATION_STEPS, solve_ordered  # Its imports are slow.
 
-    def refine(problem: Problem, gamma: Array) -> Array:
-        # Tangents pin a minimum of squares only to the square root of their tolerance.
-        concentrate(problem, exact := np.array([gamma]), STEPS)
-        return exact[0]
+    def weighting(settings: Settings, n: int, q: int) -> Criterion:
+        return Criterion(np.zeros(n), (np.arange(n) < q).astype(float))
 
-    solution = solve_ordered(rows, options, lambda _, n, q: Criterion(np.zeros(n), 1.0 * (np.arange(n) < q)), refine)
-    return replace(solution, exact_is_optimal=rows.q < rows.n, is_weighted_sum=True)
+    # Tangents pin a minimum of squares only to the square root of their tolerance.
+    estimate = solve_ordered(rows, settings, weighting, refine=partial(concentrated, steps=CONCENTRATION_STEPS))
+    return replace(estimate, objective=estimate.objective._replace(is_least_if_exact=rows.trims))

@@ -1,44 +1,125 @@
-"""S and MM as estimators of their own. The mathematics is in `inference/`, since every robust fit reports MM."""
+"""The S and MM fits as estimates."""
 
 import time
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-import numpy as np
+from lqs_scale.core.problem import Array
+from lqs_scale.estimation.estimate import Estimate, History, Objective
+from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample
+from lqs_scale.estimators.mm.newton import fits_of_all_rows, s_scale_from
+from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.scales import Scales
+from lqs_scale.inference.sums import EquationSums
+from lqs_scale.model.record import MM, Errors
+from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.sharing import Deferred
+from lqs_scale.search.concentration import concentrated
+from lqs_scale.search.newton import unconverged
 
-from lqs_scale.core.options import Options
-from lqs_scale.engine.concentration import concentrate
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.solution import NO_BOUND, Solution
-from lqs_scale.inference import mm
-from lqs_scale.model.result import Candidate
+_GUARD_WARNING = (
+    "many outliers lie near enough to drag the usual MM estimate, so the guard has acted: "
+    "the MM estimate uses the scale of the rows' core instead of the S scale"
+)
 
 
-def solve_bisquare(rows: Rows, options: Options, efficient: bool) -> Solution:
+@dataclass(frozen=True, kw_only=True)
+class MMInfluence(Influence):
+    """The MM fit, with what its record says besides the errors."""
+
+    s_scale: float
+    guarded: bool
+
+    def recorded(self, errors: Errors) -> MM:
+        """With the S scale, and whether the guard acted."""
+        return MM(**vars(errors), s_scale=self.s_scale, guarded=self.guarded)
+
+
+def s_estimate(rows: Rows, efficiency: float) -> Estimate:
+    """The S estimate, whose objective is its scale. The MM fit of this efficiency comes with it."""
     began = time.monotonic()
-    rows.control.on_stage("Finding the S and MM estimates")
-    estimate, scale = mm.on_the_sample(rows, None, options.efficiency), None
-    basis, gamma, objective = estimate.basis, estimate.point.s_fit, 0.0
-    if estimate.point.s_scale:
-        estimate = mm.on_all_rows(rows, estimate, options.small_sample, settle=True)
-        point, tally = estimate.point, estimate.tally
-        assert tally is not None
-        gamma, scale = point.s_fit, mm.s_scale_at(point, tally, (rows.n - rows.design.p) / 2) * basis.scale
-        objective = scale
-        if efficient:
-            gamma, scale = point.mm_fit, estimate.noise * point.scale * basis.scale
-            objective = float(tally.sums["fit"][-1] / rows.n)
-    else:
-        concentrate(basis.problem(rows.sample), exact := np.array([gamma]), 2)
-        gamma = exact[0]
-    line = Candidate(source="search", raw_objective=objective, objective=objective, seconds=time.monotonic() - began)
-    return Solution(
-        basis.to_user(gamma),
-        objective,
-        NO_BOUND,
-        "search",
-        [line],
-        0,
-        basis,
-        sensitivity=0,
-        estimate=estimate,
-        scale=scale,
+    fits, sums = _fits(rows, efficiency, None, measure_last=True)
+    if not fits.s_scale:
+        return _exact(rows, fits, began)
+    influence = _influence(fits, sums)
+    scale = fits.basis.scale * (s_scale_from(rows, fits, sums.result().of_scale) if sums else fits.s_scale)
+    return Estimate(
+        fits.basis.to_user(fits.s_gamma),
+        fits.basis,
+        Objective(scale),
+        History.of_one_search(scale, began),
+        spread=Scales(influence.s_scale, scale),
+        influence=influence,
     )
+
+
+def mm_estimate(rows: Rows, efficiency: float) -> Estimate:
+    """The MM estimate, whose objective is its mean loss as a share of the loss's ceiling."""
+    began = time.monotonic()
+    fits, sums = _fits(rows, efficiency, None, measure_last=True)
+    if not fits.s_scale:
+        return _exact(rows, fits, began)
+    influence = _influence(fits, sums)
+    total_loss = sums.result().loss if sums else rows.sample.w @ _sample_losses(rows, fits)
+    objective = float(total_loss / fits.loss.ceiling / rows.n)
+    return Estimate(
+        influence.beta,
+        fits.basis,
+        Objective(objective),
+        History.of_one_search(objective, began),
+        spread=Scales(influence.s_scale, influence.noise),
+        influence=influence,
+    )
+
+
+def mm_beside(rows: Rows, efficiency: float, other: Estimate) -> MMInfluence | None:
+    """The MM fit from one more start. It reports no objective, so only clustered errors need the last pass."""
+    fits, sums = _fits(rows, efficiency, other, measure_last=rows.clusters is not None)
+    return _influence(fits, sums) if fits.s_scale else None
+
+
+def _fits(
+    rows: Rows, efficiency: float, other: Estimate | None, measure_last: bool
+) -> tuple[Fits, Deferred[EquationSums] | None]:
+    """The fits of all rows, and their sums if passes were needed."""
+    rows.control.on_stage("Finding the S and MM estimates")
+    fits = fits_of_the_sample(rows, efficiency, other)
+    if rows.complete or not fits.s_scale:
+        return fits, None
+    return fits_of_all_rows(rows, fits, measure_last)
+
+
+def _sample_losses(rows: Rows, fits: Fits) -> Array:
+    xt, y = fits.basis.rows(rows.sample.xt, rows.sample.y)
+    return fits.loss.at((y - fits.gamma @ xt) / fits.scale).rho
+
+
+def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
+    basis = fits.basis
+    return MMInfluence(
+        beta=basis.to_user(fits.gamma),
+        scale=fits.scale * basis.scale,
+        noise=fits.noise_in_scales * fits.scale * basis.scale,
+        efficiency=fits.efficiency,
+        equations=fits.equations(),
+        sums=sums,
+        converged=fits.converged,
+        warnings=tuple(_warnings(fits)),
+        s_scale=float(fits.s_scale * basis.scale),
+        guarded=fits.guard_scale is not None,
+    )
+
+
+def _warnings(fits: Fits) -> Iterator[str]:
+    if fits.crossed:
+        yield f"{_GUARD_WARNING}, and {fits.efficiency:.0%} efficiency, because a second plane crosses it"
+    elif fits.guard_scale is not None:
+        yield _GUARD_WARNING
+    if not fits.converged:
+        yield unconverged("MM estimate")
+
+
+def _exact(rows: Rows, fits: Fits, began: float) -> Estimate:
+    """Half the rows lie on one plane. Least squares on them takes the fit the last few digits of the way."""
+    gamma = concentrated(fits.basis.problem(rows.sample), fits.s_gamma, 2)
+    return Estimate(fits.basis.to_user(gamma), fits.basis, Objective(0.0), History.of_one_search(0.0, began))

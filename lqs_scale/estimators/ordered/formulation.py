@@ -12,10 +12,10 @@ needs only linear rows; a step down needs binaries. Three models, from the cheap
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.engine.mip.criterion import Criterion
-from lqs_scale.engine.mip.regression import Instance, Regression
 from lqs_scale.estimators.lqs.formulations.k_sum import top_sum_from_above, top_sum_from_below
 from lqs_scale.estimators.lqs.formulations.sorting import sorted_residuals
+from lqs_scale.mip.criterion import Criterion
+from lqs_scale.mip.regression import Instance, Regression
 from lqs_scale.solvers.expression import Expression
 
 MOST_ROWS = 20_000
@@ -27,14 +27,19 @@ def most_rows(criterion: Criterion) -> int:
     steps = sum(np.count_nonzero(np.diff(v, prepend=0)) for v in (criterion.linear, criterion.square))
     if criterion.convex:
         return 500 if criterion.square.any() else max(200, MOST_ROWS // int(steps))
-    return 200 if criterion.rising else 30 if criterion.square.any() else 100
+    if criterion.rising:
+        return 200
+    return 30 if criterion.square.any() else 100
 
 
 def build(instance: Instance) -> Regression:
-    m, criterion = Regression(instance), instance.criterion
+    """The cheapest model that can express the instance's criterion."""
+    m = Regression(instance)
+    criterion = instance.criterion
     assert criterion is not None
     if criterion.rising:
-        h, s = criterion.kept, m.at_least_absolute(m.r, m.big_m)
+        h = criterion.kept
+        s = m.at_least_absolute(m.r, m.big_m)
         if not criterion.convex:
             z = m.binary(np.argsort(m.order) < h)
             counted = m.continuous(m.at_start(z) * m.at_start(s))
@@ -45,7 +50,8 @@ def build(instance: Instance) -> Regression:
         if criterion.square.any():
             objective += _weighted(m, m.at_least_square(s), criterion.square[:h])
     elif criterion.square.any():
-        theta, squared = sorted_residuals(m), np.flatnonzero(criterion.square)
+        theta = sorted_residuals(m)
+        squared = np.flatnonzero(criterion.square)
         objective = criterion.linear @ theta + criterion.square[squared] @ m.at_least_square(theta[squared])
     else:
         objective = _weighted(m, m.absolute_residuals(), criterion.linear)

@@ -6,74 +6,86 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqs_scale import solvers
 from lqs_scale.core.errors import InputError, option
-from lqs_scale.core.options import Options
+from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.concentration import concentrate
-from lqs_scale.engine.mip.criterion import Criterion
-from lqs_scale.engine.mip.regression import Instance
-from lqs_scale.engine.mip.running import BOX, admitted, as_trial, best_bound, origin, run_mips
-from lqs_scale.engine.mip.solving import MipJob
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.solution import Bound, Solution
-from lqs_scale.engine.starts import starts
-from lqs_scale.engine.trials import Trials
+from lqs_scale.estimation.estimate import Bound, Estimate
 from lqs_scale.estimators.ordered.formulation import MOST_ROWS, build, most_rows
 from lqs_scale.estimators.ordered.weights import Weighting
+from lqs_scale.mip.criterion import Criterion
+from lqs_scale.mip.regression import Instance
+from lqs_scale.mip.running import DEFAULT_BOX, admitted, as_trial, best_bound, run_mips
+from lqs_scale.mip.solving import NO_FLOOR, MipJob
+from lqs_scale.passes.rows import Rows
+from lqs_scale.search.concentration import concentrate
+from lqs_scale.search.starts import starts
+from lqs_scale.search.trials import Trials, origin
+from lqs_scale.solvers.backends import choose_solver
 
-_AUTO_NODES = 2000
+_DEFAULT_NODE_LIMIT = 2000
 """With no limit given, the automatic method stops after some seconds' worth of nodes."""
-STEPS = 20
-"""Concentration steps, of which a fit near its optimum needs only a few."""
+CONCENTRATION_STEPS = 20
+"""A fit near its optimum needs only a few."""
 
 
 def solve_ordered(
-    rows: Rows, options: Options, weighting: Weighting, refine: Callable[[Problem, Array], Array] | None = None
-) -> Solution:
-    """`refine` makes a better version of the solver's answer."""
-    weights, solver = _checked_criterion(rows, options, weighting), solvers.choose(options.solver)
-    first, repeated = rows.basis.problem(rows.sample), rows.sample.repeated()
+    rows: Rows, settings: Settings, weighting: Weighting, refine: Callable[[Problem, Array], Array] | None = None
+) -> Estimate:
+    """Minimise the criterion that `weighting` gives. `refine` makes a better version of the solver's answer."""
+    criterion = _checked_criterion(rows, settings, weighting)
+    problem = rows.basis.problem(rows.sample)
+    trimmed = problem._replace(q=float(max(criterion.kept, problem.p + 1)))
+    repeated = rows.sample.repeated()
 
     def value(beta: Array) -> float:
-        return weights.value(repeated.residuals(beta))
+        return criterion.value(repeated.residuals(beta))
 
-    kept = first._replace(q=float(max(weights.kept, first.p + 1)))
-    guesses = np.array(starts(rows, kept, 1) if options.warm_start else [np.zeros(first.p)])
-    concentrate(kept, guesses, STEPS * options.warm_start)
-    trials = Trials.around(rows, rows.basis, first, min(guesses, key=lambda gamma: value(rows.basis.to_user(gamma))))
+    def searched() -> Array:
+        gammas = np.array(starts(rows, trimmed, 1))
+        concentrate(trimmed, gammas, CONCENTRATION_STEPS)
+        return min(gammas, key=lambda gamma: value(rows.basis.to_user(gamma)))
 
-    scale, problem = trials.basis.scale, trials.problem
-    unit = float(max(np.abs(weights.linear).max() * scale, weights.square.max() * scale**2))
-    scaled = Criterion(weights.linear * scale / unit, weights.square * scale**2 / unit)
-    box = math.inf if weights.convex else options.box or BOX
-    limited = options.method == "auto" and options.node_limit is None and options.time_limit is None
-    instance = Instance(problem.repeated(), origin(problem), box, criterion=scaled)
-    job = MipJob("ordered", build, instance, solver, options.warm_start, _AUTO_NODES if limited else options.node_limit)
-    outcomes = run_mips(trials, rows.runtimes.pick(), [job])
+    start = searched() if settings.warm_start else origin(problem)
+    trials = Trials.around(rows, rows.basis, problem, start)
+    job, unit = _job(trials, criterion, settings)
+    outcomes = run_mips(rows, rows.runtimes.pick(), [job])
     trial = as_trial(job, outcomes[0], unit, "mip", None)
-    trial = trial.then(*(refine(problem, gamma) for gamma in trial.versions if refine))
-    floor = Bound(-1e300 if np.cumsum(weights.linear[::-1]).min() < 0 else 0.0)
-    trials = replace(admitted(trials, [trial], mips_are_the_point=True), bound=floor)
+    if refine:
+        trial = trial.then(*(refine(trials.problem, gamma) for gamma in trial.versions))
+
+    may_be_negative = np.cumsum(criterion.linear[::-1]).min() < 0
+    trials = admitted(trials, [trial], mips_are_the_point=True)
+    trials = replace(trials, bound=Bound(NO_FLOOR if may_be_negative else 0.0))
     trials = trials.scored([value(beta) for beta in trials.unscored()])
-
-    def rival() -> float:
-        concentrate(kept, others := np.array(starts(rows, kept, 1)), STEPS)
-        return min(trials.objective, *(value(rows.basis.to_user(gamma)) for gamma in others))
-
-    trials = replace(trials, bound=best_bound(trials, [trial], outcomes, rival))
-    return trials.solution("mip", sensitivity=float(np.abs(weights.linear).sum()), exact_is_optimal=False)
+    own = trials.objective
+    bound = best_bound(trials, [trial], outcomes, lambda: min(own, value(rows.basis.to_user(searched()))))
+    sensitivity = float(np.abs(criterion.linear).sum())
+    return replace(trials, bound=bound).estimate("mip", sensitivity, is_least_if_exact=False)
 
 
-def _checked_criterion(rows: Rows, options: Options, weighting: Weighting) -> Criterion:
+def _job(trials: Trials, criterion: Criterion, settings: Settings) -> tuple[MipJob, float]:
+    """The model in working units, with a largest weight of 1; and one unit of its objective in the user's units."""
+    scale = trials.basis.scale
+    unit = float(max(np.abs(criterion.linear).max() * scale, criterion.square.max() * scale**2))
+    scaled = Criterion(criterion.linear * scale / unit, criterion.square * scale**2 / unit)
+    box = math.inf if criterion.convex else settings.mip.box or DEFAULT_BOX
+    instance = Instance(trials.problem.repeated(), origin(trials.problem), box, criterion=scaled)
+    node_limit = settings.mip.node_limit
+    if settings.method == "auto" and node_limit is None and not trials.rows.has_time_limit:
+        node_limit = _DEFAULT_NODE_LIMIT
+    return MipJob("ordered", build, instance, choose_solver(settings.mip.solver), settings.warm_start, node_limit), unit
+
+
+def _checked_criterion(rows: Rows, settings: Settings, weighting: Weighting) -> Criterion:
     if rows.sample.weight_unit < 1:
-        raise InputError(f"{options.estimator} weighs residuals by their rank, so it needs whole weights; round them")
+        raise InputError(f"{settings.estimator} weighs residuals by their rank, so it needs whole weights; round them")
     # Past every limit, a shorter λ of the same shape still tells which one applies. The user's own has one length.
-    n = int(rows.n) if options.lambdas or options.squares or rows.n <= MOST_ROWS else MOST_ROWS
-    weights = weighting(options, n, math.ceil(rows.q * n / rows.n))
-    if rows.n <= (limit := most_rows(weights)) and rows.complete:
-        return weights
-    raise InputError(
-        f"{options.estimator} is solved exactly, which takes at most {limit} rows, not {rows.n:.15g}; "
-        f"fit a sample, or use lqs or lts with {option('method', 'auto')}, which take any size"
-    )
+    n = int(rows.n) if settings.lambdas or settings.squares else min(int(rows.n), MOST_ROWS)
+    criterion = weighting(settings, n, math.ceil(rows.q * n / rows.n))
+    limit = most_rows(criterion)
+    if rows.n > limit or not rows.complete:
+        raise InputError(
+            f"{settings.estimator} is solved exactly, which takes at most {limit} rows, not {rows.n:.15g}; "
+            f"fit a sample, or use lqs or lts with {option('method', 'auto')}, which take any size"
+        )
+    return criterion

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Problem
-from lqs_scale.engine.sampling import merge_duplicates
-from lqs_scale.engine.whitening import first_basis
+from lqs_scale.core.tally import tally_of
 from lqs_scale.estimators.lqs.aggregation.assignment import clusters_of
 from lqs_scale.estimators.lqs.aggregation.balancing import _Splitter
 from lqs_scale.estimators.lqs.aggregation.representatives import Clusters, Representatives
+from lqs_scale.numerics.rank import first_basis
+from lqs_scale.passes.sampling import merge_duplicates
 from tests import oracles, samples
 
 
@@ -17,8 +18,8 @@ def represent(x, y, counts, sample_rows=None):
     seen = merge_duplicates(rows.take(np.arange(sample_rows or len(y))))
     basis = first_basis(seen.xt, seen.y, seen.w, True)
     sample = Problem.of(seen.xt, seen.y, seen.w.sum() // 2, seen.w)
-    clusters, tally = Clusters.of(sample, basis, counts, 4.0, sample_rows is not None, 0), Tally()
-    clusters.job.visit(rows, tally)
+    clusters = Clusters.of(sample, basis, counts, 4.0, sample_rows is not None, 0)
+    tally = tally_of(clusters.job, rows)
     return clusters.representatives(tally, len(y) // 2), clusters_of(
         clusters.job.space, clusters.job.forest, rows.xt, y
     )

@@ -9,9 +9,9 @@ from lqs_scale import InputError, LqsError, SolverError
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import FORMULATIONS as NAMES
 from lqs_scale.core.problem import Problem
-from lqs_scale.engine.mip.regression import Instance
-from lqs_scale.engine.mip.solving import MipJob, solve_mip
-from lqs_scale.estimators.lqs.formulations import FORMULATIONS
+from lqs_scale.estimators.lqs.formulations.table import FORMULATIONS
+from lqs_scale.mip.regression import Instance
+from lqs_scale.mip.solving import MipJob, solve_mip
 from tests import oracles, samples
 
 PAIRS = [

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from lqs_scale.engine import starts
 from lqs_scale.estimators.lqs import proofs
+from lqs_scale.search import starts
 from tests import oracles, samples
 
 
@@ -10,7 +10,7 @@ from tests import oracles, samples
 @pytest.mark.parametrize("cells", [2**6, 2**14])
 def test_a_grid_never_bounds_above_brute_force(kind, cells, monkeypatch):
     """The rows pass for too many to hold, so the proof sees only the grid's cells."""
-    monkeypatch.setattr("lqs_scale.engine.sampling.sample_size", lambda p: 50)
+    monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 50)
     monkeypatch.setattr(proofs, "_MOST_CELLS_AS_ROWS", 0)
     monkeypatch.setattr(proofs, "_GRID_CELLS", cells)
     for seed in range(3):

@@ -1,15 +1,11 @@
-import json
-
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
-from lqs_scale import InputError, SolverError
-from lqs_scale.engine import passes, ranking
-from lqs_scale.engine.mip import running as mips
-from lqs_scale.engine.trials import Trials
+from lqs_scale import SolverError
 from lqs_scale.estimators.lqs.search.band import BandJob
+from lqs_scale.mip import running as mips
+from lqs_scale.passes import histogram
+from lqs_scale.search.trials import Trials
 from tests import oracles, samples
 
 QUICK = {"method": "aggregate", "clusters": [15, 30], "formulations": ["big-m", "indicator"], "node_limit": 10}
@@ -27,15 +23,15 @@ def test_every_candidate_is_scored_and_the_best_is_kept(solver):
     assert result.objective == pytest.approx(oracles.quantile(x, y, result.beta(), result.q), rel=1e-12)
 
 
-def test_members_start_from_different_optima_and_rounds_end_without_a_gain(monkeypatch):
+def test_members_start_from_different_optima_and_one_boundary_model_follows(monkeypatch):
     jobs, solve = [], mips.solve_mip
     monkeypatch.setattr(mips, "solve_mip", lambda job, control: jobs.append(job) or solve(job, control))
     data = samples.synthetic(900, 9, outliers=0)[0]
     result = samples.fit(data, clusters=[10, 20], threads=1)
     assert len({job.instance.start.tobytes() for job in jobs[:4]}) > 2
-    *gaining, last = [c.objective for c in result.candidates if c.source == "boundary"]
-    before = min(c.objective for c in result.candidates[:5])
-    assert len(gaining) == 3 or last > min([before, *gaining]) * (1 - 1e-4)
+    *earlier, boundary = result.candidates
+    assert [c.source for c in result.candidates] == ["search", *["mip"] * 4, "boundary"]
+    assert boundary.objective <= min(c.objective for c in earlier) * (1 + 1e-9)
     assert samples.fit(data, clusters=[10, 20], threads=2).coefficients == result.coefficients
 
 
@@ -107,7 +103,7 @@ def test_out_of_core_with_q_all_the_clean_rows(small_memory, features, seed):
 
 @pytest.mark.parametrize(("most", "count"), [(120_000, 4), (0, 5)], ids=["collected at once", "after a histogram"])
 def test_every_candidate_is_ranked_exactly(small_memory, monkeypatch, most, count):
-    monkeypatch.setattr("lqs_scale.engine.ranking._COLLECT_AT_ONCE", most)
+    monkeypatch.setattr("lqs_scale.passes.ranking._MOST_COLLECTED_AT_ONCE", most)
     ranked, scored = [], Trials.scored
 
     def watched(trials, values):
@@ -124,7 +120,7 @@ def test_every_candidate_is_ranked_exactly(small_memory, monkeypatch, most, coun
 
 
 def test_a_thinned_sample_and_a_thin_band_take_four_passes_before_the_mm_estimate(small_memory, monkeypatch):
-    monkeypatch.setattr("lqs_scale.estimators.lqs._WORKING_ROWS", 1500)
+    monkeypatch.setattr("lqs_scale.estimators.lqs.estimator._WORKING_ROWS", 1500)
     aims, band = [], BandJob.band
 
     def watched(job, tally, sample, q):
@@ -143,7 +139,7 @@ def test_a_thinned_sample_and_a_thin_band_take_four_passes_before_the_mm_estimat
 @pytest.mark.parametrize("collect", [0, 10**6])
 @pytest.mark.parametrize("quantile", [0.01, 0.5, 0.83, 1.0])
 def test_out_of_core_is_exact_when_most_residuals_tie(small_memory, monkeypatch, collect, quantile):
-    monkeypatch.setattr(ranking, "_COLLECT", collect)
+    monkeypatch.setattr(histogram, "MOST_COLLECTED", collect)
     x, y = samples.small("ties", 60_000, 2, 0)
     result = samples.fit(samples.table(x, y), method="search", quantile=quantile)
     assert result.objective == pytest.approx(oracles.quantile(x, y, result.beta(), result.q), rel=1e-12, abs=1e-14)
@@ -153,76 +149,3 @@ def test_chebyshev_out_of_core_equals_the_lp(small_memory):
     x, y = samples.small("general", 30_000, 3, 0)
     result = samples.fit(samples.table(x, y), estimator="chebyshev", method="search")
     assert result.objective == pytest.approx(oracles.chebyshev(x, y)[0], rel=1e-7)
-
-
-def test_a_level_that_the_sample_misses_is_no_dependence(small_memory):
-    data, _, y = samples.synthetic(100_000, 2)
-    flag = np.arange(len(y)) == 54_321
-    result = samples.fit(data.append_column("flag", [flag]), "y", method="search")
-    assert list(result.coefficients) == ["x1", "x2", "flag"]
-
-
-def test_incomplete_rows_are_dropped_and_counted():
-    data = samples.synthetic(500, 2)[0]
-    holes = pa.table({"x1": [None, 1.0, np.inf], "x2": [1.0, np.nan, 1], "y": [1.0, 1, 1]})
-    result = samples.fit(pa.concat_tables([holes, data]), method="search")
-    assert (result.n, result.rows_dropped) == (500, 3)
-    assert result.coefficients == samples.fit(data, method="search").coefficients
-
-
-class TestCheckpoint:
-    @pytest.fixture
-    def path(self, tmp_path, small_memory):
-        pq.write_table(samples.synthetic(50_000, 5)[0], tmp_path / "data.parquet", row_group_size=5000)
-        return tmp_path / "data.parquet"
-
-    def test_resumes_where_it_was_cut_off(self, path, monkeypatch):
-        visit, visits, limit = passes._visit, [], [np.inf]
-
-        def counted(work, shard):
-            if len(visits) >= limit[0]:
-                raise KeyboardInterrupt
-            visits.append(shard.first)
-            return visit(work, shard)
-
-        monkeypatch.setattr(passes, "_visit", counted)
-        monkeypatch.setattr(passes, "_SAVE_EVERY", 0)
-        expected, needed = samples.fit(path, threads=1, **QUICK), len(visits)
-        settings = {"threads": 1, "checkpoint": str(path.parent / "saved"), **QUICK}
-        visits.clear()
-        limit[0] = needed - 3
-        with pytest.raises(KeyboardInterrupt):
-            samples.fit(path, **settings)
-        limit[0] = np.inf
-        monkeypatch.setattr(mips, "solve_mip", None)
-        resumed = samples.fit(path, **settings)
-        assert len(visits) == needed
-        assert [c.objective for c in resumed.candidates] == [c.objective for c in expected.candidates]
-        assert (resumed.coefficients, resumed.inference) == (expected.coefficients, expected.inference)
-
-    def test_a_pass_saved_under_other_shards_is_done_again(self, path, monkeypatch):
-        settings = {"method": "search", "checkpoint": str(path.parent / "saved")}
-        monkeypatch.setattr("lqs_scale.data.parquet.shard_rows", lambda total: 20_000)
-        samples.fit(path, **settings)
-        monkeypatch.setattr("lqs_scale.data.parquet.shard_rows", lambda total: 5000)
-        assert samples.fit(path, **settings).n == 50_000
-
-    def test_one_of_format_1_is_redone(self, path):
-        """Its manifest has a version and lacks later settings, and its entries have no prefix."""
-        folder, settings = path.parent / "saved", {"method": "search", "checkpoint": str(path.parent / "saved")}
-        expected, manifest = samples.fit(path, **settings), json.loads((folder / "checkpoint.json").read_text())
-        old = {name: manifest[name] for name in ("data", "target", "seed", "method", "text")} | {"version": "0" * 32}
-        (folder / "checkpoint.json").write_text(json.dumps(old))
-        for entry in folder.glob("*.npz"):
-            np.savez(folder / entry.name.partition("-")[2], done=10**6)
-            entry.unlink()
-        assert samples.fit(path, **settings).coefficients == expected.coefficients
-
-    def test_refuses_other_settings_and_other_data(self, path):
-        settings = {"method": "search", "checkpoint": str(path.parent / "saved")}
-        samples.fit(path, **settings)
-        with pytest.raises(InputError, match=r"other data or settings \(seed\)"):
-            samples.fit(path, seed=1, **settings)
-        pq.write_table(samples.synthetic(50_000, 5, seed=1)[0], path, row_group_size=5000)
-        with pytest.raises(InputError, match=r"other data or settings \(data\)"):
-            samples.fit(path, **settings)

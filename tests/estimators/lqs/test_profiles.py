@@ -68,7 +68,7 @@ def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, blu
 @pytest.mark.parametrize("kind", samples.KINDS)
 @pytest.mark.parametrize("slope", [0, 1e4])
 def test_profiles_never_bound_above_brute_force(kind, slope, monkeypatch):
-    monkeypatch.setattr(profiles, "_FEW_ROWS", 0.1)
+    monkeypatch.setattr(profiles, "_ROWS_WORTH_A_TABLE", 0.1)
     for seed, (n, p, count) in enumerate([(40, 2, 1), (40, 2, 6), (25, 3, 2), (25, 3, 25)]):
         x, y = samples.small(kind, n, p, seed)
         y, q = y + slope * x[:, -1], n * 3 // 5

@@ -5,8 +5,8 @@ import pytest
 from lqs_scale import InputError
 from lqs_scale.core.problem import Problem
 from lqs_scale.data.synthetic import Family
-from lqs_scale.engine.concentration import concentrate
 from lqs_scale.estimators.lqs.search.polish import polish
+from lqs_scale.search.concentration import concentrate
 from tests import oracles, samples
 
 
@@ -158,7 +158,7 @@ def test_the_exact_fits_that_ties_make_likely_are_tried(plane, monkeypatch):
     generator = np.random.default_rng(0)
     x = np.c_[np.ones(2000), generator.lognormal(size=(2000, 8))]
     y = x @ plane + generator.normal(size=2000) * (np.arange(2000) % 100 < 49)
-    monkeypatch.setattr("lqs_scale.engine.starts.robust_starts", lambda *rest: [np.full(9, 50.0)])
+    monkeypatch.setattr("lqs_scale.search.starts.robust_starts", lambda *rest: [np.full(9, 50.0)])
     result = search(x, y, polish=False)
     assert result.inference.exact_fit and result.beta() == pytest.approx(plane, abs=1e-9)
 

@@ -41,17 +41,6 @@ def test_gini_weights_give_the_differences_of_absolute_residuals():
 
 
 @both_solvers
-@pytest.mark.parametrize("method", ["mip", "search"])
-@pytest.mark.parametrize("h", [5, 7, 9])
-def test_trimmed_squares_equal_brute_force(solver, method, h):
-    x, y = samples.small("general", 9, 2, 6)
-    settings = {"estimator": "lts", "q": h} if h < 9 else {"estimator": "ls"}
-    result = samples.fit(samples.table(x, y), method=method, solver=solver, warm_start=False, **settings)
-    assert result.objective == pytest.approx(oracles.lts_by_subsets(x, y, h), rel=1e-7)
-    assert result.lower_bound == pytest.approx(result.objective if method == "mip" or h == 9 else 0, rel=1e-4)
-
-
-@both_solvers
 @pytest.mark.parametrize("squares", [[1, 1, 2, 2, 4], [2, 0, 3, 1, 1]])
 def test_own_square_weights_equal_a_grid_search(solver, squares):
     x, y = samples.small("general", 5, 2, 7)
@@ -64,24 +53,6 @@ def test_own_square_weights_equal_a_grid_search(solver, squares):
     expected = minimize(value, grid[value(grid).argmin()], method="Nelder-Mead", tol=1e-10).fun
     result = samples.fit(samples.table(x, y), lambdas=[1] * 5, squares=squares, solver=solver, warm_start=False)
     assert result.objective == pytest.approx(expected, rel=1e-5)
-
-
-def test_constrained_least_squares_equals_a_general_solver():
-    x, y = samples.small("general", 200, 3, 0)
-    result = samples.fit(samples.table(x, y), estimator="ls", constraints="x1 + x2 <= 1")
-    inside = {"type": "ineq", "fun": lambda beta: 1 - beta[1] - beta[2]}
-    expected = minimize(lambda beta: ((y - x @ beta) ** 2).mean(), np.zeros(3), constraints=inside, tol=1e-14)
-    assert result.beta() == pytest.approx(expected.x, abs=1e-5)
-
-
-@pytest.mark.parametrize("estimator", ["lts", "ls"])
-def test_squares_out_of_core_match_those_in_memory(estimator, request):
-    data, x, y = samples.synthetic(40_000, 3)
-    held = samples.fit(data, estimator=estimator)
-    request.getfixturevalue("small_memory")
-    result = samples.fit(data, estimator=estimator)
-    assert result.objective == pytest.approx(np.sort((y - x @ result.beta()) ** 2)[: result.q].sum(), rel=1e-10)
-    assert result.objective == pytest.approx(held.objective, rel=1e-4)
 
 
 def test_exact_only_estimators_refuse_large_data_and_bad_weights():

@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.engine.whitening import Basis
+from lqs_scale.core.tally import Largest, Tally
 from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+from lqs_scale.numerics.whitening import Basis
 
-_FAR = 1000.0
+_COMPRESS_BEYOND = 1000.0
 """Coordinates beyond this are compressed, since faiss squares them in float32."""
-_EDGE = 2.0
+_STRETCH_UP_TO = 2.0
 """In objectives. Residuals beyond it are all simply outliers, so the stretch stops there."""
-_AT_ONCE = 8
+_CENTROIDS_AT_ONCE = 8
 """Centroids whose scores for one tile fit in the first-level cache."""
 
 
@@ -33,18 +34,22 @@ class Space(NamedTuple):
 
     @staticmethod
     def of(basis: Basis, stretch: float) -> "Space":
+        """The space of this basis, with the residual stretched by this factor."""
         p = len(basis.base)
         matrix = np.zeros((p + 1, p + 1))
-        matrix[:p, :p], matrix[p] = basis.whiten, np.append(-basis.base, 1) / basis.scale
+        matrix[:p, :p] = basis.whiten
+        matrix[p] = np.append(-basis.base, 1) / basis.scale
         return Space(np.append(basis.centre, basis.y_centre), matrix, stretch)
 
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
-        points, tile = np.empty((len(y), len(xt) + 2)), [tiles(len(xt) + 2) for _ in range(2)]
+        points = np.empty((len(y), len(xt) + 2))
+        centred = tiles(len(xt) + 2)
+        placed = tiles(len(xt) + 2)
         for start in range(0, len(y), TILE):
             size = min(TILE, len(y) - start)
-            _place(self, xt, y, start, size, tile[0], tile[1])
-            points[start : start + size] = tile[1][:, :size].T
+            _place(self, xt, y, start, size, centred, placed)
+            points[start : start + size] = placed[:, :size].T
         return points
 
 
@@ -63,36 +68,45 @@ class Forest(NamedTuple):
 
 @vectorised
 def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Array, points: Array) -> None:
+    """Fill `centred` with a tile's (x, y) less the centre, and `points` with its coordinates in the space."""
     p = len(space.centre) - 1
     for j in range(p + 1):
-        source, target, middle = xt[j, start:] if j < p else y[start:], centred[j], space.centre[j]
+        source = xt[j, start:] if j < p else y[start:]
+        target = centred[j]
+        middle = space.centre[j]
         for i in range(size):
             target[i] = source[i] - middle
     multiply_tile(space.matrix, centred, size, points)
     for k in range(p + 1):
-        point, far = points[k, :size], 0
+        point = points[k, :size]
+        far = 0
         for i in range(size):
-            far += not abs(point[i]) <= _FAR
+            far += not abs(point[i]) <= _COMPRESS_BEYOND
         for i in range(size if far else 0):
-            if not abs(point[i]) <= _FAR:
+            if not abs(point[i]) <= _COMPRESS_BEYOND:
                 length = abs(point[i]) if abs(point[i]) < 1e300 else 1e300
-                point[i] = math.copysign(_FAR * (1 + math.log(length / _FAR)), point[i])
-    residual, stretched = points[p], points[p + 1]
+                point[i] = math.copysign(_COMPRESS_BEYOND * (1 + math.log(length / _COMPRESS_BEYOND)), point[i])
+    residual = points[p]
+    stretched = points[p + 1]
     for i in range(size):
-        clipped = residual[i] if residual[i] < _EDGE else _EDGE
-        stretched[i] = space.stretch * (clipped if clipped > -_EDGE else -_EDGE)
+        clipped = residual[i] if residual[i] < _STRETCH_UP_TO else _STRETCH_UP_TO
+        stretched[i] = space.stretch * (clipped if clipped > -_STRETCH_UP_TO else -_STRETCH_UP_TO)
 
 
 @vectorised
 def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: Array) -> None:
+    """Each point's nearest centroid c, which is the one with the greatest cᵀz − ‖c‖²/2."""
     best = scores[-1, :size]
     best[:] = -np.inf
     for c in range(len(centroids)):
-        if c % _AT_ONCE == 0:
-            multiply_tile(centroids[c : c + _AT_ONCE], points, size, scores)
-        score, offset = scores[c % _AT_ONCE], dot(centroids[c], centroids[c]) / 2
+        if c % _CENTROIDS_AT_ONCE == 0:
+            multiply_tile(centroids[c : c + _CENTROIDS_AT_ONCE], points, size, scores)
+        score = scores[c % _CENTROIDS_AT_ONCE]
+        offset = dot(centroids[c], centroids[c]) / 2
         for i in range(size):
-            new, old, cell = score[i] - offset, best[i], cells[i]
+            new = score[i] - offset
+            old = best[i]
+            cell = cells[i]
             best[i] = new if new > old else old
             cells[i] = cell + (c - cell) * (new > old)
 
@@ -100,13 +114,17 @@ def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: A
 @vectorised
 def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Array, moving: Array) -> None:
     """One step at a time for all rows still on their way, so that no branch depends on a split just computed."""
-    count, roots, splits, thresholds = unsigned(0), forest.roots[level], forest.splits, forest.thresholds
+    count = unsigned(0)
+    roots = forest.roots[level]
+    splits = forest.splits
+    thresholds = forest.thresholds
     for i in range(len(labels)):
         labels[i] = link = roots[unsigned(cells[i])]
         moving[count] = i
         count += unsigned(link >= 0)
     while count:
-        total, count = count, unsigned(0)
+        total = count
+        count = unsigned(0)
         for k in range(total):
             i = moving[k]
             node = unsigned(labels[i])
@@ -118,12 +136,9 @@ def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Ar
         labels[i] = ~labels[i]
 
 
-def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
-    """Each row's cluster at each count."""
-    return _label_all(space, forest, xt, y)
-
-
 class _Room(NamedTuple):
+    """Working memory for one tile of rows."""
+
     centred: Array
     points: Array
     scores: Array
@@ -134,19 +149,26 @@ class _Room(NamedTuple):
 
 @kernel
 def _room(space: Space, forest: Forest) -> _Room:
-    m, labels = len(space.centre) + 1, np.empty((len(forest.roots), TILE), np.int64)
+    coordinates = len(space.centre) + 1
     return _Room(
-        tiles(m), tiles(m), tiles(_AT_ONCE + 1), np.zeros(TILE, np.int64), np.empty(TILE + 1, np.uint64), labels
+        centred=tiles(coordinates),
+        points=tiles(coordinates),
+        scores=tiles(_CENTROIDS_AT_ONCE + 1),
+        cells=np.zeros(TILE, np.int64),
+        moving=np.empty(TILE + 1, np.uint64),
+        labels=np.empty((len(forest.roots), TILE), np.int64),
     )
 
 
 @kernel
 def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: int, room: _Room) -> None:
+    """Fill `room.labels` for one tile. Where the counts are nested, a coarser label follows from the finer one."""
     _place(space, xt, y, start, size, room.centred, room.points)
     _nearest(forest.centroids, room.points, size, room.scores, room.cells)
     last = len(forest.roots) - 1
     for level in range(last, -1, -1):
-        own, finer = room.labels[level, :size], room.labels[min(level + 1, last)]
+        own = room.labels[level, :size]
+        finer = room.labels[min(level + 1, last)]
         if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
             for i in range(size):
                 own[i] = forest.parents[unsigned(finer[i])]
@@ -155,8 +177,10 @@ def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: 
 
 
 @kernel
-def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
-    labels, room = np.empty((len(forest.roots), len(y)), np.int64), _room(space, forest)
+def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
+    """Each row's cluster at each count."""
+    labels = np.empty((len(forest.roots), len(y)), np.int64)
+    room = _room(space, forest)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
         _label(space, forest, xt, y, start, size, room)
@@ -167,15 +191,24 @@ def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
 
 @kernel
 def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array) -> None:
-    """From each row of the tile to the centre of its cluster. `centres` holds one centre after another."""
+    """out[i] = ‖row i of the tile − the centre of its cluster‖², four coordinates in each sweep.
+
+    `centres` holds one centre after another.
+    """
     m = len(centred) - 1
     out[:] = 0.0
     for j in range(0, m - 3, 4):
-        a, b, c, d, own = centred[j], centred[j + 1], centred[j + 2], centred[j + 3], centres[j:]
+        a = centred[j]
+        b = centred[j + 1]
+        c = centred[j + 2]
+        d = centred[j + 3]
+        own = centres[j:]
         for i in range(len(out)):
             at = unsigned(labels[i] * m)
-            first, second = a[i] - own[at], b[i] - own[at + unsigned(1)]
-            third, fourth = c[i] - own[at + unsigned(2)], d[i] - own[at + unsigned(3)]
+            first = a[i] - own[at]
+            second = b[i] - own[at + unsigned(1)]
+            third = c[i] - own[at + unsigned(2)]
+            fourth = d[i] - own[at + unsigned(3)]
             out[i] += (first * first + second * second) + (third * third + fourth * fourth)
     for j in range(m - m % 4, m):
         for i in range(len(out)):
@@ -184,7 +217,9 @@ def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array
 
 @kernel
 def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
-    distances, far = room.scores[0, : len(w)], True
+    """Add a labelled tile's weights to its clusters. Distances are needed only while some row is not `near`."""
+    distances = room.scores[0, : len(w)]
+    far = True
     for level in range(len(room.labels) - 1, -1, -1):
         labels = room.labels[level]
         for i in range(len(w)):
@@ -194,7 +229,8 @@ def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, f
             far = False
             for i in range(len(w)):
                 if not distances[i] < near[unsigned(labels[i])]:
-                    farthest[labels[i]], far = max(farthest[labels[i]], distances[i]), True
+                    farthest[labels[i]] = max(farthest[labels[i]], distances[i])
+                    far = True
 
 
 @kernel
@@ -206,9 +242,17 @@ def _count_all(space: Space, forest: Forest, xt: Array, y: Array, w: Array, clus
         _count(room, w[start : start + TILE], centres, near, weights, farthest)
 
 
+@dataclass
+class ClusterSizes(Tally):
+    """Each cluster's weight, and its largest squared distance from its representative in the user's units."""
+
+    weights: Array
+    farthest: Largest
+
+
 @dataclass(frozen=True)
 class ClusterJob:
-    """Each cluster's weight, and its largest squared distance from its representative in the user's units."""
+    """Sends every row to its cluster at each count."""
 
     space: Space
     forest: Forest
@@ -217,8 +261,12 @@ class ClusterJob:
     near: Array
     """Per cluster: a squared distance below which a row cannot be the farthest, at that count or a smaller one."""
 
-    def visit(self, block: Block, tally: Tally) -> None:
-        weights = tally.sums.setdefault("weights", np.zeros(len(self.representatives)))
-        farthest = tally.maxima.setdefault("farthest", np.zeros(len(weights)))
+    def empty(self) -> ClusterSizes:
+        """Clusters with no rows."""
+        return ClusterSizes(np.zeros(len(self.near)), Largest(np.zeros(len(self.near))))
+
+    def add(self, block: Block, tally: ClusterSizes) -> None:
+        """Count these rows in their clusters."""
         centres = (self.representatives - self.space.centre).ravel()
-        _count_all(self.space, self.forest, block.xt, block.y, block.w, (centres, self.near, weights, farthest))
+        clusters = (centres, self.near, tally.weights, tally.farthest.values)
+        _count_all(self.space, self.forest, block.xt, block.y, block.w, clusters)

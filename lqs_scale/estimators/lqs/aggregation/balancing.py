@@ -9,19 +9,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.core.problem import Array, Problem, dense, spaced
 from lqs_scale.estimators.lqs.aggregation.assignment import Forest, Space, clusters_of
 
-CAP = 1.5
+WEIGHT_CAP = 1.5
 """The most that a cluster may weigh, in mean weights. A tighter cap pulls in far rows, and inflates D."""
-_SAMPLED_CAP = 1.2
+_SAMPLED_WEIGHT_CAP = 1.2
 """On a sample the cap is tighter, so that the counts on all rows stay below the real one."""
-_SAME = 1e-13
+_LEAST_CUT_GAP = 1e-13
 """Coordinates this close differ by rounding, and no cut may pass between them."""
 
 
 @dataclass(frozen=True)
 class Clustering:
+    """The clusters of the sampled rows, at several counts."""
+
     forest: Forest
     labels: Array
     """Per cluster count, each sampled row's cluster. Clusters are numbered on from one count to the next."""
@@ -29,7 +31,9 @@ class Clustering:
 
 
 def cluster(sample: Problem, space: Space, counts: Sequence[int], sampled: bool, seed: int) -> Clustering:
-    points, cap = space.points(sample.xt, sample.y), _SAMPLED_CAP if sampled else CAP
+    """Balanced clusters at each of these counts, which rise. `sampled` says that there are more rows."""
+    points = space.points(sample.xt, sample.y)
+    cap = _SAMPLED_WEIGHT_CAP if sampled else WEIGHT_CAP
     cells = max(1, int(0.75 * min(counts)))
     # As many k-means cells as leave room, within every count, for the splits that the cap needs.
     while True:
@@ -42,7 +46,8 @@ def cluster(sample: Problem, space: Space, counts: Sequence[int], sampled: bool,
             break
         cells = int(0.75 * cells)
     splitter = _Splitter(points, sample.w, [np.flatnonzero(cell == c) for c in range(len(used))], cap, sampled)
-    roots, starts = [], [0]
+    roots = []
+    starts = [0]
     for count, following in zip(counts, [*counts[1:], None], strict=True):
         roots.append(splitter.grow(count, starts[-1], following))
         starts.append(starts[-1] + splitter.clusters)
@@ -100,7 +105,7 @@ class _Splitter:
 
         Halving the heaviest leaves it at about 1.44 times the mean, so only the real cap may follow the size.
         """
-        return float(self.w.sum() * min(self.cap / count, CAP / size))
+        return float(self.w.sum() * min(self.cap / count, WEIGHT_CAP / size))
 
     def grow(self, count: int, first: int, following: int | None) -> list[int]:
         """Split into `count` clusters, or more if repeated rows leave no other way to the cap.
@@ -108,11 +113,11 @@ class _Splitter:
         Where the cap allows, the following count carries on from these clusters, so that a row goes
         down one tree for both. Otherwise it starts from the cells again.
         """
-        roots = [0] * len(self.cells)
-        roots, leaves = self._unfinished or (
-            roots,
-            [_Leaf(rows, self.w[rows].sum(), 1, roots, c) for c, rows in enumerate(self.cells)],
-        )
+        if self._unfinished:
+            roots, leaves = self._unfinished
+        else:
+            roots = [0] * len(self.cells)
+            leaves = [_Leaf(rows, self.w[rows].sum(), 1, roots, c) for c, rows in enumerate(self.cells)]
         weights = np.array([leaf.weight for leaf in leaves])
         quotas = self._quotas(weights, count)
         while quotas.sum() < count:
@@ -126,7 +131,8 @@ class _Splitter:
             leaf = leaves[heapq.heappop(queue)[2]]
             wanted = leaf.quota > 1 or size < count or leaf.weight > self._limit(count, size)
             halves = self._split(leaf) if wanted else []
-            done += [] if halves else [leaf]
+            if not halves:
+                done.append(leaf)
             for half in halves:
                 heapq.heappush(queue, (half.quota == 1, -half.weight, len(leaves)))
                 leaves.append(half)
@@ -148,12 +154,13 @@ class _Splitter:
 
     def _split(self, leaf: _Leaf) -> list[_Leaf]:
         """Cut the widest coordinate that divides the weight as the quotas do. Nothing if the rows are alike."""
-        quota, cuts = max(leaf.quota, 2), []
-        some = self.points[leaf.rows[:: 1 + len(leaf.rows) // 500]]
+        quota = max(leaf.quota, 2)
+        cuts = []
+        some = self.points[leaf.rows[spaced(len(leaf.rows), 500)]]
         for axis in np.argsort(-np.abs(some - some.mean(axis=0)).mean(axis=0), kind="stable"):
             rows = leaf.rows[np.argsort(self.points[leaf.rows, axis], kind="stable")]
             along = self.points[rows, axis]
-            gaps = np.flatnonzero(np.diff(along) > _SAME * (1 + np.abs(along[1:])))
+            gaps = np.flatnonzero(np.diff(along) > _LEAST_CUT_GAP * (1 + np.abs(along[1:])))
             if len(gaps):
                 misses = np.abs(np.cumsum(self.w[rows])[gaps] / leaf.weight - (quota // 2) / quota)
                 cuts.append((misses.min(), axis, rows, gaps[misses.argmin()] + 1))
@@ -162,7 +169,8 @@ class _Splitter:
         if not cuts:
             return []
         _, axis, rows, cut = min(cuts, key=lambda found: found[0])
-        split, left = [int(axis), 0, 0], self.w[rows[:cut]].sum()
+        split = [int(axis), 0, 0]
+        left = self.w[rows[:cut]].sum()
         self._add_split(leaf, split, self.points[rows[cut - 1 : cut + 1], axis].mean())
         lower = int(np.clip(round(quota * left / leaf.weight), 1, quota - 1))
         return [
@@ -180,4 +188,4 @@ class _Splitter:
             for axis, value in enumerate(point):
                 for side in (1, -1):
                     links = [leaf.holder[leaf.slot], neighbour.holder[neighbour.slot]][::side]
-                    self._add_split(leaf, [axis, *links], value + side * _SAME * (1 + abs(value)))
+                    self._add_split(leaf, [axis, *links], value + side * _LEAST_CUT_GAP * (1 + abs(value)))

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from lqs_scale.core.blocks import Tally
 from lqs_scale.core.problem import Array, Problem, Side, dense
-from lqs_scale.engine.whitening import Basis
-from lqs_scale.estimators.lqs.aggregation.assignment import ClusterJob, Space
+from lqs_scale.estimators.lqs.aggregation.assignment import ClusterJob, ClusterSizes, Space
 from lqs_scale.estimators.lqs.aggregation.balancing import Clustering, cluster
-from lqs_scale.model.result import Aggregation
+from lqs_scale.model.record import Aggregation
+from lqs_scale.numerics.whitening import Basis
 
 
 @dataclass(frozen=True)
 class Representatives:
+    """One weighted point for each cluster of one count."""
+
     problem: Problem
     """In the user's units. Its weights count all rows, and its q is that of all rows."""
     distance: float
@@ -57,36 +59,45 @@ class Clusters:
     def of(
         sample: Problem, basis: Basis, counts: Sequence[int], stretch: float, sampled: bool, seed: int
     ) -> "Clusters":
-        counts, space = sorted({min(count, sample.n) for count in counts}), Space.of(basis, stretch)
-        clustering = cluster(sample, space, counts, sampled, seed)
-        labels, size, w = clustering.labels.ravel(), clustering.starts[-1], np.tile(sample.w, len(counts))
-        shares = w / np.bincount(labels, w, size)[labels]
-        means = np.array([np.bincount(labels, shares * np.tile(v, len(counts)), size) for v in (*sample.xt, sample.y)])
-        job = ClusterJob(space, clustering.forest, dense(means.T), _near(sample, clustering, means))
+        """Cluster the sample, which is in the user's units. `sampled` says that it is not all the rows."""
+        space = Space.of(basis, stretch)
+        clustering = cluster(sample, space, sorted({min(count, sample.n) for count in counts}), sampled, seed)
+        centroids = _centroids(sample, clustering)
+        job = ClusterJob(space, clustering.forest, dense(centroids.T), _near(sample, clustering, centroids))
         return Clusters(clustering, job, sample.side)
 
-    def representatives(self, tally: Tally, q: float) -> list[Representatives]:
-        starts, centroids, weights, found = (
-            self.clustering.starts,
-            self.job.representatives.T,
-            tally.sums["weights"],
-            [],
-        )
-        for start, stop, members in zip(starts, starts[1:], self.clustering.labels, strict=False):
-            used = start + np.flatnonzero(weights[start:stop])
-            problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, weights[used], self.side)
-            distance = min(float(np.sqrt(tally.maxima["farthest"][used].max())), 1e300)
+    def representatives(self, sizes: ClusterSizes, q: float) -> list[Representatives]:
+        """Those of each count, given the tally of `job` on all rows."""
+        centroids = self.job.representatives.T
+        found = []
+        for (start, stop), members in zip(pairwise(self.clustering.starts), self.clustering.labels, strict=True):
+            used = start + np.flatnonzero(sizes.weights[start:stop])
+            problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, sizes.weights[used], self.side)
+            distance = min(float(np.sqrt(sizes.farthest.values[used].max())), 1e300)
             found.append(Representatives(problem, distance, members - start))
         return found
 
 
+def _centroids(sample: Problem, clustering: Clustering) -> Array:
+    """The weighted mean of (x, y) in every cluster of every count, one to a column."""
+    counts = len(clustering.labels)
+    labels = clustering.labels.ravel()
+    clusters = clustering.starts[-1]
+    w = np.tile(sample.w, counts)
+    shares = w / np.bincount(labels, w, clusters)[labels]
+    return np.array(
+        [np.bincount(labels, shares * np.tile(values, counts), clusters) for values in (*sample.xt, sample.y)]
+    )
+
+
 def _near(sample: Problem, clustering: Clustering, centroids: Array) -> Array:
     """`ClusterJob.near`. The sample shows how large D is at least, and the triangle inequality does the rest."""
-    radii, z = np.zeros(clustering.starts[-1]), np.vstack([sample.xt, sample.y])
-    for start, stop, members in zip(clustering.starts, clustering.starts[1:], clustering.labels, strict=False):
+    z = np.vstack([sample.xt, sample.y])
+    radii = np.zeros(clustering.starts[-1])
+    for (start, stop), members in zip(pairwise(clustering.starts), clustering.labels, strict=True):
         radii[start:stop] = np.linalg.norm(z - centroids.take(members, axis=1), axis=0).max() * (1 - 1e-6)
         if start:
             parents = clustering.forest.parents[start:stop]
             apart = np.linalg.norm(centroids[:, start:stop] - centroids[:, parents], axis=0)
-            radii[start:stop] = np.minimum(radii[start:stop], radii[parents] - apart) * (parents >= 0)
+            radii[start:stop] = np.where(parents >= 0, np.minimum(radii[start:stop], radii[parents] - apart), 0.0)
     return np.nan_to_num(np.maximum(radii, 0) ** 2, posinf=0)

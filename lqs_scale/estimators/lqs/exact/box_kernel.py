@@ -1,7 +1,7 @@
 """Depth-first search over boxes of hyperplanes. docs/bounds.md has the argument.
 
 A hyperplane w covers z = (−x, y) at level t when |w·z| ≤ t·w_last; its coefficients are w / w_last.
-A box of hyperplanes is its centre followed by its half-widths. The items are rows or clusters, in
+A box of hyperplanes is its m centres followed by its m half-widths. The items are rows or clusters, in
 float32, one per column of a table: the weight, the centre z and, for clusters, the half-extents.
 """
 
@@ -11,19 +11,28 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Side
 from lqs_scale.kernels.dense import assign
-from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
+from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
 _TILE = 512
 """Items handled at a time, so that they stay in the first-level cache."""
-_SAMPLE = 48
-"""Items looked at to steer a split, which affects only the speed."""
-_COMPACT_BELOW = 0.55
+_SURVEYED_ITEMS = 48
+"""So many are looked at to steer a split, which affects only the speed."""
+_COMPACT_BELOW_SHARE = 0.55
 """The undecided items are copied together once at most this share is left, which bounds the memory."""
-_SHALLOW = 0.05
+_LEAST_EXCESS_TO_COMPACT = 0.05
 """A box that needs to lose less than this share of its undecided weight is pruned too soon to repay a copy."""
-_OPEN_ABOVE = 0.4
+_OPEN_ABOVE_BLUR = 0.4
 """Clusters are opened once their extent blurs this much of what the box's own width does."""
+_STUCK_BELOW_BLUR = 0.02
+"""Halving a box gains nothing once its width blurs less than this much of what unopenable clusters do."""
+_FLOAT32_ROUNDING = 1.2e-7
+_WORK_PER_NODE = 300
+"""Work is counted in items classified."""
+_START = 0
+_STOP = 1
+_LEVEL = 2
+"""The columns of `Arena.lists`."""
 
 
 class Items(NamedTuple):
@@ -41,6 +50,7 @@ class Arena(NamedTuple):
 
     table: Array
     origin: Array
+    """For each of its columns, the item's own column in `Items.table`."""
     undecided: Array
     picks: Array
     value: Array
@@ -49,6 +59,7 @@ class Arena(NamedTuple):
     lists: Array
     """Per waiting node: where its items start and stop, and their level."""
     sure: Array
+    """Per waiting node: the weight that its whole box covers, of items that are no longer in its list."""
     reach: Array
     """Per waiting node: how much each coordinate's width matters to its items, and their extents last."""
     beta: Array
@@ -56,8 +67,10 @@ class Arena(NamedTuple):
 
 
 def arena_for(items: Items, m: int) -> Arena:
+    """Working memory for one thread's search of these items, with m coordinates."""
     sizes = np.diff(items.levels)
-    room, depth = int(sizes.sum() / (1 - _COMPACT_BELOW)) + 64, 32 * m
+    room = int(sizes.sum() / (1 - _COMPACT_BELOW_SHARE)) + 64
+    depth = 32 * m
     value, blur = np.empty((2, _TILE), np.float32)
     return Arena(
         table=np.empty((len(items.table), room), np.float32),
@@ -76,110 +89,178 @@ def arena_for(items: Items, m: int) -> Arena:
 
 
 @vectorised
-def _classify(a: Arena, start: int, stop: int, box: Array, t: float, blurred: bool) -> tuple[float, float, float, int]:
-    """The weight that the whole box covers, that part of it may, that its centre does; the undecided items."""
+def _classify(
+    arena: Arena, start: int, stop: int, box: Array, t: float, blurred: bool
+) -> tuple[float, float, float, int]:
+    """The weight that the whole box covers, that part of it may, and that its centre does; and the undecided items.
+
+    With centre c and half-widths h, |w·z| is |c·z| ± blur over the box, where blur = h·|z| + (|c| + h)·extents.
+    An item is always covered if |c·z| + blur ≤ t·(c − h)_last, and never if |c·z| − blur > t·(c + h)_last.
+    Both tests allow for the rounding of float32. Only `blurred` items have extents.
+    """
     m = len(box) // 2
-    rounding = (m + 6) * 1.2e-7
-    inner = np.float32(t * (box[m - 1] - box[2 * m - 1]) * (1 - rounding))
-    outer = np.float32(t * (box[m - 1] + box[2 * m - 1]) * (1 + rounding))
-    middle, zero = np.float32(t * box[m - 1]), np.float32(0)
+    rounding = (m + 6) * _FLOAT32_ROUNDING
+    least_level = np.float32(t * (box[m - 1] - box[2 * m - 1]) * (1 - rounding))
+    greatest_level = np.float32(t * (box[m - 1] + box[2 * m - 1]) * (1 + rounding))
+    central_level = np.float32(t * box[m - 1])
     sure = possible = central = 0.0
     count = 0
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
-        value, blur = a.value[:size], a.blur[:size]
+        value = arena.value[:size]
+        blur = arena.blur[:size]
         for i in range(size):
-            value[i] = blur[i] = zero
+            value[i] = blur[i] = np.float32(0)
         for j in range(m):
-            z, farthest = a.table[1 + j, first : first + size], abs(box[j]) + box[m + j]
-            centre, half = np.float32(box[j]), np.float32(box[m + j] + rounding * farthest)
+            z = arena.table[1 + j, first : first + size]
+            farthest = abs(box[j]) + box[m + j]
+            centre = np.float32(box[j])
+            half_width = np.float32(box[m + j] + rounding * farthest)
             for i in range(size):
                 value[i] += centre * z[i]
-                blur[i] += half * abs(z[i])
+                blur[i] += half_width * abs(z[i])
             if blurred:
-                extent, slope = (a.table[1 + m + j, first : first + size], np.float32(farthest * (1 + rounding)))
+                extent = arena.table[1 + m + j, first : first + size]
+                slope = np.float32(farthest * (1 + rounding))
                 for i in range(size):
                     blur[i] += slope * extent[i]
-        weights, undecided = (a.table[0, first : first + size], a.undecided[first - start : first - start + size])
+        weights = arena.table[0, first : first + size]
+        undecided = arena.undecided[first - start : first - start + size]
         for i in range(size):
-            weight, distance = np.float64(weights[i]), abs(value[i])
-            always, never = distance + blur[i] <= inner, distance - blur[i] > outer
+            weight = np.float64(weights[i])
+            distance = abs(value[i])
+            always = distance + blur[i] <= least_level
+            never = distance - blur[i] > greatest_level
             sure += weight if always else 0.0
             possible += 0.0 if never else weight
-            central += weight if distance <= middle else 0.0
+            central += weight if distance <= central_level else 0.0
             undecided[i] = not (always | never)
             count += not (always | never)
     return sure, possible, central, count
 
 
 @kernel
-def _pick(a: Arena, size: int) -> int:
-    """List the undecided items in `a.picks`, and count them."""
+def _pick(arena: Arena, size: int) -> int:
+    """List the undecided items in `arena.picks`, and count them."""
     count = unsigned(0)
     for i in range(size):
-        a.picks[count] = i
-        count += unsigned(a.undecided[i])
+        arena.picks[count] = i
+        count += unsigned(arena.undecided[i])
     return signed(count)
 
 
 @kernel
-def _compact(a: Arena, start: int, stop: int, columns: int, clusters: bool) -> int:
-    """Copy the undecided items to the top of the arena, and return where they end."""
-    picks = a.picks[: _pick(a, stop - start)]
-    for j in range(columns):
-        source, target = a.table[j, start:stop], a.table[j, stop:]
+def _compact(arena: Arena, start: int, stop: int, fields: int, clusters: bool) -> int:
+    """Copy the first so many fields of the undecided items to the top of the arena, and return where they end."""
+    picks = arena.picks[: _pick(arena, stop - start)]
+    for j in range(fields):
+        source = arena.table[j, start:stop]
+        target = arena.table[j, stop:]
         for k in range(len(picks)):
             target[k] = source[picks[k]]
     if clusters:
-        origin, copy = a.origin[start:stop], a.origin[stop:]
+        origin = arena.origin[start:stop]
+        copy = arena.origin[stop:]
         for k in range(len(picks)):
             copy[k] = origin[picks[k]]
     return stop + len(picks)
 
 
 @kernel
-def _open(items: Items, a: Arena, start: int, stop: int, columns: int) -> int:
+def _open(items: Items, arena: Arena, start: int, stop: int, fields: int) -> int:
     """Put the children of the undecided clusters at the top of the arena, and return where they end."""
-    picks, origin, top = a.picks[: _pick(a, stop - start)], a.origin[start:stop], unsigned(stop)
+    picks = arena.picks[: _pick(arena, stop - start)]
+    origin = arena.origin[start:stop]
+    top = unsigned(stop)
     for k in range(len(picks)):
-        for child in range(items.children[origin[picks[k]]], items.children[origin[picks[k]] + 1]):
-            a.origin[top] = child
+        parent = origin[picks[k]]
+        for child in range(items.children[parent], items.children[parent + 1]):
+            arena.origin[top] = child
             top += unsigned(1)
-    children = a.origin[stop : signed(top)]
-    for j in range(columns):
-        source, target = items.table[j], a.table[j, stop:]
+    children = arena.origin[stop : signed(top)]
+    for j in range(fields):
+        source = items.table[j]
+        target = arena.table[j, stop:]
         for k in range(len(children)):
             target[k] = source[unsigned(children[k])]
     return signed(top)
 
 
 @kernel
-def _survey(a: Arena, start: int, stop: int, box: Array, blurred: bool, reach: Array) -> None:
-    """Average |z| and extents over some of the items, so that no far item outweighs the others."""
+def _take_items(arena: Arena, node: int, start: int, stop: int, blurred: bool) -> None:
+    """Make these the node's items, and set its reach: a mean of their |z| and extents that no far item dominates."""
+    box = arena.boxes[node]
+    reach = arena.reach[node]
     m = len(box) // 2
+    arena.lists[node, _START] = start
+    arena.lists[node, _STOP] = stop
     reach[:] = 1e-30
-    for i in range(start, stop, 1 + (stop - start) // _SAMPLE):
+    for i in range(start, stop, 1 + (stop - start) // _SURVEYED_ITEMS):
         blur = 1e-30
         for j in range(m):
-            blur += box[m + j] * abs(a.table[1 + j, i])
-            blur += (abs(box[j]) + box[m + j]) * a.table[1 + m + j, i] if blurred else 0.0
+            blur += box[m + j] * abs(arena.table[1 + j, i])
+            if blurred:
+                blur += (abs(box[j]) + box[m + j]) * arena.table[1 + m + j, i]
         if blur < np.inf:
             for j in range(2 * m if blurred else m):
-                reach[j] += abs(a.table[1 + j, i]) * a.table[0, i] / blur
+                reach[j] += abs(arena.table[1 + j, i]) * arena.table[0, i] / blur
 
 
 @kernel
-def _infeasible(side: Side, box: Array, a: Arena) -> tuple[bool, bool]:
+def _infeasible(side: Side, box: Array, arena: Arena) -> tuple[bool, bool]:
     """Whether the box's centre breaks a side constraint, and whether all of the box does."""
     m = len(box) // 2
     for j in range(m - 1):
-        a.beta[j] = box[j] / box[m - 1]
-    excess = most_violated(side, a.beta, a.normal)
-    limit, blur = -excess, 0.0
+        arena.beta[j] = box[j] / box[m - 1]
+    excess = most_violated(side, arena.beta, arena.normal)
+    if not excess > 0:
+        return False, False
+    # The constraint is normalᵀw ≤ limit·w_last, and the box can move its two sides by only so much.
+    limit = -excess
+    movement = 0.0
     for j in range(m - 1):
-        limit += a.normal[j] * a.beta[j]
-        blur += abs(a.normal[j]) * box[m + j]
-    return excess > 0, excess > 0 and excess * box[m - 1] > blur + abs(limit) * box[2 * m - 1] + 1e-9
+        limit += arena.normal[j] * arena.beta[j]
+        movement += abs(arena.normal[j]) * box[m + j]
+    return True, excess * box[m - 1] > movement + abs(limit) * box[2 * m - 1] + 1e-9
+
+
+@inlined
+def _blurs(box: Array, reach: Array) -> tuple[float, float, int, int]:
+    """A typical item's blur from the box's width and from its own extent.
+
+    Also the coordinate that blurs most, and the one in which the box is widest.
+    """
+    m = len(box) // 2
+    from_width = from_extent = 0.0
+    most_blurring = widest = 0
+    for j in range(m):
+        from_width += box[m + j] * reach[j]
+        from_extent += (abs(box[j]) + box[m + j]) * reach[m + j]
+        if box[m + j] * reach[j] > box[m + most_blurring] * reach[most_blurring]:
+            most_blurring = j
+        if box[m + j] > box[m + widest]:
+            widest = j
+    return from_width, from_extent, most_blurring, widest
+
+
+@kernel
+def halve(box: Array, along: int, upper: Array) -> None:
+    """Keep the box's lower half along this coordinate, and write the other half to `upper`."""
+    m = len(box) // 2
+    box[m + along] /= 2
+    assign(upper, box)
+    box[along] -= box[m + along]
+    upper[along] += box[m + along]
+
+
+@inlined
+def _branch(arena: Arena, node: int, along: int) -> None:
+    """Make two nodes of the topmost one. Both have its items."""
+    halve(arena.boxes[node], along, arena.boxes[node + 1])
+    assign(arena.reach[node + 1], arena.reach[node])
+    for column in (_START, _STOP, _LEVEL):
+        arena.lists[node + 1, column] = arena.lists[node, column]
+    arena.sure[node + 1] = arena.sure[node]
 
 
 @kernel
@@ -189,7 +270,7 @@ def explore(
     side: Side,
     t: float,
     tasks: Array,
-    a: Arena,
+    arena: Arena,
     budget: float,
     smallest: float,
     best: Array,
@@ -201,76 +282,81 @@ def explore(
     Returns the tasks not begun, the nodes waiting in the arena, the stuck boxes, whether `best` was
     set, nodes and work.
     """
-    m, last, roots = len(best) + 1, len(items.levels) - 2, items.levels[1]
+    m = len(best) + 1
+    finest = len(items.levels) - 2
+    roots = items.levels[1]
+    is_constrained = len(side.b) + len(side.shift) > 0
     for j in range(len(items.table)):
-        assign(a.table[j], items.table[j, :roots])
+        assign(arena.table[j], items.table[j, :roots])
     for i in range(roots):
-        a.origin[i] = i
-    waiting, top, stuck_count, most, nodes, work = len(tasks), 0, 0, 0.0, 0, 1.0 * roots
-    while (top or waiting) and work < budget and stuck_count < len(stuck):
-        if top == 0:
-            waiting, top = waiting - 1, 1
-            assign(a.boxes[0], tasks[waiting])
-            a.lists[0, 0], a.lists[0, 1], a.lists[0, 2], a.sure[0] = 0, roots, 0, 0.0
-            _survey(a, signed(0), roots, a.boxes[0], last > 0 or not items.ends_in_rows, a.reach[0])
-        node = top - 1
-        box, reach, start, stop, level = (
-            a.boxes[node],
-            a.reach[node],
-            a.lists[node, 0],
-            a.lists[node, 1],
-            a.lists[node, 2],
-        )
-        blurred = level < last or not items.ends_in_rows
-        sure, possible, central, count = _classify(a, start, stop, box, t, blurred)
+        arena.origin[i] = i
+    tasks_left = len(tasks)
+    waiting = stuck_count = nodes = 0
+    most_covered = 0.0
+    work = float(roots)
+    while (waiting or tasks_left) and work < budget and stuck_count < len(stuck):
+        if waiting == 0:
+            tasks_left -= 1
+            waiting = 1
+            assign(arena.boxes[0], tasks[tasks_left])
+            arena.lists[0, _LEVEL] = 0
+            arena.sure[0] = 0.0
+            _take_items(arena, signed(0), signed(0), roots, finest > 0 or not items.ends_in_rows)
+        node = waiting - 1
+        box = arena.boxes[node]
+        start = arena.lists[node, _START]
+        stop = arena.lists[node, _STOP]
+        level = arena.lists[node, _LEVEL]
+        settled = arena.sure[node]
+        blurred = level < finest or not items.ends_in_rows
+        sure, possible, central, undecided = _classify(arena, start, stop, box, t, blurred)
         nodes += 1
-        work += (stop - start) * (1.6 if blurred else 1.0) + 300
-        outside = hopeless = False
-        if a.sure[node] + possible >= q and len(side.b) + len(side.shift) > 0:
-            outside, hopeless = _infeasible(side, box, a)
-        if a.sure[node] + possible < q or hopeless:
-            top -= 1
+        work += (stop - start) * (1.6 if blurred else 1.0) + _WORK_PER_NODE
+
+        # Prune a box that cannot cover q, or that breaks a constraint throughout.
+        can_cover = settled + possible >= q
+        centre_is_infeasible = all_is_infeasible = False
+        if can_cover and is_constrained:
+            centre_is_infeasible, all_is_infeasible = _infeasible(side, box, arena)
+        if not can_cover or all_is_infeasible:
+            waiting -= 1
             continue
-        if a.sure[node] + central >= max(q, most) and not outside and (level == last or a.sure[node] + sure >= q):
-            most = a.sure[node] + central
+
+        # A centre that covers q is a better fit. The search goes on only briefly, for a still better one.
+        count_is_reliable = level == finest or settled + sure >= q
+        if settled + central >= max(q, most_covered) and count_is_reliable and not centre_is_infeasible:
+            most_covered = settled + central
             for j in range(m - 1):
                 best[j] = box[j] / box[m - 1]
-            budget = min(budget, work + 30 * (stop - start + 300))
-        width = extent = 0.0
-        along = widest = 0
-        for j in range(m):
-            width += box[m + j] * reach[j]
-            extent += (abs(box[j]) + box[m + j]) * reach[m + j]
-            along = j if box[m + j] * reach[j] > box[m + along] * reach[along] else along
-            widest = j if box[m + j] > box[m + widest] else widest
-        if level < last and count and (extent > _OPEN_ABOVE * width or box[m + widest] < smallest):
-            blurred = level + 1 < last or not items.ends_in_rows
-            end = _open(items, a, start, stop, 1 + m + m * blurred)
-            a.lists[node, 0], a.lists[node, 1], a.lists[node, 2] = stop, end, level + 1
-            a.sure[node] += sure
-            _survey(a, stop, end, box, blurred, reach)
+            budget = min(budget, work + 30 * (stop - start + _WORK_PER_NODE))
+
+        # Open the undecided clusters if it is they, and not the box, that blur the answer.
+        from_width, from_extent, along, widest = _blurs(box, arena.reach[node])
+        too_small = box[m + widest] < smallest
+        if level < finest and undecided and (from_extent > _OPEN_ABOVE_BLUR * from_width or too_small):
+            blurred = level + 1 < finest or not items.ends_in_rows
+            end = _open(items, arena, start, stop, 1 + 2 * m if blurred else 1 + m)
+            arena.lists[node, _LEVEL] = level + 1
+            arena.sure[node] += sure
+            _take_items(arena, node, stop, end, blurred)
             work += stop - start + 5 * (end - stop)
             continue
-        if box[m + widest] < smallest or (blurred and count and width < 0.02 * extent):
+
+        if too_small or (blurred and undecided and from_width < _STUCK_BELOW_BLUR * from_extent):
             assign(stuck[stuck_count], box)
             stuck_count += 1
-            top -= 1
+            waiting -= 1
             continue
-        if count < _COMPACT_BELOW * (stop - start) and a.sure[node] + possible - q > _SHALLOW * (possible - sure):
-            end = _compact(a, start, stop, 1 + m + m * blurred, level < last)
-            a.lists[node, 0], a.lists[node, 1] = stop, end
-            a.sure[node] += sure
-            _survey(a, stop, end, box, blurred, reach)
+
+        # Halve the box, after dropping the decided items if that is worth a copy.
+        is_far_from_pruned = settled + possible - q > _LEAST_EXCESS_TO_COMPACT * (possible - sure)
+        if undecided < _COMPACT_BELOW_SHARE * (stop - start) and is_far_from_pruned:
+            end = _compact(arena, start, stop, 1 + 2 * m if blurred else 1 + m, level < finest)
+            arena.sure[node] += sure
+            _take_items(arena, node, stop, end, blurred)
             work += stop - start + 5 * (end - stop) + 2000
-        if count == 0 or box[m + along] < max(smallest / 4, 1e-4 * box[m + widest]):
+        if undecided == 0 or box[m + along] < max(smallest / 4, 1e-4 * box[m + widest]):
             along = widest
-        box[m + along] /= 2
-        assign(a.boxes[top], box)
-        assign(a.reach[top], reach)
-        for k in range(3):
-            a.lists[top, k] = a.lists[node, k]
-        a.sure[top] = a.sure[node]
-        box[along] -= box[m + along]
-        a.boxes[top, along] += box[m + along]
-        top += 1
-    return waiting, top, stuck_count, most > 0, nodes, work
+        _branch(arena, node, along)
+        waiting += 1
+    return tasks_left, waiting, stuck_count, most_covered > 0, nodes, work

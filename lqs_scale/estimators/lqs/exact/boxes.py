@@ -11,13 +11,14 @@ from lqs_scale.estimators.lqs.exact.row_kernel import IN, OUT
 from lqs_scale.estimators.lqs.exact.rows import RowTree
 from lqs_scale.estimators.lqs.exact.tree import Explored, Order
 
-_SMALLEST = 2.0**-14
+_LEAST_HALF_WIDTH = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding starts to rival it."""
 _STUCK_PER_CALL = 64
 """Boxes too small to split that are gathered before the search over rows takes them."""
 _CELLS_AT_ONCE = 2**15
 """Stuck boxes times rows, so that the temporary arrays stay in the cache."""
-_INTERCEPT_REACH, _SLOPE_REACH = 16, 4
+_INTERCEPT_REACH = 16
+_SLOPE_REACH = 4
 """Any sides would do. These put most hyperplanes that are hard to rule out on the top face, which is the cheapest."""
 
 
@@ -33,15 +34,18 @@ class BoxTree:
 
     @staticmethod
     def of(problem: Problem, clusters: bool = True) -> "BoxTree":
+        """The search over these rows, which are nested in clusters unless `clusters` is off."""
         items = nest(problem.w, np.vstack([-problem.xt, problem.y]), None, clusters)
         return BoxTree(items, problem.q, problem.side, problem)
 
     @property
     def m(self) -> int:
+        """The coordinates of a hyperplane: one more than the coefficients."""
         return self.side.a.shape[1] + 1
 
     @property
     def quantum(self) -> float:
+        """Estimated seconds per lane and round, which grow with the items."""
         return float(np.clip(1e-7 * np.diff(self.items.levels)[-1], 0.02, 0.15))
 
     def roots(self) -> Array:
@@ -49,15 +53,29 @@ class BoxTree:
         m = self.m
         faces = np.tile(np.concatenate([np.zeros(m - 1), [0.5], np.ones(m - 1), [0.5]]), (2 * m - 1, 1))
         for k, face in enumerate(faces):
-            face[k // 2], face[m + k // 2] = (-1) ** k, 0
+            face[k // 2] = (-1) ** k
+            face[m + k // 2] = 0
         return faces * np.tile([_INTERCEPT_REACH, *[_SLOPE_REACH] * (m - 2), 1], 2)
 
     def explore(self, order: Order) -> Explored:
+        """Search the order's boxes for as long as it allows."""
         m = self.m
-        arena, best, stuck = arena_for(self.items, m), np.empty(m - 1), np.empty((_STUCK_PER_CALL, 2 * m))
-        per_step, tasks = 1.2e-10 * (m + 2), np.array(order.tasks)
+        arena = arena_for(self.items, m)
+        best = np.empty(m - 1)
+        stuck = np.empty((_STUCK_PER_CALL, 2 * m))
+        per_step = 1.2e-10 * (m + 2)
+        tasks = np.array(order.tasks)
         waiting, top, count, found, nodes, work = explore(
-            self.items, self.q, self.side, order.cutoff, tasks, arena, order.seconds / per_step, _SMALLEST, best, stuck
+            self.items,
+            self.q,
+            self.side,
+            order.cutoff,
+            tasks,
+            arena,
+            order.seconds / per_step,
+            _LEAST_HALF_WIDTH,
+            best,
+            stuck,
         )
         leftover = np.concatenate([tasks[:waiting], arena.boxes[:top]])
         outcome = Explored(leftover, best if found else None, order.cutoff, nodes, work * per_step)
@@ -71,22 +89,31 @@ class BoxTree:
             # A box that cannot be pruned may well hold a better fit.
             centre = stuck[0, : m - 1] / stuck[0, m - 1]
             return outcome._replace(floor=0.0, found=centre if outcome.found is None else outcome.found)
-        z = np.vstack([-self.rows.xt, self.rows.y])
-        tasks: dict[bytes, Array] = {}
-        for first in range(0, len(stuck), step := 1 + _CELLS_AT_ONCE // self.rows.n):
-            boxes = stuck[first : first + step]
-            distance, level = np.abs(boxes[:, :m] @ z), order.cutoff * boxes[:, m - 1, None]
-            blur = (boxes[:, m:] + 1e-12) @ np.abs(z) + order.cutoff * boxes[:, -1:]
-            some = np.zeros((len(boxes), self.rows.n + 1), np.int8)
-            some[:, :-1] = (distance + blur < level) * np.int8(IN) + (distance - blur > level) * np.int8(OUT)
-            tasks |= {task.tobytes(): task for task in some}
         tree = RowTree.of(self.rows, order.beta, pigeonhole=False)
-        rows = tree.explore(order._replace(tasks=np.array(list(tasks.values())), seconds=1.0))
+        by_rows = tree.explore(order._replace(tasks=_row_tasks(self.rows, stuck, order.cutoff), seconds=1.0))
+        seconds_for_tasks = 3e-4 + (1e-6 + 1e-8 * self.rows.n) * len(stuck)
         # Rows that are surely covered at this cutoff need not be at a lower one, so a find means another look.
         return Explored(
-            outcome.leftover if rows.found is None else np.concatenate([outcome.leftover, stuck]),
-            outcome.found if rows.found is None else rows.found,
-            0.0 if len(rows.leftover) else rows.floor,
-            outcome.nodes + rows.nodes,
-            outcome.seconds + rows.seconds + 3e-4 + (1e-6 + 1e-8 * self.rows.n) * len(stuck),
+            leftover=outcome.leftover if by_rows.found is None else np.concatenate([outcome.leftover, stuck]),
+            found=outcome.found if by_rows.found is None else by_rows.found,
+            floor=0.0 if len(by_rows.leftover) else by_rows.floor,
+            nodes=outcome.nodes + by_rows.nodes,
+            seconds=outcome.seconds + by_rows.seconds + seconds_for_tasks,
         )
+
+
+def _row_tasks(problem: Problem, boxes: Array, cutoff: float) -> Array:
+    """The distinct tasks for the search over rows: a row is in if all of a box covers it, and out if none does."""
+    m = problem.p + 1
+    z = np.vstack([-problem.xt, problem.y])
+    tasks: dict[bytes, Array] = {}
+    at_once = 1 + _CELLS_AT_ONCE // problem.n
+    for first in range(0, len(boxes), at_once):
+        centres, half_widths = np.hsplit(boxes[first : first + at_once], [m])
+        distance = np.abs(centres @ z)
+        level = cutoff * centres[:, -1:]
+        blur = (half_widths + 1e-12) @ np.abs(z) + cutoff * half_widths[:, -1:]
+        statuses = np.zeros((len(centres), problem.n + 1), np.int8)
+        statuses[:, :-1] = (distance + blur < level) * np.int8(IN) + (distance - blur > level) * np.int8(OUT)
+        tasks |= {task.tobytes(): task for task in statuses}
+    return np.array(list(tasks.values()))

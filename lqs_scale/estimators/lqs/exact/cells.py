@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, dense
+from lqs_scale.core.problem import Array, dense, spaced
 from lqs_scale.kernels.jit import kernel, signed, unsigned
 
 PADDING = 64
 """Columns of zeros after the last row, which kernels may read."""
-_SQUASH = 4.0
+_SQUASH_BEYOND = 4.0
 """Beyond this size coordinates count logarithmically, so that gross outliers do not claim all the cells."""
-_NEAR = 4.0
+_EQUAL_RESIDUALS_UP_TO = 4.0
 """Residuals up to this size count as equal, so that both edges of a fit run through the same cells."""
-_HUGE = 1e15
+_LARGEST_COORDINATE = 1e15
 """Rows beyond this are set aside, since float32 products of them could overflow."""
-_SURVEYED = 256
+_SURVEYED_ROWS = 256
 """Rows looked at to choose a cell's widest coordinate."""
 
 
@@ -42,24 +42,27 @@ class Cells(NamedTuple):
 
 
 def cells_of(w: Array, z: Array, extents: Array | None, count: int) -> Cells:
-    """`z` has one column per row, and the residual last."""
+    """At most so many cells of these rows or clusters. `z` has one column per row, and the residual last."""
     extents = np.zeros((0, len(w))) if extents is None else extents
-    usable = (np.abs(z).max(axis=0) <= _HUGE) & (extents.max(axis=0, initial=0) <= _HUGE)
+    usable = (np.abs(z).max(axis=0) <= _LARGEST_COORDINATE) & (extents.max(axis=0, initial=0) <= _LARGEST_COORDINATE)
     order = np.argsort(z[-1])
     order = order[usable[order]]
     # Squashing keeps gross outliers from claiming all the splits.
-    keys = np.arcsinh(z.take(order, axis=1).astype(np.float32) / np.float32(_SQUASH))
-    keys[-1] *= np.abs(keys[-1]) > np.arcsinh(_NEAR / _SQUASH)
+    keys = np.arcsinh(z.take(order, axis=1).astype(np.float32) / np.float32(_SQUASH_BEYOND))
+    keys[-1] *= np.abs(keys[-1]) > np.arcsinh(_EQUAL_RESIDUALS_UP_TO / _SQUASH_BEYOND)
     grouped, starts, centres = _split(keys, w[order] * np.where(keys[-1] == 0, 1, 0.1), count)
-    order, anchors = order[grouped], _SQUASH * np.sinh(centres)
+    order = order[grouped]
+    anchors = _SQUASH_BEYOND * np.sinh(centres)
     slides = bool(z[0, 0] < 0 and np.ptp(z[0]) <= 1e-9 * abs(z[0, 0]))
     if slides:
         anchors[0] = z[0, 0]
     offsets = (z.take(order, axis=1) - anchors.repeat(np.diff(starts), axis=1)).astype(np.float32)
-    extents, sizes = extents.take(order, axis=1).astype(np.float32), np.abs(offsets)
+    extents = extents.take(order, axis=1).astype(np.float32)
+    sizes = np.abs(offsets)
     reach = np.maximum.reduceat(sizes + extents if len(extents) else sizes, starts[:-1], axis=1)
-    typical = np.median(sizes[:, :: 1 + len(order) // 2000], axis=1)
-    cumulative, aside = np.append(0, np.cumsum(w[order])), float(w[~usable].sum())
+    typical = np.median(sizes[:, spaced(len(order), 2000)], axis=1)
+    cumulative = np.append(0, np.cumsum(w[order]))
+    aside = float(w[~usable].sum())
     offsets, extents = (np.pad(table, ((0, 0), (0, PADDING))) for table in (offsets, extents))
     return Cells(
         offsets, extents, w[order], cumulative, starts, dense(anchors), dense(reach), dense(typical), aside, slides
@@ -69,7 +72,9 @@ def cells_of(w: Array, z: Array, extents: Array | None, count: int) -> Cells:
 @kernel
 def _survey(keys: Array, w: Array, rows: Array, centre: Array) -> tuple[int, float]:
     """Set the centre of these rows. Returns their widest coordinate, and their weighted spread along it."""
-    some, axis, widest = rows[:: 1 + len(rows) // _SURVEYED], 0, 0.0
+    some = rows[:: 1 + len(rows) // _SURVEYED_ROWS]
+    axis = 0
+    widest = 0.0
     for j in range(len(keys)):
         weight = total = spread = 0.0
         for i in some:
@@ -79,7 +84,8 @@ def _survey(keys: Array, w: Array, rows: Array, centre: Array) -> tuple[int, flo
         for i in some:
             spread += w[i] * abs(keys[j, i] - centre[j])
         if spread > max(widest, 1e-6 * weight):
-            axis, widest = j, spread
+            axis = j
+            widest = spread
     return axis, widest * len(rows) / len(some)
 
 
@@ -87,18 +93,20 @@ def _survey(keys: Array, w: Array, rows: Array, centre: Array) -> tuple[int, flo
 def _split(keys: Array, w: Array, count: int) -> tuple[Array, Array, Array]:
     """Cut the cell with the most spread at its mean, again and again. Rows keep their order within a cell."""
     m, n = keys.shape
-    order, spare, centres = np.arange(n), np.empty(n, np.int64), np.empty((count, m))
-    starts, stops, axes, spreads = (
-        np.zeros(count, np.int64),
-        np.full(count, n),
-        np.zeros(count, np.int64),
-        np.zeros(count),
-    )
+    order = np.arange(n)
+    spare = np.empty(n, np.int64)
+    centres = np.empty((count, m))
+    starts = np.zeros(count, np.int64)
+    stops = np.full(count, n)
+    axes = np.zeros(count, np.int64)
+    spreads = np.zeros(count)
     axes[0], spreads[0] = _survey(keys, w, order, centres[0])
     made = 1
     while made < count and spreads.max() > 0:
         cell = signed(spreads.argmax())
-        rows, along, cut = order[starts[cell] : stops[cell]], keys[axes[cell]], centres[cell, axes[cell]]
+        rows = order[starts[cell] : stops[cell]]
+        along = keys[axes[cell]]
+        cut = centres[cell, axes[cell]]
         low = high = unsigned(0)
         for k in range(len(rows)):
             i = rows[k]
@@ -108,11 +116,14 @@ def _split(keys: Array, w: Array, count: int) -> tuple[Array, Array, Array]:
         for k in range(high):
             rows[low + k] = spare[k]
         middle = starts[cell] + signed(low)
-        starts[made], stops[made], stops[cell] = middle, stops[cell], middle
+        starts[made] = middle
+        stops[made] = stops[cell]
+        stops[cell] = middle
         for part in (cell, made):
             axes[part], spreads[part] = _survey(keys, w, order[starts[part] : stops[part]], centres[part])
         made += 1
-    firsts, placed = np.full(made + 1, n), np.empty((m, made))
+    firsts = np.full(made + 1, n)
+    placed = np.empty((m, made))
     for cell in range(made):
         k = (starts[:made] < starts[cell]).sum()
         firsts[k] = starts[cell]

@@ -4,10 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
-from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.whitening import Basis
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, Problem, spaced
+from lqs_scale.core.tally import Largest, Tally
 from lqs_scale.kernels.jit import kernel, signed, unsigned
+from lqs_scale.numerics.whitening import Basis
+
+
+@dataclass
+class Grid(Tally):
+    """What lies in the cells."""
+
+    weights: Array
+    hulls: Largest
+    """For each coordinate and bin, the least value with its sign changed; and then the same for the greatest."""
 
 
 @dataclass(frozen=True)
@@ -21,35 +31,42 @@ class GridJob:
 
     @staticmethod
     def plan(sample: Problem, basis: Basis, cells: int) -> "GridJob":
-        z = np.vstack([-sample.xt, sample.y])[:, :: 1 + sample.n // 100_000]
+        """A grid of about so many cells over z = (−x, y). The sample is in the basis."""
+        z = np.vstack([-sample.xt, sample.y])[:, spaced(sample.n, 100_000)]
         varying = np.ptp(z[:-1], axis=1) > 0
         # The hyperplanes that are hard to rule out have small slopes, so x may be cut more coarsely.
-        across = max(2, int((cells / 14) ** (1 / (varying.sum() + 1))))
-        counts = [*np.where(varying, across, 1), min(2**14, cells // across ** varying.sum())]
-        cuts = [_cuts(values, count, j == sample.p) for j, (values, count) in enumerate(zip(z, counts, strict=True))]
+        per_feature = max(2, int((cells / 14) ** (1 / (varying.sum() + 1))))
+        of_residual = min(2**14, cells // per_feature ** varying.sum())
+        cuts = [
+            _cuts(x, per_feature if varies else 1, residual=False) for x, varies in zip(z[:-1], varying, strict=True)
+        ]
+        cuts.append(_cuts(z[-1], of_residual, residual=True))
         bins = np.array([len(some) + 1 for some in cuts])
         padded = np.full((len(z), 2 ** int(np.ceil(np.log2(bins.max() + 1))) - 1), np.inf)
         for row, some in zip(padded, cuts, strict=True):
             row[: len(some)] = some
         return GridJob(basis, padded, bins)
 
-    def visit(self, block: Block, tally: Tally) -> None:
-        if not tally.sums:
-            tally.sums["weights"] = np.zeros(self.bins.prod())
-            tally.maxima["hulls"] = np.full((2, len(self.bins), self.bins.max()), -np.inf)
+    def empty(self) -> Grid:
+        """Cells with nothing in them."""
+        hulls = np.full((2, len(self.bins), self.bins.max()), -np.inf)
+        return Grid(np.zeros(self.bins.prod()), Largest(hulls))
+
+    def add(self, block: Block, tally: Grid) -> None:
+        """Put each row in its cell."""
         xt, y = self.basis.rows(block.xt, block.y)
+        negated_lows, highs = tally.hulls.values
         cells = np.zeros(len(y), np.int64)
         for j, values in enumerate([*-xt, y]):
-            _locate(values, self.cuts[j], self.bins[j], cells, *tally.maxima["hulls"][:, j])
-        np.add.at(tally.sums["weights"], cells, block.w)
+            _locate(values, self.cuts[j], self.bins[j], cells, negated_lows[j], highs[j])
+        np.add.at(tally.weights, cells, block.w)
 
-    def clusters(self, tally: Tally) -> tuple[Array, Array, Array]:
+    def clusters(self, tally: Grid) -> tuple[Array, Array, Array]:
         """The weights, centres and half-extents of the cells that hold rows."""
-        cells = np.flatnonzero(tally.sums["weights"])
-        negated_low, high = np.take_along_axis(
-            tally.maxima["hulls"], np.array(np.unravel_index(cells, self.bins))[None], axis=2
-        )
-        return tally.sums["weights"][cells], (high - negated_low) / 2, (high + negated_low) / 2
+        cells = np.flatnonzero(tally.weights)
+        bins_of_cells = np.array(np.unravel_index(cells, self.bins))
+        negated_low, high = np.take_along_axis(tally.hulls.values, bins_of_cells[None], axis=2)
+        return tally.weights[cells], (high - negated_low) / 2, (high + negated_low) / 2
 
 
 def _cuts(values: Array, count: int, residual: bool) -> Array:
@@ -64,13 +81,17 @@ def _cuts(values: Array, count: int, residual: bool) -> Array:
 
 @kernel
 def _locate(values: Array, cuts: Array, bins: int, cells: Array, negated_low: Array, high: Array) -> None:
+    """Find each value's bin by bisection, append it to the row's cell number as a digit, and widen the bin's hull."""
     first = 1
     while 2 * first < bins:
         first *= 2
     for i in range(len(values)):
-        value, at, step = values[i], unsigned(0), unsigned(first)
+        value = values[i]
+        at = unsigned(0)
+        step = unsigned(first)
         while step:
             at += step * unsigned(cuts[at + step - unsigned(1)] <= value)
             step >>= unsigned(1)
         cells[i] = cells[i] * bins + signed(at)
-        negated_low[at], high[at] = max(negated_low[at], -value), max(high[at], value)
+        negated_low[at] = max(negated_low[at], -value)
+        high[at] = max(high[at], value)

@@ -10,7 +10,7 @@ _SPLITS_PER_LEVEL = 4
 """Each cluster opens into 2⁴ smaller ones, enough to fill a vector loop."""
 _FEWEST_CLUSTERS = 128
 """A coarser level is too blurred to decide anything."""
-_STRETCH = 2.0
+_RESIDUAL_STRETCH = 2.0
 """The hyperplanes that are hard to rule out lie near the incumbent, where the residual matters most."""
 
 
@@ -22,16 +22,21 @@ def nest(w: Array, z: Array, extents: Array | None, clusters: bool = True) -> It
     if depths:
         # Squashing keeps gross outliers from claiming all the splits.
         keys = np.arcsinh(z / 4).astype(np.float32)
-        keys[-1] *= _STRETCH
+        keys[-1] *= _RESIDUAL_STRETCH
         order = _median_order(keys, depths[-1])
-        w, z, extents = (w[order], z.take(order, axis=1), None if extents is None else extents.take(order, axis=1))
+        w = w[order]
+        z = z.take(order, axis=1)
+        if extents is not None:
+            extents = extents.take(order, axis=1)
     low, high = (z, z) if extents is None else (z - extents, z + extents)
-    tables, below = [_table(w, low, high)], n
+    tables = [_table(w, low, high)]
+    below = n
     children: list[Array] = []
     for depth in depths[::-1]:
         firsts = np.arange(2**depth) * below // 2**depth
         w = np.add.reduceat(w, firsts)
-        low, high = np.minimum.reduceat(low, firsts, axis=1), np.maximum.reduceat(high, firsts, axis=1)
+        low = np.minimum.reduceat(low, firsts, axis=1)
+        high = np.maximum.reduceat(high, firsts, axis=1)
         tables.insert(0, _table(w, low, high))
         children.insert(0, firsts)
         below = 2**depth
@@ -46,7 +51,9 @@ def _table(w: Array, low: Array, high: Array) -> Array:
     m = len(low)
     table = np.empty((2 * m + 1, len(w)), np.float32)
     with np.errstate(over="ignore"):
-        table[0], table[1 : m + 1], table[m + 1 :] = w, (low + high) / 2, (high - low) / 2
+        table[0] = w
+        table[1 : m + 1] = (low + high) / 2
+        table[m + 1 :] = (high - low) / 2
     table[0] = np.where(table[0] < w, np.nextafter(table[0], np.inf), table[0])
     return table
 
@@ -58,17 +65,27 @@ def _median_order(keys: Array, depth: int) -> Array:
     order = np.arange(n)
     for level in range(depth):
         for part in range(2**level):
-            start, stop = part * n >> level, (part + 1) * n >> level
-            axis, widest = 0, -1.0
+            start = part * n >> level
+            stop = (part + 1) * n >> level
+            axis = 0
+            widest = -1.0
             for j in range(m):
-                low, high = np.inf, -np.inf
+                low = np.inf
+                high = -np.inf
                 for i in range(start, stop, 1 + (stop - start) // 64):
-                    low, high = min(low, keys[j, i]), max(high, keys[j, i])
+                    low = min(low, keys[j, i])
+                    high = max(high, keys[j, i])
                 if high - low > widest:
-                    axis, widest = j, high - low
-            middle, left, right = (2 * part + 1) * n >> (level + 1), start, stop - 1
+                    axis = j
+                    widest = high - low
+            # Hoare's quickselect puts the median along that axis in the middle.
+            middle = (2 * part + 1) * n >> (level + 1)
+            left = start
+            right = stop - 1
             while left < right:
-                pivot, i, k = keys[axis, middle], left, right
+                pivot = keys[axis, middle]
+                i = left
+                k = right
                 while i <= k:
                     while keys[axis, i] < pivot:
                         i += 1
@@ -78,6 +95,10 @@ def _median_order(keys: Array, depth: int) -> Array:
                         order[i], order[k] = order[k], order[i]
                         for j in range(m):
                             keys[j, i], keys[j, k] = keys[j, k], keys[j, i]
-                        i, k = i + 1, k - 1
-                left, right = (i if k < middle else left), (k if middle < i else right)
+                        i = i + 1
+                        k = k - 1
+                if k < middle:
+                    left = i
+                if middle < i:
+                    right = k
     return order

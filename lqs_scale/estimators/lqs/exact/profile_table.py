@@ -20,7 +20,7 @@ _BINS = 192
 """A profile must cover three times the intercepts that are tried at once."""
 _LEVELS = 8
 """Doublings of a range of bins whose maximum is kept: 2⁸ covers all bins."""
-_SPARE = 16
+_SPARE_BINS = 16
 """Ends outside the bins are spread over this many more, so that no addition waits for the one before."""
 _TILE = 1024
 """Rows handled at a time, so that they stay in the first-level cache."""
@@ -30,8 +30,22 @@ _LEAST_OFFSET = 0.03
 """Far rows are not typical, but they too must be decided in the end."""
 
 
+VARYING_CELLS = 0
+FIXED_WEIGHT = 1
+LANES_IN_USE = 2
+LANE_WIDTH = 3
+"""The entries of `Profiles.state`. The fixed weight is that of the cells whose profile does not vary."""
+_CENTRE = 0
+_HALF_WIDTH = 1
+_FARTHEST = 2
+"""The rows of `Profiles.slopes`."""
+_BEGINNINGS = 1
+_ENDINGS = 2
+"""Bits that say which ends of the rows' intervals are wanted."""
+
+
 class Profiles(NamedTuple):
-    """The cells whose profile varies within one box. The first `state[0]` entries are in use."""
+    """The cells whose profile varies within one box. Only the first entries, one for each of them, are in use."""
 
     maxima: Array
     """Per cell and level ℓ, from `places` on: the largest of 2^ℓ bins in a row."""
@@ -45,7 +59,6 @@ class Profiles(NamedTuple):
     """Whether one bin is one lane. Far cells have wider bins, and count for all lanes alike."""
     anchors: Array
     state: Array
-    """The number of cells, the weight that does not vary, the lanes in use and the width of one."""
     slopes: Array
     """The box's centre, its half-widths with the allowance for rounding, and the largest |w|."""
     changes: Array
@@ -55,6 +68,7 @@ class Profiles(NamedTuple):
 
 
 def profiles_for(cells: Cells) -> Profiles:
+    """Room for the profiles of these cells."""
     m, count = cells.anchors.shape
     return Profiles(
         maxima=np.zeros((count * _LEVELS + 1) * (_BINS + PADDING), np.float32),
@@ -65,7 +79,7 @@ def profiles_for(cells: Cells) -> Profiles:
         sliding=np.empty(count, np.bool_),
         anchors=np.empty((m, count)),
         state=np.empty(4),
-        changes=np.zeros(_BINS + 2 * _SPARE),
+        changes=np.zeros(_BINS + 2 * _SPARE_BINS),
         middle=np.zeros(_TILE, np.float32),
         blur=np.zeros(_TILE, np.float32),
         bins=np.empty(_TILE, np.uint32),
@@ -74,9 +88,16 @@ def profiles_for(cells: Cells) -> Profiles:
 
 
 @vectorised
-def _shear(cells: Cells, p: Profiles, first: int, size: int, scale: float) -> None:
-    """The features' part of w·offset at the box's centre, and how far the box can move it. Both in bins."""
-    last, middle, blur, slopes = len(cells.offsets) - 2, p.middle, p.blur, p.slopes
+def _shear(cells: Cells, table: Profiles, first: int, size: int, scale: float) -> None:
+    """The features' part of w·offset at the box's centre, and how far the box can move it, both in bins.
+
+    middle = Σⱼ centreⱼ·offsetⱼ, and blur = Σⱼ halfⱼ·|offsetⱼ| + Σⱼ farthestⱼ·extentⱼ. Each sweep takes four
+    coordinates; past the last one the index stays put and the factor is 0.
+    """
+    last = len(cells.offsets) - 2
+    middle = table.middle
+    blur = table.blur
+    slopes = table.slopes
     for j in range(cells.slides, max(last, cells.slides) + 1, 4):
         j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
         a, b, c, d = (
@@ -85,25 +106,29 @@ def _shear(cells: Cells, p: Profiles, first: int, size: int, scale: float) -> No
             cells.offsets[j2, first:],
             cells.offsets[j3, first:],
         )
-        s0, s1, s2, s3 = scale * (j <= last), scale * (j + 1 <= last), scale * (j + 2 <= last), scale * (j + 3 <= last)
+        s0 = scale * (j <= last)
+        s1 = scale * (j + 1 <= last)
+        s2 = scale * (j + 2 <= last)
+        s3 = scale * (j + 3 <= last)
         ca, cb, cc, cd = (
-            single(slopes[0, j] * s0),
-            single(slopes[0, j1] * s1),
-            single(slopes[0, j2] * s2),
-            single(slopes[0, j3] * s3),
+            single(slopes[_CENTRE, j] * s0),
+            single(slopes[_CENTRE, j1] * s1),
+            single(slopes[_CENTRE, j2] * s2),
+            single(slopes[_CENTRE, j3] * s3),
         )
         ha, hb, hc, hd = (
-            single(slopes[1, j] * s0),
-            single(slopes[1, j1] * s1),
-            single(slopes[1, j2] * s2),
-            single(slopes[1, j3] * s3),
+            single(slopes[_HALF_WIDTH, j] * s0),
+            single(slopes[_HALF_WIDTH, j1] * s1),
+            single(slopes[_HALF_WIDTH, j2] * s2),
+            single(slopes[_HALF_WIDTH, j3] * s3),
         )
         kept = single(j > cells.slides)
         for i in range(size):
             middle[i] = kept * middle[i] + ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
             blur[i] = kept * blur[i] + ha * abs(a[i]) + hb * abs(b[i]) + hc * abs(c[i]) + hd * abs(d[i])
     for j in range(len(cells.extents)):
-        extent, slope = cells.extents[j, first:], single(slopes[2, j] * scale)
+        extent = cells.extents[j, first:]
+        slope = single(slopes[_FARTHEST, j] * scale)
         for i in range(size):
             blur[i] += slope * extent[i]
 
@@ -111,7 +136,7 @@ def _shear(cells: Cells, p: Profiles, first: int, size: int, scale: float) -> No
 @vectorised
 def _mark(
     cells: Cells,
-    p: Profiles,
+    table: Profiles,
     first: int,
     size: int,
     c: float,
@@ -121,20 +146,34 @@ def _mark(
     length: int,
     sign: float,
 ) -> None:
-    """Add sign·weight in the bin of each row's end: the lower one for sign 1, and the upper one for −1."""
-    offset, middle, blur, bins = cells.offsets[len(cells.offsets) - 1, first:], p.middle, p.blur, p.bins
-    lowest, highest, side = single(_SPARE), single(_SPARE + length), single(sign)
-    slope, width, edge, base = single(c), single(h), single(level * sign), single(shift)
+    """Add sign·weight in the bin of each row's end: the lower one for sign 1, and the upper one for −1.
+
+    That end is middle + c·offset + shift − sign·(blur + h·|offset − sign·level|), where the offset is the
+    residual's, and c and h are the centre and half-width of w_last.
+    """
+    offset = cells.offsets[len(cells.offsets) - 1, first:]
+    middle = table.middle
+    blur = table.blur
+    bins = table.bins
+    lowest = single(_SPARE_BINS)
+    highest = single(_SPARE_BINS + length)
+    side = single(sign)
+    slope = single(c)
+    width = single(h)
+    edge = single(level * sign)
+    base = single(shift)
     # The rows are nearly in the order of their bins, so most of those outside form two runs.
-    early, late = np.int32(size), np.int32(-1)
+    early = np.int32(size)
+    late = np.int32(-1)
     for i in range(_padded(size)):
         k = np.int32(i)
         at = middle[i] + slope * offset[i] + base - side * (blur[i] + width * abs(offset[i] - edge))
-        spare = single(np.int32(k & np.int32(_SPARE - 1)))
+        spare = single(np.int32(k & np.int32(_SPARE_BINS - 1)))
         bins[i] = np.int32(spare if at < lowest else (at if at < highest else highest + spare))
         early = min(early, np.int32(size) if at < lowest else k)
         late = max(late, k if at < highest and k < np.int32(size) else np.int32(-1))
-    changes, w = p.changes, cells.w[first:]
+    changes = table.changes
+    w = cells.w[first:]
     changes[0] += sign * (cells.cumulative[first + early] - cells.cumulative[first])
     for i in range(unsigned(early), unsigned(late + 1)):
         changes[bins[i]] += sign * w[i]
@@ -148,25 +187,28 @@ def _padded(size: int) -> int:
 
 @kernel
 def _add_ends(
-    cells: Cells, p: Profiles, start: int, stop: int, t: float, origin: float, scale: float, length: int, which: int
+    cells: Cells, table: Profiles, start: int, stop: int, t: float, origin: float, scale: float, length: int, which: int
 ) -> None:
-    """Add the weight where these rows' intervals begin (`which` & 1), and take it off after they end (& 2)."""
+    """Add the weight where these rows' intervals begin, and take it off after they end, as `which` asks."""
     m = len(cells.offsets)
-    c, h = p.slopes[0, m - 1], p.slopes[1, m - 1]
-    margin = (m + 8) * 1.2e-7 * (abs(origin) + t + (length + _SPARE) / scale)
-    margin += 2e-9 * abs(cells.anchors[0, 0]) * p.slopes[2, 0] * cells.slides
-    begins, ends = (-t * c - margin - origin) * scale + _SPARE, (t * c + margin - origin) * scale + _SPARE + 1
+    c = table.slopes[_CENTRE, m - 1]
+    h = table.slopes[_HALF_WIDTH, m - 1]
+    margin = (m + 8) * 1.2e-7 * (abs(origin) + t + (length + _SPARE_BINS) / scale)
+    margin += 2e-9 * abs(cells.anchors[0, 0]) * table.slopes[_FARTHEST, 0] * cells.slides
+    begins = (-t * c - margin - origin) * scale + _SPARE_BINS
+    ends = (t * c + margin - origin) * scale + _SPARE_BINS + 1
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
-        _shear(cells, p, first, _padded(size), scale)
-        if which & 1:
-            _mark(cells, p, first, size, c * scale, h * scale, t, begins, length, 1.0)
-        if which & 2:
-            _mark(cells, p, first, size, c * scale, h * scale, t, ends, length, -1.0)
+        _shear(cells, table, first, _padded(size), scale)
+        if which & _BEGINNINGS:
+            _mark(cells, table, first, size, c * scale, h * scale, t, begins, length, 1.0)
+        if which & _ENDINGS:
+            _mark(cells, table, first, size, c * scale, h * scale, t, ends, length, -1.0)
 
 
 @kernel
 def _first_above(values: Array, start: int, stop: int, limit: float) -> int:
+    """By bisection, the first place from `start` to `stop` whose value is above the limit."""
     size = stop - start
     while size > 0:
         half = size >> 1
@@ -177,52 +219,60 @@ def _first_above(values: Array, start: int, stop: int, limit: float) -> int:
 
 
 @kernel
-def _profile(cells: Cells, p: Profiles, cell: int, t: float, origin: float, scale: float, out: Array) -> int:
+def _profile(cells: Cells, table: Profiles, cell: int, t: float, origin: float, scale: float, out: Array) -> int:
     """Fill `out` with one cell's profile, and return the number of rows that it had to open."""
-    m, length, start, stop = len(cells.offsets), len(out), cells.starts[cell], cells.starts[cell + 1]
-    run, opened = 0.0, stop - start
-    if p.slopes[0, m - 1] == 1 and p.slopes[1, m - 1] < 1e-5 and not len(cells.extents):
+    m = len(cells.offsets)
+    length = len(out)
+    start = cells.starts[cell]
+    stop = cells.starts[cell + 1]
+    run = 0.0
+    opened = stop - start
+    if table.slopes[_CENTRE, m - 1] == 1 and table.slopes[_HALF_WIDTH, m - 1] < 1e-5 and not len(cells.extents):
         # Here an interval stays near offset ± t, so only two runs of the sorted rows can have an end in the bins.
         spread = 1e-5 * (t + abs(origin) + length / scale)
         for j in range(m - 1):
-            spread += p.slopes[2, j] * cells.reach[j, cell]
-        low, high, y = (
-            origin - 1 / scale - spread * 1.0001,
-            origin + length / scale + spread * 1.0001,
-            cells.offsets[m - 1],
-        )
-        begun, ended = _first_above(y, start, stop, low + t), _first_above(y, start, stop, low - t)
-        late, lasting = _first_above(y, begun, stop, high + t), _first_above(y, ended, stop, high - t)
+            spread += table.slopes[_FARTHEST, j] * cells.reach[j, cell]
+        low = origin - 1 / scale - spread * 1.0001
+        high = origin + length / scale + spread * 1.0001
+        y = cells.offsets[m - 1]
+        begun = _first_above(y, start, stop, low + t)
+        ended = _first_above(y, start, stop, low - t)
+        late = _first_above(y, begun, stop, high + t)
+        lasting = _first_above(y, ended, stop, high - t)
         run = cells.cumulative[begun] - cells.cumulative[ended]
         if lasting - begun > (late - ended) // 4:
-            run, opened = 0.0, late - ended
-            _add_ends(cells, p, ended, late, t, origin, scale, length, signed(3))
+            run = 0.0
+            opened = late - ended
+            _add_ends(cells, table, ended, late, t, origin, scale, length, signed(_BEGINNINGS | _ENDINGS))
         else:
             opened = late - begun + lasting - ended
-            _add_ends(cells, p, begun, late, t, origin, scale, length, signed(1))
-            _add_ends(cells, p, ended, lasting, t, origin, scale, length, signed(2))
+            _add_ends(cells, table, begun, late, t, origin, scale, length, signed(_BEGINNINGS))
+            _add_ends(cells, table, ended, lasting, t, origin, scale, length, signed(_ENDINGS))
     else:
-        _add_ends(cells, p, start, stop, t, origin, scale, length, signed(3))
-    changes = p.changes
-    for k in range(_SPARE):
+        _add_ends(cells, table, start, stop, t, origin, scale, length, signed(_BEGINNINGS | _ENDINGS))
+    changes = table.changes
+    for k in range(_SPARE_BINS):
         run += changes[k]
-    inner = changes[_SPARE:]
+    inner = changes[_SPARE_BINS:]
     for k in range(length):
         run += inner[k]
         out[k] = run
-    for k in range(_BINS + 2 * _SPARE):
+    for k in range(_BINS + 2 * _SPARE_BINS):
         changes[k] = 0.0
     return opened
 
 
 @vectorised
 def _stack_maxima(maxima: Array, length: int, levels: int) -> None:
+    """Level ℓ + 1 holds the larger of two neighbouring runs of level ℓ, so any range is covered by two runs."""
     stride = length + PADDING
     for level in range(levels):
-        below, above = maxima[level * stride :], maxima[(level + 1) * stride :]
+        below = maxima[level * stride :]
+        above = maxima[(level + 1) * stride :]
         shifted = below[1 << level :]
         for k in range(_padded(length - (2 << level) + 1)):
-            left, right = below[k], shifted[k]
+            left = below[k]
+            right = shifted[k]
             above[k] = left if left > right else right
 
 
@@ -235,54 +285,74 @@ def level_of(bins: int) -> int:
 @kernel
 def blur_of(cells: Cells, box: Array, t: float) -> tuple[float, int]:
     """How much the box widens a typical row's interval, and the coordinate that does so most."""
-    m, total, most, along = len(box) // 2, 1e-7, 0.0, 0
+    m = len(box) // 2
+    total = 1e-7
+    most = 0.0
+    along = 0
     for j in range(cells.slides, m):
         blur = box[m + j] * (cells.typical[j] + _LEAST_OFFSET + (t if j == m - 1 else 0.0))
         total += blur
         if blur > most:
-            most, along = blur, j
+            most = blur
+            along = j
     return total, along
 
 
 @kernel
-def tabulate(cells: Cells, box: Array, t: float, p: Profiles) -> float:
-    """Fill `p` for this box, and return the work done, in rows."""
-    m, blur = len(box) // 2, blur_of(cells, box, t)[0]
+def tabulate(cells: Cells, box: Array, t: float, table: Profiles) -> float:
+    """Fill `table` for this box, and return the work done, in rows."""
+    m = len(box) // 2
+    blur = blur_of(cells, box, t)[0]
     for j in range(m):
         farthest = abs(box[j]) + box[m + j]
-        p.slopes[0, j], p.slopes[1, j] = box[j], box[m + j] + (m + 8) * 1.2e-7 * farthest
-        p.slopes[2, j] = farthest * (1 + 1e-5)
+        table.slopes[_CENTRE, j] = box[j]
+        table.slopes[_HALF_WIDTH, j] = box[m + j] + (m + 8) * 1.2e-7 * farthest
+        table.slopes[_FARTHEST, j] = farthest * (1 + 1e-5)
     span = 2 * box[m] * -cells.anchors[0, 0] if cells.slides else 0.0
     lanes = min(LANES, max(1, math.ceil(span * _BINS_PER_BLUR / blur)))
     step = span / lanes if lanes > 1 else blur / _BINS_PER_BLUR
-    count, fixed, place, work = 0, cells.aside, 0, 0.0
+    count = 0
+    fixed = cells.aside
+    place = 0
+    work = 0.0
     for cell in range(len(cells.starts) - 1):
-        position, radius, support = 0.0, 1e-9, t * p.slopes[2, m - 1]
+        position = 0.0
+        radius = 1e-9
+        support = t * table.slopes[_FARTHEST, m - 1]
         for j in range(m):
             position -= box[j] * cells.anchors[j, cell]
             radius += (box[m + j] + 1e-12) * abs(cells.anchors[j, cell])
-            support += p.slopes[2, j] * cells.reach[j, cell]
-        low, high = position - radius, position + radius
+            support += table.slopes[_FARTHEST, j] * cells.reach[j, cell]
+        low = position - radius
+        high = position + radius
         if low > support or high < -support:
             continue
         sliding = lanes > 1 and high - low < (_BINS - 4) * step
         if not sliding:
-            low, high = max(low, -support), min(high, support)
+            low = max(low, -support)
+            high = min(high, support)
         scale = 1 / (step if sliding else max(step, (high - low) / (_BINS - 4)))
         length = int((high - low) * scale) + 3
-        out = p.maxima[place : place + length]
-        work += _profile(cells, p, cell, t, low, scale, out) + 3 * length + 300
+        out = table.maxima[place : place + length]
+        work += _profile(cells, table, cell, t, low, scale, out) + 3 * length + 300
         if not _varies(out):
             fixed += out[0]
             continue
         levels = level_of(length - (lanes - 1) * sliding)
-        _stack_maxima(p.maxima[place:], length, levels)
-        p.places[count], p.lengths[count], p.origins[count], p.scales[count] = place, length, low, scale
-        p.sliding[count] = sliding
+        _stack_maxima(table.maxima[place:], length, levels)
+        table.places[count] = place
+        table.lengths[count] = length
+        table.origins[count] = low
+        table.scales[count] = scale
+        table.sliding[count] = sliding
         for j in range(m):
-            p.anchors[j, count] = cells.anchors[j, cell]
-        count, place = count + 1, place + (levels + 1) * (length + PADDING)
-    p.state[0], p.state[1], p.state[2], p.state[3] = count, fixed, lanes, 2 * box[m] / lanes
+            table.anchors[j, count] = cells.anchors[j, cell]
+        count = count + 1
+        place = place + (levels + 1) * (length + PADDING)
+    table.state[VARYING_CELLS] = count
+    table.state[FIXED_WEIGHT] = fixed
+    table.state[LANES_IN_USE] = lanes
+    table.state[LANE_WIDTH] = 2 * box[m] / lanes
     return work
 
 

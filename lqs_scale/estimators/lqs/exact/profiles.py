@@ -15,11 +15,11 @@ from lqs_scale.estimators.lqs.exact.tree import Explored, Order
 
 _SECONDS_PER_ROW = 1e-9
 """The estimated cost of one row in one table, which budgets count instead of the clock."""
-_FEW_ROWS = 200
+_ROWS_WORTH_A_TABLE = 200
 """Boxes narrower than this over n leave so few rows undecided that a list of them beats a table."""
 _SMALL_PER_CALL = 16
 """Small boxes that are gathered before the search on rows takes them."""
-_DEPTH = 100
+_MOST_HALVINGS = 100
 """Halvings per coordinate that the stack has room for, more than float64 allows."""
 
 
@@ -30,33 +30,47 @@ def _cell_count(n: int) -> int:
 
 @dataclass(frozen=True)
 class ProfileTree:
+    """A search over boxes that judges each by the profiles of the cells."""
+
     cells: Cells
     boxes: BoxTree
     """Takes over the boxes that are too small for tables."""
 
     @staticmethod
     def of(problem: Problem, count: int | None = None) -> "ProfileTree":
-        """Side constraints are not used, which is valid but proves little where they bind."""
+        """The search over these rows, in so many cells.
+
+        Side constraints are not used, which is valid but proves little where they bind.
+        """
         cells = cells_of(problem.w, np.vstack([-problem.xt, problem.y]), None, count or _cell_count(problem.n))
         return ProfileTree(cells, BoxTree.of(problem, clusters=False))
 
     @staticmethod
     def of_clusters(w: Array, z: Array, extents: Array, q: float) -> "ProfileTree":
+        """The search over clusters with these weights, centres and half-extents."""
         boxes = BoxTree(nest(w, z, extents, clusters=False), q, Side.none(len(z) - 1))
         return ProfileTree(cells_of(w, z, extents, _cell_count(len(w))), boxes)
 
     @property
     def quantum(self) -> float:
+        """As for the search that takes over its small boxes."""
         return self.boxes.quantum
 
     def roots(self) -> Array:
+        """The same boxes as that search begins with."""
         return self.boxes.roots()
 
     def explore(self, order: Order) -> Explored:
-        cells, m, top = self.cells, self.boxes.m, len(order.tasks)
-        stack, small = np.empty((top + _DEPTH * m, 2 * m)), np.empty((_SMALL_PER_CALL, 2 * m))
+        """Search the order's boxes for as long as it allows."""
+        cells = self.cells
+        m = self.boxes.m
+        top = len(order.tasks)
+        stack = np.empty((top + _MOST_HALVINGS * m, 2 * m))
+        small = np.empty((_SMALL_PER_CALL, 2 * m))
         stack[:top] = order.tasks
-        smallest, best, budget = max(_FEW_ROWS / len(cells.w), 1e-4), np.zeros(m), order.seconds / _SECONDS_PER_ROW
+        smallest = max(_ROWS_WORTH_A_TABLE / len(cells.w), 1e-4)
+        best = np.zeros(m)
+        budget = order.seconds / _SECONDS_PER_ROW
         memory = stack, top, profiles_for(cells), bench_for(cells)
         top, count, nodes, work = explore(cells, self.boxes.q, order.cutoff, *memory, budget, smallest, small, best)
         rest = Explored(small[:0], None, order.cutoff, 0, 0.0)

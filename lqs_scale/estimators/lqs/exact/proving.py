@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.problem import Array, Problem, Side
+from lqs_scale.core.problem import Array, Problem, Side, spaced
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
@@ -18,28 +18,32 @@ from lqs_scale.runtime.base import Runtime
 
 MAX_BOX_COEFFICIENTS = 8
 """The number of boxes grows exponentially with p; beyond this none is proved in minutes."""
-_PROFILES_FROM = 800
+_PROFILES_FROM_ROWS = 800
 """With fewer rows, a table costs more than looking at them."""
-_SLOW_START = 0.3
+_HEAD_START_SECONDS = 0.3
 """Estimated seconds that the favourite gets to itself."""
 
 
 def rows_are_promising(n: int, p: int, share: float) -> bool:
     """Whether the search over n rows, of which `share` must be covered, might end within seconds."""
+    most_rows = {1: 5000, 2: 5000, 3: 5000, 4: 5000, 5: 2500, 6: 1200, 7: 500, 8: 250, 9: 150, 10: 100}.get(p, 0)
+    if n <= most_rows or (share > 0.7 and n <= 3 * most_rows):
+        return True
+    # With few rows to spare, the tree has at most (spare + p + 1 choose p + 1) nodes at any p.
     spare = n * (1 - share)
-    most = {1: 5000, 2: 5000, 3: 5000, 4: 5000, 5: 2500, 6: 1200, 7: 500, 8: 250, 9: 150, 10: 100}.get(p, 0)
-    few = math.lgamma(spare + p + 2) - math.lgamma(spare + 1) - math.lgamma(p + 2) < math.log(1e11)
-    return n <= most or (few and n * spare < 1e6) or (share > 0.7 and n <= 3 * most)
+    log_nodes = math.lgamma(spare + p + 2) - math.lgamma(spare + 1) - math.lgamma(p + 2)
+    return log_nodes < math.log(1e11) and n * spare < 1e6
 
 
 def boxes_are_promising(n: int, p: int) -> bool:
+    """Whether the search over hyperplanes might end within seconds."""
     return n <= {1: 200_000, 2: 200_000, 3: 100_000, 4: 15_000}.get(p, 0)
 
 
 def is_flat(user: Problem, intercept: bool) -> bool:
     """Whether one feature has the same value on q rows. Then no box of steep enough hyperplanes is pruned."""
     for values in user.xt[int(intercept) :]:
-        common = np.quantile(values[:: 1 + user.n // 5000], [0.2, 0.5, 0.8], method="lower") if intercept else [0]
+        common = np.quantile(values[spaced(user.n, 5000)], [0.2, 0.5, 0.8], method="lower") if intercept else [0]
         if any(user.w @ (values == value) >= user.q for value in common):
             return True
     return False
@@ -60,14 +64,15 @@ def row_ladders(problem: Problem, beta: Array, gap: float, anytime: bool) -> lis
     """Straight for the goal, with a ladder of easier proofs beside it in case that takes too long."""
     tree = cache(lambda: RowTree.of(problem, beta))
     rungs = [rung for rung in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if rung > gap]
-    return [Ladder(tree, iter([gap])), Ladder(tree, iter(rungs), 0.7 if anytime else 0.15, _SLOW_START)]
+    return [Ladder(tree, iter([gap])), Ladder(tree, iter(rungs), 0.7 if anytime else 0.15, _HEAD_START_SECONDS)]
 
 
 def _profiles_pay(n: int, side: Side) -> bool:
-    return n >= _PROFILES_FROM and side.a.shape[1] > 1 and not side.active
+    return n >= _PROFILES_FROM_ROWS and side.a.shape[1] > 1 and not side.active
 
 
 def hyperplane_tree(problem: Problem) -> Tree:
+    """The search over hyperplanes that suits this many rows."""
     return ProfileTree.of(problem) if _profiles_pay(problem.n, problem.side) else BoxTree.of(problem)
 
 
@@ -80,25 +85,32 @@ def cluster_tree(w: Array, z: Array, extents: Array, q: float, side: Side) -> Tr
 
 def box_ladder(tree: Callable[[], Tree], gap: float, anytime: bool) -> Ladder:
     """Costs rise steeply as the gap shrinks, so the earlier rungs of this ladder come almost free."""
-    ratio, last = 2 if anytime else 4, max(gap, 0.01 / 4)
+    ratio = 2 if anytime else 4
+    last = max(gap, 0.01 / 4)
     rungs = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
-    return Ladder(cache(tree), iter(rungs + [gap] * (gap < last)))
+    if gap < last:
+        rungs.append(gap)
+    return Ladder(cache(tree), iter(rungs))
 
 
 def ladders(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[Ladder]:
     """Both searches where both apply, with most of the work going to the likelier winner."""
-    n, p, share = problem.n, problem.p, problem.q / problem.total
+    n = problem.n
+    p = problem.p
+    share = problem.q / problem.total
     spare = n * (1 - share)
     by_rows = row_ladders(problem, beta, gap, anytime) if n * spare <= 4e8 else []
     by_boxes = []
     if p <= MAX_BOX_COEFFICIENTS and not flat and spare >= 50:
         by_boxes = [box_ladder(lambda: hyperplane_tree(problem), gap, anytime)]
     first, second = (by_boxes, by_rows) if spare > 3 * p**3 else (by_rows, by_boxes)
-    if first and second is by_rows and not rows_are_promising(n, p, share):
+    if not first:
+        return second
+    if second is by_rows and not rows_are_promising(n, p, share):
         second = second[:1] if gap <= TOLERANCE else []
-    for ladder in second if first else []:
+    for ladder in second:
         ladder.weight /= 6
-        ladder.clock += _SLOW_START
+        ladder.clock += _HEAD_START_SECONDS
     return first + second
 
 
@@ -118,6 +130,7 @@ class Prover:
     seconds: float = field(default=0.0, init=False)
 
     def reached(self, gap: float) -> bool:
+        """Whether the bound is within this gap of the objective."""
         return self.bound + self.rounding >= self.objective * (1 - gap) * (1 - 1e-12)
 
     def run(self, active: list[Ladder], gap: float, seconds: float, patience: float = math.inf) -> None:
@@ -137,10 +150,12 @@ class Prover:
                 return False
             ladder.proof = Proof(ladder.tree(), gap)
         proof = ladder.proof
-        nodes, seconds = proof.nodes, proof.seconds
+        nodes = proof.nodes
+        seconds = proof.seconds
         cutoff = self.objective * (1 - proof.gap)
         for found in proof.advance(cutoff, self.beta, self.runtime):
-            self.beta, self.objective = self.improve(found, self.objective) or (self.beta, self.objective)
+            if better := self.improve(found, self.objective):
+                self.beta, self.objective = better
         self.nodes += proof.nodes - nodes
         self.seconds += proof.seconds - seconds
         ladder.clock += (proof.seconds - seconds) / ladder.weight

@@ -15,7 +15,9 @@ from lqs_scale.kernels.dense import Scratch, assign, measure
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.side import most_violated
 
-OPEN, IN, OUT = 0, 1, 2
+OPEN = 0
+IN = 1
+OUT = 2
 
 
 class Groups(NamedTuple):
@@ -27,6 +29,8 @@ class Groups(NamedTuple):
 
 
 class Stack(NamedTuple):
+    """The nodes on the current path. `states` holds each one's Chebyshev fit."""
+
     states: Array
     choices: Array
     """Per depth: the rows to branch on, in order."""
@@ -45,13 +49,25 @@ class Stack(NamedTuple):
 
 
 def stack_for(n: int, p: int, groups: int) -> Stack:
+    """Working memory for one thread's search."""
     depth = min(n + 2, 40 + 6 * p)
     counts, tried, undo = np.zeros((3, depth + 1), np.int64)
     included, excluded = np.zeros((2, n + 1), np.int64)
     g, rates, caps = np.zeros((3, p + 1))
-    states, choices = np.empty((depth, p + 3, p + 1)), np.empty((depth, n), np.int32)
-    spare = np.empty((depth, groups))
-    return Stack(states, choices, counts, tried, spare, included, excluded, undo, np.empty(n), g, rates, caps)
+    return Stack(
+        states=np.empty((depth, p + 3, p + 1)),
+        choices=np.empty((depth, n), np.int32),
+        counts=counts,
+        tried=tried,
+        spare=np.empty((depth, groups)),
+        included=included,
+        excluded=excluded,
+        undo=undo,
+        scores=np.empty(n),
+        g=g,
+        rates=rates,
+        caps=caps,
+    )
 
 
 @vectorised
@@ -68,7 +84,8 @@ def _reach(state: Array, xt: Array, i: int, sign: float, cutoff: float, rates: A
         for j in range(p):
             rate += xt[j, row] * state[k, j]
         rates[k] = sign * rate + state[k, p]
-    room, least = cutoff - state[p + 1, p], np.inf
+    room = cutoff - state[p + 1, p]
+    least = np.inf
     for k in range(p + 1):
         if state[k, p] > 1e-6:
             price = rates[k] / state[k, p]
@@ -98,12 +115,18 @@ def _expand(
     problem: Problem, groups: Groups, status: Array, stack: Stack, depth: int, cutoff: float, discard: bool
 ) -> tuple[bool, int]:
     """List the node's children. Returns whether its fit already covers enough, and the rows looked at."""
-    xt, y, w = problem.xt, problem.y, problem.w
+    xt = problem.xt
+    y = problem.y
+    w = problem.w
     p = len(xt)
-    state, choices, scores = stack.states[depth], stack.choices[depth], stack.scores
+    state = stack.states[depth]
+    choices = stack.choices[depth]
+    scores = stack.scores
     stack.counts[depth] = stack.tried[depth] = 0
     # Find the innermost group in which the fit leaves more uncovered than the group can spare.
-    count, uncovered, group = 0, 0.0, len(groups.start) - 1
+    count = 0
+    uncovered = 0.0
+    group = len(groups.start) - 1
     low = high = groups.start[group]
     while True:
         for first, last in ((groups.start[group], low), (high, groups.stop[group])):
@@ -112,10 +135,12 @@ def _expand(
                 for j in range(p):
                     r -= xt[j, i] * state[p + 1, j]
                 missed = (status[i] == OPEN) & (abs(r) >= cutoff)
-                choices[count], scores[count] = i, r
+                choices[count] = i
+                scores[count] = r
                 uncovered += w[i] * missed
                 count += missed
-        low, high = groups.start[group], groups.stop[group]
+        low = groups.start[group]
+        high = groups.stop[group]
         if uncovered > stack.spare[depth, group]:
             break
         if group == 0:
@@ -124,9 +149,11 @@ def _expand(
     for k in range(p + 1):
         discard &= state[p + 2, k] != chebyshev.FREE
         stack.caps[k] = 2 * cutoff if state[p + 2, k] == chebyshev.ROW else 1e100
-    kept, work = 0, high - low
+    kept = 0
+    work = high - low
     for k in range(count):
-        i, r = signed(choices[k]), scores[k]
+        i = signed(choices[k])
+        r = scores[k]
         score = abs(r) - cutoff
         if discard:
             work += 2 * p
@@ -136,7 +163,8 @@ def _expand(
                     return False, work
                 continue
             score /= max(reach, 1e-300)
-        choices[kept], scores[kept] = i, score
+        choices[kept] = i
+        scores[kept] = score
         kept += 1
     # Hardest rows first, and only as many as the group can afford to exclude.
     spare = stack.spare[depth, group]
@@ -172,9 +200,15 @@ def explore(
     A fit that beats the cutoff is written to `best`, and the cutoff becomes `share` of its objective.
     Returns the cutoff, the least t of any node that rounding left unresolved, nodes, work and leftovers.
     """
-    xt, y, w = problem.xt, problem.y, problem.w
+    xt = problem.xt
+    y = problem.y
+    w = problem.w
     p, n = xt.shape
-    depth, base, floor, nodes, work = signed(0), 0, np.inf, 0, 2.0 * n + 30 * p
+    depth = signed(0)
+    base = 0
+    floor = np.inf
+    nodes = 0
+    work = 2.0 * n + 30 * p
     assign(stack.spare[0], groups.spare)
     stack.undo[0] = stack.undo[1] = 0
     for i in range(n):
@@ -186,13 +220,12 @@ def explore(
     chebyshev.reset(stack.states[0], best)
     while True:
         nodes += 1
-        state, rows = stack.states[depth], stack.included[: base + depth]
+        state = stack.states[depth]
+        rows = stack.included[: base + depth]
         work += 8 * p + 2 * len(rows)
         stack.counts[depth] = stack.tried[depth] = 0
-        if (
-            chebyshev.solve(state, xt, y, rows, problem.side, cutoff, stack.g, stack.rates, problem.stop)
-            != chebyshev.CUT_OFF
-        ):
+        outcome = chebyshev.solve(state, xt, y, rows, problem.side, cutoff, stack.g, stack.rates, problem.stop)
+        if outcome != chebyshev.CUT_OFF:
             while state[p + 1, p] < cutoff:
                 covers, looked_at = _expand(problem, groups, status, stack, depth, cutoff, discard)
                 work += looked_at
@@ -217,7 +250,8 @@ def explore(
                 stack.tried[depth] = stack.counts[depth]
         i = signed(stack.choices[depth, stack.tried[depth]])
         stack.tried[depth] += 1
-        status[i], stack.included[base + depth] = IN, i
+        status[i] = IN
+        stack.included[base + depth] = i
         depth += 1
         stack.undo[depth + 1] = stack.undo[depth]
         if work > budget or depth == len(stack.states) - 1:

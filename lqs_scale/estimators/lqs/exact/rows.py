@@ -27,7 +27,7 @@ class RowTree:
 
     @staticmethod
     def of(problem: Problem, beta: Array, pigeonhole: bool = True, discard: bool = True) -> "RowTree":
-        """With both additions off this is the plain search, which the benchmarks compare against."""
+        """The search over these rows, near the fit β. With both additions off it is the plain search."""
         # A proof stops between its rounds, and never within an LP.
         problem = problem._replace(stop=np.zeros(1, np.uint8))
         unit = problem.weight_unit
@@ -43,24 +43,39 @@ class RowTree:
         return RowTree(problem, [_groups(c) for c in _cases(weights, 0, problem.n, q, unit, depth)], discard)
 
     def roots(self) -> Array:
+        """One task for each pigeonhole case, with every row open."""
         tasks = np.zeros((len(self.cases), self.problem.n + 1), np.int8)
         tasks[:, -1] = np.arange(len(tasks))
         return tasks
 
     def explore(self, order: Order) -> Explored:
+        """Search below the order's tasks for as long as it allows."""
         problem = self.problem
-        n, p = problem.n, problem.p
-        stack, scratch = stack_for(n, p, max(len(case.start) for case in self.cases)), scratch_for(problem.xt)
+        n = problem.n
+        p = problem.p
+        stack = stack_for(n, p, max(len(case.start) for case in self.cases))
+        scratch = scratch_for(problem.xt)
         leftover = np.empty((len(stack.states), n + 1), np.int8)
         per_step = 1e-9 * (2 + 0.5 * p)
-        cutoff, best, tasks = order.cutoff, np.array(order.beta), np.array(order.tasks)
-        floor, nodes, seconds, waiting, count = np.inf, 0, 0.0, len(tasks), 0
+        cutoff = order.cutoff
+        best = np.array(order.beta)
+        tasks = np.array(order.tasks)
+        floor = np.inf
+        nodes = 0
+        seconds = 0.0
+        waiting = len(tasks)
+        count = 0
         while waiting and not count and seconds <= order.seconds:
             waiting -= 1
-            task, budget = tasks[waiting], (order.seconds - seconds) / per_step
-            node = problem, self.cases[task[-1]], task, stack, scratch, cutoff, 1 - TOLERANCE
-            cutoff, least, visited, work, count = explore(*node, self.discard, budget, best, leftover)
-            floor, nodes, seconds = min(floor, least), nodes + visited, seconds + work * per_step + 5e-6
+            task = tasks[waiting]
+            budget = (order.seconds - seconds) / per_step
+            groups = self.cases[task[-1]]
+            cutoff, least, visited, work, count = explore(
+                problem, groups, task, stack, scratch, cutoff, 1 - TOLERANCE, self.discard, budget, best, leftover
+            )
+            floor = min(floor, least)
+            nodes += visited
+            seconds = seconds + work * per_step + 5e-6
         remaining = np.concatenate([tasks[:waiting], leftover[:count][::-1]])
         return Explored(remaining, best if cutoff < order.cutoff else None, min(floor, cutoff), nodes, seconds)
 

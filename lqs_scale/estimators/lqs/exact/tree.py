@@ -8,6 +8,9 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.runtime.base import Runtime
 
+_MOST_TASKS_PER_LANE = 200
+"""In one round. The others wait, so that few travel to a worker and back untouched."""
+
 
 class Order(NamedTuple):
     """One lane's work in one round: open nodes, last first, and the estimated seconds it may take."""
@@ -19,6 +22,8 @@ class Order(NamedTuple):
 
 
 class Explored(NamedTuple):
+    """What came of an order: the nodes that are still open, and any better fit."""
+
     leftover: Array
     found: Array | None
     """Coefficients that seem to beat the cutoff. The caller checks them."""
@@ -29,6 +34,8 @@ class Explored(NamedTuple):
 
 
 class Tree(Protocol):
+    """A search whose open nodes can be dealt out."""
+
     @property
     def quantum(self) -> float:
         """Estimated seconds per lane and round: enough to repay picking up the open nodes again."""
@@ -36,7 +43,8 @@ class Tree(Protocol):
     def roots(self) -> Array:
         """Nodes, one per array row, that between them hold every solution."""
 
-    def explore(self, order: Order) -> Explored: ...
+    def explore(self, order: Order) -> Explored:
+        """Search below the order's nodes for as long as it allows."""
 
 
 def _explore(tree: Tree, order: Order) -> Explored:
@@ -62,18 +70,22 @@ class Proof:
 
     @property
     def finished(self) -> bool:
+        """Whether no node is left, or one could not be decided at all."""
         return len(self.tasks) == 0 or self.floor == 0
 
     def advance(self, cutoff: float, beta: Array, runtime: Runtime) -> list[Array]:
         """Run one round, and return what it found."""
-        self.floor, lanes = min(self.floor, cutoff), runtime.lanes
+        self.floor = min(self.floor, cutoff)
+        lanes = runtime.lanes
         if self.nodes == 0:
             # Most small problems end here, before any thread wakes up.
             order = Order(self.tasks, cutoff, beta, self.tree.quantum / 20)
-            waiting, outcomes = self.tasks[:0], [self.tree.explore(order)]
+            waiting = self.tasks[:0]
+            outcomes = [self.tree.explore(order)]
         else:
             seconds = min(self.tree.quantum * runtime.stretch, max(self.seconds / lanes, self.tree.quantum / 20))
-            waiting, dealt = self.tasks[: -200 * lanes], self.tasks[-200 * lanes :]
+            waiting = self.tasks[: -_MOST_TASKS_PER_LANE * lanes]
+            dealt = self.tasks[-_MOST_TASKS_PER_LANE * lanes :]
             orders = [Order(dealt[k::lanes], cutoff, beta, seconds) for k in range(min(lanes, len(dealt)))]
             outcomes = list(runtime.map(_explore, self.tree, orders))
         self.tasks = np.concatenate([waiting, *(outcome.leftover for outcome in outcomes)])

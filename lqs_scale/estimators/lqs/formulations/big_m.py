@@ -5,12 +5,14 @@
 where Mᵢ is the largest |rᵢ| within the box.
 """
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
-    omega, z = m.level(), m.binary(~m.covered)
+    omega = m.level()
+    z = m.binary(~m.covered)
     m.add(m.r <= omega + m.big_m * z)
     m.add(-m.r <= omega + m.big_m * z)
     m.add(m.w @ z <= m.total - m.q)

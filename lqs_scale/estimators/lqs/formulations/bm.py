@@ -7,12 +7,15 @@ A selected row has μ = 0, so |r| ≤ γ. With a finite box this is their regula
 
 import numpy as np
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
-    s, gamma, z = m.absolute_residuals(), m.level(), m.binary(m.covered)
+    s = m.absolute_residuals()
+    gamma = m.level()
+    z = m.binary(m.covered)
     above = m.continuous(np.maximum(m.at_start(s - gamma), 0), upper=m.big_m)
     below = m.continuous(np.maximum(m.at_start(gamma - s), 0), upper=m.largest(gamma))
     m.add(s - gamma == above - below)

@@ -8,17 +8,20 @@ Whole groups are kept or let go, so its value is an upper bound on the objective
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above, with a few rows of each group to begin with."""
     m = Regression(instance)
     groups = np.arange(len(m.w)) if instance.groups is None else np.unique(instance.groups, return_inverse=True)[1]
-    weights, radii = np.bincount(groups, m.w), np.zeros(groups.max() + 1)
+    weights = np.bincount(groups, m.w)
+    radii = np.zeros(groups.max() + 1)
     np.maximum.at(radii, groups, np.abs(m.r_start))
     order = np.argsort(radii, kind="stable")
     m.t_start = radii[order[np.searchsorted(np.cumsum(weights[order]), m.q)]]
-    omega, z = m.level(), m.binary(radii > m.t_start)
+    omega = m.level()
+    z = m.binary(radii > m.t_start)
     m.add(weights @ z <= m.total - m.q)
     m.minimise(omega)
 
@@ -35,7 +38,7 @@ def build(instance: Instance) -> Regression:
         return sum(add_worst(sign * m.r.value(values) - slack, sign, per_group) for sign in (1, -1)) > 0
 
     # A few large groups need several rows each to pin the coefficients down.
-    per_group = 1 + 4 * len(instance.start) * (weights.max() > m.total / 4)
+    per_group = 1 + 4 * len(instance.start) if weights.max() > m.total / 4 else 1
     for sign in (1, -1):
         add_worst(sign * m.r_start + np.abs(m.r_start).max() + 1, sign, per_group)
     m.on_demand.append(add_violated)

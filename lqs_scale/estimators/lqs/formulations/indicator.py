@@ -3,12 +3,15 @@
 min γ   subject to   κᵢ = 1 ⇒ |rᵢ| ≤ γ,   wᵀκ ≥ q.
 """
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
-    s, gamma, kappa = m.at_least_absolute(m.r, m.big_m), m.level(), m.binary(m.covered)
+    s = m.at_least_absolute(m.r, m.big_m)
+    gamma = m.level()
+    kappa = m.binary(m.covered)
     m.implies(kappa, s <= gamma)
     m.add(m.w @ kappa >= m.q)
     m.minimise(gamma)

@@ -8,13 +8,14 @@ through one row; that part is a whole number, written in binary so that its prod
 
 import numpy as np
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 from lqs_scale.solvers.expression import Expression
 
 
 def _top_shares(m: Regression, k: float) -> np.ndarray:
     """How much of each row's weight is among the k largest residuals at the start."""
-    shares, falling = np.empty(len(m.w)), m.order[::-1]
+    shares = np.empty(len(m.w))
+    falling = m.order[::-1]
     shares[falling] = np.clip(k - np.cumsum(m.w[falling]) + m.w[falling], 0, m.w[falling])
     return shares
 
@@ -37,8 +38,10 @@ def top_sum_from_below(m: Regression, s: Expression, k: float) -> Expression:
     if (m.w == 1).all():
         m.add(d.sum() == k)
         return whole
-    part, powers = int(shares @ (shares < m.w)), 2 ** np.arange(int(m.w.max()).bit_length())
-    split, bits = m.binary(np.arange(len(s)) == m.critical), m.binary(part & powers > 0)
+    part = int(shares @ (shares < m.w))
+    powers = 2 ** np.arange(int(m.w.max()).bit_length())
+    split = m.binary(np.arange(len(s)) == m.critical)
+    bits = m.binary(part & powers > 0)
     m.add(m.w @ d + powers @ bits == k)
     m.add(split.sum() == 1)
     m.add(split + d <= 1)
@@ -47,9 +50,12 @@ def top_sum_from_below(m: Regression, s: Expression, k: float) -> Expression:
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
-    s, k = m.absolute_residuals(), m.total - m.q
-    (larger, t), smaller = top_sum_from_above(m, s, k + 1), top_sum_from_below(m, s, k)
+    s = m.absolute_residuals()
+    k = m.total - m.q
+    (larger, t) = top_sum_from_above(m, s, k + 1)
+    smaller = top_sum_from_below(m, s, k)
     if instance.valid_inequality:
         m.add(larger - t >= smaller)
     m.minimise(larger - smaller)

@@ -5,12 +5,15 @@ min δᵀ|r|   subject to   zᵢ·|rᵢ| ≤ δᵀ|r|,   Σδ = 1,   wᵀz ≥ q
 
 import numpy as np
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
-    s, level, z = m.absolute_residuals(), m.level(), m.binary(m.covered)
+    s = m.absolute_residuals()
+    level = m.level()
+    z = m.binary(m.covered)
     delta = m.binary(np.arange(len(s)) == m.critical)
     m.add(level == m.product(delta, s, m.big_m).sum())
     m.add(m.product(z, s, m.big_m) <= level)

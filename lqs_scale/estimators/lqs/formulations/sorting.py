@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 from lqs_scale.solvers.expression import Expression
 
 
 def sorted_residuals(m: Regression) -> Expression:
-    n, s = len(m.w), m.absolute_residuals()
+    """θ: the absolute residuals in rising order, through a permutation matrix of binaries."""
+    n = len(m.w)
+    s = m.absolute_residuals()
     row, position = np.divmod(np.arange(n * n), n)
     z = m.binary(np.eye(n)[np.argsort(m.order)])
     placed = m.product(z, s[row], m.big_m[row])
@@ -27,6 +29,7 @@ def sorted_residuals(m: Regression) -> Expression:
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(replace(instance, problem=instance.problem.repeated()))
     m.minimise(sorted_residuals(m)[int(np.ceil(m.q)) - 1])
     return m

@@ -11,13 +11,15 @@ solver branch on rows; on the equality alone it cannot close even seven.
 
 import numpy as np
 
-from lqs_scale.engine.mip.regression import Instance, Regression
+from lqs_scale.mip.regression import Instance, Regression
 
 
 def build(instance: Instance) -> Regression:
+    """The model above."""
     m = Regression(instance)
     tau = (m.q - instance.problem.weight_unit / 2) / m.total
-    s, gamma = m.absolute_residuals(), m.level()
+    s = m.absolute_residuals()
+    gamma = m.level()
     u = m.continuous(np.maximum(m.at_start(gamma - s), 0), upper=m.largest(gamma))
     v = m.continuous(np.maximum(m.at_start(s - gamma), 0), upper=m.big_m)
     # At the start, b − a is at its bound for every row but the critical one, which balances the rest.

@@ -1,1 +1,1 @@
-"""The heuristic: preconditioning, robust starts, polish and exact scoring."""
+"""The heuristic: robust starts, the polish, restarts, and the descent to the optimum of all rows."""

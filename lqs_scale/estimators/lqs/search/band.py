@@ -1,14 +1,16 @@
 """The rows whose residual is near the objective. Only they can change sides when β moves a little."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.whitening import Basis
-from lqs_scale.kernels.draws import uniforms
+from lqs_scale.core.tally import KeptRows, Tally
+from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.kernels.ranges import split_rows
+from lqs_scale.numerics.spread import squared_lengths
+from lqs_scale.numerics.whitening import Basis
 
 
 @dataclass(frozen=True)
@@ -22,18 +24,20 @@ class Band:
 
     @staticmethod
     def of(problem: Problem, centre: Array, width: float) -> "Band":
+        """The band whose rows a move of `width` from the centre takes across the boundary."""
         # A move of length δ shifts a residual by about δ·‖x‖/√p, and by δ·‖x‖ at worst.
         root = np.sqrt(problem.p)
         return Band(problem, centre, width * max(1.0, root / 2), width * root / 3)
 
 
-def whole(problem: Problem, beta: Array) -> Band:
+def unlimited_band(problem: Problem, beta: Array) -> Band:
+    """All the rows, with no limit on how far β may move."""
     return Band(problem, beta, np.inf, 0.7 * problem.objective(beta))
 
 
 def _moves(xt: Array, excess: Array) -> Array:
     """The shortest move of β that takes each row across the boundary."""
-    return np.abs(excess) / np.sqrt(np.maximum(np.einsum("ji,ji->i", xt, xt), 1.0))
+    return np.abs(excess) / np.sqrt(np.maximum(squared_lengths(xt), 1.0))
 
 
 def boundary_distances(problem: Problem, beta: Array, objective: float | None = None) -> tuple[Array, Array]:
@@ -43,11 +47,22 @@ def boundary_distances(problem: Problem, beta: Array, objective: float | None = 
 
 
 def nearest_rows(problem: Problem, beta: Array, size: int) -> Band:
+    """The band of about so many rows that are nearest to the boundary of β."""
     excess, moves = boundary_distances(problem, beta)
     width = float(np.partition(moves, size)[size])
     near = moves <= width
     inside = problem.w @ (~near & (excess < 0))
     return Band.of(problem.take(np.flatnonzero(near), problem.q - inside), beta, width)
+
+
+@dataclass
+class BandRows(Tally):
+    """The rows of a band, in the basis."""
+
+    kept: KeptRows = field(default_factory=KeptRows)
+    covered: float = 0.0
+    """The weight of all rows whose residual is below the objective."""
+    covered_and_kept: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -71,34 +86,40 @@ class BandJob:
         objective = objective or sample.objective(gamma)
         excess, moves = boundary_distances(sample, gamma, objective)
         width = float(np.quantile(moves, min(1.0, share)))
+        in_band = moves <= width
         # Ties at the boundary can make the band much fuller than asked for.
-        rate = min(1.0, 1.5 * share / float(np.mean(moves <= width)))
-        reach = 3 * width * float(np.sqrt(sample.p))
-        reach = max(reach, float(np.quantile(np.abs(excess[moves <= width]), 0.99)))
+        rate = min(1.0, 1.5 * share / float(np.mean(in_band)))
+        reach = max(3 * width * float(np.sqrt(sample.p)), float(np.quantile(np.abs(excess[in_band]), 0.99)))
         return BandJob(basis, gamma, objective, width, rate, reach, seed)
 
-    def visit(self, block: Block, tally: Tally) -> None:
+    def empty(self) -> BandRows:
+        """No rows."""
+        return BandRows()
+
+    def add(self, block: Block, tally: BandRows) -> None:
+        """Keep the rows that a move of at most `width` takes across the boundary."""
         scale = self.basis.scale
-        low, high = (self.objective - self.reach) * scale, (self.objective + self.reach) * scale
-        found = split_rows(block, self.basis.to_user(self.gamma), low, high)
-        rows, r = found.within()
-        excess = np.abs(r) / scale - self.objective
-        covered = found.below[0] + block.w[rows] @ (excess < 0)
+        low = (self.objective - self.reach) * scale
+        high = (self.objective + self.reach) * scale
+        split = split_rows(block, self.basis.to_user(self.gamma), low, high)
+        rows, residuals = split.within()
+        excess = np.abs(residuals) / scale - self.objective
+        tally.covered += split.below[0] + block.w[rows] @ (excess < 0)
         if self.rate < 1:
-            drawn = uniforms(self.seed, block.position[rows]) < self.rate
-            rows, excess = rows[drawn], excess[drawn]
+            drawn = is_drawn(self.seed, block.position[rows], self.rate)
+            rows = rows[drawn]
+            excess = excess[drawn]
         part = block.take(rows)
         xt, y = self.basis.rows(part.xt, part.y)
         near = np.flatnonzero(_moves(xt, excess) <= self.width)
         kept = Block(xt, y, part.w, part.position).take(near)
-        sums = {"covered": np.array([covered, kept.w @ (excess[near] < 0)])}
-        tally.absorb(Tally(sums=sums, rows=kept.parts()))
+        tally.kept.append(kept)
+        tally.covered_and_kept += kept.w @ (excess[near] < 0)
 
-    def band(self, tally: Tally, sample: Problem, q: float) -> Band | None:
-        """None if the q-th residual of all rows turns out to lie outside the band."""
-        rows = tally.block()
-        covered, covered_in_band = tally.sums["covered"]
-        q = float(covered_in_band + (q - covered) * self.rate)
-        if not 0 < q <= rows.w.sum() or len(rows.y) <= sample.p:
+    def band(self, tally: BandRows, sample: Problem, q: float) -> Band | None:
+        """The collected band, or None if the q-th residual of all rows turns out to lie outside it."""
+        rows = tally.kept.block()
+        own_q = float(tally.covered_and_kept + (q - tally.covered) * self.rate)
+        if not 0 < own_q <= rows.w.sum() or len(rows.y) <= sample.p:
             return None
-        return Band.of(Problem.of(rows.xt, rows.y, q, rows.w, sample.side, sample.stop), self.gamma, self.width)
+        return Band.of(Problem.of(rows.xt, rows.y, own_q, rows.w, sample.side, sample.stop), self.gamma, self.width)

@@ -1,19 +1,24 @@
 """When the sample is not all the rows: carry the leading trials on to the optimum of all of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.blocks import Tally
-from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine import sampling
-from lqs_scale.engine.ranking import Bracket, Ranking, bracket_from, quantiles
-from lqs_scale.engine.trials import Trials, first_best
-from lqs_scale.estimators.lqs.search.band import Band, BandJob
+from lqs_scale.core.tally import Job
+from lqs_scale.estimators.lqs.search.band import Band, BandJob, BandRows
 from lqs_scale.estimators.lqs.search.polish import Refiner, settle, usual_seconds
-from lqs_scale.estimators.lqs.search.smoothing import GradientJob, smoothed
+from lqs_scale.estimators.lqs.search.smoothing import Gradient, GradientJob, smoothed
 from lqs_scale.kernels.draws import Stream
+from lqs_scale.numerics.rounding import is_exact
+from lqs_scale.passes import sampling
+from lqs_scale.passes.histogram import Bracket
+from lqs_scale.passes.ranking import Ranking, bracket_from, quantiles
+from lqs_scale.passes.sharing import Deferred
+from lqs_scale.search.trials import Trials, best_of, first_best
 
 _ROWS_WORTH_RESTARTS = 100_000
 """Per coefficient. Restarts gain about 4p/n of the objective, so beyond this their budget shrinks with it."""
@@ -44,82 +49,125 @@ class Descent:
     bracket: Bracket | None = None
     """A band with all its rows all but gives the objective, which spares the scoring its histogram."""
     band_is_whole: bool = False
-    misses: int = 0
+    has_missed: bool = False
 
     @staticmethod
     def of(trials: Trials, index: int) -> "Descent":
-        sample, gamma = trials.basis.problem(trials.rows.wide), trials.items[index].versions[-1]
+        """That of one trial, with its first job planned."""
+        gamma = trials.items[index].versions[-1]
+        sample = trials.basis.problem(trials.rows.wide)
+        if sampling.on_an_edge(sample, gamma):
+            sample = sampling.shifted(sample, -1)
         share = min(_WIDEST_BAND, sampling.sample_size(sample.p) / trials.rows.count)
-        sample = sampling.shifted(sample, -1) if sampling.on_an_edge(sample, gamma) else sample
-        objective, steps = sample.objective(gamma), sum(share < thin for thin in _THIN_BANDS)
-        descent = Descent(
-            trials, index, sample, gamma, share, steps, objective * (1 + 3 * (sample.p / sample.n) ** 0.5)
-        )
-        if objective * trials.basis.scale <= trials.rounding(gamma):
+        newton_steps = sum(share < thin for thin in _THIN_BANDS)
+        objective = sample.objective(gamma)
+        tolerated = objective * (1 + 3 * (sample.p / sample.n) ** 0.5)
+        descent = Descent(trials, index, sample, gamma, share, newton_steps, tolerated)
+        if is_exact(trials.rows.sample, trials.user(gamma), objective * trials.basis.scale):
             return descent
-        return (descent if steps else descent._moved(smoothed(sample, gamma)))._aimed(smooth_first=True)
+        if not newton_steps:
+            descent = descent._moved(smoothed(sample, gamma))
+        return descent._aimed(smooth_first=True)
 
     def _moved(self, gamma: Array) -> "Descent":
         return replace(self, gamma=gamma) if self.sample.objective(gamma) <= self.tolerated else self
 
     def _aimed(self, objective: float | None = None, smooth_first: bool = False) -> "Descent":
-        rows, at = self.trials.rows, (self.sample, self.trials.basis, self.gamma)
+        """With its next job. `objective` is that of all rows, if it is known better than the sample tells it."""
+        rows = self.trials.rows
+        basis = self.trials.basis
         if self.newton_steps:
-            return replace(self, job=GradientJob.plan(*at, rows.count, smooth_first))
-        return replace(self, job=BandJob.plan(*at, self.share, rows.seed(Stream.BAND), objective))
+            return replace(self, job=GradientJob.plan(self.sample, basis, self.gamma, rows.count, smooth_first))
+        return replace(
+            self, job=BandJob.plan(self.sample, basis, self.gamma, self.share, rows.seed(Stream.BAND), objective)
+        )
 
-    def after(self, tally: Tally) -> "Descent":
-        """Given the tally of `job`. A band that missed the objective costs the passes to find where that is."""
-        job, rows, done = self.job, self.trials.rows, replace(self, job=None)
-        if job is None or rows.control.should_stop():
+    @property
+    def needs_a_pass(self) -> bool:
+        """Whether it has a job, and time is left for that."""
+        return self.job is not None and not self.trials.rows.control.should_stop()
+
+    def deferred(self) -> Deferred[Any] | None:
+        """Its job, set to ride on the next pass."""
+        job: Job[Any] | None = self.job
+        return self.trials.rows.later(job) if job and self.needs_a_pass else None
+
+    def after(self, waiting: Deferred[Any] | None) -> "Descent":
+        """Given what `deferred` returned."""
+        tally = waiting.result() if waiting else None
+        done = replace(self, job=None)
+        if tally is None or self.trials.rows.control.should_stop():
             return done
-        if isinstance(job, GradientJob):
-            moved = job.step(tally, self.sample, rows.n)
-            done = replace(done._moved(moved), newton_steps=self.newton_steps - 1)
-            return done._aimed(job.objective_at(moved, tally, rows.q) if done.gamma is moved else None)
-        if (band := job.band(tally, self.sample, rows.q)) or self.misses:
-            return replace(done, band=band, band_is_whole=job.rate == 1)
+        if isinstance(self.job, GradientJob):
+            return done._after_gradient(self.job, tally)
+        assert self.job is not None
+        return done._after_band(self.job, tally)
+
+    def _after_gradient(self, job: GradientJob, gradient: Gradient) -> "Descent":
+        rows = self.trials.rows
+        stepped = job.step(gradient, self.sample, rows.n)
+        descent = replace(self._moved(stepped), newton_steps=self.newton_steps - 1)
+        was_taken = descent.gamma is stepped
+        return descent._aimed(job.objective_at(stepped, gradient, rows.q) if was_taken else None)
+
+    def _after_band(self, job: BandJob, found: BandRows) -> "Descent":
+        """A band that missed the objective costs the passes to find where that is, and one more try."""
+        rows = self.trials.rows
+        band = job.band(found, self.sample, rows.q)
+        if band or self.has_missed:
+            return replace(self, band=band, band_is_whole=job.rate == 1)
         objective = quantiles(rows, [self.trials.user(self.gamma)], rows.q)[0] / self.trials.basis.scale
-        return replace(done, misses=1)._aimed(objective) if 0 < objective < 1e300 else done
+        return replace(self, has_missed=True)._aimed(objective) if 0 < objective < 1e300 else self
 
     def polished(self) -> "Descent":
-        if (band := self.band) is None:
+        """After the polish and the restarts on its band, if it has collected one."""
+        band = self.band
+        if band is None:
             return self
-        trials, rows, problem = self.trials, self.trials.rows, band.problem
+        trials = self.trials
+        rows = trials.rows
+        problem = band.problem
         rows.control.on_stage("Polishing on the rows near the boundary")
-        first = trials.items[self.index].versions[-1]
-        starts = [self.gamma, *[first] * bool(0 < np.linalg.norm(first - self.gamma) < band.radius / 2)]
-        settled = rows.threads.map(lambda start: settle(band, start), starts)
-        best = settled[first_best([problem.objective(gamma) for gamma in settled])]
-        budget = min(1.0, _ROWS_WORTH_RESTARTS * problem.p / rows.count) * usual_seconds(problem.n, problem.p)
-        gamma = Refiner(rows.threads, rows.control, rows.seed(Stream.BAND_RESTARTS)).refine(band, best, budget)
-        margin = problem.total * _BRACKET_SHARE
-        bracket = bracket_from(problem, gamma, trials.user(gamma), margin, trials.basis.scale, True)
-        return replace(self, gamma=gamma, band=None, bracket=bracket if self.band_is_whole else None)
+        starts = [self.gamma]
+        of_the_sample = trials.items[self.index].versions[-1]
+        if 0 < np.linalg.norm(of_the_sample - self.gamma) < band.radius / 2:
+            starts.append(of_the_sample)
+        best = best_of(problem, rows.threads.map(partial(settle, band), starts))
+        seconds = min(1.0, _ROWS_WORTH_RESTARTS * problem.p / rows.count) * usual_seconds(problem.n, problem.p)
+        gamma = Refiner(rows.threads, rows.control, rows.seed(Stream.BAND_RESTARTS)).refine(band, best, seconds)
+        bracket = None
+        if self.band_is_whole:
+            margin = problem.total * _BRACKET_SHARE
+            bracket = bracket_from(problem, gamma, trials.user(gamma), margin, trials.basis.scale, collect=True)
+        return replace(self, gamma=gamma, band=None, bracket=bracket)
 
 
 @dataclass(frozen=True)
 class Descents:
+    """The descents of all the search's trials, which share their passes."""
+
     each: tuple[Descent, ...]
     ranking: Ranking
     wanted: bool
 
     @staticmethod
-    def of(trials: Trials, options: Options) -> "Descents":
-        wanted = options.polish and not trials.rows.complete
-        each = tuple(Descent.of(trials, k) for k in range(len(trials.items) * wanted))
+    def of(trials: Trials, polish: bool) -> "Descents":
+        """There are none without the polish, or if the sample is all the rows."""
+        wanted = polish and not trials.rows.complete
+        each = tuple(Descent.of(trials, k) for k in range(len(trials.items))) if wanted else ()
         return Descents(each, Ranking.of(trials.rows, trials.rows.q), wanted)
 
     @property
-    def jobs(self) -> list[BandJob | GradientJob | None]:
-        return [
-            None if descent.job and descent.trials.rows.control.should_stop() else descent.job for descent in self.each
-        ]
+    def need_a_pass(self) -> bool:
+        """Whether any of them does."""
+        return any(descent.needs_a_pass for descent in self.each)
 
-    def after(self, tallies: list[Tally]) -> "Descents":
-        return replace(
-            self, each=tuple(descent.after(tally) for descent, tally in zip(self.each, tallies, strict=True))
-        )
+    def advanced(self, meanwhile: Callable[[], Ranking] | None = None) -> "Descents":
+        """After one more pass, if any needs one. `meanwhile` advances the ranking on the same pass."""
+        waiting = [descent.deferred() for descent in self.each]
+        ranking = meanwhile() if meanwhile else self.ranking
+        each = tuple(descent.after(job) for descent, job in zip(self.each, waiting, strict=True))
+        return replace(self, each=each, ranking=ranking)
 
     def polished(self) -> "Descents":
         """Works on the bands collected so far, and reads no data."""
@@ -127,13 +175,19 @@ class Descents:
 
     def finish(self, trials: Trials) -> tuple[Trials, Ranking]:
         """The passes that remain, which the ranking of the other trials shares. `trials` may have grown since."""
-        descents, ranking, items = self, self.ranking, list(trials.items)
-        if self.wanted and (leader := _leader(trials)) not in [descent.index for descent in self.each]:
-            descents = replace(self, each=(Descent.of(trials, leader), *self.each[1:]))
-        while any(descents.jobs):
-            ranking = ranking if descents.each[0].newton_steps else ranking.including(trials.unscored())
-            counted, *tallies = trials.rows.run(ranking.job, *descents.jobs)
-            descents, ranking = descents.after(tallies).polished(), ranking.after(counted)
+        descents = self
+        if self.wanted:
+            leader = _leading_trial(trials)
+            if leader not in [descent.index for descent in self.each]:
+                descents = replace(self, each=(Descent.of(trials, leader), *self.each[1:]))
+        while descents.need_a_pass:
+            ranking = descents.ranking
+            if not descents.each[0].newton_steps:
+                ranking = ranking.including(trials.unscored())
+            descents = descents.advanced(partial(ranking.advanced, trials.rows)).polished()
+
+        ranking = descents.ranking
+        items = list(trials.items)
         for descent in descents.each:
             ranking = ranking.knowing(descent.bracket)
             if descent.gamma is not items[descent.index].versions[-1]:
@@ -141,9 +195,9 @@ class Descents:
         return replace(trials, items=tuple(items)), ranking
 
 
-def _leader(trials: Trials) -> int:
+def _leading_trial(trials: Trials) -> int:
     """On a sample of m rows, a lead of less than 1/√m over the first trial is noise."""
-    problem, alive = trials.problem, [k for k, trial in enumerate(trials.items) if trial.versions]
-    values = np.array([problem.objective(trials.items[k].versions[-1]) for k in alive])
-    values[1:] *= 1 + problem.n**-0.5
+    alive = [k for k, trial in enumerate(trials.items) if trial.versions]
+    values = np.array([trials.problem.objective(trials.items[k].versions[-1]) for k in alive])
+    values[1:] *= 1 + trials.problem.n**-0.5
     return alive[first_best(values.tolist())]

@@ -9,23 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.blocks import Block, Tally
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, dense
-from lqs_scale.engine.concentration import constrained_step
-from lqs_scale.engine.whitening import Basis
+from lqs_scale.core.tally import Tally
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import vectorised
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.search.concentration import constrained_step
 
-_WIDE = 0.5
-"""The bandwidth on the sample, as a share of the objective."""
-
-
-def _near(r: Array, t: float, h: float) -> tuple[Array, Array]:
-    """The rows within h of the boundary, and how far out each is in units of h."""
-    excess = np.abs(r)
-    excess -= t
-    rows = np.flatnonzero(np.abs(excess) < h)
-    return rows, excess[rows] / h
+_SAMPLE_BANDWIDTH = 0.5
+"""As a share of the objective."""
+_KERNEL_INTEGRAL = 16 / 15
+"""Of (1 − u²)² from −1 to 1."""
 
 
 @vectorised
@@ -42,35 +37,55 @@ def _add_pull(
         force = tile[: len(weights)]
         tile_residuals(xt, y, beta, first, force)
         for i in range(len(force)):
-            u, weight = (abs(force[i]) - t) / h, weights[i]
+            u = (abs(force[i]) - t) / h
+            weight = weights[i]
             size = weight * (1 - u * u) ** 2 if abs(u) < 1 else 0.0
             force[i] = math.copysign(size, force[i])
             covered += weight if u <= 0 else 0.0
             mass += size
         for j in range(len(beta)):
-            x, middle, total = xt[j, first:], centre[j], 0.0
+            x = xt[j, first:]
+            middle = centre[j]
+            total = 0.0
             for i in range(len(force)):
                 total += force[i] * (x[i] - middle)
             pull[j] += total
     return covered, mass
 
 
-def _pull(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> tuple[Array, Array]:
+@dataclass
+class Gradient(Tally):
+    """With u = (|r| − t)/h, for the objective t and the bandwidth h."""
+
+    pull: Array
+    """Σ x·sign(r)·w·(1 − u²)²/h over the rows with |u| < 1, in the basis."""
+    covered: float = 0.0
+    """The weight with u ≤ 0."""
+    mass: float = 0.0
+    """Σ w·(1 − u²)² over the same rows."""
+
+
+def _gradient(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Gradient:
+    """In the rows' own coordinates, and with the pull not yet divided by h."""
     pull = np.zeros(len(beta))
-    counts = _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
-    return pull, np.array(counts)
+    covered, mass = _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
+    return Gradient(pull, covered, mass)
 
 
 def smoothed(sample: Problem, gamma: Array) -> Array:
     """Leave the sample's own optimum, which chases noise, for that of its smoothed count."""
     t = sample.objective(gamma)
+    h = _SAMPLE_BANDWIDTH * t
     for _ in range(2):
-        gamma = _step(sample, gamma, t, _pull(sample, gamma, np.zeros(sample.p), t, _WIDE * t)[0] / (_WIDE * t))
+        pull = _gradient(sample, gamma, np.zeros(sample.p), t, h).pull / h
+        gamma = _step(sample, gamma, t, pull)
     return gamma
 
 
 @dataclass(frozen=True)
 class GradientJob:
+    """Takes the `Gradient` of all rows at γ."""
+
     basis: Basis
     gamma: Array
     objective: float
@@ -78,31 +93,50 @@ class GradientJob:
 
     @staticmethod
     def plan(sample: Problem, basis: Basis, gamma: Array, rows: int, smooth_first: bool) -> "GradientJob":
-        t, gamma = sample.objective(gamma), smoothed(sample, gamma) if smooth_first else gamma
+        """The job for so many rows, at γ or at the smoothed optimum near it."""
+        t = sample.objective(gamma)
+        if smooth_first:
+            gamma = smoothed(sample, gamma)
         # The usual rate for a bandwidth that balances a gradient's bias against its noise.
-        return GradientJob(basis, gamma, t, t * min(_WIDE, 2 * rows ** (-1 / 7)))
+        return GradientJob(basis, gamma, t, t * min(_SAMPLE_BANDWIDTH, 2 * rows ** (-1 / 7)))
 
-    def visit(self, block: Block, tally: Tally) -> None:
-        basis, beta = self.basis, self.basis.to_user(self.gamma)
-        pull, counts = _pull(block, beta, basis.centre, self.objective * basis.scale, self.bandwidth * basis.scale)
-        tally.absorb(Tally({"pull": basis.whiten @ pull / self.bandwidth, "counts": counts}))
+    def empty(self) -> Gradient:
+        """Zeros."""
+        return Gradient(np.zeros(len(self.gamma)))
 
-    def step(self, tally: Tally, sample: Problem, n: float) -> Array:
-        return _step(sample, self.gamma, self.objective, tally.sums["pull"] * sample.total / n)
+    def add(self, block: Block, tally: Gradient) -> None:
+        """Only the sum is whitened, not each row."""
+        basis = self.basis
+        found = _gradient(
+            block, basis.to_user(self.gamma), basis.centre, self.objective * basis.scale, self.bandwidth * basis.scale
+        )
+        tally.pull += basis.whiten @ found.pull / self.bandwidth
+        tally.covered += found.covered
+        tally.mass += found.mass
 
-    def objective_at(self, gamma: Array, tally: Tally, q: float) -> float | None:
+    def step(self, tally: Gradient, sample: Problem, n: float) -> Array:
+        """The fit after the Newton step. n is the weight of all rows."""
+        return _step(sample, self.gamma, self.objective, tally.pull * sample.total / n)
+
+    def objective_at(self, gamma: Array, tally: Gradient, q: float) -> float | None:
         """The objective on all rows after the step to γ, far closer than a sample tells it. None if in doubt."""
-        covered, mass = tally.sums["counts"]
-        # The kernel's integral is 16/15. On a parabola, a Newton step gains half of what its slope promises.
-        missing = (q - covered) * 16 / 15 - tally.sums["pull"] @ (gamma - self.gamma) / 2
-        return float(self.objective + missing / mass * self.bandwidth) if abs(missing) < mass / 4 else None
+        # On a parabola, a Newton step gains half of what its slope promises.
+        gained = tally.pull @ (gamma - self.gamma) / 2
+        missing = (q - tally.covered) * _KERNEL_INTEGRAL - gained
+        if not abs(missing) < tally.mass / 4:
+            return None
+        return float(self.objective + missing / tally.mass * self.bandwidth)
 
 
 def _step(sample: Problem, gamma: Array, t: float, pull: Array) -> Array:
     """The curvature comes from the sample, floored so that flat directions stay nearly where they are."""
-    h = _WIDE * t
-    near, u = _near(sample.residuals(gamma), t, h)
-    xt, w = sample.xt.take(near, axis=1), sample.w[near] * (1 - u * u)
-    values, vectors = np.linalg.eigh(np.nan_to_num((xt * (-4 * w * u / h**2)) @ xt.T))
+    h = _SAMPLE_BANDWIDTH * t
+    excess = np.abs(sample.residuals(gamma)) - t
+    near = np.flatnonzero(np.abs(excess) < h)
+    u = excess[near] / h
+    xt = sample.xt.take(near, axis=1)
+    w = sample.w[near] * (1 - u * u)
+    curvature = np.nan_to_num((xt * (-4 * w * u / h**2)) @ xt.T)
+    values, vectors = np.linalg.eigh(curvature)
     floor = max(0.2 * w.sum() / (h * t), 1e-12 * values[-1], 1e-12)
     return constrained_step(sample, gamma, (vectors * np.maximum(values, floor)) @ vectors.T, pull)

@@ -8,46 +8,67 @@ from itertools import combinations
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.engine.rows import Rows
-from lqs_scale.engine.whitening import Basis
+from lqs_scale.passes.rows import Rows
 
-_LOOKED_AT = 60
-"""Rows on which the planes are screened. Ties that hold half the weight cannot hide from so many."""
-_MOST_FOR_PAIRS, _KEPT = 40, 3
-_TIED = 0.15
+_SCREENING_ROWS = 60
+"""Ties that hold half the weight cannot hide from so many rows."""
+_MOST_FEATURES_FOR_PAIRS = 40
+_MOST_KEPT = 3
+_LEAST_TIED_SHARE = 0.15
 """A plane through this share of the rows is worth a polish, even if it is no exact fit."""
 
 
-def tied_fits(rows: Rows, basis: Basis, found: list[Array]) -> list[Array]:
-    """In the basis. `found` are other starts, whose coefficients, rounded to whole numbers, suggest longer sums."""
-    sample, first = rows.sample, int(rows.design.intercept)
-    units = np.eye(sample.p)[first:]
-    pairs = list(combinations(units, 2)) if len(units) <= _MOST_FOR_PAIRS else []
-    rounded = np.rint([basis.to_user(gamma) for gamma in found]) * (np.arange(sample.p) >= first)
-    sums = [a + b for a, b in pairs] + [sign * (a - b) for a, b in pairs for sign in (1, -1)]
-    slopes = np.vstack(
-        [np.zeros(sample.p), units, -units, units.sum(axis=0), *sums, rounded[np.isfinite(rounded).all(axis=1)]]
-    )
-    # Rows are drawn by weight, so that a row which was repeated counts as often.
-    some = np.searchsorted(np.cumsum(sample.w), (np.arange(_LOOKED_AT) + 0.5) / _LOOKED_AT * sample.total)
-    xt, y = sample.xt[:, some], sample.y[some]
-    left, slack = np.sort(y - slopes @ xt), 1e-12 * np.median(np.abs(y))
-    span = int(_TIED * _LOOKED_AT)
-    ties = (left[:, span:] - left[:, :-span] <= slack) & (True if first else np.abs(left[:, span:]) <= slack)
-    counts, fits = ties.sum(axis=1), []
-    _, distinct = np.unique(slopes[counts > 0] + 0.0, axis=0, return_index=True)
-    candidates = np.flatnonzero(counts)[np.sort(distinct)]
-    for k in candidates[np.argsort(-counts[candidates], kind="stable")][:_KEPT]:
+def tied_fits(rows: Rows, found: list[Array]) -> list[Array]:
+    """Those on which many rows lie, in the basis of the rows. `found` are other starts, which suggest longer sums."""
+    sample = rows.sample
+    intercept = rows.design.intercept
+    slopes = _likely_slopes(sample.p, intercept, [rows.basis.to_user(gamma) for gamma in found])
+    ties = _ties(sample, slopes, intercept)
+    tied = np.flatnonzero(ties)
+    # Adding 0 makes −0 equal to 0.
+    _, firsts = np.unique(slopes[tied] + 0.0, axis=0, return_index=True)
+    distinct = tied[np.sort(firsts)]
+    fits = []
+    for k in distinct[np.argsort(-ties[distinct], kind="stable")][:_MOST_KEPT]:
         beta = slopes[k].copy()
-        beta[0] += _densest(sample, beta) if first else 0.0
-        fits.append(basis.from_user(beta))
+        if intercept:
+            beta[0] += _middle_of_shortest_interval(sample, beta)
+        fits.append(rows.basis.from_user(beta))
     return fits
 
 
-def _densest(problem: Problem, beta: Array) -> float:
-    """The middle of the shortest interval that holds q of the residuals."""
-    order = np.argsort(r := problem.residuals(beta))
-    r, weights = r[order], np.cumsum(problem.w[order])
-    ends = np.searchsorted(weights, weights - problem.w[order] + problem.q)
-    first = np.argmin(np.where(ends < len(r), r[np.minimum(ends, len(r) - 1)] - r, np.inf))
-    return float(r[first] + (r[min(ends[first], len(r) - 1)] - r[first]) / 2)
+def _likely_slopes(p: int, intercept: bool, betas: list[Array]) -> Array:
+    """None; ± one feature; all features; the sum or difference of two; and these fits' slopes made whole."""
+    units = np.eye(p)[int(intercept) :]
+    pairs = list(combinations(units, 2)) if len(units) <= _MOST_FEATURES_FOR_PAIRS else []
+    sums = [a + b for a, b in pairs]
+    differences = [sign * (a - b) for a, b in pairs for sign in (1, -1)]
+    rounded = np.rint(betas)
+    rounded = rounded[np.isfinite(rounded).all(axis=1)]
+    rounded[:, : int(intercept)] = 0
+    return np.vstack([np.zeros(p), units, -units, units.sum(axis=0), *sums, *differences, rounded])
+
+
+def _ties(sample: Problem, slopes: Array, intercept: bool) -> Array:
+    """For each set of slopes, how many runs of equal residuals are long enough. With no intercept they must be 0."""
+    # Rows are drawn by weight, so that a row which was repeated counts as often.
+    some = np.searchsorted(np.cumsum(sample.w), (np.arange(_SCREENING_ROWS) + 0.5) / _SCREENING_ROWS * sample.total)
+    residuals = np.sort(sample.y[some] - slopes @ sample.xt[:, some])
+    rounding = 1e-12 * np.median(np.abs(sample.y[some]))
+    run = int(_LEAST_TIED_SHARE * _SCREENING_ROWS)
+    is_tied = residuals[:, run:] - residuals[:, :-run] <= rounding
+    if not intercept:
+        is_tied &= np.abs(residuals[:, run:]) <= rounding
+    return is_tied.sum(axis=1)
+
+
+def _middle_of_shortest_interval(problem: Problem, beta: Array) -> float:
+    """Of those that hold q of the residuals."""
+    residuals = problem.residuals(beta)
+    order = np.argsort(residuals)
+    lows = residuals[order]
+    weight_so_far = np.cumsum(problem.w[order])
+    ends = np.searchsorted(weight_so_far, weight_so_far - problem.w[order] + problem.q)
+    highs = lows[np.minimum(ends, problem.n - 1)]
+    shortest = np.argmin(np.where(ends < problem.n, highs - lows, np.inf))
+    return float(lows[shortest] + (highs[shortest] - lows[shortest]) / 2)

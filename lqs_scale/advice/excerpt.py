@@ -1,0 +1,87 @@
+"""An excerpt of the data: a few thousand rows from all over it, with the columns that the model does not use."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array
+from lqs_scale.core.tally import KeptRows
+from lqs_scale.data.cells import BatchCells, is_date, is_numeric, is_text, joined
+from lqs_scale.data.source import Shard, Source
+from lqs_scale.design.columns import needed_columns
+from lqs_scale.design.encoding import block_of
+from lqs_scale.kernels.draws import is_drawn
+from lqs_scale.model.terms import Design
+from lqs_scale.runtime.threads import Threads
+
+_ROWS = 5000
+"""Enough to see any pattern that involves a few per cent of the rows."""
+_MOST_SHARDS = 24
+_MOST_ROWS_READ = 1_500_000
+"""Of larger data only the starts of some shards are read, so that this never costs a pass."""
+_MOST_OTHER_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Some complete rows, as the model sees them and by column."""
+
+    block: Block
+    numbers: dict[str, Array]
+    """With dates in days."""
+    labels: dict[str, tuple[list[str], Array]]
+
+
+def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | None:
+    """None if it met no complete row."""
+    kinds = source.kinds
+    needed = needed_columns(design)
+    readable = [name for name, kind in kinds.items() if is_numeric(kind) or is_text(kind) or is_date(kind)]
+    others = [name for name in readable if name not in (*needed, *source.gaps, *source.faults)][:_MOST_OTHER_COLUMNS]
+    shards = [source.shards[k] for k in np.unique(np.linspace(0, len(source.shards) - 1, _MOST_SHARDS).astype(int))]
+    per_shard = _MOST_ROWS_READ // len(shards) if source.rows > _MOST_ROWS_READ else source.rows
+    rate = _ROWS / min(per_shard * len(shards), source.rows * len(shards) / len(source.shards))
+
+    def read(shard: Shard) -> list[tuple[Block, BatchCells]]:
+        return list(_drawn_rows(shard, design, [*needed, *others], rate, per_shard))
+
+    kept = KeptRows()
+    parts = []
+    for found in threads.map(read, shards, len(shards) > 1):
+        for block, cells in found:
+            kept.append(block)
+            parts.append(cells)
+    if not len(kept):
+        return None
+    shown = [name for name in (*design.features, *others) if name not in design.variables.response.columns]
+    cells = joined(parts, source.schema, shown)
+    numbers = {}
+    labels = {}
+    for name in shown:
+        if is_date(kinds[name]):
+            numbers[name] = cells.days(name)
+        elif is_numeric(kinds[name]):
+            numbers[name] = cells.numbers(name)
+        elif is_text(kinds[name]):
+            labels[name] = cells.labels(name)
+    return Excerpt(kept.block(), numbers, labels)
+
+
+def _drawn_rows(
+    shard: Shard, design: Design, columns: list[str], rate: float, most: int
+) -> Iterator[tuple[Block, BatchCells]]:
+    """The complete ones among a share of the shard's first rows: as numbers, and as the same rows' cells."""
+    first = shard.first
+    for batch in shard.batches(columns):
+        drawn = np.flatnonzero(is_drawn(1, np.arange(first, first + len(batch)), rate))
+        if len(drawn):
+            cells = BatchCells(batch if rate >= 1 else batch.take(drawn))
+            block = block_of(cells, design, 0)
+            if len(block.y) < len(cells):
+                cells = BatchCells(cells.batch.take(block.position))
+            yield block._replace(position=first + drawn[block.position]), cells
+        first += len(batch)
+        if first >= shard.first + most:
+            return

@@ -1,0 +1,1 @@
+"""The Python interface. `lqs_scale` itself offers the public names."""

@@ -1,0 +1,130 @@
+"""The outcome of a fit by groups."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from lqs_scale.api.prediction import predictions
+from lqs_scale.api.result import FitResult
+from lqs_scale.core.errors import InputError
+from lqs_scale.data.grouping import groups_file
+from lqs_scale.data.storage.paths import locate
+from lqs_scale.groups.table import GroupTable
+
+
+@dataclass(frozen=True, repr=False)
+class GroupFits:
+    """One fit for each group. `fits[key]` is a group's `FitResult`, and iterating gives the keys.
+
+    With several key columns a key is a tuple. None stands for null.
+
+    Attributes
+    ----------
+    table : pyarrow.Table
+        A row for each group, in the order of the keys; see docs/groups.md.
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+    >>> fits = lqs_scale.fit_groups(data, "shop")
+    >>> list(fits), round(fits["b"].coefficients["x"])
+    (['a', 'b'], 2)
+    """
+
+    table: Any
+
+    @cached_property
+    def _rows(self) -> GroupTable:
+        return GroupTable(self.table)
+
+    @cached_property
+    def _keys(self) -> list[tuple[Any, ...]]:
+        return list(zip(*(self.table[name].to_pylist() for name in self._rows.header.key_columns), strict=True))
+
+    @cached_property
+    def _places(self) -> dict[tuple[Any, ...], int]:
+        return {key: group for group, key in enumerate(self._keys)}
+
+    def _place(self, key: Any) -> int | None:
+        parts = key if isinstance(key, tuple | list) else [key]
+        # NaN, which alone differs from itself, counts as null.
+        return self._places.get(tuple(None if part != part else part for part in parts))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key[0] if len(key) == 1 else key for key in self._keys)
+
+    def __contains__(self, key: Any) -> bool:
+        return self._place(key) is not None
+
+    def __getitem__(self, key: Any) -> FitResult:
+        group = self._place(key)
+        if group is None:
+            raise KeyError(key)
+        record = self._rows.model(group)
+        if record is None:
+            raise InputError(f"the group {self._rows.label(group)} has no fit: {self.table['error'][group].as_py()}")
+        return FitResult._of(record)
+
+    def __repr__(self) -> str:
+        return f"<GroupFits of {self._rows.header.formula!r}: {len(self)} groups by {self._rows.header.by}>"
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the groups file, which is Parquet, atomically. `lqs_scale.load` reads it back.
+
+        Parameters
+        ----------
+        path : path
+            A local path or an s3:// URI.
+
+        Examples
+        --------
+        >>> import tempfile, lqs_scale
+        >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lqs_scale.fit_groups(data, "shop").save(f"{folder}/shops.parquet")
+        ...     len(lqs_scale.load(f"{folder}/shops.parquet"))
+        2
+        """
+        groups_file.write(self.table, locate(path))
+
+    def summary(self) -> str:
+        """The text that the `fit` command prints: the outcomes, the coefficients' spread and the most outliers.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+        >>> lqs_scale.fit_groups(data, "shop").summary().splitlines()[0]
+        'y ~ x, by LQS, in 2 groups of shop.'
+        """
+        from lqs_scale.report.text import of_groups
+
+        return of_groups(self._rows)
+
+    def predict(self, data: Any, use: str | None = None, interval: float | None = None) -> Any:
+        """As `FitResult.predict`, with each row's own model. A row of an unseen or failed group gets NaN.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+        use : {"lqs", "refit", "mm"}, optional
+        interval : float, optional
+
+        Returns
+        -------
+        ndarray or pyarrow.Table
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+        >>> lqs_scale.fit_groups(data, "shop").predict({"shop": ["b", "a"], "x": [3, 3]}).round().tolist()
+        [6.0, 3.0]
+        """
+        return predictions(self._rows, data, use, interval)

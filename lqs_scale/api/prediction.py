@@ -1,0 +1,32 @@
+"""Applying one model, or a table of groups, to the user's data."""
+
+from typing import Any
+
+from lqs_scale.api.sources import open_for
+from lqs_scale.api.warning import warn_of
+from lqs_scale.core.control import Control
+from lqs_scale.core.options import TextFormat
+from lqs_scale.data.formats.frames import as_table
+from lqs_scale.data.source import Source
+from lqs_scale.groups.table import GroupTable
+from lqs_scale.model.record import FitRecord
+from lqs_scale.scoring.scorer import Scorer, Wanted
+
+
+def scorer_for(model: FitRecord | GroupTable, source: Source, wanted: Wanted, control: Control) -> Scorer:
+    """The model, matched to the source's columns."""
+    if isinstance(model, FitRecord):
+        return Scorer.of(model, source, wanted, control.tell)
+    from lqs_scale.groups.scoring import GroupScorer  # It imports Arrow's compute functions, which is slow.
+
+    return GroupScorer.of_groups(model, source, wanted, control)
+
+
+def predictions(model: FitRecord | GroupTable, data: Any, use: str | None, interval: float | None) -> Any:
+    """An array of predictions, or with an interval an Arrow table."""
+    control = Control()
+    source = open_for(model, data, TextFormat(), control)
+    scorer = scorer_for(model, source, Wanted(use, interval=interval), control).without_target()
+    columns = scorer.in_memory(source, control.warn)
+    warn_of(control)
+    return columns["prediction"] if interval is None else as_table(columns)

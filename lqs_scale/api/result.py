@@ -1,0 +1,176 @@
+"""The result of one fit, as the user gets it."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lqs_scale.api.prediction import predictions
+from lqs_scale.api.sources import open_for
+from lqs_scale.api.warning import warn_of
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.files import replacing
+from lqs_scale.core.options import TextFormat
+from lqs_scale.model.record import FitRecord
+
+
+class FitResult(FitRecord):
+    """A fitted model, what was proved about it, and its outliers.
+
+    Attributes
+    ----------
+    intercept : float or None
+    coefficients : dict
+        Each term's coefficient, in the data's units.
+    objective : float
+        The criterion at these coefficients, on all rows.
+    lower_bound, bound_scope, status
+        What was proved.
+    inference : Inference
+        The scale, the count of inliers, the refit and the errors.
+
+    Every other key of the model file is an attribute too; see docs/model-file.md.
+
+    Examples
+    --------
+    >>> import lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> result = lqs_scale.fit(data)
+    >>> result.n, result.q
+    (8, 5)
+    """
+
+    @staticmethod
+    def _of(record: FitRecord) -> "FitResult":
+        return FitResult(**vars(record))
+
+    def predict(self, data: Any, use: str | None = None, interval: float | None = None) -> Any:
+        """Predictions for rows that fit in memory. `lqs_scale.score` writes those of any number.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+            A row with a missing feature or an unseen level gets NaN.
+        use : {"lqs", "refit", "mm"}, optional
+            The default is the estimator's own fit, or with an `interval` the one that has errors.
+        interval : float, optional
+            The share of new clean rows that a prediction interval is to cover, such as 0.95.
+
+        Returns
+        -------
+        ndarray or pyarrow.Table
+            With `interval`, a table of `prediction`, `prediction_low` and `prediction_high`.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> result = lqs_scale.fit(data)
+        >>> result.predict({"x": [10]}, use="mm").round().tolist()
+        [20.0]
+        >>> result.predict({"x": [10]}, interval=0.95).column_names
+        ['prediction', 'prediction_low', 'prediction_high']
+        """
+        return predictions(self, data, use, interval)
+
+    def tidy(self, level: float = 0.95) -> Any:
+        """The quoted estimate and its errors: the MM estimate beside a trimmed fit, and else the estimator's own.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term, `intercept` first, with the columns `estimate`, `standard_error`, `t`, `p_value`, `low`
+            and `high`. What cannot be estimated is NaN.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).tidy()["estimate"].round(1).to_dict()
+        {'intercept': 0.0, 'x': 2.0}
+        """
+        from lqs_scale.report.frames import tidy_frame
+
+        return tidy_frame(self, level)
+
+    def summary(self, verbose: bool = False) -> str:
+        """The text that the `fit` command prints.
+
+        Parameters
+        ----------
+        verbose : bool
+            Adds every candidate and the corrected bound.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).summary().splitlines()[0]
+        'y ~ x, by LQS on 8 rows.'
+        """
+        from lqs_scale.report.text import summary
+
+        return summary(self, verbose)
+
+    def _repr_html_(self) -> str:
+        from lqs_scale.report.html import fragment
+
+        return fragment(self)
+
+    def plots(self, data: Any, cutoff: float | None = None) -> list[Any]:
+        """The figures of the report.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+            The rows to draw, with the target. Large data is sampled.
+        cutoff : float, optional
+
+        Returns
+        -------
+        list of Plot
+            Each has a `title`, a `caption`, and the image as the bytes `png`.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).plots(data)[0].title
+        'The data and both lines'
+        """
+        from lqs_scale.report.diagnostics import diagnose
+        from lqs_scale.report.plots import plots
+
+        control = Control()
+        source = open_for(self, data, TextFormat(), control)
+        warn_of(control)
+        return plots(self, diagnose(self, source, cutoff))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model file to a local path, atomically.
+
+        Parameters
+        ----------
+        path : path
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lqs_scale.fit(data).save(f"{folder}/model.json")
+        """
+        if "://" in str(path):
+            raise InputError(f"save() writes local files, not {path!r}; upload the text of to_json()")
+        with replacing(Path(path)) as draft:
+            draft.write_text(self.to_json(), encoding="utf-8")

@@ -1,0 +1,36 @@
+"""Opening the user's data, with its columns typed for the work at hand."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.options import DataOptions, TextFormat
+from lqs_scale.data.formats.opening import open_source
+from lqs_scale.data.source import Request, Source
+from lqs_scale.design.expansion import NamedColumns, named_columns
+from lqs_scale.groups.table import GroupTable
+from lqs_scale.model.record import FitRecord
+
+
+def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[str] = ()) -> Source:
+    """The data for a fit with these options, and these keys of groups."""
+    if options.formula is None:
+        columns = NamedColumns([], [], [*(options.features or ()), *filter(None, [options.target])])
+    else:
+        columns = named_columns(options.formula)
+    categories = [*options.categorical, *columns.categories]
+    # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
+    if options.cluster_errors is not None and options.cluster_errors not in (columns.named or ()):
+        categories.append(options.cluster_errors)
+    request = Request(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
+    return open_source(data, options.text, control.tell, request)
+
+
+def open_for(model: FitRecord | GroupTable, data: Any, text: TextFormat, control: Control) -> Source:
+    """The data with its columns typed as the model needs them, and the others left as they are."""
+    record = model if isinstance(model, FitRecord) else model.first_model()
+    quantities = [one for one in record.design.variables.variables if not (one.is_plain and one.kind == "levels")]
+    numbers = [name for factor in quantities for name in factor.columns]
+    categories = [name for name in record.features if name not in numbers]
+    request = Request(categories, [*numbers, record.weights], carries_the_rest=True, dates=record.dates)
+    return open_source(data, text, control.tell, request)

@@ -1,0 +1,133 @@
+"""Jobs, and the records of what they find. The records of two runs of rows add up to the record of both."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array
+
+
+@dataclass
+class Tally:
+    """What a job found in some rows. A subclass names its fields.
+
+    A field is a number or an array, which is summed; a `Largest`; a `Pile`; another tally; or a list of those.
+    """
+
+    def __add__(self, later: Self) -> Self:
+        names = [one.name for one in fields(self)]
+        return replace(self, **{name: _added(getattr(self, name), getattr(later, name)) for name in names})
+
+
+def _added(earlier: Any, later: Any) -> Any:
+    if isinstance(earlier, list):
+        return [left + right for left, right in zip(earlier, later, strict=True)]
+    return earlier + later
+
+
+@dataclass
+class Largest:
+    """An array whose entries add up by taking the larger."""
+
+    values: Array
+
+    def __add__(self, later: "Largest") -> "Largest":
+        return Largest(np.maximum(self.values, later.values))
+
+
+@dataclass
+class Pile:
+    """Arrays that add up by being joined along their last axis."""
+
+    pieces: list[Array] = field(default_factory=list)
+
+    def __add__(self, later: "Pile") -> "Pile":
+        return Pile([*self.pieces, later.joined()] if later.pieces else [*self.pieces])
+
+    def __len__(self) -> int:
+        return sum(piece.shape[-1] for piece in self.pieces)
+
+    def append(self, piece: Array) -> None:
+        """Put more values at the end."""
+        self.pieces.append(piece)
+
+    def joined(self) -> Array:
+        """All the values. At least one piece must have been added, though it may be empty."""
+        if len(self.pieces) > 1:
+            self.pieces = [np.concatenate(self.pieces, axis=-1)]
+        return self.pieces[0]
+
+
+@dataclass
+class KeptRows(Tally):
+    """Rows that a job has set aside, in their order."""
+
+    xt: Pile = field(default_factory=Pile)
+    y: Pile = field(default_factory=Pile)
+    w: Pile = field(default_factory=Pile)
+    position: Pile = field(default_factory=Pile)
+    cluster: Pile = field(default_factory=Pile)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def append(self, block: Block) -> None:
+        """Keep these rows too."""
+        self.xt.append(block.xt)
+        self.y.append(block.y)
+        self.w.append(block.w)
+        self.position.append(block.position)
+        if block.cluster is not None:
+            self.cluster.append(block.cluster)
+
+    def block(self) -> Block:
+        """All the rows as one block."""
+        cluster = self.cluster.joined() if self.cluster.pieces else None
+        return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster)
+
+
+Found = TypeVar("Found", bound=Tally)
+
+
+class Job(Protocol[Found]):
+    """Work done on every block of a pass. Jobs are dataclasses, and travel to where the data is read."""
+
+    def empty(self) -> Found:
+        """The tally of no rows."""
+
+    def add(self, block: Block, tally: Found) -> None:
+        """Add what this block contributes to the tally."""
+
+
+def tally_of(job: Job[Found], block: Block) -> Found:
+    """What the job finds in these rows alone."""
+    tally = job.empty()
+    job.add(block, tally)
+    return tally
+
+
+def as_arrays(value: Any, path: str) -> dict[str, Array]:
+    """A tally, or a part of one, as plain arrays whose names begin with `path`."""
+    if isinstance(value, Pile):
+        return {path: value.joined()} if value.pieces else {}
+    if isinstance(value, list):
+        parts = {str(k): part for k, part in enumerate(value)}
+    elif isinstance(value, Tally | Largest):
+        parts = vars(value)
+    else:
+        return {path: np.asarray(value)}
+    return {key: array for name, part in parts.items() for key, array in as_arrays(part, f"{path}.{name}").items()}
+
+
+def from_arrays(empty: Any, arrays: dict[str, Array], path: str) -> Any:
+    """The reverse of `as_arrays`. `empty` has the same form as the value, and says where each array belongs."""
+    if isinstance(empty, Pile):
+        return Pile([arrays[path]] if path in arrays else [])
+    if isinstance(empty, list):
+        return [from_arrays(part, arrays, f"{path}.{k}") for k, part in enumerate(empty)]
+    if isinstance(empty, Tally | Largest):
+        parts = {name: from_arrays(part, arrays, f"{path}.{name}") for name, part in vars(empty).items()}
+        return replace(empty, **parts)
+    return arrays[path] if isinstance(empty, np.ndarray) else arrays[path].item()

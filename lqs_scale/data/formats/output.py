@@ -1,0 +1,168 @@
+"""A folder of Parquet parts that appears complete or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lqs_scale.core.errors import InputError, option
+from lqs_scale.core.files import check_writable, is_within
+from lqs_scale.core.problem import Array
+from lqs_scale.data.source import pandas_metadata
+from lqs_scale.data.storage.paths import Location, check_destination, contents, new_file, reporting, write_text
+
+_GROUP_BYTES = 2**26
+"""A row group is held whole while it is written, so this bounds a worker's memory."""
+_MARKER = "_SUCCESS"
+
+
+class Parts(NamedTuple):
+    """Where the parts are written. Their names depend only on their numbers, so a task that runs twice leaves one."""
+
+    folder: Location
+    tag: str = ""
+    """Sets their names apart from those of an earlier run."""
+
+    def part(self, number: int) -> Location:
+        """The file of the part with this number."""
+        return self.folder.child(f"part-{number:06d}{self.tag}.parquet")
+
+
+def check_folder(out: Location, overwrite: bool, inputs: Sequence[str]) -> None:
+    """Refuse, before any work, to replace anything unasked, and the inputs even if asked."""
+    for path in [*inputs, os.getcwd()] if out.is_local else inputs:
+        if is_within(path, out.path) if out.is_local else f"{path}/".startswith(f"{out.path}/"):
+            raise InputError(f"{option('out')} {out.text!r} would replace {path!r}; name a folder of its own")
+    if not (out.is_local or "/" in out.path):
+        raise InputError(f"{option('out')} {out.text!r} is a whole bucket; name a folder in it")
+    with reporting("write", out.text):
+        if not overwrite and _is_taken(out):
+            raise InputError(
+                f"{out.text!r} already exists; pass {option('overwrite', True)} to replace it, or name another folder"
+            )
+    if out.is_local:
+        check_writable(Path(out.path).resolve().with_name(secrets.token_hex(8)))
+    else:
+        check_destination(out)
+
+
+def _is_taken(out: Location) -> bool:
+    if out.is_local:
+        return bool(os.listdir(out.path)) if os.path.isdir(out.path) else os.path.exists(out.path)
+    # Asking for one object takes the right to read it, which a writer need not have. Empty ones only mark folders.
+    with suppress(OSError):
+        if out.filesystem.get_file_info(out.path).size:
+            return True
+    return any(info.size for info in contents(out))
+
+
+def new_folder(out: Location) -> AbstractContextManager[Parts]:
+    """If the block succeeds, the parts written in it become the whole content of `out`."""
+    return _by_renaming(out) if out.is_local else _in_place(out)
+
+
+@contextmanager
+def _by_renaming(out: Location) -> Iterator[Parts]:
+    target = Path(out.path).resolve()
+    hidden = target.with_name(f".lqs-scale-{secrets.token_hex(6)}")
+    try:
+        with reporting("write", out.text):
+            (hidden / "new").mkdir(parents=True)
+        yield Parts(replace(out, path=str(hidden / "new")))
+        with reporting("write", out.text):
+            (hidden / "new" / _MARKER).touch()
+            # A worker that was killed leaves its draft behind.
+            for draft in (hidden / "new").glob(".*"):
+                draft.unlink()
+            _swap(hidden / "new", target, hidden / "old")
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
+
+
+def _swap(new: Path, target: Path, old: Path) -> None:
+    try:
+        if os.path.lexists(target):
+            target.rename(old)
+        new.rename(target)
+    except BaseException:
+        if os.path.lexists(old) and not os.path.lexists(target):
+            old.rename(target)
+        raise
+
+
+@contextmanager
+def _in_place(out: Location) -> Iterator[Parts]:
+    """A store cannot rename a folder. The new parts go beside the old ones, and the marker is absent meanwhile."""
+    filesystem = out.filesystem
+    marker = out.child(_MARKER)
+    tag = f"-{secrets.token_hex(6)}"
+    with reporting("write", out.text):
+        old = {info.path for info in contents(out) if info.size or info.path == marker.path}
+        if marker.path in old:
+            filesystem.delete_file(marker.path)
+    try:
+        yield Parts(out, tag)
+    except BaseException:
+        with suppress(OSError, InputError):
+            for info in contents(out):
+                if info.path.endswith(f"{tag}.parquet"):
+                    filesystem.delete_file(info.path)
+            if marker.path in old:
+                write_text(marker, "")
+        raise
+    with reporting("write", out.text):
+        for path in old - {marker.path}:
+            filesystem.delete_file(path)
+    write_text(marker, "")
+
+
+def extended_schema(schema: pa.Schema, added: dict[str, type]) -> pa.Schema:
+    """The schema, followed by new columns of these Python types."""
+    return pa.schema(
+        [*schema, *(pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items())], pandas_metadata(schema)
+    )
+
+
+def extended(batch: pa.RecordBatch, schema: pa.Schema, added: Sequence[tuple[Array, Array]]) -> pa.RecordBatch:
+    """The batch under the common schema, followed by new columns given as (values, is null)."""
+    present = set(batch.schema.names)
+    columns = []
+    for field in list(schema)[: len(schema) - len(added)]:
+        column = batch.column(field.name) if field.name in present else pa.nulls(batch.num_rows, field.type)
+        with reporting("write the column", field.name, "give it one type in all files"):
+            columns.append(column if column.type == field.type else column.cast(field.type))
+    return pa.record_batch([*columns, *(pa.array(values, mask=null) for values, null in added)], schema=schema)
+
+
+def write_part(parts: Parts, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+    """Write one part, holding only a row group at a time."""
+    folder = parts.folder
+    if folder.is_local and not os.path.isdir(folder.path):
+        raise InputError(
+            f"a worker cannot see the folder of {folder.text!r}; on a cluster use shared storage "
+            "(s3://, or a file system mounted at the same path on every node)"
+        )
+    repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    with (
+        reporting("write", folder.text),
+        new_file(parts.part(number)) as stream,
+        pq.ParquetWriter(stream, schema, use_dictionary=repetitive) as writer,
+    ):
+        group = []
+        size = 0
+        for batch in batches:
+            group.append(batch)
+            size += batch.nbytes
+            if size >= _GROUP_BYTES:
+                writer.write_table(pa.Table.from_batches(group))
+                group = []
+                size = 0
+        if group:
+            writer.write_table(pa.Table.from_batches(group))

@@ -1,0 +1,190 @@
+"""Parquet files as one table, cut into shards of whole row groups."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from lqs_scale.data.formats import int96
+from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, pandas_index, pandas_metadata, shard_rows
+from lqs_scale.data.storage.paths import Listed, Location, reporting
+
+_FOOTERS_AT_ONCE = 16
+"""These threads wait for storage, so their number does not go by the cores."""
+_MOST_FILES_PER_SHARD = 256
+_DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
+
+
+class Piece(NamedTuple):
+    """Some row groups of one file, and the values that its folders give."""
+
+    file: Listed
+    row_groups: list[int]
+    counts: list[int]
+    """The rows in each of them."""
+    partition: dict[str, pa.Scalar]
+
+
+@dataclass(frozen=True)
+class ParquetShard:
+    """Neighbouring row groups, of one file or several."""
+
+    filesystem: fs.FileSystem
+    pieces: list[Piece]
+    first: int
+    unit: str
+    """Of timestamps in the old INT96 form."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """The rows, with those of these columns that each file or its folders have."""
+        for piece in self.pieces:
+            with reporting("read", piece.file.path, _DAMAGED), piece.file.open(self.filesystem) as stream:
+                # A buffer makes even one giant row group stream page by page.
+                buffer = 2**16 if isinstance(self.filesystem, fs.LocalFileSystem) else 2**22
+                file = pq.ParquetFile(
+                    stream,
+                    buffer_size=buffer,
+                    pre_buffer=False,
+                    coerce_int96_timestamp_unit=self.unit,
+                    page_checksum_verification=True,
+                )
+                names = set(file.schema_arrow.names)
+                stored = [name for name in columns if name in names]
+                for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):
+                    for name, value in piece.partition.items():
+                        if name in columns and name not in names:
+                            batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
+                    yield batch
+
+
+def parquet_source(
+    location: Location,
+    root: str,
+    files: list[fs.FileInfo],
+    request: Request,
+    note: Callable[[str], None],
+    constants: dict[str, dict[str, pa.Scalar]] | None = None,
+) -> Source:
+    """The files as one table, from their footers alone.
+
+    A table's own log may give `constants`: per file, every column with its value wherever the file lacks it.
+    """
+    schemas: dict[bytes, pa.Schema] = {}
+    with_int96: list[str] = []
+
+    def footer(info: fs.FileInfo, unit: str) -> tuple[pa.Schema, list[int]]:
+        with reporting("read", info.path, _DAMAGED), location.filesystem.open_input_file(info.path) as stream:
+            file = pq.ParquetFile(stream, coerce_int96_timestamp_unit=unit)
+            counts = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+            if int96.may_hold_nanoseconds(file):
+                with_int96.append(info.path)
+            schema = file.schema_arrow
+            return schemas.setdefault(schema.serialize().to_pybytes(), schema), counts
+
+    with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+        found = list(pool.map(partial(footer, unit="us"), files))
+        unit = "us"
+        if request.carries_the_rest and with_int96 and int96.fit_nanoseconds(location.filesystem, with_int96, note):
+            found = list(pool.map(partial(footer, unit="ns"), files))
+            unit = "ns"
+    footers = dict(zip((info.path for info in files), found, strict=True))
+    filled = [info for info in files if sum(footers[info.path][1])] or files[:1]
+    paths = [info.path for info in filled]
+    partitions = [constants[path] for path in paths] if constants else _partitions(root, paths)
+    distinct = {id(footers[info.path][0]): (info.path, footers[info.path][0]) for info in filled}
+    fields, faults, gaps = _unify(list(distinct.values()))
+    keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
+    kinds = {name: (fields | keys)[name] for name in partitions[0]} if constants else fields | keys
+
+    pieces = []
+    for info, partition in zip(filled, partitions, strict=True):
+        groups = {group: count for group, count in enumerate(footers[info.path][1]) if count}
+        pieces.append(Piece(Listed.of(info), list(groups), list(groups.values()), partition))
+    return Source(
+        repr(location.text),
+        pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
+        sum(sum(piece.counts) for piece in pieces),
+        parquet_shards(location.filesystem, pieces, unit),
+        in_memory=False,
+        index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
+        partition_columns=frozenset(k for k in keys if partitions[0][k].is_valid or not constants),
+        faults=faults,
+        gaps={} if constants else gaps,
+        files=[piece.file for piece in pieces],
+        file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
+    )
+
+
+def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) -> list[ParquetShard]:
+    """These row groups, in their order, dealt into shards."""
+    shards: list[ParquetShard] = []
+    position = 0
+    total = sum(sum(piece.counts) for piece in pieces)
+    size = shard_rows(total)
+    for piece in pieces:
+        for group, count in zip(piece.row_groups, piece.counts, strict=True):
+            # The last shards are smaller, so that the CPUs finish a pass together.
+            wanted = min(size, max((total - position) // 4, size // 8))
+            if not shards or position - shards[-1].first >= wanted or len(shards[-1].pieces) >= _MOST_FILES_PER_SHARD:
+                shards.append(ParquetShard(filesystem, [], position, unit))
+            own = shards[-1].pieces
+            if not own or own[-1].file != piece.file:
+                own.append(Piece(piece.file, [], [], piece.partition))
+            own[-1].row_groups.append(group)
+            own[-1].counts.append(count)
+            position += count
+    return shards
+
+
+def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
+    """Columns are matched by name. Returns their common types, and `Source`'s faults and gaps."""
+    fields: dict[str, pa.DataType] = {}
+    faults = {}
+    for path, schema in schemas:
+        check_names(schema.names, repr(path))
+        for name, kind in zip(schema.names, schema.types, strict=True):
+            common = common_type(fields.setdefault(name, kind), kind)
+            if common is None:
+                faults[name] = f"column {name!r} is {kind} in {path!r} but {fields[name]} elsewhere; give it one type"
+            fields[name] = pa.string() if common is None else common
+    gaps = {name: path for path, schema in schemas for name in fields.keys() - set(schema.names)}
+    return fields, faults, gaps
+
+
+def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
+    """The type that holds the values of both, if there is one."""
+    if left == right:
+        return left
+    both = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in (left, right)]
+    numeric = all(pa.types.is_integer(k) or pa.types.is_floating(k) or pa.types.is_decimal(k) for k in both)
+    if numeric and (any(map(pa.types.is_floating, both)) or sum(map(pa.types.is_decimal, both)) == 1):
+        return pa.float64()
+    try:
+        return pa.unify_schemas([pa.schema({"": kind}) for kind in both], promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return None
+
+
+def _partitions(root: str, paths: list[str]) -> list[dict[str, pa.Scalar]]:
+    """Hive's key=value folders below the root. A key is a number only if every value reads as one."""
+    texts = [
+        {unquote(key): unquote(value) for key, value in re.findall(r"(?<=/)([^/=]+)=([^/]*)(?=/)", path[len(root) :])}
+        for path in paths
+    ]
+    columns = {}
+    for key in dict.fromkeys(key for text in texts for key in text):
+        values: list[Any] = [None if text.get(key) == "__HIVE_DEFAULT_PARTITION__" else text.get(key) for text in texts]
+        columns[key] = pa.array(values, pa.string())
+        for pattern, kind in ((r"-?(0|[1-9]\d{0,17})", pa.int64()), (r"-?(0|[1-9]\d{0,14})(\.\d+)?", pa.float64())):
+            if all(value is None or re.fullmatch(pattern, value, re.ASCII) for value in values):
+                columns[key] = columns[key].cast(kind)
+                break
+    return [{key: column[k] for key, column in columns.items()} for k in range(len(paths))]

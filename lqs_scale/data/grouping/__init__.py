@@ -1,0 +1,1 @@
+"""Rows by key: finding the groups, cutting a source into them, and the groups file."""

@@ -1,0 +1,1 @@
+"""Where files lie: the local disk and object stores."""

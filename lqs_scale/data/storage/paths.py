@@ -1,0 +1,189 @@
+"""Paths on the local disk or in an object store."""
+
+import fnmatch
+import os
+import posixpath
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+from pyarrow import fs
+
+from lqs_scale.core.errors import InputError, first_line, option
+from lqs_scale.core.files import check_writable, is_within, replacing
+from lqs_scale.data.storage import remote
+
+TABLE_MARKERS = ("_delta_log", ".hoodie")
+"""Folders that are listed along with the files, since they say that not every file is data."""
+_GLOB = re.compile(r"[*?\[]")
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path on some file system."""
+
+    filesystem: fs.FileSystem
+    path: str
+    text: str
+    """As the user wrote it."""
+    has_settings: bool = False
+    """Whether the URI carried its own endpoint or credentials."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is on this machine's own file systems."""
+        return isinstance(self.filesystem, fs.LocalFileSystem)
+
+    def child(self, name: str) -> "Location":
+        """A file in this folder. Messages still name the folder."""
+        return replace(self, path=f"{self.path}/{name}")
+
+
+def locate(where: str | PathLike[str]) -> Location:
+    """Where a local path or a URI points."""
+    text = os.fspath(where)
+    scheme = re.match(r"([a-zA-Z][a-zA-Z0-9+.-]*)://", text)
+    if scheme is None or scheme[1] == "file":
+        path = os.path.expanduser(text.removeprefix("file://"))
+        return Location(fs.LocalFileSystem(), os.path.abspath(path), text)
+    if scheme[1] not in remote.SCHEMES:
+        raise InputError(f"cannot open {text!r}; give a local path, s3://, gs:// or abfs://, or copy the data there")
+    # Settings may hold secrets, which no message should show.
+    shown = text.partition("?")[0] if remote.has_settings(text) else text
+    with reporting("open", shown):
+        return Location(*remote.connect(text), shown, remote.has_settings(text))
+
+
+@contextmanager
+def reporting(verb: str, name: str, remedy: str = "check the path and your access to it") -> Iterator[None]:
+    """Turn a failure to read or write into an error that names the cause and the remedy."""
+    try:
+        yield
+    except (OSError, pa.ArrowException, UnicodeError) as error:
+        raise InputError(
+            f"cannot {verb} {name!r} ({first_line(error)}); {remote.remedy_for(error) or remedy}"
+        ) from error
+
+
+def list_files(location: Location) -> tuple[str, list[fs.FileInfo]]:
+    """The files that a file, folder or glob names, in path order, and the folder that they lie under."""
+    filesystem = location.filesystem
+    with reporting("read", location.text):
+        root = location.path
+        found = [filesystem.get_file_info(location.path)]
+        if found[0].is_file and (found[0].size or location.is_local or not contents(location)):
+            return posixpath.dirname(root), found
+        # A name that exists is taken as it is, whatever characters it holds.
+        while filesystem.get_file_info(root).type == fs.FileType.NotFound and _GLOB.search(root):
+            root = posixpath.dirname(root)
+        # Some programs mark a folder in a store by an empty file of the same name.
+        if filesystem.get_file_info(root).type != fs.FileType.Directory and not found[0].is_file:
+            raise InputError(f"{location.text!r} does not exist; check the path")
+        pattern = [part for part in location.path[len(root) :].split("/") if part]
+        files = {info.path: info for info in _walk(filesystem, root, pattern)}
+    if not files:
+        raise InputError(f"no data files match {location.text!r}; check the path")
+    return root, [files[path] for path in sorted(files)]
+
+
+def contents(folder: Location) -> list[fs.FileInfo]:
+    """All files under a folder that need not exist. In a store this takes no right but that to list it."""
+    listed = folder.filesystem.get_file_info(fs.FileSelector(folder.path, allow_not_found=True, recursive=True))
+    return [info for info in listed if info.is_file]
+
+
+def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:
+    """Files that match the pattern, and all those in folders that match it."""
+    if pattern[:1] == ["**"]:
+        yield from _walk(filesystem, folder, pattern[1:])
+    for info in filesystem.get_file_info(fs.FileSelector(folder)):
+        name = info.base_name
+        if name in TABLE_MARKERS and info.type == fs.FileType.Directory:
+            yield info
+        # Markers, checksums and work in progress: _SUCCESS, .part.crc, _temporary/. Not _key=value/.
+        if name.startswith((".", "_")) and not ("=" in name and info.type == fs.FileType.Directory):
+            continue
+        if pattern[:1] == ["**"]:
+            if info.type == fs.FileType.Directory:
+                yield from _walk(filesystem, info.path, pattern)
+        elif not pattern or fnmatch.fnmatchcase(name, pattern[0]):
+            if info.type == fs.FileType.Directory:
+                yield from _walk(filesystem, info.path, pattern[1:])
+            elif len(pattern) <= 1 and not name.endswith((".crc", "_$folder$")):
+                yield info
+
+
+class Listed(NamedTuple):
+    """A file as it was when the work began."""
+
+    path: str
+    size: int
+    modified: int
+    """In nanoseconds."""
+
+    @staticmethod
+    def of(info: fs.FileInfo) -> "Listed":
+        """The file as this listing has it."""
+        return Listed(info.path, info.size, info.mtime_ns or 0)
+
+    def open(self, filesystem: fs.FileSystem) -> pa.NativeFile:
+        """Open it, perhaps on another machine than the one that listed it, unless it has changed since."""
+        try:
+            stream = filesystem.open_input_file(self.path)
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(
+                f"a worker cannot see {self.path!r}; keep the data in place during the run, and on a "
+                "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
+            ) from error
+        # A store gives fractions of a second in a listing, but not for a single file.
+        tick = 1 if filesystem.type_name == "local" else 10**9
+        now = Listed.of(filesystem.get_file_info(self.path))
+        if now.size != self.size or abs(now.modified - self.modified) >= tick:
+            raise InputError(f"{self.path!r} changed while it was being read; run again once it is complete")
+        return stream
+
+
+def read_bytes(location: Location, most: int | None = None) -> bytes:
+    """A file's content, or at most so many of its first bytes."""
+    with reporting("read", location.text), location.filesystem.open_input_stream(location.path, None) as stream:
+        return stream.read(most)
+
+
+def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:
+    """Fail before the work if the result would have nowhere to go, or would replace an input."""
+    if any(is_within(path, location.path) if location.is_local else path == location.path for path in inputs):
+        raise InputError(f"{option('out')} {location.text!r} is or holds one of the inputs; name another file")
+    if location.is_local:
+        check_writable(Path(location.path))
+        return
+    # The right to write under a prefix does not include that to ask about its bucket.
+    with suppress(OSError):
+        if location.filesystem.get_file_info(location.path.partition("/")[0]).type == fs.FileType.NotFound:
+            raise InputError(f"cannot write {location.text!r}: the bucket does not exist; create it first")
+
+
+@contextmanager
+def new_file(location: Location) -> Iterator[pa.NativeFile]:
+    """A stream whose content appears at the location all at once, and only if the block succeeds."""
+    if location.is_local:
+        with replacing(Path(location.path)) as draft, pa.OSFile(str(draft), "wb") as stream:
+            yield stream
+        return
+    # Closing a stream to a store publishes whatever it holds, so the file is finished on disk before it is sent.
+    with reporting("write", location.text), tempfile.TemporaryDirectory(prefix="lqs-scale-") as folder:
+        staged = os.path.join(folder, "draft")
+        with pa.OSFile(staged, "wb") as stream:
+            yield stream
+        fs.copy_files(staged, location.path, fs.LocalFileSystem(), location.filesystem)
+
+
+def write_text(location: Location, text: str) -> None:
+    """Write a file as UTF-8, whole or not at all."""
+    with new_file(location) as stream:
+        stream.write(text.encode())

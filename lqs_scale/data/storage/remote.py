@@ -1,0 +1,74 @@
+"""Object stores: the file system that a URI names, and what its errors mean."""
+
+import os
+import re
+from functools import partial
+from typing import Any
+
+from pyarrow import fs
+
+SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss")
+_ATTEMPTS = 10
+"""The pauses between them double, and add up to about half a minute."""
+_SILENT_SECONDS = 10
+"""A request that gets no byte for this long is made again."""
+_FROM_A_STORE = re.compile(r"AWS Error|google::cloud::Status|Azure Error")
+_REMEDIES = {
+    r"ExpiredToken|TokenRefreshRequired|token has expired": "your credentials have expired; renew them and run again",
+    r"_DENIED|INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT|UNAUTHENTICATED|Authoriz|Authentic|\b40[13]\b": (
+        "access is denied; check that your credentials are current, and what they allow"
+    ),
+    # An answer that has no body, or that pyarrow leaves out, gives only its status.
+    r"HTTP status 400": "the request was refused; your credentials may have expired, or the region may be wrong",
+    r"NO_SUCH_BUCKET|NOT_FOUND|NO_SUCH_KEY|NotFound": "it does not exist; check the path",
+    r"": "the store did not answer properly, even to repeated requests; check the network and run again",
+}
+
+
+class _PatientS3(fs.S3FileSystem):
+    """A plain S3FileSystem loses its retry strategy on the way to a worker."""
+
+    def __init__(self, **settings: Any) -> None:
+        retries = fs.AwsDefaultS3RetryStrategy(_ATTEMPTS)
+        super().__init__(**settings, retry_strategy=retries, request_timeout=_SILENT_SECONDS)
+        self.settings = settings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(_PatientS3, **self.settings), ()
+
+
+def endpoint() -> str | None:
+    """The S3 service that the environment names, if it is not AWS's own."""
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+
+
+def has_settings(uri: str) -> bool:
+    """Whether the URI has a query. Any other question mark is part of a glob."""
+    return re.search(r"\?\w+=", uri) is not None
+
+
+def connect(uri: str) -> tuple[fs.FileSystem, str]:
+    """The file system, and the path within it."""
+    if has_settings(uri):
+        return fs.FileSystem.from_uri(uri)
+    scheme, _, rest = uri.partition("://")
+    bucket, _, key = rest.partition("/")
+    if scheme == "s3":
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        # Only a bucket with neither a region nor an endpoint is looked up at AWS.
+        region = region or ("us-east-1" if endpoint() else fs.resolve_s3_region(bucket))
+        filesystem = _PatientS3(region=region, endpoint_override=endpoint())
+        root = bucket
+    else:
+        # The key is kept out of it, since a URI would read the characters of a glob in its own way.
+        filesystem, root = fs.FileSystem.from_uri(f"{scheme}://{bucket}/")
+    return filesystem, f"{root.strip('/')}/{key}".strip("/")
+
+
+def remedy_for(error: Exception) -> str | None:
+    """What to do about it. None unless the error is a store's own, as opposed to a fault of the file."""
+    found = _FROM_A_STORE.search(str(error))
+    if found is None:
+        return None
+    said = str(error)[found.start() :]
+    return next(remedy for pattern, remedy in _REMEDIES.items() if re.search(pattern, said))

@@ -1,0 +1,1 @@
+"""Reading CSV files, and any other cells that people typed."""

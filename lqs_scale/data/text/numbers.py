@@ -1,0 +1,286 @@
+"""Which columns of text hold numbers, and under which convention.
+
+Each run of rows gives a `Profile`, and profiles add up. So a column's type rests on all its rows, in any order.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lqs_scale.core.errors import option
+from lqs_scale.core.options import TextFormat
+from lqs_scale.core.problem import Array
+from lqs_scale.data.source import Request
+from lqs_scale.data.text.cells import (
+    MISSING,
+    MISSING_NUMBER,
+    as_numbers,
+    bare,
+    count,
+    matches,
+    number_pattern,
+    trimmed,
+    unmarked,
+    without,
+)
+from lqs_scale.data.text.dates import moments
+
+_PLAIN = r"^(-?(0|[1-9]\d{0,17})(\.\d+)?(e[-+]?\d+)?|NA|)$"
+"""What programs write. Such cells need neither tidying nor a close look."""
+_ROWS_THAT_SETTLE = 200
+"""Of a column of plain cells, only so many are looked at closely."""
+_MOST_SIGNS = 3
+_SHORTEST = r"^(-?(0|[1-9]\d{0,14})([.,]\d*[1-9]|[.,]0)?|-?\d([.,]\d*[1-9])?e[-+]\d+|-?inf)$"
+"""Numbers that are written as they would be printed, so that nothing is lost in reading them."""
+_TOO_PRECISE = r"^[^e]*[1-9][.,]?(\d[.,]?){17}"
+
+
+class Cell(NamedTuple):
+    """One cell, as a message names it."""
+
+    text: str
+    row: int
+    place: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text[:40]!r} in {self.place}"
+
+
+@dataclass(frozen=True)
+class Profile:
+    """How many of a column's cells are of each kind."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    firsts: dict[str, Cell] = field(default_factory=dict)
+    """The first cell of each kind that a message may have to name."""
+
+    @staticmethod
+    def of(raw: pa.Array, name: str, request: Request, date_format: str | None) -> "Profile":
+        """That of these cells of the column `name`."""
+        carried = request.is_carried(name)
+        plain = pc.all(matches(raw, _PLAIN), min_count=0).as_py()
+        if request.may_be_date(name) and (date_format or not plain):
+            return Profile(Counter(untidy=1)) + _examined(raw, carried) + _as_dates_examined(raw, date_format)
+        if not plain:
+            return Profile(Counter(untidy=1)) + _examined(raw, carried)
+        if not carried and len(raw) > _ROWS_THAT_SETTLE:
+            # A few plain cells settle everything, once one shows the decimal point, or if no cell has one.
+            first_rows = _examined(raw[:_ROWS_THAT_SETTLE], carried)
+            if "stray ," in first_rows.firsts or (first_rows.counts["present"] and not count(matches(raw, "[.e]"))):
+                share = count(matches(raw, r"\d")) / first_rows.counts["present"]
+                return replace(first_rows, counts=Counter({k: round(v * share) for k, v in first_rows.counts.items()}))
+        return _examined(raw, carried)
+
+    def __add__(self, later: "Profile") -> "Profile":
+        return Profile(self.counts + later.counts, self.firsts | later.firsts | self.firsts)
+
+    def placed(self, lines: Array, rows_before: int, where: str) -> "Profile":
+        """The same, with each cell's row and line in the whole file. `where` is a format for a line's number."""
+        before, _, after = where.partition("{}")
+        cells = {
+            kind: cell._replace(place=f"row {rows_before + cell.row + 1} ({before}{lines[cell.row]}{after})")
+            for kind, cell in self.firsts.items()
+        }
+        return replace(self, firsts=cells)
+
+    @property
+    def signs(self) -> list[str]:
+        """What the numbers are written with, such as $ or kg. An empty one stands for nothing."""
+        return [kind.removeprefix("sign ") for kind in self.firsts if kind.startswith("sign ")]
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark under which more of the cells are numbers, if they differ."""
+        point = self.counts["valid ."]
+        comma = self.counts["valid ,"]
+        if point == comma:
+            return None
+        return "." if point > comma else ","
+
+    def looks_numeric(self, expected: bool) -> bool:
+        """Whether at least half the cells are numbers. `expected` says that the caller needs numbers."""
+        counts = self.counts
+        # "36 months" is as likely a level as an amount; "3.5 kg" throughout is not.
+        if 2 * counts["worded"] > counts["present"] and not (expected or (counts["marked"] and len(self.signs) == 1)):
+            return False
+        return 2 * counts["number"] >= counts["present"]
+
+
+def _examined(raw: pa.Array, carried: bool) -> Profile:
+    """Of a `carried` column, which is only passed on, what matters is whether a number would preserve it."""
+    text = without(trimmed(raw), MISSING)
+    (cells, signs, bracketed, full_width) = bare(raw)
+    valid = {mark: matches(cells, number_pattern(mark)) for mark in ".,"}
+    number = pc.or_(*valid.values())
+    masks = {
+        "filled": pc.not_equal(trimmed(raw), ""),
+        "text": text.is_valid(),
+        "present": cells.is_valid(),
+        "number": number,
+        "whole": matches(cells, r"^[-+]?\d{1,18}$"),
+        "digits": matches(text, r"^\d+$"),
+        "code": matches(text, r"^(0\d+|\d{19,})$"),
+        "boolean": pc.is_in(cells, pa.array(["true", "false"])),
+        "marked": matches(cells, "[.,]"),
+    } | {f"valid {mark}": mask for mark, mask in valid.items()}
+    named = {f"stray {mark}": pc.invert(mask) for mark, mask in valid.items()}
+    named |= {"mark ,": pc.match_substring(cells, ","), "mark .,": masks["marked"]}
+    named["sign "] = number if signs is None else pc.and_(number, signs.is_null())
+    if signs is not None:
+        masks["worded"] = matches(signs, r"^[^\p{Sc}%]+$")
+        named |= {
+            f"sign {sign}": pc.equal(signs, sign) for sign in signs.drop_null().unique()[:_MOST_SIGNS].to_pylist()
+        }
+    if carried:
+        masks["integer"] = matches(text, r"^(0|-?[1-9]\d{0,17})$")
+        masks["point zero"] = matches(text, "[.,]0$")
+        masks["shortest"] = pc.and_not(matches(text, _SHORTEST), matches(text, _TOO_PRECISE))
+    counts = Counter(
+        {kind: count(mask) for kind, mask in masks.items()} | {"bracketed": bracketed, "full_width": full_width}
+    )
+    rows = {kind: pc.index(mask, True).as_py() for kind, mask in named.items()}
+    return Profile(counts, {kind: Cell(raw[row].as_py().strip(), row) for kind, row in rows.items() if row >= 0})
+
+
+def _as_dates_examined(raw: pa.Array, date_format: str | None) -> Profile:
+    cells = without(unmarked(trimmed(raw)), MISSING_NUMBER)
+    counts = Counter[str]()
+    firsts = dict[str, Cell]()
+    read = {how: moments(cells, how) for how in dict.fromkeys(filter(None, [date_format, "dmy", "mdy"]))}
+    masks = {f"no date {how}": pc.and_(cells.is_valid(), found.is_null()) for how, (found, _) in read.items()}
+    masks["two dates"] = pc.not_equal(read["dmy"][0], read["mdy"][0])
+    for how, (found, zoned) in read.items():
+        counts.update({f"date {how}": len(found) - found.null_count, "zoned": zoned})
+    for kind, mask in masks.items():
+        row = pc.index(mask, True).as_py()
+        if row >= 0:
+            firsts[kind] = Cell(cells[row].as_py(), row)
+    return Profile(counts, firsts)
+
+
+class Reading(NamedTuple):
+    """How a column's cells become values."""
+
+    kind: pa.DataType
+    mark: str = "."
+    plain: bool = False
+    verbatim: bool = False
+    """Text that keeps its spaces, and words such as NA unless the file's quotes show them to be missing values."""
+    fault: str | None = None
+    remark: str | None = None
+    is_code: bool = False
+    date_format: str = ""
+
+    def values(self, raw: pa.Array, quotes_text: bool = False) -> pa.Array:
+        """The cells as values of `kind`."""
+        if pa.types.is_string(self.kind):
+            missing = [""] if self.verbatim and not quotes_text else MISSING
+            return unmarked(without(raw if self.verbatim else trimmed(raw), missing, trimmed(raw)))
+        if self.date_format:
+            return moments(unmarked(trimmed(raw)), self.date_format)[0].cast(self.kind)
+        if pa.types.is_null(self.kind):
+            return pa.nulls(len(raw))
+        if pa.types.is_boolean(self.kind):
+            return pc.equal(bare(raw).cells, "true")
+        if self.plain:
+            return pc.if_else(pc.is_in(raw, pa.array(["", "NA"])), None, raw).cast(self.kind)
+        return as_numbers(raw, self.mark, self.kind)
+
+
+def readings(
+    profiles: dict[str, Profile], request: Request, options: TextFormat, semicolons: bool
+) -> dict[str, Reading]:
+    """How to read each column. One that is unclear takes the decimal mark that the others agree on."""
+    numeric = {
+        name: profile
+        for name, profile in profiles.items()
+        if profile.looks_numeric(request.is_number(name)) and not request.is_category(name)
+    }
+    marks = {profile.mark for profile in numeric.values()} - {None}
+    file_mark = marks.pop() if len(marks) == 1 else None
+    found = {}
+    for name, profile in profiles.items():
+        counts = profile.counts
+        carried = request.is_carried(name)
+        found[name] = Reading(pa.string(), verbatim=carried)
+        if dated := _as_dates(name, profile, options.date_format):
+            found[name] = dated
+        elif name in numeric:
+            reading = _as_numbers(name, profile, options.decimal or profile.mark or file_mark, semicolons)
+            found[name] = found[name] if carried and not _preserves(reading, counts) else reading
+        elif not request.is_category(name) and 0 < counts["boolean"] == counts["text" if carried else "present"]:
+            found[name] = Reading(pa.bool_())
+    return found
+
+
+def _as_dates(name: str, profile: Profile, given: str | None) -> Reading | None:
+    """None unless at least half the cells are dates."""
+    counts = profile.counts
+    firsts = profile.firsts
+    how = max("dmy", "mdy", key=lambda order: counts[f"date {order}"])
+    if given and 2 * counts[f"date {given}"] >= counts["present"]:
+        how = given
+    if 2 * counts[f"date {how}"] < max(counts["present"], 1):
+        return None
+    if stray := firsts.get(f"no date {how}"):
+        remedy = f"correct or empty that cell, or give {option('date_format')}"
+        return Reading(pa.string(), fault=f"column {name!r} holds {stray}, which is no date like the others; {remedy}")
+    unclear = firsts.get("two dates") if how != given else None
+    if unclear and counts["date dmy"] == counts["date mdy"]:
+        choices = f"{option('date_format', '%d/%m/%Y')} or {option('date_format', '%m/%d/%Y')}"
+        return Reading(
+            pa.string(),
+            fault=f"column {name!r} holds {unclear}, where the day or the month may come first; give {choices}",
+        )
+    remark = unclear and f"the dates of column {name!r} are read with the {'day' if how == 'dmy' else 'month'} first"
+    return Reading(pa.timestamp("us", "UTC" if counts["zoned"] else None), date_format=how, remark=remark)
+
+
+def _preserves(reading: Reading, counts: Counter[str]) -> bool:
+    """Whether the numbers tell every cell apart that the text does, and print as it was written."""
+    if reading.fault or reading.is_code or (counts["filled"] and not counts["text"]):
+        return False
+    if counts["integer"] == counts["text"]:
+        return True
+    return counts["shortest"] == counts["text"] and not (counts["integer"] and counts["point zero"])
+
+
+def _as_numbers(name: str, profile: Profile, mark: str | None, semicolons: bool) -> Reading:
+    counts = profile.counts
+    firsts = profile.firsts
+    signs = profile.signs
+    remedy = f"leave the column out of {option('features')}, or name it in {option('categorical')}"
+    # Without evidence, 1.234 is a decimal except where semicolons hint at a decimal comma.
+    unclear = firsts.get("mark .," if semicolons else "mark ,")
+    fault = None
+    if stray := firsts.get(f"stray {mark or '.'}"):
+        cause = f"which is not a plain number with the decimal mark {mark or '.'!r}"
+        fault = f"{stray}, {cause}; correct or empty that cell, {remedy}"
+    elif len(signs) > 1:
+        fault = f"{firsts[f'sign {signs[0]}']} but {firsts[f'sign {signs[1]}']}; write them all in one unit, {remedy}"
+    elif not mark and unclear:
+        choices = f"{option('decimal', '.')} or {option('decimal', ',')}"
+        fault = f"{unclear}, where the mark may set off decimals or thousands; give {choices}"
+    if fault:
+        return Reading(pa.string(), fault=f"column {name!r} holds {fault}")
+    if counts["code"] and counts["digits"] == counts["text"]:
+        return Reading(pa.string(), is_code=True)
+    mark = mark or "."
+    kind = pa.int64() if counts["whole"] == counts["present"] else pa.float64()
+    if not counts["present"]:
+        kind = pa.null()
+    return Reading(kind, mark, plain=mark == "." and not counts["untidy"], remark=_remark_on_numbers(name, profile))
+
+
+def _remark_on_numbers(name: str, profile: Profile) -> str | None:
+    how = []
+    for sign in filter(None, profile.signs):
+        how.append("without their '%', so 5% is 5" if sign == "%" else f"without their {sign!r}")
+    if profile.counts["bracketed"]:
+        how.append("with brackets or a final minus for a negative")
+    if profile.counts["full_width"]:
+        how.append("with full-width digits")
+    return f"the cells of column {name!r} are read as numbers {' and '.join(how)}" if how else None

@@ -1,0 +1,60 @@
+"""What the walk of a fit asks of an estimator. Importing this loads no compiled code."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import Settings, exact_share
+from lqs_scale.core.problem import default_q
+
+if TYPE_CHECKING:
+    from lqs_scale.estimation.estimate import Estimate
+    from lqs_scale.passes.rows import Rows
+
+
+class Estimator(ABC):
+    """A criterion, and the means to minimise it. A subclass imports those inside `solve`, so `--help` stays quick."""
+
+    takes: tuple[str, ...] = ()
+    """The options that it takes, of those that not every estimator does."""
+    methods: tuple[str, ...] = ("search",)
+    """The methods that can fit it, besides "auto"."""
+    takes_constraints = True
+    criterion: str | None = None
+    """What it minimises, in words, where its name does not say."""
+
+    @abstractmethod
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """Minimise the criterion, and report its value on all rows."""
+
+    def check(self, settings: Settings) -> None:  # noqa: B027
+        """Refuse, before any data is read, a setting that this estimator alone cannot use."""
+
+    def q(self, n: float, p: int, settings: Settings) -> float:
+        """How many of n rows its criterion looks at, unless the option `q` says."""
+        if "q" not in self.takes:
+            return n
+        if settings.quantile is not None:
+            return min(n, math.ceil(exact_share(settings.quantile, n)))
+        return default_q(n, p)
+
+    def working_rows(self, settings: Settings) -> float:
+        """The size beyond which a larger sample gains it nothing."""
+        return math.inf
+
+    def checked_q(self, settings: Settings, n: float, p: int, unit: float = 1) -> float:
+        """Its q, or an error. n and the result are in working weights, of which one is `unit` in the user's."""
+        if n < p + 1:
+            raise InputError(
+                f"too few rows: n_samples = {n:.15g} for {p} coefficients; "
+                f"give at least {p + 1} complete rows (a whole weight counts as that many rows) or fewer features"
+            )
+        # Twelve digits, so that a q which stands for whole rows is not lost to the rounding of the unit.
+        q = self.q(n, p, settings) if settings.q is None else float(f"{settings.q / unit:.12g}")
+        if not p + 1 <= q <= n:
+            raise InputError(
+                f"q = {q * unit:.12g} is out of range: with {n * unit:.12g} complete rows and {p} coefficients, "
+                f"choose q from {(p + 1) * unit:.12g} to {math.floor(n) * unit:.12g}"
+            )
+        return q

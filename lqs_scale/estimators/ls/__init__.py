@@ -1,0 +1,1 @@
+"""Least squares: the baseline that has no robustness."""

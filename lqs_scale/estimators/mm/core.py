@@ -1,0 +1,114 @@
+"""The core: the rows that lie within three of their own standard deviations of a fit."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, Problem, order_statistic
+from lqs_scale.core.tally import Tally
+from lqs_scale.kernels.dense import scratch_for
+from lqs_scale.kernels.least_squares import move_to_least_squares
+from lqs_scale.kernels.ranges import split_rows
+
+CORE_REACH = 3.0
+"""In standard deviations."""
+_TRUNCATED_DEVIATION = 0.9866
+"""The standard deviation of a standard normal that is cut off at the reach."""
+_SCALE_FEEDBACK = 0.11
+"""At the normal, how much of a change in a scale comes back through the rows that it lets in."""
+_INFLATING_SHARE = 0.08
+"""The share of far rows from which the S scale is too wide for flags and prediction intervals."""
+_OVERFITTING_ALLOWANCE = 2.0
+"""Widens the reach by this times p/(m − p), which keeps the guard idle on small clean samples."""
+_MOST_GROWING_STEPS = 50
+_SETTLED_BELOW_ONE_IN = 5000
+"""A core has stopped growing when it gains no more than one row in so many."""
+
+
+class Core(NamedTuple):
+    """Some rows, their least-squares fit and their standard deviation about it."""
+
+    gamma: Array
+    scale: float
+    inside: Array
+    """For each row, whether it belongs."""
+
+
+def grown_core(problem: Problem, start: Array) -> Core:
+    """Grow a set from the start's best half, by least squares, until the next rows lie far out.
+
+    This is a forward search (Atkinson and Riani, 2000) that takes in all the rows within reach at once.
+    """
+    gamma = start.copy()
+    scratch = scratch_for(problem.xt)
+    sizes = np.abs(problem.residuals(gamma))
+    inside = sizes <= order_statistic(sizes, problem.w, problem.total - problem.q)
+    for _ in range(_MOST_GROWING_STEPS):
+        freedom = max(float(problem.w @ inside) - problem.p, 1)
+        squares = move_to_least_squares(problem.xt, problem.y, problem.w * inside, gamma, scratch)
+        scale = math.sqrt(squares / freedom) / _TRUNCATED_DEVIATION
+        grown = inside | (np.abs(scratch.r) <= _widened_reach(freedom, problem.p) * scale)
+        if np.count_nonzero(grown) - np.count_nonzero(inside) <= problem.n // _SETTLED_BELOW_ONE_IN:
+            break
+        inside = grown
+    return Core(gamma, scale, inside)
+
+
+@lru_cache(1024)
+def _widened_reach(freedom: float, p: int) -> float:
+    """A small core was picked for fitting well, so its spread understates that of the next rows."""
+    student = stdtrit(freedom, ndtr(CORE_REACH))
+    return float(student * (1 + _OVERFITTING_ALLOWANCE * p / freedom))
+
+
+@dataclass
+class CoreSums(Tally):
+    """Of the rows within reach of a fit."""
+
+    weight: float = 0.0
+    squares: float = 0.0
+    """Of their residuals, in scales."""
+
+    def growth(self) -> float:
+        """Newton's step for the logarithm of a scale that is to equal the spread of the rows within its reach."""
+        spread = np.sqrt(np.divide(self.squares, self.weight)) / _TRUNCATED_DEVIATION
+        return float(np.log(spread) / (1 - _SCALE_FEEDBACK))
+
+
+@dataclass(frozen=True)
+class CoreJob:
+    """Takes the `CoreSums`. The fit and the scale are in the same units as the rows."""
+
+    beta: Array
+    scale: float
+
+    def empty(self) -> CoreSums:
+        """Zeros."""
+        return CoreSums()
+
+    def add(self, block: Block, tally: CoreSums) -> None:
+        """Add the rows within reach."""
+        reach = CORE_REACH * self.scale
+        split = split_rows(block, self.beta, reach, reach)
+        tally.weight += split.below[0]
+        tally.squares += split.squares[0] / self.scale**2
+
+
+def clean_noise(problem: Problem, gamma: Array, scale: float) -> float:
+    """The standard deviation of a clean row about the fit: the scale itself, unless outliers have inflated it."""
+    squares = problem.residuals(gamma) ** 2
+    spread = scale
+    for _ in range(_MOST_GROWING_STEPS):
+        inside = squares <= (CORE_REACH * spread) ** 2
+        kept = float(problem.w @ inside)
+        before = spread
+        spread = math.sqrt(problem.w[inside] @ squares[inside] / max(kept - problem.p, 1)) / _TRUNCATED_DEVIATION
+        if spread > before * (1 - 1e-3):
+            break
+    is_inflated = spread > 0 and kept < (1 - _INFLATING_SHARE) * problem.total
+    return min(spread, scale) if is_inflated else scale

@@ -1,0 +1,47 @@
+"""S and MM as estimators."""
+
+from typing import TYPE_CHECKING
+
+from lqs_scale.core.options import Settings
+from lqs_scale.core.problem import default_q
+from lqs_scale.estimation.estimator import Estimator
+
+if TYPE_CHECKING:
+    from lqs_scale.estimation.estimate import Estimate
+    from lqs_scale.inference.influence import Influence
+    from lqs_scale.passes.rows import Rows
+
+
+class SEstimator(Estimator):
+    """Minimises the bisquare M-scale of the residuals (Rousseeuw and Yohai, 1984). Its errors are the MM estimate's."""
+
+    takes_constraints = False
+    criterion = "M-scale of the residuals"
+
+    def q(self, n: float, p: int, settings: Settings) -> float:
+        """It has no q. This is the number of rows that keeps its scale finite."""
+        return default_q(n, p)
+
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """By a search from many starts."""
+        from lqs_scale.estimators.mm.solving import s_estimate
+
+        return s_estimate(rows, settings.efficiency)
+
+
+class MMEstimator(SEstimator):
+    """Minimises a wider bisquare loss from the S estimate, whose scale stays fixed (Yohai, 1987)."""
+
+    criterion = "mean bisquare loss"
+
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """By descent from the S estimate."""
+        from lqs_scale.estimators.mm.solving import mm_estimate
+
+        return mm_estimate(rows, settings.efficiency)
+
+    def solve_beside(self, rows: "Rows", settings: Settings, other: "Estimate") -> "Influence | None":
+        """The MM fit to quote beside another robust fit, which is one more start. None if its scale is 0."""
+        from lqs_scale.estimators.mm.solving import mm_beside
+
+        return mm_beside(rows, settings.efficiency, other)

@@ -1,0 +1,88 @@
+"""The S fit, and the MM fit that rests on its scale; and how both are found on the sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.estimation.estimate import Estimate
+from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
+from lqs_scale.estimators.mm.core import clean_noise
+from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, lower_scale, mm_step
+from lqs_scale.estimators.mm.guard import guarded
+from lqs_scale.estimators.mm.s_search import best_half, search_for_s
+from lqs_scale.inference.equations import Equations, ScaleEquation
+from lqs_scale.kernels.draws import Stream
+from lqs_scale.numerics.rounding import is_exact
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.rows import Rows
+
+_MOST_QUICK_MULTIPLICATIONS = 3e7
+"""In one step of a descent. Once time is up, only descents as quick as this go on."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fits:
+    """Both fits, in the basis. If `s_scale` is 0, half the rows lie on a plane and only `s_gamma` means anything."""
+
+    basis: Basis
+    s_gamma: Array
+    s_scale: float
+    gamma: Array
+    efficiency: float
+    converged: bool = True
+    guard_scale: float | None = None
+    """If the guard acts, the scale that the MM fit uses instead."""
+    crossed: bool = False
+    """Whether the guard found a second plane that crosses the fit."""
+    noise_in_scales: float = 1.0
+    """The standard deviation of a clean row."""
+
+    @property
+    def scale(self) -> float:
+        """That of the MM fit."""
+        return self.guard_scale or self.s_scale
+
+    @property
+    def loss(self) -> Bisquare:
+        """That of the MM fit."""
+        return Bisquare.with_efficiency(self.efficiency)
+
+    def equations(self) -> Equations:
+        """What the two fits solve."""
+        of_scale = ScaleEquation(S_LOSS, S_LOSS.ceiling / 2, self.s_gamma, self.s_scale, self.guard_scale is None)
+        return Equations(self.basis, self.loss, self.gamma, self.scale, of_scale)
+
+
+def fits_of_the_sample(rows: Rows, efficiency: float, other: Estimate | None = None) -> Fits:
+    """`other` is a high-breakdown fit to start from too. Without one the search finds its own."""
+    basis = rows.basis if other is None else other.basis
+    problem = scale_problem(rows, basis, rows.sample)
+    s_fit = search_for_s(rows, basis, problem, None if other is None else basis.from_user(other.beta))
+    half = rows.sample._replace(q=best_half(problem).q)
+    if is_exact(half, basis.to_user(s_fit.gamma), s_fit.scale * basis.scale):
+        return Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=0.0, gamma=s_fit.gamma, efficiency=efficiency)
+    if not rows.complete:
+        # The whole sample starts the passes nearer, and the search's own has any rare level's rows.
+        if rows.wide.n > 1.5 * problem.n:
+            problem = scale_problem(rows, basis, rows.wide)
+        found = lower_scale(problem, [s_fit.gamma], MOST_STEPS, 1e3 * FINE_STEP, s_fit.scale)
+        s_fit = s_fit._replace(gamma=found.gammas[0], scale=float(found.values[0]))
+
+    gamma, converged = mm_step(problem, s_fit.gamma, efficiency, s_fit.scale)
+    fits = Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=s_fit.scale, gamma=gamma, efficiency=efficiency)
+    if safer := guarded(problem, s_fit, gamma, efficiency, rows.seed(Stream.S_ESTIMATE)):
+        converged = safer.converged
+        fits = replace(
+            fits, gamma=safer.gamma, efficiency=safer.efficiency, guard_scale=safer.scale, crossed=safer.crossed
+        )
+    noise = clean_noise(problem, fits.gamma, fits.scale)
+    return replace(fits, converged=converged and s_fit.converged, noise_in_scales=noise / fits.scale)
+
+
+def scale_problem(rows: Rows, basis: Basis, sample: Problem) -> Problem:
+    """The sample in the basis, with no constraints, and with its share of the M-scale's target (n − p)/2 as its q."""
+    xt, y = basis.rows(sample.xt, sample.y)
+    target = (rows.n - sample.p) / 2 * sample.total / rows.n
+    too_slow = rows.control.stopped is not None and sample.n * sample.p**2 > _MOST_QUICK_MULTIPLICATIONS
+    return Problem.of(xt, y, target, sample.w, None, np.array([too_slow], np.uint8))

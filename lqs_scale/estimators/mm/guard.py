@@ -1,0 +1,120 @@
+"""The guard against many outliers. They inflate the S scale, and the MM step reaches far enough to take them in.
+
+Where that has happened, the MM step is taken again with the scale of the clean rows alone. Those are the first of two
+planes, if a second one crosses the fit, and else the core.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.tally import tally_of
+from lqs_scale.estimators.mm.core import CORE_REACH, Core, CoreJob, grown_core
+from lqs_scale.estimators.mm.descent import mm_step
+from lqs_scale.estimators.mm.s_search import SFit
+from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
+from lqs_scale.search import starts
+
+_LEAST_OUTSIDE_SHARE = 0.15
+"""The guard acts only if this share of the weight is not clean. Less inflates the scale by under a quarter."""
+_LEAST_TAIL_SHARE = 0.01
+"""A second plane is looked for only if this share of the rows lie beyond the core's reach, where a normal has 0.3%."""
+_LEAST_CROSSING_SHARE = 0.02
+"""A second plane crosses the fit if it is within reach of it at this share of the rows."""
+_LOWER_EFFICIENCIES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
+"""These are tried too, against a plane that crosses."""
+_SIGNIFICANCE_LEVEL = 1e-3
+_LEAST_DISTANCE = 0.1
+"""The plain fit is given up only if it differs from the guarded one significantly, and by this many scales."""
+_SETTLE_FROM_ROWS = 10_000
+"""With fewer, what settling the scale changes is far below the scale's own error."""
+_SETTLING_STEPS = 3
+
+
+class Guarded(NamedTuple):
+    """The MM fit at the scale of the clean rows."""
+
+    gamma: Array
+    scale: float
+    efficiency: float
+    converged: bool
+    crossed: bool
+    """Whether a second plane crosses the fit. Its scale is then the mixture's, and not the core's."""
+
+
+def guarded(problem: Problem, s_fit: SFit, plain: Array, efficiency: float, seed: int) -> Guarded | None:
+    """The fit to use instead of the `plain` MM fit, if that has been dragged away from the clean rows."""
+    if problem.stop[0]:
+        return None
+    some = starts.subsample(problem, starts.refining_rows(problem.p), seed)
+    if planes := _crossing_planes(some, s_fit):
+        efficiency = _least_pulled_efficiency(some, planes, efficiency)
+        gamma, converged = mm_step(problem, planes.first, efficiency, planes.scale)
+        return Guarded(gamma, planes.scale, efficiency, converged, crossed=True)
+
+    core = _small_core(problem, some, s_fit.trimmed)
+    if core is None:
+        return None
+    gamma, converged = mm_step(problem, core.gamma, efficiency, core.scale)
+    if not _differ_on_the_core(problem, core, plain, gamma):
+        return None
+    scale = core.scale
+    if problem.n > _SETTLE_FROM_ROWS:
+        gamma, scale = _settled(problem, gamma, scale, efficiency)
+    return Guarded(gamma, scale, efficiency, converged, crossed=False)
+
+
+def _small_core(problem: Problem, some: Problem, start: Array) -> Core | None:
+    """The problem's core, if it leaves many rows out. It is grown on the subsample `some` first."""
+    most_inside = 1 - _LEAST_OUTSIDE_SHARE
+    if some is not problem:
+        first = grown_core(some, start)
+        sampling_error = 1.5 / np.sqrt(some.n)
+        if first.inside @ some.w >= (most_inside + sampling_error) * some.total:
+            return None
+        start = first.gamma
+    core = grown_core(problem, start)
+    return core if core.inside @ problem.w < most_inside * problem.total and core.scale > 0 else None
+
+
+def _differ_on_the_core(problem: Problem, core: Core, plain: Array, gamma: Array) -> bool:
+    """By a χ² test. The guarded fit's covariance is close to that of least squares on the core."""
+    apart = (plain - gamma) @ problem.xt[:, core.inside]
+    w = problem.w[core.inside]
+    chi_squared = w @ apart**2 / core.scale**2
+    return bool(chi_squared > max(chdtri(problem.p, _SIGNIFICANCE_LEVEL), _LEAST_DISTANCE**2 * w.sum()))
+
+
+def _settled(problem: Problem, gamma: Array, scale: float, efficiency: float) -> tuple[Array, float]:
+    """The scale made that of the rows within reach of the fit itself, which is a rule that a pass can carry on."""
+    block = Block(problem.xt, problem.y, problem.w, np.arange(problem.n))
+    for _ in range(_SETTLING_STEPS):
+        scale *= math.exp(tally_of(CoreJob(gamma, scale), block).growth())
+        gamma, _converged = mm_step(problem, gamma, efficiency, scale)
+    return gamma, scale
+
+
+def _crossing_planes(problem: Problem, s_fit: SFit) -> TwoPlanes | None:
+    """A second population whose plane comes near the fit, so that no gap in the residuals sets it apart."""
+    in_the_tails = np.count_nonzero(np.abs(problem.residuals(s_fit.trimmed)) > CORE_REACH * s_fit.scale)
+    if in_the_tails <= _LEAST_TAIL_SHARE * problem.n + 2 * problem.p:
+        return None
+    planes = two_planes(problem, s_fit.trimmed, s_fit.scale)
+    if planes is None or planes.belongs @ problem.w >= (1 - _LEAST_OUTSIDE_SHARE) * problem.total:
+        return None
+    apart = np.abs((planes.second - planes.first) @ problem.xt)
+    return planes if np.mean(apart < CORE_REACH * planes.scale) > _LEAST_CROSSING_SHARE else None
+
+
+def _least_pulled_efficiency(problem: Problem, planes: TwoPlanes, efficiency: float) -> float:
+    """The efficiency whose fit lies nearest the first plane. The second plane's pull grows as c³."""
+
+    def distance(candidate: float) -> float:
+        gamma, _ = mm_step(problem, planes.first, candidate, planes.scale)
+        return float(planes.belongs @ ((gamma - planes.first) @ problem.xt) ** 2)
+
+    return min([efficiency, *(lower for lower in _LOWER_EFFICIENCIES if lower < efficiency)], key=distance)

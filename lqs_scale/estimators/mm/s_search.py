@@ -1,0 +1,152 @@
+"""The S estimate of the rows in memory. Its scale has local minima, so many different starts are refined.
+
+The scheme is that of Salibian-Barrera and Yohai's fast-S (2006): many exact fits through p rows take two steps each
+on a subsample, and the best few are iterated to the end. Each problem here holds the M-scale's target as its q.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.problem import Array, Problem, spaced
+from lqs_scale.estimators.mm.bisquare import S_TUNING
+from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, lower_scale
+from lqs_scale.kernels.draws import Stream
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.rows import Rows
+from lqs_scale.search import starts
+from lqs_scale.search.concentration import concentrate, elemental_fits, shaken_copies
+
+_RANDOM_FITS = 400
+_MOST_TERMS_BY_LUCK = 6
+"""With half the rows bad, one of the random fits is clean for up to this many coefficients."""
+_REFINED_FITS = 10
+"""The best so many are refined until they rest."""
+_FINALISTS = 3
+"""Of those, the most that go on to the whole problem."""
+
+_EASY_MOST_TERMS = 4
+_EASY_ROWS_PER_TERM = 40
+"""With so few coefficients and so many rows for each, clean subsets abound and minima are few. Less search will do."""
+_EASY_CLEAN_FITS = 16
+"""An easy problem gets as many random fits as hold this many clean ones, if half the rows are bad."""
+_EASY_STEPPED_PER_TERM = 7
+"""Of those, the best so many for each coefficient take any steps."""
+
+_SHAKEN_FITS = 20
+_MOST_SHAKING_ROUNDS = 4
+_SHAKE_BELOW_ROWS_PER_TERM = 100
+"""With more rows, no other minimum lies near the best one."""
+_MOVES_PER_LEVEL = 25
+"""The places that are tried for one level's fit."""
+_ROWS_PER_LEVEL = 1000
+"""The most rows of a level that judge them."""
+_GAIN_ON_SOME_ROWS = 1.2
+"""A level that is judged on a part of its rows moves only if they fit better by this factor."""
+
+
+class SFit(NamedTuple):
+    """The S estimate, in a basis."""
+
+    gamma: Array
+    scale: float
+    converged: bool
+    trimmed: Array
+    """The start whose best half has the least sum of squares. Unlike the S fit, nearby outliers do not pull it."""
+
+
+def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None) -> SFit:
+    """`problem` is the sample in the basis. `given` is a robust fit, if one is known."""
+    seed = rows.seed(Stream.S_ESTIMATE)
+    screening, refining = starts.subsamples(problem, seed)
+    known = _starts_without_luck(rows, basis, problem, seed) if given is None else [given]
+    count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.p) + 1
+    is_easy = count > 1 and problem.p <= _EASY_MOST_TERMS and problem.n >= _EASY_ROWS_PER_TERM * problem.p
+    gammas = np.vstack([*known, _best_random_fits(screening, count, is_easy, seed)])
+    trimmed = given
+    if trimmed is None:
+        trimmed = _best_trimmed(screening, gammas)
+        gammas = np.vstack([gammas, trimmed])
+
+    gammas, scales, _ = lower_scale(refining, gammas, MOST_STEPS, ROUGH_STEP)
+    on_whole_problem = refining is problem
+    if on_whole_problem and not is_easy and problem.n < _SHAKE_BELOW_ROWS_PER_TERM * problem.p:
+        gammas, scales = _with_shaken_fits(problem, gammas, scales, seed, rows.control)
+
+    # On a subsample, scales within a few standard errors of the least are still in the race.
+    margin = ROUGH_STEP if on_whole_problem else 4 / np.sqrt(refining.n)
+    least = scales.min()
+    close = scales <= least * (1 + margin)
+    finalists = starts.best_distinct(gammas[close], scales[close], _FINALISTS, same=ROUGH_STEP / 100)
+    shifts = [shift * basis.scale for shift in rows.level_shifts(basis)]
+    recaptured = [_with_levels_recaptured(problem, gamma, least, shifts) for gamma in finalists]
+    gammas, scales, converged = lower_scale(problem, recaptured, MOST_STEPS, FINE_STEP, least or 1.0)
+    return SFit(gammas[scales.argmin()], float(scales.min()), converged, trimmed)
+
+
+def best_half(problem: Problem) -> Problem:
+    """The trimmed problem that keeps as much weight as the M-scale's target leaves over: (n + p)/2."""
+    return problem._replace(q=problem.total - problem.q)
+
+
+def _starts_without_luck(rows: Rows, basis: Basis, problem: Problem, seed: int) -> list[Array]:
+    if problem.p <= _MOST_TERMS_BY_LUCK:
+        return []
+    return starts.robust_starts(best_half(problem), basis, seed, 0, rows.threads)
+
+
+def _best_random_fits(problem: Problem, count: int, is_easy: bool, seed: int) -> Array:
+    """Of at most so many exact fits through p rows, those with the least scale after two steps."""
+    p = problem.p
+    if is_easy:
+        gammas = elemental_fits(problem, min(count, _EASY_CLEAN_FITS * 2**p), seed)
+        rough_scales = lower_scale(problem, gammas, steps=0, tolerance=0.2).values
+        gammas = gammas[np.argsort(rough_scales, kind="stable")[: _EASY_STEPPED_PER_TERM * p]]
+    else:
+        gammas = elemental_fits(problem, count, seed)
+    gammas, scales, _ = lower_scale(problem, gammas, steps=2, tolerance=10 * ROUGH_STEP)
+    return starts.best_distinct(gammas, scales, 2 * p if is_easy else starts.affordable(_REFINED_FITS, p))
+
+
+def _best_trimmed(problem: Problem, gammas: Array) -> Array:
+    concentrated = gammas.copy()
+    trimmed_sums = concentrate(best_half(problem), concentrated, 4)
+    return concentrated[np.argmin(trimmed_sums)]
+
+
+def _with_shaken_fits(
+    problem: Problem, gammas: Array, scales: Array, seed: int, control: Control
+) -> tuple[Array, Array]:
+    """Add descents from near the best fit, in rounds for as long as they gain."""
+    count = starts.affordable(_SHAKEN_FITS, problem.p) + 1
+    for round_number in range(_MOST_SHAKING_ROUNDS):
+        least = scales.min()
+        if least == 0 or control.should_stop():
+            break
+        lengths = least * (0.5 + 2.5 * np.arange(count) / count)
+        shaken = shaken_copies(problem, gammas[scales.argmin()], lengths, seed + round_number)
+        found = lower_scale(problem, shaken, MOST_STEPS, ROUGH_STEP, least)
+        gammas = np.vstack([gammas, found.gammas])
+        scales = np.append(scales, found.values)
+        if scales.min() > least * (1 - ROUGH_STEP):
+            break
+    return gammas, scales
+
+
+def _with_levels_recaptured(problem: Problem, gamma: Array, scale: float, shifts: list[Array]) -> Array:
+    """Move each level's fit to where its rows lose least. Once a rare level's rows are all far off, none pulls."""
+    if not (shifts and scale):
+        return gamma
+    residuals = problem.residuals(gamma)
+    for direction in shifts:
+        own = np.flatnonzero(direction @ problem.xt > 0.5)
+        judges = own[spaced(len(own), _ROWS_PER_LEVEL)]
+        moves = np.append(0, np.sort(residuals[judges])[spaced(len(judges), _MOVES_PER_LEVEL)])
+        t = ((residuals[judges] - moves[:, None]) / (S_TUNING * scale)) ** 2
+        saved_loss = np.maximum(1 - t, 0) ** 3 @ problem.w[judges]
+        if len(judges) == len(own) or saved_loss.max() > _GAIN_ON_SOME_ROWS * saved_loss[0]:
+            move = moves[np.argmax(saved_loss)]
+            gamma = gamma + move * direction
+            residuals[own] -= move
+    return gamma

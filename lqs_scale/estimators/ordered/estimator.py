@@ -1,0 +1,27 @@
+"""An ordered estimator, given by its weights."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from lqs_scale.core.options import Settings
+from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.ordered.weights import Weighting
+
+if TYPE_CHECKING:
+    from lqs_scale.estimation.estimate import Estimate
+    from lqs_scale.passes.rows import Rows
+
+
+@dataclass
+class Ordered(Estimator):
+    """Minimises a weighted sum of the sorted absolute residuals and their squares."""
+
+    weighting: Weighting
+    takes: tuple[str, ...] = ()
+    methods = ("exact", "mip")
+
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """By an LP or a MIP."""
+        from lqs_scale.estimators.ordered.solving import solve_ordered
+
+        return solve_ordered(rows, settings, self.weighting)

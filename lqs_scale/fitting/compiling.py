@@ -1,0 +1,98 @@
+"""Compiling on several cores. numba takes one kernel at a time, so helper processes fill its cache ahead of a fit."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.control import Control
+from lqs_scale.core.problem import Problem
+from lqs_scale.core.tally import tally_of
+from lqs_scale.kernels import jit
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.moments import MomentsJob
+from lqs_scale.runtime.threads import available_cores, child_environment
+
+_MOST_HELPERS = 3
+"""More would only wait for the callees that all kernels share."""
+
+
+@contextmanager
+def compiling(control: Control, threads: int | None) -> Iterator[None]:
+    """Once a kernel turns out not to be cached: say so, start the helpers, and show the progress."""
+    numbers = count(1)
+    with ExitStack() as helpers:
+
+        def on_compile() -> None:
+            number = next(numbers)
+            if number == 1:
+                kept = "is kept for later runs" if jit.is_cached() else f"cannot be kept; {jit.NO_CACHE}"
+                control.note(f"compiling; this takes up to half a minute, and {kept}")
+                _start_helpers(helpers, threads or available_cores())
+            control.on_stage(f"Compiling kernel {number}; a first fit needs about 35")
+
+        with jit.watching(on_compile):
+            yield
+
+
+def _start_helpers(helpers: ExitStack, cores: int) -> None:
+    """They hand their work over through the cache, so without one they are of no use."""
+    spare = min(cores - 1, _MOST_HELPERS) if jit.is_cached() else 0
+    with suppress(OSError):  # Without helpers it only takes longer.
+        for number in range(spare):
+            helpers.enter_context(_helper(number, spare))
+
+
+@contextmanager
+def _helper(number: int, helpers: int) -> Iterator[None]:
+    with subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, str(number), str(helpers)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=child_environment(),
+    ) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def errands() -> list[Callable[[], object]]:
+    """Calls on a toy problem. They reach the kernels of a small fit, but for those that the fit itself begins with.
+
+    The order has one helper meet the fit halfway, so that few kernels are compiled twice.
+    """
+    from lqs_scale.estimators.lqs.exact.boxes import BoxTree
+    from lqs_scale.estimators.lqs.exact.rows import RowTree
+    from lqs_scale.estimators.lqs.exact.tree import Order
+    from lqs_scale.estimators.lqs.search.annealing import restart
+    from lqs_scale.estimators.mm.bisquare import S_LOSS
+    from lqs_scale.estimators.mm.descent import lower_scale
+    from lqs_scale.estimators.mm.two_planes import two_planes
+
+    x = np.arange(9.0)
+    beta = np.zeros(2)
+    toy = Problem.of([np.ones(9), x], np.sin(x), 6)
+    rows = RowTree.of(toy, beta)
+    boxes = BoxTree.of(toy)
+    block = Block(toy.xt, toy.y, toy.w, np.arange(9))
+    basis = Basis(beta, 0.0, np.eye(2), beta, 1.0)
+    return [
+        lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0)),
+        lambda: tally_of(MomentsJob(basis, beta, 1.0), block),
+        lambda: S_LOSS.at(x),
+        lambda: two_planes(toy, beta, 1.0),
+        lambda: lower_scale(toy, [beta], 1, 1.0),
+        lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0)),
+        lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0),
+    ]
+
+
+if __name__ == "__main__":
+    for errand in errands()[int(sys.argv[1]) :: int(sys.argv[2])]:
+        errand()

@@ -1,0 +1,144 @@
+"""A fit, as one straight walk: Source → Rows → Estimate → record."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded before threads can be limited.
+
+from lqs_scale.advice.diagnosis import advise
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import Options, Settings
+from lqs_scale.data.source import Source
+from lqs_scale.design.columns import Columns, choose_columns
+from lqs_scale.estimation.estimate import Estimate
+from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.registry import choose_estimator
+from lqs_scale.fitting.compiling import compiling
+from lqs_scale.fitting.inferring import infer
+from lqs_scale.fitting.reading import checkpoint_for, reader_for
+from lqs_scale.inference.outliers import ResidualSums
+from lqs_scale.model.record import FitRecord, Inference
+from lqs_scale.model.terms import Design
+from lqs_scale.passes.reading import Needs, read_rows
+from lqs_scale.passes.rows import Rows
+from lqs_scale.runtime.choice import Runtimes, runtimes
+from lqs_scale.runtime.threads import one_blas_thread
+from lqs_scale.solvers.backends import require_solver
+
+
+def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
+    """One fit of all the source's rows."""
+    estimator, settings = choose_estimator(options.settings)
+    options = replace(options, settings=settings)
+    with prepared(options, control) as available:
+        return walk(source, choose_columns(source, options.data, control), estimator, options, control, available)
+
+
+@contextmanager
+def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
+    """What a walk needs around it. Any number of them can share it."""
+    require_solver(options.settings.mip.solver)
+    with (
+        runtimes(options.run.ray, options.run.threads) as available,
+        one_blas_thread,
+        compiling(control, options.run.threads),
+        np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+    ):
+        yield available
+
+
+def walk(
+    source: Source,
+    columns: Columns,
+    estimator: Estimator,
+    options: Options,
+    control: Control,
+    available: Runtimes,
+    advised: bool = True,
+) -> FitRecord:
+    """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
+    with _winding_up(control):
+        rows = rows_for(source, columns.design, estimator, options, control, available)
+        residuals = ResidualSums(rows, options.inference.cutoff)
+        estimate = estimator.solve(replace(rows, on_leader=residuals.expect), options.settings)
+        control.release()
+        if not np.isfinite(estimate.objective.value):
+            raise _beyond_float64("the objective overflows")
+        inference = infer(rows, estimate, residuals, options)
+        record = _record(rows, columns, options.settings, estimate, inference)
+        return replace(record, advice=advise(rows, record)) if advised else record
+
+
+def rows_for(
+    source: Source, design: Design, estimator: Estimator, options: Options, control: Control, available: Runtimes
+) -> Rows:
+    """The rows as this estimator needs them."""
+    settings = options.settings
+    uses_ray = settings.method in ("auto", "aggregate") and "aggregate" in estimator.methods
+    reader = reader_for(source, len(design.features), uses_ray, checkpoint_for(source, options), control, available)
+    needs = Needs(partial(estimator.checked_q, settings), estimator.working_rows(settings), settings.side)
+    return read_rows(reader, design, needs, options.run, control, available)
+
+
+@contextmanager
+def _winding_up(control: Control) -> Iterator[None]:
+    """However a walk ends, its timer and its solvers stop, and a numerical failure gets a message."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise _beyond_float64(error) from error
+    except KeyboardInterrupt:
+        # Solvers on other threads must hear of it, or leaving `prepared` would wait for them.
+        control.interrupt()
+        raise
+    finally:
+        control.release()
+
+
+def _beyond_float64(cause: object) -> InputError:
+    return InputError(
+        f"the data is beyond float64 ({cause}); rescale columns of extreme size, and make placeholders null"
+    )
+
+
+def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate, inference: Inference) -> FitRecord:
+    design = rows.design
+    history = estimate.history
+    bound, is_optimal = estimate.proof(inference.exact_fit, inference.rounding)
+    return FitRecord(
+        target=design.target,
+        features=list(design.features),
+        levels={name: list(levels) for name, levels in design.levels.items()},
+        weights=design.weights.column,
+        n=rows.user_weight(rows.n),
+        rows_dropped=rows.dropped,
+        q=rows.user_weight(rows.q),
+        estimator=settings.estimator,
+        constraints=settings.side.in_words(),
+        **design.named(estimate.beta),
+        objective=float(estimate.objective.value),
+        lower_bound=float(bound.value),
+        bound_scope=bound.scope,
+        status="optimal" if is_optimal else "feasible",
+        stopped=rows.control.stopped,
+        method=history.method,
+        seed=rows.root_seed,
+        passes=rows.reader.passes,
+        aggregation=history.aggregation,
+        candidates=history.candidates,
+        winner=history.winner,
+        inference=inference,
+        warnings=[*rows.control.warnings, *rows.control.told],
+        aliased=list(design.aliased),
+        skipped_columns=columns.skipped,
+        weight_kind=design.weights.kind,
+        rows_used=rows.count,
+        formula=design.formula,
+        dates=list(design.dates),
+        agreement=history.agreement,
+        undefined=rows.undefined,
+    )

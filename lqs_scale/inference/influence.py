@@ -1,0 +1,49 @@
+"""What an estimator hands over to get errors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from lqs_scale.core.problem import Array
+from lqs_scale.inference.equations import Equations
+from lqs_scale.inference.leverage import correction_applies
+from lqs_scale.inference.loss import Loss
+from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.model.record import Errors
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.sharing import Deferred
+
+
+@dataclass(frozen=True, kw_only=True)
+class Influence:
+    """A fit, and the equations through which each row pulls on it. Sizes are in the user's units."""
+
+    beta: Array
+    scale: float
+    noise: float
+    """The standard deviation of a clean row."""
+    efficiency: float
+    equations: Equations
+    """At β, or one small Newton step short of it."""
+    sums: Deferred[EquationSums] | None = None
+    """Those of `equations`, if the estimator has taken them on its way."""
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+    """What to tell the user, if this fit is reported."""
+
+    @staticmethod
+    def of(basis: Basis, beta: Array, loss: Loss, scale: float, efficiency: float) -> "Influence":
+        """For a fit that minimises Σ w·ρ(r/scale), at a scale that counts as known and estimates the noise."""
+        equations = Equations(basis, loss, basis.from_user(beta), scale / basis.scale)
+        return Influence(beta=beta, scale=scale, noise=scale, efficiency=efficiency, equations=equations)
+
+    def awaiting_sums(self, rows: Rows, small_sample: bool) -> Self:
+        """The same, with its sums set to ride on the next pass unless they are known."""
+        if self.sums is not None:
+            return self
+        job = EquationsJob(self.equations, rows.design.weights, small_sample and correction_applies(rows))
+        return replace(self, sums=rows.later(job))
+
+    def recorded(self, errors: Errors) -> Errors:
+        """The errors as the result keeps them. A subclass may add what only its estimator knows."""
+        return errors

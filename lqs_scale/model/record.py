@@ -1,0 +1,378 @@
+"""The record of a fit. Its fields are the keys of the model file (docs/model-file.md)."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.problem import Array
+from lqs_scale.model.formula import Formula
+from lqs_scale.model.terms import Design
+from lqs_scale.model.weights import Weights
+
+FORMAT_VERSION = 3
+
+FITS = ("lqs", "refit", "mm")
+
+Scope = Literal["global", "box"]
+
+
+_ADDED_IN_FORMAT = {
+    2: (
+        "aliased",
+        "skipped_columns",
+        "weight_kind",
+        "rows_used",
+        "formula",
+        "dates",
+        "undefined",
+        "advice",
+        "agreement",
+        "inference.threshold_factor",
+        "inference.mm",
+    ),
+    3: ("inference.own",),
+}
+"""The keys that each format brought. A record of an earlier format is saved without them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One attempt. Both objectives are measured on all rows; a failed attempt has only `error`."""
+
+    source: str
+    formulation: str | None = None
+    clusters: int | None = None
+    solver: str | None = None
+    raw_objective: float | None = None
+    objective: float | None = None
+    seconds: float = 0.0
+    error: str | None = None
+    upper_bound: float | None = None
+    lower_bound: float | None = None
+    """The solver's bounds, on the model that it was given."""
+    seconds_to_best: float | None = None
+    nodes: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aggregation:
+    """What may have been lost by fitting the clusters' representatives instead of the rows."""
+
+    clusters: int
+    heaviest: float
+    total_weight: float
+    D: float
+    two_d: float
+    """The paper's figure. It is not a bound."""
+    corrected_bound: float
+    """Limits how far the objective is above that of any coefficients within the solver's box."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Agreement:
+    """How many independent starts the search made, and how many of them ended within 0.2% of its best."""
+
+    starts: int
+    agreed: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refit:
+    """Least squares on the inliers. The errors ignore that the inliers were chosen from the same data."""
+
+    intercept: float | None
+    coefficients: dict[str, float]
+    approximate_standard_errors: list[float | None]
+    approximate_95_intervals: list[tuple[float, float] | None]
+    """Both lists follow the order of β: the intercept, if any, and then the coefficients."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaldTest:
+    """That all the coefficients of a categorical term are 0."""
+
+    f: float
+    terms: int
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors:
+    """An estimate and its errors. Lists follow the order of β, with None for an aliased or undetermined term."""
+
+    intercept: float | None
+    coefficients: dict[str, float]
+    scale: float
+    """The one that the residuals are divided by before the loss sees them."""
+    noise: float
+    """The standard deviation of a clean row, for flags and prediction intervals."""
+    efficiency: float
+    r_squared: float
+    degrees_of_freedom: int | float
+    errors: Literal["sandwich", "clustered"]
+    cluster_column: str | None
+    clusters: int | None
+    small_sample: bool
+    converged: bool
+    standard_errors: list[float | None]
+    t_statistics: list[float | None]
+    p_values: list[float | None]
+    intervals_95: list[tuple[float, float] | None]
+    covariance: list[list[float | None]]
+    wald_tests: dict[str, WaldTest]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MM(Errors):
+    """The MM estimate and its errors. Its `scale` is `s_scale`, unless the guard acted."""
+
+    s_scale: float
+    guarded: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """The scale of the residuals, the outliers, the refit and the errors."""
+
+    initial_scale: float
+    scale: float
+    cutoff: float
+    rounding: float
+    """Residuals up to this size are zero as far as float64 can tell."""
+    exact_fit: bool
+    inliers: int | float
+    refit: Refit
+    threshold_factor: float = 1.0
+    """Widens the outlier threshold where few rows per coefficient make `scale` too small."""
+    mm: MM | None = None
+    own: Errors | None = None
+    """The errors of the estimator's own coefficients, where it has some and is not the MM estimate."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advice:
+    """How the rows that miss the fit lie, where that points at the model rather than at the rows."""
+
+    cause: Literal["curve", "spread", "level", "span", "second population"]
+    column: str | None
+    text: str
+    formula: str | None
+    """The one to try next."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """A fit as plain data. `lqs_scale.FitResult` adds the methods that need rows, files or a layout."""
+
+    format_version: int = FORMAT_VERSION
+    target: str
+    features: list[str]
+    levels: dict[str, list[str]]
+    weights: str | None
+    n: int | float
+    rows_dropped: int
+    q: int | float
+    estimator: str
+    constraints: list[str]
+    intercept: float | None
+    coefficients: dict[str, float]
+    objective: float
+    lower_bound: float
+    bound_scope: Scope
+    status: Literal["optimal", "feasible"]
+    stopped: Literal["time limit", "interrupt"] | None
+    method: str
+    seed: int
+    passes: int
+    aggregation: Aggregation | None
+    candidates: list[Candidate]
+    winner: int
+    inference: Inference
+    warnings: list[str]
+    aliased: list[str] = field(default_factory=list)
+    skipped_columns: dict[str, str] = field(default_factory=dict)
+    weight_kind: Literal["frequency", "relative"] | None = None
+    rows_used: int | None = None
+    formula: Formula | None = None
+    dates: list[str] = field(default_factory=list)
+    undefined: dict[str, int] = field(default_factory=dict)
+    advice: Advice | None = None
+    agreement: Agreement | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 lacks the later fields, and those that hold a list or a dict have no class default."""
+        vars(self).update({"aliased": [], "skipped_columns": {}, "dates": [], "undefined": {}} | state)
+
+    @property
+    def design(self) -> Design:
+        """How a table's columns become this model's, with no term left out."""
+        unit = self.n / (self.rows_used or 1) if self.weight_kind == "relative" else 1.0
+        return Design(
+            self.target,
+            tuple(self.features),
+            self.intercept is not None,
+            {name: tuple(values) for name, values in self.levels.items()},
+            Weights(self.weights, self.weight_kind, unit),
+            dates=tuple(self.dates),
+            formula=self.formula,
+        )
+
+    @property
+    def term_names(self) -> list[str]:
+        """The terms as tables name them: `intercept` first, and a column of that name in backticks."""
+        if self.intercept is None:
+            return list(self.coefficients)
+        return ["intercept", *(f"`{name}`" if name == "intercept" else name for name in self.coefficients)]
+
+    @property
+    def quoted(self) -> Errors | None:
+        """The estimate that has errors: the MM estimate beside a trimmed fit, and else the estimator's own."""
+        return self.inference.mm or self.inference.own
+
+    @property
+    def gap(self) -> float:
+        """The share of the objective that other coefficients, within `bound_scope`, might still save.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).gap
+        0.0
+        """
+        if self.status == "optimal" or self.objective == 0:
+            return 0.0
+        return (self.objective - self.lower_bound) / abs(self.objective)
+
+    def beta(self, use: str = "lqs") -> Array:
+        """All coefficients, the intercept first.
+
+        Parameters
+        ----------
+        use : {"lqs", "refit", "mm"}
+            The estimator's own fit, least squares on its inliers, or the MM estimate.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).beta().shape
+        (2,)
+        """
+        if use not in FITS:
+            raise unknown("fit", use, FITS)
+        if use == "mm":
+            return as_vector(self.require_mm(), self.design)
+        return as_vector(self.inference.refit if use == "refit" else self, self.design)
+
+    def outlier_threshold(self, cutoff: float | None = None, use: str = "lqs") -> float:
+        """A row is an outlier if its absolute residual from the robust fit exceeds this.
+
+        Parameters
+        ----------
+        cutoff : float, optional
+            In scales. The default is the model's.
+        use : {"lqs", "refit", "mm"}
+            With "mm", the threshold is for residuals from the MM estimate.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).outlier_threshold() < 2
+        True
+        """
+        cutoff = self.inference.cutoff if cutoff is None else cutoff
+        if not 0 < cutoff < np.inf:
+            raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
+        scale = self.require_mm().noise if use == "mm" else self.inference.scale * self.inference.threshold_factor
+        return max(cutoff * scale, self.inference.rounding)
+
+    def require_mm(self) -> MM:
+        """`inference.mm`, or an error that says why there is none.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).require_mm().errors
+        'sandwich'
+        """
+        if self.inference.mm is not None:
+            return self.inference.mm
+        if self.format_version < 2:
+            raise InputError("this model is of format 1, which has no MM estimate; refit it to get one")
+        raise InputError(f"this model has no MM estimate, because {self._why_no_estimate()}; use its own fit")
+
+    def require_errors(self) -> Errors:
+        """`quoted`, or an error that says why the model has no standard errors.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data, estimator="ls").require_errors().degrees_of_freedom
+        6
+        """
+        if self.quoted is not None:
+            return self.quoted
+        # Before format 3, only a fit that trims rows had errors.
+        if self.format_version < 2 or (self.format_version < 3 and self.q >= self.n):
+            raise InputError(f"this model is of format {self.format_version}, and has no errors; refit it")
+        raise InputError(
+            f"this model has no MM estimate and no errors, because {self._why_no_estimate()}; "
+            "use its coefficients alone, without an interval"
+        )
+
+    def _why_no_estimate(self) -> str:
+        if self.constraints:
+            return "it has side constraints"
+        if self.q >= self.n and not self.inference.exact_fit:
+            return f"{self.estimator} trims nothing here"
+        return "half its rows lie on one plane"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the model file. A model of an earlier format keeps that format.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).to_dict()["target"]
+        'y'
+        """
+        content = asdict(self)
+        for version in range(self.format_version + 1, FORMAT_VERSION + 1):
+            for path in _ADDED_IN_FORMAT[version]:
+                holder, _, key = path.rpartition(".")
+                del (content[holder] if holder else content)[key]
+        return content
+
+    def to_json(self) -> str:
+        """The text of the model file.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> '"target": "y"' in lqs_scale.fit(data).to_json()
+        True
+        """
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
+def as_vector(fit: FitRecord | Refit | Errors, design: Design) -> Array:
+    """A fit's intercept and coefficients, in the order of the design's terms."""
+    slopes = [fit.coefficients[name] for name in design.slopes]
+    return np.array([fit.intercept, *slopes] if design.intercept else slopes)

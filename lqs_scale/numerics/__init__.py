@@ -1,0 +1,1 @@
+"""Linear algebra that stays accurate on data of any scale, offset or rank."""

@@ -1,0 +1,55 @@
+"""Robust centres, spreads and distances. Each array has one variable to a row, and one observation to a column."""
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+
+
+def medians(table: Array) -> Array:
+    """Of each variable. On small arrays `np.median` spends ten times as long on its checks."""
+    ordered = np.sort(table)
+    n = table.shape[1]
+    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+
+
+def spreads(centred: Array) -> Array:
+    """The median size of each variable. One that is mostly 0 gets that of its other values, and else 1."""
+    sizes = np.abs(centred)
+    spread = medians(sizes)
+    for j in np.flatnonzero(spread == 0):
+        nonzero = sizes[j, sizes[j] > 0]
+        spread[j] = medians(nonzero[None])[0] if len(nonzero) else 1.0
+    return spread
+
+
+def standardised(table: Array, limit: float) -> Array:
+    """Each variable less its median and over its spread, with sizes capped at the limit."""
+    centred = table - medians(table)[:, None]
+    return np.clip(centred / spreads(centred)[:, None], -limit, limit)
+
+
+def whitened(z: Array, rows: Array) -> Array:
+    """z in coordinates in which the given observations have mean 0 and covariance I, less what is constant in them."""
+    centred = z - z[:, rows].mean(axis=1)[:, None]
+    variances, axes = np.linalg.eigh(centred[:, rows] @ centred[:, rows].T / len(rows))
+    varies = variances > 1e-14 * variances[-1]
+    if not varies.any():
+        return centred
+    return (axes[:, varies] / np.sqrt(variances[varies])).T @ centred
+
+
+def squared_lengths(z: Array) -> Array:
+    """Of each observation."""
+    return np.einsum("ji,ji->i", z, z)
+
+
+def squared_distances(z: Array, rows: Array) -> Array:
+    """Mahalanobis distances of all observations from the given ones."""
+    return squared_lengths(whitened(z, rows))
+
+
+def compact_subset(z: Array, rows: Array, steps: int) -> Array:
+    """Concentration steps of the minimum covariance determinant estimator (Rousseeuw and Van Driessen, 1999)."""
+    for _ in range(steps):
+        rows = np.argsort(squared_distances(z, rows), kind="stable")[: len(rows)]
+    return rows

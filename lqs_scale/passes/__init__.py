@@ -1,0 +1,1 @@
+"""The rows of a fit: the sample that is held in memory, and passes over all of them."""

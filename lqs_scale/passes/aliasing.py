@@ -1,0 +1,92 @@
+"""Leaving out the terms that are linear combinations of earlier ones, as R's `lm` does."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.errors import InputError, listing, option
+from lqs_scale.core.tally import KeptRows
+from lqs_scale.model.terms import INTERCEPT, Design
+from lqs_scale.numerics.rank import Dependence, first_basis
+from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.sharing import RunJobs
+
+_WITNESSES = 20
+"""Rows that are added to a sample to break a dependence: enough that a few outliers among them do not decide."""
+_MOST_EXPLAINED = 8
+"""Aliased terms that the note spells out."""
+
+
+def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Block, Design, Basis, list[Dependence]]:
+    """The sample and the design without their dependent terms, a basis for them, and each dependence.
+
+    `run` makes a pass, and is None if the sample is all the rows. Terms may be dependent in a sample only; the rows
+    that show it are then added to the sample.
+    """
+    while True:
+        kept, basis, dependences = _without_dependent(block, design)
+        if not dependences:
+            return block, design, basis, []
+        grown = _with_witnesses(block, run([_WitnessJob(one) for one in dependences])) if run else block
+        if len(grown.y) == len(block.y):
+            aliased = tuple(design.terms[one.involved[-1]] for one in dependences)
+            return block._replace(xt=block.xt[kept]), replace(design, aliased=aliased), basis, dependences
+        block = grown
+
+
+def _without_dependent(block: Block, design: Design) -> tuple[list[int], Basis, list[Dependence]]:
+    kept = list(range(design.p))
+    dependences: list[Dependence] = []
+    while kept:
+        found = first_basis(block.xt[kept], block.y, block.w, design.intercept)
+        if isinstance(found, Basis):
+            return kept, found, dependences
+        direction, centre = np.zeros((2, design.p))
+        direction[kept] = found.direction
+        centre[kept] = found.centre
+        dependences.append(Dependence([kept[j] for j in found.involved], direction, centre, found.tolerance))
+        del kept[found.involved[-1]]
+    raise InputError(f"there is nothing to fit: every feature is 0; name others in {option('features')}")
+
+
+@dataclass(frozen=True)
+class _WitnessJob:
+    """Find rows that break a dependence which holds in the sample, as those of a rare level do."""
+
+    dependence: Dependence
+
+    def empty(self) -> KeptRows:
+        return KeptRows()
+
+    def add(self, block: Block, tally: KeptRows) -> None:
+        if len(tally) >= _WITNESSES:
+            return
+        used = np.flatnonzero(self.dependence.direction)
+        direction = self.dependence.direction[used]
+        centred = block.xt[used] - self.dependence.centre[used, None]
+        # Rows far out carry more rounding.
+        allowed = self.dependence.tolerance * np.maximum(1, np.abs(direction) @ np.abs(centred) / 1e3)
+        breaks = np.flatnonzero(np.abs(direction @ centred) > allowed)
+        tally.append(block.take(breaks[:_WITNESSES]))
+
+
+def _with_witnesses(block: Block, found: list[KeptRows]) -> Block:
+    grown = KeptRows()
+    grown.append(block)
+    for witnesses in (some.block() for some in found if len(some)):
+        new = np.flatnonzero(~np.isin(witnesses.position, grown.position.joined()))
+        grown.append(witnesses.take(new[:_WITNESSES]))
+    return grown.block()
+
+
+def explanation(design: Design, dependences: list[Dependence]) -> str:
+    """The note that says which terms were left out, and what each depends on."""
+    reasons = []
+    for dependence in dependences[:_MOST_EXPLAINED]:
+        *others, last = (design.whole.terms[j] for j in dependence.involved)
+        what = "constant" if others in ([], [INTERCEPT]) else f"a combination of {listing(others)}"
+        reasons.append(f"{last!r} is {what}")
+    if len(dependences) > _MOST_EXPLAINED:
+        reasons.append(f"and {len(dependences) - _MOST_EXPLAINED} more")
+    return f"aliased terms are left out as linearly dependent, and get the coefficient 0: {'; '.join(reasons)}"

@@ -1,0 +1,67 @@
+"""Passes over the rows of a source, wherever its shards are read."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lqs_scale.core.tally import Job, Tally
+from lqs_scale.data.source import Shard, Source
+from lqs_scale.design.encoding import blocks
+from lqs_scale.model.terms import Design
+from lqs_scale.runtime.base import R, Runtime
+from lqs_scale.runtime.checkpoint import Checkpoint, digest
+
+_SECONDS_BETWEEN_SAVES = 30.0
+"""So much of a pass may have to be repeated after a restart."""
+
+
+@dataclass
+class Reader:
+    """Reads a source as often as it is asked to, and counts how often."""
+
+    source: Source
+    runtime: Runtime
+    on_stage: Callable[[str], None]
+    checkpoint: Checkpoint | None = None
+    meanwhile: Runtime | None = None
+    """Takes the passes that begin while `runtime` is still starting. Their results are the same."""
+    passes: int = 0
+
+    def map(self, function: Callable[[Any, Shard], R], shared: Any, skip: int = 0) -> Iterator[R]:
+        """One pass. Results come in the shards' order, so that sums round alike however the work was spread."""
+        self.passes += 1
+        shards = self.source.shards
+        runtime = self.meanwhile if self.meanwhile and self.runtime.starting else self.runtime
+        for done, found in enumerate(runtime.map(function, shared, shards[skip:]), skip + 1):
+            self.on_stage(f"Pass {self.passes} over the data: {done} of {len(shards)} shards")
+            yield found
+
+    def run(self, design: Design, jobs: Sequence[Job[Any]], all_complete: bool = False) -> list[Any]:
+        """One pass that gives each job's tally. `all_complete` says that an earlier pass dropped no row."""
+        shards = self.source.shards
+        tallies = [job.empty() for job in jobs]
+        done = 0
+        if self.checkpoint:
+            key = digest([design, jobs, [shard.first for shard in shards]])
+            done, tallies = self.checkpoint.load_pass(key, tallies)
+        save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        for found in self.map(_visit, (design, jobs, all_complete), done):
+            tallies = [earlier + later for earlier, later in zip(tallies, found, strict=True)]
+            done += 1
+            if self.checkpoint and (done == len(shards) or time.monotonic() > save_at):
+                self.checkpoint.save_pass(key, done, tallies)
+                save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        return tallies
+
+
+def _visit(work: tuple[Design, Sequence[Job[Any]], bool], shard: Shard) -> list[Tally]:
+    design, jobs, all_complete = work
+    tallies = [job.empty() for job in jobs]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in blocks(shard, design, all_complete):
+            for job, tally in zip(jobs, tallies, strict=True):
+                job.add(block, tally)
+    return tallies

@@ -1,0 +1,1 @@
+"""What the searches of all estimators share: robust starts, concentration, and the record of attempts."""

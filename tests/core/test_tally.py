@@ -1,0 +1,39 @@
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.tally import KeptRows, Largest, Pile, Tally, as_arrays, from_arrays
+
+
+@dataclass
+class Everything(Tally):
+    count: int = 0
+    sums: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    most: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
+    piles: list = field(default_factory=lambda: [Pile(), Pile()])
+    rows: KeptRows = field(default_factory=KeptRows)
+
+
+def found(values):
+    tally = Everything(1, np.array(values), Largest(np.array(values)))
+    tally.piles[0].append(np.array(values))
+    tally.rows.append(Block(np.array([values]), np.array(values), np.ones(2), np.arange(2)))
+    return tally
+
+
+def assert_is_both(tally):
+    assert (tally.count, tally.sums.tolist(), tally.most.values.tolist()) == (2, [4, 7], [3, 5])
+    assert tally.piles[0].joined().tolist() == tally.rows.block().y.tolist() == [1, 5, 3, 2]
+    assert (len(tally.piles[1]), tally.rows.block().cluster) == (0, None)
+
+
+def test_each_kind_of_field_adds_up_in_its_own_way_and_in_order():
+    assert_is_both(Everything() + found([1.0, 5.0]) + Everything() + found([3.0, 2.0]))
+
+
+def test_a_tally_goes_on_adding_up_after_being_stored_as_arrays(tmp_path):
+    np.savez(tmp_path / "saved.npz", **as_arrays([found([1.0, 5.0])], "job"))
+    with np.load(tmp_path / "saved.npz", allow_pickle=False) as saved:
+        (loaded,) = from_arrays([Everything()], dict(saved), "job")
+    assert_is_both(loaded + found([3.0, 2.0]))
