@@ -22,14 +22,14 @@ from tests.runtime.cluster import LocalCluster
 
 TIMED_PASSES = """
 import sys, time, lqs_scale
-from lqs_scale.engine.passes import Passes
-spent, plain = [], Passes.run
+from lqs_scale.passes.reader import Reader
+spent, plain = [], Reader.run
 def timed(*arguments, **settings):
     began = time.perf_counter()
     tallies = plain(*arguments, **settings)
     spent.append(time.perf_counter() - began)
     return tallies
-Passes.run = timed
+Reader.run = timed
 lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
 print(*spent)
 """

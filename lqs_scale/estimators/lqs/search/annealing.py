@@ -22,6 +22,8 @@ _LEAST_DAMPING = 0.5
 _CAPTURING_SHARE = 0.4
 """Of the restarts, that aim at an uncovered row instead of shaking."""
 _MOST_ROWS_TO_CAPTURE_FROM = 64
+_TOLERATED_WORSENING = 0.5
+"""On average a restart may settle on an optimum that is worse by this times the bandwidth times p/n."""
 
 
 @vectorised
@@ -258,7 +260,7 @@ def restart(
         elif value <= best * (1 + 1e-9):
             recurred += 1
         # Settling on a slightly worse optimum now and then lets the walk leave a basin.
-        if value < at_home - widest * (0.5 * p / n) * math.log(uniform(seed, draw + 2)):
+        if value < at_home - widest * (_TOLERATED_WORSENING * p / n) * math.log(uniform(seed, draw + 2)):
             at_home = value
             assign(home, trial)
     return best, recurred
