@@ -4,10 +4,11 @@ from bisect import bisect_right
 
 import numpy as np
 
-from lqs_scale.advice.excerpt import Excerpt, excerpt_of
+from lqs_scale.advice.excerpt import excerpt_of
 from lqs_scale.advice.hot_spots import HotSpot, hot_spot
 from lqs_scale.advice.remedies import rewritten, transformed
 from lqs_scale.advice.shapes import best_curve, loss_with, spread_grows
+from lqs_scale.advice.trial import FitOther, Trial
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import listing
 from lqs_scale.core.problem import Array, Problem, predict
@@ -34,12 +35,18 @@ _EXPLAINING_SHARE = 0.55
 """If this share of a hot spot is outliers, it explains them, and no second population is needed."""
 
 
-def advise(rows: Rows, record: FitRecord) -> Advice | None:
-    """Look for a second population, a curve, a growing spread and a hot spot, in that order."""
+def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
+    """Look for a second population, a curve, a growing spread and a hot spot, in that order.
+
+    A formula is suggested only if `fit_other` shows on the excerpt that it helps.
+    """
     design = rows.design
     mm = record.inference.mm
     enough_rows = rows.count >= max(_FEWEST_ROWS, _FEWEST_ROWS_PER_TERM * design.p)
     if mm is None or not enough_rows or design.p > _MOST_TERMS or rows.control.stopped:
+        return None
+    if design.weights.are_precisions:
+        # The rows are scaled, so their patterns are not those of the user's columns.
         return None
     excerpt = excerpt_of(rows.reader.source, design, rows.threads)
     if excerpt is None or len(excerpt.block.y) < _FEWEST_ROWS:
@@ -53,6 +60,7 @@ def advise(rows: Rows, record: FitRecord) -> Advice | None:
     flagged = np.abs(misfit) > record.outlier_threshold()
     many_flagged = flagged.sum() >= max(_FEWEST_FLAGGED, _LEAST_FLAGGED_SHARE * len(flagged))
     spot = hot_spot(excerpt, flagged) if many_flagged else None
+    trial = Trial(record, excerpt, flagged, fit_other)
 
     if many_flagged and not _explains_outliers(spot, flagged, design):
         planes = two_planes(residuals, np.zeros(design.p), 1.0)
@@ -63,7 +71,7 @@ def advise(rows: Rows, record: FitRecord) -> Advice | None:
     curve = best_curve(residuals, {name: block.xt[j] for name, j in continuous.items()})
     if curve and (spot is None or curve.loss < loss_with(residuals, [spot.inside.astype(float)])):
         text = f"The residuals bend along {curve.column!r}, so a straight line is the wrong model."
-        formula = transformed(design, block, continuous, curve.column)
+        formula = trial.first_that_helps(transformed(design, block, continuous, curve.column))
         return Advice(cause="curve", column=curve.column, text=text, formula=formula)
 
     # Gross outliers with leverage have both a large residual and a large fit, but are no spread.
@@ -73,8 +81,9 @@ def advise(rows: Rows, record: FitRecord) -> Advice | None:
     fitted = predict(block.xt, as_vector(mm, design))
     if spread_grows(np.abs(block.y - fitted), fitted, ordinary):
         text = "The spread grows with the fit, so large values are flagged too readily. The MM errors allow for it."
-        return Advice(cause="spread", column=None, text=text, formula=transformed(design, block, continuous, None))
-    return None if spot is None else _about_hot_spot(spot, flagged, excerpt, rows)
+        formula = trial.first_that_helps(transformed(design, block, continuous, None))
+        return Advice(cause="spread", column=None, text=text, formula=formula)
+    return None if spot is None else _about_hot_spot(spot, trial, rows)
 
 
 def _explains_outliers(spot: HotSpot | None, flagged: Array, design: Design) -> bool:
@@ -105,7 +114,10 @@ def _about_second_population(planes: TwoPlanes) -> Advice:
     return Advice(cause="second population", column=None, text=text, formula=None)
 
 
-def _about_hot_spot(spot: HotSpot, flagged: Array, excerpt: Excerpt, rows: Rows) -> Advice:
+def _about_hot_spot(spot: HotSpot, trial: Trial, rows: Rows) -> Advice:
+    """A span gets no formula: a dummy for it would only absorb the outliers, whatever they are."""
+    excerpt = trial.excerpt
+    flagged = trial.flagged
     design = rows.design
     source = rows.reader.source
     name = spot.column
@@ -116,13 +128,12 @@ def _about_hot_spot(spot: HotSpot, flagged: Array, excerpt: Excerpt, rows: Rows)
     elif spot.level is not None:
         where = f"where {name!r} is {spot.level!r}"
         if name not in design.features:
-            formula = rewritten(design, {}, [f"C({quoted(name)})"])
+            formula = trial.first_that_helps([rewritten(design, {}, [f"C({quoted(name)})"])])
     else:
         values = excerpt.numbers[name][spot.inside]
         low = np.nanmin(values)
         high = np.nanmax(values)
         where = f"where {name!r} is from {_as_read(low, source, name)} to {_as_read(high, source, name)}"
-        formula = rewritten(design, {}, [f"I(({quoted(name)} >= {low:.8g}) * ({quoted(name)} <= {high:.8g}))"])
     inside = flagged[spot.inside].mean()
     outside = flagged[~spot.inside].mean()
     text = f"The outliers gather {where}: {inside:.0%} of those rows are outliers, against {outside:.0%} of the rest."

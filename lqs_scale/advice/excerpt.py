@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,8 @@ class Excerpt:
     numbers: dict[str, Array]
     """With dates in days."""
     labels: dict[str, tuple[list[str], Array]]
+    table: Any
+    """The same rows in Arrow, for another fit."""
 
 
 def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | None:
@@ -56,7 +59,7 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     if not len(kept):
         return None
     shown = [name for name in (*design.features, *others) if name not in design.variables.response.columns]
-    cells = joined(parts, source.schema, shown)
+    cells = joined(parts, source.schema, [*needed, *others])
     numbers = {}
     labels = {}
     for name in shown:
@@ -66,7 +69,7 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
             numbers[name] = cells.numbers(name)
         elif is_text(kinds[name]):
             labels[name] = cells.labels(name)
-    return Excerpt(kept.block(), numbers, labels)
+    return Excerpt(kept.block(), numbers, labels, cells.table())
 
 
 def _drawn_rows(

@@ -1,11 +1,14 @@
-"""The formula to try next."""
+"""The formulas that might be tried next, and the options that go with them."""
 
+import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lqs_scale.advice.shapes import bending_columns, log_scale
 from lqs_scale.core.blocks import Block
+from lqs_scale.core.options import Options, as_keywords, placeholders
 from lqs_scale.core.problem import Array
 from lqs_scale.design.syntax import quoted
 from lqs_scale.model.formula import Factor
@@ -15,6 +18,22 @@ _SPLINE_COLUMNS = 5
 _SPLINE_PENALTY = 0.1
 """A logarithm is preferred to a spline unless its scale is this much wider, relatively."""
 _LOGARITHM = "log({})"
+_NOT_CARRIED_OVER = ("target", "features", "formula", "intercept", "checkpoint", "ray", "threads")
+"""The new formula says the first four. A checkpoint belongs to one fit, and the rest to one machine."""
+
+
+def carried_over(options: Options) -> dict[str, Any]:
+    """The options that differ from their defaults, as plain data, for the next fit to repeat."""
+    defaults = as_keywords(Options.of())
+    given = as_keywords(options) | {"missing": _as_typed_in_python(placeholders(options.data.missing))}
+    changed = {
+        name: value for name, value in given.items() if name not in _NOT_CARRIED_OVER and value != defaults[name]
+    }
+    return json.loads(json.dumps(changed, default=lambda number: number.item()))
+
+
+def _as_typed_in_python(pairs: list[tuple[str | None, float | str]]) -> list[Any] | None:
+    return [value if column is None else {column: [value]} for column, value in pairs] or None
 
 
 def _as_typed(factor: Factor, design: Design) -> str:
@@ -36,8 +55,8 @@ def rewritten(design: Design, changes: dict[str, str], added: Sequence[str] = ()
     return formula_text(texts[formula.response.label], [*terms, *added, *offsets], design.intercept)
 
 
-def transformed(design: Design, block: Block, columns: dict[str, int], bent: str | None) -> str | None:
-    """The best formula among those that take logarithms or add a spline.
+def transformed(design: Design, block: Block, columns: dict[str, int], bent: str | None) -> list[str]:
+    """The formulas that take logarithms or add a spline, the most promising first.
 
     `columns` are the continuous terms with their places, and `bent` is the curved one, or None for a growing spread.
     """
@@ -60,7 +79,7 @@ def transformed(design: Design, block: Block, columns: dict[str, int], bent: str
             scores[formula] = (
                 log_scale(_with_logarithms(block.xt, columns, logged), log_y, design.intercept) + log_y.mean()
             )
-    return min(sorted(scores), key=scores.__getitem__, default=None)
+    return sorted(sorted(scores), key=scores.__getitem__)
 
 
 def _with_logarithms(xt: Array, columns: dict[str, int], logged: Sequence[str]) -> Array:

@@ -46,6 +46,7 @@ def fit(
     categorical: Sequence[str] = (),
     weights: str | None = None,
     weight_kind: str | None = None,
+    missing: Any = None,
     intercept: bool = True,
     q: float | None = None,
     quantile: float | None = None,
@@ -69,7 +70,8 @@ def fit(
     gap: float | None = None,
     cutoff: float = 2.5,
     efficiency: float = 0.95,
-    cluster_errors: str | None = None,
+    guard: bool = True,
+    cluster_errors: str | Sequence[str] | None = None,
     small_sample: bool = True,
     time_limit: float | None = None,
     seed: int = 0,
@@ -100,8 +102,12 @@ def fit(
         Features to use as categories even if they are numbers.
     weights : str, optional
         A column that says how much each row counts. n and q are then in units of weight.
-    weight_kind : {"frequency", "relative"}, optional
-        By default whole weights are frequencies, which repeat a row, and any others are relative.
+    weight_kind : {"frequency", "relative", "precision"}, optional
+        By default whole weights are frequencies, which repeat a row, and any others are relative. A precision is the
+        inverse of the row's variance, as the weights of R's `lm` and `lmrob` are.
+    missing : list or dict, optional
+        Placeholders that stand for a missing value: `[-999]` in the target and all features, or `{"age": [99]}`.
+        The model keeps them for scoring.
     intercept : bool
     q : int, optional
         The rank of the residual. The default is ⌊(n + p + 1)/2⌋, which gives the highest breakdown point.
@@ -139,8 +145,10 @@ def fit(
         Rows beyond this many scales are outliers.
     efficiency : float
         Of the MM or Huber estimate, relative to least squares on Gaussian noise. A lower one resists more.
-    cluster_errors : str, optional
-        A column within whose values the errors may be correlated.
+    guard : bool
+        Whether the MM estimate may use the scale of the clean rows alone, where a second population would drag it.
+    cluster_errors : str or list of str, optional
+        One or two columns within whose values the errors may be correlated.
     small_sample : bool
         Whether the errors are corrected for each row's leverage. Without it the MM estimate's are lmrob's.
     time_limit : float, optional

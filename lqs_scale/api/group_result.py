@@ -12,6 +12,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate
 from lqs_scale.groups.table import GroupTable
+from lqs_scale.scoring.scorer import Wanted
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,7 +108,9 @@ class GroupFits:
 
         return of_groups(self._rows)
 
-    def predict(self, data: Any, use: str | None = None, interval: float | None = None) -> Any:
+    def predict(
+        self, data: Any, use: str | None = None, interval: float | None = None, interval_kind: str = "row"
+    ) -> Any:
         """As `FitResult.predict`, with each row's own model. A row of an unseen or failed group gets NaN.
 
         Parameters
@@ -115,6 +118,7 @@ class GroupFits:
         data : path, frame, table or dict
         use : {"lqs", "refit", "mm"}, optional
         interval : float, optional
+        interval_kind : {"row", "mean"}
 
         Returns
         -------
@@ -127,4 +131,4 @@ class GroupFits:
         >>> lqs_scale.fit_groups(data, "shop").predict({"shop": ["b", "a"], "x": [3, 3]}).round().tolist()
         [6.0, 3.0]
         """
-        return predictions(self._rows, data, use, interval)
+        return predictions(self._rows, data, Wanted(use, None, interval, interval_kind))

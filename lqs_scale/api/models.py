@@ -54,6 +54,8 @@ def score(
     *,
     use: str | None = None,
     interval: float | None = None,
+    interval_kind: str = "row",
+    robustness_weights: bool = False,
     cutoff: float | None = None,
     overwrite: bool = False,
     prefix: str = "",
@@ -80,6 +82,10 @@ def score(
         estimator's own fit, or with an `interval` the one that has errors.
     interval : float, optional
         Adds `prediction_low` and `prediction_high`, which cover this share of new clean rows.
+    interval_kind : {"row", "mean"}
+        With "mean", the interval is for the mean response of such rows instead.
+    robustness_weights : bool
+        Adds `robustness_weight`, which falls from 1 to 0 as the estimate that has errors stops counting the row.
     cutoff : float, optional
         Rows beyond this many scales are outliers. The default is the model's.
     overwrite : bool
@@ -93,7 +99,8 @@ def score(
     Returns
     -------
     ScoreSummary
-        The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups` and `failed_groups`.
+        The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups`, `failed_groups` and
+        `inestimable`.
 
     Examples
     --------
@@ -104,14 +111,16 @@ def score(
     ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores").rows
     8
     """
+    wanted = Wanted(use, cutoff, interval, interval_kind, bool(robustness_weights))
+    text = TextFormat(encoding, delimiter, decimal, sheet, date_format)
     heard = control or Control()
     inputs = []
     if not isinstance(model, FitResult | GroupFits):
         inputs.append(locate(model).path)
         model = load(model)
     fitted = model if isinstance(model, FitResult) else GroupTable(model.table)
-    source = open_for(fitted, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), heard)
-    scorer = scorer_for(fitted, source, Wanted(use, cutoff, interval), heard)
+    source = open_for(fitted, data, text, heard)
+    scorer = scorer_for(fitted, source, wanted, heard)
     check_folder(locate(out), overwrite, [*inputs, *(file.path for file in source.files)])
     summary = scorer.summary(write_scores(scorer, source, locate(out), prefix, ray), heard.warn)
     if control is None:

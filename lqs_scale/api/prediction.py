@@ -1,5 +1,6 @@
 """Applying one model, or a table of groups, to the user's data."""
 
+from dataclasses import replace
 from typing import Any
 
 from lqs_scale.api.sources import open_for
@@ -22,11 +23,26 @@ def scorer_for(model: FitRecord | GroupTable, source: Source, wanted: Wanted, co
     return GroupScorer.of_groups(model, source, wanted, control)
 
 
-def predictions(model: FitRecord | GroupTable, data: Any, use: str | None, interval: float | None) -> Any:
+def predictions(model: FitRecord | GroupTable, data: Any, wanted: Wanted) -> Any:
     """An array of predictions, or with an interval an Arrow table."""
     control = Control()
     source = open_for(model, data, TextFormat(), control)
-    scorer = scorer_for(model, source, Wanted(use, interval=interval), control).without_target()
+    scorer = scorer_for(model, source, wanted, control).without_target()
     columns = scorer.in_memory(source, control.warn)
     warn_of(control)
-    return columns["prediction"] if interval is None else as_table(columns)
+    return columns["prediction"] if wanted.interval is None else as_table(columns)
+
+
+def augmented(model: FitRecord, data: Any, use: str | None) -> Any:
+    """The columns of `score` as a pandas frame, by default from the quoted estimate."""
+    from lqs_scale.report.frames import augmented_frame
+
+    control = Control()
+    wanted = Wanted(use or ("mm" if model.inference.mm else None))
+    source = open_for(model, data, TextFormat(), control)
+    scorer = Scorer.of(model, source, wanted, control.tell)
+    if scorer.has_target and model.quoted:
+        scorer = Scorer.matched(model, scorer.design, True, replace(wanted, robustness_weights=True))
+    columns = scorer.in_memory(source, control.warn)
+    warn_of(control)
+    return augmented_frame(columns, data)

@@ -94,7 +94,10 @@ class _Regressor(RegressorMixin, BaseEstimator):
         self.intercept_ = self.result_.intercept or 0.0
         self.objective_ = self.result_.objective
         self.scale_ = self.result_.inference.scale
-        self.inlier_mask_ = np.abs(y - self._predict(table, "lqs")) <= self.result_.outlier_threshold()
+        sizes = np.abs(y - self._predict(table, "lqs"))
+        if result.design.weights.are_precisions:
+            sizes *= np.sqrt(table[weights].to_numpy())
+        self.inlier_mask_ = sizes <= self.result_.outlier_threshold()
         return self
 
     def predict(self, X: Any, use: str | None = None) -> Array:
@@ -167,7 +170,7 @@ class LQSRegressor(_Regressor):
     random_state : int, RandomState or None
     ray : str, optional
         "local", "off" or a cluster's HOST:PORT. By default Ray is used only if it is initialised already.
-    weight_kind : {"frequency", "relative"}, optional
+    weight_kind : {"frequency", "relative", "precision"}, optional
         What `sample_weight` means. By default whole weights repeat rows, and any others are relative.
     efficiency : float
         Of the MM estimate in `result_.inference.mm`.

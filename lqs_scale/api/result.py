@@ -1,10 +1,11 @@
 """The result of one fit, as the user gets it."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lqs_scale.api.prediction import predictions
+from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.sources import open_for
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
@@ -12,6 +13,10 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.files import replacing
 from lqs_scale.core.options import TextFormat
 from lqs_scale.model.record import FitRecord
+from lqs_scale.scoring.scorer import Wanted
+
+if TYPE_CHECKING:
+    from lqs_scale.inference.hypotheses import HypothesisTest
 
 
 class FitResult(FitRecord):
@@ -44,17 +49,21 @@ class FitResult(FitRecord):
     def _of(record: FitRecord) -> "FitResult":
         return FitResult(**vars(record))
 
-    def predict(self, data: Any, use: str | None = None, interval: float | None = None) -> Any:
+    def predict(
+        self, data: Any, use: str | None = None, interval: float | None = None, interval_kind: str = "row"
+    ) -> Any:
         """Predictions for rows that fit in memory. `lqs_scale.score` writes those of any number.
 
         Parameters
         ----------
         data : path, frame, table or dict
-            A row with a missing feature or an unseen level gets NaN.
+            A row gets NaN if it has a missing feature or an unseen level, or lies in an empty cell of an interaction.
         use : {"lqs", "refit", "mm"}, optional
             The default is the estimator's own fit, or with an `interval` the one that has errors.
         interval : float, optional
             The share of new clean rows that a prediction interval is to cover, such as 0.95.
+        interval_kind : {"row", "mean"}
+            With "mean", the interval is for the mean response of such rows instead.
 
         Returns
         -------
@@ -71,7 +80,57 @@ class FitResult(FitRecord):
         >>> result.predict({"x": [10]}, interval=0.95).column_names
         ['prediction', 'prediction_low', 'prediction_high']
         """
-        return predictions(self, data, use, interval)
+        return predictions(self, data, Wanted(use, None, interval, interval_kind))
+
+    def augment(self, data: Any, use: str | None = None) -> Any:
+        """What the quoted estimate makes of each row, for rows that fit in memory.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+        use : {"lqs", "refit", "mm"}, optional
+            Another fit for the prediction, the residual and the flag.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the data's index if it has one: `prediction` and, given the target, `residual`, `is_outlier` and
+            `robustness_weight`, which falls from 1 to 0 as the quoted estimate stops counting the row.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).augment(data)["robustness_weight"].round().tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.0]
+        """
+        return augmented(self, data, use)
+
+    def test(self, hypotheses: str | Sequence[str]) -> "HypothesisTest":
+        """Wald's test on the quoted estimate. It needs no data.
+
+        Parameters
+        ----------
+        hypotheses : str or list of str
+            These are tested jointly. Each is an equation, such as "x1 = 2*x2"; or a column's name, which says that
+            every term that holds the column is 0.
+
+        Returns
+        -------
+        HypothesisTest
+            With `f`, `terms`, `degrees_of_freedom` and `p_value`; for one equation also `estimate`, `standard_error`
+            and a 95% `interval`. If the test is withheld, `p_value` is None and `reason` says why.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).test("x = 2").p_value > 0.05
+        True
+        """
+        from lqs_scale.inference.hypotheses import joint_test
+
+        return joint_test(self, hypotheses)
 
     def tidy(self, level: float = 0.95) -> Any:
         """The quoted estimate and its errors: the MM estimate beside a trimmed fit, and else the estimator's own.

@@ -20,8 +20,7 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
         columns = named_columns(options.formula)
     categories = [*options.categorical, *columns.categories]
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
-    if options.cluster_errors is not None and options.cluster_errors not in (columns.named or ()):
-        categories.append(options.cluster_errors)
+    categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
     request = Request(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
     return open_source(data, options.text, control.tell, request)
 

@@ -11,6 +11,7 @@ from lqs_scale.cli.compiling import compile_kernels
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
 from lqs_scale.cli.help import GroupedHelp
+from lqs_scale.cli.hypotheses import run_test
 from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
 from lqs_scale.cli.terminal import as_flags, say
@@ -21,6 +22,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command(cls=GroupedHelp)(fit)
 for command in (score, report, generate):
     app.command()(command)
+app.command("test", context_settings={"ignore_unknown_options": True})(run_test)
 app.command("compile")(compile_kernels)
 
 

@@ -1,18 +1,31 @@
 """The `fit` command."""
 
-import csv
 import json
-import shlex
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Data, DateFormat, Decimal, Delimiter, Encoding, Ray, Sheet, reporting_control, say
+from lqs_scale.cli.spelling import command, parsed_list, parsed_placeholders
+from lqs_scale.cli.terminal import (
+    Data,
+    DateFormat,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Ray,
+    Sheet,
+    as_flags,
+    reporting_control,
+    say,
+)
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS, Options
+from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS, Options, RunOptions, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
+
+if TYPE_CHECKING:
+    from lqs_scale.model.record import FitRecord
 
 
 def _one_of(names: Iterable[str]) -> Any:
@@ -28,7 +41,10 @@ def fit(
     categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
     weights: Annotated[str | None, Option(help="A column that says how much each row counts.")] = None,
     weight_kind: Annotated[
-        str | None, Option(help="frequency or relative. Default: frequency if all are whole.")
+        str | None, Option(help="frequency, relative or precision. Default: frequency if all are whole.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None, Option(help="VALUE or COL=VALUE that stands for a missing one. May be repeated.")
     ] = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     q: Annotated[float | None, Option("--q", help="The rank of the residual. Default: (n + p + 1) // 2.")] = None,
@@ -53,7 +69,10 @@ def fit(
     gap: Annotated[float | None, Option(help="Prove that no fit is better by more than this share.")] = None,
     cutoff: Annotated[float, Option(help="Rows beyond this many scales are outliers.")] = 2.5,
     efficiency: Annotated[float, Option(help="Of the MM or Huber estimate on Gaussian noise.")] = 0.95,
-    cluster_errors: Annotated[str | None, Option(help="A column within whose values errors are correlated.")] = None,
+    guard: Annotated[bool, Option(help="Keep a second population from dragging the MM estimate.")] = True,
+    cluster_errors: Annotated[
+        str | None, Option(help="A or A,B: columns within whose values errors are correlated.")
+    ] = None,
     small_sample: Annotated[bool, Option(help="Correct the errors for leverage. Off, MM's are lmrob's.")] = True,
     time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
     seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
@@ -79,13 +98,13 @@ def fit(
     for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
         text = settings.pop(name)
         if text is not None:
-            settings[name] = _split(name, text, kind)
+            settings[name] = parsed_list(name, text, kind)
+    settings["missing"] = missing and parsed_placeholders(missing)
 
     with reporting_control(time_limit) as control, control.catching_interrupt():
         from lqs_scale.api.fits import run_fit
         from lqs_scale.data.storage.paths import check_destination, locate, write_text
         from lqs_scale.report.text import summary
-        from lqs_scale.report.wording import next_settings
 
         options = Options.of(**settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
@@ -95,7 +114,7 @@ def fit(
         else:
             from lqs_scale.api.group_fits import run_group_fits
 
-            fits = run_group_fits(data, _split("by", by, str), options, method, control)
+            fits = run_group_fits(data, parsed_list("by", by, str), options, method, control)
     if by is not None:
         _deliver_groups(fits, out, as_json)
         return
@@ -106,7 +125,7 @@ def fit(
         if as_json:
             typer.echo(result.to_json(), nl=False)
         else:
-            typer.echo(summary(result, verbose, _next_command(next_settings(result), data, out)))
+            typer.echo(summary(result, verbose, _next_command(result, data, out, options.run), as_flags))
     finally:
         if out is not None:
             write_text(locate(out), result.to_json())
@@ -127,17 +146,12 @@ def _deliver_groups(fits: Any, out: str | None, as_json: bool) -> None:
         say("note: to keep each group's fit, give --out a Parquet file")
 
 
-def _next_command(settings: dict[str, str], data: str, model: str | None) -> str:
-    flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
-    if flags:
-        return shlex.join(["lqs-scale", "fit", data, *flags])
-    return shlex.join(["lqs-scale", "score", model or "MODEL", data, "--out", "scored"])
+def _next_command(result: "FitRecord", data: str, model: str | None, run: RunOptions) -> str:
+    from lqs_scale.report.wording import next_settings
 
-
-def _split(flag: str, text: str, kind: type) -> list[Any]:
-    """A comma-separated list. An entry that holds a comma goes in double quotes."""
-    try:
-        return [kind(entry.strip()) for entry in next(csv.reader([text], skipinitialspace=True), []) if entry.strip()]
-    except (ValueError, csv.Error) as error:
-        what = {int: "whole numbers", float: "numbers"}.get(kind, "names")
-        raise InputError(f"--{flag} must be {what} separated by commas, not {text[:60]!r}") from error
+    where = {} if run.ray == "auto" else {"ray": run.ray}
+    if settings := next_settings(result):
+        threads = {} if run.threads is None else {"threads": run.threads}
+        return command(["fit", data], settings | where | threads)
+    given = result.advice.options if result.advice else None
+    return command(["score", model or "MODEL", data], {"out": "scored"} | reading_options(given) | where)

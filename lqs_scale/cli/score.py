@@ -31,6 +31,10 @@ def score(
     interval: Annotated[
         float | None, Option(help="Add a prediction interval with this coverage, such as 0.95.")
     ] = None,
+    interval_kind: Annotated[str, Option(help="row, for a new row; or mean, for the mean of such rows.")] = "row",
+    robustness_weights: Annotated[
+        bool, Option("--robustness-weights", help="Add the weight that the estimate gives each row.")
+    ] = False,
     cutoff: Cutoff = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder if it exists.")] = False,
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
@@ -52,4 +56,6 @@ def score(
     missing = f"{summary.without_prediction} without a prediction"
     if summary.unseen_groups or summary.failed_groups:
         missing += f" ({summary.unseen_groups} in unseen groups, {summary.failed_groups} in groups with no fit)"
+    if summary.inestimable:
+        missing += f" ({summary.inestimable} that the model cannot estimate)"
     typer.echo(printable(f"Scored {summary.rows} rows into {out}: {missing}{flagged}."))

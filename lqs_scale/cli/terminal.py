@@ -1,5 +1,7 @@
 """Notes and progress on stderr, and the flags that several commands share."""
 
+import ast
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from lqs_scale.cli.spelling import words_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import printable, spelt
 
@@ -29,6 +32,8 @@ def as_flags(template: str) -> str:
     """A message with its options spelt as the command line's flags."""
 
     def flag(name: str, value: str) -> str:
+        if name == "missing" and value:
+            return shlex.join(words_of(name, ast.literal_eval(value)))
         name = {"constraints": "constraint"}.get(name, name).replace("_", "-")
         if value == "False":
             return f"--no-{name}"

@@ -4,9 +4,10 @@ Each field is the argument of `lqs_scale.fit` of the same name. They are grouped
 given only its own group.
 """
 
+import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
 from numbers import Integral, Real
@@ -15,7 +16,7 @@ from typing import Any
 from lqs_scale.core.errors import InputError, option, unknown
 
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
-WEIGHT_KINDS = ("frequency", "relative")
+WEIGHT_KINDS = ("frequency", "relative", "precision")
 SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
 MAX_CLUSTERS = 2000
@@ -55,11 +56,14 @@ class DataOptions:
     weights: str | None = None
     weight_kind: str | None = None
     intercept: bool = True
-    cluster_errors: str | None = None
+    cluster_errors: str | Sequence[str] | None = None
+    missing: Any = None
     text: TextFormat = field(default_factory=TextFormat)
 
     def __post_init__(self) -> None:
         _make_tuples(self, "features", "categorical")
+        self._check_clusters()
+        placeholders(self.missing)
         if self.weight_kind:
             _require_known("weight kind", self.weight_kind, WEIGHT_KINDS)
             if self.weights is None:
@@ -68,6 +72,21 @@ class DataOptions:
             raise InputError(
                 f"{option('formula')} names the columns itself; drop {option('target')} and {option('features')}"
             )
+
+    def _check_clusters(self) -> None:
+        if self.cluster_errors is None or isinstance(self.cluster_errors, str):
+            return
+        names = tuple(self.cluster_errors) if isinstance(self.cluster_errors, Iterable) else ()
+        usable = 1 <= len(names) <= 2 and all(isinstance(name, str) for name in names)
+        _require(usable, "cluster_errors", self.cluster_errors, "the names of one or two columns")
+        object.__setattr__(self, "cluster_errors", names)
+
+    @property
+    def possible_clusters(self) -> list[str]:
+        """The columns that `cluster_errors` may mean. A text with a comma is one column's name, or else two."""
+        if isinstance(self.cluster_errors, str):
+            return list(dict.fromkeys([self.cluster_errors, *split_names(self.cluster_errors)]))
+        return list(self.cluster_errors or ())
 
 
 @dataclass(frozen=True)
@@ -144,6 +163,7 @@ class Settings:
     lambdas: Sequence[float] | None = None
     squares: Sequence[float] | None = None
     efficiency: float = 0.95
+    guard: bool = True
     side: Constraints = field(default_factory=Constraints)
     method: str = "auto"
     warm_start: bool = True
@@ -175,6 +195,7 @@ class Settings:
             _require(share is None or (_finite(share) and 0 <= share < 1), name, share, "a fraction in [0, 1)")
         usable = _finite(self.efficiency) and 0.3 <= self.efficiency <= 0.999
         _require(usable, "efficiency", self.efficiency, "from 0.3 to 0.999")
+        _require(self.guard in (True, False), "guard", self.guard, "True or False")
         for weight in self.lambdas or ():
             _require(_finite(weight), "lambdas", weight, "finite numbers")
         for weight in self.squares or ():
@@ -234,6 +255,34 @@ def _built(kind: Any, keywords: dict[str, Any]) -> Any:
         elif one.name in keywords:
             values[one.name] = keywords[one.name]
     return kind(**values)
+
+
+def reading_options(keywords: dict[str, Any] | None) -> dict[str, Any]:
+    """Those that say how a file is read, which every step that reads it needs."""
+    return {name: value for name, value in (keywords or {}).items() if name in as_keywords(TextFormat())}
+
+
+def split_names(text: str) -> list[str]:
+    """A comma-separated list. An entry that holds a comma goes in double quotes."""
+    entries = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [entry.strip() for entry in entries if entry.strip()]
+
+
+def placeholders(missing: Any) -> list[tuple[str | None, float | str]]:
+    """The option `missing` as pairs of a column and a value. The column is None where the value is for all.
+
+    It is a value, a dict from columns to values, or a list of either.
+    """
+    if missing is None:
+        return []
+    if isinstance(missing, Mapping):
+        return [(str(name), value) for name, values in missing.items() for _, value in placeholders(values)]
+    if isinstance(missing, str):
+        return [(None, missing)]
+    if isinstance(missing, Iterable):
+        return [pair for entry in missing for pair in placeholders(entry)]
+    _require(_finite(missing), "missing", missing, "finite numbers or texts, such as [-999] or {'age': [99]}")
+    return [(None, float(missing))]
 
 
 def exact_share(share: float, n: float) -> Fraction:

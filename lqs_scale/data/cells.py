@@ -1,6 +1,6 @@
 """Arrow's columns as numbers and as levels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,9 +71,34 @@ class BatchCells:
     def __len__(self) -> int:
         return self.batch.num_rows
 
+    def table(self) -> pa.Table:
+        """The rows as a table."""
+        return pa.Table.from_batches([self.batch])
+
     def numbers(self, column: str) -> Array:
         """A column as float64, with NaN for null."""
         return numbers(self.batch.column(column))
+
+    def without(self, placeholders: Mapping[str, Sequence[float | str]]) -> "BatchCells":
+        """The same rows, with null in place of these values of these columns."""
+        if not placeholders:
+            return self
+        import pyarrow.compute as pc  # Slow to import, and most fits do without it.
+
+        names = self.batch.schema.names
+        columns = self.batch.columns
+        for name in placeholders.keys() & names:
+            values = self.batch.column(name)
+            if is_numeric(values.type):
+                codes = np.array([code for code in placeholders[name] if not isinstance(code, str)])
+                stored = codes.astype(np.float32) if pa.types.is_float32(values.type) else codes
+                is_placeholder = np.isin(numbers(values), stored)
+            else:
+                texts = [code if isinstance(code, str) else f"{code:.15g}" for code in placeholders[name]]
+                is_placeholder = pc.is_in(self._text(name), pa.array(texts, pa.string()))
+                values = self._text(name) if is_text(values.type) else values
+            columns[names.index(name)] = pc.if_else(is_placeholder, None, values)
+        return BatchCells(pa.RecordBatch.from_arrays(columns, names))
 
     def labels(self, column: str) -> tuple[list[str], Array]:
         """The distinct values as text, and each row's place among them, or MISSING."""

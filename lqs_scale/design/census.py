@@ -70,7 +70,7 @@ class Census:
 
 def needs_census(design: Design) -> bool:
     """Whether the design has anything to learn from the rows."""
-    weights_need_it = design.weights.column is not None and design.weights.kind != "frequency"
+    weights_need_it = design.weights.column is not None and design.weights.kind in (None, "relative")
     computed = any(not factor.is_plain or factor.kind in _KINDS_WITH_A_BASIS for factor in design.variables.variables)
     return bool(design.levels) or computed or weights_need_it
 
@@ -89,10 +89,11 @@ def census(work: tuple[Design, int], shard: Shard) -> Census:
 
 
 def _add_rows(found: Census, cells: BatchCells, design: Design, positions: Array, learning_rate: float) -> None:
+    cells = cells.without(design.missing)
     weights = given_weights(cells, design)
     complete = np.isfinite(weights) & (weights > 0)
-    if design.cluster is not None:
-        complete &= cells.hashes(design.cluster) != 0
+    for name in design.clusters:
+        complete &= cells.hashes(name) != 0
     values: dict[Factor, Any] = {}
     for factor in design.variables.variables:
         values[factor] = _values_or_labels(factor, cells)
@@ -161,12 +162,15 @@ def learned(
 def _learned_weights(weights: Weights, whole: Census, tell: Callable[[str], None]) -> Weights:
     if not np.isfinite(whole.weight):
         raise InputError(f"the weights in {weights.column!r} add up to more than float64 holds; scale them down")
-    if weights.column is None or weights.kind == "frequency":
+    if weights.column is None or weights.kind in ("frequency", "precision"):
         return weights
     if weights.kind is None:
         if not whole.has_fractional_weights:
             return replace(weights, kind="frequency")
-        other = f"give {option('weight_kind', 'frequency')} if they count rows"
+        other = (
+            f"give {option('weight_kind', 'frequency')} if they count rows, "
+            f"or {option('weight_kind', 'precision')} if they are inverse variances"
+        )
         tell(f"the weights in {weights.column!r} are not all whole, so they are read as relative; {other}")
     return Weights(weights.column, "relative", float(whole.weight / whole.rows))
 
@@ -234,7 +238,7 @@ def warn_of_odd_levels(design: Design, warn: Callable[[str], None]) -> None:
 
 def too_few_complete(source: Source, design: Design) -> InputError:
     """The error for data with too few complete rows. It names the variable that the first rows lack most."""
-    cells = BatchCells(next(source.shards[0].batches(needed_columns(design))))
+    cells = BatchCells(next(source.shards[0].batches(needed_columns(design)))).without(design.missing)
     present = {
         factor.label: _present(_values_or_labels(factor, cells)).sum()
         for factor in [*design.variables.variables, *other_factors(design)]

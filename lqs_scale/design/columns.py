@@ -1,12 +1,13 @@
 """Which columns a model uses: chosen from a source for a fit, and matched by name for scoring."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option, shortened
-from lqs_scale.core.options import DataOptions
+from lqs_scale.core.options import DataOptions, placeholders, split_names
 from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
@@ -32,8 +33,8 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     if source.rows == 0:
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
     weights = _weights(source, options)
-    cluster = options.cluster_errors and source.column(options.cluster_errors)
-    taken = [weights.column, cluster, *keys]
+    clusters = _clusters(source, options)
+    taken = [weights.column, *clusters, *keys]
     forced = [source.column(name) for name in options.categorical]
     passed_over = _passed_over(source) | dict.fromkeys(keys, "key")
     if options.formula is None:
@@ -46,7 +47,8 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
         design = _from_formula(*expand(options.formula, source, others, forced), options)
     steps = [step for factor in design.variables.variables for step in factor.steps]
     dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
-    design = replace(design, weights=weights, cluster=cluster, dates=dates)
+    design = replace(design, weights=weights, clusters=clusters, dates=dates)
+    design = replace(design, missing=_missing(source, design, options))
 
     check_count(len(design.variables.terms) + design.intercept)
     _check_usable(source, design, design.variables.variables, control.tell)
@@ -74,8 +76,44 @@ def _weights(source: Source, options: DataOptions) -> Weights:
     column = source.column(options.weights)
     if options.weight_kind == "relative":
         return Weights(column, "relative")
+    if options.weight_kind == "precision":
+        return Weights(column, "precision")
     are_frequencies = options.weight_kind == "frequency" or is_integer(source.kinds[column])
     return Weights(column, "frequency" if are_frequencies else None)
+
+
+def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
+    """A text with a comma names two columns, unless the source has one of that name."""
+    names = options.cluster_errors or ()
+    if isinstance(names, str):
+        names = [names] if source.find(names) else split_names(names) or [names]
+    clusters = tuple(dict.fromkeys(map(source.column, names)))
+    if len(clusters) > 2:
+        raise InputError(f"{option('cluster_errors')} takes one or two columns, not {listing(clusters)}; name fewer")
+    return clusters
+
+
+def _missing(source: Source, design: Design, options: DataOptions) -> dict[str, tuple[float | str, ...]]:
+    """The placeholders of each column that the model reads. One with no column is for the target and the features."""
+    found: dict[str, list[float | str]] = {}
+    for name, value in placeholders(options.missing):
+        columns = [*design.variables.response.columns, *design.features] if name is None else [source.column(name)]
+        for column in dict.fromkeys(columns):
+            typed = _as_number(value) if is_numeric(source.kinds[column]) else value
+            if typed is None and name is not None:
+                raise InputError(
+                    f"column {column!r} holds numbers, so {value!r} is no placeholder in it; give a number"
+                )
+            if typed is not None and column in needed_columns(design):
+                found.setdefault(column, []).append(typed)
+    return {column: tuple(dict.fromkeys(values)) for column, values in found.items()}
+
+
+def _as_number(value: float | str) -> float | None:
+    try:
+        return float(value) if math.isfinite(float(value)) else None
+    except ValueError:
+        return None
 
 
 def _from_formula(formula: Formula, has_intercept: bool, options: DataOptions) -> Design:
@@ -114,7 +152,7 @@ def _listed(
 def other_factors(design: Design) -> list[Factor]:
     """The weights and the clusters."""
     weights = [] if design.weights.column is None else [Factor.of(design.weights.column)]
-    return weights + ([] if design.cluster is None else [Factor.of(design.cluster, "levels")])
+    return weights + [Factor.of(name, "levels") for name in design.clusters]
 
 
 def _passed_over(source: Source) -> dict[str, str]:
@@ -147,7 +185,7 @@ def _default_target(source: Source, taken: list[str | None], passed_over: dict[s
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
     """The columns to read for this design. Without the `target`, only the features."""
-    extra = [*design.variables.response.columns, design.weights.column, design.cluster] if target else []
+    extra = [*design.variables.response.columns, design.weights.column, *design.clusters] if target else []
     return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
 
 
@@ -163,7 +201,16 @@ def match_columns(source: Source, design: Design, tell: Callable[[str], None]) -
     has_target = all(spelt is not None and spelt not in found.values() for spelt in targets.values())
     names = {name: str(spelt) for name, spelt in (found | (targets if has_target else {})).items()}
     formula = design.variables.mapped(lambda factor: factor.renamed(names))
-    matched = replace(design, features=tuple(names[name] for name in found), weights=Weights(), formula=formula)
+    # Only precisions matter after the fit: they say how far off each row may lie.
+    precisions = source.find(design.weights.column or "") if design.weights.are_precisions else None
+    matched = replace(
+        design,
+        features=tuple(names[name] for name in found),
+        weights=Weights(precisions, "precision") if design.weights.are_precisions else Weights(),
+        formula=formula,
+        missing={source.find(name) or name: values for name, values in design.missing.items()},
+    )
+    _check_usable(source, matched, other_factors(matched), tell)
     _check_usable(source, matched, formula.variables[1:], tell)
     if has_target:
         _check_usable(replace(source, gaps={}), matched, [formula.response], tell)

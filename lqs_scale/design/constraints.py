@@ -1,4 +1,4 @@
-"""Side constraints from text such as "x1 + 2*x2 <= 1". The text is parsed, never evaluated."""
+"""Linear relations between coefficients, from text such as "x1 + 2*x2 <= 1". The text is parsed, never evaluated."""
 
 import re
 from collections.abc import Iterator
@@ -21,12 +21,10 @@ def side_constraints(options: Constraints, design: Design) -> Side:
     """The constraints on β in the user's units. The balls leave the intercept free."""
     if not options:
         return Side.none(design.p)
-    names = {name: j for j, name in enumerate(design.whole.terms)}
-    if design.intercept:
-        names.setdefault("intercept", 0)
+    names = coefficient_places(design)
     rows = []
     for text in options.constraints:
-        for row in _parse(text, names, design.whole.p):
+        for row in _inequalities(text, names, design.whole.p):
             if aliased := [name for name in design.aliased if row[names[name]]]:
                 remedy = f"drop the constraint, or put that term before those it depends on in {option('features')}"
                 raise InputError(f"the constraint {text!r} names {aliased[0]!r}, which is aliased; {remedy}")
@@ -40,35 +38,49 @@ def side_constraints(options: Constraints, design: Design) -> Side:
     return Side(table[:, :-1], -table[:, -1], ball, np.zeros(len(ball)), *radii)
 
 
-def _parse(text: str, names: dict[str, int], p: int) -> Iterator[Array]:
+def coefficient_places(design: Design) -> dict[str, int]:
+    """The names by which a relation may call each term of the whole design."""
+    names = {name: j for j, name in enumerate(design.whole.terms)}
+    if design.intercept:
+        names.setdefault("intercept", 0)
+    return names
+
+
+def _inequalities(text: str, names: dict[str, int], p: int) -> Iterator[Array]:
     """Rows (a, c) that each say aβ + c ≤ 0."""
-    malformed = InputError(
-        f"cannot read the constraint {text!r}; write a linear relation with <=, >= or =, "
-        "such as 'x1 + 2*x2 <= 1', and put unusual names in `backticks`"
-    )
+    for relation, difference in relations(text, names, p, "constraint"):
+        if relation not in (">=", "≥"):
+            yield difference
+        if relation not in ("<=", "≤"):
+            yield -difference + 0.0
+
+
+def relations(text: str, names: dict[str, int], p: int, what: str) -> Iterator[tuple[str, Array]]:
+    """Each relation's sign, and (a, c) such that aβ + c is its left side less its right. Messages call it `what`."""
+    form = "a linear relation with <=, >= or =, such as 'x1 + 2*x2 <= 1'"
+    if what != "constraint":
+        form = "a linear equation, such as 'x1 + 2*x2 = 1'"
+    malformed = InputError(f"cannot read the {what} {text!r}; write {form}, and put unusual names in `backticks`")
     sides: list[list[tuple[str, str]]] = [[]]
-    relations = []
-    for kind, token in _tokens(str(text), names):
+    signs = []
+    for kind, token in _tokens(str(text), names, what):
         if kind == "r":
-            relations.append(token)
+            signs.append(token)
             sides.append([])
         else:
             sides[-1].append((kind, token))
-    if not relations or not all(_SUM.fullmatch("".join(kind for kind, _ in side)) for side in sides):
+    if not signs or not all(_SUM.fullmatch("".join(kind for kind, _ in side)) for side in sides):
         raise malformed
     sums = [_linear(side, names, p) for side in sides]
-    for relation, (left, right) in zip(relations, pairwise(sums), strict=True):
+    for sign, (left, right) in zip(signs, pairwise(sums), strict=True):
         if not np.isfinite([left, right]).all():
             raise malformed
         if not (left - right)[:-1].any():
-            raise InputError(f"the constraint {text!r} involves no coefficient; name one or drop it")
-        if relation not in (">=", "≥"):
-            yield left - right
-        if relation not in ("<=", "≤"):
-            yield right - left
+            raise InputError(f"the {what} {text!r} involves no coefficient; name one or drop it")
+        yield sign, left - right
 
 
-def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
+def _tokens(text: str, names: dict[str, int], what: str) -> Iterator[tuple[str, str]]:
     """Each token's kind and text. The kinds: v, a coefficient; n, a number; s, a sign; r, a relation; * and ?."""
     # A term's name has no spaces of its own between its brackets, but may be typed with some.
     spaceless = {re.sub(r"\s", "", name): name for name in names}
@@ -87,7 +99,7 @@ def _tokens(text: str, names: dict[str, int]) -> Iterator[tuple[str, str]]:
         if kind in ("quoted", "word"):
             alike = [token] if token in names else [n for n in names if n.casefold() == token.casefold()]
             if len(alike) != 1:
-                raise InputError(f"in the constraint {text!r}: {unknown('coefficient', token, names)}")
+                raise InputError(f"in the {what} {text!r}: {unknown('coefficient', token, names)}")
             yield "v", alike[0]
         elif kind == "other":
             yield ("*" if token == "*" else "?"), token

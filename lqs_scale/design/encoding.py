@@ -59,15 +59,27 @@ def block_of(cells: BatchCells, design: Design, first: int, all_complete: bool =
 
     Rows of weight 0 are left out without being counted as dropped.
     """
+    cells = cells.without(design.missing)
     xt = encode(cells, design)[0]
-    w = design.weights.working(given_weights(cells, design))
+    given = given_weights(cells, design)
+    w = design.weights.working(given)
     y = design.variables.response.values(cells) - offset(cells, design)
-    cluster = None if design.cluster is None else cells.hashes(design.cluster)
+    if design.weights.are_precisions:
+        roots = np.sqrt(given)
+        with np.errstate(invalid="ignore", over="ignore"):
+            xt *= roots
+            y *= roots
+    cluster = cluster_hashes(cells, design)
     if cluster is not None:
-        y[cluster == 0] = np.nan
+        y[(cluster == 0).any(axis=0)] = np.nan
     block = Block(xt, y, w, np.arange(first, first + len(y)), 0, cluster)
     # One sum tells whether every value is finite, far sooner than a test of each.
     if design.weights.column is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
         return block
     complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
     return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
+
+
+def cluster_hashes(cells: BatchCells, design: Design) -> Array | None:
+    """A line for each cluster column, with 0 where its value is missing."""
+    return np.array([cells.hashes(name) for name in design.clusters]) if design.clusters else None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Settings, exact_share
 from lqs_scale.core.problem import default_q
+from lqs_scale.inference.loss import Loss
 
 if TYPE_CHECKING:
     from lqs_scale.estimation.estimate import Estimate
@@ -21,6 +22,8 @@ class Estimator(ABC):
     methods: tuple[str, ...] = ("search",)
     """The methods that can fit it, besides "auto"."""
     takes_constraints = True
+    is_m_estimate = False
+    """Whether its errors are those of a robust M estimate, which is compared with least squares."""
     criterion: str | None = None
     """What it minimises, in words, where its name does not say."""
 
@@ -30,6 +33,10 @@ class Estimator(ABC):
 
     def check(self, settings: Settings) -> None:  # noqa: B027
         """Refuse, before any data is read, a setting that this estimator alone cannot use."""
+
+    def loss(self, efficiency: float) -> "Loss | None":
+        """The one behind its errors, if it has errors of its own."""
+        return None
 
     def q(self, n: float, p: int, settings: Settings) -> float:
         """How many of n rows its criterion looks at, unless the option `q` says."""

@@ -12,6 +12,8 @@ from lqs_scale.estimators.lts.estimator import LeastTrimmedSquares
 from lqs_scale.estimators.mm.estimator import MMEstimator, SEstimator
 from lqs_scale.estimators.ordered.estimator import Ordered
 from lqs_scale.estimators.ordered.weights import absolute, differences, own
+from lqs_scale.inference.loss import Loss
+from lqs_scale.model.record import FitRecord
 
 _RANK = ("q", "quantile")
 ESTIMATORS: dict[str, Estimator] = {
@@ -47,6 +49,16 @@ def choose_estimator(settings: Settings) -> tuple[Estimator, Settings]:
         raise InputError(f"{option('method', settings.method)} cannot fit {name}; use {option('method', 'auto')}")
     estimator.check(settings)
     return estimator, settings
+
+
+def quoted_loss(record: FitRecord) -> Loss:
+    """The loss of the estimate that has errors."""
+    errors = record.require_errors()
+    estimator = MMEstimator() if record.inference.mm else ESTIMATORS.get(record.estimator)
+    loss = None if estimator is None else estimator.loss(errors.efficiency)
+    if loss is None:
+        raise InputError(f"this release knows no loss of the estimator {record.estimator!r}; upgrade lqs-scale")
+    return loss
 
 
 def _refuse_settings_of_others(estimator: Estimator, settings: Settings) -> None:

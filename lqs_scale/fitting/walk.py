@@ -4,19 +4,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded before threads can be limited.
 
 from lqs_scale.advice.diagnosis import advise
+from lqs_scale.advice.remedies import carried_over
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError
-from lqs_scale.core.options import Options, Settings
-from lqs_scale.data.source import Source
+from lqs_scale.core.errors import InputError, first_line
+from lqs_scale.core.options import MipOptions, Options, RunOptions, Settings
+from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import Estimator
-from lqs_scale.estimators.registry import choose_estimator
+from lqs_scale.estimators.ls.comparison import least_squares_moments
+from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator
 from lqs_scale.fitting.compiling import compiling
 from lqs_scale.fitting.inferring import infer
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
@@ -64,13 +67,38 @@ def walk(
     with _winding_up(control):
         rows = rows_for(source, columns.design, estimator, options, control, available)
         residuals = ResidualSums(rows, options.inference.cutoff)
+        moments = least_squares_moments(rows) if estimator.is_m_estimate else None
         estimate = estimator.solve(replace(rows, on_leader=residuals.expect), options.settings)
         control.release()
         if not np.isfinite(estimate.objective.value):
             raise _beyond_float64("the objective overflows")
-        inference = infer(rows, estimate, residuals, options)
+        inference = infer(rows, estimate, residuals, moments, options)
         record = _record(rows, columns, options.settings, estimate, inference)
-        return replace(record, advice=advise(rows, record)) if advised else record
+        return _advised(rows, record, options, available) if advised else record
+
+
+def _advised(rows: Rows, record: FitRecord, options: Options, available: Runtimes) -> FitRecord:
+    """The record with its advice. No failure in looking for some may cost the fit."""
+    try:
+        advice = advise(rows, record, partial(_trial, record, options, available))
+    except Exception as error:
+        rows.control.tell(f"there is no advice, because looking for some failed: {first_line(error)}")
+        return replace(record, warnings=[*record.warnings, rows.control.told[-1]])
+    return replace(record, advice=advice and replace(advice, options=carried_over(options)))
+
+
+def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any, formula: str) -> FitRecord:
+    """A quick and silent fit of some rows, with another formula."""
+    source = table_source(table, "the sample")
+    missing = {name: values for name, values in record.missing.items() if name in table.schema.names}
+    data = replace(options.data, target=None, features=None, formula=formula, cluster_errors=None, missing=missing)
+    settings = replace(options.settings, method="search", gap=None, mip=MipOptions(), warm_start=True, polish=True)
+    if settings.q is not None:
+        settings = replace(settings, q=None, quantile=record.q / record.n)
+    quick = replace(options, data=data, run=RunOptions(seed=options.run.seed), settings=settings)
+    control = Control()
+    columns = choose_columns(source, data, control)
+    return walk(source, columns, ESTIMATORS[settings.estimator], quick, control, available, advised=False)
 
 
 def rows_for(
@@ -141,4 +169,6 @@ def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate
         dates=list(design.dates),
         agreement=history.agreement,
         undefined=rows.undefined,
+        missing={name: list(values) for name, values in design.missing.items()},
+        dependences=rows.aliases,
     )

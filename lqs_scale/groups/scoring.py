@@ -1,7 +1,7 @@
 """Scoring each row with its own group's model. Groups that share a design are scored together."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,8 @@ from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.intervals import Interval
-from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted
+from lqs_scale.scoring.robustness import Robustness
+from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted, check_matched
 
 _UNSEEN = -2
 _FAILED = -1
@@ -27,6 +28,8 @@ _ROWS_PER_DESIGN = 20
 """Each design costs a call in each run of rows, so with many designs the runs grow."""
 _MOST_CELLS = 2**23
 """In one run of rows."""
+_NUMBERS = ("beta", "robust_beta", "threshold", "reach", "interval", "robustness")
+"""The fields of a scorer that differ between the groups of one design."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,49 +110,62 @@ def _scorers_by_design(groups: GroupTable, source: Source, wanted: Wanted, contr
     matched: dict[Any, tuple[Design, bool]] = {}
     scorers: dict[Any, dict[int, Scorer]] = defaultdict(dict)
     lacking = 0
+    loss = None
     for group in range(len(groups.table)):
         model = groups.model(group)
         if model is None:
             continue
         key = (model.formula, str(model.levels))
         if key not in matched:
-            matched[key] = match_columns(source, model.design, ignore if matched else control.tell)
-        if (wanted.use == "mm" and not model.inference.mm) or (wanted.interval is not None and not model.quoted):
+            tell = ignore if matched else control.tell
+            matched[key] = match_columns(source, model.design, tell)
+            check_matched(model, *matched[key], wanted, tell)
+        if (wanted.use == "mm" and not model.inference.mm) or (wanted.needs_errors and not model.quoted):
             lacking += 1
             scorers[key][group] = _by_own_fit(model, *matched[key], wanted)
         else:
             scorers[key][group] = Scorer.matched(model, *matched[key], wanted)
+            loss = scorers[key][group].loss
     if lacking == sum(map(len, scorers.values())):
         # Any one model then says why none can do what was asked.
         Scorer.of(groups.first_model(), source, wanted)
     if lacking:
         control.warn(
-            f"{lacking} of the groups lack an MM estimate or errors; their rows get their own fit, and no interval"
+            f"{lacking} of the groups lack an MM estimate or errors; "
+            "their rows get their own fit, and no interval or weight"
         )
-    return list(scorers.values())
+    # All groups have one estimator, and so one family of losses.
+    return [{group: replace(one, loss=loss) for group, one in own.items()} if loss else own for own in scorers.values()]
 
 
 def _by_own_fit(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> Scorer:
-    own = Scorer.matched(model, design, has_target, Wanted(cutoff=wanted.cutoff))
-    unknown = Interval(np.zeros((design.p, design.p)), np.ones(design.p, bool), np.nan, np.nan)
-    return replace(own, interval=None if wanted.interval is None else unknown)
-
-
-def _numbers(scorer: Scorer) -> list[Any]:
-    return [scorer.beta, scorer.robust_beta, scorer.threshold, *(scorer.interval or ())]
-
-
-def _with_numbers(scorer: Scorer, numbers: Sequence[Any]) -> Scorer:
-    beta, robust, threshold, *interval = numbers
     return replace(
-        scorer, beta=beta, robust_beta=robust, threshold=threshold, interval=scorer.interval and Interval(*interval)
+        Scorer.matched(model, design, has_target, Wanted(cutoff=wanted.cutoff)),
+        interval=None if wanted.interval is None else Interval.unknown(design.p),
+        robustness=Robustness.unknown(design.p) if wanted.robustness_weights else None,
     )
+
+
+def _combined(scorers: Sequence[Scorer], combine: Callable[[Sequence[Any]], Any]) -> Scorer:
+    """One scorer, each of whose numbers is made from the same number of all these."""
+
+    def of_field(values: Sequence[Any]) -> Any:
+        if values[0] is None:
+            return None
+        if isinstance(values[0], tuple):
+            return type(values[0])(*map(combine, zip(*values, strict=True)))
+        return combine(values)
+
+    return replace(scorers[0], **{name: of_field([getattr(one, name) for one in scorers]) for name in _NUMBERS})
 
 
 def _stacked(scorers: list[Scorer]) -> Scorer:
     """One scorer whose numbers have a last axis, with these along it."""
-    return _with_numbers(scorers[0], [np.stack(values, -1) for values in zip(*map(_numbers, scorers), strict=True)])
+    most_aliased = max(len(one.reach.lines) for one in scorers)
+    if most_aliased:
+        scorers = [replace(one, reach=one.reach.padded(most_aliased)) for one in scorers]
+    return _combined(scorers, lambda values: np.stack(values, -1))
 
 
 def _picked(stack: Scorer, places: Array | int) -> Scorer:
-    return _with_numbers(stack, [values[..., places] for values in _numbers(stack)])
+    return _combined([stack], lambda values: values[0][..., places])

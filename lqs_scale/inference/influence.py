@@ -9,6 +9,7 @@ from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.record import Errors
+from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
@@ -44,6 +45,6 @@ class Influence:
         job = EquationsJob(self.equations, rows.design.weights, small_sample and correction_applies(rows))
         return replace(self, sums=rows.later(job))
 
-    def recorded(self, errors: Errors) -> Errors:
+    def recorded(self, errors: Errors, design: Design) -> Errors:
         """The errors as the result keeps them. A subclass may add what only its estimator knows."""
         return errors

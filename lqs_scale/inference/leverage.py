@@ -1,7 +1,5 @@
 """The correction of the errors for small samples. A fit shrinks each residual, and most where the leverage is high."""
 
-import math
-
 import numpy as np
 
 from lqs_scale.core.problem import Array
@@ -13,7 +11,7 @@ from lqs_scale.passes.rows import Rows
 
 _ROWS_PER_COEFFICIENT = 5000
 """With more, and no level that might be rare, the correction changes the errors in their fourth digit."""
-_MOST_LEVERAGE = 0.99
+MOST_LEVERAGE = 0.99
 """Above this a row is fitted by a coefficient of its own, and its residual says nothing of its noise."""
 _RARE_LEVERAGE = 0.05
 """That of a row in a level of 20 rows."""
@@ -29,19 +27,30 @@ def correction_applies(rows: Rows) -> bool:
 def corrected_psi(pulls: Pulls, w: Array, weights: Weights) -> Array:
     """ψ/√(1 − h) for each of all the rows, with h its leverage under the robust weights.
 
-    This is HC2 (MacKinnon and White, 1985). The few rows of a rare level cannot tell their own variance, so they take
-    half of it from the rest; and a row that is fitted exactly takes all.
+    This is HC2 (MacKinnon and White, 1985), but for the rows that take variance from the others.
     """
     psi = pulls.of_fit.psi
     robust_weight = pulls.of_fit.weight
     inverse = InverseRoot.of((pulls.xt * (w * robust_weight)) @ pulls.xt.T)
     leverage = weights.per_observation(w) * robust_weight * squared_lengths(inverse.root.T @ pulls.xt)
-    corrected = psi / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+    corrected = psi / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
 
-    rare = leverage > max(_RARE_LEVERAGE, _RARE_TIMES_MEAN * leverage.sum() / len(leverage))
-    fitted_exactly = leverage >= _MOST_LEVERAGE
-    if rare.any() or fitted_exactly.any():
+    own = own_shares(leverage)
+    borrowing = np.flatnonzero(own < 1)
+    if len(borrowing):
         typical_square = w @ psi**2 / (w @ (robust_weight > 0))
-        corrected[rare] = np.copysign(np.sqrt((corrected[rare] ** 2 + typical_square) / 2), psi[rare])
-        corrected[fitted_exactly] = math.sqrt(typical_square)
+        squares = own[borrowing] * corrected[borrowing] ** 2 + (1 - own[borrowing]) * typical_square
+        corrected[borrowing] = np.copysign(np.sqrt(squares), np.where(own[borrowing] > 0, psi[borrowing], 1))
     return corrected
+
+
+def own_shares(leverage: Array) -> Array:
+    """How much of its variance each row takes from its own residual.
+
+    The few rows of a rare level cannot tell their own, so they take half from the rest; and a row that is fitted
+    exactly takes all.
+    """
+    shares = np.ones(len(leverage))
+    shares[leverage > max(_RARE_LEVERAGE, _RARE_TIMES_MEAN * leverage.sum() / len(leverage))] = 0.5
+    shares[leverage >= MOST_LEVERAGE] = 0.0
+    return shares

@@ -38,7 +38,7 @@ def warn_of_rejected_levels(job: MomentsJob, moments: Moments, design: Design, w
         if kept <= max(1, _FEWEST_INLIERS_SHARE * total) and kept < total / 2:
             warn(
                 f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
-                "so that level's coefficient means little; fit it separately or raise q"
+                "so that level's coefficient means little; fit it separately"
             )
 
 

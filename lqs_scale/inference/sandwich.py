@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.equations import Equations, Pulls
+from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.sums import EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
 
@@ -42,12 +42,9 @@ class Bread:
         slope = sums.of_scale.slope or np.nan
         return Bread(inverse_curvature, inverse_curvature @ sums.score_by_scale / slope, of_scale.level, root)
 
-    def influences(self, pulls: Pulls, psi: Array) -> Array:
-        """z for one observation of each row, one to a column."""
-        z = self.inverse_curvature @ (pulls.xt * psi)
-        if pulls.of_scale is not None:
-            z -= np.outer(self.scale_influence, pulls.of_scale.rho - self.level)
-        return z
+    def influences(self, scores: Array, excess: Array) -> Array:
+        """z for each line of summed ψ(u)·x, and its summed ρ(v) − level."""
+        return scores @ self.inverse_curvature - np.outer(excess, self.scale_influence)
 
     def covariance(self, sums: EquationSums) -> Array:
         """Of the fit, if the observations are independent."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
-from lqs_scale.model.record import FORMAT_VERSION, Errors, FitRecord, Refit
+from lqs_scale.model.record import FORMAT_VERSION, MM, Errors, FitRecord, Refit
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 64 * 2**20
@@ -87,6 +87,7 @@ def _numbers_are_sound(record: FitRecord) -> bool:
         _has_same_terms(refit, record)
         and 0 < p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
         and set(record.aliased) <= set(record.coefficients)
+        and all({alias.term, *alias.factors} <= set(record.coefficients) for alias in record.dependences)
         and all(_errors_are_sound(errors, record, p) for errors in (inference.mm, inference.own) if errors)
         and 0 <= record.winner < len(record.candidates)
         and min(inference.scale, inference.rounding) >= 0
@@ -96,8 +97,13 @@ def _numbers_are_sound(record: FitRecord) -> bool:
 
 def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:
     lists: list[Sized] = [errors.standard_errors, errors.t_statistics, errors.p_values, errors.intervals_95]
+    freedoms = [1.0] * p if errors.effective_freedom is None else errors.effective_freedom
+    unguarded = errors.unguarded if isinstance(errors, MM) else None
     return (
         _has_same_terms(errors, record)
+        and len(freedoms) == p
+        and all(freedom is None or freedom > 0 for freedom in freedoms)
+        and (unguarded is None or unguarded.keys() == set(record.term_names))
         and all(len(values) == p for values in [*lists, errors.covariance, *errors.covariance])
         and min(errors.scale, errors.noise, errors.degrees_of_freedom) > 0
     )

@@ -1,7 +1,8 @@
 """The record of a fit. Its fields are the keys of the model file (docs/model-file.md)."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.problem import Array
 from lqs_scale.model.formula import Formula
-from lqs_scale.model.terms import Design
-from lqs_scale.model.weights import Weights
+from lqs_scale.model.terms import Design, table_names
+from lqs_scale.model.weights import WeightKind, Weights
 
 FORMAT_VERSION = 3
 
@@ -33,9 +34,23 @@ _ADDED_IN_FORMAT = {
         "inference.threshold_factor",
         "inference.mm",
     ),
-    3: ("inference.own",),
+    3: (
+        "missing",
+        "dependences",
+        "advice.options",
+        "inference.own",
+        "inference.mm.unguarded",
+        "inference.mm.cluster_counts",
+        "inference.mm.effective_freedom",
+        "inference.mm.withheld",
+        "inference.mm.against_least_squares",
+        "inference.mm.wald_tests.*.degrees_of_freedom",
+        "inference.mm.wald_tests.*.effective_freedom",
+        "inference.mm.wald_tests.*.coefficients",
+        "inference.mm.wald_tests.*.reason",
+    ),
 }
-"""The keys that each format brought. A record of an earlier format is saved without them."""
+"""The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,11 +107,40 @@ class Refit:
 
 @dataclass(frozen=True, kw_only=True)
 class WaldTest:
-    """That all the coefficients of a categorical term are 0."""
+    """A joint test of `terms` linear equations. If it is withheld, `p_value` is None and `reason` says why."""
 
-    f: float
+    f: float | None
+    """Wald's statistic over `terms`."""
     terms: int
-    p_value: float
+    p_value: float | None
+    degrees_of_freedom: float | None = None
+    """Those of the denominator of the F distribution behind `p_value`."""
+    effective_freedom: float | None = None
+    """Those of the estimated covariance of the equations."""
+    coefficients: list[str] | None = None
+    """Those that the equations involve."""
+    reason: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """Whether the slopes differ from those of least squares by more than normal noise explains."""
+
+    chi_squared: float | None
+    terms: int
+    p_value: float | None
+    reason: str | None = None
+    """Why the test is withheld."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alias:
+    """In every fitted row, `term` was constant + Σ factor·other term. A row in which it is not has no prediction."""
+
+    term: str
+    constant: float
+    factors: dict[str, float]
+    tolerance: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +167,21 @@ class Errors:
     intervals_95: list[tuple[float, float] | None]
     covariance: list[list[float | None]]
     wald_tests: dict[str, WaldTest]
+    cluster_counts: dict[str, int] | None = None
+    """For each cluster column, its number of values. `clusters` is the least of them."""
+    effective_freedom: list[float | None] | None = None
+    """The degrees of freedom of each term's estimated variance. They are few if few rows or clusters decide it."""
+    withheld: dict[str, str] | None = None
+    """For each term that is not aliased but has no error, the reason."""
+    against_least_squares: Comparison | None = None
+
+    def freedom_of(self, places: Iterable[int]) -> float:
+        """The degrees of freedom of Student's t, for a combination of the terms at these places."""
+        if self.effective_freedom is None or not (self.errors == "clustered" and self.small_sample):
+            return self.degrees_of_freedom
+        return min(
+            (self.effective_freedom[j] or self.degrees_of_freedom for j in places), default=self.degrees_of_freedom
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +190,8 @@ class MM(Errors):
 
     s_scale: float
     guarded: bool
+    unguarded: dict[str, float] | None = None
+    """If the guard acted, the coefficients that it set aside, under the names of `tidy`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +222,8 @@ class Advice:
     text: str
     formula: str | None
     """The one to try next."""
+    options: dict[str, Any] | None = None
+    """The other keywords of this fit, which the next step needs too."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,17 +257,20 @@ class FitRecord:
     warnings: list[str]
     aliased: list[str] = field(default_factory=list)
     skipped_columns: dict[str, str] = field(default_factory=dict)
-    weight_kind: Literal["frequency", "relative"] | None = None
+    weight_kind: WeightKind | None = None
     rows_used: int | None = None
     formula: Formula | None = None
     dates: list[str] = field(default_factory=list)
     undefined: dict[str, int] = field(default_factory=dict)
     advice: Advice | None = None
     agreement: Agreement | None = None
+    missing: dict[str, list[float | str]] = field(default_factory=dict)
+    dependences: list[Alias] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 1 lacks the later fields, and those that hold a list or a dict have no class default."""
-        vars(self).update({"aliased": [], "skipped_columns": {}, "dates": [], "undefined": {}} | state)
+        """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""
+        empty = {one.name: one.default_factory() for one in fields(self) if callable(one.default_factory)}
+        vars(self).update(empty | state)
 
     @property
     def design(self) -> Design:
@@ -218,14 +284,13 @@ class FitRecord:
             Weights(self.weights, self.weight_kind, unit),
             dates=tuple(self.dates),
             formula=self.formula,
+            missing={name: tuple(values) for name, values in self.missing.items()},
         )
 
     @property
     def term_names(self) -> list[str]:
         """The terms as tables name them: `intercept` first, and a column of that name in backticks."""
-        if self.intercept is None:
-            return list(self.coefficients)
-        return ["intercept", *(f"`{name}`" if name == "intercept" else name for name in self.coefficients)]
+        return table_names(self.coefficients, self.intercept is not None)
 
     @property
     def quoted(self) -> Errors | None:
@@ -353,10 +418,9 @@ class FitRecord:
         'y'
         """
         content = asdict(self)
-        for version in range(self.format_version + 1, FORMAT_VERSION + 1):
+        for version in range(FORMAT_VERSION, self.format_version, -1):
             for path in _ADDED_IN_FORMAT[version]:
-                holder, _, key = path.rpartition(".")
-                del (content[holder] if holder else content)[key]
+                _remove(content, path.split("."))
         return content
 
     def to_json(self) -> str:
@@ -370,6 +434,18 @@ class FitRecord:
         True
         """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
+def _remove(content: Any, path: list[str]) -> None:
+    """Delete the key at the end of the path, wherever the path leads that far."""
+    key, *rest = path
+    if content is None:
+        return
+    if not rest:
+        del content[key]
+        return
+    for inner in content.values() if key == "*" else [content[key]]:
+        _remove(inner, rest)
 
 
 def as_vector(fit: FitRecord | Refit | Errors, design: Design) -> Array:

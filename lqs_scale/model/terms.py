@@ -1,7 +1,7 @@
 """How a table's columns become the model's. Terms are plain data, shared by fit, score, report and the model file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, product
@@ -160,14 +160,16 @@ class Design:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The levels of each categorical feature, the reference level first."""
     weights: Weights = field(default_factory=Weights)
-    cluster: str | None = None
-    """The column within whose values errors may be correlated."""
+    clusters: tuple[str, ...] = ()
+    """The one or two columns within whose values errors may be correlated."""
     aliased: tuple[str, ...] = ()
     """Terms that are left out of β as linearly dependent."""
     dates: tuple[str, ...] = ()
     """The columns that hold dates, moments or durations."""
     formula: Formula | None = None
     """If there is one, `target` is its response as typed, and `features` are the columns that its other side reads."""
+    missing: dict[str, tuple[float | str, ...]] = field(default_factory=dict)
+    """For some columns, the placeholders that stand for a missing value."""
 
     @cached_property
     def variables(self) -> Formula:
@@ -245,6 +247,12 @@ class Design:
         place = {name: j for j, name in enumerate(self.terms)}
         return {name: place[name] for name in term.names if name in place}
 
+    def columns_holding(self, labels: Collection[str]) -> list[str]:
+        """The coefficients, the aliased ones aside, of every term that holds any of these factors."""
+        pairs = zip(self.variables.terms, self.parts, strict=True)
+        holding = (term for factors, (term, _) in pairs if any(label in labels for label in factors))
+        return [name for term in holding for name in self.places(term)]
+
     @cached_property
     def slopes(self) -> list[str]:
         """Names of the coefficients other than the intercept."""
@@ -254,6 +262,16 @@ class Design:
     def terms(self) -> list[str]:
         """Names of all coefficients, in the order of β."""
         return [INTERCEPT, *self.slopes] if self.intercept else self.slopes
+
+    @property
+    def table_names(self) -> list[str]:
+        """All terms, the aliased ones too, as tables name them."""
+        return table_names(self.whole.slopes, self.intercept)
+
+    @property
+    def has_ones(self) -> bool:
+        """Whether the first column of a block is all ones. Precision weights scale the intercept's too."""
+        return self.intercept and not self.weights.are_precisions
 
     @cached_property
     def p(self) -> int:
@@ -277,6 +295,13 @@ class Design:
         values = self.spread(beta.tolist(), 0.0)
         slopes = dict(zip(self.whole.slopes, values[int(self.intercept) :], strict=True))
         return {"intercept": values[0] if self.intercept else None, "coefficients": slopes}
+
+
+def table_names(slopes: Collection[str], intercept: bool) -> list[str]:
+    """`intercept` first, and a column of that name in backticks."""
+    if not intercept:
+        return list(slopes)
+    return ["intercept", *(f"`{name}`" if name == "intercept" else name for name in slopes)]
 
 
 def formula_text(response: str, terms: Sequence[str], intercept: bool) -> str:

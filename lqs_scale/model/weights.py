@@ -8,16 +8,17 @@ import numpy as np
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import WEIGHT_UNIT, Array
 
-WeightKind = Literal["frequency", "relative"]
+WeightKind = Literal["frequency", "relative", "precision"]
 _LARGEST_FREQUENCY = 1e12
 """Sums of larger weights would soon lose whole rows to rounding."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """A frequency repeats its row. A relative weight makes one row count for more.
+    """A frequency repeats its row. A relative weight makes one row count for more. A precision is an inverse variance.
 
-    Fits use working weights: frequencies as they are, and relative weights divided by their mean.
+    Fits use working weights: frequencies as they are, and relative weights divided by their mean. A row with a
+    precision is multiplied by its square root instead, and then has the working weight 1.
     """
 
     column: str | None = None
@@ -31,6 +32,11 @@ class Weights:
     def are_relative(self) -> bool:
         """Whether a row is one observation whatever its weight, so that identical rows must stay apart."""
         return self.kind == "relative"
+
+    @property
+    def are_precisions(self) -> bool:
+        """Whether they scale the rows, and so say how far off each may lie."""
+        return self.kind == "precision"
 
     def observations(self, total: float, rows: int) -> float:
         """How many observations so many rows of this total working weight are."""
@@ -48,6 +54,8 @@ class Weights:
         """The user's weights as working weights, each a multiple of `WEIGHT_UNIT`."""
         if self.column is None:
             return given
+        if self.are_precisions:
+            return np.sign(given)
         if self.are_relative:
             # To the nearest, so that equal weights become exactly 1 at any scale.
             steps = np.rint(given / self.unit / WEIGHT_UNIT)

@@ -1,5 +1,7 @@
 """Robust centres, spreads and distances. Each array has one variable to a row, and one observation to a column."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lqs_scale.core.problem import Array
@@ -53,3 +55,22 @@ def compact_subset(z: Array, rows: Array, steps: int) -> Array:
     for _ in range(steps):
         rows = np.argsort(squared_distances(z, rows), kind="stable")[: len(rows)]
     return rows
+
+
+class Commonest(NamedTuple):
+    """The value that most rows have."""
+
+    value: float
+    share: float
+    """Of the weight."""
+    rows: int
+
+
+def commonest(values: Array, weights: Array) -> Commonest:
+    """The value with the most weight. Of no rows at all, its share is 0."""
+    if not len(values):
+        return Commonest(np.nan, 0.0, 0)
+    distinct, places, rows = np.unique(values, return_inverse=True, return_counts=True)
+    totals = np.bincount(places, weights)
+    most = totals.argmax()
+    return Commonest(float(distinct[most]), float(totals[most] / totals.sum()), int(rows[most]))

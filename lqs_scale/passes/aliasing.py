@@ -7,6 +7,7 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.tally import KeptRows
+from lqs_scale.model.record import Alias
 from lqs_scale.model.terms import INTERCEPT, Design
 from lqs_scale.numerics.rank import Dependence, first_basis
 from lqs_scale.numerics.whitening import Basis
@@ -16,6 +17,8 @@ _WITNESSES = 20
 """Rows that are added to a sample to break a dependence: enough that a few outliers among them do not decide."""
 _MOST_EXPLAINED = 8
 """Aliased terms that the note spells out."""
+_ALIAS_TOLERANCE = 1e-4
+"""By how many of its spreads an aliased term may miss its combination, in a row that is to be predicted."""
 
 
 def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Block, Design, Basis, list[Dependence]]:
@@ -39,7 +42,7 @@ def _without_dependent(block: Block, design: Design) -> tuple[list[int], Basis, 
     kept = list(range(design.p))
     dependences: list[Dependence] = []
     while kept:
-        found = first_basis(block.xt[kept], block.y, block.w, design.intercept)
+        found = first_basis(block.xt[kept], block.y, block.w, design.has_ones)
         if isinstance(found, Basis):
             return kept, found, dependences
         direction, centre = np.zeros((2, design.p))
@@ -78,6 +81,28 @@ def _with_witnesses(block: Block, found: list[KeptRows]) -> Block:
         new = np.flatnonzero(~np.isin(witnesses.position, grown.position.joined()))
         grown.append(witnesses.take(new[:_WITNESSES]))
     return grown.block()
+
+
+def aliases(design: Design, dependences: list[Dependence]) -> list[Alias]:
+    """Each dependence solved for its aliased term, as the model file keeps it."""
+    names = design.whole.terms
+    found = []
+    for dependence in dependences:
+        *others, own = dependence.involved
+        factors = -dependence.direction / dependence.direction[own]
+        slopes = [j for j in others if names[j] != INTERCEPT]
+        constant = dependence.centre[own] - factors[slopes] @ dependence.centre[slopes]
+        if design.intercept:
+            # The terms that are not involved have next to no factor, and stand at their centres.
+            constant += factors[0]
+        alias = Alias(
+            term=names[own],
+            constant=float(constant),
+            factors={names[j]: float(factors[j]) for j in slopes},
+            tolerance=float(_ALIAS_TOLERANCE / dependence.direction[own]),
+        )
+        found.append(alias)
+    return found
 
 
 def explanation(design: Design, dependences: list[Dependence]) -> str:

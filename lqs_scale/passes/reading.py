@@ -71,7 +71,7 @@ def read_rows(
     held = None
     if in_memory:
         # Identical rows stay apart where each has an influence or a cluster of its own.
-        held = drawn if design.weights.are_relative or design.cluster is not None else working
+        held = drawn if design.weights.are_relative or design.clusters else working
     sample = problem_of(working)
     return Rows(
         design=design,
@@ -83,7 +83,8 @@ def read_rows(
         sample=sample,
         wide=sample if in_memory else problem_of(drawn),
         basis=basis,
-        clusters=None if design.cluster is None else cluster_keys(design, reader, held),
+        clusters=cluster_keys(design, reader, held),
+        aliases=aliasing.aliases(design, dependences),
         reader=reader,
         queue=JobQueue(partial(reader.run, design, all_complete=not counted.dropped), held),
         runtimes=runtimes,
@@ -116,11 +117,15 @@ def _count_and_draw(reader: Reader, design: Design, seed: int, control: Control)
     if not counted.rows or (counted.dropped and counted.weight <= design.p):
         raise too_few_complete(source, design)
     if counted.dropped:
-        control.tell(f"dropped {counted.dropped} of {source.rows} rows with a null, NaN or infinite value")
+        control.tell(f"dropped {counted.dropped} of {source.rows} rows with {_lacks(design)}")
     # So many rows were incomplete that all the others fit in memory, or that the sample came out far too small.
     if size < source.rows and (counted.rows <= size or counted.rows < source.rows / 4):
         counted = draw(counted.rows)
     return counted, counted.kept.block()
+
+
+def _lacks(design: Design) -> str:
+    return "a placeholder, or a null, NaN or infinite value" if design.missing else "a null, NaN or infinite value"
 
 
 def _thinned(drawn: Block, working_rows: float, seed: int) -> Block:

@@ -11,6 +11,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.tally import Found, Job
 from lqs_scale.kernels.draws import substream
+from lqs_scale.model.record import Alias
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.clusters import ClusterKeys
@@ -47,7 +48,9 @@ class Rows:
     wide: Problem
     """The most rows at hand, of which `sample` may be a part, for estimates that cost only a sweep or two."""
     basis: Basis
-    clusters: ClusterKeys | None
+    clusters: list[ClusterKeys]
+    """Empty unless errors are clustered."""
+    aliases: list[Alias]
     reader: Reader
     queue: JobQueue
     runtimes: Runtimes
@@ -134,7 +137,7 @@ class Rows:
             return []
         units = np.eye(self.design.p)
         shifts = list(units[indicators])
-        if self.design.intercept:
+        if self.design.has_ones:
             for term, _ in self.design.parts:
                 places = list(self.design.places(term).values())
                 if places and np.isin(places, indicators).all():

@@ -76,6 +76,8 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
     design = scorer.design
     if weights := result.weights and source.find(result.weights):
         design = replace(design, weights=replace(result.design.weights, column=weights))
+    elif design.weights.are_precisions:
+        raise InputError(f"the report needs the weights {result.weights!r}, which {source.name} lacks; add them")
     with Threads() as threads:
         reader = Reader(source, InProcess(threads), ignore)
         sample_job = SampleJob(SAMPLE_ROWS / max(source.rows, 1), result.seed)
@@ -98,7 +100,7 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
         sample=sample,
         fitted=predict(sample.xt, scorer.beta),
         worst=worst.take(order[:_WORST_ROWS]),
-        ordinary=_least_squares(sample, design.intercept),
+        ordinary=_least_squares(sample, design.has_ones),
         distances=_robust_distances(sample.xt[continuous]) if enough else None,
         features=_features(design, source, sample),
         distance_cutoff=float(np.sqrt(chi2.ppf(0.975, max(len(continuous), 1)))),

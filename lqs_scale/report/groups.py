@@ -9,7 +9,8 @@ from lqs_scale.core.errors import counted
 from lqs_scale.core.problem import Array
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.groups import FAILED, NOT_REACHED
-from lqs_scale.report.wording import estimator_name, number
+from lqs_scale.report.numerals import number
+from lqs_scale.report.wording import estimator_name
 
 _MOST_KINDS = 10
 _MOST_TERMS = 40

@@ -20,7 +20,7 @@ def filled(template: str, result: FitRecord, **more: Any) -> str:
         template,
         result=result,
         fitted=wording.what_was_fitted(result),
-        errors=wording.about_the_errors(result),
+        errors=[*wording.about_the_errors(result), *wording.about_the_default(result)],
         fit=wording.about_the_fit(result),
         advice=wording.advice(result),
         **more,

@@ -11,8 +11,8 @@ from lqs_scale.model.terms import Categorical, Term
 from lqs_scale.report import wording
 from lqs_scale.report.diagnostics import Diagnostics, diagnose
 from lqs_scale.report.html import filled
+from lqs_scale.report.numerals import number
 from lqs_scale.report.plots import plots
-from lqs_scale.report.wording import number
 
 _FEATURES_SHOWN = 8
 

@@ -1,19 +1,21 @@
 """A result as plain text, for the terminal and for `FitResult.summary`."""
 
+from collections.abc import Callable
+
 from rich.cells import cell_len
 
-from lqs_scale.core.errors import printable
+from lqs_scale.core.errors import printable, spelt
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.record import FitRecord
 from lqs_scale.report import groups, wording
 
 
-def summary(result: FitRecord, verbose: bool, command: str | None = None) -> str:
-    """All that `fit` prints. `command` is the next step, as the command line would take it."""
+def summary(result: FitRecord, verbose: bool, command: str | None = None, spell: Callable[[str], str] = spelt) -> str:
+    """All that `fit` prints. `command` is the next step, and `spell` writes options, as the command line has them."""
     blocks = [
         wording.what_was_fitted(result),
         _table(wording.coefficient_rows(result)),
-        wording.about_the_errors(result),
+        [*wording.about_the_errors(result), *wording.about_the_default(result, spell)],
         wording.about_the_fit(result),
     ]
     if verbose:

@@ -1,20 +1,21 @@
 """A result in words and rows of text, so that the terminal and the report say the same thing."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-from lqs_scale.core.options import Options, as_keywords
+from lqs_scale.core.errors import option, spelt
+from lqs_scale.core.options import Options, as_keywords, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
 from lqs_scale.model.record import Candidate, FitRecord, as_vector
+from lqs_scale.report.numerals import interval_text, number, p_text, t_text
+from lqs_scale.report.testing import about_the_tests
 
 _WEIGHTS = {
     "frequency": "Weights are frequencies: each row counts as many times as its weight says, so n = {}.",
     "relative": "Weights are relative: n = {} and q are in their units, and errors go by the number of rows.",
+    "precision": "Weights are precisions: the objective, the scales and the threshold are of residuals times √weight.",
 }
-
-
-def number(value: float | None, digits: int = 7) -> str:
-    """To so many significant digits, or a dash for none."""
-    return "-" if value is None else f"{value:.{digits}g}"
 
 
 def verdict(result: FitRecord) -> str:
@@ -74,9 +75,11 @@ def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
     if quoted is not None:
         columns[quoted_name(result)] = [number(value, 6) for value in as_vector(quoted, result.design)]
         columns["s.e."] = [number(error, 3) for error in quoted.standard_errors]
-        columns["t"] = [_t_statistic(t) for t in quoted.t_statistics]
-        columns["p"] = [_p_value(p) for p in quoted.p_values]
-        columns["95% interval"] = [_interval(ends) for ends in quoted.intervals_95]
+        columns["t"] = [t_text(t) for t in quoted.t_statistics]
+        columns["p"] = [p_text(p) for p in quoted.p_values]
+        columns["95% interval"] = [interval_text(ends) for ends in quoted.intervals_95]
+    if result.inference.mm and result.inference.mm.unguarded:
+        columns["unguarded"] = [number(result.inference.mm.unguarded[name], 6) for name in result.term_names]
     columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
     if refit or quoted is None:
         columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
@@ -87,36 +90,35 @@ def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
     return rows
 
 
-def _t_statistic(t: float | None) -> str:
-    return f"{t:.2f}" if t is not None and abs(t) < 1e4 else number(t, 3)
-
-
-def _p_value(p: float | None) -> str:
-    return "<1e-15" if p is not None and p < 1e-15 else number(p, 2)
-
-
-def _interval(ends: tuple[float, float] | None) -> str:
-    return f"{number(ends[0], 4)} to {number(ends[1], 4)}" if ends else "-"
-
-
 def about_the_errors(result: FitRecord) -> list[str]:
     """How the quoted estimate's errors were found, and its tests."""
     quoted = result.quoted
     if quoted is None:
         return []
     errors = "sandwich errors"
+    freedom = f"{number(quoted.degrees_of_freedom, 12)} degrees of freedom"
     if quoted.clusters is not None:
-        errors = f"errors clustered by {quoted.cluster_column} ({quoted.clusters} clusters)"
+        counts = quoted.cluster_counts or {quoted.cluster_column or "": quoted.clusters}
+        errors = "errors clustered by " + " and ".join(f"{name} ({count} clusters)" for name, count in counts.items())
+        fewest = quoted.freedom_of(range(len(quoted.standard_errors)))
+        if fewest < quoted.degrees_of_freedom:
+            freedom = f"{number(fewest, 3)} to {freedom}"
     scale = f"scale {number(quoted.scale, 4)}"
     fit = f"{quoted_name(result)}: {scale}, R² {quoted.r_squared:.4f}"
     if quoted.efficiency < 1:
         fit = f"{quoted_name(result)} at {quoted.efficiency:.0%} efficiency: {scale}, robust R² {quoted.r_squared:.4f}"
-    lines = [f"{fit}; {errors}, {number(quoted.degrees_of_freedom, 12)} degrees of freedom."]
+    lines = [f"{fit}; {errors}, {freedom}."]
     if result.inference.mm and result.inference.mm.guarded:
         lines.append("The guard acted: many nearby outliers would have dragged the usual MM estimate.")
-    for name, test in quoted.wald_tests.items():
-        lines.append(f"{name} as a whole: F = {number(test.f, 4)} on {test.terms} terms, p {_p_value(test.p_value)}.")
-    return lines
+    return [*lines, *about_the_tests(result, quoted)]
+
+
+def about_the_default(result: FitRecord, spell: Callable[[str], str] = spelt) -> list[str]:
+    """Which of the table's columns predicts, where there is a choice. `spell` writes the option."""
+    own = estimator_name(result.estimator)
+    if result.inference.mm is None or own == quoted_name(result):
+        return []
+    return [spell(f"predict and score use the {own} column by default; for MM give {option('use', 'mm')}.")]
 
 
 def about_the_fit(result: FitRecord) -> list[str]:
@@ -151,12 +153,16 @@ def _about_the_objective(result: FitRecord) -> str:
     return f"Objective {number(result.objective)} ({criterion}){rank}, method {result.method}."
 
 
-def next_settings(result: FitRecord) -> dict[str, str]:
+def next_settings(result: FitRecord) -> dict[str, Any]:
     """The options of the fit that the advice suggests; none if it suggests looking at the rows instead."""
-    if result.advice is None or result.advice.formula is None:
+    advice = result.advice
+    if advice is None or advice.formula is None:
         return {}
+    if advice.options is not None:
+        return {"formula": advice.formula} | advice.options
+    # A model of format 2 has kept only these.
     defaults = as_keywords(Options.of())
-    settings = {"formula": result.advice.formula, "weights": result.weights, "estimator": result.estimator}
+    settings = {"formula": advice.formula, "weights": result.weights, "estimator": result.estimator}
     return {name: value for name, value in settings.items() if value and value != defaults[name]}
 
 
@@ -164,9 +170,15 @@ def advice(result: FitRecord, command: str | None = None) -> list[str]:
     """The next step is written in Python, unless it is given as a `command`."""
     if result.advice is None:
         return []
-    arguments = ", ".join(f"{name}={value!r}" for name, value in next_settings(result).items())
-    step = f"lqs_scale.fit(data, {arguments})" if arguments else 'lqs_scale.score(result, data, "scored")'
+    if settings := next_settings(result):
+        step = f"lqs_scale.fit(data{_as_arguments(settings)})"
+    else:
+        step = f'lqs_scale.score(result, data, "scored"{_as_arguments(reading_options(result.advice.options))})'
     return [f"Advice: {result.advice.text}", f"Try: {command or step}"]
+
+
+def _as_arguments(keywords: dict[str, Any]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in keywords.items())
 
 
 def _candidate_name(candidate: Candidate) -> str:

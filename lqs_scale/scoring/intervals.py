@@ -1,4 +1,4 @@
-"""Prediction intervals."""
+"""Intervals for a new row, and for the mean of such rows."""
 
 from numbers import Real
 from typing import NamedTuple
@@ -9,13 +9,19 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 
+INTERVAL_KINDS = ("row", "mean")
 
-def t_multiplier(level: float, freedom: float, name: str) -> float:
-    """Half the width, in standard errors, of an interval that covers this share. `name` is the option that gave it."""
-    from scipy.special import stdtrit  # Slow to import, and most scoring does without it.
 
+def check_level(level: float, name: str) -> None:
+    """`name` is the option that gave it."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"{option(name)} must be a share between 0 and 1, such as 0.95, not {level!r}")
+
+
+def t_multiplier(level: float, freedom: float) -> float:
+    """Half the width, in standard errors, of an interval that covers this share."""
+    from scipy.special import stdtrit  # Slow to import, and most scoring does without it.
+
     return float(stdtrit(freedom, (1 + level) / 2))
 
 
@@ -26,20 +32,30 @@ class Interval(NamedTuple):
     undetermined: Array
     """The terms that have no error. A row that uses one gets no interval."""
     noise: float
+    """0 in an interval for the mean."""
     t: float
 
     @staticmethod
-    def of(model: FitRecord, level: float) -> "Interval":
-        """That of the model's quoted estimate, which is to cover this share of new clean rows."""
+    def of(model: FitRecord, level: float, kind: str) -> "Interval":
+        """That of the model's quoted estimate."""
         errors = model.require_errors()
-        t = t_multiplier(level, errors.degrees_of_freedom, "interval")
         terms = zip(model.design.terms, errors.standard_errors, strict=True)
         undetermined = np.array([error is None and name not in model.aliased for name, error in terms])
-        return Interval(np.nan_to_num(np.array(errors.covariance, float)), undetermined, errors.noise, t)
+        covariance = np.nan_to_num(np.array(errors.covariance, float))
+        if kind == "mean":
+            freedom = errors.freedom_of(range(len(undetermined)))
+            return Interval(covariance, undetermined, 0.0, t_multiplier(level, freedom))
+        return Interval(covariance, undetermined, errors.noise, t_multiplier(level, errors.degrees_of_freedom))
 
-    def half_width(self, xt: Array) -> Array:
-        """For each row, or NaN where it is unknown."""
+    @staticmethod
+    def unknown(p: int) -> "Interval":
+        """That of a model without errors."""
+        return Interval(np.zeros((p, p)), np.ones(p, bool), np.nan, np.nan)
+
+    def half_width(self, xt: Array, spread: Array | float) -> Array:
+        """For each row, or NaN where it is unknown. A row's own noise is `spread` times the model's."""
         pulled = self.covariance @ xt if self.covariance.ndim == 2 else np.einsum("jki,ki->ji", self.covariance, xt)
-        variance = np.maximum(np.einsum("ji,ji->i", pulled, xt), 0) + self.noise**2
+        noise = np.where(self.noise == 0, 0.0, self.noise * spread)
+        variance = np.maximum(np.einsum("ji,ji->i", pulled, xt), 0) + noise**2
         unknown = ((xt != 0) & self.undetermined.reshape(len(xt), -1)).any(axis=0)
         return np.where(unknown, np.nan, self.t * np.sqrt(variance))

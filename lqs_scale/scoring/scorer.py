@@ -8,16 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqs_scale.core.control import ignore
-from lqs_scale.core.errors import InputError, option
+from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.options import InferenceOptions
 from lqs_scale.core.problem import Array, predict
 from lqs_scale.core.tally import Tally
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import match_columns, needed_columns
 from lqs_scale.design.encoding import encode, offset
-from lqs_scale.model.record import FitRecord, as_vector
+from lqs_scale.estimators.registry import quoted_loss
+from lqs_scale.inference.loss import Loss
+from lqs_scale.model.record import FITS, FitRecord, as_vector
 from lqs_scale.model.terms import Design
-from lqs_scale.scoring.intervals import Interval
+from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
+from lqs_scale.scoring.reach import Reach
+from lqs_scale.scoring.robustness import Robustness
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class ScoreSummary:
     unseen_groups: int = 0
     failed_groups: int = 0
     """With a groups file, the rows whose group it lacks, and those whose group has no fit."""
+    inestimable: int = 0
+    """The rows that the fitted ones say nothing about, such as those in an empty cell of an interaction."""
 
 
 @dataclass
@@ -45,6 +52,7 @@ class ScoreCounts(Tally):
     unseen: Counter[str] = field(default_factory=Counter)
     unseen_groups: int = 0
     failed_groups: int = 0
+    inestimable: int = 0
 
 
 class NewColumn(NamedTuple):
@@ -59,12 +67,32 @@ class NewColumn(NamedTuple):
         return NewColumn(values, ~np.isfinite(values))
 
 
-class Wanted(NamedTuple):
+@dataclass(frozen=True)
+class Wanted:
     """The options of `lqs_scale.score` that decide the new columns."""
 
     use: str | None = None
     cutoff: float | None = None
     interval: float | None = None
+    interval_kind: str = "row"
+    robustness_weights: bool = False
+
+    def __post_init__(self) -> None:
+        if self.use and self.use not in FITS:
+            raise unknown("fit", str(self.use), FITS)
+        if self.cutoff is not None:
+            InferenceOptions(cutoff=self.cutoff)
+        if self.interval_kind not in INTERVAL_KINDS:
+            raise unknown("kind of interval", str(self.interval_kind), INTERVAL_KINDS)
+        if self.interval is not None:
+            check_level(self.interval, "interval")
+        elif self.interval_kind != Wanted.interval_kind:
+            raise InputError(f"{option('interval_kind')} needs a coverage; add {option('interval', 0.95)}")
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether only a model with a quoted estimate can give all the columns."""
+        return self.interval is not None or self.robustness_weights
 
 
 @dataclass(frozen=True)
@@ -77,25 +105,34 @@ class Scorer:
     robust_beta: Array
     """The fit whose residuals are flagged."""
     threshold: float
+    reach: Reach
     interval: Interval | None = None
+    robustness: Robustness | None = None
+    loss: Loss | None = None
+    """Of the family behind the robustness weights."""
 
     @staticmethod
     def of(model: FitRecord, source: Source, wanted: Wanted, tell: Callable[[str], None] = ignore) -> "Scorer":
         """The model, matched to the source's columns."""
         design, has_target = match_columns(source, model.design, tell)
+        check_matched(model, design, has_target, wanted, tell)
         return Scorer.matched(model, design, has_target, wanted)
 
     @staticmethod
     def matched(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> "Scorer":
         """`design` is the model's, under the data's names. With an interval, the default fit is the quoted one."""
-        interval = None if wanted.interval is None else Interval.of(model, wanted.interval)
+        interval = None if wanted.interval is None else Interval.of(model, wanted.interval, wanted.interval_kind)
         use = wanted.use or ("mm" if interval and model.inference.mm else "lqs")
         beta = model.beta(use)
         if interval and not np.array_equal(beta, as_vector(model.require_errors(), model.design)):
             quoted = "the MM estimate" if model.inference.mm else "the model's own fit"
             raise InputError(f"only {quoted} has intervals; drop {option('use')} or {option('interval')}")
         robust = beta if use == "mm" else model.beta()
-        return Scorer(design, has_target, beta, robust, model.outlier_threshold(wanted.cutoff, use), interval)
+        threshold = model.outlier_threshold(wanted.cutoff, use)
+        scorer = Scorer(design, has_target, beta, robust, threshold, Reach.of(model), interval)
+        if wanted.robustness_weights:
+            return replace(scorer, robustness=Robustness.of(model), loss=quoted_loss(model))
+        return scorer
 
     @property
     def kinds(self) -> dict[str, type]:
@@ -105,12 +142,15 @@ class Scorer:
             kinds |= {"prediction_low": float, "prediction_high": float}
         if self.has_target:
             kinds |= {"residual": float, "is_outlier": bool}
+            if self.robustness is not None:
+                kinds["robustness_weight"] = float
         return kinds
 
     @property
     def needed(self) -> list[str]:
         """The columns that it reads."""
-        return needed_columns(self.design, self.has_target)
+        weights = filter(None, [self.design.weights.column])
+        return list(dict.fromkeys([*needed_columns(self.design, self.has_target), *weights]))
 
     def without_target(self) -> "Scorer":
         """The same, for predictions alone."""
@@ -122,26 +162,44 @@ class Scorer:
 
     def columns(self, cells: BatchCells, counts: ScoreCounts) -> list[NewColumn]:
         """The new columns of these rows, in the order of `kinds`. The rows are added to the counts."""
+        cells = cells.without(self.design.missing)
         xt, unseen = encode(cells, self.design)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             known = offset(cells, self.design)
+            spread = self._spread(cells)
+            inestimable = self.reach.is_beyond(xt)
+            xt[0, inestimable] = np.nan
             prediction = NewColumn.of(_linear(xt, self.beta) + known)
+            counts.inestimable += int(inestimable.sum())
             counts.rows += len(cells)
             counts.without_prediction += int(prediction.is_null.sum())
             counts.unseen.update(unseen)
             columns = [prediction]
             if self.interval is not None:
-                half = self.interval.half_width(xt)
+                half = self.interval.half_width(xt, spread)
                 columns += [NewColumn.of(prediction.values - half), NewColumn.of(prediction.values + half)]
             if self.has_target:
                 y = self._target(cells)
                 is_null = prediction.is_null | ~np.isfinite(y)
                 same_fit = np.array_equal(self.beta, self.robust_beta)
                 robust = prediction.values if same_fit else _linear(xt, self.robust_beta) + known
-                flagged = (np.abs(y - robust) > self.threshold) & ~is_null
+                flagged = (np.abs(y - robust) > self.threshold * spread) & ~is_null
                 counts.outliers += int(flagged.sum())
-                columns += [NewColumn(y - prediction.values, is_null), NewColumn(flagged, is_null)]
+                columns += [NewColumn(y - prediction.values, is_null), NewColumn(flagged, is_null | np.isnan(spread))]
+                if self.robustness is not None and self.loss is not None:
+                    residuals = (y - known - _linear(xt, self.robustness.beta)) / spread
+                    columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
+
+    def _spread(self, cells: BatchCells) -> Array | float:
+        """Each row's noise over the model's: 1, or with precision weights 1/√w. NaN where that is unknown."""
+        weights = self.design.weights
+        if not weights.are_precisions:
+            return 1.0
+        if weights.column is None:
+            return np.nan
+        precisions = cells.numbers(weights.column)
+        return np.where(precisions > 0, 1 / np.sqrt(precisions), np.nan)
 
     def _target(self, cells: BatchCells) -> Array:
         """Some files of a folder may lack it."""
@@ -151,14 +209,14 @@ class Scorer:
         return np.full(len(cells), np.nan)
 
     def in_memory(self, source: Source, warn: Callable[[str], None]) -> dict[str, Array]:
-        """The new columns for all rows, with NaN for a null number and False for a null flag."""
+        """The new columns for all rows, as floats. A null is NaN, and a flag is 0 or 1."""
         names = self.needed or source.schema.names[:1]
         batches = (batch for shard in source.shards for batch in shard.batches(names))
         counts = ScoreCounts()
-        pieces: dict[str, list[Array]] = {name: [np.zeros(0, kind)] for name, kind in self.kinds.items()}
+        pieces: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
         for cells in self.runs(batches):
-            for (name, kind), column in zip(self.kinds.items(), self.columns(cells, counts), strict=True):
-                pieces[name].append(np.where(column.is_null, np.nan if kind is float else False, column.values))
+            for name, column in zip(self.kinds, self.columns(cells, counts), strict=True):
+                pieces[name].append(np.where(column.is_null, np.nan, column.values))
         self.summary(counts, warn)
         return {name: np.concatenate(some) for name, some in pieces.items()}
 
@@ -173,10 +231,32 @@ class Scorer:
         unseen = {name: counts.unseen[name] for name in self.design.levels if counts.unseen[name]}
         for name, count in unseen.items():
             warn(f"{count} rows have a level of {name!r} that the model has not seen, and get no prediction")
-        outliers = counts.outliers if self.has_target else None
+        if counts.inestimable:
+            warn(
+                f"{counts.inestimable} rows combine their values as no fitted row did, so that an aliased term would "
+                "matter, as in an empty cell of an interaction; they get no prediction"
+            )
         return ScoreSummary(
-            counts.rows, counts.without_prediction, outliers, unseen, counts.unseen_groups, counts.failed_groups
+            rows=counts.rows,
+            without_prediction=counts.without_prediction,
+            outliers=counts.outliers if self.has_target else None,
+            unseen=unseen,
+            unseen_groups=counts.unseen_groups,
+            failed_groups=counts.failed_groups,
+            inestimable=counts.inestimable,
         )
+
+
+def check_matched(
+    model: FitRecord, design: Design, has_target: bool, wanted: Wanted, tell: Callable[[str], None]
+) -> None:
+    """Refuse, or tell of, what the data lacks for the wanted columns."""
+    if wanted.robustness_weights and not has_target:
+        remedy = f"add it or drop {option('robustness_weights')}"
+        raise InputError(f"robustness weights need the target {model.target!r}, which the data lacks; {remedy}")
+    needs_noise = has_target or (wanted.interval is not None and wanted.interval_kind == "row")
+    if needs_noise and design.weights.are_precisions and design.weights.column is None:
+        tell(f"the data lacks the precisions {model.weights!r}, so no row is flagged or has its own interval")
 
 
 def _linear(xt: Array, beta: Array) -> Array:

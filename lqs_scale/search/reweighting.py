@@ -85,14 +85,14 @@ def _without_scale(rows: Rows, beta: Array, began: float) -> Estimate:
 def _on_the_sample(rows: Rows, loss: Loss) -> _Fit:
     """Iteratively reweighted least squares, from least squares."""
     problem = rows.basis.problem(rows.sample)
-    gamma = _weighted_step(problem, problem.w, problem.y)
+    gamma = weighted_step(problem, problem.w, problem.y)
     converged = False
     for _ in range(_MOST_STEPS):
         residuals = problem.residuals(gamma)
         scale = _median(np.abs(residuals), problem.w) / _NORMAL_MEDIAN
         if scale == 0 or converged or rows.control.should_stop():
             break
-        step = _weighted_step(problem, problem.w * loss.at(residuals / scale).weight, residuals)
+        step = weighted_step(problem, problem.w * loss.at(residuals / scale).weight, residuals)
         gamma = gamma + step
         converged = bool(np.linalg.norm(step) <= _AT_REST * scale + 4 * sys.float_info.epsilon * np.linalg.norm(gamma))
     else:
@@ -101,7 +101,7 @@ def _on_the_sample(rows: Rows, loss: Loss) -> _Fit:
     return _Fit(gamma, 0.0 if exact else scale, converged)
 
 
-def _weighted_step(problem: Problem, weights: Array, residuals: Array) -> Array:
+def weighted_step(problem: Problem, weights: Array, residuals: Array) -> Array:
     """The weighted regression of the residuals."""
     weighted = problem.xt * (weights / weights.max())
     return InverseRoot.of(weighted @ problem.xt.T).solve(weighted @ residuals)

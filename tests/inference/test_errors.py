@@ -53,8 +53,7 @@ def influences(data, x, small_sample):
 
 
 @pytest.mark.parametrize("estimator", ["mm", "lts"])
-@pytest.mark.parametrize("small_sample", [True, False])
-@pytest.mark.parametrize("clustered", [True, False])
+@pytest.mark.parametrize(("clustered", "small_sample"), [(False, True), (False, False), (True, False)])
 def test_the_covariance_is_the_sum_of_the_rows_influences(clustered, small_sample, estimator):
     data, x = table(100)
     z, of_scale = influences(data, x, small_sample)

@@ -41,6 +41,7 @@ class HuberEstimator(Estimator):
     """Minimises Σρ(r/s), where s is the median of the fit's own absolute residuals over 0.6745."""
 
     takes_constraints = False
+    is_m_estimate = True
     criterion = "mean Huber loss"
 
     def check(self, settings: Settings) -> None:
@@ -48,9 +49,12 @@ class HuberEstimator(Estimator):
         if settings.efficiency < _LEAST_EFFICIENCY:
             raise InputError(f"{option('efficiency')} must be at least {_LEAST_EFFICIENCY} for huber; raise it")
 
-    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+    def loss(self, efficiency: float) -> HuberLoss:
         """c is rounded as it is published: 1.345 for 95% efficiency."""
+        return HuberLoss(round(tuning_constant(HuberLoss, efficiency), 3))
+
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """By reweighting."""
         from lqs_scale.search.reweighting import m_estimate
 
-        c = round(tuning_constant(HuberLoss, settings.efficiency), 3)
-        return m_estimate(rows, HuberLoss(c), settings.efficiency)
+        return m_estimate(rows, self.loss(settings.efficiency), settings.efficiency)

@@ -168,7 +168,7 @@ def least_loss(trials: Trials, solved: list[Member], beta: Array) -> Aggregation
             lower_bound = outcome.lower_bound * basis.scale
             half_width = outcome.box
         box = (basis.to_user(job.instance.start), half_width * np.abs(basis.matrix).sum(axis=1))
-        losses.append(level.loss(beta, rows.design.intercept, lower_bound, box))
+        losses.append(level.loss(beta, rows.design.has_ones, lower_bound, box))
     least = min(losses, key=lambda loss: loss.corrected_bound)
     return replace(
         least,

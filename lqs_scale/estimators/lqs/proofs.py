@@ -84,7 +84,7 @@ def _rows_are_promising(rows: Rows) -> bool:
 
 
 def _is_flat(rows: Rows) -> bool:
-    return proving.is_flat(rows.sample, rows.design.intercept)
+    return proving.is_flat(rows.sample, rows.design.has_ones)
 
 
 def _goal(gap: float | None) -> float:

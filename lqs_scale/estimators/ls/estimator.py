@@ -33,6 +33,10 @@ class LeastSquares(LeastTrimmedSquares):
 
     takes = ()
 
+    def loss(self, efficiency: float) -> SquaredLoss:
+        """Every row has the weight 1."""
+        return SquaredLoss()
+
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
         """The fit has errors unless it is constrained or leaves no residuals."""
         from lqs_scale.inference.influence import Influence

@@ -9,6 +9,7 @@ from lqs_scale.estimation.estimator import Estimator
 if TYPE_CHECKING:
     from lqs_scale.estimation.estimate import Estimate
     from lqs_scale.inference.influence import Influence
+    from lqs_scale.inference.loss import Loss
     from lqs_scale.passes.rows import Rows
 
 
@@ -16,7 +17,14 @@ class SEstimator(Estimator):
     """Minimises the bisquare M-scale of the residuals (Rousseeuw and Yohai, 1984). Its errors are the MM estimate's."""
 
     takes_constraints = False
+    is_m_estimate = True
     criterion = "M-scale of the residuals"
+
+    def loss(self, efficiency: float) -> "Loss":
+        """The MM estimate's bisquare."""
+        from lqs_scale.estimators.mm.bisquare import Bisquare
+
+        return Bisquare.with_efficiency(efficiency)
 
     def q(self, n: float, p: int, settings: Settings) -> float:
         """It has no q. This is the number of rows that keeps its scale finite."""
@@ -26,7 +34,7 @@ class SEstimator(Estimator):
         """By a search from many starts."""
         from lqs_scale.estimators.mm.solving import s_estimate
 
-        return s_estimate(rows, settings.efficiency)
+        return s_estimate(rows, settings)
 
 
 class MMEstimator(SEstimator):
@@ -38,10 +46,10 @@ class MMEstimator(SEstimator):
         """By descent from the S estimate."""
         from lqs_scale.estimators.mm.solving import mm_estimate
 
-        return mm_estimate(rows, settings.efficiency)
+        return mm_estimate(rows, settings)
 
     def solve_beside(self, rows: "Rows", settings: Settings, other: "Estimate") -> "Influence | None":
         """The MM fit to quote beside another robust fit, which is one more start. None if its scale is 0."""
         from lqs_scale.estimators.mm.solving import mm_beside
 
-        return mm_beside(rows, settings.efficiency, other)
+        return mm_beside(rows, settings, other)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
@@ -33,6 +34,8 @@ class Fits:
     converged: bool = True
     guard_scale: float | None = None
     """If the guard acts, the scale that the MM fit uses instead."""
+    unguarded: Array | None = None
+    """If the guard acts, the sample's plain MM fit."""
     crossed: bool = False
     """Whether the guard found a second plane that crosses the fit."""
     noise_in_scales: float = 1.0
@@ -54,27 +57,37 @@ class Fits:
         return Equations(self.basis, self.loss, self.gamma, self.scale, of_scale)
 
 
-def fits_of_the_sample(rows: Rows, efficiency: float, other: Estimate | None = None) -> Fits:
-    """`other` is a high-breakdown fit to start from too. Without one the search finds its own."""
-    basis = rows.basis if other is None else other.basis
-    problem = scale_problem(rows, basis, rows.sample)
+def fits_of_the_sample(rows: Rows, settings: Settings, other: Estimate | None = None) -> Fits:
+    """`other` is one more start, which counts only if it leads to a lower S scale than the search's own."""
+    basis = rows.basis
+    efficiency = settings.efficiency
+    sample = rows.sample
+    problem = scale_problem(rows, basis, sample)
     s_fit = search_for_s(rows, basis, problem, None if other is None else basis.from_user(other.beta))
-    half = rows.sample._replace(q=best_half(problem).q)
+    half = sample._replace(q=best_half(problem).q)
     if is_exact(half, basis.to_user(s_fit.gamma), s_fit.scale * basis.scale):
         return Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=0.0, gamma=s_fit.gamma, efficiency=efficiency)
     if not rows.complete:
         # The whole sample starts the passes nearer, and the search's own has any rare level's rows.
         if rows.wide.n > 1.5 * problem.n:
-            problem = scale_problem(rows, basis, rows.wide)
+            sample = rows.wide
+            problem = scale_problem(rows, basis, sample)
         found = lower_scale(problem, [s_fit.gamma], MOST_STEPS, 1e3 * FINE_STEP, s_fit.scale)
         s_fit = s_fit._replace(gamma=found.gammas[0], scale=float(found.values[0]))
 
     gamma, converged = mm_step(problem, s_fit.gamma, efficiency, s_fit.scale)
     fits = Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=s_fit.scale, gamma=gamma, efficiency=efficiency)
-    if safer := guarded(problem, s_fit, gamma, efficiency, rows.seed(Stream.S_ESTIMATE)):
+    seed = rows.seed(Stream.S_ESTIMATE)
+    safer = guarded(problem, sample.y, s_fit, gamma, efficiency, seed) if settings.guard else None
+    if safer is not None:
         converged = safer.converged
         fits = replace(
-            fits, gamma=safer.gamma, efficiency=safer.efficiency, guard_scale=safer.scale, crossed=safer.crossed
+            fits,
+            gamma=safer.gamma,
+            efficiency=safer.efficiency,
+            guard_scale=safer.scale,
+            unguarded=gamma,
+            crossed=safer.crossed,
         )
     noise = clean_noise(problem, fits.gamma, fits.scale)
     return replace(fits, converged=converged and s_fit.converged, noise_in_scales=noise / fits.scale)

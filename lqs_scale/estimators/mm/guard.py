@@ -1,7 +1,7 @@
 """The guard against many outliers. They inflate the S scale, and the MM step reaches far enough to take them in.
 
 Where that has happened, the MM step is taken again with the scale of the clean rows alone. Those are the first of two
-planes, if a second one crosses the fit, and else the core.
+planes, if a second one crosses the fit, and else the core. The other rows must be a second population.
 """
 
 import math
@@ -15,6 +15,7 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.core.tally import tally_of
 from lqs_scale.estimators.mm.core import CORE_REACH, Core, CoreJob, grown_core
 from lqs_scale.estimators.mm.descent import mm_step
+from lqs_scale.estimators.mm.populations import is_heap, lies_beyond_a_gap, lies_on_another_plane
 from lqs_scale.estimators.mm.s_search import SFit
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
 from lqs_scale.search import starts
@@ -46,26 +47,33 @@ class Guarded(NamedTuple):
     """Whether a second plane crosses the fit. Its scale is then the mixture's, and not the core's."""
 
 
-def guarded(problem: Problem, s_fit: SFit, plain: Array, efficiency: float, seed: int) -> Guarded | None:
-    """The fit to use instead of the `plain` MM fit, if that has been dragged away from the clean rows."""
+def guarded(
+    problem: Problem, responses: Array, s_fit: SFit, plain: Array, efficiency: float, seed: int
+) -> Guarded | None:
+    """The fit to use instead of the `plain` MM fit, if that has been dragged away from the clean rows.
+
+    `responses` are the problem's own in the user's units, where ties show.
+    """
     if problem.stop[0]:
         return None
     some = starts.subsample(problem, starts.refining_rows(problem.p), seed)
     if planes := _crossing_planes(some, s_fit):
         efficiency = _least_pulled_efficiency(some, planes, efficiency)
-        gamma, converged = mm_step(problem, planes.first, efficiency, planes.scale)
-        return Guarded(gamma, planes.scale, efficiency, converged, crossed=True)
-
-    core = _small_core(problem, some, s_fit.trimmed)
-    if core is None:
+        inside = np.abs(problem.residuals(planes.first)) <= CORE_REACH * planes.scale
+        core: Core | None = Core(planes.first, planes.scale, inside)
+    else:
+        core = _small_core(problem, some, s_fit.trimmed)
+    if core is None or not (planes or lies_beyond_a_gap(problem, core)):
         return None
+
     gamma, converged = mm_step(problem, core.gamma, efficiency, core.scale)
-    if not _differ_on_the_core(problem, core, plain, gamma):
+    near = np.abs(problem.residuals(gamma)) <= CORE_REACH * core.scale
+    if is_heap(responses[near], problem.w[near]) or not _differ_on_the_core(problem, core, plain, gamma):
         return None
     scale = core.scale
-    if problem.n > _SETTLE_FROM_ROWS:
+    if problem.n > _SETTLE_FROM_ROWS and not planes:
         gamma, scale = _settled(problem, gamma, scale, efficiency)
-    return Guarded(gamma, scale, efficiency, converged, crossed=False)
+    return Guarded(gamma, scale, efficiency, converged, crossed=bool(planes))
 
 
 def _small_core(problem: Problem, some: Problem, start: Array) -> Core | None:
@@ -107,7 +115,8 @@ def _crossing_planes(problem: Problem, s_fit: SFit) -> TwoPlanes | None:
     if planes is None or planes.belongs @ problem.w >= (1 - _LEAST_OUTSIDE_SHARE) * problem.total:
         return None
     apart = np.abs((planes.second - planes.first) @ problem.xt)
-    return planes if np.mean(apart < CORE_REACH * planes.scale) > _LEAST_CROSSING_SHARE else None
+    comes_near = np.mean(apart < CORE_REACH * planes.scale) > _LEAST_CROSSING_SHARE
+    return planes if comes_near and lies_on_another_plane(problem, planes) else None
 
 
 def _least_pulled_efficiency(problem: Problem, planes: TwoPlanes, efficiency: float) -> float:

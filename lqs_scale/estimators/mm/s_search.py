@@ -57,17 +57,15 @@ class SFit(NamedTuple):
 
 
 def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None) -> SFit:
-    """`problem` is the sample in the basis. `given` is a robust fit, if one is known."""
+    """`problem` is the sample in the basis. `given` is one more start, which may itself have broken down."""
     seed = rows.seed(Stream.S_ESTIMATE)
     screening, refining = starts.subsamples(problem, seed)
-    known = _starts_without_luck(rows, basis, problem, seed) if given is None else [given]
+    known = _starts_without_luck(rows, basis, problem, seed)
     count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.p) + 1
     is_easy = count > 1 and problem.p <= _EASY_MOST_TERMS and problem.n >= _EASY_ROWS_PER_TERM * problem.p
     gammas = np.vstack([*known, _best_random_fits(screening, count, is_easy, seed)])
-    trimmed = given
-    if trimmed is None:
-        trimmed = _best_trimmed(screening, gammas)
-        gammas = np.vstack([gammas, trimmed])
+    trimmed = _best_trimmed(screening, gammas)
+    gammas = np.vstack([gammas, trimmed] if given is None else [gammas, trimmed, given])
 
     gammas, scales, _ = lower_scale(refining, gammas, MOST_STEPS, ROUGH_STEP)
     on_whole_problem = refining is problem

@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from lqs_scale.core.errors import option
+from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample
@@ -12,6 +14,7 @@ from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
 from lqs_scale.inference.sums import EquationSums
 from lqs_scale.model.record import MM, Errors
+from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 from lqs_scale.search.concentration import concentrated
@@ -28,17 +31,21 @@ class MMInfluence(Influence):
     """The MM fit, with what its record says besides the errors."""
 
     s_scale: float
-    guarded: bool
+    unguarded: Array | None
+    """The fit that the guard set aside, if it acted."""
 
-    def recorded(self, errors: Errors) -> MM:
-        """With the S scale, and whether the guard acted."""
-        return MM(**vars(errors), s_scale=self.s_scale, guarded=self.guarded)
+    def recorded(self, errors: Errors, design: Design) -> MM:
+        """With the S scale, and what the guard did."""
+        unguarded = None
+        if self.unguarded is not None:
+            unguarded = dict(zip(design.table_names, design.spread(self.unguarded.tolist(), 0.0), strict=True))
+        return MM(**vars(errors), s_scale=self.s_scale, guarded=unguarded is not None, unguarded=unguarded)
 
 
-def s_estimate(rows: Rows, efficiency: float) -> Estimate:
-    """The S estimate, whose objective is its scale. The MM fit of this efficiency comes with it."""
+def s_estimate(rows: Rows, settings: Settings) -> Estimate:
+    """The S estimate, whose objective is its scale. The MM fit comes with it."""
     began = time.monotonic()
-    fits, sums = _fits(rows, efficiency, None, measure_last=True)
+    fits, sums = _fits(rows, settings, None, measure_last=True)
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -53,10 +60,10 @@ def s_estimate(rows: Rows, efficiency: float) -> Estimate:
     )
 
 
-def mm_estimate(rows: Rows, efficiency: float) -> Estimate:
+def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
     """The MM estimate, whose objective is its mean loss as a share of the loss's ceiling."""
     began = time.monotonic()
-    fits, sums = _fits(rows, efficiency, None, measure_last=True)
+    fits, sums = _fits(rows, settings, None, measure_last=True)
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -72,18 +79,18 @@ def mm_estimate(rows: Rows, efficiency: float) -> Estimate:
     )
 
 
-def mm_beside(rows: Rows, efficiency: float, other: Estimate) -> MMInfluence | None:
+def mm_beside(rows: Rows, settings: Settings, other: Estimate) -> MMInfluence | None:
     """The MM fit from one more start. It reports no objective, so only clustered errors need the last pass."""
-    fits, sums = _fits(rows, efficiency, other, measure_last=rows.clusters is not None)
+    fits, sums = _fits(rows, settings, other, measure_last=bool(rows.clusters))
     return _influence(fits, sums) if fits.s_scale else None
 
 
 def _fits(
-    rows: Rows, efficiency: float, other: Estimate | None, measure_last: bool
+    rows: Rows, settings: Settings, other: Estimate | None, measure_last: bool
 ) -> tuple[Fits, Deferred[EquationSums] | None]:
     """The fits of all rows, and their sums if passes were needed."""
     rows.control.on_stage("Finding the S and MM estimates")
-    fits = fits_of_the_sample(rows, efficiency, other)
+    fits = fits_of_the_sample(rows, settings, other)
     if rows.complete or not fits.s_scale:
         return fits, None
     return fits_of_all_rows(rows, fits, measure_last)
@@ -106,15 +113,14 @@ def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
         converged=fits.converged,
         warnings=tuple(_warnings(fits)),
         s_scale=float(fits.s_scale * basis.scale),
-        guarded=fits.guard_scale is not None,
+        unguarded=None if fits.unguarded is None else basis.to_user(fits.unguarded),
     )
 
 
 def _warnings(fits: Fits) -> Iterator[str]:
-    if fits.crossed:
-        yield f"{_GUARD_WARNING}, and {fits.efficiency:.0%} efficiency, because a second plane crosses it"
-    elif fits.guard_scale is not None:
-        yield _GUARD_WARNING
+    if fits.guard_scale is not None:
+        crossing = f", and {fits.efficiency:.0%} efficiency, because a second plane crosses it" if fits.crossed else ""
+        yield f"{_GUARD_WARNING}{crossing}; for the usual one give {option('guard', False)}"
     if not fits.converged:
         yield unconverged("MM estimate")
 

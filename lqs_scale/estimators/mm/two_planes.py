@@ -19,7 +19,7 @@ _MOST_SCALE_RATIO = 3.0
 """How much wider the second population may be than the first."""
 _LEAST_WEIGHT_RATIO = 0.8
 """The first population must weigh at least this much of the second."""
-_TELLING_DISTANCE = 3.5
+TELLING_DISTANCE = 3.5
 """In standard deviations. Only rows at which the planes are this far apart can show which one they belong to."""
 _FEWEST_TELLING_ROWS = 20
 """On one side of the crossing. The second plane must hold half as many in all."""
@@ -81,7 +81,7 @@ def _is_borne_out(mixture: _Mixture) -> bool:
     if not (0 < second_scale <= _MOST_SCALE_RATIO * first_scale and first_weight > _LEAST_WEIGHT_RATIO * second_weight):
         return False
     gap = mixture.residuals[0] - mixture.residuals[1]
-    telling = np.abs(gap) > _TELLING_DISTANCE * math.hypot(first_scale, second_scale) / math.sqrt(2)
+    telling = np.abs(gap) > TELLING_DISTANCE * math.hypot(first_scale, second_scale) / math.sqrt(2)
     from_first = mixture.residuals[0, telling]
 
     # Where each row lies, with the first plane at 0 and the second at 1.

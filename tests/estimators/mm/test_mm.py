@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -131,7 +129,8 @@ def test_rare_levels_aliased_terms_and_the_test_of_a_factor(estimator):
     assert 0.2 < mm.standard_errors[-2] < 0.9 and 0.5 < mm.standard_errors[-1] < 1.5
     beta, covariance = result.beta("mm")[4:], np.array(mm.covariance, float)[4:, 4:]
     f = beta @ np.linalg.solve(covariance, beta) / 3
-    assert dataclasses.astuple(mm.wald_tests["g"]) == pytest.approx((f, 3, stats.f.sf(f, 3, 4994)))
+    test = mm.wald_tests["g"]
+    assert (test.f, test.terms, test.p_value) == pytest.approx((f, 3, stats.f.sf(f, 3, 4994)))
     assert np.isfinite(result.predict(data, interval=0.9)["prediction_low"]).all()
 
 

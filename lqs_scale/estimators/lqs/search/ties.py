@@ -21,7 +21,7 @@ _LEAST_TIED_SHARE = 0.15
 def tied_fits(rows: Rows, found: list[Array]) -> list[Array]:
     """Those on which many rows lie, in the basis of the rows. `found` are other starts, which suggest longer sums."""
     sample = rows.sample
-    intercept = rows.design.intercept
+    intercept = rows.design.has_ones
     slopes = _likely_slopes(sample.p, intercept, [rows.basis.to_user(gamma) for gamma in found])
     ties = _ties(sample, slopes, intercept)
     tied = np.flatnonzero(ties)

@@ -1,0 +1,49 @@
+"""Trying a formula on the excerpt, before it is suggested."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from lqs_scale.advice.excerpt import Excerpt
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
+from lqs_scale.model.record import FitRecord
+
+_MOST_TRIALS = 3
+_ORDINARY_SHARE = 0.025
+"""Normal noise leaves up to about this share of the rows flagged."""
+_MUCH_TIGHTER = 0.5
+"""A model that misses by so much hides its outliers. One that narrows the threshold this far may flag a few more."""
+
+FitOther = Callable[[Any, str], FitRecord]
+"""Fits an Arrow table with the user's options, but with this formula."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The fit that is to be improved on, and which rows of the excerpt it flags."""
+
+    record: FitRecord
+    excerpt: Excerpt
+    flagged: Array
+    fit_other: FitOther
+
+    def first_that_helps(self, formulas: Iterable[str]) -> str | None:
+        """Of the first few."""
+        return next(filter(self._helps, islice(formulas, _MOST_TRIALS)), None)
+
+    def _helps(self, formula: str) -> bool:
+        try:
+            other = self.fit_other(self.excerpt.table, formula)
+        except InputError:
+            return False
+        if other.rows_dropped or other.inference.exact_fit:
+            return False
+        before = np.average(self.flagged, weights=self.excerpt.block.w)
+        after = 1 - other.inference.inliers / other.n
+        same_response = other.target == self.record.target
+        is_tighter = same_response and other.outlier_threshold() < _MUCH_TIGHTER * self.record.outlier_threshold()
+        return bool(after < before - 1e-9 or (is_tighter and after <= _ORDINARY_SHARE))

@@ -1,0 +1,64 @@
+"""Whether a robust fit differs from least squares: the Hausman test of Dehon, Gassner and Verardi (2012).
+
+On normal noise both estimate the same β, and least squares is efficient. So their difference has the covariance
+σ²·(XᵀX)⁻¹·(1/e − 1), with e the robust fit's efficiency. The intercept is left out, since skewed noise moves it.
+"""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from lqs_scale.inference.influence import Influence
+from lqs_scale.model.record import Comparison
+from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.passes.moments import Moments, MomentsJob
+from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.sharing import Deferred
+
+_FEWEST_ROWS_PER_TERM = 10
+"""With fewer, the statistic is too far from its χ² distribution."""
+
+
+def least_squares_moments(rows: Rows) -> Deferred[Moments] | None:
+    """Those of all rows, set to ride on the next pass. None where the test does not apply."""
+    if _obstacle(rows):
+        return None
+    return rows.later(MomentsJob(rows.basis, rows.basis.to_user(np.zeros(rows.design.p)), np.inf))
+
+
+def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Moments] | None) -> Comparison | None:
+    """None for least squares itself, and for a model with no slope."""
+    slopes = rows.design.p - rows.design.intercept
+    if influence.efficiency >= 1 or not slopes:
+        return None
+
+    def withheld(reason: str) -> Comparison:
+        return Comparison(chi_squared=None, terms=slopes, p_value=None, reason=reason)
+
+    moments = moments or least_squares_moments(rows)
+    if moments is None:
+        return withheld(_obstacle(rows) or "")
+    gram = moments.result().gram
+    if not np.isfinite(gram[:-1]).all():
+        return withheld("least squares overflows")
+    basis = rows.basis
+    cross_products = gram[:-1, :-1]
+    difference = basis.from_user(influence.beta) - InverseRoot.of(cross_products).solve(gram[-1, :-1])
+    squares = difference @ cross_products @ difference
+    if rows.design.intercept:
+        # What a change of the intercept alone can take off.
+        shift = np.linalg.solve(basis.matrix, np.eye(rows.design.p)[0])
+        squares -= (shift @ cross_products @ difference) ** 2 / (shift @ cross_products @ shift)
+    chi_squared = max(squares, 0) / (influence.scale / basis.scale) ** 2 / (1 / influence.efficiency - 1)
+    if not np.isfinite(chi_squared):
+        return withheld("least squares overflows")
+    return Comparison(chi_squared=float(chi_squared), terms=slopes, p_value=float(chdtrc(slopes, chi_squared)))
+
+
+def _obstacle(rows: Rows) -> str | None:
+    if rows.clusters:
+        return "the test assumes independent rows"
+    if rows.design.weights.are_relative:
+        return "the test assumes that least squares is efficient, which with relative weights it is not"
+    if rows.n < _FEWEST_ROWS_PER_TERM * rows.design.p:
+        return f"the test needs {_FEWEST_ROWS_PER_TERM} rows for each coefficient"
+    return None

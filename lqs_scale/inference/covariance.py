@@ -1,0 +1,129 @@
+"""A fit's covariance in the user's units: which terms it can speak for, and how well it is itself estimated."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, spaced
+from lqs_scale.inference.clustered import OneWay, clustered_covariances
+from lqs_scale.inference.equations import Equations
+from lqs_scale.inference.leverage import MOST_LEVERAGE, own_shares
+from lqs_scale.inference.sandwich import Bread
+from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.numerics.spread import squared_lengths
+from lqs_scale.passes.rows import Rows
+
+_MOST_HIDDEN_SHARE = 0.02
+"""A term has no clustered error if more of its variance than this lies within single clusters."""
+_MOST_ROWS_FOR_FREEDOM = 50_000
+_UNDETERMINED = "the rows that decide it are all outliers"
+_NO_VARIANCE = "its estimated variance is not a positive number"
+
+
+class Covariance(NamedTuple):
+    """Of the terms that are not aliased."""
+
+    matrix: Array
+    withheld: dict[int, str]
+    """The places of the terms that have no error, with the reason."""
+    freedom: float
+    """The observations less the coefficients, or the clusters less one."""
+    effective_freedom: Callable[[Sequence[int]], float]
+    """The degrees of freedom of the estimated covariance of the terms at these places."""
+    term_freedoms: Array
+    """The same for each term alone."""
+    corrected: bool
+    """Whether a correction for small samples was applied."""
+
+
+def covariance_of(rows: Rows, job: EquationsJob, sums: EquationSums, small_sample: bool) -> Covariance:
+    """The sandwich, or with one more pass the clustered covariance."""
+    bread = Bread.of(job.equations, sums)
+    to_user = job.equations.basis.matrix
+    withheld = dict.fromkeys(np.flatnonzero(~bread.root.determined(job.equations.basis)).tolist(), _UNDETERMINED)
+    if rows.clusters:
+        ways = clustered_covariances(rows, job, bread, small_sample)
+        found = _clustered(rows, ways, to_user, withheld)
+        is_jackknife = small_sample and any(way.is_shaped for way in ways)
+        found = found._replace(corrected=job.corrected or is_jackknife)
+    else:
+        matrix = to_user @ bread.covariance(sums) @ to_user.T
+        shares = _RowShares(rows, job.equations, job.corrected)
+        found = Covariance(
+            matrix, withheld, rows.degrees_of_freedom, shares.freedom, shares.term_freedoms(), job.corrected
+        )
+    matrix = (found.matrix + found.matrix.T) / 2
+    unusable = ~(np.isfinite(matrix).all(axis=0) & (matrix.diagonal() > 0))
+    withheld = dict.fromkeys(np.flatnonzero(unusable).tolist(), _NO_VARIANCE) | found.withheld
+    return found._replace(matrix=matrix, withheld=withheld)
+
+
+def _clustered(rows: Rows, ways: list[OneWay], to_user: Array, undetermined: dict[int, str]) -> Covariance:
+    """With two columns, V(a) + V(b) − V(a∩b) (Cameron, Gelbach and Miller, 2011)."""
+    of_columns = ways[: len(rows.design.clusters)]
+    withheld: dict[int, str] = {}
+    for name, way in zip(rows.design.clusters, of_columns, strict=True):
+        hidden = np.flatnonzero(way.hidden_shares(to_user.T) > _MOST_HIDDEN_SHARE)
+        reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
+        withheld |= dict.fromkeys(hidden.tolist(), reason)
+    withheld |= undetermined
+
+    matrix = to_user @ sum(way.covariance for way in of_columns) @ to_user.T
+    if len(of_columns) > 1:
+        sizes = np.sqrt(matrix.diagonal())
+        matrix -= to_user @ ways[-1].covariance @ to_user.T
+        known = [j for j in range(len(matrix)) if j not in withheld and 0 < sizes[j] < np.inf]
+        matrix[np.ix_(known, known)] = _without_negative_part(matrix[np.ix_(known, known)], sizes[known])
+
+    def effective_freedom(places: Sequence[int]) -> float:
+        return min(way.freedom(to_user[list(places)].T) for way in of_columns)
+
+    freedom = min(way.total for way in of_columns) - 1
+    term_freedoms = np.array([1.0 if j in withheld else effective_freedom([j]) for j in range(len(matrix))])
+    return Covariance(matrix, withheld, freedom, effective_freedom, term_freedoms, corrected=False)
+
+
+def _without_negative_part(matrix: Array, sizes: Array) -> Array:
+    """Negative eigenvalues are raised to 0. Each term is measured in its size, so that its unit does not matter."""
+    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(sizes, sizes)
+
+
+class _RowShares:
+    """η = k(k + 1) / (2·Σ b²/(1 − h)), with b a row's leverage on the k terms and h that on all.
+
+    It is `ClusterShapes.freedom` for clusters of one row, and exact for the means of equal groups. Of many rows it is
+    taken on some, and scaled up.
+    """
+
+    def __init__(self, rows: Rows, equations: Equations, corrected: bool) -> None:
+        sample = rows.sample
+        some = spaced(sample.n, _MOST_ROWS_FOR_FREEDOM)
+        if sample.n >= _MOST_ROWS_FOR_FREEDOM and len(rows.indicators()):
+            # Evenly spaced rows could miss a rare level, which is where the degrees of freedom are few.
+            some = slice(None)
+        w = sample.w[some]
+        xt, y = equations.basis.rows(sample.xt[:, some], sample.y[some])
+        robust_weight = equations.loss.at((y - equations.gamma @ xt) / equations.scale).weight
+        root = InverseRoot.of((xt * (w * robust_weight)) @ xt.T).root
+        observation_weight = rows.design.weights.per_observation(w)
+        self._whitened = root.T @ xt * np.sqrt(observation_weight * robust_weight)
+        leverage = np.minimum(squared_lengths(self._whitened), MOST_LEVERAGE)
+        self._counts = w / observation_weight / (1 - leverage) * (w.sum() / rows.n)
+        if corrected:
+            # The variance that a row takes from all the others is steady.
+            self._counts *= own_shares(leverage) ** 2
+        self._contrasts = root.T @ equations.basis.matrix.T
+        self._most = rows.degrees_of_freedom
+
+    def freedom(self, places: Sequence[int]) -> float:
+        k = len(places)
+        own_leverage = squared_lengths(np.linalg.qr(self._contrasts[:, list(places)])[0].T @ self._whitened)
+        return float(np.clip(k * (k + 1) / (2 * self._counts @ own_leverage**2), 1, self._most))
+
+    def term_freedoms(self) -> Array:
+        directions = self._contrasts / np.sqrt(squared_lengths(self._contrasts))
+        own_leverages = (directions.T @ self._whitened) ** 2
+        return np.fmin(np.fmax(1 / (own_leverages**2 @ self._counts), 1), self._most)

@@ -1,0 +1,111 @@
+"""Testing what a user writes, from a saved model alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.problem import Array
+from lqs_scale.design.constraints import coefficient_places, relations
+from lqs_scale.inference.wald import Equalities, wald_test
+from lqs_scale.model.record import Errors, FitRecord, WaldTest, as_vector
+from lqs_scale.model.terms import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class HypothesisTest(WaldTest):
+    """With one equation, also its coefficients' combination, gathered on the left: x1 − x2 for "x1 = x2 + 3"."""
+
+    estimate: float | None = None
+    standard_error: float | None = None
+    interval: tuple[float, float] | None = None
+    """At 95%."""
+
+
+def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> HypothesisTest:
+    """The joint test of them all, on the quoted estimate."""
+    errors = record.require_errors()
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if not (isinstance(texts, Sequence) and texts and all(isinstance(text, str) for text in texts)):
+        raise InputError(f"cannot test {hypotheses!r}; give a text or a list of them, such as 'x1 = x2' or 'region'")
+    design = record.design
+    equalities = _independent([line for text in texts for line in _lines(text, design, record.aliased)], errors)
+    beta = as_vector(errors, design)
+    names = design.table_names
+    found = wald_test(equalities, beta, errors, names, _effective_freedom(equalities, errors, names))
+    test = HypothesisTest(**vars(found))
+    if test.terms > 1 or any(design.terms[j] in record.aliased for j in equalities.places):
+        return test
+    estimate = float(equalities.matrix[0] @ beta)
+    if test.degrees_of_freedom is None:
+        return replace(test, estimate=estimate)
+    error = float(np.sqrt(equalities.covariance(errors)[0, 0]))
+    half_width = float(stdtrit(test.degrees_of_freedom, 0.975)) * error
+    return replace(
+        test, estimate=estimate, standard_error=error, interval=(estimate - half_width, estimate + half_width)
+    )
+
+
+def _lines(text: str, design: Design, aliased: list[str]) -> list[Array]:
+    """Lines (a, c) that each say aβ + c = 0."""
+    places = coefficient_places(design)
+    name = text.strip()
+    if name.startswith("`") and name.endswith("`") and name.count("`") == 2:
+        name = name[1:-1]
+    named = _coefficients_named(name, design, places)
+    if named is not None:
+        if kept := [places[one] for one in named if one not in aliased]:
+            return list(np.eye(design.p + 1)[kept])
+        if not named:
+            raise InputError(f"{name!r} has no coefficient in this model, so there is nothing to test; name another")
+        return [np.eye(design.p + 1)[places[named[0]]]]
+    if not any(sign in text for sign in "=<>≤≥"):
+        choices = dict.fromkeys([*design.features, *(term.label for term, _ in design.parts), *places])
+        raise InputError(f"{unknown('column or term', name, choices)}, or write an equation such as 'x1 = x2'")
+    found = list(relations(text, places, design.p, "hypothesis"))
+    if any(relation not in ("=", "==") for relation, _ in found):
+        raise InputError(f"the hypothesis {text!r} is no equation; write it with =")
+    return [line for _, line in found]
+
+
+def _coefficients_named(name: str, design: Design, places: dict[str, int]) -> list[str] | None:
+    """Those of every term that holds this column or factor; else those of this term, or this one coefficient."""
+    factors = design.variables.factors
+    if labels := [factor.label for factor in factors if name == factor.label or name in factor.columns]:
+        return design.columns_holding(labels)
+    for term, _ in design.parts:
+        if term.label.replace(" ", "") == name.replace(" ", ""):
+            return term.names
+    return [name] if name in places else None
+
+
+def _independent(lines: list[Array], errors: Errors) -> Equalities:
+    """The lines without those that follow from earlier ones."""
+    # In standard errors, so that the terms' units do not decide the rank.
+    units = np.array([error or 1.0 for error in errors.standard_errors])
+    kept: list[Array] = []
+    for line in lines:
+        table = np.array([*kept, line])
+        table /= np.linalg.norm(table[:, :-1] * units, axis=1, keepdims=True)
+        left = table[:, :-1] * units
+        if np.linalg.matrix_rank(left) > len(kept):
+            kept.append(line)
+            continue
+        implied = np.linalg.lstsq(left[:-1].T, left[-1])[0] @ table[:-1, -1]
+        if not np.isclose(implied, table[-1, -1], rtol=1e-9, atol=1e-9):
+            raise InputError("the hypotheses contradict each other; drop one")
+    table = np.array(kept)
+    return Equalities(table[:, :-1], -table[:, -1])
+
+
+def _effective_freedom(equalities: Equalities, errors: Errors, names: list[str]) -> float:
+    """That of the fit's own test of the same terms, if it made one. Else the harmonic mean of the terms' own."""
+    involved = [names[j] for j in equalities.places]
+    for made in errors.wald_tests.values():
+        if made.coefficients == involved and made.terms == len(equalities.values):
+            return made.effective_freedom or 1.0
+    if errors.effective_freedom is None:
+        return errors.degrees_of_freedom
+    return float(1 / np.mean([1 / (errors.effective_freedom[j] or 1.0) for j in equalities.places]))
