@@ -68,8 +68,11 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
             return _about_second_population(planes)
 
     continuous = _continuous_terms(design, block)
-    curve = best_curve(residuals, {name: block.xt[j] for name, j in continuous.items()})
-    if curve and (spot is None or curve.loss < loss_with(residuals, [spot.inside.astype(float)])):
+    # A spline could reach out to any cluster of bad leverage, and would only absorb it.
+    near = _within_the_inliers_span(block.xt[list(continuous.values())], flagged)
+    of_near = Problem.of(residuals.xt[:, near], residuals.y[near], 1)
+    curve = best_curve(of_near, {name: block.xt[j, near] for name, j in continuous.items()})
+    if curve and (spot is None or curve.loss < loss_with(of_near, [spot.inside[near].astype(float)])):
         text = f"The residuals bend along {curve.column!r}, so a straight line is the wrong model."
         formula = trial.first_that_helps(transformed(design, block, continuous, curve.column))
         return Advice(cause="curve", column=curve.column, text=text, formula=formula)
@@ -79,11 +82,21 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     if spot is not None:
         ordinary &= ~spot.inside
     fitted = predict(block.xt, as_vector(mm, design))
-    if spread_grows(np.abs(block.y - fitted), fitted, ordinary):
+    if spread_grows(np.abs(block.y - fitted)[near], fitted[near], ordinary[near]):
         text = "The spread grows with the fit, so large values are flagged too readily. The MM errors allow for it."
         formula = trial.first_that_helps(transformed(design, block, continuous, None))
         return Advice(cause="spread", column=None, text=text, formula=formula)
     return None if spot is None else _about_hot_spot(spot, trial, rows)
+
+
+def _within_the_inliers_span(xt: Array, flagged: Array) -> Array:
+    """The rows that in no column lie farther from the inliers than those span."""
+    if flagged.all():
+        return flagged
+    low = xt[:, ~flagged].min(axis=1, keepdims=True)
+    high = xt[:, ~flagged].max(axis=1, keepdims=True)
+    span = high - low
+    return ((xt >= low - span) & (xt <= high + span)).all(axis=0)
 
 
 def _explains_outliers(spot: HotSpot | None, flagged: Array, design: Design) -> bool:

@@ -68,9 +68,9 @@ def test_the_next_step_repeats_every_option(tmp_path):
         assert followed.advice is None or followed.advice.formula != first.advice.formula
 
 
-@pytest.mark.parametrize("n", [300, 10_000])
-def test_a_right_model_with_planted_outliers_gets_no_formula(n):
-    advice = samples.fit(samples.synthetic(n, 3)[0], method="search").advice
+@pytest.mark.parametrize(("n", "seed"), [(300, 0), (10_000, 0), (10_000, 7)])
+def test_a_right_model_with_planted_outliers_gets_no_formula(n, seed):
+    advice = samples.fit(samples.synthetic(n, 3, seed=seed)[0], method="search").advice
     assert advice is None or advice.formula is None
 
 
