@@ -42,6 +42,8 @@ class NormalMeans(NamedTuple):
     weight: float
     psi_prime: float
     psi_squared: float
+    kurtosis_of_difference: float
+    """Of ψ(u)/E[ψ′] − u, which is a row's part in the estimate's difference from the sample mean."""
 
     @property
     def efficiency(self) -> float:
@@ -58,7 +60,10 @@ def normal_means(loss: Loss) -> NormalMeans:
     widths = np.concatenate([corner * node_weights, _NORMAL_TAIL * node_weights])
     mass = 2 * widths * np.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
     values = loss.at(u)
-    return NormalMeans(float(mass @ values.weight), float(mass @ values.psi_prime), float(mass @ values.psi**2))
+    psi_prime = float(mass @ values.psi_prime)
+    difference = values.psi / psi_prime - u
+    kurtosis = mass @ difference**4 / max((mass @ difference**2) ** 2, 1e-300)
+    return NormalMeans(float(mass @ values.weight), psi_prime, float(mass @ values.psi**2), float(kurtosis))
 
 
 @cache

@@ -14,6 +14,8 @@ _LEAST_CONTRAST_VARIANCE = 1e-10
 _LEVEL = 0.05
 _MOST_PLAIN_SIZE = 0.065
 """The usual F test is kept if, at the 5% level, it is expected to reject no more of true hypotheses."""
+_MOST_PLAIN_SIZE_OF_A_JACKKNIFE = 0.08
+"""Its variance errs upwards, which takes off the difference."""
 _MOST_CORRECTED_SIZE = 0.15
 """Where it would reject more than this, the correction is not to be trusted either."""
 
@@ -68,7 +70,10 @@ def wald_test(equalities: Equalities, beta: Array, errors: Errors, names: list[s
         plain_size = _size_of_plain_test(k, freedom, effective)
         if plain_size > _MOST_CORRECTED_SIZE:
             return withheld(too_few)
-        if plain_size > _MOST_PLAIN_SIZE or (errors.clusters is not None and errors.small_sample):
+        is_jackknife = errors.clusters is not None and errors.small_sample
+        most_plain_size = _MOST_PLAIN_SIZE_OF_A_JACKKNIFE if is_jackknife else _MOST_PLAIN_SIZE
+        # A two-way covariance is a difference, and less steady than its degrees of freedom say.
+        if plain_size > most_plain_size or len(errors.cluster_counts or ()) > 1:
             freedom = effective - k + 1
             shrinkage = freedom / effective
     return WaldTest(

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
-from lqs_scale.model.record import FORMAT_VERSION, MM, Errors, FitRecord, Refit
+from lqs_scale.model.formats import FORMAT_VERSION
+from lqs_scale.model.record import MM, Errors, FitRecord, Refit
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 64 * 2**20

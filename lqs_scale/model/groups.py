@@ -5,7 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic_core import to_json
 
-from lqs_scale.model.record import FORMAT_VERSION, Errors, FitRecord
+from lqs_scale.model.formats import FORMAT_VERSION
+from lqs_scale.model.record import Errors, FitRecord
 
 FAILED = "failed"
 NOT_REACHED = "not reached"

@@ -9,48 +9,14 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.problem import Array
+from lqs_scale.model.formats import FORMAT_VERSION, in_format
 from lqs_scale.model.formula import Formula
 from lqs_scale.model.terms import Design, table_names
 from lqs_scale.model.weights import WeightKind, Weights
 
-FORMAT_VERSION = 3
-
 FITS = ("lqs", "refit", "mm")
 
 Scope = Literal["global", "box"]
-
-
-_ADDED_IN_FORMAT = {
-    2: (
-        "aliased",
-        "skipped_columns",
-        "weight_kind",
-        "rows_used",
-        "formula",
-        "dates",
-        "undefined",
-        "advice",
-        "agreement",
-        "inference.threshold_factor",
-        "inference.mm",
-    ),
-    3: (
-        "missing",
-        "dependences",
-        "advice.options",
-        "inference.own",
-        "inference.mm.unguarded",
-        "inference.mm.cluster_counts",
-        "inference.mm.effective_freedom",
-        "inference.mm.withheld",
-        "inference.mm.against_least_squares",
-        "inference.mm.wald_tests.*.degrees_of_freedom",
-        "inference.mm.wald_tests.*.effective_freedom",
-        "inference.mm.wald_tests.*.coefficients",
-        "inference.mm.wald_tests.*.reason",
-    ),
-}
-"""The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -417,11 +383,7 @@ class FitRecord:
         >>> lqs_scale.fit(data).to_dict()["target"]
         'y'
         """
-        content = asdict(self)
-        for version in range(FORMAT_VERSION, self.format_version, -1):
-            for path in _ADDED_IN_FORMAT[version]:
-                _remove(content, path.split("."))
-        return content
+        return in_format(asdict(self), self.format_version)
 
     def to_json(self) -> str:
         """The text of the model file.
@@ -434,18 +396,6 @@ class FitRecord:
         True
         """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
-
-
-def _remove(content: Any, path: list[str]) -> None:
-    """Delete the key at the end of the path, wherever the path leads that far."""
-    key, *rest = path
-    if content is None:
-        return
-    if not rest:
-        del content[key]
-        return
-    for inner in content.values() if key == "*" else [content[key]]:
-        _remove(inner, rest)
 
 
 def as_vector(fit: FitRecord | Refit | Errors, design: Design) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.loss import normal_means
 from lqs_scale.model.record import Comparison
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.moments import Moments, MomentsJob
@@ -51,7 +52,11 @@ def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Mo
     chi_squared = max(squares, 0) / (influence.scale / basis.scale) ** 2 / (1 / influence.efficiency - 1)
     if not np.isfinite(chi_squared):
         return withheld("least squares overflows")
-    return Comparison(chi_squared=float(chi_squared), terms=slopes, p_value=float(chdtrc(slopes, chi_squared)))
+    # Given the sizes of the residuals the statistic is a χ² times a factor, whose own variance widens it this much.
+    kurtosis = normal_means(influence.equations.loss).kurtosis_of_difference
+    widening = 1 + (slopes + 2) * (kurtosis - 1) / (2 * rows.n)
+    p_value = float(chdtrc(slopes / widening, chi_squared / widening))
+    return Comparison(chi_squared=float(chi_squared), terms=slopes, p_value=p_value)
 
 
 def _obstacle(rows: Rows) -> str | None:

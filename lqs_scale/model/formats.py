@@ -1,0 +1,57 @@
+"""The formats of the model file, and the keys in which they differ."""
+
+from typing import Any
+
+FORMAT_VERSION = 3
+
+_ADDED_IN_FORMAT = {
+    2: (
+        "aliased",
+        "skipped_columns",
+        "weight_kind",
+        "rows_used",
+        "formula",
+        "dates",
+        "undefined",
+        "advice",
+        "agreement",
+        "inference.threshold_factor",
+        "inference.mm",
+    ),
+    3: (
+        "missing",
+        "dependences",
+        "advice.options",
+        "inference.own",
+        "inference.mm.unguarded",
+        "inference.mm.cluster_counts",
+        "inference.mm.effective_freedom",
+        "inference.mm.withheld",
+        "inference.mm.against_least_squares",
+        "inference.mm.wald_tests.*.degrees_of_freedom",
+        "inference.mm.wald_tests.*.effective_freedom",
+        "inference.mm.wald_tests.*.coefficients",
+        "inference.mm.wald_tests.*.reason",
+    ),
+}
+"""The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
+
+
+def in_format(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """Take out of a record's content the keys that came after this format."""
+    for later in range(FORMAT_VERSION, version, -1):
+        for path in _ADDED_IN_FORMAT[later]:
+            _remove(content, path.split("."))
+    return content
+
+
+def _remove(content: Any, path: list[str]) -> None:
+    """Delete the key at the end of the path, wherever the path leads that far."""
+    key, *rest = path
+    if content is None:
+        return
+    if not rest:
+        del content[key]
+        return
+    for inner in content.values() if key == "*" else [content[key]]:
+        _remove(inner, rest)
