@@ -9,8 +9,6 @@ from lqs_scale.passes.rows import Rows
 
 _LEAST_TIED_SHARE = 0.2
 _FEWEST_TIED_ROWS = 15
-_CLEAN_WITHIN = 3.0
-"""Standard deviations from the MM estimate."""
 _BROKEN_FROM = 1.5
 """A fit has broken down if it lies so many standard deviations from the MM estimate at half the clean rows."""
 _MOST_ROWS_FOR_TIES = 50_000
@@ -36,7 +34,7 @@ def warn_of_breakdown(rows: Rows, beta: Array, efficient: Influence) -> None:
     sample = rows.sample
     if rows.q <= default_q(rows.n, sample.p):
         return
-    clean = np.abs(sample.residuals(efficient.beta)) <= _CLEAN_WITHIN * efficient.noise
+    clean = efficient.finds_clean(sample)
     w = sample.w[clean]
     clean_share = w.sum() / sample.total
     if not 0 < clean_share < rows.q / rows.n:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from lqs_scale.core.problem import Array
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
@@ -13,6 +15,9 @@ from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
+
+_CLEAN_WITHIN = 3.0
+"""Standard deviations from the fit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +42,10 @@ class Influence:
         """For a fit that minimises Σ w·ρ(r/scale), at a scale that counts as known and estimates the noise."""
         equations = Equations(basis, loss, basis.from_user(beta), scale / basis.scale)
         return Influence(beta=beta, scale=scale, noise=scale, efficiency=efficiency, equations=equations)
+
+    def finds_clean(self, sample: Problem) -> Array:
+        """For each row, in the user's units, whether it lies near this fit."""
+        return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise
 
     def awaiting_sums(self, rows: Rows, small_sample: bool) -> Self:
         """The same, with its sums set to ride on the next pass unless they are known."""

@@ -18,8 +18,6 @@ _MOST_DOUBTFUL_CELLS = 4_000_000
 """Values that may be kept aside until the threshold is known. Beyond this the refit takes a pass of its own."""
 _WIDEN_BELOW_ROWS = 200
 """Per coefficient. With more, the threshold's factor would be within a few per cent of 1, and is left at 1."""
-_CLEAN_WITHIN = 3.0
-"""Standard deviations from an efficient fit."""
 _FAR_ROUNDING = 64
 """Rows far out on the plane of an exact fit carry this much more rounding than the typical ones."""
 
@@ -127,7 +125,7 @@ def threshold_factor(rows: Rows, beta: Array, scale: float, efficient: Influence
     if not threshold_needs_widening(rows) or np.array_equal(efficient.beta, beta):
         return 1.0
     sample = rows.sample
-    clean = np.abs(sample.residuals(efficient.beta)) <= _CLEAN_WITHIN * efficient.noise
+    clean = efficient.finds_clean(sample)
     u = sample.residuals(beta)[clean] / scale
     w = sample.w[clean]
     return max(1.0, float(np.sqrt(w @ u**2 / max(w.sum() - sample.p, 1))))
