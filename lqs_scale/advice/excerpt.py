@@ -12,9 +12,9 @@ from lqs_scale.core.tally import KeptRows
 from lqs_scale.data.cells import BatchCells, is_date, is_numeric, is_text, joined
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.design.columns import needed_columns
-from lqs_scale.design.encoding import block_of
 from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.model.terms import Design
+from lqs_scale.passes.decoding import block_of
 from lqs_scale.runtime.threads import Threads
 
 _ROWS = 5000

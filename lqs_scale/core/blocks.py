@@ -1,15 +1,25 @@
 """Complete rows as numbers."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from lqs_scale.core.problem import Array
 
 
-class Block(NamedTuple):
-    """Some complete rows, in the user's units. With an intercept, that is the first row of `xt`."""
+class Features(Protocol):
+    """A line of values for each term: a matrix, or separate lines that NumPy can join into one."""
 
-    xt: Array
+    def __array__(self) -> Array: ...
+
+    def take(self, indices: Any, /, *, axis: int) -> Array:
+        """A matrix of the values at these places."""
+
+
+class Block(NamedTuple):
+    """Some complete rows, in the user's units. With an intercept, that is the first line of the features."""
+
+    features: Features
     y: Array
     w: Array
     position: Array
@@ -18,14 +28,12 @@ class Block(NamedTuple):
     cluster: Array | None = None
     """If errors are clustered, a hash of each row's cluster, with a line for each cluster column."""
 
+    @property
+    def xt(self) -> Array:
+        """The features as a matrix. In a pass this may take a copy, which a job's kernels can do without."""
+        return np.asarray(self.features)
+
     def take(self, rows: Array) -> "Block":
         """A copy of the rows at these places."""
         cluster = None if self.cluster is None else self.cluster[:, rows]
-        return Block(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)
-
-    def pieces(self, size: int) -> Iterator["Block"]:
-        """Views of so many rows at a time."""
-        for start in range(0, len(self.y), size):
-            rows = slice(start, start + size)
-            cluster = None if self.cluster is None else self.cluster[:, rows]
-            yield Block(self.xt[:, rows], self.y[rows], self.w[rows], self.position[rows], 0, cluster)
+        return Block(self.features.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)

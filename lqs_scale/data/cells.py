@@ -107,24 +107,19 @@ class BatchCells:
 
     def hashes(self, column: str) -> Array:
         """64 bits for each value, the same in every process; and 0 where it is missing."""
-        text = self._text(column).cast(pa.large_string())
-        ends = np.frombuffer(text.buffers()[1], np.int64, len(text) + 1, 8 * text.offset)
-        data = np.frombuffer(text.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]]
-        ends = ends - ends[0]
-        places = np.arange(len(data)) - ends[:-1].repeat(np.diff(ends))
-        # Each byte is scrambled together with its place in the text, and a text's bytes are added up.
-        totals = np.append(np.uint64(0), np.cumsum(_scrambled((256 * places + data + 1).astype(np.uint64))))
-        return np.where(text.is_valid(), _scrambled(np.diff(totals[ends])) | np.uint64(1 << 63), np.uint64(0))
+        distinct, places = self._distinct(column)
+        # MISSING is −1, and so picks the last entry.
+        return np.append(_hashes(_as_text(distinct, column)), np.uint64(0))[places]
+
+    def _distinct(self, column: str) -> tuple[pa.Array, Array]:
+        """Values, of which some may be equal or missing, and each row's place among them."""
+        values = self.batch.column(column)
+        is_hashable = pa.types.is_integer(values.type) or pa.types.is_dictionary(values.type)
+        encoded = (values if is_hashable else self._text(column)).dictionary_encode()
+        return encoded.dictionary, encoded.indices.cast(pa.int64()).fill_null(MISSING).to_numpy()
 
     def _text(self, column: str) -> pa.Array:
-        import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
-
-        values = self.batch.column(column)
-        with reporting("use as a category the column", column, "convert it to text"):
-            values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
-            if pa.types.is_floating(values.type):
-                values = pc.if_else(pc.is_finite(values), values, None)
-            return values.cast(pa.string())
+        return _as_text(self.batch.column(column), column)
 
     def days(self, column: str) -> Array:
         """A duration in days, or a moment in days since 1970."""
@@ -137,6 +132,27 @@ class BatchCells:
     def _moments(self, column: str) -> pa.Array:
         values = self.batch.column(column)
         return dates.from_iso(self._text(column), column) if is_text(values.type) else values
+
+
+def _as_text(values: pa.Array, column: str) -> pa.Array:
+    import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
+
+    with reporting("use as a category the column", column, "convert it to text"):
+        values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+        if pa.types.is_floating(values.type):
+            values = pc.if_else(pc.is_finite(values), values, None)
+        return values.cast(pa.string())
+
+
+def _hashes(text: pa.Array) -> Array:
+    text = text.cast(pa.large_string())
+    ends = np.frombuffer(text.buffers()[1], np.int64, len(text) + 1, 8 * text.offset)
+    data = np.frombuffer(text.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]]
+    ends = ends - ends[0]
+    places = np.arange(len(data)) - ends[:-1].repeat(np.diff(ends))
+    # Each byte is scrambled together with its place in the text, and a text's bytes are added up.
+    totals = np.append(np.uint64(0), np.cumsum(_scrambled((256 * places + data + 1).astype(np.uint64))))
+    return np.where(text.is_valid(), _scrambled(np.diff(totals[ends])) | np.uint64(1 << 63), np.uint64(0))
 
 
 def _scrambled(z: Array) -> Array:

@@ -1,15 +1,10 @@
 """A table's rows as the model's numbers."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells, sliced
-from lqs_scale.data.source import Shard
-from lqs_scale.design.columns import needed_columns
+from lqs_scale.data.cells import BatchCells
 from lqs_scale.model.formula import UNSEEN
 from lqs_scale.model.terms import Design
 
@@ -44,40 +39,6 @@ def given_weights(cells: BatchCells, design: Design) -> Array:
     if (weights < 0).any():
         raise InputError(f"the weights in {column!r} must not be negative; correct them or drop those rows")
     return weights
-
-
-def blocks(shard: Shard, design: Design, all_complete: bool = False) -> Iterator[Block]:
-    """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
-    first = shard.first
-    for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
-        yield block_of(cells, design, first, all_complete)
-        first += len(cells)
-
-
-def block_of(cells: BatchCells, design: Design, first: int, all_complete: bool = False) -> Block:
-    """The complete rows, the first of which has the position `first`.
-
-    Rows of weight 0 are left out without being counted as dropped.
-    """
-    cells = cells.without(design.missing)
-    xt = encode(cells, design)[0]
-    given = given_weights(cells, design)
-    w = design.weights.working(given)
-    y = design.variables.response.values(cells) - offset(cells, design)
-    if design.weights.are_precisions:
-        roots = np.sqrt(given)
-        with np.errstate(invalid="ignore", over="ignore"):
-            xt *= roots
-            y *= roots
-    cluster = cluster_hashes(cells, design)
-    if cluster is not None:
-        y[(cluster == 0).any(axis=0)] = np.nan
-    block = Block(xt, y, w, np.arange(first, first + len(y)), 0, cluster)
-    # One sum tells whether every value is finite, far sooner than a test of each.
-    if design.weights.column is None and (all_complete or np.isfinite(np.einsum("ji->", xt) + y.sum())):
-        return block
-    complete = np.isfinite(xt).all(axis=0) & np.isfinite(y) & np.isfinite(w)
-    return block.take(np.flatnonzero(complete & (w > 0)))._replace(dropped=int((~complete).sum()))
 
 
 def cluster_hashes(cells: BatchCells, design: Design) -> Array | None:

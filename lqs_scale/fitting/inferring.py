@@ -8,8 +8,9 @@ from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options, Settings
 from lqs_scale.core.problem import default_q
 from lqs_scale.estimation.estimate import Estimate
+from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.ls.comparison import against_least_squares, least_squares_moments
-from lqs_scale.estimators.mm.estimator import MMEstimator
+from lqs_scale.estimators.mm.solving import MMBeside
 from lqs_scale.estimators.registry import ESTIMATORS
 from lqs_scale.inference.errors import errors_of
 from lqs_scale.inference.influence import Influence
@@ -21,62 +22,76 @@ from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 
 
-def infer(
-    rows: Rows, estimate: Estimate, residuals: ResidualSums, moments: Deferred[Moments] | None, options: Options
-) -> Inference:
-    """The jobs of all these steps are set out before any result is asked for, so that they share their passes.
+class Inferring:
+    """Begins before the estimator does, and sets out its jobs early, so that they ride on the estimator's passes."""
 
-    `moments` are those of `least_squares_moments`, if they have been set out already.
-    """
-    rows.control.on_stage("Estimating the scale and the errors")
-    settings = options.settings
-    small_sample = options.inference.small_sample
-    influence = estimate.influence and estimate.influence.awaiting_sums(rows, small_sample)
-    exact_fit = residuals.begin(estimate.basis, estimate.beta, estimate.spread)
-    if influence is None and _needs_mm_beside(rows, exact_fit, settings):
-        moments = None if settings.side else least_squares_moments(rows)
-        influence = MMEstimator().solve_beside(rows, settings, estimate)
+    def __init__(self, rows: Rows, estimator: Estimator, options: Options) -> None:
+        self._rows = rows
+        self._options = options
+        self._residuals = ResidualSums(rows, options.inference.cutoff)
+        settings = options.settings
+        # A fit that trims rows is too imprecise to quote, so the MM estimate is run beside it. That ignores
+        # constraints, so under them it serves only to tell which rows are clean.
+        has_mm = rows.trims and not estimator.is_m_estimate and (not settings.side or threshold_needs_widening(rows))
+        is_compared = estimator.is_m_estimate or (has_mm and not settings.side)
+        self._moments = least_squares_moments(rows) if is_compared else None
+        self._beside = MMBeside(rows, settings) if has_mm else None
 
-    errors = None
-    # The MM estimate ignores constraints, so under them it serves only to tell which rows are clean.
-    if influence is not None and not settings.side:
-        errors = _errors(rows, influence.awaiting_sums(rows, small_sample), moments, small_sample)
-        if rows.trims:
-            warn_of_breakdown(rows, estimate.beta, influence)
-    if errors is None and rows.clusters:
-        rows.control.warn(f"this fit has no errors, so {option('cluster_errors')} has no effect")
+    @property
+    def rows(self) -> Rows:
+        """Those for the estimator, through which it announces its fit."""
+        return replace(self._rows, on_leader=self._residuals.expect, on_final=self._residuals.expect_final)
 
-    initial_scale, scale = residuals.scales()
-    cutoff = options.inference.cutoff
-    rounding = residuals.rounding()
-    job, inliers = residuals.inliers(max(cutoff * scale, rounding))
-    refitted = refit(job, inliers, rows.design)
-    factor = 1.0 if influence is None or exact_fit else threshold_factor(rows, estimate.beta, scale, influence)
-    if factor > 1:
-        job, inliers = residuals.inliers(max(cutoff * (scale * factor), rounding))
-    if exact_fit:
-        _warn_of_exact_fit(rows, inliers.kept, settings)
-    warn_of_rejected_levels(job, inliers, rows.design, rows.control.warn)
-    return Inference(
-        initial_scale=float(initial_scale),
-        scale=float(scale),
-        cutoff=float(cutoff),
-        rounding=float(rounding),
-        exact_fit=exact_fit,
-        inliers=rows.user_weight(inliers.kept),
-        refit=refitted,
-        threshold_factor=factor,
-        mm=errors if isinstance(errors, MM) else None,
-        own=None if isinstance(errors, MM) else errors,
-    )
+    def finish(self, estimate: Estimate) -> Inference:
+        """The jobs of all the steps are set out before any result is asked for, so that they share their passes."""
+        rows = self._rows
+        rows.control.on_stage("Estimating the scale and the errors")
+        small_sample = self._options.inference.small_sample
+        influence = estimate.influence and estimate.influence.awaiting_sums(rows, small_sample)
+        exact_fit = self._residuals.begin(estimate.basis, estimate.beta, estimate.spread)
+        half_on_a_plane = exact_fit and rows.q >= default_q(rows.n, rows.design.p)
+        if self._beside and half_on_a_plane:
+            self._beside.cancel()
+        elif self._beside:
+            influence = self._beside.influence(estimate)
 
+        errors = None
+        if influence is not None and not self._options.settings.side:
+            errors = _errors(rows, influence.awaiting_sums(rows, small_sample), self._moments, small_sample)
+            if rows.trims:
+                warn_of_breakdown(rows, estimate.beta, influence)
+        if errors is None and rows.clusters:
+            rows.control.warn(f"this fit has no errors, so {option('cluster_errors')} has no effect")
+        return self._with_outliers(estimate, exact_fit, influence, errors)
 
-def _needs_mm_beside(rows: Rows, exact_fit: bool, settings: Settings) -> bool:
-    """A fit that trims rows is too imprecise to quote, so the MM estimate is run with that fit as one more start."""
-    half_on_a_plane = exact_fit and rows.q >= default_q(rows.n, rows.design.p)
-    if not rows.trims or half_on_a_plane:
-        return False
-    return not settings.side or threshold_needs_widening(rows)
+    def _with_outliers(
+        self, estimate: Estimate, exact_fit: bool, influence: Influence | None, errors: Errors | None
+    ) -> Inference:
+        rows = self._rows
+        residuals = self._residuals
+        initial_scale, scale = residuals.scales()
+        cutoff = self._options.inference.cutoff
+        rounding = residuals.rounding()
+        job, inliers = residuals.inliers(max(cutoff * scale, rounding))
+        refitted = refit(job, inliers, rows.design)
+        factor = 1.0 if influence is None or exact_fit else threshold_factor(rows, estimate.beta, scale, influence)
+        if factor > 1:
+            job, inliers = residuals.inliers(max(cutoff * (scale * factor), rounding))
+        if exact_fit:
+            _warn_of_exact_fit(rows, inliers.kept, self._options.settings)
+        warn_of_rejected_levels(job, inliers, rows.design, rows.control.warn)
+        return Inference(
+            initial_scale=float(initial_scale),
+            scale=float(scale),
+            cutoff=float(cutoff),
+            rounding=float(rounding),
+            exact_fit=exact_fit,
+            inliers=rows.user_weight(inliers.kept),
+            refit=refitted,
+            threshold_factor=factor,
+            mm=errors if isinstance(errors, MM) else None,
+            own=None if isinstance(errors, MM) else errors,
+        )
 
 
 def _errors(rows: Rows, influence: Influence, moments: Deferred[Moments] | None, small_sample: bool) -> Errors | None:

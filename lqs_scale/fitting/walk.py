@@ -18,12 +18,10 @@ from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import Estimator
-from lqs_scale.estimators.ls.comparison import least_squares_moments
 from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator
 from lqs_scale.fitting.compiling import compiling
-from lqs_scale.fitting.inferring import infer
+from lqs_scale.fitting.inferring import Inferring
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
-from lqs_scale.inference.outliers import ResidualSums
 from lqs_scale.model.record import FitRecord, Inference
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.reading import Needs, read_rows
@@ -66,13 +64,12 @@ def walk(
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
     with _winding_up(control):
         rows = rows_for(source, columns.design, estimator, options, control, available)
-        residuals = ResidualSums(rows, options.inference.cutoff)
-        moments = least_squares_moments(rows) if estimator.is_m_estimate else None
-        estimate = estimator.solve(replace(rows, on_leader=residuals.expect), options.settings)
+        inferring = Inferring(rows, estimator, options)
+        estimate = estimator.solve(inferring.rows, options.settings)
         control.release()
         if not np.isfinite(estimate.objective.value):
             raise _beyond_float64("the objective overflows")
-        inference = infer(rows, estimate, residuals, moments, options)
+        inference = inferring.finish(estimate)
         record = _record(rows, columns, options.settings, estimate, inference)
         return _advised(rows, record, options, available) if advised else record
 

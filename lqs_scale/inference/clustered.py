@@ -9,6 +9,7 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.core.tally import Tally
+from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.shapes import ClusterShapes
 from lqs_scale.inference.sums import EquationsJob
@@ -72,7 +73,8 @@ class ClusterSumsJob:
         pulls = equations.pulls(block)
         slots = self.clusters.slots_of(block)
         # A shaped cluster is corrected as a whole later, and any other row by row now.
-        psi = pulls.of_fit.psi if self.is_shaped else self.rows.psi_for_variance(pulls, block.w)
+        by_row = self.rows.corrected and not self.is_shaped
+        psi = corrected_psi(pulls, block.w, self.rows.weights) if by_row else pulls.of_fit.psi
         _add_by_slot(tally.scores, slots, pulls.xt * (block.w * psi))
         if pulls.of_scale is not None and equations.scale_equation is not None:
             np.add.at(tally.excess, slots, block.w * (pulls.of_scale.rho - equations.scale_equation.level))

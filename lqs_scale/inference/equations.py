@@ -1,12 +1,20 @@
 """The estimating equations that a fit solves, and how each row pulls on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, dense
 from lqs_scale.inference.loss import Loss, LossValues
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.kernels.dense import TILE, tile_residuals
+from lqs_scale.kernels.jit import kernel, signed
+from lqs_scale.kernels.lines import lines_of
+from lqs_scale.kernels.products import Placing, blank_tiles, place_tile, scale_line
+from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Basis
+from lqs_scale.passes.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,15 @@ class Pulls(NamedTuple):
     of_scale: LossValues | None = None
 
 
+class _Planes(NamedTuple):
+    """The fits behind u and v, in a frame."""
+
+    y_centre: float
+    y_factor: float
+    slopes: Array
+    per_scale: Array
+
+
 @dataclass(frozen=True)
 class Equations:
     """Σ w·ψ(u)·x = 0, where u = (y − xᵀγ)/scale. Everything is in the basis."""
@@ -43,11 +60,45 @@ class Equations:
     scale_equation: ScaleEquation | None = None
     """Without one, the scale counts as known."""
 
+    @cached_property
+    def frame(self) -> Frame:
+        """The coordinates in which the sums over rows are taken."""
+        return Frame.of(self.basis, LARGEST_FEATURE)
+
+    @cached_property
+    def _planes(self) -> _Planes:
+        basis = self.basis
+        fits: list[Equations | ScaleEquation] = [self, self.scale_equation or self]
+        # The basis has taken the plane `base` off the response, and a frame has not.
+        of_base = np.linalg.solve(basis.whiten.T, basis.base) / basis.scale
+        slopes = dense([(fit.gamma + of_base) @ self.frame.to_basis for fit in fits])
+        return _Planes(float(basis.y_centre), 1 / basis.scale, slopes, dense([1 / fit.scale for fit in fits]))
+
+    def residuals(self, block: Block) -> Array:
+        """Three lines: the response, centred and in the basis's scale; u; and v, which is u if the scale is known."""
+        found = np.empty((3, len(block.y)))
+        _fill_residuals(lines_of(block), block.y, self.frame.placing, self._planes, found)
+        return found
+
     def pulls(self, block: Block) -> Pulls:
         """The residuals of these rows, and the losses at them."""
-        xt, y = self.basis.rows(block.xt, block.y)
-        u = (y - self.gamma @ xt) / self.scale
+        xt, _ = self.basis.rows(block.xt, block.y)
+        _, u, v = self.residuals(block)
         if self.scale_equation is None:
             return Pulls(xt, u, self.loss.at(u))
-        v = (y - self.scale_equation.gamma @ xt) / self.scale_equation.scale
         return Pulls(xt, u, self.loss.at(u), v, self.scale_equation.loss.at(v))
+
+
+@kernel
+def _fill_residuals(xt: Array, y: Array, placing: Placing, planes: _Planes, out: Array) -> None:
+    tile = blank_tiles(len(placing.centre))
+    spare = blank_tiles(len(placing.centre))
+    r = np.empty(TILE)
+    for start in range(0, len(y), TILE):
+        size = min(TILE, len(y) - start)
+        response = out[0][start : start + size]
+        scale_line(y[start : start + size], planes.y_centre, planes.y_factor, LARGEST_RESPONSE, response)
+        place_tile(placing, xt, start, size, spare, tile)
+        for k in range(len(planes.slopes)):
+            tile_residuals(tile, response, planes.slopes[k], signed(0), r[:size])
+            scale_line(r[:size], 0.0, planes.per_scale[k], np.inf, out[k + 1][start:])

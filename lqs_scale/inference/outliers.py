@@ -38,6 +38,12 @@ class ResidualSums:
         """Set the jobs for the likely fit to ride on the next pass."""
         self._defer(leader, self._rows.q)
 
+    def expect_final(self, basis: Basis, beta: Array, scale: float) -> None:
+        """The same for a fit whose scale is known."""
+        self._cancel()
+        job = MomentsJob(basis, beta, self._cutoff * scale, self._rows.indicators())
+        self._moments = job, self._rows.later(job)
+
     def begin(self, basis: Basis, beta: Array, known: Scales | RankedResidual | None) -> bool:
         """Take up the returned fit, with what its estimator knows of the residuals. Returns whether it is exact."""
         rows = self._rows
@@ -46,7 +52,8 @@ class ResidualSums:
         self._scales = known if isinstance(known, Scales) else None
         # An estimator that trims nothing has no q of its own; its scale rests on the median residual.
         self._q = rows.q if rows.trims else default_q(rows.n, len(beta))
-        if self._near and not np.array_equal(self._near[0].beta, beta):
+        expected = self._near or self._moments
+        if expected and not np.array_equal(expected[0].beta, beta):
             self._cancel()
         if isinstance(known, Scales):
             return False
@@ -77,7 +84,9 @@ class ResidualSums:
         """The moments of the rows within this distance of the fit, and the job that says what they are of."""
         if self._moments is not None:
             job, waiting = self._moments
-            if job.threshold <= threshold <= job.doubt:
+            if job.threshold == threshold:
+                return job, waiting.result()
+            if job.threshold < threshold <= job.doubt:
                 return job, job.settled(waiting.result(), threshold)
         job = MomentsJob(self._basis, self._beta, threshold, self._rows.indicators())
         return job, self._rows.run(job)

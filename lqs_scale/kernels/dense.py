@@ -79,7 +79,7 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
     source = y[start:]
     p = len(beta)
     for j in range(0, p - 3, 4):
-        a, b, c, d = xt[j, start:], xt[j + 1, start:], xt[j + 2, start:], xt[j + 3, start:]
+        a, b, c, d = xt[j][start:], xt[j + 1][start:], xt[j + 2][start:], xt[j + 3][start:]
         for_a, for_b, for_c, for_d = beta[j], beta[j + 1], beta[j + 2], beta[j + 3]
         if j == 0:
             for i in range(len(out)):
@@ -90,7 +90,7 @@ def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> 
     if p < 4:
         assign(out, source[: len(out)])
     for k in range(p - p % 4, p):
-        subtract_multiple(out, beta[k], xt[k, start : start + len(out)])
+        subtract_multiple(out, beta[k], xt[k][start : start + len(out)])
 
 
 @kernel

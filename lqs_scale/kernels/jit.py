@@ -34,11 +34,11 @@ _EDITION = _edition()
 _uncached: list[str] = []
 
 
-def kernel(function: F, fastmath: bool | set[str] = False) -> F:
+def kernel(function: F, fastmath: bool | set[str] = False, nogil: bool = True) -> F:
     """Compile a function on first use, and keep the machine code on disk."""
     # numba files a kernel under its name and watches only its own source file, though its callees are compiled into it.
     function.__qualname__ += f"_{_EDITION}"
-    settings = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    settings = {"nogil": nogil, "error_model": "numpy", "fastmath": fastmath}
     try:
         return njit(cache=True, **settings)(function)
     except RuntimeError:  # There is no folder that it can write.
@@ -54,6 +54,11 @@ def is_cached() -> bool:
 def vectorised(function: F) -> F:
     """A kernel whose sums may be reordered and fused. Infinity and NaN keep their meaning."""
     return kernel(function, {"reassoc", "contract", "nsz"})
+
+
+def brief(function: F) -> F:
+    """A kernel that keeps the GIL, because it would be done long before it got that back."""
+    return kernel(function, nogil=False)
 
 
 def inlined(function: F) -> F:

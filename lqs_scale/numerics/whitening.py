@@ -8,9 +8,9 @@ import numpy as np
 from lqs_scale.core.problem import Array, Problem, Side, dense
 from lqs_scale.numerics.spread import squared_lengths
 
-_LARGEST_FEATURE = 1e100
+LARGEST_FEATURE = 1e100
 """Squares of this size, and their sums, still fit in float64."""
-_LARGEST_RESPONSE = 1e120
+LARGEST_RESPONSE = 1e120
 """Another cap than the features', or rows that are capped in both would come to lie on one plane."""
 _THIN_FROM_ROWS = 10_000
 """With more rows, a centre, a spread or a covariance is estimated from some of them."""
@@ -41,7 +41,7 @@ class Basis:
             centred = xt - self.centre[:, None]
             features = self.whiten @ centred
             response = (y - self.y_centre - self.base @ centred) / self.scale
-            return capped(features), capped(response, _LARGEST_RESPONSE)
+            return capped(features), capped(response, LARGEST_RESPONSE)
 
     def _uncentre(self, beta: Array) -> Array:
         """Coefficients of centred features as those of the user's; also on each column of a matrix."""
@@ -114,7 +114,7 @@ def _second_moments(problem: Problem, rows: Array) -> Array:
     return moments + missed @ missed.T * largest
 
 
-def capped(values: Array, cap: float = _LARGEST_FEATURE) -> Array:
+def capped(values: Array, cap: float = LARGEST_FEATURE) -> Array:
     """The values with placeholders such as 1e308, whose squares would overflow, brought down to the cap."""
     if np.vdot(values, values) <= cap * cap:
         return values

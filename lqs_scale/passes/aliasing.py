@@ -34,7 +34,7 @@ def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Bloc
         grown = _with_witnesses(block, run([_WitnessJob(one) for one in dependences])) if run else block
         if len(grown.y) == len(block.y):
             aliased = tuple(design.terms[one.involved[-1]] for one in dependences)
-            return block._replace(xt=block.xt[kept]), replace(design, aliased=aliased), basis, dependences
+            return block._replace(features=block.xt[kept]), replace(design, aliased=aliased), basis, dependences
         block = grown
 
 

@@ -1,20 +1,18 @@
 """Counting the clusters of clustered errors, in bounded memory."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import Shard
-from lqs_scale.design.encoding import blocks
+from lqs_scale.core.tally import Pile, Tally
 from lqs_scale.model.terms import Design
-from lqs_scale.passes.reader import Reader
 
 _MOST_CELLS = 6_000_000
 """Clusters times coefficients whose sums one task may hold: 48 MB."""
-
-
+_FEWEST_WORTH_SORTING = 100_000
 _WAYS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
 """For so many cluster columns, the ways in which the rows are clustered."""
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -40,19 +38,58 @@ class ClusterKeys(NamedTuple):
         return np.searchsorted(self.keys, hashes)
 
 
-def cluster_keys(design: Design, reader: Reader, held: Block | None) -> list[ClusterKeys]:
-    """The clusters of each cluster column, and then those of a pair. This takes a pass, unless all rows are held."""
+@dataclass
+class SmallestKeys(Tally):
+    """For each way of clustering, hashes of its clusters. The `most` smallest are among them."""
+
+    most: int
+    keys: list[Pile]
+
+    def __add__(self, later: Self) -> Self:
+        both = [Pile([*own.pieces, *other.pieces]) for own, other in zip(self.keys, later.keys, strict=True)]
+        return replace(self, keys=[self.thinned(pile) for pile in both])
+
+    def thinned(self, pile: Pile) -> Pile:
+        """Without repeats and the larger hashes, once there are enough to repay the sorting."""
+        if len(pile) < 2 * len(pile.pieces[0]) + _FEWEST_WORTH_SORTING:
+            return pile
+        return Pile([_distinct(pile.pieces)[: self.most]])
+
+
+@dataclass(frozen=True)
+class KeysJob:
+    """Finds the clusters, or one more of them than there is room for."""
+
+    columns: int
+    room: int
+
+    @staticmethod
+    def of(design: Design) -> "KeysJob":
+        """For a design that has clusters."""
+        return KeysJob(len(design.clusters), _MOST_CELLS // design.whole.p)
+
+    def empty(self) -> SmallestKeys:
+        """No clusters."""
+        return SmallestKeys(self.room + 1, [Pile([np.zeros(0, np.uint64)]) for _ in _WAYS[self.columns]])
+
+    def add(self, block: Block, tally: SmallestKeys) -> None:
+        """Add these rows' clusters."""
+        for way, columns in enumerate(_WAYS[self.columns]):
+            tally.keys[way].append(_distinct([_hashes(block, columns)]))
+            tally.keys[way] = tally.thinned(tally.keys[way])
+
+
+def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None) -> list[ClusterKeys]:
+    """The clusters of each cluster column, and then those of a pair: of the rows that are held, or as a pass found."""
     if not design.clusters:
         return []
     ways = _WAYS[len(design.clusters)]
     if held is not None:
-        found = [_distinct([_hashes(held, columns)]) for columns in ways]
-        return [ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(ways, found, strict=True)]
-    most = _MOST_CELLS // design.p
-    found = [np.zeros(0, np.uint64) for _ in ways]
-    for of_shard in reader.map(_smallest_keys, (design, most + 1)):
-        found = [_distinct(list(both))[: most + 1] for both in zip(found, of_shard, strict=True)]
-    return [_counted(columns, keys, most) for columns, keys in zip(ways, found, strict=True)]
+        all_keys = [_distinct([_hashes(held, columns)]) for columns in ways]
+        return [ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(ways, all_keys, strict=True)]
+    assert found is not None
+    smallest = [_distinct(pile.pieces)[: found.most] for pile in found.keys]
+    return [_counted(columns, keys, found.most - 1) for columns, keys in zip(ways, smallest, strict=True)]
 
 
 def _counted(columns: tuple[int, ...], smallest: Array, most: int) -> ClusterKeys:
@@ -68,17 +105,6 @@ def _hashes(block: Block, columns: tuple[int, ...]) -> Array:
     if len(columns) == 1:
         return block.cluster[columns[0]]
     return (block.cluster[0] * _ODD_MULTIPLIER + block.cluster[1]) | np.uint64(1 << 63)
-
-
-def _smallest_keys(work: tuple[Design, int], shard: Shard) -> list[Array]:
-    design, most = work
-    found = {columns: [np.zeros(0, np.uint64)] for columns in _WAYS[len(design.clusters)]}
-    for block in blocks(shard, design):
-        for columns, pieces in found.items():
-            pieces.append(_hashes(block, columns))
-            if sum(map(len, pieces)) >= 3 * most:
-                pieces[:] = [_distinct(pieces)[:most]]
-    return [_distinct(pieces)[:most] for pieces in found.values()]
 
 
 def _distinct(parts: list[Array]) -> Array:

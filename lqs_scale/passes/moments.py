@@ -1,16 +1,24 @@
 """Cross-products of the rows near a fit: all that least squares on those rows needs."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, dense
 from lqs_scale.core.tally import KeptRows, Tally, tally_of
-from lqs_scale.kernels.dense import TILE, assign, multiply_tile, tiles
-from lqs_scale.kernels.jit import unsigned, vectorised
+from lqs_scale.kernels.dense import TILE, tile_residuals
+from lqs_scale.kernels.jit import vectorised
+from lqs_scale.kernels.lines import lines_of
+from lqs_scale.kernels.products import Placing, add_gram, blank_tiles, place_tile
 from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.numerics.whitening import Basis
+from lqs_scale.passes.frame import Frame
+
+_LARGEST_VALUE = 1e200
+"""Larger features are brought down to this. Its square overflows as theirs would, but a weight of 0 cancels it."""
 
 
 @dataclass
@@ -40,6 +48,10 @@ class MomentsJob:
     doubt: float = 0.0
     """If the threshold may yet rise this far, the rows up to it are kept aside. So the job need not wait for it."""
 
+    @cached_property
+    def _frame(self) -> Frame:
+        return Frame.of(self.basis, _LARGEST_VALUE)
+
     def empty(self) -> Moments:
         """Zeros."""
         size = len(self.beta) + 1
@@ -47,21 +59,24 @@ class MomentsJob:
 
     def add(self, block: Block, tally: Moments) -> None:
         """Add the rows within the threshold, and keep the doubtful ones."""
-        basis = self.basis
-        rows, r = split_rows(block, self.beta, 0.0, max(self.threshold, self.doubt)).within()
-        doubtful = np.flatnonzero(np.abs(r) > self.threshold)
-        w = block.w[rows]
-        w[doubtful] = 0
-        size = len(tally.gram)
-        _add_gram(block.xt, rows, r / basis.scale, w, basis.centre, basis.whiten, tally.gram, tiles(size), tiles(size))
-        tally.kept += float(w.sum())
+        frame = self._frame
+        gram = np.zeros_like(tally.gram)
+        kept = np.empty(len(block.y))
+        fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.basis.scale)
+        _add_gram(lines_of(block), block.y, block.w, fit, frame.placing, kept, gram)
+        tally.gram[:-1, :-1] += frame.matrix(gram[:-1, :-1])
+        with_residual = np.append(frame.to_basis @ gram[-1, :-1], gram[-1, -1])
+        tally.gram[-1] += with_residual
+        tally.gram[:, -1] = tally.gram[-1]
+        tally.kept += float(kept.sum())
         tally.total += float(block.w.sum())
         if len(self.indicators):
             flags = block.xt[self.indicators]
-            tally.kept_by_indicator += flags[:, rows] @ w
+            tally.kept_by_indicator += flags @ kept
             tally.total_by_indicator += flags @ block.w
         if self.doubt:
-            tally.doubtful.append(block.take(rows[doubtful]))
+            rows, residuals = split_rows(block, self.beta, self.threshold, self.doubt).within()
+            tally.doubtful.append(block.take(rows[np.abs(residuals) > self.threshold]))
 
     def settled(self, tally: Moments, threshold: float) -> Moments:
         """The tally for a threshold between this job's and `doubt`."""
@@ -70,36 +85,32 @@ class MomentsJob:
         return replace(late + tally, total=tally.total, total_by_indicator=tally.total_by_indicator)
 
 
-@vectorised
-def _add_gram(
-    xt: Array, rows: Array, r: Array, w: Array, centre: Array, whiten: Array, gram: Array, centred: Array, z: Array
-) -> None:
-    """gram += Σ w·zzᵀ over the given rows, with z = (whiten·(x − centre), r). `centred` and `z` are scratch tiles.
+class _Fit(NamedTuple):
+    beta: Array
+    threshold: float
+    per_scale: float
 
-    Each sweep of a tile gives four entries of the lower half.
+
+@vectorised
+def _add_gram(xt: Array, y: Array, w: Array, fit: _Fit, placing: Placing, kept: Array, gram: Array) -> None:
+    """gram += Σ w·zzᵀ over the rows with |r| ≤ threshold, where z is t followed by r/scale.
+
+    `kept` gets the weight of each of those rows, and 0 for the others.
     """
-    p = len(centre)
-    for start in range(0, len(rows), TILE):
-        some = rows[start : start + TILE]
-        weights = w[start : start + TILE]
-        for j in range(p):
-            source = xt[j]
-            target = centred[j]
-            middle = centre[j]
-            for i in range(len(some)):
-                target[i] = source[unsigned(some[i])] - middle
-        multiply_tile(whiten, centred, len(some), z)
-        assign(z[p], r[start : start + TILE])
-        for j in range(p + 1):
-            own = z[j]
-            for k in range(0, j + 1, 4):
-                a, b, c, d = z[k], z[min(k + 1, j)], z[min(k + 2, j)], z[min(k + 3, j)]
-                with_a = with_b = with_c = with_d = 0.0
-                for i in range(len(some)):
-                    weighted = weights[i] * own[i]
-                    with_a += weighted * a[i]
-                    with_b += weighted * b[i]
-                    with_c += weighted * c[i]
-                    with_d += weighted * d[i]
-                for other, total in zip(range(k, j + 1), (with_a, with_b, with_c, with_d)):  # noqa: B905
-                    gram[other, j] = gram[j, other] = gram[j, other] + total
+    p = len(fit.beta)
+    tile = blank_tiles(p + 1)
+    spare = blank_tiles(p + 1)
+    for start in range(0, len(y), TILE):
+        size = min(TILE, len(y) - start)
+        r = tile[p][:size]
+        weights = w[start:]
+        own = kept[start:]
+        tile_residuals(xt, y, fit.beta, start, r)
+        for i in range(size):
+            # NaN, from an overflow, counts as infinity.
+            is_near = (abs(r[i]) <= fit.threshold) | (fit.threshold == np.inf)
+            weight = weights[i]
+            own[i] = weight if is_near else 0.0
+            r[i] = r[i] * fit.per_scale if is_near else 0.0
+        place_tile(placing, xt, start, size, spare[:p], tile)
+        add_gram(tile, own, size, spare, gram)

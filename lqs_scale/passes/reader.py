@@ -3,19 +3,21 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lqs_scale.core.tally import Job, Tally
 from lqs_scale.data.source import Shard, Source
-from lqs_scale.design.encoding import blocks
 from lqs_scale.model.terms import Design
+from lqs_scale.passes.decoding import blocks
 from lqs_scale.runtime.base import R, Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 
 _SECONDS_BETWEEN_SAVES = 30.0
 """So much of a pass may have to be repeated after a restart."""
+_IN_PLACE_FROM_CELLS = 20_000_000
+"""Kernels are compiled once more to read features in Arrow's buffers, which less data does not repay."""
 
 
 @dataclass
@@ -47,8 +49,9 @@ class Reader:
         if self.checkpoint:
             key = digest([design, jobs, [shard.first for shard in shards]])
             done, tallies = self.checkpoint.load_pass(key, tallies)
+        in_place = self.source.rows * design.p >= _IN_PLACE_FROM_CELLS
         save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        for found in self.map(_visit, (design, jobs, all_complete), done):
+        for found in self.map(_visit, _Work(design, jobs, all_complete, in_place), done):
             tallies = [earlier + later for earlier, later in zip(tallies, found, strict=True)]
             done += 1
             if self.checkpoint and (done == len(shards) or time.monotonic() > save_at):
@@ -57,11 +60,18 @@ class Reader:
         return tallies
 
 
-def _visit(work: tuple[Design, Sequence[Job[Any]], bool], shard: Shard) -> list[Tally]:
-    design, jobs, all_complete = work
+class _Work(NamedTuple):
+    design: Design
+    jobs: Sequence[Job[Any]]
+    all_complete: bool
+    in_place: bool
+
+
+def _visit(work: _Work, shard: Shard) -> list[Tally]:
+    jobs = work.jobs
     tallies = [job.empty() for job in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
-        for block in blocks(shard, design, all_complete):
+        for block in blocks(shard, work.design, work.all_complete, work.in_place):
             for job, tally in zip(jobs, tallies, strict=True):
                 job.add(block, tally)
     return tallies

@@ -22,7 +22,7 @@ from lqs_scale.model.terms import Design
 from lqs_scale.numerics.rank import Dependence
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes import aliasing, sampling
-from lqs_scale.passes.clusters import cluster_keys
+from lqs_scale.passes.clusters import KeysJob, SmallestKeys, cluster_keys
 from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sampling import Sampled, SampleJob
@@ -49,7 +49,8 @@ def read_rows(
     """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
     design, undefined = _learned_design(reader, design, control)
     side_constraints(needs.constraints, design)  # A mistake in them should not have to wait for the passes.
-    counted, drawn = _count_and_draw(reader, design, run.seed, control)
+    counted, keys = _count_and_draw(reader, design, run.seed, control)
+    drawn = counted.kept.block()
     in_memory = len(drawn.y) == counted.rows
     working = drawn if in_memory else _thinned(drawn, needs.working_rows, run.seed)
     _tell_of_rounded_integers(reader.source, design, working, control)
@@ -67,7 +68,7 @@ def read_rows(
         return Problem.of(block.xt, block.y, own_q, block.w, side, stop)
 
     if design.aliased:
-        drawn = drawn._replace(xt=drawn.xt[design.kept])
+        drawn = drawn._replace(features=drawn.xt[design.kept])
     held = None
     if in_memory:
         # Identical rows stay apart where each has an influence or a cluster of its own.
@@ -83,7 +84,7 @@ def read_rows(
         sample=sample,
         wide=sample if in_memory else problem_of(drawn),
         basis=basis,
-        clusters=cluster_keys(design, reader, held),
+        clusters=cluster_keys(design, held, keys),
         aliases=aliasing.aliases(design, dependences),
         reader=reader,
         queue=JobQueue(partial(reader.run, design, all_complete=not counted.dropped), held),
@@ -104,24 +105,30 @@ def _learned_design(reader: Reader, design: Design, control: Control) -> tuple[D
     return design, undefined
 
 
-def _count_and_draw(reader: Reader, design: Design, seed: int, control: Control) -> tuple[Sampled, Block]:
-    """The counts of all rows, and a sample of the complete ones, which is all of them if they fit in memory."""
+def _count_and_draw(reader: Reader, design: Design, seed: int, control: Control) -> tuple[Sampled, SmallestKeys | None]:
+    """The counts of all rows, and a sample of the complete ones, which is all of them if they fit in memory.
+
+    If they may not, the same pass finds the clusters.
+    """
     source = reader.source
     size = sampling.sample_size(design.p)
 
-    def draw(among: int) -> Sampled:
-        job = SampleJob(min(1.0, size / among), substream(seed, Stream.SAMPLE))
-        return reader.run(design, [job])[0]
+    def drawing(among: int) -> SampleJob:
+        return SampleJob(min(1.0, size / among), substream(seed, Stream.SAMPLE))
 
-    counted = draw(source.rows)
+    keys = None
+    if design.clusters and size < source.rows:
+        counted, keys = reader.run(design, [drawing(source.rows), KeysJob.of(design)])
+    else:
+        (counted,) = reader.run(design, [drawing(source.rows)])
     if not counted.rows or (counted.dropped and counted.weight <= design.p):
         raise too_few_complete(source, design)
     if counted.dropped:
         control.tell(f"dropped {counted.dropped} of {source.rows} rows with {_lacks(design)}")
     # So many rows were incomplete that all the others fit in memory, or that the sample came out far too small.
     if size < source.rows and (counted.rows <= size or counted.rows < source.rows / 4):
-        counted = draw(counted.rows)
-    return counted, counted.kept.block()
+        (counted,) = reader.run(design, [drawing(counted.rows)])
+    return counted, keys
 
 
 def _lacks(design: Design) -> str:

@@ -16,7 +16,7 @@ from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.clusters import ClusterKeys
 from lqs_scale.passes.reader import Reader
-from lqs_scale.passes.sharing import Deferred, JobQueue
+from lqs_scale.passes.sharing import Deferred, JobQueue, Ongoing, R, Steps
 from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.runtime.threads import Threads
 
@@ -60,10 +60,16 @@ class Rows:
     """Whether the user set one for this fit, so that a proof should have something to show at any moment."""
     on_leader: Callable[[Leader], None] = lambda leader: None
     """An estimator calls this before its last passes, so that the jobs for what follows can ride on them."""
+    on_final: Callable[[Basis, Array, float], None] = lambda basis, beta, scale: None
+    """The same for one that knows its fit and its scale before its last pass."""
 
     def later(self, job: Job[Found]) -> Deferred[Found]:
         """Have the job ride on the next pass over all rows. Asking for its result makes one if there was none."""
         return self.queue.add(job)
+
+    def follow(self, steps: Steps[R]) -> Ongoing[R]:
+        """Have work of several passes ride on the next ones. The rows must not be in memory."""
+        return Ongoing(steps, self.queue)
 
     def run(self, job: Job[Found]) -> Found:
         """The job's tally of all rows, from a pass that also serves the jobs that wait."""

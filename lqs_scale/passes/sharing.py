@@ -1,14 +1,17 @@
 """Sharing passes: a job that can wait rides on the next pass that anything else makes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.tally import Found, Job, tally_of
 
 RunJobs = Callable[[list[Job[Any]]], list[Any]]
 """Makes one pass, and returns each job's tally."""
+R = TypeVar("R")
+Steps = Generator["Deferred[Any]", None, R]
+"""Work of several passes. It sets out its jobs, yields one of them, and is resumed once they have their tallies."""
 
 
 @dataclass(eq=False)
@@ -40,6 +43,7 @@ class JobQueue:
     held: Block | None
     """All rows, if they are in memory. There is then nothing to share, and a job runs only when it is asked for."""
     waiting: list[Deferred[Any]] = field(default_factory=list)
+    followers: "list[Ongoing[Any]]" = field(default_factory=list)
 
     def add(self, job: Job[Found]) -> Deferred[Found]:
         """Let the job wait."""
@@ -57,3 +61,36 @@ class JobQueue:
         self.waiting = []
         for rider, tally in zip(riders, self.run([rider.job for rider in riders]), strict=True):
             rider.tally = tally
+        for follower in list(self.followers):
+            follower.advance()
+
+
+class Ongoing(Generic[R]):
+    """Work of several passes, which takes a step with every pass that anything makes."""
+
+    def __init__(self, steps: Steps[R], queue: JobQueue) -> None:
+        assert queue.held is None
+        self._steps = steps
+        self._queue = queue
+        queue.followers.append(self)
+        self.advance()
+
+    def advance(self) -> None:
+        """Go on until it waits for a pass, or is done."""
+        try:
+            self._awaited = next(self._steps)
+        except StopIteration as done:
+            self._value: R = done.value
+            self._queue.followers.remove(self)
+
+    def result(self) -> R:
+        """Its value, after the passes that it still needs."""
+        while self in self._queue.followers:
+            self._awaited.result()
+        return self._value
+
+    def cancel(self) -> None:
+        """Its value is no longer wanted."""
+        if self in self._queue.followers:
+            self._queue.followers.remove(self)
+            self._awaited.cancel()

@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from lqs_scale.data.source import TableShard
-from lqs_scale.design.encoding import blocks
 from lqs_scale.model.terms import Design
+from lqs_scale.passes.decoding import blocks
 
 
 @pytest.mark.parametrize("intercept", [True, False])

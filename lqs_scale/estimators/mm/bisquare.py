@@ -40,10 +40,13 @@ S_LOSS = Bisquare(S_TUNING)
 def _values(u: Array, c: float) -> Array:
     """ρ, ψ, ψ′ and the weight, one to a row."""
     out = np.empty((4, len(u)))
+    rho, psi, psi_prime, weight = out[0], out[1], out[2], out[3]
+    per_c = 1 / c
     for i in range(len(u)):
-        t = (u[i] / c) ** 2 if abs(u[i]) < c else 1.0
-        out[0, i] = (1 - (1 - t) ** 3) * (c * c / 6)
-        out[1, i] = u[i] * (1 - t) ** 2
-        out[2, i] = (1 - t) * (1 - 5 * t)
-        out[3, i] = (1 - t) ** 2
+        residual = u[i]
+        t = (residual * per_c) ** 2 if abs(residual) < c else 1.0
+        rho[i] = (1 - (1 - t) ** 3) * (c * c / 6)
+        psi[i] = residual * (1 - t) ** 2
+        psi_prime[i] = (1 - t) * (1 - 5 * t)
+        weight[i] = (1 - t) ** 2
     return out

@@ -8,7 +8,6 @@ from lqs_scale.estimation.estimator import Estimator
 
 if TYPE_CHECKING:
     from lqs_scale.estimation.estimate import Estimate
-    from lqs_scale.inference.influence import Influence
     from lqs_scale.inference.loss import Loss
     from lqs_scale.passes.rows import Rows
 
@@ -47,9 +46,3 @@ class MMEstimator(SEstimator):
         from lqs_scale.estimators.mm.solving import mm_estimate
 
         return mm_estimate(rows, settings)
-
-    def solve_beside(self, rows: "Rows", settings: Settings, other: "Estimate") -> "Influence | None":
-        """The MM fit to quote beside another robust fit, which is one more start. None if its scale is 0."""
-        from lqs_scale.estimators.mm.solving import mm_beside
-
-        return mm_beside(rows, settings, other)

@@ -9,7 +9,7 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
 from lqs_scale.estimators.mm.core import clean_noise
-from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, lower_scale, mm_step
+from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, lower_scale, mm_step
 from lqs_scale.estimators.mm.guard import guarded
 from lqs_scale.estimators.mm.s_search import best_half, search_for_s
 from lqs_scale.inference.equations import Equations, ScaleEquation
@@ -91,6 +91,16 @@ def fits_of_the_sample(rows: Rows, settings: Settings, other: Estimate | None = 
         )
     noise = clean_noise(problem, fits.gamma, fits.scale)
     return replace(fits, converged=converged and s_fit.converged, noise_in_scales=noise / fits.scale)
+
+
+def leads_lower(rows: Rows, beta: Array, fits: Fits) -> bool:
+    """Whether a descent from β ends at a clearly lower S scale of the sample than one from the S fit."""
+    if not fits.s_scale:
+        return False
+    problem = scale_problem(rows, fits.basis, rows.sample)
+    starts = [fits.s_gamma, fits.basis.from_user(beta)]
+    own, other = lower_scale(problem, starts, MOST_STEPS, ROUGH_STEP, fits.s_scale).values
+    return bool(other < own * (1 - ROUGH_STEP))
 
 
 def scale_problem(rows: Rows, basis: Basis, sample: Problem) -> Problem:

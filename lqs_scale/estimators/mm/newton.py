@@ -1,6 +1,7 @@
 """Carrying the sample's S and MM fits on to all rows, by Newton steps of one pass each."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from lqs_scale.estimators.mm.fits import Fits, scale_problem
 from lqs_scale.inference.sums import EquationsJob, EquationSums, ScaleSums
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.rows import Rows
-from lqs_scale.passes.sharing import Deferred
+from lqs_scale.passes.sharing import Deferred, Steps
 from lqs_scale.search.newton import MOST_NEWTON_PASSES, limited, newton_step
 
 _LEFT_AFTER_A_STEP = 0.05
@@ -31,20 +32,25 @@ class Measured(NamedTuple):
     sums: Deferred[EquationSums]
 
 
-def fits_of_all_rows(rows: Rows, fits: Fits, measure_last: bool) -> Measured:
-    """Usually one pass, whose sums are a small step short of the fits. With `measure_last` one more closes that gap."""
+def fits_of_all_rows(rows: Rows, fits: Fits, before_last: Callable[[Fits], None] | None) -> Steps[Measured]:
+    """Usually one pass, whose sums are a small step short of the fits.
+
+    Given `before_last`, one more pass closes that gap, and the function is told the fits that this will measure.
+    """
     sample = scale_problem(rows, fits.basis, rows.wide)
     near = False
     for passes_left in reversed(range(MOST_NEWTON_PASSES)):
-        rows.control.on_stage("Taking the MM estimate to all rows")
+        is_last = near or not passes_left
+        if is_last and before_last:
+            before_last(fits)
         sums = rows.later(EquationsJob(fits.equations(), rows.design.weights))
-        core = None if near or not passes_left else _core_sums(rows, fits)
-        found = sums.result()
-        if near or not passes_left or (measure_last and rows.control.should_stop()):
+        core = None if is_last else _core_sums(rows, fits)
+        yield sums
+        if is_last or (before_last and rows.control.should_stop()):
             break
-        fits, length = _stepped(rows, sample, fits, found, core.result() if core else None)
+        fits, length = _stepped(rows, sample, fits, sums.result(), core.result() if core else None)
         near = _LEFT_AFTER_A_STEP * length**2 <= _NEAR_ENOUGH / math.sqrt(rows.count)
-        if not measure_last and (near or rows.control.should_stop()):
+        if not before_last and (near or rows.control.should_stop()):
             break
     return Measured(replace(fits, converged=fits.converged and near), sums)
 

@@ -1,14 +1,14 @@
 """The S and MM fits as estimates."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from lqs_scale.core.errors import option
 from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
-from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample
+from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample, leads_lower
 from lqs_scale.estimators.mm.newton import fits_of_all_rows, s_scale_from
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
@@ -45,7 +45,7 @@ class MMInfluence(Influence):
 def s_estimate(rows: Rows, settings: Settings) -> Estimate:
     """The S estimate, whose objective is its scale. The MM fit comes with it."""
     began = time.monotonic()
-    fits, sums = _fits(rows, settings, None, measure_last=True)
+    fits, sums = _Finding(rows, settings, None, _measure_only).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -63,7 +63,12 @@ def s_estimate(rows: Rows, settings: Settings) -> Estimate:
 def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
     """The MM estimate, whose objective is its mean loss as a share of the loss's ceiling."""
     began = time.monotonic()
-    fits, sums = _fits(rows, settings, None, measure_last=True)
+
+    def announce(fits: Fits) -> None:
+        final = _influence(fits, None)
+        rows.on_final(fits.basis, final.beta, final.noise)
+
+    fits, sums = _Finding(rows, settings, None, announce).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -79,21 +84,55 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
     )
 
 
-def mm_beside(rows: Rows, settings: Settings, other: Estimate) -> MMInfluence | None:
-    """The MM fit from one more start. It reports no objective, so only clustered errors need the last pass."""
-    fits, sums = _fits(rows, settings, other, measure_last=bool(rows.clusters))
-    return _influence(fits, sums) if fits.s_scale else None
+class MMBeside:
+    """The MM fit to quote beside a trimmed one.
+
+    Where passes are needed it begins at once, so that its jobs ride on those of the other estimator.
+    """
+
+    def __init__(self, rows: Rows, settings: Settings) -> None:
+        self._rows = rows
+        self._settings = settings
+        self._begun = None if rows.complete else self._finding(None)
+
+    def influence(self, other: Estimate) -> MMInfluence | None:
+        """With the other fit as one more start. None if the scale is 0."""
+        finding = self._begun
+        if finding is None or leads_lower(self._rows, other.beta, finding.of_the_sample):
+            self.cancel()
+            finding = self._finding(other)
+        fits, sums = finding.result()
+        return _influence(fits, sums) if fits.s_scale else None
+
+    def cancel(self) -> None:
+        """No more passes need carry its jobs."""
+        if self._begun and self._begun.ongoing:
+            self._begun.ongoing.cancel()
+
+    def _finding(self, other: Estimate | None) -> "_Finding":
+        # It reports no objective, so only clustered errors need the last pass.
+        return _Finding(self._rows, self._settings, other, _measure_only if self._rows.clusters else None)
 
 
-def _fits(
-    rows: Rows, settings: Settings, other: Estimate | None, measure_last: bool
-) -> tuple[Fits, Deferred[EquationSums] | None]:
-    """The fits of all rows, and their sums if passes were needed."""
-    rows.control.on_stage("Finding the S and MM estimates")
-    fits = fits_of_the_sample(rows, settings, other)
-    if rows.complete or not fits.s_scale:
-        return fits, None
-    return fits_of_all_rows(rows, fits, measure_last)
+class _Finding:
+    """The fits of the sample, on their way to all rows. `before_last` is as for `fits_of_all_rows`."""
+
+    def __init__(
+        self, rows: Rows, settings: Settings, other: Estimate | None, before_last: Callable[[Fits], None] | None
+    ) -> None:
+        rows.control.on_stage("Finding the S and MM estimates")
+        self.of_the_sample = fits_of_the_sample(rows, settings, other)
+        self.ongoing = None
+        if self.of_the_sample.s_scale and not rows.complete:
+            self.ongoing = rows.follow(fits_of_all_rows(rows, self.of_the_sample, before_last))
+
+    def result(self) -> tuple[Fits, Deferred[EquationSums] | None]:
+        """The fits of all rows, and their sums if passes were needed."""
+        return self.ongoing.result() if self.ongoing else (self.of_the_sample, None)
+
+
+def _measure_only(fits: Fits) -> None:
+    """Nothing else rides on the last pass."""
 
 
 def _sample_losses(rows: Rows, fits: Fits) -> Array:

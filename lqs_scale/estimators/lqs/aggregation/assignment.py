@@ -11,6 +11,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.core.tally import Largest, Tally
 from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
+from lqs_scale.kernels.lines import lines_of
 from lqs_scale.numerics.whitening import Basis
 
 _COMPRESS_BEYOND = 1000.0
@@ -71,7 +72,7 @@ def _place(space: Space, xt: Array, y: Array, start: int, size: int, centred: Ar
     """Fill `centred` with a tile's (x, y) less the centre, and `points` with its coordinates in the space."""
     p = len(space.centre) - 1
     for j in range(p + 1):
-        source = xt[j, start:] if j < p else y[start:]
+        source = xt[j][start:] if j < p else y[start:]
         target = centred[j]
         middle = space.centre[j]
         for i in range(size):
@@ -269,4 +270,4 @@ class ClusterJob:
         """Count these rows in their clusters."""
         centres = (self.representatives - self.space.centre).ravel()
         clusters = (centres, self.near, tally.weights, tally.farthest.values)
-        _count_all(self.space, self.forest, block.xt, block.y, block.w, clusters)
+        _count_all(self.space, self.forest, lines_of(block), block.y, block.w, clusters)

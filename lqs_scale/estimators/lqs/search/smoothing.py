@@ -14,6 +14,7 @@ from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.core.tally import Tally
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import vectorised
+from lqs_scale.kernels.lines import lines_of
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.search.concentration import constrained_step
 
@@ -32,19 +33,20 @@ def _add_pull(
     Returns the weight with u ≤ 0, and Σ w·(1 − u²)².
     """
     covered = mass = 0.0
+    per_bandwidth = 1 / h
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]
         force = tile[: len(weights)]
         tile_residuals(xt, y, beta, first, force)
         for i in range(len(force)):
-            u = (abs(force[i]) - t) / h
+            u = (abs(force[i]) - t) * per_bandwidth
             weight = weights[i]
             size = weight * (1 - u * u) ** 2 if abs(u) < 1 else 0.0
             force[i] = math.copysign(size, force[i])
             covered += weight if u <= 0 else 0.0
             mass += size
         for j in range(len(beta)):
-            x = xt[j, first:]
+            x = xt[j][first:]
             middle = centre[j]
             total = 0.0
             for i in range(len(force)):
@@ -65,10 +67,10 @@ class Gradient(Tally):
     """Σ w·(1 − u²)² over the same rows."""
 
 
-def _gradient(rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Gradient:
+def _gradient(xt: Array, rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Gradient:
     """In the rows' own coordinates, and with the pull not yet divided by h."""
     pull = np.zeros(len(beta))
-    covered, mass = _add_pull(rows.xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
+    covered, mass = _add_pull(xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
     return Gradient(pull, covered, mass)
 
 
@@ -77,7 +79,7 @@ def smoothed(sample: Problem, gamma: Array) -> Array:
     t = sample.objective(gamma)
     h = _SAMPLE_BANDWIDTH * t
     for _ in range(2):
-        pull = _gradient(sample, gamma, np.zeros(sample.p), t, h).pull / h
+        pull = _gradient(sample.xt, sample, gamma, np.zeros(sample.p), t, h).pull / h
         gamma = _step(sample, gamma, t, pull)
     return gamma
 
@@ -107,9 +109,9 @@ class GradientJob:
     def add(self, block: Block, tally: Gradient) -> None:
         """Only the sum is whitened, not each row."""
         basis = self.basis
-        found = _gradient(
-            block, basis.to_user(self.gamma), basis.centre, self.objective * basis.scale, self.bandwidth * basis.scale
-        )
+        t = self.objective * basis.scale
+        h = self.bandwidth * basis.scale
+        found = _gradient(lines_of(block), block, basis.to_user(self.gamma), basis.centre, t, h)
         tally.pull += basis.whiten @ found.pull / self.bandwidth
         tally.covered += found.covered
         tally.mass += found.mass

@@ -1,0 +1,85 @@
+"""Features that stay where they were decoded. A kernel reads `xt[j]` from them as it would from a matrix."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.typed import List
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, dense
+from lqs_scale.kernels.jit import brief, kernel, unsigned, vectorised
+
+_LINE = types.Array(types.float64, 1, "C", readonly=True)
+
+
+class Lines:
+    """Separate arrays of one length, one for each term. They are `Features`."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self._arrays = arrays
+        self.compiled = _no_lines()
+        for array in arrays:
+            _append(self.compiled, array)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return np.array(self._arrays)
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
+        return self._matrix.copy() if copy else self._matrix
+
+    def take(self, indices: Array, /, *, axis: int) -> Array:
+        """A matrix of the values at these places, which must not be negative."""
+        assert axis == 1
+        taken = np.empty((len(self._arrays), len(indices)))
+        _gather(self.compiled, indices, taken)
+        return taken
+
+
+def lines_of(block: Block) -> Any:
+    """A block's features, in a form that kernels take."""
+    return block.features.compiled if isinstance(block.features, Lines) else dense(block.features)
+
+
+def are_complete(block: Block) -> Array:
+    """For each row, whether its features, its response and its weight are all finite."""
+    if not isinstance(block.features, Lines):
+        return np.isfinite(block.xt).all(axis=0) & np.isfinite(block.y) & np.isfinite(block.w)
+    complete = np.isfinite(block.y) & np.isfinite(block.w)
+    _clear_incomplete(block.features.compiled, complete)
+    return complete
+
+
+# The list's own methods would be compiled anew in every process.
+@brief
+def _no_lines() -> Any:
+    return List.empty_list(_LINE)
+
+
+@brief
+def _append(lines: Any, line: Array) -> None:
+    lines.append(line)
+
+
+@kernel
+def _gather(lines: Any, rows: Array, out: Array) -> None:
+    for j in range(len(out)):
+        source = lines[j]
+        target = out[j]
+        for i in range(len(rows)):
+            target[i] = source[unsigned(rows[i])]
+
+
+@vectorised
+def _clear_incomplete(lines: Any, complete: Array) -> None:
+    for line in lines:
+        # One sum tells whether every value is finite, far sooner than a test of each.
+        total = 0.0
+        for i in range(len(line)):
+            total += line[i]
+        if not np.isfinite(total):
+            for i in range(len(line)):
+                complete[i] &= np.isfinite(line[i])

@@ -1,0 +1,63 @@
+"""From a shard's batches to blocks of complete rows. All the jobs of a pass share each block."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block, Features
+from lqs_scale.core.problem import dense
+from lqs_scale.data.cells import BatchCells, sliced
+from lqs_scale.data.source import Shard
+from lqs_scale.design.columns import needed_columns
+from lqs_scale.design.encoding import cluster_hashes, encode, given_weights, offset
+from lqs_scale.kernels.lines import Lines, are_complete
+from lqs_scale.model.terms import Design, Numeric
+
+
+def blocks(shard: Shard, design: Design, all_complete: bool = False, in_place: bool = False) -> Iterator[Block]:
+    """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
+    first = shard.first
+    for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
+        yield block_of(cells, design, first, all_complete, in_place)
+        first += len(cells)
+
+
+def block_of(
+    cells: BatchCells, design: Design, first: int, all_complete: bool = False, in_place: bool = False
+) -> Block:
+    """The complete rows, the first of which has the position `first`. `in_place` spares the features a copy if it can.
+
+    Rows of weight 0 are left out without being counted as dropped.
+    """
+    cells = cells.without(design.missing)
+    given = given_weights(cells, design)
+    w = dense(design.weights.working(given))
+    y = design.variables.response.values(cells) - offset(cells, design)
+    features: Features
+    if design.weights.are_precisions:
+        roots = np.sqrt(given)
+        with np.errstate(invalid="ignore", over="ignore"):
+            features = encode(cells, design)[0] * roots
+            y *= roots
+    else:
+        features = (in_place and _in_place(cells, design)) or encode(cells, design)[0]
+    cluster = cluster_hashes(cells, design)
+    if cluster is not None:
+        y[(cluster == 0).any(axis=0)] = np.nan
+    block = Block(features, y, w, np.arange(first, first + len(y)), 0, cluster)
+    if all_complete and design.weights.column is None:
+        return block
+    complete = are_complete(block)
+    counts = complete & (w > 0)
+    if counts.all():
+        return block
+    return block.take(np.flatnonzero(counts))._replace(dropped=int((~complete).sum()))
+
+
+def _in_place(cells: BatchCells, design: Design) -> Lines | None:
+    """The features as Arrow holds them. None unless each term is one number."""
+    factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
+    if design.aliased or len(factors) < len(design.parts):
+        return None
+    ones = [np.ones(len(cells))] if design.intercept else []
+    return Lines([*ones, *(factor.values(cells) for factor in factors)])
