@@ -6,7 +6,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.kernels.dense import BLAS_FROM_COEFFICIENTS, TILE, multiply_tile, subtract_multiple, tiles
-from lqs_scale.kernels.jit import kernel, vectorised
+from lqs_scale.kernels.jit import brief, kernel, vectorised
 
 
 class Placing(NamedTuple):
@@ -104,6 +104,11 @@ def add_products(left: Array, right: Array, size: int, sums: Array, lower_half: 
                     sums[j + line, k + 1] += with_v[line]
 
 
+@brief
 def mirrored(lower_half: Array) -> Array:
     """The symmetric matrix that has this lower half."""
-    return np.where(np.tri(len(lower_half), dtype=bool), lower_half, lower_half.T)
+    whole = np.empty(lower_half.shape)
+    for j in range(len(whole)):
+        for k in range(j + 1):
+            whole[j, k] = whole[k, j] = lower_half[j, k]
+    return whole

@@ -1,11 +1,12 @@
 """From a shard's batches to blocks of complete rows. All the jobs of a pass share each block."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block, Features
-from lqs_scale.core.problem import dense
+from lqs_scale.core.problem import Array, dense
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
@@ -30,7 +31,7 @@ def block_of(
     Rows of weight 0 are left out without being counted as dropped.
     """
     cells = cells.without(design.missing)
-    given = given_weights(cells, design)
+    given = given_weights(cells, design) if design.weights.column else _ones(len(cells))
     w = dense(design.weights.working(given))
     y = design.variables.response.values(cells) - offset(cells, design)
     features: Features
@@ -59,5 +60,11 @@ def _in_place(cells: BatchCells, design: Design) -> Lines | None:
     factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
     if design.aliased or len(factors) < len(design.parts):
         return None
-    ones = [np.ones(len(cells))] if design.intercept else []
+    ones = [_ones(len(cells))] if design.intercept else []
     return Lines([*ones, *(factor.values(cells) for factor in factors)])
+
+
+@lru_cache(4)
+def _ones(count: int) -> Array:
+    """Shared between blocks, which nothing writes to."""
+    return np.ones(count)

@@ -12,7 +12,7 @@ from lqs_scale.core.tally import KeptRows, Tally, tally_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import vectorised
 from lqs_scale.kernels.lines import lines_of
-from lqs_scale.kernels.products import Placing, add_gram, blank_tiles, place_tile
+from lqs_scale.kernels.products import Placing, add_gram, blank_tiles, mirrored, place_tile
 from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.frame import Frame
@@ -64,10 +64,10 @@ class MomentsJob:
         kept = np.empty(len(block.y))
         fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.basis.scale)
         _add_gram(lines_of(block), block.y, block.w, fit, frame.placing, kept, gram)
-        tally.gram[:-1, :-1] += frame.matrix(gram[:-1, :-1])
-        with_residual = np.append(frame.to_basis @ gram[-1, :-1], gram[-1, -1])
-        tally.gram[-1] += with_residual
-        tally.gram[:, -1] = tally.gram[-1]
+        gram = mirrored(gram)
+        gram[:-1] = frame.to_basis @ gram[:-1]
+        gram[:, :-1] = gram[:, :-1] @ frame.to_basis.T
+        tally.gram += gram
         tally.kept += float(kept.sum())
         tally.total += float(block.w.sum())
         if len(self.indicators):
