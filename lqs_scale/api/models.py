@@ -1,5 +1,6 @@
 """Loading a saved model, and scoring data with it."""
 
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
@@ -15,7 +16,7 @@ from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate, read_bytes
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model import file as model_file
-from lqs_scale.scoring.batch import write_scores
+from lqs_scale.scoring.batch import Destination, write_scores
 from lqs_scale.scoring.scorer import ScoreSummary, Wanted
 
 
@@ -59,6 +60,7 @@ def score(
     cutoff: float | None = None,
     overwrite: bool = False,
     prefix: str = "",
+    keep: Sequence[str] | str | None = None,
     ray: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -91,6 +93,8 @@ def score(
     overwrite : bool
     prefix : str
         Goes before the names of the new columns.
+    keep : list of str, optional
+        The only columns of `data` to carry. Those that are neither kept nor in the model are not read.
     ray, encoding, delimiter, decimal, sheet, date_format : str, optional
         As for `fit`.
     control : Control, optional
@@ -122,7 +126,8 @@ def score(
     source = open_for(fitted, data, text, heard)
     scorer = scorer_for(fitted, source, wanted, heard)
     check_folder(locate(out), overwrite, [*inputs, *(file.path for file in source.files)])
-    summary = scorer.summary(write_scores(scorer, source, locate(out), prefix, ray), heard.warn)
+    destination = Destination(locate(out), prefix, keep)
+    summary = scorer.summary(write_scores(scorer, source, destination, ray, heard), heard.warn)
     if control is None:
         warn_of(heard)
     return summary

@@ -38,6 +38,7 @@ def score(
     cutoff: Cutoff = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder if it exists.")] = False,
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
+    keep: Annotated[str | None, Option(help="Carry only these columns of the data, as A,B. Default: all.")] = None,
     ray: Ray = "auto",
     encoding: Encoding = None,
     delimiter: Delimiter = None,

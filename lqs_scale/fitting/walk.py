@@ -44,7 +44,7 @@ def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
     """What a walk needs around it. Any number of them can share it."""
     require_solver(options.settings.mip.solver)
     with (
-        runtimes(options.run.ray, options.run.threads) as available,
+        runtimes(options.run.ray, options.run.threads, control) as available,
         one_blas_thread,
         compiling(control, options.run.threads),
         np.errstate(over="ignore", invalid="ignore", divide="ignore"),

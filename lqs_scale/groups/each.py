@@ -13,7 +13,13 @@ from lqs_scale.design.columns import Columns
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.fitting.walk import prepared, walk
 from lqs_scale.model.groups import FAILED, Outcome
+from lqs_scale.runtime.base import WorkerDied
 from lqs_scale.runtime.choice import Runtimes
+from lqs_scale.runtime.kept import KeptLost
+
+OUT_OF_MEMORY = "the fit ran out of memory; resume with more memory, or give fewer terms"
+KILLED_ITS_WORKER = "the fit kept killing its worker, most likely for lack of memory; resume with more memory"
+"""These two errors may be the machine's fault, so a resumed run tries such a group again."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +43,10 @@ class Recipe:
         try:
             result = walk(source, self.columns, self.estimator, self.options, control, available, advised=False)
             return None if result.stopped else Outcome.of(result)
+        except KeptLost:
+            raise
         except Exception as error:
-            cause = first_line(error) if isinstance(error, LqsError) else f"the solve failed ({first_line(error)})"
-            return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(cause))
+            return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(_cause(error)))
 
     def fit_each(self, bundle: Bundle, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
         """The outcomes of a bundle's groups, up to the first that is cut short."""
@@ -54,6 +61,14 @@ class Recipe:
         alone = replace(self.options.run, ray="off", threads=1)
         with prepared(replace(self.options, run=alone), Control()) as available:
             return list(self.fit_each(bundle, available))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return OUT_OF_MEMORY
+    if isinstance(error, WorkerDied):
+        return KILLED_ITS_WORKER
+    return first_line(error) if isinstance(error, LqsError) else f"the solve failed ({first_line(error)})"
 
 
 def load_modules() -> None:

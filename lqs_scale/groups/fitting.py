@@ -4,8 +4,9 @@ import json
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import Options, Settings
 from lqs_scale.data.grouping import partition
+from lqs_scale.data.grouping.exchange import Exchanged
 from lqs_scale.data.grouping.groups_file import Builder
 from lqs_scale.data.grouping.keys import fields
 from lqs_scale.data.source import Source
@@ -23,11 +25,13 @@ from lqs_scale.design.constraints import side_constraints
 from lqs_scale.estimators.registry import choose_estimator
 from lqs_scale.fitting.reading import checkpoint_for
 from lqs_scale.fitting.walk import prepared
-from lqs_scale.groups.each import Recipe, load_modules
+from lqs_scale.groups.each import KILLED_ITS_WORKER, OUT_OF_MEMORY, Recipe, load_modules
 from lqs_scale.model.groups import FAILED, NOT_REACHED, Header, Outcome
 from lqs_scale.model.terms import MAX_COEFFICIENTS
+from lqs_scale.runtime.base import WorkerDied
 from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
+from lqs_scale.runtime.kept import KeptLost
 
 _TASKS = 256
 """Small groups are bundled into about so many tasks, within the next two limits."""
@@ -36,6 +40,11 @@ _MOST_ROWS_PER_TASK = 100_000
 _TRIAL_SECONDS = 0.5
 _RAY_FROM_SECONDS = 12.0
 """A private Ray is started once the trial shows that the rest would take this long."""
+_RETRIES_OF_A_BUNDLE = 1
+_RETRIES_OF_A_GROUP = 3
+"""After a worker's death. The groups of a bundle that keeps killing its worker are tried one by one."""
+_MOST_EXCHANGES = 5
+"""The rows are exchanged again when a node is lost with some of them."""
 
 
 def default_method(settings: Settings) -> str:
@@ -59,7 +68,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
     own = replace(options, run=replace(options.run, time_limit=None, checkpoint=None))
     recipe = Recipe(partition.without_rows(source, needed), columns, estimator, own, control.spell, deadline)
-    with prepared(options, control) as available, partition.partitioned(source, by, needed, control) as parts:
+    with prepared(options, control) as available, _partitioned(source, by, needed, available, control) as parts:
         for name, values in parts.keys.texts().items():
             warn_of_spellings(name, "key", values, control.warn)
         run = _Run(parts, recipe, available, control, checkpoint, Builder(design.weights.column is not None))
@@ -80,6 +89,16 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
         notes=[*control.warnings, *control.told],
     )
     return run.rows.table(parts.keys.typed(fields(source.schema, by)), header)
+
+
+def _partitioned(
+    source: Source, by: Sequence[str], columns: Sequence[str], available: Runtimes, control: Control
+) -> AbstractContextManager[partition.Partition]:
+    """On a Ray that was asked for, its workers exchange the rows. Otherwise this process sorts them."""
+    ray = available.ray if available.asked_for else None
+    if ray is None or source.in_memory or partition.is_by_folders(source, by) or not ray.is_up():
+        return partition.partitioned(source, by, columns, control)
+    return nullcontext(Exchanged(source, by, columns, ray, control))
 
 
 def _key_names(source: Source, by: Sequence[str]) -> list[str]:
@@ -113,19 +132,18 @@ class _Run:
 
     def fit_all(self, needed: Sequence[str]) -> None:
         counts = self.parts.counts
-        most = partition.most_rows(needed)
         size = int(np.clip(len(counts) // _TASKS, 1, _MOST_GROUPS_PER_TASK))
         for bucket in partition.buckets(counts, needed):
             for task in partition.runs(counts, bucket, _MOST_ROWS_PER_TASK, size):
                 self.begun[task] = []
                 self._file(task, self._saved(task), save=False)
         with suppress(partition.Stopped):
-            small = deque(task for task in self.begun if counts[task.start] <= most)
-            self._here(small)
-            self._on_ray(small)
-            for task in [task for task in self.begun if counts[task.start] > most]:
-                if not self.control.should_stop():
-                    self._in_passes(task)
+            for _ in range(_MOST_EXCHANGES - 1):
+                with suppress(KeptLost):
+                    self._fit_the_rest()
+                    break
+            else:
+                self._fit_the_rest()
         remedy = f"run again with more time, or with a {option('checkpoint')} to go on from"
         error = self.control.spell(f"not reached before the {self.stopped}; {remedy}")
         for task, outcomes in self.begun.items():
@@ -140,6 +158,16 @@ class _Run:
 
     def _rest(self, task: range) -> range:
         return task[len(self.begun[task]) :]
+
+    def _fit_the_rest(self) -> None:
+        parts = self.parts
+        parts.arrange([self._rest(task) for task in self.begun])
+        small = deque(task for task in self.begun if parts.counts[task.start] <= parts.most_rows)
+        self._here(small)
+        self._on_ray(small)
+        for task in [task for task in self.begun if parts.counts[task.start] > parts.most_rows]:
+            if not self.control.should_stop():
+                self._in_passes(task)
 
     def _here(self, tasks: deque[range]) -> None:
         """Until Ray would be quicker, and is up. Small fits spend too much time in Python to gain from threads."""
@@ -166,16 +194,35 @@ class _Run:
             ray.start(load_modules, cores)
         return self.wants_ray and not ray.starting
 
-    def _on_ray(self, tasks: deque[range]) -> None:
-        def bundles() -> Iterator[partition.Bundle]:
-            for task in tasks:
-                if self.control.should_stop():
-                    return
-                yield self.parts.bundle(self._rest(task))
+    def _on_ray(self, tasks: Sequence[range]) -> None:
+        deadly = []
+        for task, outcomes in zip(
+            tasks, self._attempts(list(map(self._rest, tasks)), _RETRIES_OF_A_BUNDLE), strict=False
+        ):
+            if isinstance(outcomes, WorkerDied):
+                deadly.append(task)
+            else:
+                self._file(task, outcomes)
+        for task in deadly:
+            self._one_by_one(task)
 
-        results = self.available.pick(needs_ray=True).map(Recipe.on_a_worker, self.recipe, bundles())
-        for task, outcomes in zip(tasks, results, strict=False):
+    def _one_by_one(self, task: range) -> None:
+        alone = [range(group, group + 1) for group in self._rest(task)]
+        for groups, outcomes in zip(alone, self._attempts(alone, _RETRIES_OF_A_GROUP), strict=False):
+            if isinstance(outcomes, WorkerDied):
+                outcomes = [Outcome.without_fit(int(self.parts.counts[groups.start]), FAILED, KILLED_ITS_WORKER)]
+            if not outcomes:
+                return
             self._file(task, outcomes)
+
+    def _attempts(self, runs: list[range], retries: int) -> Iterator[list[Outcome] | WorkerDied]:
+        """The outcomes of each run of groups, from a worker; until the call is stopped."""
+        ray = self.available.ray
+        if ray is None:
+            return
+        bundles = map(self.parts.bundle, takewhile(lambda _: not self.control.should_stop(), runs))
+        for outcomes in ray.attempts(Recipe.on_a_worker, self.recipe, bundles, retries):
+            yield outcomes
             if self.control.interrupted:
                 return
 
@@ -190,7 +237,8 @@ class _Run:
 
     def _saved(self, task: range) -> list[Outcome]:
         saved = self.checkpoint and self.checkpoint.load(f"groups-{task.start}-{task.stop}")
-        return [Outcome(*fields) for fields in json.loads(saved["outcomes"].tobytes())] if saved else []
+        outcomes = [Outcome(*fields) for fields in json.loads(saved["outcomes"].tobytes())] if saved else []
+        return list(takewhile(lambda outcome: outcome.error not in (OUT_OF_MEMORY, KILLED_ITS_WORKER), outcomes))
 
     def _file(self, task: range, outcomes: list[Outcome], save: bool = True) -> None:
         self.begun[task] += outcomes

@@ -14,6 +14,7 @@ from lqs_scale.data.cells import BatchCells
 from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched
 from lqs_scale.design.columns import match_columns
+from lqs_scale.groups.stacking import Stacked, stacked_models
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
@@ -26,6 +27,8 @@ _FAILED = -1
 """In place of the number of a row's stack."""
 _ROWS_PER_DESIGN = 20
 """Each design costs a call in each run of rows, so with many designs the runs grow."""
+_ROWS_PER_GROUP = 2
+"""The same for the groups, whose keys are hashed once in each run."""
 _MOST_CELLS = 2**23
 """In one run of rows."""
 _NUMBERS = ("beta", "robust_beta", "threshold", "reach", "interval", "robustness")
@@ -54,15 +57,17 @@ class GroupScorer(Scorer):
         places[:, 0] = _FAILED
         places[-1, 0] = _UNSEEN
         stacks: list[Scorer] = []
-        for scorers in _scorers_by_design(groups, source, wanted, control):
-            places[list(scorers)] = [(len(stacks), k) for k in range(len(scorers))]
-            stacks.append(_stacked(list(scorers.values())))
+        for members, stack in _Stacker(groups, source, wanted, control).stacks():
+            places[members, 0] = len(stacks)
+            places[members, 1] = np.arange(len(members))
+            stacks.append(stack)
+        at_once = max(_ROWS_PER_DESIGN * len(stacks), _ROWS_PER_GROUP * len(groups.table))
         return GroupScorer(
             **vars(_picked(stacks[0], 0)),
             keys=Keys(groups.table.select(header.key_columns)).matching(by, control.tell),
             stacks=stacks,
             places=places,
-            run_rows=max(BATCH_ROWS, min(_ROWS_PER_DESIGN * len(stacks), _MOST_CELLS // len(source.schema))),
+            run_rows=max(BATCH_ROWS, min(at_once, _MOST_CELLS // len(source.schema))),
         )
 
     @property
@@ -80,21 +85,22 @@ class GroupScorer(Scorer):
 
     def columns(self, cells: BatchCells, counts: ScoreCounts) -> list[NewColumn]:
         """The rows are sorted by design, each design's are scored together, and the results are put back in order."""
-        stack, place = self.places[self.keys.find(cells.batch)].T
+        stack, place = self.places.take(self.keys.find(cells.batch), axis=0).T
         without_model = int((stack < 0).sum())
         counts.rows += without_model
         counts.without_prediction += without_model
         counts.unseen_groups += int((stack == _UNSEEN).sum())
         counts.failed_groups += int((stack == _FAILED).sum())
 
+        if not without_model and stack.min() == stack.max() and len(cells) <= self._at_once(stack[0]):
+            return _picked(self.stacks[stack[0]], place).columns(cells, counts)
         columns = [NewColumn(np.zeros(len(cells), kind), np.ones(len(cells), bool)) for kind in self.kinds.values()]
         order = np.argsort(stack, kind="stable")[without_model:]
         present = [name for name in super().needed if name in cells.batch.schema.names]
         ordered = cells.batch.select(present or cells.batch.schema.names[:1]).take(order)
         numbers, firsts, sizes = np.unique(stack[order], return_index=True, return_counts=True)
         for number, first, end in zip(numbers, firsts, firsts + sizes, strict=True):
-            # Each row gets a copy of its model's covariance.
-            at_once = max(1, _MOST_CELLS // self.stacks[number].design.p ** 2 // 4)
+            at_once = self._at_once(number)
             for start in range(first, end, at_once):
                 rows = order[start : min(start + at_once, end)]
                 scorer = _picked(self.stacks[number], place[rows])
@@ -104,38 +110,70 @@ class GroupScorer(Scorer):
                     column.is_null[rows] = part.is_null
         return columns
 
+    def _at_once(self, stack: int) -> int:
+        """Each row gets a copy of its model's numbers, of which the covariance is the largest."""
+        p = self.stacks[stack].design.p
+        return max(1, _MOST_CELLS // (p if self.interval is None else p * p) // 4)
 
-def _scorers_by_design(groups: GroupTable, source: Source, wanted: Wanted, control: Control) -> list[dict[int, Scorer]]:
-    """For each design, the scorer of each group that has it."""
-    matched: dict[Any, tuple[Design, bool]] = {}
-    scorers: dict[Any, dict[int, Scorer]] = defaultdict(dict)
-    lacking = 0
-    loss = None
-    for group in range(len(groups.table)):
-        model = groups.model(group)
-        if model is None:
-            continue
+
+class _Stacker:
+    """Makes the stacks: at once for the groups whose models have a common form, and one by one for the others."""
+
+    def __init__(self, groups: GroupTable, source: Source, wanted: Wanted, control: Control) -> None:
+        self._groups = groups
+        self._source = source
+        self._wanted = wanted
+        self._control = control
+        self._matched: dict[Any, tuple[Design, bool]] = {}
+        self._lacking = 0
+
+    def stacks(self) -> list[tuple[Array, Scorer]]:
+        """Each stack, after the numbers of its groups."""
+        found = [(stack.groups, self._of_stacked(stack)) for stack in stacked_models(self._groups, self._wanted)]
+        is_left = np.array(self._groups.table["model_json"].is_valid())
+        for members, _ in found:
+            is_left[members] = False
+        found += self._one_by_one(np.flatnonzero(is_left).tolist())
+
+        if self._lacking == sum(len(members) for members, _ in found):
+            # Any one model then says why none can do what was asked.
+            Scorer.of(self._groups.first_model(), self._source, self._wanted)
+        if self._lacking:
+            self._control.warn(
+                f"{self._lacking} of the groups lack an MM estimate or errors; "
+                "their rows get their own fit, and no interval or weight"
+            )
+        # All groups have one estimator, and so one family of losses.
+        loss = next((stack.loss for _, stack in found if stack.loss), None)
+        return [(members, replace(stack, loss=loss)) for members, stack in found]
+
+    def _of_stacked(self, stack: Stacked) -> Scorer:
+        def along_the_groups(both: Sequence[Any]) -> Array:
+            shape = (*np.shape(both[1]), len(stack.groups))
+            is_stacked = np.shape(both[0]) == shape
+            return np.asarray(both[0]) if is_stacked else np.repeat(np.expand_dims(both[0], -1), shape[-1], -1)
+
+        return _combined([self._scorer(stack.model), self._scorer(stack.example)], along_the_groups)
+
+    def _one_by_one(self, numbers: list[int]) -> list[tuple[Array, Scorer]]:
+        by_design: dict[int, dict[int, Scorer]] = defaultdict(dict)
+        for group in numbers:
+            if model := self._groups.model(group):
+                scorer = self._scorer(model)
+                by_design[id(scorer.design)][group] = scorer
+        return [(np.array(list(scorers)), _stacked(list(scorers.values()))) for scorers in by_design.values()]
+
+    def _scorer(self, model: FitRecord) -> Scorer:
+        wanted = self._wanted
         key = (model.formula, str(model.levels))
-        if key not in matched:
-            tell = ignore if matched else control.tell
-            matched[key] = match_columns(source, model.design, tell)
-            check_matched(model, *matched[key], wanted, tell)
+        if key not in self._matched:
+            tell = ignore if self._matched else self._control.tell
+            self._matched[key] = match_columns(self._source, model.design, tell)
+            check_matched(model, *self._matched[key], wanted, tell)
         if (wanted.use == "mm" and not model.inference.mm) or (wanted.needs_errors and not model.quoted):
-            lacking += 1
-            scorers[key][group] = _by_own_fit(model, *matched[key], wanted)
-        else:
-            scorers[key][group] = Scorer.matched(model, *matched[key], wanted)
-            loss = scorers[key][group].loss
-    if lacking == sum(map(len, scorers.values())):
-        # Any one model then says why none can do what was asked.
-        Scorer.of(groups.first_model(), source, wanted)
-    if lacking:
-        control.warn(
-            f"{lacking} of the groups lack an MM estimate or errors; "
-            "their rows get their own fit, and no interval or weight"
-        )
-    # All groups have one estimator, and so one family of losses.
-    return [{group: replace(one, loss=loss) for group, one in own.items()} if loss else own for own in scorers.values()]
+            self._lacking += 1
+            return _by_own_fit(model, *self._matched[key], wanted)
+        return Scorer.matched(model, *self._matched[key], wanted)
 
 
 def _by_own_fit(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> Scorer:
@@ -164,8 +202,9 @@ def _stacked(scorers: list[Scorer]) -> Scorer:
     most_aliased = max(len(one.reach.lines) for one in scorers)
     if most_aliased:
         scorers = [replace(one, reach=one.reach.padded(most_aliased)) for one in scorers]
-    return _combined(scorers, lambda values: np.stack(values, -1))
+    loss = next((one.loss for one in scorers if one.loss), None)
+    return replace(_combined(scorers, lambda values: np.stack(values, -1)), loss=loss)
 
 
 def _picked(stack: Scorer, places: Array | int) -> Scorer:
-    return _combined([stack], lambda values: values[0][..., places])
+    return _combined([stack], lambda values: values[0].take(places, axis=-1))

@@ -325,10 +325,11 @@ class FitRecord:
         True
         """
         cutoff = self.inference.cutoff if cutoff is None else cutoff
-        if not 0 < cutoff < np.inf:
+        if not np.all((cutoff > 0) & (cutoff < np.inf)):
             raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
         scale = self.require_mm().noise if use == "mm" else self.inference.scale * self.inference.threshold_factor
-        return max(cutoff * scale, self.inference.rounding)
+        threshold = np.maximum(cutoff * scale, self.inference.rounding)
+        return threshold if np.ndim(threshold) else float(threshold)
 
     def require_mm(self) -> MM:
         """`inference.mm`, or an error that says why there is none.

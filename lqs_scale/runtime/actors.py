@@ -8,21 +8,34 @@ import pickle
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from lqs_scale.core.errors import first_line
 from lqs_scale.runtime.base import outcome
+from lqs_scale.runtime.kept import Keeping, Ticket, delivered
 
-_MOST_RETRIES = 5
-"""A piece of work that has lost this many actors is taken to be what kills them."""
 _STARVED_AFTER_SECONDS = 5.0
 """Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
 _IDLE_SECONDS = 30.0
 """A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
 _TICK_SECONDS = 0.25
 """Seconds between looks at the cluster's resources, each of which is a call to its head."""
+
+
+class Piece(NamedTuple):
+    """A piece of work."""
+
+    method: str
+    item: bytes
+    retries: int
+    """Once it has lost more actors than this, it is taken to be what kills them."""
+    tickets: list[Ticket]
+    """Of what it reads from the store."""
+    outputs: int
+    """How many objects it leaves there."""
 
 
 class SolverActor:
@@ -36,20 +49,26 @@ class SolverActor:
     def ready(self) -> None:
         """Answers once the actor has a CPU."""
 
-    def task(self, shared: bytes, item: bytes) -> bytes:
-        """Call a pickled function on a pickled item, and pickle its value or its exception."""
-        return pickle.dumps(outcome(lambda: pickle.loads(shared)(pickle.loads(item))), 5)
+    def task(self, shared: bytes, piece: Piece, *inputs: Any) -> Any:
+        """Call a pickled function on a piece's item, and pickle its value or its exception. Its outputs follow that."""
+        with delivered(piece.tickets, inputs):
+            found = outcome(lambda: pickle.loads(shared)(pickle.loads(piece.item)))
+            if not piece.outputs:
+                return pickle.dumps(found, 5)
+        value, outputs = found if isinstance(found, Keeping) else (found, [None] * piece.outputs)
+        return pickle.dumps(value, 5), *outputs
 
-    def solve(self, shared: bytes, item: bytes) -> bytes:
+    def solve(self, shared: bytes, piece: Piece) -> bytes:
         """The same, under another process title."""
-        return self.task(shared, item)
+        return self.task(shared, piece)
 
 
 class ActorPool:
     """Takes messages from `inbox`, and answers through `send`.
 
-    In: ("share", function), ("run", number, method, item), ("cancel", number) and ("stop",).
-    Out: ("state", CPUs, whether the caller should work itself), ("done", number, result) and ("lost", number, cause).
+    In: ("share", function), ("run", number, piece), ("cancel", number), ("forget", tickets) and ("stop",).
+    Out: ("state", CPUs, whether the caller should work itself), ("done", number, result), and ("lost", number, what,
+    cause), where what was lost is the piece's "input", its "actor", or every actor at the "start".
     """
 
     def __init__(self, inbox: SimpleQueue[Any], send: Callable[[Any], None], home: str | None) -> None:
@@ -63,7 +82,8 @@ class ActorPool:
         # Naming the strategy keeps the actors out of a placement group that the caller has filled.
         self.kind = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
         self.shared = None
-        self.pieces: dict[int, tuple[str, Any, bytes]] = {}
+        self.pieces: dict[int, tuple[Any, Piece]] = {}
+        self.kept: dict[Ticket, Any] = {}
         self.waiting: deque[int] = deque()
         self.deaths: Counter[int] = Counter()
         self.starting: list[Any] = []
@@ -92,9 +112,12 @@ class ActorPool:
         match kind, fields:
             case "share", (function,):
                 self.shared = self.ray.put(function)
-            case "run", (number, method, item):
-                self.pieces[number] = method, self.shared, item
+            case "run", (number, piece):
+                self.pieces[number] = self.shared, piece
                 self.waiting.append(number)
+            case "forget", (tickets,):
+                for ticket in tickets:
+                    self.kept.pop(ticket, None)
             case "cancel", (number,) if self.pieces.pop(number, None):
                 if number in self.busy:
                     self.ray.kill(self.busy.pop(number))
@@ -105,23 +128,34 @@ class ActorPool:
                 if answer.exception() is None:
                     self.idle.append(actor)
                 elif self.waiting and not self.busy:
-                    self._retry(self.waiting.popleft(), answer.exception())
+                    self._retry(self.waiting.popleft(), "start", answer.exception())
             case "answer", (actor, number, answer) if self.busy.pop(number, None) is not None:
-                if answer.exception() is not None:
-                    self.ray.kill(actor)
-                    self._retry(number, answer.exception())
-                    return
-                del self.pieces[number]
-                self.idle.append(actor)
-                self.send(("done", number, answer.result()))
+                self._finish(actor, number, answer)
 
-    def _retry(self, number: int, error: BaseException) -> None:
+    def _finish(self, actor: Any, number: int, answer: Future[bytes]) -> None:
+        error = answer.exception()
+        lost_input = isinstance(getattr(error, "cause", None) or error, self.ray.exceptions.ObjectLostError)
+        if error is None:
+            del self.pieces[number]
+            self.idle.append(actor)
+            self.send(("done", number, answer.result()))
+        elif lost_input and self.pieces[number][1].tickets:
+            self.idle.append(actor)
+            self._give_up(number, "input", error)
+        else:
+            self.ray.kill(actor)
+            self._retry(number, "actor", error)
+
+    def _retry(self, number: int, what: str, error: BaseException) -> None:
         self.deaths[number] += 1
-        if self.deaths[number] <= _MOST_RETRIES:
+        if self.deaths[number] <= self.pieces[number][1].retries:
             self.waiting.appendleft(number)
-            return
+        else:
+            self._give_up(number, what, error)
+
+    def _give_up(self, number: int, what: str, error: BaseException) -> None:
         del self.pieces[number]
-        self.send(("lost", number, first_line(error)))
+        self.send(("lost", number, what, first_line(error)))
 
     def _look(self) -> None:
         now = time.monotonic()
@@ -140,9 +174,8 @@ class ActorPool:
         while self.waiting and self.idle:
             number = self.waiting.popleft()
             actor = self.idle.pop()
-            method, shared, item = self.pieces[number]
             self.busy[number] = actor
-            self._watch(getattr(actor, method).remote(shared, item), actor, number)
+            self._watch(self._call(actor, number), actor, number)
         # An actor that waits for a CPU is what makes an autoscaler add a node.
         wanted = len(self.waiting) if self.home is None else min(len(self.waiting), self.cpus - len(self.busy))
         while len(self.starting) < wanted:
@@ -154,6 +187,17 @@ class ActorPool:
         elif self.home is None and time.monotonic() > self.worked_at + _IDLE_SECONDS:
             while spare := self.starting or self.idle:
                 self.ray.kill(spare.pop())
+
+    def _call(self, actor: Any, number: int) -> Any:
+        """The reference to the piece's result. Its outputs belong to this process, so they outlive the actor."""
+        shared, piece = self.pieces[number]
+        method = getattr(actor, piece.method)
+        inputs = [self.kept[ticket] for ticket in piece.tickets]
+        if not piece.outputs:
+            return method.remote(shared, piece, *inputs)
+        result, *outputs = method.options(num_returns=1 + piece.outputs).remote(shared, piece, *inputs)
+        self.kept |= {(number, place): output for place, output in enumerate(outputs)}
+        return result
 
     def _watch(self, call: Any, actor: Any, number: int | None) -> None:
         # The message holds on to the call, or Ray could drop its result.

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from lqs_scale.core.control import Control
+from lqs_scale.core.errors import LqsError
+from lqs_scale.runtime.kept import Keeping, Kept
 from lqs_scale.runtime.threads import Threads
 
 S = TypeVar("S")
@@ -48,6 +50,30 @@ class Runtime(Protocol):
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Run long jobs side by side. One that fails yields its exception and does not affect the rest."""
+
+
+class WorkerDied(LqsError):
+    """A piece of work killed its worker each time that it was tried."""
+
+
+class Cluster(Runtime, Protocol):
+    """A runtime whose workers are other processes, with a store between them."""
+
+    def is_up(self) -> bool:
+        """Start it and wait. False if a private Ray died instead, so that its work is done on threads."""
+
+    def attempts(
+        self, function: Callable[[S, T], R], shared: S, items: Iterable[T], retries: int
+    ) -> Iterator[R | WorkerDied]:
+        """As `map`, but it goes on after an item that has killed its worker and so many more."""
+
+    def keep(
+        self, function: Callable[[S, T], Keeping], shared: S, items: Iterable[tuple[T, int]]
+    ) -> Iterator[tuple[Any, list[Kept]]]:
+        """As `map`, but the outputs stay in the store. Each item comes with the number of its outputs."""
+
+    def forget(self, kept: Iterable[Kept]) -> None:
+        """Free their room in the store."""
 
 
 @dataclass(frozen=True)

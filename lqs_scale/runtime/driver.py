@@ -26,7 +26,7 @@ import psutil
 from lqs_scale.core.errors import first_line, option
 
 _OBJECT_STORE_BYTES = 2**30
-"""Only tallies and models pass through the store, never the data."""
+"""Tallies and models pass through the store. The rows of groups do too, and spill to disk beyond this."""
 _CONNECT_SECONDS = 10
 """Ray itself retries a dead address for many minutes."""
 
@@ -63,7 +63,8 @@ def _join(address: str) -> None:
     if address != "auto":
         host, _, port = address.rpartition(":")
         if not host or not port.isdigit() or "/" in host:
-            raise ValueError("not auto, local, off or HOST:PORT")
+            is_dashboard = address.lower().startswith(("http://", "https://"))
+            raise ValueError("a dashboard takes only jobs" if is_dashboard else "not auto, local, off or HOST:PORT")
         socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_SECONDS).close()
     os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
     _connect(address)
@@ -142,7 +143,7 @@ def main(address: str | None, cpus: int) -> None:
         ActorPool(inbox, send, home).serve()
     except Exception as error:
         if address is None:
-            send(("failed", f"Ray failed ({first_line(error)}); use {option('ray', 'off')} to run in-process"))
+            send(("failed", f"Ray failed ({first_line(error)}); {option('ray', 'off')} does without it"))
         else:
             remedy = (
                 f"give the head's HOST:PORT (usually port 6379) and its RAY_AUTH_TOKEN, or {option('ray', 'local')}"

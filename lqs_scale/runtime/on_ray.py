@@ -10,35 +10,63 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
-from itertools import count, islice
+from itertools import chain, count, islice
 from operator import call
 from queue import SimpleQueue
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from lqs_scale.core.control import Control
+from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import LqsError, first_line
-from lqs_scale.runtime.actors import ActorPool
-from lqs_scale.runtime.base import POLL_SECONDS, NotSolved, R, S, Solve, T, outcome
+from lqs_scale.runtime.actors import ActorPool, Piece
+from lqs_scale.runtime.base import POLL_SECONDS, InProcess, NotSolved, R, S, Solve, T, WorkerDied, outcome
 from lqs_scale.runtime.driver import messages, sender
-from lqs_scale.runtime.threads import available_cores, child_environment
+from lqs_scale.runtime.kept import Keeping, Kept, KeptLost, tickets_of
+from lqs_scale.runtime.threads import child_environment
 
 _GRACE_SECONDS = 1.0
 """So long past the time limit, a solver may still hand in its result."""
 _PIECES_PER_CPU = 4
 """Handed out ahead of their turn: enough to hide a slow shard and to show an autoscaler the demand."""
 _FEWEST_PIECES = 16
+_RETRIES = 5
+"""Of a piece whose actor dies."""
 _ADVICE = "check that the nodes are up, have memory to spare and run this version of lqs-scale"
 
 
+class _Manner(NamedTuple):
+    """The fields of a `Piece` that the kind of work decides."""
+
+    method: str
+    retries: int = _RETRIES
+    outputs: int = 0
+
+
+class _Sent(NamedTuple):
+    number: int
+    future: Future[bytes]
+    item: Any
+
+
+class _Stillborn(Exception):
+    """A private Ray died before it did any work."""
+
+
 class OnRay:
-    """A `Runtime` whose work is done by Ray actors."""
+    """A `Cluster` whose work is done by Ray actors."""
 
     stretch = 12.0
 
-    def __init__(self, address: str | None, cpus: int | None) -> None:
-        """With no address a private Ray is started when first needed. "" is the Ray that this process is on."""
+    def __init__(self, address: str | None, local: InProcess, warn: Callable[[str], None] = ignore) -> None:
+        """With no address a private Ray is started when first needed. "" is the Ray that this process is on.
+
+        A private Ray gets as many CPUs as `local` has threads, and if it dies while starting, those do its work.
+        """
         self._address = address
-        self._asked_cpus = cpus or available_cores()
+        self._local = local
+        self._warn = warn
+        self._asked_cpus = local.threads.count
+        self._has_worked = False
+        self._has_given_up = False
         self._listener: threading.Thread | None = None
         self._futures: dict[int, Future[bytes]] = {}
         self._numbers = count()
@@ -54,7 +82,7 @@ class OnRay:
             self._listener = threading.Thread(target=self._connect(), name="lqs-scale-ray", daemon=True)
             self._listener.start()
             for _ in range(min(workers, self._asked_cpus) if self._address is None else 0):
-                self._submit("task", call, outcome, warm_up)
+                self._submit(call, outcome, warm_up, _Manner("task"))
 
     def _connect(self) -> Callable[[], None]:
         """Sets `_send`, and returns the work of the thread that receives."""
@@ -89,9 +117,10 @@ class OnRay:
                 self._cpus = cpus
                 self._starved = starved
             case "done", number, result:
+                self._has_worked = True
                 self._deliver(number, result)
-            case "lost", number, cause:
-                self._deliver(number, pickle.dumps(LqsError(f"an actor on Ray died ({cause}); {_ADVICE}")))
+            case "lost", number, what, cause:
+                self._deliver(number, pickle.dumps(_loss(what, cause)))
             case "failed", text:
                 self._failure = text
         self._connected.set()
@@ -117,74 +146,148 @@ class OnRay:
             self._send(("stop",))
             self._listener.join()
 
+    def is_up(self) -> bool:
+        """Start it and wait. False if a private Ray died instead."""
+        self.start()
+        while not self._connected.wait(POLL_SECONDS):
+            pass
+        return not self._is_stillborn()
+
+    def _is_stillborn(self) -> bool:
+        """Whether a private Ray died before it did any work. The first yes comes with a warning."""
+        if self._failure and self._address is None and not (self._has_worked or self._has_given_up):
+            self._has_given_up = True
+            self._warn(f"Ray did not start, so the work goes on in this process: {self._failure}")
+        return self._has_given_up
+
     @property
     def lanes(self) -> int:
         """Two for each of the cluster's CPUs. It waits until those are known."""
-        self.start()
-        self._connected.wait()
-        return 2 * self._cpus
+        return 2 * self._cpus if self.is_up() else self._local.lanes
 
-    def _submit(self, method: str, function: Callable[[Any, Any], Any], shared: Any, item: Any) -> tuple[int, Any]:
+    def _submit(self, function: Callable[[Any, Any], Any], shared: Any, item: Any, manner: _Manner) -> _Sent:
         self.start()
         if self._shared[0] is not function or self._shared[1] is not shared:
             self._shared = function, shared
             self._send(("share", pickle.dumps(partial(function, shared), 5)))
-        number = next(self._numbers)
-        future = Future[bytes]()
-        self._futures[number] = future
+        sent = _Sent(next(self._numbers), Future(), item)
+        self._futures[sent.number] = sent.future
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
-        self._send(("run", number, method, dumps(item)))
-        return number, future
+        self._send(
+            ("run", sent.number, Piece(manner.method, dumps(item), manner.retries, tickets_of(item), manner.outputs))
+        )
+        return sent
 
     def _cancel(self, number: int) -> None:
         if self._futures.pop(number, None):
             self._send(("cancel", number))
 
-    def _result(self, piece: tuple[int, Any], locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
-        """The value or the exception. While the cluster has no CPU to spare, the work is done here."""
-        number, future = piece
-        while not wait([future], 0 if self._starved or give_up() else POLL_SECONDS).done:
-            if self._failure:
-                raise LqsError(self._failure)
-            if give_up() or self._starved:
-                self._cancel(number)
-                return NotSolved("not finished when the fit was stopped") if give_up() else outcome(locally)
-        return pickle.loads(future.result())
+    def _result(self, sent: _Sent, locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
+        """The value or the exception. While the cluster has no CPU to spare, the work is done here if it can be."""
 
-    def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
-        """`function(shared, item)` for each item, in order, with a few pieces for each CPU handed out ahead."""
-        pieces = deque[tuple[tuple[int, Any], T]]()
-        unsent = iter(items)
+        def works_here() -> bool:
+            return self._starved and not tickets_of(sent.item)
+
+        while not wait([sent.future], 0 if works_here() or give_up() else POLL_SECONDS).done:
+            if self._failure:
+                raise _Stillborn if self._is_stillborn() else LqsError(self._failure)
+            if give_up() or works_here():
+                self._cancel(sent.number)
+                return NotSolved("not finished when the fit was stopped") if give_up() else outcome(locally)
+        return pickle.loads(sent.future.result())
+
+    def _results(
+        self, function: Callable[[Any, Any], Any], shared: Any, work: Iterable[tuple[Any, _Manner]]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each piece's number and value, or `WorkerDied`. A few pieces for each CPU are handed out ahead."""
+        pieces = deque[_Sent]()
+        unsent = iter(work)
         try:
             while True:
                 room = max(_FEWEST_PIECES, _PIECES_PER_CPU * self._cpus) - len(pieces)
-                for item in islice(unsent, max(room, 0)):
-                    pieces.append((self._submit("task", function, shared, item), item))
+                for item, manner in islice(unsent, max(room, 0)):
+                    pieces.append(self._submit(function, shared, item, manner))
                 if not pieces:
                     return
-                oldest, item = pieces[0]
-                result = self._result(oldest, partial(function, shared, item))
-                if isinstance(result, LqsError | MemoryError):
-                    raise result
-                if isinstance(result, Exception):
-                    raise LqsError(f"work on Ray failed ({first_line(result)}); {_ADVICE}") from result
-                pieces.popleft()
-                yield result
+                result = self._result(pieces[0], partial(function, shared, pieces[0].item))
+                _raise_failure(result)
+                yield pieces.popleft().number, result
+        except _Stillborn:
+            items = chain([sent.item for sent in pieces], (item for item, _ in unsent))
+            yield from enumerate(self._local.map(function, shared, items))
         finally:
-            for (number, _), _ in pieces:
-                self._cancel(number)
+            for sent in pieces:
+                self._cancel(sent.number)
+
+    def attempts(
+        self, function: Callable[[S, T], R], shared: S, items: Iterable[T], retries: int
+    ) -> Iterator[R | WorkerDied]:
+        """`function(shared, item)` for each item, in order; or the error of one that kept killing its worker."""
+        manner = _Manner("task", retries)
+        for _, result in self._results(function, shared, ((item, manner) for item in items)):
+            yield result
+
+    def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
+        """`function(shared, item)` for each item, in order."""
+        for result in self.attempts(function, shared, items, _RETRIES):
+            if isinstance(result, WorkerDied):
+                raise result
+            yield result
+
+    def keep(
+        self, function: Callable[[S, T], Keeping], shared: S, items: Iterable[tuple[T, int]]
+    ) -> Iterator[tuple[Any, list[Kept]]]:
+        """Each item's value, and its outputs, of which it has so many."""
+        work = [(item, _Manner("task", outputs=outputs)) for item, outputs in items]
+        for (number, result), (_, manner) in zip(self._results(function, shared, work), work, strict=True):
+            if isinstance(result, WorkerDied):
+                raise result
+            if isinstance(result, Keeping):
+                yield result.value, [Kept(None, data) for data in result.outputs]
+            else:
+                yield result, [Kept((number, place), fetch=self._fetch) for place in range(manner.outputs)]
+
+    def _fetch(self, kept: Kept) -> Any:
+        (data,) = self.map(_read, None, [kept])
+        return data
+
+    def forget(self, kept: Iterable[Kept]) -> None:
+        """Free their room in the store."""
+        self._send(("forget", [one.ticket for one in kept]))
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Jobs go to whichever actor is free, so that any number of them fits any number of CPUs."""
         if control.should_stop():
             return [NotSolved(f"not started: {control.stopped}") for _ in jobs]
         shared = function, time.time() + control.remaining()
-        pieces = [self._submit("solve", _solve_by, shared, job) for job in jobs]
-        return [
-            self._result(piece, partial(function, job, control), partial(_overdue, control))
-            for piece, job in zip(pieces, jobs, strict=True)
-        ]
+        pieces = [self._submit(_solve_by, shared, job, _Manner("solve")) for job in jobs]
+        try:
+            return [
+                self._result(sent, partial(function, sent.item, control), partial(_overdue, control)) for sent in pieces
+            ]
+        except _Stillborn:
+            return self._local.solve(function, jobs, control)
+
+
+def _loss(what: str, cause: str) -> LqsError:
+    if what == "input":
+        return KeptLost(f"rows were lost with a node ({cause}); {_ADVICE}")
+    kind = WorkerDied if what == "actor" else LqsError
+    return kind(f"an actor on Ray died ({cause}); {_ADVICE}")
+
+
+def _raise_failure(result: Any) -> None:
+    """A worker's death is left to the caller."""
+    if isinstance(result, WorkerDied) or not isinstance(result, Exception):
+        return
+    if isinstance(result, LqsError | MemoryError):
+        raise result
+    raise LqsError(f"work on Ray failed ({first_line(result)}); {_ADVICE}") from result
+
+
+def _read(_: None, kept: Kept) -> Any:
+    return kept.read()
 
 
 def _solve_by(shared: tuple[Solve[T, R], float], job: T) -> R:

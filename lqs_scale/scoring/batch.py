@@ -1,42 +1,66 @@
 """Batch scoring: every input row is written out once, with its new columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
+from lqs_scale.core.options import split_names
 from lqs_scale.data.formats import output
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage.paths import Location
 from lqs_scale.runtime.choice import runtimes
+from lqs_scale.runtime.threads import available_cores
 from lqs_scale.scoring.scorer import ScoreCounts, Scorer
 
-_RAY_FROM_CELLS = 100_000_000
-"""Below this, threads finish before a private Ray would have started."""
+_THREADS_PER_CORE = 2
+"""While one waits for its part to reach the disk, the other has the core."""
+
+
+class Destination(NamedTuple):
+    """Where the scores go, and which columns they have."""
+
+    out: Location
+    prefix: str
+    keep: Sequence[str] | str | None
+    """The input's columns that are carried. None means all."""
 
 
 class _Work(NamedTuple):
     scorer: Scorer
     names: list[str]
-    """Of the input's columns."""
+    """Of the input's columns that are read."""
     schema: Any
     """Of the output."""
     folder: output.Parts
 
 
-def write_scores(scorer: Scorer, source: Source, out: Location, prefix: str, ray: str | None) -> ScoreCounts:
+def write_scores(
+    scorer: Scorer, source: Source, destination: Destination, ray: str | None, control: Control
+) -> ScoreCounts:
     """Write one Parquet part for each shard. The folder appears whole or not at all."""
-    added = {prefix + name: kind for name, kind in scorer.kinds.items()}
-    if taken := [name for name in added if name in source.schema.names]:
+    kept = _kept(source, destination.keep)
+    added = {destination.prefix + name: kind for name, kind in scorer.kinds.items()}
+    if taken := [name for name in added if name in kept]:
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
-    schema = output.extended_schema(source.schema, added)
-    is_large = source.rows * len(source.schema) >= _RAY_FROM_CELLS
+    schema = output.extended_schema(source.schema, kept, added)
+    names = list(dict.fromkeys([*kept, *scorer.needed])) or source.schema.names[:1]
+    threads = None if ray == "local" else _THREADS_PER_CORE * available_cores()
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
-    with output.new_folder(out) as folder, runtimes(ray, None) as available:
+    with output.new_folder(destination.out) as folder, runtimes(ray, threads, control) as available:
         if not source.shards:
             output.write_part(folder, 0, schema, [])
-        runtime = available.local if source.in_memory else available.pick(needs_ray=is_large)
-        work = _Work(scorer, source.schema.names, schema, folder)
+        runtime = available.local if source.in_memory else available.pick()
+        work = _Work(scorer, names, schema, folder)
         return sum(runtime.map(_score_part, work, list(enumerate(source.shards))), ScoreCounts())
+
+
+def _kept(source: Source, keep: Sequence[str] | str | None) -> list[str]:
+    if keep is None:
+        return source.schema.names
+    if isinstance(keep, str):
+        keep = [keep] if source.find(keep) else split_names(keep)
+    return list(dict.fromkeys(map(source.column, keep)))
 
 
 def _score_part(work: _Work, part: tuple[int, Shard]) -> ScoreCounts:

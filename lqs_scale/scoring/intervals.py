@@ -22,7 +22,7 @@ def t_multiplier(level: float, freedom: float) -> float:
     """Half the width, in standard errors, of an interval that covers this share."""
     from scipy.special import stdtrit  # Slow to import, and most scoring does without it.
 
-    return float(stdtrit(freedom, (1 + level) / 2))
+    return stdtrit(freedom, (1 + level) / 2)
 
 
 class Interval(NamedTuple):

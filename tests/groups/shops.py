@@ -1,5 +1,6 @@
 """Tables of several groups, and the fits to compare theirs with."""
 
+import os
 import warnings
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 import lqs_scale
+from lqs_scale.groups.each import Recipe
 from tests import samples
 
 
@@ -37,3 +39,12 @@ def essence(result):
 
 def alone(data, key, **settings):
     return essence(samples.fit(rows_of(data, key), **({"method": "search"} | settings)))
+
+
+class Deadly(Recipe):
+    """A group of 41 rows ends the process that fits it."""
+
+    def fit(self, source, *rest):
+        if source.rows == 41:
+            os._exit(1)
+        return super().fit(source, *rest)

@@ -134,8 +134,8 @@ def test_an_odd_group_stops_no_other(monkeypatch):
     frame = shops([40, 2, 1, 40, 40, 41]).to_pandas()
     frame.loc[frame.shop == 3, "z"] = 7.0
     frame.loc[frame.shop == 4, "y"] = np.nan
-    usual = walk.infer
-    monkeypatch.setattr(walk, "infer", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
+    usual = walk.Inferring
+    monkeypatch.setattr(walk, "Inferring", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
     with pytest.warns(lqs_scale.LqsWarning) as heard:
         fits = lqs_scale.fit_groups(frame, "shop", "y", ["x", "z"])
     assert [error is None for error in fits.table["error"].to_pylist()] == [True, False, False, True, False, False]
@@ -182,6 +182,24 @@ def test_a_stopped_run_says_so_and_goes_on_from_its_checkpoint(cause, tmp_path, 
     assert len(walks) == 9
     with pytest.raises(InputError, match="checkpoint"):
         fit_groups(path, checkpoint=tmp_path / "saved", seed=1, **MM)
+
+
+def test_a_group_that_ran_out_of_memory_is_tried_again_on_resuming(tmp_path, monkeypatch):
+    pq.write_table(shops([30, 41, 2, 30]), path := tmp_path / "data.parquet")
+    expected, walked, usual = fit_groups(path, **MM).table, [], each.walk
+
+    def short_of_memory(source, *rest, **more):
+        if source.rows == 41:
+            raise MemoryError
+        return usual(source, *rest, **more)
+
+    monkeypatch.setattr(each, "walk", short_of_memory)
+    assert "out of memory" in fit_groups(path, checkpoint=tmp_path / "saved", **MM).table["error"][1].as_py()
+    monkeypatch.setattr(
+        each, "walk", lambda source, *rest, **more: walked.append(source.rows) or usual(source, *rest, **more)
+    )
+    assert fit_groups(path, checkpoint=tmp_path / "saved", **MM).table.equals(expected)
+    assert walked == [41]
 
 
 def test_a_time_limit_too_short_for_any_group():

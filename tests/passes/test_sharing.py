@@ -4,7 +4,8 @@ import pytest
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.tally import tally_of
 from lqs_scale.passes.sampling import SampleJob
-from lqs_scale.passes.sharing import JobQueue
+from lqs_scale.passes.sharing import JobQueue, Ongoing
+from tests import samples
 
 BLOCK = Block(np.ones((1, 3)), np.arange(3.0), np.full(3, 2.0), np.arange(3))
 
@@ -36,3 +37,31 @@ def test_waiting_jobs_ride_on_the_next_pass_unless_they_are_cancelled(run, passe
 def test_rows_in_memory_need_no_pass(run, passes):
     assert JobQueue(run, held=BLOCK).add(SampleJob(1.0, 0)).result().weight == 6
     assert not passes
+
+
+def steps(queue, seeds):
+    weights = []
+    for seed in seeds:
+        waiting = queue.add(SampleJob(1.0, seed))
+        yield waiting
+        weights.append(waiting.result().weight)
+    return weights
+
+
+def test_work_of_several_passes_takes_a_step_with_each_pass(run, passes):
+    queue = JobQueue(run, held=None)
+    ongoing, cancelled = Ongoing(steps(queue, [10, 11, 12]), queue), Ongoing(steps(queue, [20, 21]), queue)
+    queue.add(SampleJob(1.0, 0)).result()
+    cancelled.cancel()
+    queue.add(SampleJob(1.0, 1)).result()
+    assert ongoing.result() == [6, 6, 6]
+    assert passes == [[10, 20, 0], [11, 1], [12]]
+
+
+@pytest.mark.parametrize(("settings", "count"), [({"estimator": "mm"}, 3), ({"method": "search"}, 3)], ids=str)
+def test_the_mm_estimate_and_its_clusters_add_few_passes(settings, count, monkeypatch):
+    monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 20_000)
+    data = samples.synthetic(60_000, 5)[0]
+    assert samples.fit(data, **settings).passes == count
+    clustered = data.append_column("firm", [np.arange(len(data)) % 50])
+    assert samples.fit(clustered, cluster_errors="firm", **settings).passes == count + 1

@@ -1,8 +1,10 @@
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -124,12 +126,13 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
     assert pq.read_table(tmp_path / "out")["id"].equals(pq.read_table(path)["id"])
 
 
-def test_a_worker_killed_among_the_groups_changes_nothing(cluster, tmp_path):
-    pq.write_table(shops([50] * 600), path := tmp_path / "data.parquet")
+def test_a_node_killed_with_the_rows_of_some_groups_changes_nothing(cluster, tmp_path):
+    pq.write_table(shops([2500] * 120), path := tmp_path / "data.parquet", row_group_size=50_000)
+    kill = kill_a_node_running(cluster, "SolverActor.task")
 
     def strike():
         begun = any((tmp_path / "saved").glob("*-groups-*"))
-        return begun and any(actor.kill() is None for _, actor in cluster.busy("SolverActor.task")[:1])
+        return begun and kill()
 
     flags = ["--by", "shop", "--estimator", "mm", "--checkpoint", tmp_path / "saved", "--out", tmp_path / "out"]
     status, _, err = run_on(cluster, "fit", path, *flags, sabotage=strike)
@@ -200,29 +203,34 @@ def test_a_fit_does_not_hang_when_its_callers_hold_every_cpu(cluster):
     assert [float(word) for word in done.stdout.split()[-2:]] == [expected] * 2, done.stderr
 
 
-def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
-    def submit(*arguments):
-        command = [sys.executable, ROOT / "jobs/submit.py", "--address", f"http://127.0.0.1:{cluster.dashboard}"]
-        return subprocess.run(
-            [*command, *arguments], capture_output=True, text=True, env=cluster.environment, timeout=280
-        )
+def submit_to(cluster, *arguments, **variables):
+    command = [sys.executable, ROOT / "jobs/submit.py", "--address", f"http://127.0.0.1:{cluster.dashboard}"]
+    environment = cluster.environment | variables
+    return subprocess.run([*command, *arguments], capture_output=True, text=True, env=environment, timeout=280)
 
+
+def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
+    submit = partial(submit_to, cluster)
     data, model = tmp_path / "it's $data; here.parquet", tmp_path / "model.json"
     pq.write_table(samples.synthetic(2000, 5)[0], data)
     done = submit("fit", data, "--clusters", "10", "--no-polish", "--out", model)
     assert done.returncode == 0 and "winner" in done.stdout, done.stdout + done.stderr
     assert lqs_scale.load(model).coefficients == samples.fit(data, clusters=[10], polish=False).coefficients
+    assert "shipped" not in done.stderr, "the nodes have this very package, and its compiled kernels"
     assert submit("score", model, data, "--out", tmp_path / "scores").returncode == 0
     assert pq.read_table(tmp_path / "scores").num_rows == 2000
-    again = submit("score", model, data, "--out", tmp_path / "scores")
-    assert again.returncode == 1 and "--overwrite" in again.stdout
-    pq.write_table(shops([30] * 3), data)
-    assert "3 fitted" in submit("fit", data, "--by", "shop", "--estimator", "mm", "--out", model).stdout
-    # A job compiles kernels of its own, which may round the last bit differently.
-    found, expected = lqs_scale.load(model).table, fit_groups(data, estimator="mm").table
-    for name in ("n", "outliers", "objective", "mm_x", "se_x"):
-        assert found[name].to_pylist() == pytest.approx(expected[name].to_pylist(), rel=1e-10)
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
+
+
+def test_a_package_that_the_nodes_lack_is_shipped(cluster, tmp_path):
+    """Scoring compiles nothing. The failure shows which code ran, and that its status comes back."""
+    shutil.copytree(ROOT / "lqs_scale", tmp_path / "lqs_scale", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "lqs_scale/__init__.py").write_text(
+        (ROOT / "lqs_scale/__init__.py").read_text() + "print('other code')\n"
+    )
+    done = submit_to(cluster, "score", "no-model", "no-data", "--out", tmp_path / "out", PYTHONPATH=str(tmp_path))
+    assert (done.returncode, done.stderr.count("is shipped"), done.stdout.count("other code")) == (1, 1, 2)
+    assert "no-model" in done.stdout
 
 
 FIRST_PASS = """

@@ -88,25 +88,34 @@ def submit(monkeypatch):
     return module
 
 
-def head_that_answers(submit, *logs):
-    """None stands for a dropped tunnel."""
-    left = list(logs)
+def head_that_streams(submit, *connections):
+    """Each connection gives some pieces of the log, from its top. None stands for a dropped tunnel."""
+    left = list(connections)
+    whole = "".join(connections[-1])
+    asked_for_all = []
 
-    def log(job):
-        if (text := left.pop(0)) is None:
-            raise ConnectionError("refused")
-        return text
+    async def tail(job):
+        for text in left.pop(0):
+            if text is None:
+                raise ConnectionError("refused")
+            yield text
 
     def info(job):
-        return SimpleNamespace(status=submit.JobStatus.RUNNING if len(left) > 1 else submit.JobStatus.SUCCEEDED)
+        return SimpleNamespace(status=submit.JobStatus.RUNNING if left else submit.JobStatus.SUCCEEDED)
 
-    return SimpleNamespace(get_job_info=info, get_job_logs=log)
+    def log(job):
+        asked_for_all.append(job)
+        return whole + "end\n"
+
+    return SimpleNamespace(get_job_info=info, get_job_logs=log, tail_job_logs=tail, asked_for_all=asked_for_all)
 
 
 def test_the_log_is_followed_across_a_dropped_tunnel(submit, capsys, monkeypatch):
-    info = submit.follow(head_that_answers(submit, "a\n", None, None, "a\nb\n", "a\nb\nc\n"), "job")
+    head = head_that_streams(submit, ["a\n", None], [None], ["a\nb\n"], ["a", "\nb\nc", "\n"])
+    info = submit.follow(head, "job")
     said = capsys.readouterr()
-    assert (info.status, said.out, said.err.count("Reconnecting")) == ("SUCCEEDED", "a\nb\nc\n", 1)
+    assert (info.status, said.out, said.err.count("Reconnecting")) == ("SUCCEEDED", "a\nb\nc\nend\n", 1)
+    assert len(head.asked_for_all) == 1
     monkeypatch.setattr(submit, "PATIENCE", -1)
     with pytest.raises(ConnectionError):
-        submit.follow(head_that_answers(submit, None, "a\n"), "job")
+        submit.follow(head_that_streams(submit, [None], ["a\n"]), "job")

@@ -8,8 +8,11 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
 import psutil
+import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 
 from lqs_scale.groups.each import Recipe
 from tests import samples
@@ -122,11 +125,13 @@ def work(slow, size):
 """
 SPREAD_WORK = """
 import random
+from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.on_ray import OnRay
+from lqs_scale.runtime.threads import Threads
 from site_hook import work
 
 sizes = [7, 0, 95_900, 96_000, 1_000_000, 2_303_900, 2_304_000, 5_000_000, *range(10, 40)]
-with OnRay(None, 2) as runtime:
+with OnRay(None, InProcess(Threads(2))) as runtime:
     list(runtime.map(work, 1, [1, 1]))
     payloads, workers, marks = zip(*runtime.map(work, 7, sizes))
 assert list(payloads) == [random.Random(size).randbytes(size) for size in sizes]
@@ -153,3 +158,35 @@ def test_many_groups_move_to_a_private_ray_midway(monkeypatch):
     monkeypatch.setattr(Recipe, "fit", lambda *all: here.append(time.sleep(1)) or usual(*all))
     assert fit_groups(data, estimator="mm", ray="auto", threads=2).table.equals(expected)
     assert 2 < len(here) < 60
+
+
+def test_ray_exchanges_the_groups_and_one_that_kills_its_worker_stops_no_other(tmp_path, monkeypatch, small_memory):
+    """The first group is too large for a worker, and the second, which has no complete row, too."""
+    data = shops([20_000, 5000, 700, *[40] * 10, 41, *[40] * 9], pa.array([*range(22), None]))
+    data = data.set_column(3, "y", [np.where(np.array(data["shop"]) == 1, np.nan, data["y"])])
+    pq.write_table(data, path := tmp_path / "data.parquet", row_group_size=3000)
+    monkeypatch.setattr("lqs_scale.groups.fitting._TASKS", 5)
+    expected = fit_groups(path, estimator="mm").table
+    with monkeypatch.context() as patch:
+        patch.setattr("lqs_scale.groups.fitting.Recipe", Deadly)
+        patch.setattr("lqs_scale.data.grouping.exchange.PORTION_CELLS", 12_000)
+        patch.setattr("lqs_scale.data.grouping.partition._Sorted", None)
+        found = fit_groups(path, estimator="mm", ray="local", threads=2, checkpoint=tmp_path / "saved").table
+    others = [group for group in range(23) if group != 13]
+    assert "kept killing its worker" in found["error"][13].as_py()
+    assert found.take(others).equals(expected.take(others))
+    assert fit_groups(path, estimator="mm", checkpoint=tmp_path / "saved").table.equals(expected)
+
+
+@pytest.mark.parametrize("fault", ["raise OSError('no sockets')", "import os; os._exit(9)"])
+def test_a_ray_that_dies_while_starting_leaves_its_work_to_threads(fault, tmp_path, monkeypatch, small_memory):
+    (tmp_path / "ray.py").write_text(fault)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "ray", raising=False)
+    pq.write_table(shops([5000, 5000]), path := tmp_path / "data.parquet", row_group_size=2000)
+    settings = {"clusters": [10], "node_limit": 1}
+    for data in (path, pq.read_table(path)):
+        found = samples.fit(data, ray="local", **settings)
+        assert found.coefficients == samples.fit(data, **settings).coefficients
+        assert sum("Ray did not start" in warning for warning in found.warnings) == 1
+    assert fit_groups(path, estimator="mm", ray="local").table.equals(fit_groups(path, estimator="mm").table)

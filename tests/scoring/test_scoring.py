@@ -92,3 +92,24 @@ def test_a_frames_named_index_and_nullable_integers_survive(tmp_path, model):
     lqs_scale.score(model, frame, tmp_path / "out")
     scored = pd.read_parquet(tmp_path / "out")
     assert scored["order"].tolist() == [5, 6] and scored["id"].equals(frame["id"].reset_index(drop=True))
+
+
+def test_keep_carries_only_those_columns_and_reads_no_other(tmp_path):
+    data = samples.synthetic(100, 2)[0]
+    model = samples.fit(data)
+    data = data.append_column("id", [range(100)]).append_column("prediction", [["a"] * 100])
+    pq.write_table(data, path := tmp_path / "data.parquet", write_page_checksum=True)
+    start = pq.read_metadata(path).row_group(0).column(4).dictionary_page_offset
+    content = path.read_bytes()
+    path.write_bytes(content[:start] + b"\xff" * 8 + content[start + 8 :])
+
+    new = ["prediction", "residual", "is_outlier"]
+    for keep, names in ((["id", "x2"], ["id", "x2"]), ("ID, x2, id", ["id", "x2"]), ([], [])):
+        lqs_scale.score(model, path, tmp_path / "out", keep=keep, overwrite=True)
+        scored = pq.read_table(tmp_path / "out")
+        assert scored.column_names == [*names, *new] and scored.select(names).equals(data.select(names))
+        assert scored["prediction"].to_numpy() == pytest.approx(model.predict(data))
+    with pytest.raises(InputError, match="cannot read"):
+        lqs_scale.score(model, path, tmp_path / "out", prefix="new_", overwrite=True)
+    with pytest.raises(InputError, match="x1"):
+        lqs_scale.score(model, path, tmp_path / "other", keep=["x11"])

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -20,6 +21,8 @@ from lqs_scale.data.storage.paths import Location, check_destination, contents, 
 
 _GROUP_BYTES = 2**26
 """A row group is held whole while it is written, so this bounds a worker's memory."""
+_VALUES_AT_ONCE = 10_000
+"""That the writer encodes. Its default of 1,024 is slower, and more would overshoot the size of a page."""
 _MARKER = "_SUCCESS"
 
 
@@ -123,11 +126,10 @@ def _in_place(out: Location) -> Iterator[Parts]:
     write_text(marker, "")
 
 
-def extended_schema(schema: pa.Schema, added: dict[str, type]) -> pa.Schema:
-    """The schema, followed by new columns of these Python types."""
-    return pa.schema(
-        [*schema, *(pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items())], pandas_metadata(schema)
-    )
+def extended_schema(schema: pa.Schema, kept: Sequence[str], added: dict[str, type]) -> pa.Schema:
+    """These columns of the schema, followed by new columns of these Python types."""
+    new = [pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items()]
+    return pa.schema([*map(schema.field, kept), *new], pandas_metadata(schema))
 
 
 def extended(batch: pa.RecordBatch, schema: pa.Schema, added: Sequence[tuple[Array, Array]]) -> pa.RecordBatch:
@@ -138,7 +140,19 @@ def extended(batch: pa.RecordBatch, schema: pa.Schema, added: Sequence[tuple[Arr
         column = batch.column(field.name) if field.name in present else pa.nulls(batch.num_rows, field.type)
         with reporting("write the column", field.name, "give it one type in all files"):
             columns.append(column if column.type == field.type else column.cast(field.type))
-    return pa.record_batch([*columns, *(pa.array(values, mask=null) for values, null in added)], schema=schema)
+    new = [_column(values, is_null) for values, is_null in added]
+    return pa.record_batch([*columns, *new], schema=schema)
+
+
+def _column(values: Array, is_null: Array) -> pa.Array:
+    """From its buffers, because `pa.array` takes longer over the mask than a prediction takes, and imports pandas."""
+
+    def bits(flags: Array) -> pa.Buffer:
+        return pa.py_buffer(np.packbits(flags, bitorder="little"))
+
+    data = bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
+    validity = bits(~is_null) if is_null.any() else None
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, data])
 
 
 def write_part(parts: Parts, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
@@ -153,7 +167,7 @@ def write_part(parts: Parts, number: int, schema: pa.Schema, batches: Iterable[p
     with (
         reporting("write", folder.text),
         new_file(parts.part(number)) as stream,
-        pq.ParquetWriter(stream, schema, use_dictionary=repetitive) as writer,
+        pq.ParquetWriter(stream, schema, use_dictionary=repetitive, write_batch_size=_VALUES_AT_ONCE) as writer,
     ):
         group = []
         size = 0

@@ -46,7 +46,7 @@ class Keys:
     """One row for each group, under the data's names and in plain types."""
 
     @staticmethod
-    def counted(parts: Iterable[tuple[pa.RecordBatch, Array]], schema: pa.Schema) -> tuple["Keys", Array]:
+    def counted(parts: Iterable[tuple[pa.RecordBatch | pa.Table, Array]], schema: pa.Schema) -> tuple["Keys", Array]:
         """The keys in sorted order, and the rows of each. In a part, each row stands for so many."""
         if nested := [field for field in schema if pa.types.is_nested(field.type)]:
             raise InputError(f"cannot group by the column {nested[0].name!r}, which holds {nested[0].type}; {_REMEDY}")
@@ -103,6 +103,11 @@ class Keys:
             steps.append((values, known))
         return steps, np.unique(code, return_index=True)[1]
 
+    def indexed(self) -> "Keys":
+        """The same, ready to `find`, so that each worker that is sent it need not get it ready."""
+        _ = self._index
+        return self
+
     def find(self, batch: pa.RecordBatch) -> Array:
         """Each row's group, or −1."""
         (steps, groups) = self._index
@@ -111,7 +116,9 @@ class Keys:
         for field, (values, known) in zip(self.table.schema, steps, strict=True):
             place = pc.index_in(_plain(batch, field.name, field.type), values).fill_null(-1).to_numpy()
             wanted = code * len(values) + place
-            code = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+            # Where every code occurs, as in the first column, each stands at its own place.
+            at = np.maximum(wanted, 0) if known[-1] == len(known) - 1 else np.searchsorted(known, wanted)
+            code = np.minimum(at, len(known) - 1)
             seen &= (place >= 0) & (known[code] == wanted)
         return np.where(seen, groups[code], -1)
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,8 +22,10 @@ from lqs_scale.data import source as sources
 from lqs_scale.data.cells import joinable_type
 from lqs_scale.data.formats.parquet import ParquetShard, Piece, parquet_shards
 from lqs_scale.data.grouping.keys import Keys, fields
-from lqs_scale.data.source import BATCH_ROWS, Shard, Source, rebatched, table_shards
+from lqs_scale.data.source import BATCH_ROWS, Source, rebatched, table_shards
 from lqs_scale.data.storage.paths import reporting
+
+T = TypeVar("T")
 
 BUCKET_CELLS = 2**21
 """16 MB of numbers. A larger group is never held whole."""
@@ -44,12 +46,26 @@ class Partition(Protocol):
 
     keys: Keys
     counts: Array
+    most_rows: int
+    """A group with more is read in passes."""
+
+    def arrange(self, tasks: Sequence[range]) -> None:
+        """Get ready to hand out these runs of groups, each of which lies within one bucket."""
 
     def bundle(self, groups: range) -> Bundle:
-        """The rows of some groups, which must be of one bucket."""
+        """The rows of some groups of one such run."""
 
     def large(self, group: int) -> Source:
         """A group that is read in passes."""
+
+
+@dataclass(frozen=True)
+class Slice(Generic[T]):
+    """So many rows of a stored part, from this one on."""
+
+    part: T
+    first: int
+    rows: int
 
 
 def runs(counts: Array, groups: range, most_rows: int, most_groups: int) -> Iterator[range]:
@@ -68,6 +84,11 @@ def runs(counts: Array, groups: range, most_rows: int, most_groups: int) -> Iter
 def most_rows(columns: Sequence[str]) -> int:
     """How many rows of these columns a bucket holds."""
     return BUCKET_CELLS // len(columns)
+
+
+def run_rows(columns: Sequence[str]) -> int:
+    """How many rows of these columns are sorted at a time."""
+    return max(1, _RUN_CELLS // (len(columns) + 1))
 
 
 def buckets(counts: Array, columns: Sequence[str]) -> list[range]:
@@ -89,7 +110,7 @@ def with_rows(empty: Source, table: pa.Table) -> Source:
 @contextmanager
 def partitioned(source: Source, by: Sequence[str], columns: Sequence[str], control: Control) -> Iterator[Partition]:
     """These columns of the source, by these keys. Any file that this needs is gone at the end."""
-    if set(by) <= source.partition_columns:
+    if is_by_folders(source, by):
         yield _Folders(source, by, columns)
         return
     with reporting("make a folder in", tempfile.gettempdir(), _NO_ROOM):
@@ -98,13 +119,60 @@ def partitioned(source: Source, by: Sequence[str], columns: Sequence[str], contr
         yield _Sorted(source, by, columns, f"{folder}/rows.arrow", control)
 
 
+def is_by_folders(source: Source, by: Sequence[str]) -> bool:
+    """Whether each group has files of its own."""
+    return set(by) <= source.partition_columns
+
+
+def with_group(schema: pa.Schema) -> pa.Schema:
+    """With a last column for each row's group. Its name is too long to be a column's of the data too."""
+    return schema.append(pa.field("group" + "_" * max(map(len, schema.names)), pa.int32()))
+
+
+def dealt(run: pa.RecordBatch, keys: Keys, lot_of: Array, schema: pa.Schema) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Each lot's rows in their order, under `with_group(schema)`. A group whose lot is negative is left out."""
+    groups = keys.find(run).astype(np.int32)
+    lots = lot_of[groups]
+    # NumPy sorts 16 bits by radix, which is several times as fast.
+    order = np.argsort(lots.astype(np.int16) if lot_of.max() < 2**15 else lots, kind="stable")
+    run = pa.record_batch([*_unified(run, schema).columns, groups], schema=with_group(schema)).take(order)
+    ends = np.searchsorted(lots[order], np.arange(lot_of.max() + 2)).tolist()
+    for lot, (first, end) in enumerate(pairwise(ends)):
+        if first < end:
+            yield lot, run.slice(first, end - first)
+
+
+def by_group(table: pa.Table) -> pa.Table:
+    """Rows that were dealt, sorted by their group and without that column."""
+    order = np.argsort(table.columns[-1].to_numpy(), kind="stable")
+    return table.select(table.column_names[:-1]).take(order).combine_chunks()
+
+
+def cut_as_a_table(parts: Sequence[tuple[T, int]], rows: int) -> list[tuple[int, list[Slice[T]]]]:
+    """Each shard's first row and slices. The parts are cut as a table in memory is, so that sums round alike."""
+    size = sources.shard_rows(rows)
+    position = 0
+    shards: list[tuple[int, list[Slice[T]]]] = []
+    for part, length in parts:
+        first = 0
+        while first < length:
+            if position % size == 0:
+                shards.append((position, []))
+            taken = min(length - first, size - position % size)
+            shards[-1][1].append(Slice(part, first, taken))
+            first += taken
+            position += taken
+    return shards
+
+
 def _unified(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
     """Files may differ in their types and in their dictionaries."""
     with reporting("read the columns", ", ".join(schema.names), "give each one type in all files"):
         return pa.record_batch([batch.column(f.name).cast(f.type, safe=False) for f in schema], schema=schema)
 
 
-def _common(source: Source, columns: Sequence[str]) -> pa.Schema:
+def common_schema(source: Source, columns: Sequence[str]) -> pa.Schema:
+    """These columns, in types that the rows of all files can be cast to."""
     return pa.schema((f.name, joinable_type(f.type)) for f in fields(source.schema, columns))
 
 
@@ -132,7 +200,11 @@ class _Folders:
         for group, piece in zip(self.keys.find(values).tolist(), pieces, strict=True):
             self._pieces[group].append(piece)
         self._empty = replace(without_rows(source, columns), in_memory=False, files=source.files)
-        self._schema = _common(source, columns)
+        self._schema = common_schema(source, columns)
+        self.most_rows = most_rows(columns)
+
+    def arrange(self, tasks: Sequence[range]) -> None:
+        """The files are arranged already."""
 
     def _shards(self, group: int) -> list[ParquetShard]:
         return parquet_shards(self._first.filesystem, self._pieces[group], self._first.unit)
@@ -144,11 +216,14 @@ class _Folders:
         return replace(self._empty, rows=int(self.counts[group]), shards=self._shards(group))
 
 
-class _Rows(NamedTuple):
+class SortedRows(NamedTuple):
+    """A `Bundle` in memory."""
+
     table: pa.Table
     ends: list[int]
 
     def tables(self) -> Iterator[pa.Table]:
+        """The rows between each two neighbouring ends."""
         return (self.table.slice(first, end - first) for first, end in pairwise(self.ends))
 
 
@@ -162,36 +237,38 @@ def _opened(store: Any) -> Iterator[pa.ipc.RecordBatchFileReader]:
 class _SpilledShard:
     store: Any
     """A path, or a buffer."""
-    slices: list[tuple[int, int, int]]
-    """A batch's number, and the first and the number of the rows to take from it."""
+    slices: list[Slice[int]]
+    """Of the batches with these numbers."""
     first: int
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         with _opened(self.store) as file:
-            parts = (file.get_batch(number).select(list(columns)).slice(*rows) for number, *rows in self.slices)
+            parts = (file.get_batch(one.part).select(list(columns)).slice(one.first, one.rows) for one in self.slices)
             yield from rebatched(parts, BATCH_ROWS)
 
 
 class _Sorted:
-    """One pass counts the keys. A second sorts runs of rows by group, and files each bucket's part of each run."""
+    """On one machine. One pass counts the keys, and a second files each bucket's part of each run of rows."""
 
     def __init__(self, source: Source, by: Sequence[str], columns: Sequence[str], path: str, control: Control) -> None:
         self._source = source
         self._path = path
         self._control = control
         self._empty = replace(without_rows(source, columns), files=source.files)
-        self._schema = _common(source, columns)
+        self._schema = common_schema(source, columns)
+        self.most_rows = most_rows(columns)
         self._names = list(dict.fromkeys([*by, *columns]))
         parts = ((run, np.ones(len(run), np.int64)) for run in self._runs(by, "Counting the groups"))
         self.keys, self.counts = Keys.counted(parts, fields(source.schema, by))
-        self._starts = np.array([bucket.start for bucket in buckets(self.counts, columns)])
+        self._buckets = buckets(self.counts, columns)
+        self._bucket_of = np.repeat(np.arange(len(self._buckets)), list(map(len, self._buckets)))
         self._ends = np.append(0, np.cumsum(self.counts))
         self._held = (-1, self._schema.empty_table())
 
     def _runs(self, names: Sequence[str], stage: str) -> Iterator[pa.RecordBatch]:
         batches = (batch for shard in self._source.shards for batch in shard.batches(names))
         done = 0
-        for run in rebatched(batches, max(1, _RUN_CELLS // (len(self._names) + 1))):
+        for run in rebatched(batches, run_rows(self._names)):
             done += len(run)
             self._control.on_stage(f"{stage}: {done / self._source.rows:.0%}")
             yield run
@@ -200,62 +277,41 @@ class _Sorted:
     def _filed(self) -> tuple[Any, dict[int, list[tuple[int, int]]]]:
         """The store; and for each bucket, the number and the length of its batches. Each row's group comes last."""
         small = self._source.rows * len(self._schema) <= _RUN_CELLS
-        # The name is too long to be a column's of the data too.
-        schema = self._schema.append(pa.field("group" + "_" * max(map(len, self._schema.names)), pa.int32()))
         filed = defaultdict(list)
         number = 0
         with reporting("write", self._path, _NO_ROOM):
             sink = pa.BufferOutputStream() if small else pa.OSFile(self._path, "wb")
-            with pa.ipc.new_file(sink, schema) as writer:
+            with pa.ipc.new_file(sink, with_group(self._schema)) as writer:
                 for run in self._runs(self._names, "Sorting the rows into groups"):
                     if self._control.should_stop():
                         raise Stopped
-                    groups = self.keys.find(run).astype(np.int32)
-                    order = np.argsort(groups, kind="stable")
-                    run = pa.record_batch([*_unified(run, self._schema).columns, groups], schema=schema).take(order)
-                    ends = [*np.searchsorted(groups[order], self._starts).tolist(), len(run)]
-                    for bucket, (first, end) in enumerate(pairwise(ends)):
-                        if first < end:
-                            writer.write_batch(run.slice(first, end - first))
-                            filed[bucket].append((number, end - first))
-                            number += 1
+                    for bucket, batch in dealt(run, self.keys, self._bucket_of, self._schema):
+                        writer.write_batch(batch)
+                        filed[bucket].append((number, len(batch)))
+                        number += 1
             store = sink.getvalue() if small else self._path
             sink.close()
         return store, filed
 
-    def _bucket(self, group: int) -> int:
-        return int(np.searchsorted(self._starts, group, "right")) - 1
+    def arrange(self, tasks: Sequence[range]) -> None:
+        """All rows are filed when the first are asked for."""
 
     def bundle(self, groups: range) -> Bundle:
         (store, filed) = self._filed
-        bucket = self._bucket(groups.start)
+        bucket = int(self._bucket_of[groups.start])
         if self._held[0] != bucket:
             with _opened(store) as file:
                 table = pa.Table.from_batches([file.get_batch(number) for number, _ in filed[bucket]])
-            order = np.argsort(table.columns[-1].to_numpy(), kind="stable")
-            self._held = bucket, table.select(self._schema.names).take(order).combine_chunks()
-        ends = self._ends[groups.start : groups.stop + 1] - self._ends[self._starts[bucket]]
+            self._held = bucket, by_group(table)
+        ends = self._ends[groups.start : groups.stop + 1] - self._ends[self._buckets[bucket].start]
         # A slice would be pickled with all of its bucket.
-        return _Rows(self._held[1].take(np.arange(ends[0], ends[-1])), (ends - ends[0]).tolist())
+        return SortedRows(self._held[1].take(np.arange(ends[0], ends[-1])), (ends - ends[0]).tolist())
 
     def large(self, group: int) -> Source:
-        """Cut as a table in memory would be, so that its sums round alike."""
-        (store, filed) = self._filed
+        store, filed = self._filed
         rows = int(self.counts[group])
-        size = sources.shard_rows(rows)
-        position = 0
-        shards: list[Shard] = []
-        for number, length in filed[self._bucket(group)]:
-            first = 0
-            while first < length:
-                if position % size == 0:
-                    shard = _SpilledShard(store, [], position)
-                    shards.append(shard)
-                taken = min(length - first, size - position % size)
-                shard.slices.append((number, first, taken))
-                first = first + taken
-                position = position + taken
-        return replace(self._empty, rows=rows, shards=shards)
+        cut = cut_as_a_table(filed[int(self._bucket_of[group])], rows)
+        return replace(self._empty, rows=rows, shards=[_SpilledShard(store, slices, first) for first, slices in cut])
 
 
 class Stopped(Exception):
