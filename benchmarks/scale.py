@@ -1,12 +1,16 @@
-"""The default command on up to 10⁸ rows × 10 features, against a plain scan and another checkout.
+"""Large data of 10 features: fits against a plain scan, scores against polars, and one node against two.
 
-Needs about 20 GB of free disk and ten minutes, and deletes what it writes.
+Needs about 25 GB of free disk and half an hour, and deletes what it writes.
 """
 
 import argparse
 import json
+import os
+import shutil
 import sys
 import tempfile
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +18,7 @@ import psutil
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from common import chosen, command, header, row, run, timed, watched
+from groups import shops
 
 from lqs_scale.data.synthetic import Family
 
@@ -31,24 +36,75 @@ def timed(*arguments, **settings):
     return tallies
 Reader.run = timed
 lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
-print(*spent)
+print(sum(spent))
+"""
+DRIVER_LOAD = """
+import json, sys, psutil, lqs_scale
+from lqs_scale.passes.reader import Reader
+def used():
+    own = psutil.Process()
+    both = [own, *(child for child in own.children() if "lqs_scale.runtime.driver" in child.cmdline())]
+    return sum(sum(one.cpu_times()[:2]) for one in both), sum(one.memory_info().rss for one in both)
+passes, plain = [], Reader.run
+def measured(reader, *arguments, **settings):
+    reader.runtime.is_up()
+    before = used()
+    tallies = plain(reader, *arguments, **settings)
+    after = used()
+    passes.append([len(reader.source.shards), after[0] - before[0], after[1] - before[1]])
+    return tallies
+Reader.run = measured
+lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
+print(json.dumps(passes))
+"""
+POLARS = """
+import json, sys, polars as pl
+model = json.load(open(sys.argv[1]))
+prediction = model["intercept"] + sum(slope * pl.col(name) for name, slope in model["coefficients"].items())
+rows = pl.scan_parquet(sys.argv[2]).with_columns(prediction=prediction)
+rows = rows.with_columns(residual=pl.col("y") - pl.col("prediction"))
+rows = rows.with_columns(is_outlier=pl.col("residual").abs() > 2.5 * model["inference"]["scale"])
+rows.sink_parquet(sys.argv[3], compression="snappy")
 """
 
 
-def write(folder, n, outliers_first):
-    """Files of up to five million rows. Returns the true coefficients' objective."""
-    folder.mkdir()
-    sizes, writer = [], None
-    for k, (table, _) in enumerate(Family(n, 10, outliers_first=outliers_first).chunks()):
-        if k % 20 == 0:
-            writer and writer.close()
-            writer = pq.ParquetWriter(folder / f"part-{k // 20:03d}.parquet", table.schema, use_dictionary=False)
-        writer.write_table(table)
-        *xs, y = (column.to_numpy() for column in table.columns)
-        sizes.append(np.abs(y - sum(xs)))
-    writer.close()
-    run(["sync"])
-    return np.partition(np.concatenate(sizes), (n + 12) // 2 - 1)[(n + 12) // 2 - 1]
+@cache
+def scratch(folder):
+    return tempfile.TemporaryDirectory(dir=folder)
+
+
+def place(given, name):
+    return Path(scratch(given.folder).name, name)
+
+
+def data_of(given, n):
+    """A folder of files of up to five million rows, written when it is first asked for."""
+    folder = place(given, f"{n}-rows")
+    if not folder.exists():
+        folder.mkdir()
+        writer = None
+        for k, (table, _) in enumerate(Family(n, 10, outliers_first=given.outliers_first).chunks()):
+            if k % 20 == 0:
+                writer and writer.close()
+                writer = pq.ParquetWriter(folder / f"part-{k // 20:03d}.parquet", table.schema, use_dictionary=False)
+            writer.write_table(table)
+        writer.close()
+        os.sync()
+    return folder
+
+
+def linked(given, files, times):
+    """A folder that holds each of the files so many times, as hard links."""
+    folder = Path(tempfile.mkdtemp(dir=scratch(given.folder).name))
+    for k, file in enumerate(sorted(files) * times):
+        os.link(file, folder / f"part-{k:05d}.parquet")
+    return folder
+
+
+def model_of(given, data):
+    model = place(given, "model.json")
+    run(command("fit", min(data.iterdir()), "--estimator", "mm", "--out", model))
+    return model
 
 
 def scan_seconds(folder):
@@ -56,39 +112,102 @@ def scan_seconds(folder):
 
 
 def spread(values):
-    """The median, and its 95% bootstrap interval."""
-    medians = np.median(np.random.default_rng(0).choice(values, (10_000, len(values))), axis=1)
-    return "{:.3g} ({:.3g} to {:.3g})".format(np.median(values), *np.quantile(medians, [0.025, 0.975]))
+    """The median and the range."""
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
-def fit_and_score(given):
-    """Each turn has its own seed, and the two checkouts swap places, because the machine's speed drifts."""
-    titles = "objective / true β's", "passes", "fit, s", "fit / scan", "fit / baseline's", "baseline's passes"
-    header("rows", *titles, "driver, MB", "worker, MB", "score / fit")
-    checkouts = [Path(__file__).parents[1], *filter(None, [given.baseline])]
+def one_fit(data, flags, checkout=None):
+    """The objective, the passes, the seconds, and the peak MB of the driver and of any worker."""
+    output, seconds, peaks = watched(command("fit", data, "--json", *flags), checkout)
+    found = json.loads(output)
+    return found["objective"], found["passes"], seconds, *peaks
+
+
+def fits(given):
+    """Each turn has its own seed and its own scan, because the machine's speed drifts."""
+    against = ["time / baseline's", "its passes", "objective / its"] if given.baseline else []
+    header("rows", "estimator", "passes", "s", "scans", "driver, MB", "worker, MB", *against)
     for n in given.rows:
-        with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
-            data, model, out = (Path(scratch, name) for name in ("data", "model.json", "out"))
-            truth, runs = write(data, n, given.outliers_first), {checkout: [] for checkout in checkouts}
-            # The first turn compiles, and is left out.
-            for seed in range(given.repeats + 1):
-                for checkout in checkouts[:: (-1) ** seed]:
-                    rows = data if seed else data / "part-000.parquet"
-                    output, seconds, peaks = watched(command("fit", rows, "--json", "--seed", seed), checkout)
-                    found = json.loads(output)
-                    runs[checkout] += [(found["objective"], found["passes"], seconds, *peaks)] * (seed > 0)
-            model.write_bytes(output)
-            objective, passes, seconds, *peaks = np.array(runs[checkouts[0]]).T
-            _, old_passes, old_seconds, *_ = np.array(runs[checkouts[-1]]).T
-            median, scan = np.median(seconds), scan_seconds(data)
-            score = "-" if given.no_score else timed(run, command("score", model, data, "--out", out))[1] / median
-            figures = f"{max(objective) / truth:.6f}", int(max(passes)), median, median / scan
-            old = (spread(seconds / old_seconds), int(max(old_passes))) if given.baseline else ("-", "-")
-            row(f"{n:.0e}", *figures, *old, *(round(max(mb)) for mb in peaks), score)
+        data = data_of(given, n)
+        for estimator in ("lqs", "mm"):
+            for checkout in [None, *filter(None, [given.baseline])]:
+                one_fit(min(data.iterdir()), ["--estimator", estimator], checkout)  # It compiles.
+            ours, theirs, scans = [], [], []
+            for seed in range(given.repeats):
+                flags = ["--estimator", estimator, "--seed", seed]
+                scans.append(scan_seconds(data))
+                ours.append(one_fit(data, flags))
+                theirs += [one_fit(data, flags, given.baseline)] if given.baseline else []
+            objective, passes, seconds, *peaks = np.array(ours).T
+            figures = [int(max(passes)), np.median(seconds), spread(seconds / scans), *(round(max(mb)) for mb in peaks)]
+            if given.baseline:
+                old_objective, old_passes, old_seconds, *_ = np.array(theirs).T
+                figures += [
+                    spread(seconds / old_seconds),
+                    int(max(old_passes)),
+                    f"{max(objective / old_objective):.7f}",
+                ]
+            row(f"{n:.0e}", estimator, *figures)
 
 
-def passes_on(cores, data):
-    """The seconds in each pass, on a new cluster with one worker node pinned to each core."""
+def tenfold(given):
+    """The largest data, and ten hard links to each of its files."""
+    header("rows", "passes", "s", "time / the tenth's", "driver, MB", "worker, MB")
+    n = max(given.rows)
+    data = data_of(given, n)
+    scan_seconds(data)
+    before = one_fit(data, [])[2]
+    _, passes, seconds, *peaks = one_fit(linked(given, data.iterdir(), 10), [])
+    tenth = (before + one_fit(data, [])[2]) / 2
+    row(f"{10 * n:.0e}", passes, seconds, seconds / tenth, *map(round, peaks))
+
+
+def writing_seconds(arguments, out, flushed=False, **settings):
+    """The output is deleted afterwards. With `flushed`, the time includes its way to the disk."""
+    seconds = timed(run, arguments, **settings)[1]
+    seconds += timed(os.sync)[1] if flushed else 0
+    shutil.rmtree(out) if out.is_dir() else out.unlink()
+    os.sync()
+    return seconds
+
+
+def scores(given):
+    """`score` waits until its files are on the disk, and polars does not, so it is timed both ways."""
+    header("rows", "s", "time / polars'", "time / polars' with a flush")
+    n = max(given.rows)
+    data, out = data_of(given, n), place(given, "out")
+    model = model_of(given, data)
+    polars = [sys.executable, "-c", POLARS, model, data, out]
+    turns = [(command("score", model, data, "--out", out), False), (polars, False), (polars, True)]
+    spent = [[writing_seconds(arguments, out, flushed) for arguments, flushed in turns] for _ in range(given.repeats)]
+    ours, theirs, flushed = np.array(spent).T
+    row(f"{n:.0e}", np.median(ours), spread(ours / theirs), spread(ours / flushed))
+
+
+def grouped_data(given, groups, rows_each):
+    """Shuffled rows of 10 features, of which the response needs two."""
+    table = shops([rows_each] * groups, 0)
+    for j in range(3, 11):
+        table = table.append_column(f"x{j}", [np.random.default_rng(j).normal(size=len(table))])
+    pq.write_table(table, path := place(given, f"{groups}-groups.parquet"), 250_000, use_dictionary=False)
+    return path
+
+
+def group_scores(given):
+    header("groups", "rows", "s", "time / one model's")
+    data, out = grouped_data(given, given.groups, 200), place(given, "out")
+    many, one = place(given, "groups.parquet"), place(given, "one.json")
+    flags = ["--target", "y", "--features", ",".join(f"x{j}" for j in range(1, 11)), "--estimator", "mm"]
+    run(command("fit", data, *flags, "--by", "shop", "--out", many))
+    run(command("fit", data, *flags, "--out", one))
+    turns = [command("score", model, data, "--out", out) for model in (many, one)]
+    ours, single = np.array([[writing_seconds(turn, out) for turn in turns] for _ in range(given.repeats)]).T
+    row(given.groups, f"{200 * given.groups:.0e}", np.median(ours), spread(ours / single))
+
+
+@contextmanager
+def cluster_on(cores):
+    """A new cluster with one worker node pinned to each core."""
     with tempfile.TemporaryDirectory(dir="/tmp") as home:
         cluster = LocalCluster(home)
         try:
@@ -98,29 +217,48 @@ def passes_on(cores, data):
                 node = cluster.add_worker()
                 for process in [node, *node.children(True)]:
                     run(["taskset", "--all-tasks", "--cpu-list", "--pid", str(core), str(process.pid)])
-            program = [sys.executable, "-c", TIMED_PASSES, data, cluster.address]
-            return [float(word) for word in run(program, env=cluster.environment).split()]
+            yield cluster
         finally:
             cluster.close()
 
 
 def nodes(given):
     n, cores = max(given.rows), psutil.Process().cpu_affinity()
-    with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
-        write(data := Path(scratch, "data"), n, False)
-        spent = np.array([[passes_on(cores[:count], data) for count in (1, 2)] for _ in range(given.repeats)])
-    header("one-CPU nodes", f"seconds in each pass over {n:.0e} rows", "all", "speed-up")
-    for k, totals in enumerate(spent.sum(axis=2).T):
-        each = ", ".join(f"{one:.1f}" for one in np.median(spent[:, k], axis=0))
-        row(k + 1, each, np.median(totals), spread(spent[:, 0].sum(axis=1) / totals) if k else 1)
+    data, out, groups = data_of(given, n), place(given, "out"), grouped_data(given, given.groups // 5, 500)
+    model = model_of(given, data)
+
+    def seconds(count):
+        with cluster_on(cores[:count]) as cluster:
+            on, settings = ["--ray", cluster.address, "--out", out], {"env": cluster.environment}
+            passes, whole = timed(run, [sys.executable, "-c", TIMED_PASSES, data, cluster.address], **settings)
+            score = writing_seconds(command("score", model, data, *on), out, **settings)
+            by = command("fit", groups, "--target", "y", "--by", "shop", "--estimator", "mm", *on)
+            return float(passes), whole, score, writing_seconds(by, out, **settings)
+
+    spent = np.array([[seconds(count) for count in (1, 2)] for _ in range(given.repeats)])
+    header("work", "one one-CPU node, s", "two, s", "speed-up")
+    names = f"a fit's passes over {n:.0e} rows", "the whole fit", "score", f"{given.groups // 5} groups of 500 rows"
+    for name, (one, two) in zip(names, spent.T, strict=True):
+        row(name, np.median(one), np.median(two), spread(one / two))
+
+
+def driver(given):
+    """What each shard costs the driver and its process on Ray."""
+    header("pass", "shards", "CPU ms a shard", "kB a shard")
+    data = linked(given, data_of(given, max(given.rows)).iterdir(), 3)
+    with cluster_on(psutil.Process().cpu_affinity()[:2]) as cluster:
+        passes = json.loads(run([sys.executable, "-c", DRIVER_LOAD, data, cluster.address], env=cluster.environment))
+    for number, (shards, seconds, grown) in enumerate(passes, 1):
+        row(number, shards, 1000 * seconds / shards, round(grown / 1000 / shards))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=lambda text: [int(float(n)) for n in text.split(",")], default="1e6,1e7,1e8")
+    parser.add_argument("--groups", type=int, default=50_000)
     parser.add_argument("--folder", help="where to put the data")
     parser.add_argument("--repeats", type=int, default=3, help="turns")
     parser.add_argument("--baseline", type=Path, help="a checkout of another version, to take turns with")
     parser.add_argument("--outliers-first", action="store_true")
-    parser.add_argument("--no-score", action="store_true")
-    chosen(parser, {"fit": fit_and_score, "nodes": nodes})
+    parts = {"fit": fits, "tenfold": tenfold, "score": scores, "groups": group_scores, "nodes": nodes, "driver": driver}
+    chosen(parser, parts)

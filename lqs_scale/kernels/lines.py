@@ -76,10 +76,11 @@ def _gather(lines: Any, rows: Array, out: Array) -> None:
 @vectorised
 def _clear_incomplete(lines: Any, complete: Array) -> None:
     for line in lines:
-        # One sum tells whether every value is finite, far sooner than a test of each.
+        # One sum tells whether every value is finite, far sooner than a test of each. With reordered sums
+        # `np.isfinite` is compiled to a constant, so sizes are compared instead.
         total = 0.0
         for i in range(len(line)):
             total += line[i]
-        if not np.isfinite(total):
+        if not abs(total) < np.inf:
             for i in range(len(line)):
-                complete[i] &= np.isfinite(line[i])
+                complete[i] &= abs(line[i]) < np.inf

@@ -90,8 +90,10 @@ def sender(stream: IO[bytes]) -> Callable[[Any], None]:
     """
 
     def send(message: Any) -> None:
-        with suppress(OSError):
-            stream.write(pickle.dumps(message, 5))
+        content = pickle.dumps(message, 5)
+        # A stream that has been closed raises ValueError.
+        with suppress(OSError, ValueError):
+            stream.write(content)
             stream.flush()
 
     return send

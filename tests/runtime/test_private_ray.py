@@ -16,7 +16,7 @@ import pytest
 
 from lqs_scale.groups.each import Recipe
 from tests import samples
-from tests.groups.shops import fit_groups, shops
+from tests.groups.shops import Deadly, fit_groups, shops
 
 
 def survivors(mark):
@@ -166,6 +166,7 @@ def test_ray_exchanges_the_groups_and_one_that_kills_its_worker_stops_no_other(t
     data = data.set_column(3, "y", [np.where(np.array(data["shop"]) == 1, np.nan, data["y"])])
     pq.write_table(data, path := tmp_path / "data.parquet", row_group_size=3000)
     monkeypatch.setattr("lqs_scale.groups.fitting._TASKS", 5)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_CELLS", 1500)
     expected = fit_groups(path, estimator="mm").table
     with monkeypatch.context() as patch:
         patch.setattr("lqs_scale.groups.fitting.Recipe", Deadly)
@@ -174,7 +175,7 @@ def test_ray_exchanges_the_groups_and_one_that_kills_its_worker_stops_no_other(t
         found = fit_groups(path, estimator="mm", ray="local", threads=2, checkpoint=tmp_path / "saved").table
     others = [group for group in range(23) if group != 13]
     assert "kept killing its worker" in found["error"][13].as_py()
-    assert found.take(others).equals(expected.take(others))
+    assert found.take(others).to_pylist() == expected.take(others).to_pylist()
     assert fit_groups(path, estimator="mm", checkpoint=tmp_path / "saved").table.equals(expected)
 
 

@@ -25,7 +25,7 @@ from lqs_scale.runtime.kept import Keeping, Kept
 T = TypeVar("T")
 
 PORTION_CELLS = 2**24
-"""128 MB of numbers, which one task sorts. A larger group is never held whole."""
+"""128 MB of numbers, which one task sorts: several buckets. A larger group is never held whole."""
 _FEWEST_PORTIONS = 16
 """Smaller data is still cut into so many, to keep several CPUs busy."""
 _DROPPED = -1
