@@ -40,7 +40,9 @@ print(sum(spent))
 """
 DRIVER_LOAD = """
 import json, sys, psutil, lqs_scale
+from lqs_scale.data.formats import parquet
 from lqs_scale.passes.reader import Reader
+parquet.shard_rows = lambda total: 1
 def used():
     own = psutil.Process()
     both = [own, *(child for child in own.children() if "lqs_scale.runtime.driver" in child.cmdline())]
@@ -243,9 +245,9 @@ def nodes(given):
 
 
 def driver(given):
-    """What each shard costs the driver and its process on Ray."""
+    """What each shard costs the driver and its process on Ray. Each row group is a shard, so that neither is idle."""
     header("pass", "shards", "CPU ms a shard", "kB a shard")
-    data = linked(given, data_of(given, max(given.rows)).iterdir(), 3)
+    data = data_of(given, max(given.rows))
     with cluster_on(psutil.Process().cpu_affinity()[:2]) as cluster:
         passes = json.loads(run([sys.executable, "-c", DRIVER_LOAD, data, cluster.address], env=cluster.environment))
     for number, (shards, seconds, grown) in enumerate(passes, 1):

@@ -1,8 +1,10 @@
 """Passes over the rows of a source, wherever its shards are read."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +15,34 @@ from lqs_scale.model.terms import Design
 from lqs_scale.passes.decoding import blocks
 from lqs_scale.runtime.base import R, Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
+from lqs_scale.runtime.kept import Kept, inputs_of
 
 _SECONDS_BETWEEN_SAVES = 30.0
 """So much of a pass may have to be repeated after a restart."""
 _IN_PLACE_FROM_CELLS = 20_000_000
 """Kernels are compiled once more to read features in Arrow's buffers, which less data does not repay."""
+_ENOUGH_TASKS = 2000
+_MOST_SHARDS_PER_TASK = 16
+"""A task costs the driver a few milliseconds. So many full shards keep a worker busy a thousand times as long."""
+
+
+@dataclass(frozen=True)
+class _Joined:
+    """Neighbouring shards as one, so that the worker adds up what they hold."""
+
+    shards: Sequence[Shard]
+
+    @property
+    def first(self) -> int:
+        return self.shards[0].first
+
+    @property
+    def inputs(self) -> list[Kept]:
+        return [kept for shard in self.shards for kept in inputs_of(shard)]
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Any]:
+        for shard in self.shards:
+            yield from shard.batches(columns)
 
 
 @dataclass
@@ -32,10 +57,19 @@ class Reader:
     """Takes the passes that begin while `runtime` is still starting. Their results are the same."""
     passes: int = 0
 
+    @cached_property
+    def _shards(self) -> Sequence[Shard]:
+        """Very many are joined. That goes by their number alone, so the sums do not depend on the cluster."""
+        shards = self.source.shards
+        size = min(math.ceil(len(shards) / _ENOUGH_TASKS), _MOST_SHARDS_PER_TASK)
+        if size <= 1:
+            return shards
+        return [_Joined(shards[first : first + size]) for first in range(0, len(shards), size)]
+
     def map(self, function: Callable[[Any, Shard], R], shared: Any, skip: int = 0) -> Iterator[R]:
         """One pass. Results come in the shards' order, so that sums round alike however the work was spread."""
         self.passes += 1
-        shards = self.source.shards
+        shards = self._shards
         runtime = self.meanwhile if self.meanwhile and self.runtime.starting else self.runtime
         for done, found in enumerate(runtime.map(function, shared, shards[skip:]), skip + 1):
             self.on_stage(f"Pass {self.passes} over the data: {done} of {len(shards)} shards")
@@ -43,7 +77,7 @@ class Reader:
 
     def run(self, design: Design, jobs: Sequence[Job[Any]], all_complete: bool = False) -> list[Any]:
         """One pass that gives each job's tally. `all_complete` says that an earlier pass dropped no row."""
-        shards = self.source.shards
+        shards = self._shards
         tallies = [job.empty() for job in jobs]
         done = 0
         if self.checkpoint:

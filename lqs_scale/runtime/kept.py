@@ -48,9 +48,14 @@ class Keeping(NamedTuple):
     outputs: Sequence[Any]
 
 
+def inputs_of(item: object) -> list[Kept]:
+    """What an item of work reads from the store."""
+    return getattr(item, "inputs", [])
+
+
 def tickets_of(item: object) -> list[Ticket]:
     """Those that an item of work needs."""
-    return list(dict.fromkeys(kept.ticket for kept in getattr(item, "inputs", ()) if kept.ticket is not None))
+    return list(dict.fromkeys(kept.ticket for kept in inputs_of(item) if kept.ticket is not None))
 
 
 @contextmanager

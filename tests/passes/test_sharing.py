@@ -5,6 +5,7 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.tally import tally_of
 from lqs_scale.passes.sampling import SampleJob
 from lqs_scale.passes.sharing import JobQueue, Ongoing
+from lqs_scale.runtime.base import InProcess
 from tests import samples
 
 BLOCK = Block(np.ones((1, 3)), np.arange(3.0), np.full(3, 2.0), np.arange(3))
@@ -65,3 +66,17 @@ def test_the_mm_estimate_and_its_clusters_add_few_passes(settings, count, monkey
     assert samples.fit(data, **settings).passes == count
     clustered = data.append_column("firm", [np.arange(len(data)) % 50])
     assert samples.fit(clustered, cluster_errors="firm", **settings).passes == count + 1
+
+
+def test_very_many_shards_are_added_up_by_the_workers(small_memory, monkeypatch):
+    data = samples.synthetic(60_000, 2)[0].append_column("zone", [["a", "b", "c"] * 20_000])
+    apart = samples.fit(data, estimator="mm")
+    tasks, usual = [], InProcess.map
+    monkeypatch.setattr("lqs_scale.passes.reader._ENOUGH_TASKS", 3)
+    monkeypatch.setattr(InProcess, "map", lambda *all: tasks.append(len(all[-1])) or usual(*all))
+    joined = samples.fit(data, estimator="mm")
+    assert tasks == [3] * apart.passes
+    assert (joined.inference.inliers, joined.beta()) == (
+        apart.inference.inliers,
+        pytest.approx(apart.beta(), rel=1e-10),
+    )
