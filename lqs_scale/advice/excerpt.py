@@ -68,7 +68,8 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
         elif is_numeric(kinds[name]):
             numbers[name] = cells.numbers(name)
         elif is_text(kinds[name]):
-            labels[name] = cells.labels(name)
+            distinct = cells.labels(name)
+            labels[name] = distinct.names, distinct.places
     return Excerpt(kept.block(), numbers, labels, cells.table())
 
 

@@ -9,6 +9,7 @@ from lqs_scale.data.formats.opening import open_source
 from lqs_scale.data.source import Request, Source
 from lqs_scale.design.expansion import NamedColumns, named_columns
 from lqs_scale.groups.table import GroupTable
+from lqs_scale.model.naming import is_number
 from lqs_scale.model.record import FitRecord
 
 
@@ -28,8 +29,11 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
 def open_for(model: FitRecord | GroupTable, data: Any, text: TextFormat, control: Control) -> Source:
     """The data with its columns typed as the model needs them, and the others left as they are."""
     record = model if isinstance(model, FitRecord) else model.first_model()
-    quantities = [one for one in record.design.variables.variables if not (one.is_plain and one.kind == "levels")]
-    numbers = [name for factor in quantities for name in factor.columns]
+    variables = record.design.variables.variables
+    plain_levels = [factor for factor in variables if factor.is_plain and factor.kind == "levels"]
+    numbers = [name for factor in variables if factor not in plain_levels for name in factor.columns]
     categories = [name for name in record.features if name not in numbers]
-    request = Request(categories, [*numbers, record.weights], carries_the_rest=True, dates=record.dates)
+    codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
+    codes += [] if isinstance(model, FitRecord) else model.numeric_keys
+    request = Request(categories, [*numbers, record.weights], carries_the_rest=True, dates=record.dates, codes=codes)
     return open_source(data, text, control.tell, request)

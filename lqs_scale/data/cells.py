@@ -9,8 +9,7 @@ import pyarrow as pa
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data import dates
-from lqs_scale.data.storage.paths import reporting
-from lqs_scale.model.formula import MISSING
+from lqs_scale.model.naming import Labels
 
 _MOST_CELLS = 2**21
 """Model values made at a time: 16 MB, however many levels the columns expand into."""
@@ -100,26 +99,22 @@ class BatchCells:
             columns[names.index(name)] = pc.if_else(is_placeholder, None, values)
         return BatchCells(pa.RecordBatch.from_arrays(columns, names))
 
-    def labels(self, column: str) -> tuple[list[str], Array]:
-        """The distinct values as text, and each row's place among them, or MISSING."""
-        encoded = self._text(column).dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.fill_null(MISSING).to_numpy()
+    def labels(self, column: str) -> Labels:
+        """The distinct values, and each row's place among them."""
+        from lqs_scale.data.labels import labels_of  # Its imports are slow, and numeric columns do without them.
+
+        return labels_of(self.batch.column(column), self.batch.field(column))
 
     def hashes(self, column: str) -> Array:
         """64 bits for each value, the same in every process; and 0 where it is missing."""
-        distinct, places = self._distinct(column)
-        # MISSING is −1, and so picks the last entry.
-        return np.append(_hashes(_as_text(distinct, column)), np.uint64(0))[places]
+        from lqs_scale.data.labels import hashes_of
 
-    def _distinct(self, column: str) -> tuple[pa.Array, Array]:
-        """Values, of which some may be equal or missing, and each row's place among them."""
-        values = self.batch.column(column)
-        is_hashable = pa.types.is_integer(values.type) or pa.types.is_dictionary(values.type)
-        encoded = (values if is_hashable else self._text(column)).dictionary_encode()
-        return encoded.dictionary, encoded.indices.cast(pa.int64()).fill_null(MISSING).to_numpy()
+        return hashes_of(self.batch.column(column), self.batch.field(column))
 
     def _text(self, column: str) -> pa.Array:
-        return _as_text(self.batch.column(column), column)
+        from lqs_scale.data.labels import as_text
+
+        return as_text(self.batch.column(column), column)
 
     def days(self, column: str) -> Array:
         """A duration in days, or a moment in days since 1970."""
@@ -134,36 +129,9 @@ class BatchCells:
         return dates.from_iso(self._text(column), column) if is_text(values.type) else values
 
 
-def _as_text(values: pa.Array, column: str) -> pa.Array:
-    import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
-
-    with reporting("use as a category the column", column, "convert it to text"):
-        values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
-        if pa.types.is_floating(values.type):
-            values = pc.if_else(pc.is_finite(values), values, None)
-        return values.cast(pa.string())
-
-
-def _hashes(text: pa.Array) -> Array:
-    text = text.cast(pa.large_string())
-    ends = np.frombuffer(text.buffers()[1], np.int64, len(text) + 1, 8 * text.offset)
-    data = np.frombuffer(text.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]]
-    ends = ends - ends[0]
-    places = np.arange(len(data)) - ends[:-1].repeat(np.diff(ends))
-    # Each byte is scrambled together with its place in the text, and a text's bytes are added up.
-    totals = np.append(np.uint64(0), np.cumsum(_scrambled((256 * places + data + 1).astype(np.uint64))))
-    return np.where(text.is_valid(), _scrambled(np.diff(totals[ends])) | np.uint64(1 << 63), np.uint64(0))
-
-
-def _scrambled(z: Array) -> Array:
-    """SplitMix64's mixing function."""
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
 def joinable_type(kind: pa.DataType) -> pa.DataType:
-    """Text of any kind becomes plain, since two runs of rows may differ in their dictionaries."""
+    """A category becomes its values, since two runs of rows may differ in their dictionaries; and all text plain."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     return pa.string() if is_text(kind) else kind
 
 

@@ -42,6 +42,8 @@ class Request:
     """The columns whose text is read as dates if it looks so. None means any column."""
     keys: Sequence[str] = ()
     """The columns that name groups. Like carried ones, they become numbers only if that loses nothing."""
+    codes: Sequence[str] = ()
+    """The columns whose levels or keys a model knows as numbers, so that value labels would hide them."""
 
     def is_category(self, name: str) -> bool:
         """Whether the column was named as a category."""
@@ -54,6 +56,10 @@ class Request:
     def is_key(self, name: str) -> bool:
         """Whether it names groups."""
         return _is_among(name, self.keys)
+
+    def is_code(self, name: str) -> bool:
+        """Whether a model knows its values as numbers."""
+        return _is_among(name, self.codes)
 
     def may_be_date(self, name: str) -> bool:
         """Whether its text is to be read as dates if it looks so."""
@@ -102,10 +108,12 @@ class Source:
     partition_columns: frozenset[str] = frozenset()
     digit_columns: frozenset[str] = frozenset()
     """Text such as 007, which is written out as it came but counts as a number in a model."""
+    categories: dict[str, bool] = field(default_factory=dict)
+    """Columns that were declared categories but are read as their plain values, and whether each is ordered."""
     faults: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be read as numbers. It is an error only if the column is needed."""
     mixed_columns: frozenset[str] = frozenset()
-    """Columns of a frame that hold both numbers and text. They are read as text, and are no default feature."""
+    """Columns that hold values of several types. They are read as text, and are no default feature."""
     empty_columns: frozenset[str] = frozenset()
     remarks: dict[str, str] = field(default_factory=dict)
     """How a column was read, to be said if it is used."""
@@ -123,6 +131,7 @@ class Source:
     def kinds(self) -> dict[str, pa.DataType]:
         """Each column's type as a model sees it."""
         kinds = dict(zip(self.schema.names, self.schema.types, strict=True))
+        kinds |= {name: pa.dictionary(pa.int32(), kinds[name], ordered) for name, ordered in self.categories.items()}
         return kinds | dict.fromkeys(self.digit_columns, pa.float64())
 
     def find(self, name: str) -> str | None:

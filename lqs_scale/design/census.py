@@ -18,7 +18,8 @@ from lqs_scale.design.columns import check_count, needed_columns, other_factors
 from lqs_scale.design.encoding import given_weights
 from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.model.bases import learn_polynomial, learn_spline
-from lqs_scale.model.formula import MISSING, Factor
+from lqs_scale.model.formula import Factor
+from lqs_scale.model.naming import MISSING, UNSEEN, Known, Labels, meaning, merged
 from lqs_scale.model.terms import MAX_LEVELS, Design
 from lqs_scale.model.weights import Weights
 
@@ -49,6 +50,10 @@ class Census:
     rows: int = 0
     weight: float = 0.0
     has_fractional_weights: bool = False
+    typed: set[str] = field(default_factory=set)
+    """The factors whose levels came from typed values."""
+    weightless: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    """The levels of the rows whose weight is 0."""
 
     @staticmethod
     def of_no_rows(design: Design) -> "Census":
@@ -62,6 +67,9 @@ class Census:
             self.levels[name] |= levels
         for name, values in later.values.items():
             self.values[name] += values
+        for name, levels in later.weightless.items():
+            self.weightless[name] |= levels
+        self.typed |= later.typed
         self.undefined.update(later.undefined)
         self.rows += later.rows
         self.weight += later.weight
@@ -112,12 +120,20 @@ def _add_rows(found: Census, cells: BatchCells, design: Design, positions: Array
             drawn = x[is_drawn(0, positions[complete], learning_rate)]
             found.values[factor.label] += _Values(Largest(np.array([-x.min(), x.max()])), Pile([drawn]))
         elif factor.kind == "levels":
-            labels, places = values[factor]
-            used = np.flatnonzero(np.bincount(places[complete]))[: MAX_LEVELS + 1]
-            found.levels[factor.label].update(normalize("NFC", labels[j]) for j in used)
+            labels = values[factor]
+            found.levels[factor.label] |= _levels_in(labels, complete)
+            if labels.values is not None:
+                found.typed.add(factor.label)
+            if len(found.weightless[factor.label]) <= MAX_LEVELS:
+                found.weightless[factor.label] |= _levels_in(labels, (weights == 0) & _present(labels))
 
 
-def _values_or_labels(factor: Factor, cells: BatchCells) -> Array | tuple[list[str], Array]:
+def _levels_in(labels: Labels, chosen: Array) -> set[str]:
+    used = np.flatnonzero(np.bincount(labels.places[chosen]))[: MAX_LEVELS + 1]
+    return {normalize("NFC", labels.names[j]) for j in used}
+
+
+def _values_or_labels(factor: Factor, cells: BatchCells) -> Array | Labels:
     return factor.labels(cells) if factor.kind == "levels" else factor.values(cells)
 
 
@@ -146,13 +162,12 @@ def learned(
 
     weights = _learned_weights(design.weights, whole, tell)
     factors = design.variables.factors
-    ordered = {
-        factor.label: _ordered(factor, whole.levels[factor.label]) for factor in factors if factor.kind == "levels"
-    }
+    ordered = {factor.label: _ordered(factor, whole, tell) for factor in factors if factor.kind == "levels"}
+    typed = tuple(label for label in ordered if label in whole.typed)
     formula = design.formula and replace(
         design.formula, factors=tuple(_with_basis(factor, whole) for factor in factors)
     )
-    design = replace(design, levels=ordered, weights=weights, formula=formula)
+    design = replace(design, levels=ordered, typed_levels=typed, weights=weights, formula=formula)
     check_count(design.size)
     if repeated := [name for name, count in Counter(design.terms).items() if count > 1]:
         raise InputError(f"two coefficients would be named {listing(repeated)}; rename one of the columns")
@@ -175,10 +190,22 @@ def _learned_weights(weights: Weights, whole: Census, tell: Callable[[str], None
     return Weights(weights.column, "relative", float(whole.weight / whole.rows))
 
 
-def _ordered(factor: Factor, levels: set[str]) -> tuple[str, ...]:
-    if factor.reference is not None and factor.reference not in levels:
-        raise InputError(f"in the term {factor.label!r}: {unknown('level', factor.reference, sorted(levels))}")
-    return factor.ordered(list(levels))
+def _ordered(factor: Factor, whole: Census, tell: Callable[[str], None]) -> tuple[str, ...]:
+    """The factor's levels, each in one spelling, with the reference first."""
+    levels = sorted(set(merged(whole.levels[factor.label]).values()))
+    meanings = set(map(meaning, levels))
+    weightless = sorted(level for level in whole.weightless[factor.label] if meaning(level) not in meanings)
+    if weightless:
+        tell(f"levels of {factor.label!r} whose rows have no weight are left out: {listing(weightless)}")
+    if factor.reference is None:
+        return factor.ordered(levels)
+    known = Known(levels, factor.label in whole.typed)
+    (place,) = known.places(Labels([factor.reference], np.zeros(1, int)))
+    if factor.reference in weightless:
+        raise InputError(f"in the term {factor.label!r}, the reference level has no weight; name another")
+    if place == UNSEEN:
+        raise InputError(f"in the term {factor.label!r}: {unknown('level', factor.reference, levels)}")
+    return replace(factor, reference=levels[place]).ordered(levels)
 
 
 def _with_basis(factor: Factor, whole: Census) -> Factor:
@@ -250,5 +277,5 @@ def too_few_complete(source: Source, design: Design) -> InputError:
     return InputError(f"too few rows are complete, and column {column!r} misses the most; fill it or leave it out")
 
 
-def _present(values: Array | tuple[list[str], Array]) -> Array:
-    return values[1] != MISSING if isinstance(values, tuple) else np.isfinite(values)
+def _present(values: Array | Labels) -> Array:
+    return values.places != MISSING if isinstance(values, Labels) else np.isfinite(values)

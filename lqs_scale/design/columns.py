@@ -11,6 +11,7 @@ from lqs_scale.core.options import DataOptions, placeholders, split_names
 from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
+from lqs_scale.design.surprises import surprises
 from lqs_scale.model.formula import CALENDAR, Factor, Formula
 from lqs_scale.model.terms import MAX_COEFFICIENTS, Design
 from lqs_scale.model.weights import Weights
@@ -53,6 +54,8 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     check_count(len(design.variables.terms) + design.intercept)
     _check_usable(source, design, design.variables.variables, control.tell)
     _check_usable(source, design, other_factors(design), control.tell)
+    for surprise in surprises(source, design):
+        control.tell(surprise)
     control.note(f"target {design.target!r}; features {listing(design.features, 30) or 'none'}")
     unused = [name for name in source.schema.names if name not in (*needed_columns(design), *keys)]
     all_are_named = options.features is not None or (

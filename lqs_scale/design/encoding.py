@@ -5,7 +5,7 @@ import numpy as np
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import BatchCells
-from lqs_scale.model.formula import UNSEEN
+from lqs_scale.model.naming import UNSEEN
 from lqs_scale.model.terms import Design
 
 

@@ -168,4 +168,5 @@ def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate
         undefined=rows.undefined,
         missing={name: list(values) for name, values in design.missing.items()},
         dependences=rows.aliases,
+        typed_levels=list(design.typed_levels),
     )

@@ -17,7 +17,6 @@ from lqs_scale.core.options import Options, Settings
 from lqs_scale.data.grouping import partition
 from lqs_scale.data.grouping.exchange import Exchanged
 from lqs_scale.data.grouping.groups_file import Builder
-from lqs_scale.data.grouping.keys import fields
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
@@ -88,7 +87,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
         stopped=run.stopped,
         notes=[*control.warnings, *control.told],
     )
-    return run.rows.table(parts.keys.typed(fields(source.schema, by)), header)
+    return run.rows.table(parts.keys.typed(), header)
 
 
 def _partitioned(

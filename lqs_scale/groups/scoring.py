@@ -11,7 +11,7 @@ from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import BatchCells
-from lqs_scale.data.grouping.keys import Keys, fields
+from lqs_scale.data.grouping.keys import Keys
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched
 from lqs_scale.design.columns import match_columns
 from lqs_scale.groups.stacking import Stacked, stacked_models
@@ -52,7 +52,6 @@ class GroupScorer(Scorer):
         header = groups.header
         if missing := [name for name in header.by if source.find(name) is None]:
             raise InputError(f"{source.name} lacks the key {listing(missing)}; add or rename the columns")
-        by = fields(source.schema, [source.column(name) for name in header.by])
         places = np.zeros((len(groups.table) + 1, 2), int)
         places[:, 0] = _FAILED
         places[-1, 0] = _UNSEEN
@@ -64,7 +63,7 @@ class GroupScorer(Scorer):
         at_once = max(_ROWS_PER_DESIGN * len(stacks), _ROWS_PER_GROUP * len(groups.table))
         return GroupScorer(
             **vars(_picked(stacks[0], 0)),
-            keys=Keys(groups.table.select(header.key_columns)).matching(by, control.tell),
+            keys=Keys.of(groups.table.select(header.key_columns), list(map(source.column, header.by))),
             stacks=stacks,
             places=places,
             run_rows=max(BATCH_ROWS, min(at_once, _MOST_CELLS // len(source.schema))),
@@ -91,6 +90,9 @@ class GroupScorer(Scorer):
         counts.without_prediction += without_model
         counts.unseen_groups += int((stack == _UNSEEN).sum())
         counts.failed_groups += int((stack == _FAILED).sum())
+        words = self.keys.unseen(cells.batch) if counts.unseen_groups and None not in counts.mismatches else None
+        if words:
+            counts.mismatches[None] = words
 
         if not without_model and stack.min() == stack.max() and len(cells) <= self._at_once(stack[0]):
             return _picked(self.stacks[stack[0]], place).columns(cells, counts)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import numbers
+from lqs_scale.data.cells import is_numeric, joinable_type, numbers
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.model import file as model_file
 from lqs_scale.model.groups import PREFIXES, Header
@@ -42,6 +42,12 @@ class GroupTable:
         """Those that have columns."""
         own = self.table.column_names[len(self.header.by) :]
         return [name.removeprefix(PREFIXES[0]) for name in own if name.startswith(PREFIXES[0])]
+
+    @property
+    def numeric_keys(self) -> list[str]:
+        """The keys that are numbers, by their names in the data."""
+        names = zip(self.header.by, self.header.key_columns, strict=True)
+        return [name for name, column in names if is_numeric(joinable_type(self.table[column].type))]
 
     def numbers(self, column: str) -> Array:
         """A column, with NaN for null."""

@@ -21,6 +21,7 @@ _ADDED_IN_FORMAT = {
     3: (
         "missing",
         "dependences",
+        "typed_levels",
         "advice.options",
         "inference.own",
         "inference.mm.unguarded",

@@ -8,9 +8,8 @@ from typing import Literal, Protocol
 import numpy as np
 
 from lqs_scale.core.problem import Array
+from lqs_scale.model.naming import MISSING, Labels
 
-MISSING = -1
-UNSEEN = -2
 Step = tuple[str, str | float]
 """A step of a stack machine: ("number", 2.0), ("column", name), ("days", name), ("month", name) or ("call", "log")."""
 
@@ -55,8 +54,8 @@ class Cells(Protocol):
     def calendar(self, column: str, part: str, zone: str | None) -> Array:
         """The year, the month, the weekday from 1 for Monday, or the hour."""
 
-    def labels(self, column: str) -> tuple[list[str], Array]:
-        """The distinct values as text, and each row's place among them, or MISSING."""
+    def labels(self, column: str) -> Labels:
+        """The distinct values, and each row's place among them."""
 
 
 @dataclass(frozen=True)
@@ -112,14 +111,14 @@ class Factor:
                     stack[-2:] = [OPERATORS[str(what)](*stack[-2:])]
         return stack[0] if stack[0].ndim else np.full(len(cells), stack[0])
 
-    def labels(self, cells: Cells) -> tuple[list[str], Array]:
-        """Its distinct values as text, and each row's place among them, or MISSING."""
+    def labels(self, cells: Cells) -> Labels:
+        """Its distinct values, and each row's place among them."""
         if self.is_plain:
             return cells.labels(self.columns[0])
         values = self.values(cells)
         distinct = np.unique(values[np.isfinite(values)]) + 0.0
         names = [WEEKDAYS[int(v) - 1] if self.steps[-1][0] == "weekday" else f"{v:.15g}" for v in distinct]
-        return names, np.where(np.isfinite(values), np.searchsorted(distinct, values), MISSING)
+        return Labels(names, np.where(np.isfinite(values), np.searchsorted(distinct, values), MISSING))
 
     def ordered(self, levels: Sequence[str]) -> tuple[str, ...]:
         """A column's levels are sorted as text, and computed ones as numbers. The reference comes first."""

@@ -232,6 +232,7 @@ class FitRecord:
     agreement: Agreement | None = None
     missing: dict[str, list[float | str]] = field(default_factory=dict)
     dependences: list[Alias] = field(default_factory=list)
+    typed_levels: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""
@@ -251,6 +252,7 @@ class FitRecord:
             dates=tuple(self.dates),
             formula=self.formula,
             missing={name: tuple(values) for name, values in self.missing.items()},
+            typed_levels=tuple(self.typed_levels),
         )
 
     @property

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, product
 from typing import Any, Protocol, TypeVar
-from unicodedata import normalize
 
 import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.model.bases import polynomial, spline
-from lqs_scale.model.formula import MISSING, UNSEEN, Cells, Factor, Formula
+from lqs_scale.model.formula import Cells, Factor, Formula
+from lqs_scale.model.naming import MISSING, Known
 from lqs_scale.model.weights import Weights
 
 T = TypeVar("T")
@@ -87,6 +87,8 @@ class Categorical:
     levels: tuple[str, ...]
     first: int
     """The levels from here on get a 0/1 column: 1 leaves out the reference level."""
+    is_typed: bool = False
+    """Whether the levels came from typed values, and not from text."""
     is_categorical = True
 
     @property
@@ -105,15 +107,15 @@ class Categorical:
         out[:] = codes == np.arange(self.first, len(self.levels))[:, None]
         return {self.label: codes}
 
+    @cached_property
+    def _known(self) -> Known:
+        return Known(self.levels, self.is_typed)
+
     def codes(self, cells: Cells) -> Array:
         """Each row's place among the levels, or MISSING, or UNSEEN."""
-        labels, places = self.factor.labels(cells)
-        # Text that is equal after NFC is one level, unless a model of format 1 holds both forms.
-        exact = {level: k for k, level in enumerate(self.levels)}
-        normalised = {normalize("NFC", level): k for level, k in exact.items()}
-        of_label = [exact.get(text, normalised.get(normalize("NFC", text), UNSEEN)) for text in labels]
+        labels = self.factor.labels(cells)
         # MISSING is −1, and so picks the last entry.
-        return np.array([*of_label, MISSING])[places]
+        return np.array([*self._known.places(labels), MISSING])[labels.places]
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,8 @@ class Design:
     """If there is one, `target` is its response as typed, and `features` are the columns that its other side reads."""
     missing: dict[str, tuple[float | str, ...]] = field(default_factory=dict)
     """For some columns, the placeholders that stand for a missing value."""
+    typed_levels: tuple[str, ...] = ()
+    """The categorical features whose levels came from numbers, dates or booleans."""
 
     @cached_property
     def variables(self) -> Formula:
@@ -214,7 +218,9 @@ class Design:
                     parts.append(Numeric(factors[label]))
                     continue
                 contrasts = not stands_for_intercept and any({*labels} - {label} <= other for other in earlier)
-                parts.append(Categorical(factors[label], self.levels[label], int(contrasts)))
+                parts.append(
+                    Categorical(factors[label], self.levels[label], int(contrasts), label in self.typed_levels)
+                )
                 stands_for_intercept = False
             earlier.append({*labels})
             coded.append(parts)
@@ -246,6 +252,11 @@ class Design:
         """Where a term's columns sit in β, the aliased ones aside."""
         place = {name: j for j, name in enumerate(self.terms)}
         return {name: place[name] for name in term.names if name in place}
+
+    def categorical(self, factor: Factor) -> Categorical:
+        """A factor that has levels, with no column for any. It serves to find each row's level."""
+        levels = self.levels[factor.label]
+        return Categorical(factor, levels, len(levels), factor.label in self.typed_levels)
 
     def columns_holding(self, labels: Collection[str]) -> list[str]:
         """The coefficients, the aliased ones aside, of every term that holds any of these factors."""

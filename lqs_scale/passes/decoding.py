@@ -52,7 +52,7 @@ def block_of(
     counts = complete & (w > 0)
     if counts.all():
         return block
-    return block.take(np.flatnonzero(counts))._replace(dropped=int((~complete).sum()))
+    return block.take(np.flatnonzero(counts))._replace(dropped=int((~complete & (w != 0)).sum()))
 
 
 def _in_place(cells: BatchCells, design: Design) -> Lines | None:

@@ -13,7 +13,7 @@ from lqs_scale.core.tally import KeptRows, Tally
 from lqs_scale.data.cells import BatchCells
 from lqs_scale.data.source import Source
 from lqs_scale.model.record import FitRecord
-from lqs_scale.model.terms import Categorical, Design
+from lqs_scale.model.terms import Design
 from lqs_scale.numerics.spread import compact_subset, medians, squared_distances, squared_lengths, standardised
 from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.sampling import SampleJob
@@ -120,7 +120,7 @@ def _features(design: Design, source: Source, sample: Block) -> dict[str, tuple[
     found = {}
     for factor in design.variables.factors:
         if levels := design.levels.get(factor.label, ()):
-            term = Categorical(factor, levels, len(levels))
+            term = design.categorical(factor)
             found[factor.label] = np.concatenate([term.codes(cells) for cells in parts]), levels
         elif parts:
             found[factor.label] = np.concatenate([factor.values(cells) for cells in parts]), ()

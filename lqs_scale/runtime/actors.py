@@ -17,6 +17,8 @@ from lqs_scale.core.errors import first_line
 from lqs_scale.runtime.base import outcome
 from lqs_scale.runtime.kept import Keeping, Ticket, delivered
 
+HOME_VARIABLES = ("HOME", "USERPROFILE")
+"""Where POSIX systems and Windows look for the home folder."""
 _STARVED_AFTER_SECONDS = 5.0
 """Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
 _IDLE_SECONDS = 30.0
@@ -44,7 +46,7 @@ class SolverActor:
     def __init__(self, home: str | None) -> None:
         if home is not None:
             # A private Ray starts under a scratch HOME, but credentials and licences live in the real one.
-            os.environ["HOME"] = home
+            os.environ.update(dict.fromkeys(HOME_VARIABLES, home))
 
     def ready(self) -> None:
         """Answers once the actor has a CPU."""

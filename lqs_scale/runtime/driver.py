@@ -24,9 +24,12 @@ from typing import IO, Any, NoReturn
 import psutil
 
 from lqs_scale.core.errors import first_line, option
+from lqs_scale.runtime.actors import HOME_VARIABLES, ActorPool
 
 _OBJECT_STORE_BYTES = 2**30
 """Tallies and models pass through the store. The rows of groups do too, and spill to disk beyond this."""
+_LONGEST_TEMPORARY_PATH = 16
+
 _CONNECT_SECONDS = 10
 """Ray itself retries a dead address for many minutes."""
 
@@ -36,7 +39,7 @@ def private_settings(home: Path) -> dict[str, str]:
     # Without this file in HOME, every head asks the cloud metadata address where it is running.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {
-        "HOME": str(home),
+        **dict.fromkeys(HOME_VARIABLES, str(home)),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -114,15 +117,20 @@ def _end(scratch: str) -> NoReturn:
     os._exit(0)
 
 
+def _scratch_folder() -> str:
+    """On POSIX systems Ray puts sockets in it, and a socket's path is limited to about 100 bytes."""
+    if os.name == "posix" and len(tempfile.gettempdir()) > _LONGEST_TEMPORARY_PATH:
+        with suppress(OSError):
+            return tempfile.mkdtemp(prefix="lqs", dir="/tmp")
+    return tempfile.mkdtemp(prefix="lqs")
+
+
 def main(address: str | None, cpus: int) -> None:
     """Start or join Ray, and serve the parent's messages until it says stop or goes away."""
-    from lqs_scale.runtime.actors import ActorPool
-
     send = sender(os.fdopen(os.dup(1), "wb"))
     inbox = SimpleQueue[Any]()
     os.dup2(2, 1)
-    # Ray puts sockets here, and a socket's path is limited to about 100 bytes.
-    scratch = tempfile.mkdtemp(prefix="lqs", dir=None if len(tempfile.gettempdir()) <= 16 else "/tmp")
+    scratch = _scratch_folder()
     home = os.path.expanduser("~") if address is None else None
 
     def listen() -> None:

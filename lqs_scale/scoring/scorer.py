@@ -18,6 +18,7 @@ from lqs_scale.design.columns import match_columns, needed_columns
 from lqs_scale.design.encoding import encode, offset
 from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
+from lqs_scale.model.naming import UNSEEN, mismatch
 from lqs_scale.model.record import FITS, FitRecord, as_vector
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
@@ -42,6 +43,13 @@ class ScoreSummary:
     """The rows that the fitted ones say nothing about, such as those in an empty cell of an interaction."""
 
 
+class _Firsts(dict[str | None, str]):
+    """These add up by keeping the earlier entries."""
+
+    def __add__(self, later: "_Firsts") -> "_Firsts":
+        return _Firsts(later | self)
+
+
 @dataclass
 class ScoreCounts(Tally):
     """The same counts, of some rows."""
@@ -53,6 +61,8 @@ class ScoreCounts(Tally):
     unseen_groups: int = 0
     failed_groups: int = 0
     inestimable: int = 0
+    mismatches: _Firsts = field(default_factory=_Firsts)
+    """For each categorical feature, and under None for the keys: an unseen value beside a known one, in words."""
 
 
 class NewColumn(NamedTuple):
@@ -174,6 +184,7 @@ class Scorer:
             counts.rows += len(cells)
             counts.without_prediction += int(prediction.is_null.sum())
             counts.unseen.update(unseen)
+            self._note_mismatches(cells, unseen, counts)
             columns = [prediction]
             if self.interval is not None:
                 half = self.interval.half_width(xt, spread)
@@ -190,6 +201,14 @@ class Scorer:
                     residuals = (y - known - _linear(xt, self.robustness.beta)) / spread
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
+
+    def _note_mismatches(self, cells: BatchCells, unseen: dict[str, int], counts: ScoreCounts) -> None:
+        for factor in self.design.variables.factors:
+            if unseen.get(factor.label) and factor.label not in counts.mismatches:
+                labels = factor.labels(cells)
+                row = np.argmax(self.design.categorical(factor).codes(cells) == UNSEEN)
+                here = labels.names[labels.places[row]]
+                counts.mismatches[factor.label] = mismatch(factor.label, here, self.design.levels[factor.label][0])
 
     def _spread(self, cells: BatchCells) -> Array | float:
         """Each row's noise over the model's: 1, or with precision weights 1/√w. NaN where that is unknown."""
@@ -222,15 +241,18 @@ class Scorer:
 
     def summary(self, counts: ScoreCounts, warn: Callable[[str], None]) -> ScoreSummary:
         """The counts as the user gets them, with a warning for each cause of missing predictions."""
-        for count, cause in (
-            (counts.unseen_groups, "that the model has not seen"),
-            (counts.failed_groups, "that has no fit"),
-        ):
-            if count:
-                warn(f"{count} rows belong to a group {cause}, and get no prediction")
+
+        def warn_of_unseen(count: int, what: str, name: str | None) -> None:
+            example = f": {counts.mismatches[name]}" if 2 * count > counts.rows and name in counts.mismatches else ""
+            warn(f"{count} rows {what} that the model has not seen, and get no prediction{example}")
+
+        if counts.unseen_groups:
+            warn_of_unseen(counts.unseen_groups, "belong to a group", None)
+        if counts.failed_groups:
+            warn(f"{counts.failed_groups} rows belong to a group that has no fit, and get no prediction")
         unseen = {name: counts.unseen[name] for name in self.design.levels if counts.unseen[name]}
         for name, count in unseen.items():
-            warn(f"{count} rows have a level of {name!r} that the model has not seen, and get no prediction")
+            warn_of_unseen(count, f"have a level of {name!r}", name)
         if counts.inestimable:
             warn(
                 f"{counts.inestimable} rows combine their values as no fitted row did, so that an aliased term would "

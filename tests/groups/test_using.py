@@ -53,10 +53,8 @@ def test_each_row_is_scored_by_its_own_model(data, saved, settings, tmp_path):
 def test_keys_of_another_type_match_and_a_missing_key_is_named():
     fits = fit_groups(shops([30] * 3), estimator="mm")
     new = {"x": [1.0, 1.0], "z": [0.0, 0.0]}
-    for keys in (pa.array([2, 1], pa.uint8()), pa.array([2.0, 1.0])):
+    for keys in (pa.array([2, 1], pa.uint8()), pa.array([2.0, 1.0]), pa.array(["2", "01"])):
         assert fits.predict(pa.table(new | {"shop": keys})).round().tolist() == [2, 1]
-    with pytest.warns(lqs_scale.LqsWarning, match="both are read as text"):
-        assert fits.predict(new | {"shop": ["2", "1"]}).round().tolist() == [2, 1]
     with pytest.raises(InputError, match="lacks the key 'shop'"):
         fits.predict(new)
 

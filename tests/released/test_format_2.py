@@ -70,7 +70,11 @@ def test_a_pickled_regressor_predicts_and_can_be_fitted_again(name):
     features = data[["x", "z", "shop"]]
     assert type(model) is getattr(lqs_scale, name)
     assert model.predict(features) == pytest.approx(SCORES[name].to_numpy(), abs=1e-11)
-    assert clone(model).fit(features, data["y"]).coef_ == pytest.approx(model.coef_, rel=1e-6)
+    again = clone(model).fit(features, data["y"])
+    # Under LQS one shop's level can move a little without changing the objective, so rounding decides where it ends.
+    assert again.result_.objective == pytest.approx(model.result_.objective, rel=1e-9)
+    assert again.coef_[:2] == pytest.approx(model.coef_[:2], rel=1e-6)
+    assert again.coef_ == pytest.approx(model.coef_, abs=0.05)
 
 
 def test_a_checkpoint_is_taken_up_under_the_same_settings_and_refused_under_others(tmp_path):

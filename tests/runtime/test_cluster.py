@@ -169,16 +169,25 @@ def test_a_path_that_workers_cannot_see(cluster, large):
     assert "use shared storage" in done.stderr and "Traceback" not in done.stderr
 
 
-def test_a_ray_dataset_on_a_ray_that_is_already_initialised(cluster, large):
-    program = (
-        "import sys, ray, lqs_scale; ray.init(address=sys.argv[1]);"
-        "r = lqs_scale.fit(ray.data.read_parquet(sys.argv[2]), method='search');"
-        "print(r.n, r.objective, ray.is_initialized())"
-    )
-    arguments = [sys.executable, "-c", program, cluster.address, large[0]]
+DATASETS = """
+import sys, ray, lqs_scale, pyarrow as pa
+ray.init(address=sys.argv[1])
+result = lqs_scale.fit(ray.data.read_parquet(sys.argv[2]), method="search")
+xs = [[0, 1, 2, 4], [0.5, 1, 2.5, 4]]
+blocks = [pa.table({"k": [k] * 4, "x": x, "y": [2 * one for one in x]}) for k, x in enumerate(xs)]
+groups = lqs_scale.fit_groups(ray.data.from_arrow(blocks), "k", "y", ["x"], estimator="ls")
+print(result.n, result.objective, groups[1].coefficients["x"], ray.is_initialized())
+"""
+
+
+def test_ray_datasets_on_a_ray_that_is_already_initialised(cluster, large):
+    """The second has whole numbers in one block and fractions in the other."""
+    arguments = [sys.executable, "-c", DATASETS, cluster.address, large[0]]
     done = subprocess.run(arguments, capture_output=True, text=True, env=cluster.environment, timeout=250)
-    n, objective, still_up = done.stdout.split()[-3:]
+    assert done.returncode == 0, done.stderr
+    n, objective, slope, still_up = done.stdout.split()[-4:]
     assert (int(n), float(objective), still_up) == (large[1].n, pytest.approx(large[1].objective, rel=1e-3), "True")
+    assert float(slope) == pytest.approx(2)
 
 
 IN_TASKS = """

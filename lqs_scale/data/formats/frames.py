@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, first_line, option
+from lqs_scale.data.formats.parquet import unify
 from lqs_scale.data.source import Source, TableShard, check_names, pandas_metadata, table_source
 
 _UNTYPED = (pa.ArrowException, OverflowError, TypeError, ValueError)
@@ -107,7 +108,8 @@ class _BlockShard:
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         from lqs_scale.runtime.on_ray import fetch
 
-        yield from TableShard(as_table(fetch(self.reference)), self.first).batches(columns)
+        block = as_table(fetch(self.reference))
+        yield from TableShard(block, self.first).batches([name for name in columns if name in block.column_names])
 
 
 def _dataset_source(dataset: Any) -> Source:
@@ -122,5 +124,13 @@ def _dataset_source(dataset: Any) -> Source:
             position += metadata.num_rows
     if not shards:
         raise InputError("the Ray Dataset has no rows; give one that has")
-    first = dataset.take_batch(1000, batch_format="pyarrow").schema
-    return Source("the Ray Dataset", first, position, shards, in_memory=False)
+    found = dataset.map_batches(_schema_of_block, batch_format="pyarrow", batch_size=None).take_all()
+    schemas = [pa.ipc.read_schema(pa.py_buffer(one)) for one in dict.fromkeys(row["schema"] for row in found)]
+    kinds, faults, gaps = unify([("a block", schema) for schema in schemas])
+    schema = schemas[0] if len(schemas) == 1 else pa.schema(kinds)
+    return Source("the Ray Dataset", schema, position, shards, in_memory=False, faults=faults, gaps=gaps)
+
+
+def _schema_of_block(block: pa.Table) -> pa.Table:
+    """The blocks of one Dataset may differ in their types. One without rows has no say."""
+    return pa.table({"schema": pa.array([block.schema.serialize().to_pybytes()] if len(block) else [], pa.binary())})

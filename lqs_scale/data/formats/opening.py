@@ -13,10 +13,11 @@ from pyarrow import fs
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.frames import frame_source
-from lqs_scale.data.formats.parquet import parquet_source
+from lqs_scale.data.formats.parquet import parquet_source, unify
 from lqs_scale.data.formats.table_formats import delta_source, table_format
 from lqs_scale.data.source import Request, Source, table_source
 from lqs_scale.data.storage.paths import Listed, Location, list_files, locate, read_bytes, reporting
+from lqs_scale.data.text import hive
 
 _ENDINGS = {
     "parquet": r"\.(parquet|parq|pq)",
@@ -45,7 +46,7 @@ def open_source(data: Any, text: TextFormat, note: Callable[[str], None], reques
     is_file = found[0].path == location.path
     table = None if is_file else table_format(location, root, found)
     if table:
-        return delta_source(location, table, found, request, note)
+        return delta_source(location, table, found, text, request, note)
     files = [info for info in found if info.size]
     if not files:
         raise InputError(f"{location.text!r} is empty; give a file with rows in it")
@@ -53,14 +54,16 @@ def open_source(data: Any, text: TextFormat, note: Callable[[str], None], reques
     if text.sheet is not None and kind != "workbook":
         raise InputError(f"{location.text!r} is not a workbook, so it has no sheets; drop {option('sheet')}")
     if kind == "parquet":
-        return parquet_source(location, root, files, request, note)
+        return parquet_source(location, root, files, text, request, note)
     if kind == "text":
         from lqs_scale.data.text.table import text_source
 
-        return text_source(location, files, text, note, request)
+        return text_source(location, root, files, text, note, request)
     read = import_module(f"{__package__}.{kind}").read
     sources = [read(Location(location.filesystem, info.path, info.path), text, note, request) for info in files]
-    return replace(_joined(sources, location), name=repr(location.text), files=[Listed.of(info) for info in files])
+    folders = hive.partitions(root, [info.path for info in files], sources[0].schema.names, request, text)
+    whole = _joined(sources, folders, location)
+    return replace(whole, name=repr(location.text), files=[Listed.of(info) for info in files])
 
 
 def _kind_by_name(name: str) -> str | None:
@@ -85,21 +88,31 @@ def _kind_of_folder(files: list[fs.FileInfo], note: Callable[[str], None]) -> tu
     return kind, chosen or files
 
 
-def _joined(sources: list[Source], location: Location) -> Source:
-    """Files that were each read whole, as one table."""
-    if len(sources) == 1:
+def _joined(sources: list[Source], folders: hive.Partitions, location: Location) -> Source:
+    """Files that were each read whole, as one table with the columns of their folders."""
+    if len(sources) == 1 and not folders.columns:
         return sources[0]
     names = sources[0].schema.names
     if other := next((source for source in sources if set(source.schema.names) != set(names)), None):
         raise InputError(f"{other.name} has other columns than {sources[0].name}; give files that match")
-    if fault := next((fault for source in sources for fault in source.faults.values()), None):
-        raise InputError(fault)
+    kinds, faults, _ = unify([(source.name.strip("'"), source.schema) for source in sources])
+    schema = pa.schema(kinds)
+    parts = []
     with reporting("join the files of", location.text, "give each column one type in all of them"):
-        parts = [pa.table(batch) for source in sources for shard in source.shards for batch in shard.batches(names)]
-        whole = table_source(
-            pa.concat_tables(parts or [sources[0].schema.empty_table()], promote_options="permissive"), ""
-        )
-    remarks = {name: remark for source in sources for name, remark in source.remarks.items()}
-    return replace(
-        whole, index_columns=sources[0].index_columns, digit_columns=sources[0].digit_columns, remarks=remarks
+        for number, source in enumerate(sources):
+            for batch in (batch for shard in source.shards for batch in shard.batches(names)):
+                parts.append(hive.with_constants(_under(batch, schema), folders.of_file(number), list(folders.columns)))
+    whole = table_source(pa.Table.from_batches(parts) if parts else schema.empty_table(), "")
+    whole = replace(
+        whole,
+        index_columns=sources[0].index_columns,
+        digit_columns=sources[0].digit_columns,
+        mixed_columns=frozenset().union(*(source.mixed_columns for source in sources)),
+        faults=faults | {name: fault for source in sources for name, fault in source.faults.items()},
+        remarks={name: remark for source in sources for name, remark in source.remarks.items()},
     )
+    return folders.described(whole) if parts else whole
+
+
+def _under(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+    return pa.record_batch([batch.column(field.name).cast(field.type) for field in schema], schema=schema)

@@ -1,21 +1,22 @@
 """Parquet files as one table, cut into shards of whole row groups."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple
-from urllib.parse import unquote
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from lqs_scale.core.options import TextFormat
+from lqs_scale.data.categories import declared_categories
 from lqs_scale.data.formats import int96
 from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, pandas_index, pandas_metadata, shard_rows
 from lqs_scale.data.storage.paths import Listed, Location, reporting
+from lqs_scale.data.text import hive
 
 _FOOTERS_AT_ONCE = 16
 """These threads wait for storage, so their number does not go by the cores."""
@@ -59,16 +60,14 @@ class ParquetShard:
                 names = set(file.schema_arrow.names)
                 stored = [name for name in columns if name in names]
                 for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):
-                    for name, value in piece.partition.items():
-                        if name in columns and name not in names:
-                            batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
-                    yield batch
+                    yield hive.with_constants(_with_zones(batch, piece.partition), piece.partition, columns)
 
 
 def parquet_source(
     location: Location,
     root: str,
     files: list[fs.FileInfo],
+    options: TextFormat,
     request: Request,
     note: Callable[[str], None],
     constants: dict[str, dict[str, pa.Scalar]] | None = None,
@@ -78,6 +77,7 @@ def parquet_source(
     A table's own log may give `constants`: per file, every column with its value wherever the file lacks it.
     """
     schemas: dict[bytes, pa.Schema] = {}
+    categories: dict[str, bool] = {}
     with_int96: list[str] = []
 
     def footer(info: fs.FileInfo, unit: str) -> tuple[pa.Schema, list[int]]:
@@ -87,10 +87,16 @@ def parquet_source(
             if int96.may_hold_nanoseconds(file):
                 with_int96.append(info.path)
             schema = file.schema_arrow
-            return schemas.setdefault(schema.serialize().to_pybytes(), schema), counts
+            serialised = schema.serialize().to_pybytes()
+            if serialised not in schemas:
+                categories.update(declared_categories(schema, file.metadata.metadata or {}))
+            return schemas.setdefault(serialised, schema), counts
 
     with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
         found = list(pool.map(partial(footer, unit="us"), files))
+        if any(map(_load_pandas_types, list(schemas.values()))):
+            schemas.clear()
+            found = list(pool.map(partial(footer, unit="us"), files))
         unit = "us"
         if request.carries_the_rest and with_int96 and int96.fit_nanoseconds(location.filesystem, with_int96, note):
             found = list(pool.map(partial(footer, unit="ns"), files))
@@ -98,29 +104,39 @@ def parquet_source(
     footers = dict(zip((info.path for info in files), found, strict=True))
     filled = [info for info in files if sum(footers[info.path][1])] or files[:1]
     paths = [info.path for info in filled]
-    partitions = [constants[path] for path in paths] if constants else _partitions(root, paths)
     distinct = {id(footers[info.path][0]): (info.path, footers[info.path][0]) for info in filled}
-    fields, faults, gaps = _unify(list(distinct.values()))
+    fields, faults, gaps = unify(list(distinct.values()))
+    folders = hive.Partitions() if constants else hive.partitions(root, paths, list(fields), request, options)
+    partitions = [constants[path] if constants else folders.of_file(k) for k, path in enumerate(paths)]
     keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
-    kinds = {name: (fields | keys)[name] for name in partitions[0]} if constants else fields | keys
+    kinds = fields | keys
+    if constants:
+        kinds = {name: _zoned(kinds[name], value.type) for name, value in partitions[0].items()}
 
     pieces = []
     for info, partition in zip(filled, partitions, strict=True):
         groups = {group: count for group, count in enumerate(footers[info.path][1]) if count}
         pieces.append(Piece(Listed.of(info), list(groups), list(groups.values()), partition))
-    return Source(
+    source = Source(
         repr(location.text),
         pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
         sum(sum(piece.counts) for piece in pieces),
         parquet_shards(location.filesystem, pieces, unit),
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
-        partition_columns=frozenset(k for k in keys if partitions[0][k].is_valid or not constants),
+        partition_columns=frozenset(name for name in keys if partitions[0][name].is_valid),
+        categories={name: ordered for name, ordered in categories.items() if _stays_a_category(name, kinds, request)},
         faults=faults,
         gaps={} if constants else gaps,
         files=[piece.file for piece in pieces],
         file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
     )
+    return source if constants else folders.described(source)
+
+
+def _stays_a_category(name: str, kinds: dict[str, pa.DataType], request: Request) -> bool:
+    """Where a number is asked for, as by a model that was fitted to one, a category of numbers gives it."""
+    return name in kinds and not pa.types.is_dictionary(kinds[name]) and not request.is_number(name)
 
 
 def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) -> list[ParquetShard]:
@@ -144,7 +160,7 @@ def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) ->
     return shards
 
 
-def _unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
+def unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
     """Columns are matched by name. Returns their common types, and `Source`'s faults and gaps."""
     fields: dict[str, pa.DataType] = {}
     faults = {}
@@ -173,18 +189,25 @@ def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
         return None
 
 
-def _partitions(root: str, paths: list[str]) -> list[dict[str, pa.Scalar]]:
-    """Hive's key=value folders below the root. A key is a number only if every value reads as one."""
-    texts = [
-        {unquote(key): unquote(value) for key, value in re.findall(r"(?<=/)([^/=]+)=([^/]*)(?=/)", path[len(root) :])}
-        for path in paths
-    ]
-    columns = {}
-    for key in dict.fromkeys(key for text in texts for key in text):
-        values: list[Any] = [None if text.get(key) == "__HIVE_DEFAULT_PARTITION__" else text.get(key) for text in texts]
-        columns[key] = pa.array(values, pa.string())
-        for pattern, kind in ((r"-?(0|[1-9]\d{0,17})", pa.int64()), (r"-?(0|[1-9]\d{0,14})(\.\d+)?", pa.float64())):
-            if all(value is None or re.fullmatch(pattern, value, re.ASCII) for value in values):
-                columns[key] = columns[key].cast(kind)
-                break
-    return [{key: column[k] for key, column in columns.items()} for k in range(len(paths))]
+def _with_zones(batch: pa.RecordBatch, declared: dict[str, pa.Scalar]) -> pa.RecordBatch:
+    """The old INT96 form has no zone, so a table's log must say which of its timestamps are instants."""
+    for place, field in enumerate(batch.schema if declared else ()):
+        kind = _zoned(field.type, declared[field.name].type) if field.name in declared else field.type
+        if kind != field.type:
+            batch = batch.set_column(place, field.name, batch.column(place).cast(kind))
+    return batch
+
+
+def _zoned(stored: pa.DataType, declared: pa.DataType) -> pa.DataType:
+    lacks_zone = pa.types.is_timestamp(stored) and not stored.tz and getattr(declared, "tz", None)
+    return pa.timestamp(stored.unit, declared.tz) if lacks_zone else stored
+
+
+def _load_pandas_types(schema: pa.Schema) -> bool:
+    """Whether the schema has periods that were read as integers. From now on they are read as periods."""
+    if not any((field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period" for field in schema):
+        return False
+    import pandas as pd  # Slow to import, and only its own type needs it.
+
+    pa.array(pd.period_range("2000", periods=1, freq="D").array)  # pandas registers its types on first use.
+    return True

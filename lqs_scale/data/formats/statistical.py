@@ -1,59 +1,160 @@
 """Stata, SPSS and SAS files, read whole. Declared missing values are missing, and value labels are levels."""
 
+import codecs
 import io
 import posixpath
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyreadstat
 
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.options import TextFormat
+from lqs_scale.core.problem import Array
+from lqs_scale.data.formats.display_formats import Family, family_of
 from lqs_scale.data.source import Request, Source, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
+from lqs_scale.model.naming import is_number
 
 _READERS = {"dta": "dta", "sav": "sav", "zsav": "sav", "por": "por", "sas7bdat": "sas7bdat", "xpt": "xport"}
+_FAILURES = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError)
+
+_EVERY_BYTE = "ISO-8859-1"
+"""The library takes only iconv's names of encodings. Under this one it passes any byte on, for Python to decode."""
+
+
+class _Column(NamedTuple):
+    values: pa.Array
+    remark: str | None = None
+
+
+class _Parsed(NamedTuple):
+    """A file's columns as they are stored, and what it says of them."""
+
+    columns: dict[str, list[Any]]
+    about: Any
+    decode: Callable[[Any], Any] = lambda value: value
+    """Turns a name, a label or a cell into its true text. It leaves other values as they are."""
 
 
 def read(location: Location, options: TextFormat, note: Callable[[str], None], request: Request) -> Source:
     """One file as a source."""
     stem, _, ending = location.path.rpartition(".")
     reader = _READERS[ending.lower()]
-    settings = {"encoding": options.encoding} if options.encoding and reader != "por" else {}
-    columns, about = _parsed(location, reader, output_format="dict", **settings)
-    labels_by_format = about.value_labels | (_catalogue(location, stem) if reader == "sas7bdat" else {})
-    arrays = {}
-    remarks = {}
-    for name, stored in columns.items():
-        values = [None if value == "" or value != value else value for value in stored]
-        labels = labels_by_format.get(about.variable_to_label.get(name), {})
-        present = set(values) - {None} if labels else set()
-        # Where only a few values have a label, as in 99 "top-coded", the column is still a quantity.
-        if present and (request.is_category(name) or (present <= labels.keys() and not request.is_number(name))):
-            values = list(map(_level_names(labels, present).get, values))
-        elif present & labels.keys():
-            remedy = f"name it in {option('categorical')} to use them"
-            remarks[name] = f"column {name!r} is read by its values, not by their labels; {remedy}"
-        arrays[name] = pa.array(values)
-    return replace(table_source(pa.table(arrays), repr(location.text)), remarks=remarks)
+    columns, about, decode = parsed = _parse(location, reader, options.encoding, note)
+    label_sets = _label_sets(parsed) | (_catalogue(location, stem, options, note) if reader == "sas7bdat" else {})
+    found = {}
+    for stored_name, stored in columns.items():
+        name = decode(stored_name)
+        values = [None if value == "" or value != value else decode(value) for value in stored]
+        family = family_of(about.original_variable_types.get(stored_name), reader)
+        if family and about.readstat_variable_types[stored_name] != "string":
+            found[name] = _times(name, np.array(values, float), family, request)
+        else:
+            found[name] = _labelled(name, values, label_sets.get(about.variable_to_label.get(stored_name), {}), request)
+    table = pa.table({name: column.values for name, column in found.items()})
+    remarks = {name: column.remark for name, column in found.items() if column.remark}
+    return replace(table_source(table, repr(location.text)), remarks=remarks)
 
 
-def _parsed(location: Location, reader: str, **settings: Any) -> Any:
+def _times(name: str, values: Array, family: Family, request: Request) -> _Column:
+    as_stored = pa.array(values, from_pandas=True)
+    if request.is_code(name) or (request.is_number(name) and not request.may_be_date(name)):
+        return _Column(as_stored, f"column {name!r} is formatted as a {family.kind}, but is read as the stored numbers")
+    seconds = family.seconds_of(values)
+    impossible = values[np.isinf(seconds)]
+    if len(impossible) and request.is_carried(name):
+        return _Column(as_stored)
+    remarks = []
+    if family.period:
+        remarks.append(f"each {family.period} in column {name!r} is read as its first day, so a slope is per day")
+    if len(impossible):
+        some = f"{len(impossible)} values of column {name!r}, such as {impossible[0]:.15g},"
+        remarks.append(f"{some} are no {family.kind}, and count as missing")
+    return _Column(family.array(seconds), "; ".join(remarks))
+
+
+def _labelled(name: str, values: list[Any], labels: dict[Any, str], request: Request) -> _Column:
+    present = set(values) - {None} if labels else set()
+    # Labels that are numerals, as years may be, could themselves be the numbers that a model knows.
+    if request.is_code(name) and not all(is_number(labels[value]) for value in present & labels.keys()):
+        return _Column(pa.array(values))
+    # Where only a few values have a label, as in 99 "top-coded", the column is still a quantity.
+    if present and (request.is_category(name) or (present <= labels.keys() and not request.is_number(name))):
+        return _Column(pa.array(list(map(_level_names(labels, present).get, values))))
+    remark = (
+        f"column {name!r} is read by its values, not by their labels; name it in {option('categorical')} to use them"
+    )
+    return _Column(pa.array(values), remark if present & labels.keys() else None)
+
+
+def _parse(location: Location, reader: str, encoding: str | None, note: Callable[[str], None]) -> _Parsed:
+    content = read_bytes(location)
+    settings = {"output_format": "dict"} | ({} if reader == "sas7bcat" else {"disable_datetime_conversion": True})
+    parse = partial(getattr(pyreadstat, f"read_{reader}"), **settings)
+    remedy = f"save it again, or set {option('encoding')}"
     try:
-        return getattr(pyreadstat, f"read_{reader}")(io.BytesIO(read_bytes(location)), **settings)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
-        remedy = f"save it again, or set {option('encoding')}"
+        if reader == "por":
+            return _Parsed(*parse(io.BytesIO(content)))
+        if encoding and not _is_python_codec(encoding):
+            return _Parsed(*parse(io.BytesIO(content), encoding=encoding))
+        if not encoding:
+            with suppress(*_FAILURES):
+                return _Parsed(*parse(io.BytesIO(content)))
+        columns, about = parse(io.BytesIO(content), encoding=_EVERY_BYTE)
+    except _FAILURES as error:
         raise InputError(f"cannot read {location.text!r} ({first_line(error)}); {remedy}") from error
+    if not encoding:
+        note(
+            f"the character set of {location.text!r} is unknown or not the one that it names, so its text is read as "
+            f"UTF-8 or else cp1252; if names or levels look wrong, set {option('encoding')}"
+        )
+    return _Parsed(columns, about, partial(_decoded, encoding, location.text))
 
 
-def _catalogue(location: Location, stem: str) -> dict[str, dict[Any, str]]:
+def _is_python_codec(encoding: str) -> bool:
+    with suppress(LookupError):
+        "".encode(encoding)
+        return True
+    return False
+
+
+def _decoded(encoding: str | None, file: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    raw = value.encode(_EVERY_BYTE)
+    try:
+        # A cell of fixed width may end in the middle of a letter.
+        return codecs.getincrementaldecoder(encoding or "utf-8")().decode(raw, final=encoding is None)
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(
+                f"cannot read {file!r} as {encoding!r} ({first_line(error)}); set {option('encoding')}"
+            ) from error
+        return raw.decode("cp1252", "backslashreplace")
+
+
+def _label_sets(parsed: _Parsed) -> dict[str, dict[Any, str]]:
+    decode = parsed.decode
+    return {
+        name: {decode(value): decode(label) for value, label in labels.items()}
+        for name, labels in parsed.about.value_labels.items()
+    }
+
+
+def _catalogue(
+    location: Location, stem: str, options: TextFormat, note: Callable[[str], None]
+) -> dict[str, dict[Any, str]]:
     """SAS keeps value labels in a file of their own, beside the data."""
     for path in (f"{stem}.sas7bcat", posixpath.join(posixpath.dirname(stem), "formats.sas7bcat")):
         if location.filesystem.get_file_info(path).is_file:
-            return _parsed(Location(location.filesystem, path, path), "sas7bcat", output_format="dict")[1].value_labels
+            return _label_sets(_parse(Location(location.filesystem, path, path), "sas7bcat", options.encoding, note))
     return {}
 
 

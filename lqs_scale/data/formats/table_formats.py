@@ -1,6 +1,7 @@
 """Folders whose files are not all part of the table. Delta is read through its log; Iceberg and Hudi are refused."""
 
 import posixpath
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -10,12 +11,14 @@ import pyarrow as pa
 from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, first_line, listing
+from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.parquet import parquet_source
 from lqs_scale.data.source import Request, Source
 from lqs_scale.data.storage import remote
-from lqs_scale.data.storage.paths import TABLE_MARKERS, Location
+from lqs_scale.data.storage.paths import TABLE_MARKERS, Location, local_path, reporting
 
 _HARMLESS = {"timestampNtz", "typeWidening", "typeWidening-preview", "v2Checkpoint", "vacuumProtocolCheck"}
+_HARMLESS |= {"variantType", "variantType-preview"}
 """Features of Delta that do not change how its Parquet files are read."""
 _IN_WORDS = {"deletionVectors": "deletion vectors", "columnMapping": "column mapping"}
 _EXPORT = "export its current rows to plain Parquet"
@@ -48,23 +51,49 @@ def table_format(location: Location, root: str, files: list[fs.FileInfo]) -> str
 
 
 def delta_source(
-    location: Location, folder: str, files: list[fs.FileInfo], request: Request, note: Callable[[str], None]
+    location: Location,
+    folder: str,
+    files: list[fs.FileInfo],
+    options: TextFormat,
+    request: Request,
+    note: Callable[[str], None],
 ) -> Source:
     """Of the listed files, those in the current version."""
     schema, actions = _current_version(location, folder)
     listed = {info.path: info for info in files}
     chosen = []
     constants = {}
-    for k, relative in enumerate(actions["path"].to_pylist()):
-        path = next((p for p in (f"{folder}/{unquote(relative)}", f"{folder}/{relative}") if p in listed), None)
-        if path is None and (location.path == folder or "://" in relative):
-            raise InputError(f"the Delta table {location.text!r} lacks its file {relative!r}; restore it, or {_EXPORT}")
+    for k, logged in enumerate(actions["path"].to_pylist()):
+        spellings = _paths_of(logged, folder, location)
+        if location.path == folder and not spellings[0].startswith(f"{folder}/"):
+            # A shallow clone keeps its files in the folder of another table.
+            with reporting("read", logged):
+                listed |= {info.path: info for info in location.filesystem.get_file_info(spellings) if info.is_file}
+        path = next((path for path in spellings if path in listed), None)
+        if path is None and location.path == folder:
+            raise InputError(f"the Delta table {location.text!r} lacks its file {logged!r}; restore it, or {_EXPORT}")
         if path is not None:
             chosen.append(listed[path])
             constants[path] = {column.name: _partition_value(actions, k, column) for column in schema}
     if not chosen:
         raise InputError(f"the current version of the Delta table {location.text!r} has no rows; give one that has")
-    return parquet_source(location, folder, sorted(chosen, key=lambda info: info.path), request, note, constants)
+    return parquet_source(
+        location, folder, sorted(chosen, key=lambda info: info.path), options, request, note, constants
+    )
+
+
+def _paths_of(logged: str, folder: str, location: Location) -> list[str]:
+    """The paths that an entry of the log may mean: with its escapes undone, and as it stands."""
+    uri = re.fullmatch(r"(?P<scheme>[a-z][a-z0-9]+):/(?P<rest>.*)", logged)
+    if uri is None:
+        path = logged if logged.startswith("/") else f"{folder}/{logged}"
+    elif location.is_local and uri["scheme"] == "file":
+        path = local_path("file:///" + uri["rest"].lstrip("/"))
+    elif not location.is_local and uri["scheme"] in ("s3", "s3a", "s3n"):
+        path = uri["rest"].lstrip("/")
+    else:
+        raise InputError(f"the Delta table {location.text!r} keeps its file {logged!r} in another store; {_EXPORT}")
+    return [unquote(path), path]
 
 
 def _partition_value(actions: pa.Table, file: int, column: pa.Field) -> pa.Scalar:
@@ -84,6 +113,8 @@ def _current_version(location: Location, folder: str) -> tuple[pa.Schema, pa.Tab
         features = set(table.protocol().reader_features or ()) - _HARMLESS - {"columnMapping"}
         if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
             features.add("columnMapping")
+        if "deletionVectors" in features and not any(batch.num_rows for batch in table.deletion_vectors()):
+            features.remove("deletionVectors")
         if features:
             names = listing(_IN_WORDS.get(feature, feature) for feature in sorted(features))
             raise InputError(f"the Delta table {location.text!r} uses {names}, which cannot be read here; {_EXPORT}")

@@ -1,183 +1,128 @@
-"""Excel and OpenDocument workbooks, read whole. Text cells are read as those of a CSV file are."""
+"""Excel and OpenDocument workbooks, read whole: where a sheet's table is, as a person would see it."""
 
-import io
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from functools import partial
+import math
+from collections import Counter
+from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
-import fastexcel
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from lqs_scale.core.errors import InputError, first_line, listing, option, unknown
+from lqs_scale.core.errors import listing
 from lqs_scale.core.options import TextFormat
-from lqs_scale.data.source import Request, Source, check_names, folded, table_source
+from lqs_scale.data.formats.sheet_columns import SheetColumn, shown
+from lqs_scale.data.formats.sheets import MAX_BYTES, Sheet, chosen_sheet
+from lqs_scale.data.source import Request, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
-from lqs_scale.data.text.cells import count, matches, trimmed
-from lqs_scale.data.text.layout import HEAD_ROWS, TAIL_ROWS, column_names, find_header, footer_length
-from lqs_scale.data.text.numbers import Profile, readings
+from lqs_scale.data.text.layout import HEAD_ROWS, TAIL_ROWS, are_names, column_names, find_header, footer_length
+from lqs_scale.data.text.numbers import readings
 from lqs_scale.data.text.table import annotated
 
-MAX_BYTES = 2**29
-"""Unzipped. That is some ten million cells, and the reader holds a sheet whole."""
-_MAX_CELLS = 50_000_000
-"""In the rectangle round a sheet's values, all of which the reader allocates."""
-_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
-_CONVERT = "save the table as CSV or Parquet"
+_FEWEST_ROWS_IN_A_TOTAL = 5
+"""With fewer, a row may equal the sum of the others by chance."""
+_INVISIBLE = "\u200b\ufeff"
 
 
 def read(location: Location, options: TextFormat, note: Callable[[str], None], request: Request) -> Source:
     """One sheet of a workbook as a source."""
-    name = location.path.rpartition("/")[2]
-    content = read_bytes(location, MAX_BYTES + 1)
-    try:
-        _check_size(content, name)
-        book = fastexcel.read_excel(content)
-        sheet, cells = _chosen_sheet(book, options.sheet, name, note)
-        return _table(book, sheet, cells, f"{name}[{sheet}]", options, note, request)
-    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        cause = f"is damaged, has a password, or is not an Excel or OpenDocument workbook ({first_line(error)})"
-        raise InputError(f"{name!r} {cause}; {_CONVERT}") from error
+    file = location.path.rpartition("/")[2]
+    sheet = chosen_sheet(read_bytes(location, MAX_BYTES + 1), options.sheet, file, note)
+    name = f"{file}[{sheet.name}]"
+    used = [j for j, column in enumerate(zip(*sheet.rows, strict=True)) if any(map(_is_filled, column))]
+    filled = [k for k, row in enumerate(sheet.rows) if any(map(_is_filled, row))]
 
+    def texts(rows: list[int]) -> list[list[str]]:
+        return [[shown(sheet.rows[k][j]).strip().strip(_INVISIBLE) for j in used] for k in rows]
 
-def _check_size(content: bytes, name: str) -> None:
-    too_large = InputError(
-        f"{name!r} unzips to more than the limit of {MAX_BYTES >> 20} MiB for a workbook; {_CONVERT}"
-    )
-    if len(content) > MAX_BYTES:
-        raise too_large
-    if not content.startswith(b"PK"):
-        return
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-        raise too_large
-    for entry in archive.infolist():
-        # Reading stops at the size that the entry declares, and fails its checksum if there is more.
-        with archive.open(entry) as stream:
-            if _cells_spanned(iter(partial(stream.read, 2**22), b"")) > _MAX_CELLS:
-                raise InputError(f"a sheet of {name!r} spans over {_MAX_CELLS} cells; delete those that lie far out")
-
-
-def _cells_spanned(xml: Iterator[bytes]) -> int:
-    """The last column times the last row, going by addresses such as AB12."""
-    columns = rows = 0
-    for block in xml:
-        if addresses := _CELL.findall(block):
-            letters, numbers = zip(*addresses, strict=True)
-            last = max(set(letters), key=lambda column: (len(column), column))
-            columns = max(columns, sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(last[::-1])))
-            rows = max(rows, *map(int, set(numbers)))
-    return columns * rows
-
-
-def _load(book: Any, sheet: str, first: int = 0, rows: int | None = None, kind: str | None = None) -> Any:
-    settings = {"skip_rows": first, "n_rows": rows, "dtypes": kind, "schema_sample_rows": None}
-    return book.load_sheet(sheet, header_row=None, whitespace_as_null=True, **settings)
-
-
-def _chosen_sheet(
-    book: Any, wanted: str | int | None, name: str, note: Callable[[str], None]
-) -> tuple[str, pa.RecordBatch]:
-    """The sheet asked for, or else the first visible one that looks like a table; and its cells as text."""
-    if wanted is not None:
-        by_name = [sheet for sheet in book.sheet_names if folded(sheet) == folded(str(wanted))]
-        by_number = [sheet for k, sheet in enumerate(book.sheet_names, 1) if str(k) == str(wanted)]
-        found = by_name or by_number
-        if not found:
-            raise unknown("sheet", str(wanted), book.sheet_names)
-        return found[0], _load(book, found[0], kind="string").to_arrow()
-    chosen = ("", pa.record_batch([]))
-    best_looks = -1
-    for sheet in book.sheet_names:
-        loaded = _load(book, sheet, kind="string")
-        cells = loaded.to_arrow()
-        looks = _looks(cells) if loaded.visible == "visible" else 0
-        if looks > best_looks:
-            chosen = (sheet, cells)
-            best_looks = looks
-        if looks == 2:
-            break
-    if others := [sheet for sheet in book.sheet_names if sheet != chosen[0]]:
-        note(f"reading sheet {chosen[0]!r} of {name!r}, not {listing(others)}; choose with {option('sheet')}")
-    return chosen
-
-
-def _looks(cells: pa.RecordBatch) -> int:
-    """0 for an empty sheet, 2 for one with a column of numbers, and else 1."""
-    if not cells.num_rows:
-        return 0
-    most_numbers = max((count(matches(column, r"^\W?-?[\d.,]+\W?$")) for column in cells), default=0)
-    return 2 if most_numbers > max(2, len(cells) / 4) else 1
-
-
-def _table(
-    book: Any,
-    sheet: str,
-    cells: pa.RecordBatch,
-    name: str,
-    options: TextFormat,
-    note: Callable[[str], None],
-    request: Request,
-) -> Source:
-    """The rows between the sheet's header and its footer."""
-    texts = [column.fill_null("") for column in cells.columns]
-    filled = [np.asarray(pc.not_equal(trimmed(column), "")) for column in texts]
-    used = [j for j, some in enumerate(filled) if some.any()]
-    rows = np.flatnonzero(np.any(filled, axis=0))
-
-    def listed(some: Any) -> list[list[str]]:
-        return [list(row) for row in zip(*(trimmed(texts[j].take(some)).to_pylist() for j in used), strict=True)]
-
-    header, last = find_header(listed(rows[:HEAD_ROWS]), name, note)
-    rows = rows[last + 1 :]
-    rows = rows[: len(rows) - footer_length(listed(rows[-TAIL_ROWS:]), len(used), name, note)]
+    head = texts(filled[:HEAD_ROWS])
+    header, last = _header_of_two_rows(head, name, note) or find_header(head, name, note)
+    body = filled[last + 1 :]
+    body = body[: len(body) - footer_length(texts(body[-TAIL_ROWS:]), len(used), name, note)]
+    if _ends_with_its_sums([sheet.rows[k] for k in body]):
+        note(f"line {sheet.first_line + body.pop()} of {name!r} is left out, because it is the total of the others")
     names = column_names(header)
     check_names(names, repr(name))
-    if not len(rows):
+    if not body:
         return table_source(pa.table(dict.fromkeys(names, pa.nulls(0))), repr(name))
 
-    def body(kind: str | None = None) -> pa.RecordBatch:
-        return _load(book, sheet, int(rows[0]), int(rows[-1] - rows[0] + 1), kind).to_arrow().take(rows - rows[0])
+    if merged := _fill_merged_cells(sheet, body):
+        note(
+            f"merged cells of {name!r} count for each of their rows, in {listing(names[used.index(j)] for j in merged)}"
+        )
+    columns = [SheetColumn(key, [sheet.rows[k][j] for k in body], request) for key, j in zip(names, used, strict=True)]
+    columns = [column for given, column in zip(header, columns, strict=True) if given or not column.is_empty]
+    return _source(columns, np.array(body) + sheet.first_line, name, options, request)
 
-    typed = body()
-    values = {}
-    profiles = {}
-    for given, key, j in zip(header, names, used, strict=True):
-        if not given and not filled[j][rows].any():
+
+def _is_filled(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(cell.strip().strip(_INVISIBLE))
+
+
+def _header_of_two_rows(rows: list[list[str]], name: str, note: Callable[[str], None]) -> tuple[list[str], int] | None:
+    """As `find_header`, if one row names groups of columns and the next one the columns within them."""
+    for k, (upper, lower, data) in enumerate(zip(rows, rows[1:], rows[2:], strict=False)):
+        if not (are_names(upper) and are_names(lower)):
+            return None
+        groups = list(accumulate(upper, _own_or_earlier))
+        spans = any(group and below and not own for own, group, below in zip(upper, groups, lower, strict=True))
+        names = [below or own for own, below in zip(upper, lower, strict=True)]
+        # Under a title, or under groups that add nothing, the lower row is a header on its own.
+        needs_both = len(set(names)) < len(names) or any(
+            own and not below for own, below in zip(upper[1:], lower[1:], strict=True)
+        )
+        needs_both |= bool(upper[0]) and not lower[0] and sum(map(bool, upper)) > 1
+        if not (spans and needs_both and all(names[1:]) and not are_names(data)):
             continue
-        text = texts[j].take(rows)
-        if not (pa.types.is_string(typed.column(j).type) or _holds_words(typed.column(j), text, request, key)):
-            values[key] = _whole_if_possible(typed.column(j))
-            continue
-        profile = Profile.of(text, key, request, options.date_format)
-        if profile.counts["marked"] and profile.looks_numeric(request.is_number(key)):
-            text = _in_full(text, body("float").column(j))
-            profile = Profile.of(text, key, request, options.date_format)
-        values[key] = text
-        profiles[key] = profile.placed(rows + 1, 0, f"line {{}} of {name!r}")
+        times = Counter(names)
+        unclear = {group for group, own in zip(groups, names, strict=True) if times[own] > 1}
+        names = [
+            f"{group} {below}" if group and below and group in unclear else own
+            for group, below, own in zip(groups, lower, names, strict=True)
+        ]
+        note(f"the header of {name!r} has two rows, and gives the names {listing(names)}")
+        return names, k + 1
+    return None
+
+
+def _own_or_earlier(earlier: str, own: str) -> str:
+    return own or earlier
+
+
+def _ends_with_its_sums(rows: list[list[Any]]) -> bool:
+    """Whether every number in the last row is the sum of its column, whatever the row is called."""
+    if len(rows) <= _FEWEST_ROWS_IN_A_TOTAL:
+        return False
+    *others, last = rows
+    totals = {j: cell for j, cell in enumerate(last) if type(cell) in (int, float)}
+
+    def is_sum(j: int) -> bool:
+        terms = [row[j] for row in others if type(row[j]) in (int, float) and row[j]]
+        return len(terms) >= _FEWEST_ROWS_IN_A_TOTAL and math.isclose(sum(terms), totals[j], rel_tol=1e-12)
+
+    return bool(totals) and all(map(is_sum, totals))
+
+
+def _fill_merged_cells(sheet: Sheet, body: list[int]) -> list[int]:
+    """Give a cell that is merged down several rows of the body to each of them. Returns the columns that had any."""
+    columns = set()
+    for rows, across in sheet.merges:
+        j = across.start
+        in_the_table = body[0] <= rows.start <= body[-1] and 0 <= j < len(sheet.rows[0])
+        if in_the_table and len(rows) > 1 and _is_filled(sheet.rows[rows.start][j]):
+            columns.add(j)
+            for row in sheet.rows[rows.start : rows.stop]:
+                row[j] = sheet.rows[rows.start][j]
+    return sorted(columns)
+
+
+def _source(columns: list[SheetColumn], lines: Any, name: str, options: TextFormat, request: Request) -> Source:
+    values = {column.name: column.typed() for column in columns}
+    mixed = [column for column in columns if values[column.name] is None]
+    where = f"line {{}} of {name!r}"
+    profiles = {column.name: column.profile(options.date_format).placed(lines, 0, where) for column in mixed}
     how = readings(profiles, request, options, semicolons=False)
-    columns = {key: how[key].values(column) if key in how else column for key, column in values.items()}
-    return annotated(table_source(pa.table(columns), repr(name)), how)
-
-
-def _holds_words(typed: pa.Array, texts: pa.Array, request: Request, key: str) -> bool:
-    """The reader takes cells such as NA for empty, which a column that is only carried along must not suffer."""
-    return request.is_carried(key) and pa.types.is_null(typed.type) and pc.any(pc.not_equal(texts, "")).as_py()
-
-
-def _whole_if_possible(column: pa.Array) -> pa.Array:
-    """A workbook stores every number as a float."""
-    if not pa.types.is_floating(column.type):
-        return column
-    whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**53))
-    return column.cast(pa.int64()) if pc.all(whole).as_py() else column
-
-
-def _in_full(texts: pa.Array, numbers: pa.Array) -> pa.Array:
-    """The reader rounds a number that it turns into text, so among text cells the numbers are put back."""
-    plain = pc.if_else(pc.match_substring_regex(texts, r"^-?\d+(\.\d+)?$"), texts, None).cast(pa.float64())
-    return pc.if_else(pc.not_equal(plain, numbers).fill_null(False), numbers.cast(pa.string()), texts)
+    for column in mixed:
+        how[column.name] = column.checked(how[column.name], profiles[column.name])
+        values[column.name] = column.values(how[column.name])
+    return annotated(table_source(pa.table(values), repr(name)), how)

@@ -1,6 +1,6 @@
 """The keys of groups: which there are, and to which one each row belongs. Null is a key, and NaN counts as null."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +10,11 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import is_text
-from lqs_scale.data.formats.parquet import common_type
+from lqs_scale.data.cells import is_text, joinable_type
+from lqs_scale.data.labels import holds_text, labels_of, meanings
 from lqs_scale.data.storage.paths import reporting
+from lqs_scale.data.text.cells import MISSING as MISSING_WORDS
+from lqs_scale.model.naming import UNSEEN, Known, merged, mismatch
 
 _REMEDY = "convert it to text or to numbers"
 
@@ -24,18 +26,99 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     return {pa.string_view(): pa.string(), pa.null(): pa.string(), pa.float16(): pa.float32()}.get(kind, kind)
 
 
+def _column(batch: pa.RecordBatch | pa.Table, name: str) -> pa.Array:
+    values = batch.column(name)
+    values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
 def _plain(batch: pa.RecordBatch | pa.Table, name: str, kind: pa.DataType) -> pa.Array:
     if name not in batch.schema.names:
         return pa.nulls(len(batch), kind)
     with reporting("group by the column", name, _REMEDY):
-        values = batch.column(name)
-        values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
-        values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
-        values = values.cast(plain_type(values.type)).cast(kind, safe=not pa.types.is_floating(kind))
+        values = _column(batch, name)
+        if is_text(kind) and not holds_text(values.type):
+            # Other files hold this key as text.
+            labels = labels_of(values, batch.field(name))
+            return pa.array([*labels.names, None], kind).take(labels.places % (len(labels.names) + 1))
+        values = values.cast(plain_type(values.type))
+        if pa.types.is_float32(values.type) and values.type != kind:
+            # Widened directly, 0.1 would become 0.10000000149011612.
+            values = values.cast(pa.string())
+        values = values.cast(kind, safe=not pa.types.is_floating(kind))
         if not pa.types.is_floating(kind):
             return values
         # Adding 0 makes −0 equal to 0.
         return pc.if_else(pc.is_nan(values), None, pc.add(values, pa.scalar(0.0, kind)))
+
+
+def _in_one_spelling(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Texts that stand for one value, as 1 and 1.0 do, all become the shortest."""
+    if not is_text(values.type):
+        return values
+    distinct = pc.unique(values).drop_null()
+    if len(meanings(distinct).unique()) == len(distinct):
+        return values
+    spellings = merged(distinct.to_pylist())
+    return pa.array(spellings.values(), values.type).take(pc.index_in(values, pa.array(spellings, values.type)))
+
+
+@dataclass(frozen=True)
+class _KeyColumn:
+    """The distinct values of one key, null included, and the way to find a batch's values among them."""
+
+    field: pa.Field
+    """With the type that the fitted data had."""
+    values: pa.Array
+    """In a plain type."""
+
+    def places(self, batch: pa.RecordBatch) -> Array:
+        """Each row's place among the values, or a negative number."""
+        name = self.field.name
+        if name in batch.schema.names and joinable_type(batch.field(name).type) != joinable_type(self.field.type):
+            return self._by_name(_column(batch, name), batch.field(name))
+        own = _plain(batch, name, self.values.type)
+        places = np.array(pc.index_in(own, self.values).fill_null(UNSEEN))
+        if (is_text(own.type) or pa.types.is_floating(own.type)) and (places < 0).any():
+            places[places < 0] = self._by_name(own.filter(places < 0), pa.field(name, own.type))
+        return places
+
+    def _by_name(self, values: pa.Array, field: pa.Field) -> Array:
+        labels = labels_of(values, field)
+        of_labels = self._known.places(labels)
+        if self._known.are_values:
+            # A file of text spells a missing number in many ways.
+            of_labels = [
+                self._null if _is_null(text) else place for text, place in zip(labels.texts, of_labels, strict=True)
+            ]
+        # MISSING is −1, and so picks the last entry.
+        return np.array([*of_labels, self._null])[labels.places]
+
+    @cached_property
+    def _null(self) -> int:
+        return int(np.argmax(self.values.is_null())) if self.values.null_count else UNSEEN
+
+    @cached_property
+    def _known(self) -> Known:
+        kind = joinable_type(self.field.type)
+        labels = labels_of(
+            self.values.cast(kind) if isinstance(kind, pa.BaseExtensionType) else self.values, self.field
+        )
+        names = [*labels.names, None]
+        return Known([names[place] for place in labels.places.tolist()], labels.values is not None)
+
+    def unseen(self, batch: pa.RecordBatch) -> str | None:
+        """One of the batch's values that is not among these, in words."""
+        rows = np.flatnonzero(self.places(batch) < 0)[:1]
+        if not len(rows) or self.field.name not in batch.schema.names:
+            return None
+        here = labels_of(_column(batch, self.field.name).take(rows), batch.field(self.field.name)).names
+        fitted = next((name for name in self._known.names if name is not None), "null")
+        return mismatch(self.field.name, here[0] if here else "null", fitted)
+
+
+def _is_null(text: str) -> bool:
+    return text.strip().lower() in MISSING_WORDS
 
 
 @dataclass(frozen=True)
@@ -43,7 +126,15 @@ class Keys:
     """The distinct keys, whose places are the groups' numbers."""
 
     table: pa.Table
-    """One row for each group, under the data's names and in plain types."""
+    """One row for each group, in plain types."""
+    schema: pa.Schema
+    """The names that the keys have in the data, and the types that they had in the fit."""
+
+    @staticmethod
+    def of(table: pa.Table, names: Sequence[str]) -> "Keys":
+        """The keys of a groups file, for a table in which they have these names."""
+        columns = [_plain(table, field.name, plain_type(field.type)) for field in table.schema]
+        return Keys(pa.table(columns, list(names)), pa.schema(zip(names, table.schema.types, strict=True)))
 
     @staticmethod
     def counted(parts: Iterable[tuple[pa.RecordBatch | pa.Table, Array]], schema: pa.Schema) -> tuple["Keys", Array]:
@@ -53,8 +144,8 @@ class Keys:
         places = [str(k) for k in range(len(schema))]
         found = list[pa.Table]()
 
-        def merged() -> pa.Table:
-            totals = pa.concat_tables(found).group_by(places, use_threads=False).aggregate([("n", "sum")])
+        def summed(tables: list[pa.Table]) -> pa.Table:
+            totals = pa.concat_tables(tables).group_by(places, use_threads=False).aggregate([("n", "sum")])
             return totals.select([*places, "n_sum"]).rename_columns([*places, "n"])
 
         with reporting("group by", ", ".join(schema.names), _REMEDY):
@@ -62,30 +153,21 @@ class Keys:
                 columns = [_plain(batch, field.name, plain_type(field.type)) for field in schema]
                 found.append(pa.table([*columns, counts], [*places, "n"]))
                 if sum(map(len, found)) > 2 * len(found[0]) + 2**19:
-                    found[:] = [merged()]
-            whole = merged().sort_by([(place, "ascending") for place in places])
-        return Keys(whole.select(places).rename_columns(schema.names).combine_chunks()), whole["n"].to_numpy()
+                    found[:] = [summed(found)]
+            spelt = summed(found)
+            whole = summed([pa.table(list(map(_in_one_spelling, spelt.columns)), spelt.column_names)])
+            whole = whole.sort_by([(place, "ascending") for place in places])
+        return Keys(whole.select(places).rename_columns(schema.names).combine_chunks(), schema), whole["n"].to_numpy()
 
     def texts(self) -> dict[str, list[str]]:
         """The distinct values of each column of text."""
         names = [field.name for field in self.table.schema if is_text(field.type)]
         return {name: pc.unique(self.table[name]).drop_null().to_pylist() for name in names}
 
-    def matching(self, schema: pa.Schema, tell: Callable[[str], None]) -> "Keys":
-        """Under another table's names and types. Where the two have no type in common, keys are compared as text."""
-        columns = []
-        for own, field in zip(self.table.schema, schema, strict=True):
-            kind = common_type(plain_type(own.type), plain_type(field.type))
-            if kind is None:
-                tell(f"the key {field.name!r} is {own.type} in the fit, {field.type} here; both are read as text")
-                kind = pa.string()
-            columns.append(_plain(self.table, own.name, kind))
-        return Keys(pa.table(columns, schema.names))
-
-    def typed(self, schema: pa.Schema) -> list[pa.Array]:
+    def typed(self) -> list[pa.Array]:
         """The columns, back in the types that the data has."""
         columns = [column.combine_chunks() for column in self.table.columns]
-        for k, kind in enumerate(schema.types):
+        for k, kind in enumerate(self.schema.types):
             if pa.types.is_dictionary(kind):
                 columns[k] = columns[k].dictionary_encode()
             elif isinstance(kind, pa.BaseExtensionType) or pa.types.is_floating(kind):
@@ -93,34 +175,47 @@ class Keys:
         return columns
 
     @cached_property
-    def _index(self) -> tuple[list[tuple[pa.Array, Array]], Array]:
-        """For each column its values, and the codes of the distinct keys up to it; and the group of each last code."""
+    def _index(self) -> tuple[list[tuple[_KeyColumn, Array]], Array]:
+        """Each column, and the codes of the distinct keys up to it; and the group of each last code."""
         steps = []
         code = np.zeros(len(self.table), np.int64)
-        for column in self.table.columns:
+        for field, column in zip(self.schema, self.table.columns, strict=True):
             values = pc.unique(column)
             known, code = np.unique(code * len(values) + pc.index_in(column, values).to_numpy(), return_inverse=True)
-            steps.append((values, known))
+            steps.append((_KeyColumn(field, values), known))
         return steps, np.unique(code, return_index=True)[1]
 
     def indexed(self) -> "Keys":
-        """The same, ready to `find`, so that each worker that is sent it need not get it ready."""
-        _ = self._index
+        """The same, ready to `find_fitted`, so that each worker that is sent it need not get it ready."""
+        _ = self._in_plain_types._index
         return self
 
     def find(self, batch: pa.RecordBatch) -> Array:
-        """Each row's group, or −1."""
+        """Each row's group, or −1. The batch may store the keys in other types."""
         (steps, groups) = self._index
         code = np.zeros(len(batch), np.int64)
         seen = np.ones(len(batch), bool)
-        for field, (values, known) in zip(self.table.schema, steps, strict=True):
-            place = pc.index_in(_plain(batch, field.name, field.type), values).fill_null(-1).to_numpy()
-            wanted = code * len(values) + place
+        for column, known in steps:
+            place = column.places(batch)
+            wanted = code * len(column.values) + place
             # Where every code occurs, as in the first column, each stands at its own place.
             at = np.maximum(wanted, 0) if known[-1] == len(known) - 1 else np.searchsorted(known, wanted)
             code = np.minimum(at, len(known) - 1)
             seen &= (place >= 0) & (known[code] == wanted)
         return np.where(seen, groups[code], -1)
+
+    def find_fitted(self, batch: pa.RecordBatch) -> Array:
+        """The same for the rows that were counted. Each is cast as it was then, so that none can be missed."""
+        columns = [_plain(batch, field.name, field.type) for field in self.table.schema]
+        return self._in_plain_types.find(pa.record_batch(columns, schema=self.table.schema))
+
+    @cached_property
+    def _in_plain_types(self) -> "Keys":
+        return Keys(self.table, self.table.schema)
+
+    def unseen(self, batch: pa.RecordBatch) -> str | None:
+        """A value of the batch that no group has, beside one that a group has, in words."""
+        return next(filter(None, (column.unseen(batch) for column, _ in self._index[0])), None)
 
 
 def fields(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:

@@ -120,8 +120,8 @@ def partitioned(source: Source, by: Sequence[str], columns: Sequence[str], contr
 
 
 def is_by_folders(source: Source, by: Sequence[str]) -> bool:
-    """Whether each group has files of its own."""
-    return set(by) <= source.partition_columns
+    """Whether each group has Parquet files of its own."""
+    return set(by) <= source.partition_columns and all(isinstance(shard, ParquetShard) for shard in source.shards)
 
 
 def with_group(schema: pa.Schema) -> pa.Schema:
@@ -131,7 +131,7 @@ def with_group(schema: pa.Schema) -> pa.Schema:
 
 def dealt(run: pa.RecordBatch, keys: Keys, lot_of: Array, schema: pa.Schema) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Each lot's rows in their order, under `with_group(schema)`. A group whose lot is negative is left out."""
-    groups = keys.find(run).astype(np.int32)
+    groups = keys.find_fitted(run).astype(np.int32)
     lots = lot_of[groups]
     # NumPy sorts 16 bits by radix, which is several times as fast.
     order = np.argsort(lots.astype(np.int16) if lot_of.max() < 2**15 else lots, kind="stable")
@@ -197,7 +197,7 @@ class _Folders:
         values = pa.record_batch([[piece.partition[name].as_py() for piece in pieces] for name in by], schema=schema)
         self.keys, self.counts = Keys.counted([(values, np.array([sum(piece.counts) for piece in pieces]))], schema)
         self._pieces = defaultdict[int, list[Piece]](list)
-        for group, piece in zip(self.keys.find(values).tolist(), pieces, strict=True):
+        for group, piece in zip(self.keys.find_fitted(values).tolist(), pieces, strict=True):
             self._pieces[group].append(piece)
         self._empty = replace(without_rows(source, columns), in_memory=False, files=source.files)
         self._schema = common_schema(source, columns)

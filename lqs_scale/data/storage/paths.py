@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -45,13 +46,20 @@ class Location:
         return replace(self, path=f"{self.path}/{name}")
 
 
+def local_path(text: str, flavour: ModuleType = os.path) -> str:
+    """A path or a file URI as an absolute path with forward slashes, which is how Arrow lists files on Windows too."""
+    path = text.removeprefix("file://")
+    if path != text and flavour.splitdrive(path.removeprefix("/"))[0]:
+        path = path.removeprefix("/")
+    return flavour.abspath(flavour.expanduser(path)).replace(flavour.sep, "/")
+
+
 def locate(where: str | PathLike[str]) -> Location:
     """Where a local path or a URI points."""
     text = os.fspath(where)
-    scheme = re.match(r"([a-zA-Z][a-zA-Z0-9+.-]*)://", text)
+    scheme = re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+)://", text)
     if scheme is None or scheme[1] == "file":
-        path = os.path.expanduser(text.removeprefix("file://"))
-        return Location(fs.LocalFileSystem(), os.path.abspath(path), text)
+        return Location(fs.LocalFileSystem(), local_path(text), text)
     if scheme[1] not in remote.SCHEMES:
         raise InputError(f"cannot open {text!r}; give a local path, s3://, gs:// or abfs://, or copy the data there")
     # Settings may hold secrets, which no message should show.

@@ -8,6 +8,8 @@ from typing import Any
 from pyarrow import fs
 
 SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss")
+_REGIONS_APART = ("cn-", "us-gov-", "us-iso", "eusc-")
+
 _ATTEMPTS = 10
 """The pauses between them double, and add up to about half a minute."""
 _SILENT_SECONDS = 10
@@ -37,6 +39,17 @@ class _PatientS3(fs.S3FileSystem):
         return partial(_PatientS3, **self.settings), ()
 
 
+class _Reopened(fs.SubTreeFileSystem):
+    """Azure's file system loses its kind of credential on the way to a worker, so the URI travels instead."""
+
+    def __init__(self, uri: str) -> None:
+        super().__init__("", fs.FileSystem.from_uri(uri)[0])
+        self.uri = uri
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reopened, (self.uri,)
+
+
 def endpoint() -> str | None:
     """The S3 service that the environment names, if it is not AWS's own."""
     return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
@@ -50,19 +63,33 @@ def has_settings(uri: str) -> bool:
 def connect(uri: str) -> tuple[fs.FileSystem, str]:
     """The file system, and the path within it."""
     if has_settings(uri):
-        return fs.FileSystem.from_uri(uri)
+        filesystem, path = fs.FileSystem.from_uri(uri)
+        return (_Reopened(uri) if filesystem.type_name == "abfs" else filesystem), path
     scheme, _, rest = uri.partition("://")
     bucket, _, key = rest.partition("/")
     if scheme == "s3":
-        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-        # Only a bucket with neither a region nor an endpoint is looked up at AWS.
-        region = region or ("us-east-1" if endpoint() else fs.resolve_s3_region(bucket))
-        filesystem = _PatientS3(region=region, endpoint_override=endpoint())
+        filesystem = _PatientS3(region=_region_of(bucket), endpoint_override=endpoint())
         root = bucket
     else:
         # The key is kept out of it, since a URI would read the characters of a glob in its own way.
         filesystem, root = fs.FileSystem.from_uri(f"{scheme}://{bucket}/")
     return filesystem, f"{root.strip('/')}/{key}".strip("/")
+
+
+def _region_of(bucket: str) -> str:
+    """AWS_REGION is the caller's region, which need not be the bucket's. It counts where AWS cannot be asked."""
+    own = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    if endpoint():
+        return own or "us-east-1"
+    # The lookup goes to the public regions, which know nothing of the buckets in China or GovCloud.
+    if own and own.startswith(_REGIONS_APART):
+        return own
+    try:
+        return fs.resolve_s3_region(bucket)
+    except OSError:
+        if own is None:
+            raise
+        return own
 
 
 def remedy_for(error: Exception) -> str | None:

@@ -3,8 +3,10 @@
 import csv
 import io
 import re
+import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -18,7 +20,20 @@ _NUMBERLIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _AMOUNT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+(]?[\d.,' \xa0]*\d([eE][-+]?\d+)?\s*[$€£¥%)-]*")
 _UNIT = re.compile(r"[(\[].{1,30}[)\]]|1/\S+|[^\d#\s]\S{0,15}( [^\d\s]\S{0,15}){0,2}")
 _NO_UNIT = re.compile(r"|-+|\.|\?|n/?a|nan|null|none|missing|-?inf(inity)?|\\n|<na>|n\.a\.", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|合计|合計|итого)\s*:?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |overall )?(totals?|sum|summe|gesamt|totale|totaal|合计|合計|итого|averages?|avg\.?|means?|median"
+    r"|mittelwert|durchschnitt|moyenne|promedio|média|gemiddelde|平均值?|среднее)( \(.{1,30}\))?\s*:?",
+    re.IGNORECASE,
+)
+_LESSER_SUMMARY = re.compile(
+    r"(min(imum)?|max(imum)?|count|n|range|variance|s\.?d|st(d|andard)?\.? ?(dev(iation)?|err(or)?)?)\.?\s*:?",
+    re.IGNORECASE,
+)
+"""These may also be a row's own name, as Max is. They count only in a footer that has one of the others."""
+_YEARS = range(1800, 2200)
+_LONGEST_CELL = 2000
+"""Only so much of a cell is looked at to tell what its row is."""
+_NO_LIMIT = 2**31 - 1
 
 
 class Layout(NamedTuple):
@@ -110,15 +125,24 @@ def _is_units(rows: list[list[str]]) -> bool:
 
 
 def footer_length(rows: list[list[str]], width: int, name: str, note: Callable[[str], None]) -> int:
-    """How many of a table's last rows, none of them blank, are a total or a remark rather than data."""
+    """How many of a table's last rows, none of them blank, are a summary or a remark rather than data."""
     firsts = [next(filter(None, cells)) for cells in rows]
     count = 0
+    sure = 0
+    has_summary = False
     for cells, first in zip(rows[:0:-1], firsts[:0:-1], strict=True):
         alone = sum(map(bool, cells)) == 1 and cells[0] and (width > 2 or len(cells) < width)
-        remark = alone and re.search(r"^[#*`]|[^\W\d][: ]\s*\S", first)
-        if not (remark or (_TOTAL.fullmatch(first) and firsts.count(first) == 1)):
+        is_remark = bool(alone and re.search(r"^[#*`]|[^\W\d][: ]\s*\S", first))
+        is_single = firsts.count(first) == 1
+        is_summary = is_single and bool(_SUMMARY.fullmatch(first))
+        if not (is_remark or is_summary or (is_single and _LESSER_SUMMARY.fullmatch(first))):
             break
         count += 1
+        has_summary |= is_summary
+        if is_summary or (is_remark and sure == count - 1):
+            sure = count
+    # Above the summaries, one such row alone is more likely the last of the data.
+    count = count if has_summary and count > sure + 1 else sure
     # If every row in sight looks like a remark, that is how this table's rows look.
     if count in (0, len(rows) - 1):
         return 0
@@ -134,12 +158,27 @@ def _is_title(cells: list[str], columns: int) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whole numbers may be names, such as years or pandas's 0, 1, 2, as long as they count upwards."""
+    """Whole numbers may be names: pandas's 0, 1, 2 and others that count upwards, or years in their order."""
     found = [cell for cell in cells if _NUMBERLIKE.fullmatch(cell)]
-    if len(found) < sum(map(bool, cells)) / 2:
+    filled = sum(map(bool, cells))
+    if len(found) < filled / 2:
         return False
-    counting = all(map(str.isdigit, found)) and all(int(b) == int(a) + 1 for a, b in pairwise(found))
-    return not (counting and (found[0] == "0" or len(found) < sum(map(bool, cells))))
+    if not all(cell.isascii() and cell.isdigit() for cell in found):
+        return True
+    steps = {int(b) - int(a) for a, b in pairwise(found)}
+    counting = steps <= {1} and (found[0] == "0" or len(found) < filled)
+    in_order = min(steps, default=1) > 0 or max(steps) < 0
+    years = all(map(_is_year, found)) and in_order and (len(found) < len(cells) or len(found) > 2)
+    return not (counting or years)
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isascii() and cell.isdigit() and int(cell) in _YEARS
+
+
+def are_names(cells: list[str]) -> bool:
+    """Whether a row could be part of a header: it holds no amount, unless that is a year."""
+    return all(_is_year(cell) or not _AMOUNT.fullmatch(cell) for cell in cells)
 
 
 def _has_number(cells: list[str]) -> bool:
@@ -150,10 +189,25 @@ def split_rows(lines: list[str], delimiter: str, name: str) -> list[tuple[int, l
     """The rows that are not blank, each with the number of the line that it ends on."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        with _any_cell_size():
+            rows = [(reader.line_num, [cell.strip()[:_LONGEST_CELL] for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{name!r} is not a table ({first_line(error)}); give a Parquet, CSV or TSV file") from error
     return [(end, cells) for end, cells in rows if any(cells)]
+
+
+_limit_lock = threading.Lock()
+
+
+@contextmanager
+def _any_cell_size() -> Iterator[None]:
+    """The csv module's limit belongs to the whole process, so it is put back."""
+    with _limit_lock:
+        usual = csv.field_size_limit(_NO_LIMIT)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(usual)
 
 
 def _usual_width(rows: list[list[str]]) -> int:

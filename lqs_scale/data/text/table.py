@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,9 +15,19 @@ from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, reporting
+from lqs_scale.data.text import hive
 from lqs_scale.data.text.cells import MISSING, QUOTED, trimmed
 from lqs_scale.data.text.files import Span, TextFile
-from lqs_scale.data.text.layout import ROW_NAMES, TAIL_ROWS, Layout, column_names, footer_length, layout, refuse_nul
+from lqs_scale.data.text.layout import (
+    ROW_NAMES,
+    TAIL_ROWS,
+    Layout,
+    column_names,
+    footer_length,
+    layout,
+    refuse_nul,
+    split_rows,
+)
 from lqs_scale.data.text.numbers import Profile, Reading, readings
 from lqs_scale.runtime.threads import Threads
 
@@ -43,23 +52,32 @@ class TextShard:
     spans: list[Span]
     readings: dict[str, Reading]
     first: int
+    partition: dict[str, pa.Scalar]
+    """The values that the file's folders give."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, parsed again, with these columns."""
+        stored = [name for name in columns if name not in self.partition] or list(self.readings)[:1]
         for span, text in zip(self.spans, self.file.read(self.spans), strict=True):
-            table = _cells(self.file.name, self.layout, span, text, columns)[0]
+            table = _cells(self.file.name, self.layout, span, text, stored)[0]
             if table.num_rows != span.rows:
                 # Whether a row is blank shows only in all its columns.
                 table = _cells(self.file.name, self.layout, span, text)[0]
             with reporting("read", self.file.path, "run again once nothing is changing it"):
                 values = {
-                    n: self.readings[n].values(table[n].combine_chunks(), self.layout.quotes_text) for n in columns
+                    n: self.readings[n].values(table[n].combine_chunks(), self.layout.quotes_text) for n in stored
                 }
-            yield from pa.table(values).to_batches(BATCH_ROWS)
+            for batch in pa.table(values).to_batches(BATCH_ROWS):
+                yield hive.with_constants(batch, self.partition, columns).select(list(columns))
 
 
 def text_source(
-    location: Location, files: list[fs.FileInfo], options: TextFormat, note: Callable[[str], None], request: Request
+    location: Location,
+    root: str,
+    files: list[fs.FileInfo],
+    options: TextFormat,
+    note: Callable[[str], None],
+    request: Request,
 ) -> Source:
     """The files as one table. All their rows are read once, to settle each column's type."""
     profiles: dict[str, Profile] = {}
@@ -82,19 +100,22 @@ def text_source(
     position = 0
     size = sum(span.length for _, _, spans in surveyed for span in spans)
     starts = []
-    for file, found, spans in surveyed:
+    folders = hive.partitions(root, [info.path for info in files], list(how), request, options)
+    for number, (file, found, spans) in enumerate(surveyed):
         starts.append(position)
         step = _SPANS_PER_SHARD if file.seekable else max(len(spans), 1)
         for some in (spans[k : k + step] for k in range(0, len(spans), step)):
-            shards.append(TextShard(file, found, some, how, position))
+            shards.append(TextShard(file, found, some, how, position, folders.of_file(number)))
             position += sum(span.rows for span in some)
-    schema = pa.schema({name: reading.kind for name, reading in how.items()})
+    kinds = {name: reading.kind for name, reading in how.items()}
+    schema = pa.schema(kinds | {name: column.type for name, column in folders.columns.items()})
     name = repr(location.text)
     source = Source(name, schema, position, shards, in_memory=size <= _DRIVER_BYTES)
     if size <= HELD_BYTES:
         batches = [batch for shard in shards for batch in shard.batches(schema.names)]
         source = table_source(pa.Table.from_batches(batches, schema).combine_chunks(), name)
-    return replace(annotated(source, how), files=[file.listed for file, _, _ in surveyed], file_starts=starts)
+    source = folders.described(annotated(source, how))
+    return replace(source, files=[file.listed for file, _, _ in surveyed], file_starts=starts)
 
 
 def annotated(source: Source, how: dict[str, Reading]) -> Source:
@@ -141,13 +162,12 @@ def _without_footer(text: bytes, found: Layout, name: str, note: Callable[[str],
     lines = text[-_TAIL_BYTES:].splitlines(keepends=True)
     if len(text) > _TAIL_BYTES:
         del lines[0]  # It may be cut.
-    split = partial(re.split, f'{re.escape(found.delimiter)}(?=(?:[^"]*"[^"]*")*[^"]*$)')
     filled = [k for k, line in enumerate(lines) if line.strip(b' \t\r\n"' + found.delimiter.encode())][-TAIL_ROWS:]
     # A line with an odd quote is part of a value that spans lines.
     if not filled or any(lines[k].count(b'"') % 2 for k in filled):
         return text
-    rows = [[cell.strip().strip('"') for cell in split(lines[k].decode())] for k in filled]
-    dropped = footer_length(rows, len(found.names), name, note) if all(map(any, rows)) else 0
+    rows = [cells for _, cells in split_rows([lines[k].decode() for k in filled], found.delimiter, name)]
+    dropped = footer_length(rows, len(found.names), name, note) if len(rows) == len(filled) else 0
     return text[: -sum(map(len, lines[filled[-dropped] :]))] if dropped else text
 
 

@@ -40,7 +40,10 @@ S_LOSS = Bisquare(S_TUNING)
 def _values(u: Array, c: float) -> Array:
     """ρ, ψ, ψ′ and the weight, one to a row."""
     out = np.empty((4, len(u)))
-    rho, psi, psi_prime, weight = out[0], out[1], out[2], out[3]
+    rho = out[0]
+    psi = out[1]
+    psi_prime = out[2]
+    weight = out[3]
     per_c = 1 / c
     for i in range(len(u)):
         residual = u[i]

@@ -1,5 +1,6 @@
 """Workbooks, the files of statistics packages, Feather, and table formats."""
 
+import csv
 import json
 import zipfile
 
@@ -127,17 +128,53 @@ def test_only_the_current_version_of_a_delta_table_is_read(delta, tmp_path):
         samples.fit(delta.parent)
 
 
-@pytest.mark.parametrize(
-    ("configuration", "name"),
-    [
-        ({"delta.enableDeletionVectors": "true"}, "deletion vectors"),
-        ({"delta.columnMapping.mode": "name"}, "column mapping"),
-    ],
-)
-def test_delta_features_that_change_the_files_are_refused(tmp_path, configuration, name):
-    write_deltalake(tmp_path, FRAME, configuration=configuration)
-    with pytest.raises(InputError, match=name):
-        samples.fit(tmp_path)
+def test_delta_features_are_refused_only_where_they_change_the_files(tmp_path):
+    write_deltalake(tmp_path / "mapped", FRAME, configuration={"delta.columnMapping.mode": "name"})
+    with pytest.raises(InputError, match="column mapping"):
+        samples.fit(tmp_path / "mapped")
+    write_deltalake(path := tmp_path / "vectors", FRAME, configuration={"delta.enableDeletionVectors": "true"})
+    assert samples.fit(path).n == len(FRAME)
+    # The protocol's own example of a vector that is written into the log.
+    vector = {"storageType": "i", "pathOrInlineDv": "^Bg9^0rr910000000000iXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L"}
+    change_files(path, lambda added: added | {"deletionVector": vector | {"sizeInBytes": 44, "cardinality": 6}})
+    with pytest.raises(InputError, match="deletion vectors"):
+        samples.fit(path)
+
+
+def change_files(table, change):
+    (log,) = (table / "_delta_log").glob("*.json")
+    entries = [json.loads(line) for line in log.read_text().splitlines()]
+    log.write_text("\n".join(json.dumps({"add": change(one["add"])} if "add" in one else one) for one in entries))
+
+
+@pytest.mark.parametrize("folder", ["table", "another table"])
+@pytest.mark.parametrize("scheme", ["file://", "file:"])
+def test_a_delta_log_may_name_its_files_by_uri(tmp_path, expected, folder, scheme):
+    write_deltalake(table := tmp_path / "table", FRAME)
+    (part,) = table.glob("*.parquet")
+    (tmp_path / folder).mkdir(exist_ok=True)
+    uri = part.rename(tmp_path / folder / part.name).as_uri().replace("file://", scheme)
+    change_files(table, lambda added: added | {"path": uri})
+    assert fitted(table) == expected
+
+
+def test_deltas_instants_keep_their_zone_in_the_int96_form(tmp_path):
+    data = pa.table(FRAME.assign(at=pd.date_range("2024-06-01", periods=60, freq="h", tz="UTC", unit="us")))
+    write_deltalake(table := tmp_path / "table", data)
+    (part,) = table.glob("*.parquet")
+    pq.write_table(data, part, use_deprecated_int96_timestamps=True, store_schema=False)
+    lqs_scale.score(samples.fit(FRAME), table, tmp_path / "out")
+    assert pq.read_table(tmp_path / "out")["at"].to_pylist() == data["at"].to_pylist()
+
+
+@pytest.mark.parametrize("row", [0, 59])
+def test_a_very_long_cell_in_text(tmp_path, expected, row):
+    outline = ["none"] * 60
+    outline[row] = "1.5, " * 40_000
+    FRAME.assign(outline=outline).to_csv(tmp_path / "a.csv", index=False)
+    limit = csv.field_size_limit()
+    assert fitted(tmp_path / "a.csv") == expected
+    assert csv.field_size_limit() == limit
 
 
 @pytest.mark.parametrize(

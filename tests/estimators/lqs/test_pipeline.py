@@ -101,7 +101,7 @@ def test_out_of_core_with_q_all_the_clean_rows(small_memory, features, seed):
     assert result.objective == pytest.approx(oracles.chebyshev(x[clean], y[clean])[0], rel=1e-7)
 
 
-@pytest.mark.parametrize(("most", "count"), [(120_000, 4), (0, 5)], ids=["collected at once", "after a histogram"])
+@pytest.mark.parametrize(("most", "count"), [(120_000, 3), (0, 4)], ids=["collected at once", "after a histogram"])
 def test_every_candidate_is_ranked_exactly(small_memory, monkeypatch, most, count):
     monkeypatch.setattr("lqs_scale.passes.ranking._MOST_COLLECTED_AT_ONCE", most)
     ranked, scored = [], Trials.scored
@@ -119,7 +119,7 @@ def test_every_candidate_is_ranked_exactly(small_memory, monkeypatch, most, coun
         assert value == pytest.approx(oracles.quantile(x, y, beta, result.q), rel=1e-12)
 
 
-def test_a_thinned_sample_and_a_thin_band_take_four_passes_before_the_mm_estimate(small_memory, monkeypatch):
+def test_a_thinned_sample_and_a_thin_band_take_four_passes_with_the_mm_estimate(small_memory, monkeypatch):
     monkeypatch.setattr("lqs_scale.estimators.lqs.estimator._WORKING_ROWS", 1500)
     aims, band = [], BandJob.band
 
@@ -130,7 +130,7 @@ def test_a_thinned_sample_and_a_thin_band_take_four_passes_before_the_mm_estimat
     monkeypatch.setattr(BandJob, "band", watched)
     data, x, y = samples.synthetic(1_000_000, 4)
     result = samples.fit(data, method="search")
-    assert result.passes == 4 + 2
+    assert result.passes == 4
     assert result.objective <= oracles.quantile(x, y, np.r_[0, np.ones(4)], result.q)
     # The sample alone places the objective to about 3%.
     assert aims == [pytest.approx(1, abs=0.004)]

@@ -1,0 +1,78 @@
+"""Hive's key=value folders as columns. Their values are typed as the cells of a CSV file are."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from lqs_scale.core.options import TextFormat
+from lqs_scale.data.source import Request, Source
+
+_FOLDER = re.compile(r"(?<=/)([^/=]+)=([^/]*)(?=/)")
+_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "null", "")
+"""As engines write a missing key. Among text, any other word is a value: NA may be a region."""
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The columns that the folders give."""
+
+    columns: dict[str, pa.Array] = field(default_factory=dict)
+    """With a value for each file."""
+    digit_columns: frozenset[str] = frozenset()
+    remarks: dict[str, str] = field(default_factory=dict)
+
+    def of_file(self, number: int) -> dict[str, pa.Scalar]:
+        """The values that a file's folders give all its rows."""
+        return {name: column[number] for name, column in self.columns.items()}
+
+    def described(self, source: Source) -> Source:
+        """The source, which has these columns, with what was learned of them."""
+        return replace(
+            source,
+            partition_columns=frozenset(self.columns),
+            digit_columns=source.digit_columns | self.digit_columns,
+            remarks=source.remarks | self.remarks,
+        )
+
+
+def partitions(
+    root: str, paths: Sequence[str], stored: Sequence[str], request: Request, options: TextFormat
+) -> Partitions:
+    """Those of the folders below the root. A column that is `stored` in the files is taken from there."""
+    of_files = [{unquote(key): unquote(text) for key, text in _FOLDER.findall(path[len(root) :])} for path in paths]
+    names = [name for name in dict.fromkeys(key for keys in of_files for key in keys) if name not in stored]
+    if not names:
+        return Partitions()
+    from lqs_scale.data.text.numbers import Profile, readings  # Its imports are slow.
+
+    # Where a model's levels are numbers, folders such as k=1.50 must be read as numbers too.
+    known_numbers = [name for name in request.categories if request.is_code(name)]
+    categories = [name for name in request.categories if name not in known_numbers]
+    request = replace(request, categories=categories, numbers=[*request.numbers, *known_numbers])
+    texts = {name: [keys.get(name, "") for keys in of_files] for name in names}
+    cells = {name: pa.array(["" if text in _NULLS else text for text in some]) for name, some in texts.items()}
+    profiles = {name: Profile.of(cells[name], name, request, options.date_format) for name in names}
+    # Programs name the folders, so their numbers have a decimal point whatever the files hold.
+    how = readings(profiles, request, replace(options, decimal="."), semicolons=False)
+    columns = {}
+    for name, reading in how.items():
+        # Folders that are not all numbers or dates, such as store=7 beside store=online, are levels.
+        is_text = pa.types.is_string(reading.kind) or pa.types.is_null(reading.kind)
+        as_text = [None if text in _NULLS else text for text in texts[name]]
+        columns[name] = pa.array(as_text, pa.string()) if is_text else reading.values(cells[name])
+    return Partitions(
+        columns,
+        frozenset(name for name, reading in how.items() if reading.is_code),
+        {name: reading.remark for name, reading in how.items() if reading.remark},
+    )
+
+
+def with_constants(batch: pa.RecordBatch, constants: dict[str, pa.Scalar], wanted: Sequence[str]) -> pa.RecordBatch:
+    """The batch with those wanted columns that it lacks and that have one value in all its rows."""
+    for name, value in constants.items():
+        if name in wanted and name not in batch.schema.names:
+            batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
+    return batch
