@@ -18,7 +18,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import is_date, is_text, require_complete
-from lqs_scale.data.formats.frames import as_table
+from lqs_scale.data.formats.frames import as_table, is_instance
 from lqs_scale.data.source import folded, table_source
 from lqs_scale.design.columns import check_count
 from lqs_scale.scoring.scorer import Scorer, Wanted
@@ -136,6 +136,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
         if as_days and isinstance(X, np.ndarray) and X.dtype.kind in "Mm":
             X = np.divide(X - np.zeros((), X.dtype), np.timedelta64(1, "D"))
         table = as_table(X) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
+        if table is not None and not is_instance(X, "pandas", "DataFrame"):
+            # Before version 1.9, scikit-learn misses the column names of a polars frame.
+            X = table.to_pandas()
         if table is None or not any(is_text(kind) or (as_days and is_date(kind)) for kind in table.schema.types):
             array = validate_data(self, X, reset=reset, dtype=np.float64, order="F", accept_sparse="csc")
             check_count(array.shape[1])

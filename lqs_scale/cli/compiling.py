@@ -17,6 +17,7 @@ _CASES = (
     (3000, 2, {"method": "aggregate", "clusters": [10], "gap": 0.1}),
     (4000, 40, {"method": "search"}),
     (1_500_000, 2, {"method": "aggregate", "clusters": [10], "node_limit": 1}),
+    (2_000_000, 10, {"method": "aggregate", "clusters": [10], "node_limit": 1}),
 )
 """Rows, features and settings of fits that between them reach the kernels of each method."""
 

@@ -14,8 +14,8 @@ from lqs_scale.passes.sharing import Deferred
 
 _THRESHOLD_HALF_WIDTH = 4
 """The threshold of all rows is taken to lie within this many standard errors of the sample's. A miss costs a pass."""
-_MOST_DOUBTFUL_CELLS = 4_000_000
-"""Values that may be kept aside until the threshold is known. Beyond this the refit takes a pass of its own."""
+_MOST_DOUBTFUL_CELLS = 16_000_000
+"""Values that may be kept aside until the threshold is known: 128 MB. Beyond this the refit takes a pass of its own."""
 _WIDEN_BELOW_ROWS = 200
 """Per coefficient. With more, the threshold's factor would be within a few per cent of 1, and is left at 1."""
 _FAR_ROUNDING = 64

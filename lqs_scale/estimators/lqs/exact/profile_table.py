@@ -98,7 +98,7 @@ def _shear(cells: Cells, table: Profiles, first: int, size: int, scale: float) -
     middle = table.middle
     blur = table.blur
     slopes = table.slopes
-    for j in range(cells.slides, max(last, cells.slides) + 1, 4):
+    for j in range(cells.slides, max(last, signed(cells.slides)) + 1, 4):
         j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
         a, b, c, d = (
             cells.offsets[j, first:],
