@@ -31,7 +31,9 @@ def assert_scores_as_it_did(name, model, folder):
         scored = pd.read_parquet(folder / use)
         assert np.array_equal(scored["is_outlier"], SCORES[f"{name} {use} is_outlier"])
         for column in ["prediction", "prediction_low", "prediction_high"] if interval else ["prediction"]:
-            assert scored[column].to_numpy() == pytest.approx(SCORES[f"{name} {use} {column}"].to_numpy(), abs=1e-11)
+            # Older versions of SciPy know Student's t to ten digits.
+            allowed = 1e-11 if column == "prediction" else 1e-9
+            assert scored[column].to_numpy() == pytest.approx(SCORES[f"{name} {use} {column}"].to_numpy(), abs=allowed)
 
 
 @pytest.mark.parametrize("name", MODELS)

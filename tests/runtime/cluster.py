@@ -115,6 +115,21 @@ class LocalCluster:
             return [(node, p) for p in titled for node in self.nodes[1:] if node.pid in [a.pid for a in p.parents()]]
         return []
 
+    def serves_a_driver(self, node):
+        """Older versions of Ray attach a driver to any node on its machine, and it cannot outlive that one."""
+
+        def stores(processes):
+            paths = set()
+            for process in processes:
+                with suppress(psutil.Error):
+                    paths |= {one.path for one in process.memory_maps() if "/plasma" in one.path}
+            return paths
+
+        drivers = [
+            p for p in psutil.process_iter(["cmdline"]) if "lqs_scale.runtime.driver" in (p.info["cmdline"] or [])
+        ]
+        return bool(stores(drivers) & stores(node.children()))
+
     def kill(self, node):
         self.nodes.remove(node)
         for process in [*node.children(recursive=True), node]:

@@ -70,9 +70,10 @@ def run_on(cluster, *arguments, sabotage=None):
 
 def kill_a_node_running(cluster, title):
     def strike():
-        for node, _ in cluster.busy(title)[:1]:
-            cluster.kill(node)
-            return True
+        for node, _ in cluster.busy(title):
+            if not cluster.serves_a_driver(node):
+                cluster.kill(node)
+                return True
         return False
 
     return strike
