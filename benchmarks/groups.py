@@ -103,9 +103,9 @@ def write_lopsided(path, rows):
 
 
 def large(given):
-    header("estimator", "rows", "groups", "s", "time / the tenth's", "driver, MB", "any other, MB", "score, s")
+    header("estimator", "rows", "groups", "s", "time / the tenth's", "driver, MB", "any other, MB")
     with tempfile.TemporaryDirectory() as folder:
-        data, out, scores = (Path(folder, name) for name in ("data.parquet", "groups.parquet", "scores"))
+        data, out = (Path(folder, name) for name in ("data.parquet", "groups.parquet"))
         for estimator in given.estimators.split(","):
             spent = []
             for rows in (given.rows // 10, given.rows):
@@ -116,8 +116,7 @@ def large(given):
                 assert table["n"].to_pylist() == sizes.tolist()
                 assert table["error"].null_count == len(sizes)
                 spent.append(seconds)
-                scoring = timed(run, command("score", out, data, "--out", scores, "--overwrite"))[1]
-                figures = round(seconds), seconds / spent[0], *map(round, peaks), scoring
+                figures = round(seconds), seconds / spent[0], *map(round, peaks)
                 row(estimator, f"{rows:.0e}", len(sizes), *figures)
 
 

@@ -1,6 +1,6 @@
 """Large data of 10 features: fits against a plain scan, scores against polars, and one node against two.
 
-Needs about 25 GB of free disk and half an hour, and deletes what it writes.
+Needs about 25 GB of free disk and over an hour, and deletes what it writes.
 """
 
 import argparse
@@ -232,6 +232,7 @@ def nodes(given):
     def seconds(count):
         with cluster_on(cores[:count]) as cluster:
             on, settings = ["--ray", cluster.address, "--out", out], {"env": cluster.environment}
+            scan_seconds(data)  # The last turn's output may have pushed the data out of the page cache.
             passes, whole = timed(run, [sys.executable, "-c", TIMED_PASSES, data, cluster.address], **settings)
             score = writing_seconds(command("score", model, data, *on), out, **settings)
             by = command("fit", groups, "--target", "y", "--by", "shop", "--estimator", "mm", *on)
