@@ -30,6 +30,10 @@ from lqs_scale.runtime.choice import Runtimes, runtimes
 from lqs_scale.runtime.threads import one_blas_thread
 from lqs_scale.solvers.backends import require_solver
 
+_MOST_STARTS_IF_EASY = 4
+_EFFORT_OF_A_HARD_TRIAL = 0.3
+"""Where the fit needed more starts, each formula that the advice tries gets a single run."""
+
 
 def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     """One fit of all the source's rows."""
@@ -60,10 +64,11 @@ def walk(
     control: Control,
     available: Runtimes,
     advised: bool = True,
+    effort: float = 1.0,
 ) -> FitRecord:
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
     with _winding_up(control):
-        rows = rows_for(source, columns.design, estimator, options, control, available)
+        rows = replace(rows_for(source, columns.design, estimator, options, control, available), effort=effort)
         inferring = Inferring(rows, estimator, options)
         estimate = estimator.solve(inferring.rows, options.settings)
         control.release()
@@ -95,7 +100,9 @@ def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any,
     quick = replace(options, data=data, run=RunOptions(seed=options.run.seed), settings=settings)
     control = Control()
     columns = choose_columns(source, data, control)
-    return walk(source, columns, ESTIMATORS[settings.estimator], quick, control, available, advised=False)
+    was_hard = record.agreement is not None and record.agreement.starts > _MOST_STARTS_IF_EASY
+    effort = _EFFORT_OF_A_HARD_TRIAL if was_hard else 1.0
+    return walk(source, columns, ESTIMATORS[settings.estimator], quick, control, available, False, effort)
 
 
 def rows_for(

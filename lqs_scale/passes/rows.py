@@ -58,6 +58,8 @@ class Rows:
     root_seed: int
     has_time_limit: bool
     """Whether the user set one for this fit, so that a proof should have something to show at any moment."""
+    effort: float = 1.0
+    """A factor on the budgets of a search."""
     on_leader: Callable[[Leader], None] = lambda leader: None
     """An estimator calls this before its last passes, so that the jobs for what follows can ride on them."""
     on_final: Callable[[Basis, Array, float], None] = lambda basis, beta, scale: None

@@ -102,7 +102,7 @@ def by_search(rows: Rows, settings: Settings) -> Estimate:
     """The pipeline without its clusters and MIPs."""
     if quick := _proved_quickly(rows, settings):
         return _estimate(quick, "search")
-    trials, agreement, _ = search(rows, settings.polish)
+    trials, agreement, _ = search(rows, settings.polish, rows.effort)
     return _finish("search", settings, agreement, *Descents.of(trials, settings.polish).finish(trials))
 
 
