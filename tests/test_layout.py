@@ -24,7 +24,7 @@ LAYERS = [
     {"design", "passes"},
     {"inference", "estimation", "search", "mip"},
     {"estimators", "advice"},
-    {"fitting", "scoring", "groups"},
+    {"fitting", "scoring", "groups", "panels"},
     {"report", "api", "cli", "__init__", "__main__"},
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

@@ -44,13 +44,14 @@ def fit(
     *,
     formula: str | None = None,
     categorical: Sequence[str] = (),
+    absorb: str | Sequence[str] | None = None,
     weights: str | None = None,
     weight_kind: str | None = None,
     missing: Any = None,
     intercept: bool = True,
     q: float | None = None,
     quantile: float | None = None,
-    estimator: str = "lqs",
+    estimator: str | None = None,
     trim_low: float = 0.0,
     lambdas: Sequence[float] | None = None,
     squares: Sequence[float] | None = None,
@@ -100,6 +101,9 @@ def fit(
         Instead of both, as in R: "log(price) ~ log(carat) + cut". It is parsed, never evaluated.
     categorical : list of str
         Features to use as categories even if they are numbers.
+    absorb : list of str, optional
+        Factors with an effect for each of any number of levels, such as `["firm", "state:year"]`. In a formula they
+        follow a bar: "y ~ x | firm + year".
     weights : str, optional
         A column that says how much each row counts. n and q are then in units of weight.
     weight_kind : {"frequency", "relative", "precision"}, optional
@@ -113,9 +117,9 @@ def fit(
         The rank of the residual. The default is ⌊(n + p + 1)/2⌋, which gives the highest breakdown point.
     quantile : float, optional
         Sets q to ⌈quantile·n⌉ instead.
-    estimator : str
+    estimator : str, optional
         "lqs", "lms", "chebyshev", "lts", "ls", "s", "mm", "huber", "lad", "trimmed-absolute",
-        "gini", "trimmed-differences" or "custom".
+        "gini", "trimmed-differences" or "custom". The default is "lqs", or "mm" with absorbed factors.
     trim_low : float
         For "trimmed-absolute": the share of smallest residuals to ignore.
     lambdas, squares : list of float, optional

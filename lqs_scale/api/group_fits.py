@@ -8,6 +8,7 @@ from lqs_scale.api.group_result import GroupFits
 from lqs_scale.api.sources import open_to_fit
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import Options
 from lqs_scale.groups.table import GroupTable
 
@@ -16,6 +17,11 @@ def run_group_fits(data: Any, by: Sequence[str], options: Options, method: str |
     """Fits by group whose messages go to `control`. `method` replaces that of the options."""
     from lqs_scale.groups.fitting import default_method, fit_each_group
 
+    if options.data.absorbs:
+        raise InputError(
+            f"a fit by groups takes no absorbed factors; drop {option('by')} and absorb its columns too, "
+            "or make the factors terms with C()"
+        )
     options = replace(options, settings=replace(options.settings, method=method or default_method(options.settings)))
     return GroupFits(fit_each_group(open_to_fit(data, options.data, control, by), by, options, control))
 

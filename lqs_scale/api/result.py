@@ -157,6 +157,30 @@ class FitResult(FitRecord):
 
         return tidy_frame(self, level)
 
+    def effects(self, column: str) -> Any:
+        """The effects of one absorbed factor. Those of every factor but the first have the mean 0.
+
+        Parameters
+        ----------
+        column : str
+            The factor, such as "firm" or "state:year".
+
+        Returns
+        -------
+        pandas.Series
+            Indexed by level.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"shop": list("aaabbb"), "x": [1, 2, 3, 1, 2, 3], "y": [3.1, 4.8, 7.1, 12.1, 13.8, 16.1]}
+        >>> lqs_scale.fit(data, formula="y ~ x | shop", estimator="ls").effects("shop").round().to_dict()
+        {'a': 1.0, 'b': 10.0}
+        """
+        from lqs_scale.scoring.effects import table_of
+
+        return table_of(self.absorbed, column).series()
+
     def summary(self, verbose: bool = False) -> str:
         """The text that the `fit` command prints.
 

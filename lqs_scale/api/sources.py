@@ -20,6 +20,7 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
     else:
         columns = named_columns(options.formula)
     categories = [*options.categorical, *columns.categories]
+    categories += [name for name in options.possible_absorbed if name not in (columns.named or ())]
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
     request = Request(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
@@ -32,7 +33,7 @@ def open_for(model: FitRecord | GroupTable, data: Any, text: TextFormat, control
     variables = record.design.variables.variables
     plain_levels = [factor for factor in variables if factor.is_plain and factor.kind == "levels"]
     numbers = [name for factor in variables if factor not in plain_levels for name in factor.columns]
-    categories = [name for name in record.features if name not in numbers]
+    categories = [name for name in (*record.features, *record.design.absorbed_columns) if name not in numbers]
     codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
     codes += [] if isinstance(model, FitRecord) else model.numeric_keys
     request = Request(categories, [*numbers, record.weights], carries_the_rest=True, dates=record.dates, codes=codes)

@@ -39,6 +39,9 @@ def fit(
     features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
     by: Annotated[str | None, Option(help="A,B,... Fit each group of rows with the same keys.")] = None,
     categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
+    absorb: Annotated[
+        str | None, Option(help="A,B,... or A:B: factors with an effect for each of any number of levels.")
+    ] = None,
     weights: Annotated[str | None, Option(help="A column that says how much each row counts.")] = None,
     weight_kind: Annotated[
         str | None, Option(help="frequency, relative or precision. Default: frequency if all are whole.")
@@ -49,7 +52,9 @@ def fit(
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     q: Annotated[float | None, Option("--q", help="The rank of the residual. Default: (n + p + 1) // 2.")] = None,
     quantile: Annotated[float | None, Option(help="Set q to ceil(quantile * n).")] = None,
-    estimator: Annotated[str, _one_of(ESTIMATORS)] = "lqs",
+    estimator: Annotated[
+        str | None, Option(help=f"{', '.join(ESTIMATORS)}. Default: lqs; mm with absorbed factors.")
+    ] = None,
     trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
     lambdas: Annotated[str | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
     squares: Annotated[str | None, Option(help="Your own weights on the sorted squared residuals.")] = None,

@@ -6,7 +6,7 @@ from typer.core import TyperCommand
 
 _GROUPS = {
     "Everyday": "formula target features by estimator out verbose as_json help",
-    "Columns": "categorical weights weight_kind missing intercept",
+    "Columns": "categorical absorb weights weight_kind missing intercept",
     "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
     "What to minimise": "q quantile trim_low lambdas squares constraint l1 l2 linf",
     "Effort and proof": "method gap time_limit seed",

@@ -21,6 +21,7 @@ SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
 MAX_CLUSTERS = 2000
 """A model with more binaries than this would not leave its root node."""
+_QUOTED_OR_BAR = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\|""")
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,14 @@ class DataOptions:
     weight_kind: str | None = None
     intercept: bool = True
     cluster_errors: str | Sequence[str] | None = None
+    absorb: str | Sequence[str] | None = None
     missing: Any = None
     text: TextFormat = field(default_factory=TextFormat)
 
     def __post_init__(self) -> None:
         _make_tuples(self, "features", "categorical")
         self._check_clusters()
+        self._check_absorbed()
         placeholders(self.missing)
         if self.weight_kind:
             _require_known("weight kind", self.weight_kind, WEIGHT_KINDS)
@@ -80,6 +83,27 @@ class DataOptions:
         usable = 1 <= len(names) <= 2 and all(isinstance(name, str) for name in names)
         _require(usable, "cluster_errors", self.cluster_errors, "the names of one or two columns")
         object.__setattr__(self, "cluster_errors", names)
+
+    def _check_absorbed(self) -> None:
+        if self.absorb is None:
+            return
+        if not isinstance(self.absorb, str):
+            names = tuple(self.absorb) if isinstance(self.absorb, Iterable) else (None,)
+            _require(all(isinstance(name, str) for name in names), "absorb", self.absorb, "the names of columns")
+            object.__setattr__(self, "absorb", names or None)
+        if self.absorb and split_formula(self.formula)[1] is not None:
+            raise InputError(f"the formula names absorbed factors after its |; drop {option('absorb')} or that part")
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether the model has absorbed factors."""
+        return bool(self.absorb) or split_formula(self.formula)[1] is not None
+
+    @property
+    def possible_absorbed(self) -> list[str]:
+        """The columns that `absorb` may mean. A comma or a colon may be part of a name, or may part two."""
+        entries = [self.absorb, *split_names(self.absorb)] if isinstance(self.absorb, str) else self.absorb or ()
+        return [name.strip() for entry in entries for name in (entry, *entry.split(":"))]
 
     @property
     def possible_clusters(self) -> list[str]:
@@ -225,6 +249,9 @@ class Options:
     @staticmethod
     def of(**keywords: Any) -> "Options":
         """Sort the keywords of `lqs_scale.fit` into their groups."""
+        if keywords.get("estimator") is None:
+            absorbs = _built(DataOptions, keywords).absorbs
+            keywords["estimator"] = "mm" if absorbs else Settings.estimator
         options = _built(Options, keywords)
         known = as_keywords(options)
         for name in keywords.keys() - known.keys():
@@ -235,6 +262,8 @@ class Options:
         q = self.settings.q
         # With weights, q is a weight too, and need not be whole.
         _require(q is None or q % 1 == 0 or bool(self.data.weights), "q", q, "a whole number from 1 up")
+        if self.data.absorbs and self.settings.side:
+            raise InputError("a fit with absorbed factors takes no constraints; drop them, or make the factors terms")
         if self.data.cluster_errors is not None and self.settings.side:
             raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
 
@@ -260,6 +289,14 @@ def _built(kind: Any, keywords: dict[str, Any]) -> Any:
 def reading_options(keywords: dict[str, Any] | None) -> dict[str, Any]:
     """Those that say how a file is read, which every step that reads it needs."""
     return {name: value for name, value in (keywords or {}).items() if name in as_keywords(TextFormat())}
+
+
+def split_formula(formula: object) -> tuple[Any, int | None]:
+    """A formula without its absorbed factors, and the character at which those begin. A | in quotes is text."""
+    if not isinstance(formula, str):
+        return formula, None
+    bar = next((found for found in _QUOTED_OR_BAR.finditer(formula) if found[0] == "|"), None)
+    return (formula, None) if bar is None else (formula[: bar.start()].rstrip(), bar.end())
 
 
 def split_names(text: str) -> list[str]:

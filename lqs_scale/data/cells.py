@@ -111,6 +111,15 @@ class BatchCells:
 
         return hashes_of(self.batch.column(column), self.batch.field(column))
 
+    def is_present(self, column: str) -> Array:
+        """For each row, whether it has a level in this column."""
+        values = self.batch.column(column)
+        return np.asarray((values if is_integer(values.type) else self._text(column)).is_valid())
+
+    def take(self, rows: Array, columns: Sequence[str] | None = None) -> "BatchCells":
+        """The rows at these places, with all columns or those named."""
+        return BatchCells((self.batch if columns is None else self.batch.select(columns)).take(rows))
+
     def _text(self, column: str) -> pa.Array:
         from lqs_scale.data.labels import as_text
 

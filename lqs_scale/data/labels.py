@@ -12,6 +12,8 @@ from lqs_scale.model import naming
 from lqs_scale.model.naming import MISSING, Labels
 
 PERIOD = "pandas.period"
+_TEXTS_HASHED_AT_ONCE = 10_000
+"""Hashing takes several words for each byte, and so many texts' words stay in cache."""
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)
 _BYTES_TYPES = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary, pa.types.is_binary_view)
@@ -47,10 +49,25 @@ def hashes_of(values: pa.Array, field: pa.Field) -> Array:
         values = values.cast(pa.int64())
         field = field.with_type(pa.int64())
     texts, places = _distinct(values, field)
-    if not (holds_text(field.type) or (pa.types.is_integer(field.type) and _period_frequency(field) is None)):
-        texts = pa.array(_value_names(texts.to_pylist(), field), pa.string())
+    if holds_text(field.type):
+        texts = meanings(texts)
+    elif not pa.types.is_integer(field.type) or _period_frequency(field):
+        texts = meanings(pa.array(_value_names(texts.to_pylist(), field), pa.string()))
+    hashes = [
+        _hashes(texts.slice(first, _TEXTS_HASHED_AT_ONCE)) for first in range(0, len(texts), _TEXTS_HASHED_AT_ONCE)
+    ]
     # MISSING is −1, and so picks the last entry.
-    return np.append(_hashes(meanings(texts)), np.uint64(0))[places]
+    return np.concatenate([*hashes, np.zeros(1, np.uint64)])[places]
+
+
+def numbered(keys: Array) -> tuple[Array, Array]:
+    """The distinct keys in rising order, and each one's place among them. Unlike `np.unique`, it sorts only those."""
+    encoded = pa.array(keys).dictionary_encode()
+    distinct = encoded.dictionary.to_numpy()
+    order = np.argsort(distinct)
+    ranks = np.empty(len(order), np.int32)
+    ranks[order] = np.arange(len(order))
+    return distinct[order], ranks[encoded.indices.to_numpy()]
 
 
 def meanings(texts: pa.Array) -> pa.Array:

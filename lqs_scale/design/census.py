@@ -100,8 +100,8 @@ def _add_rows(found: Census, cells: BatchCells, design: Design, positions: Array
     cells = cells.without(design.missing)
     weights = given_weights(cells, design)
     complete = np.isfinite(weights) & (weights > 0)
-    for name in design.clusters:
-        complete &= cells.hashes(name) != 0
+    for name in (*design.clusters, *design.absorbed_columns):
+        complete &= cells.is_present(name)
     values: dict[Factor, Any] = {}
     for factor in design.variables.variables:
         values[factor] = _values_or_labels(factor, cells)
@@ -233,7 +233,7 @@ def _check_levels(name: str, levels: set[str], rows: int) -> None:
         count = f"over {MAX_LEVELS}" if len(levels) > MAX_LEVELS else str(len(levels))
         raise InputError(
             f"column {name!r} has {count} distinct values and looks like an ID, not a category; "
-            f"take it out of {option('features')} or group its values"
+            f"take it out of {option('features')}, group its values, or name it in {option('absorb')}"
         )
 
 

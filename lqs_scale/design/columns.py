@@ -12,6 +12,7 @@ from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_us
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
 from lqs_scale.design.surprises import surprises
+from lqs_scale.design.syntax import parse_absorbed
 from lqs_scale.model.formula import CALENDAR, Factor, Formula
 from lqs_scale.model.terms import MAX_COEFFICIENTS, Design
 from lqs_scale.model.weights import Weights
@@ -35,7 +36,8 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
         raise InputError(f"too few rows: {source.name} has none; give data with rows in it")
     weights = _weights(source, options)
     clusters = _clusters(source, options)
-    taken = [weights.column, *clusters, *keys]
+    absorbed = _absorbed(source, options)
+    taken = [weights.column, *clusters, *keys, *(name for columns in absorbed for name in columns)]
     forced = [source.column(name) for name in options.categorical]
     passed_over = _passed_over(source) | dict.fromkeys(keys, "key")
     if options.formula is None:
@@ -49,6 +51,9 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     steps = [step for factor in design.variables.variables for step in factor.steps]
     dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
     design = replace(design, weights=weights, clusters=clusters, dates=dates)
+    if absorbed:
+        design = replace(design, absorbed=absorbed, intercept=False)
+        _check_absorbed(design)
     design = replace(design, missing=_missing(source, design, options))
 
     check_count(len(design.variables.terms) + design.intercept)
@@ -94,6 +99,27 @@ def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
     if len(clusters) > 2:
         raise InputError(f"{option('cluster_errors')} takes one or two columns, not {listing(clusters)}; name fewer")
     return clusters
+
+
+def _absorbed(source: Source, options: DataOptions) -> tuple[tuple[str, ...], ...]:
+    """The columns of each factor. A comma or a colon parts two names, unless the source has a column of that name."""
+    entries = options.absorb or ()
+    if isinstance(entries, str):
+        entries = [entries] if source.find(entries) else split_names(entries) or [entries]
+    factors = [[entry] if source.find(entry) else entry.split(":") for entry in entries]
+    factors += [[node.value for node in names] for names in parse_absorbed(options.formula or "")]
+    distinct: dict[frozenset[str], tuple[str, ...]] = {}
+    for names in factors:
+        columns = tuple(dict.fromkeys(map(source.column, names)))
+        distinct.setdefault(frozenset(columns), columns)
+    return tuple(distinct.values())
+
+
+def _check_absorbed(design: Design) -> None:
+    if design.target in design.absorbed_columns:
+        raise InputError(f"the target {design.target!r} is also an absorbed factor; take it out of those")
+    if not design.variables.terms:
+        raise InputError("there is nothing to fit: the model has absorbed factors but no feature; name one")
 
 
 def _missing(source: Source, design: Design, options: DataOptions) -> dict[str, tuple[float | str, ...]]:
@@ -153,9 +179,9 @@ def _listed(
 
 
 def other_factors(design: Design) -> list[Factor]:
-    """The weights and the clusters."""
+    """The weights, the clusters and the absorbed columns."""
     weights = [] if design.weights.column is None else [Factor.of(design.weights.column)]
-    return weights + [Factor.of(name, "levels") for name in design.clusters]
+    return weights + [Factor.of(name, "levels") for name in (*design.clusters, *design.absorbed_columns)]
 
 
 def _passed_over(source: Source) -> dict[str, str]:
@@ -187,14 +213,15 @@ def _default_target(source: Source, taken: list[str | None], passed_over: dict[s
 
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
-    """The columns to read for this design. Without the `target`, only the features."""
+    """The columns to read for this design. Without the `target`, only those that a prediction needs."""
     extra = [*design.variables.response.columns, design.weights.column, *design.clusters] if target else []
-    return list(dict.fromkeys(name for name in [*design.features, *extra] if name is not None))
+    names = [*design.features, *design.absorbed_columns, *extra]
+    return list(dict.fromkeys(name for name in names if name is not None))
 
 
 def match_columns(source: Source, design: Design, tell: Callable[[str], None]) -> tuple[Design, bool]:
     """A model's design under the source's spelling of each name, and whether the target is there."""
-    found = {name: source.find(name) for name in design.features}
+    found = {name: source.find(name) for name in needed_columns(design, target=False)}
     if missing := [name for name, spelt in found.items() if spelt is None]:
         raise InputError(
             f"{source.name} lacks the model's feature {listing(missing)}; it has {listing(source.schema.names, 12)}"
@@ -208,7 +235,8 @@ def match_columns(source: Source, design: Design, tell: Callable[[str], None]) -
     precisions = source.find(design.weights.column or "") if design.weights.are_precisions else None
     matched = replace(
         design,
-        features=tuple(names[name] for name in found),
+        features=tuple(names[name] for name in design.features),
+        absorbed=tuple(tuple(names[name] for name in columns) for columns in design.absorbed),
         weights=Weights(precisions, "precision") if design.weights.are_precisions else Weights(),
         formula=formula,
         missing={source.find(name) or name: values for name, values in design.missing.items()},

@@ -1,10 +1,14 @@
 """A table's rows as the model's numbers."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import BatchCells
+from lqs_scale.model.absorbed import BALANCE_TOLERANCE, factor_name, joint_keys
 from lqs_scale.model.naming import UNSEEN
 from lqs_scale.model.terms import Design
 
@@ -26,8 +30,45 @@ def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
 
 
 def offset(cells: BatchCells, design: Design) -> Array | float:
-    """The part of the prediction that has no coefficient."""
+    """The part of the prediction that has no coefficient: the offsets, and a fitted panel's effects."""
+    known = formula_offset(cells, design)
+    return known + absorbed_part(cells, design).values if design.effects else known
+
+
+def formula_offset(cells: BatchCells, design: Design) -> Array | float:
+    """The sum of the formula's offsets."""
     return sum((factor.values(cells) for factor in design.variables.offsets), 0.0)
+
+
+class AbsorbedPart(NamedTuple):
+    """The sum of each row's effects."""
+
+    values: Array
+    """NaN where a level is missing or unseen, or where no fitted rows link the levels."""
+    unseen: dict[str, int]
+    """For each factor, the rows of a level that it has no effect for."""
+    unlinked: int
+
+
+def absorbed_part(cells: BatchCells, design: Design) -> AbsorbedPart:
+    """Look up the effects of each row's levels."""
+    values = np.zeros(len(cells))
+    balances = np.zeros(len(cells))
+    unseen = {}
+    for columns, known in zip(design.absorbed, design.effects, strict=True):
+        keys = level_keys(cells, columns)
+        places = known.places(keys)
+        unseen[factor_name(columns)] = int(((places < 0) & (keys != 0)).sum())
+        values += np.where(places < 0, np.nan, known.effects[places])
+        balances += known.balances[places]
+    unlinked = np.isfinite(values) & (np.abs(balances) > BALANCE_TOLERANCE)
+    values[unlinked] = np.nan
+    return AbsorbedPart(values, unseen, int(unlinked.sum()))
+
+
+def level_keys(cells: BatchCells, columns: Sequence[str]) -> Array:
+    """A hash of each row's level of the factor that has these columns, or 0 where a value is missing."""
+    return joint_keys([cells.hashes(name) for name in columns])
 
 
 def given_weights(cells: BatchCells, design: Design) -> Array:

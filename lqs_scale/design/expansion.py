@@ -7,9 +7,10 @@ from typing import NamedTuple
 from unicodedata import normalize
 
 from lqs_scale.core.errors import InputError, unknown
+from lqs_scale.core.options import split_formula
 from lqs_scale.data.cells import is_date, is_text
 from lqs_scale.data.source import Source
-from lqs_scale.design.syntax import Node, mistake, parse
+from lqs_scale.design.syntax import Node, mistake, parse, parse_absorbed
 from lqs_scale.model.formula import CALENDAR, FUNCTIONS, Factor, Formula, Step
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
@@ -40,8 +41,9 @@ def named_columns(text: str) -> NamedColumns:
     arithmetic = [left, *(call for call in calls if call.value not in _CATEGORY)]
     names = [node.value for node in (*left.walk(), *right.walk()) if node.kind == "name"]
     has_dot = any(node.kind == "dot" for node in right.walk())
+    absorbed = [node.value for factor in parse_absorbed(text) for node in factor]
     return NamedColumns(
-        categories=[name for name in in_c if names.count(name) == in_c.count(name)],
+        categories=[name for name in [*in_c, *absorbed] if names.count(name) == in_c.count(name)],
         numbers=[node.value for top in arithmetic for node in top.walk() if node.kind == "name"],
         named=None if has_dot else names,
     )
@@ -61,7 +63,7 @@ def expand(text: str, source: Source, others: list[str], categorical: list[str])
     ordered = tuple(sorted(filter(None, terms), key=len))
     used = {label for term in ordered for label in term}
     factors = tuple(factor for label, factor in expander.factors.items() if label in used)
-    return Formula(text, response, factors, ordered, tuple(expander.offsets)), () in terms
+    return Formula(split_formula(text)[0], response, factors, ordered, tuple(expander.offsets)), () in terms
 
 
 @dataclass

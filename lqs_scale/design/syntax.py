@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lqs_scale.core.errors import InputError
+from lqs_scale.core.options import split_formula
 
 MAX_LENGTH = 10_000
 """Characters: far beyond what anyone types."""
@@ -67,10 +68,10 @@ def quoted(column: str) -> str:
 
 
 def parse(text: object) -> tuple[Node, Node]:
-    """The two sides."""
+    """The two sides, without any absorbed factors."""
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"a formula must be text of at most {MAX_LENGTH} characters; `.` stands for all other columns")
-    parser = _Parser(text)
+    parser = _Parser(text, 0, len(split_formula(text)[0]))
     if parser.next.text == "~":
         raise mistake(text, 0, "the target is missing; write it before the ~")
     left = parser.expression(1, 0)
@@ -80,11 +81,34 @@ def parse(text: object) -> tuple[Node, Node]:
     return left, right
 
 
+def parse_absorbed(text: str) -> list[list[Node]]:
+    """The names in each factor after the |, as in `firm + state:year`. fixest's `state^year` is the same."""
+    start = split_formula(text)[1]
+    if start is None:
+        return []
+    parser = _Parser(text, start, len(text))
+    whole = parser.expression(1, 0)
+    if parser.next.text == "|":
+        raise mistake(text, parser.next.place, "a formula has one |, before its absorbed factors; add them with +")
+    parser.expect("", "")
+    factors = [_operands(factor, (":", "^")) for factor in _operands(whole, ("+",))]
+    for node in (node for names in factors for node in names):
+        if node.kind != "name":
+            raise mistake(text, node.place, "an absorbed factor is a column, or columns with : between them")
+    return factors
+
+
+def _operands(node: Node, operators: tuple[str, ...]) -> list[Node]:
+    if node.kind == "chain" and all(token.text in operators for token in node.operators):
+        return [operand for part in node.parts for operand in _operands(part, operators)]
+    return [node]
+
+
 class _Parser:
-    def __init__(self, text: str) -> None:
-        found = [Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text)]
+    def __init__(self, text: str, start: int, end: int) -> None:
+        found = [Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text, start, end)]
         self.text = text
-        self.tokens = [*found, Token("end", "", len(text))]
+        self.tokens = [*found, Token("end", "", end)]
         self.at = 0
 
     @property

@@ -22,6 +22,8 @@ class Estimator(ABC):
     methods: tuple[str, ...] = ("search",)
     """The methods that can fit it, besides "auto"."""
     takes_constraints = True
+    absorbs = False
+    """Whether it can fit absorbed factors, which takes nothing but its `loss`."""
     is_m_estimate = False
     """Whether its errors are those of a robust M estimate, which is compared with least squares."""
     criterion: str | None = None

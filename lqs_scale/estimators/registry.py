@@ -51,6 +51,13 @@ def choose_estimator(settings: Settings) -> tuple[Estimator, Settings]:
     return estimator, settings
 
 
+def require_absorbing(name: str) -> None:
+    """Refuse an estimator that cannot fit absorbed factors."""
+    if not ESTIMATORS[name].absorbs:
+        able = ", ".join(other for other, estimator in ESTIMATORS.items() if estimator.absorbs)
+        raise InputError(f"{name} cannot fit absorbed factors; choose {option('estimator')} from {able}")
+
+
 def quoted_loss(record: FitRecord) -> Loss:
     """The loss of the estimate that has errors."""
     errors = record.require_errors()

@@ -18,10 +18,11 @@ from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import Estimator
-from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator
+from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, require_absorbing
 from lqs_scale.fitting.compiling import compiling
 from lqs_scale.fitting.inferring import Inferring
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
+from lqs_scale.fitting.recording import of_the_design
 from lqs_scale.model.record import FitRecord, Inference
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.reading import Needs, read_rows
@@ -39,8 +40,16 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     """One fit of all the source's rows."""
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
+    if options.data.absorbs:
+        require_absorbing(settings.estimator)
     with prepared(options, control) as available:
-        return walk(source, choose_columns(source, options.data, control), estimator, options, control, available)
+        columns = choose_columns(source, options.data, control)
+        if not columns.design.absorbed:
+            return walk(source, columns, estimator, options, control, available)
+        from lqs_scale.fitting.panel_walk import panel_walk  # Its imports are slow, and only a panel needs them.
+
+        with _winding_up(control):
+            return panel_walk(source, columns, estimator, options, control, available)
 
 
 @contextmanager
@@ -138,20 +147,16 @@ def _beyond_float64(cause: object) -> InputError:
 
 
 def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate, inference: Inference) -> FitRecord:
-    design = rows.design
     history = estimate.history
     bound, is_optimal = estimate.proof(inference.exact_fit, inference.rounding)
     return FitRecord(
-        target=design.target,
-        features=list(design.features),
-        levels={name: list(levels) for name, levels in design.levels.items()},
-        weights=design.weights.column,
+        **of_the_design(rows.design, estimate.beta, columns, settings),
         n=rows.user_weight(rows.n),
-        rows_dropped=rows.dropped,
         q=rows.user_weight(rows.q),
-        estimator=settings.estimator,
-        constraints=settings.side.in_words(),
-        **design.named(estimate.beta),
+        rows_used=rows.count,
+        rows_dropped=rows.dropped,
+        undefined=rows.undefined,
+        dependences=rows.aliases,
         objective=float(estimate.objective.value),
         lower_bound=float(bound.value),
         bound_scope=bound.scope,
@@ -163,17 +168,7 @@ def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate
         aggregation=history.aggregation,
         candidates=history.candidates,
         winner=history.winner,
+        agreement=history.agreement,
         inference=inference,
         warnings=[*rows.control.warnings, *rows.control.told],
-        aliased=list(design.aliased),
-        skipped_columns=columns.skipped,
-        weight_kind=design.weights.kind,
-        rows_used=rows.count,
-        formula=design.formula,
-        dates=list(design.dates),
-        agreement=history.agreement,
-        undefined=rows.undefined,
-        missing={name: list(values) for name, values in design.missing.items()},
-        dependences=rows.aliases,
-        typed_levels=list(design.typed_levels),
     )

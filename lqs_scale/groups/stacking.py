@@ -68,6 +68,8 @@ def _form(model: FitRecord, wanted: Wanted) -> dict[str, Any] | None:
         return None
     inference: dict[str, Any] = _floats(model.inference, "scale", "cutoff", "threshold_factor", "rounding")
     if wanted.use == "refit":
+        if model.inference.refit is None:
+            return None
         inference["refit"] = _coefficients(model.inference.refit)
     if wanted.use == "mm" or wanted.needs_errors:
         errors = model.inference.mm if wanted.use == "mm" else model.quoted

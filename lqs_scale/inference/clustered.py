@@ -1,21 +1,23 @@
 """The covariance of a fit whose errors may be correlated within clusters (Liang and Zeger, 1986)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block
+from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally
+from lqs_scale.core.tally import Found, Job, Tally
 from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.shapes import ClusterShapes
 from lqs_scale.inference.sums import EquationsJob
+from lqs_scale.model.terms import Design
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.clusters import ClusterKeys
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.sharing import Deferred
 
 _FEWEST_PLAIN_CLUSTERS = 20
 """With fewer, intervals without the correction for small samples are known to be too narrow."""
@@ -146,7 +148,26 @@ class OneWay(NamedTuple):
         return min(self.freedom(contrasts[:, [j]]) for j in range(k))
 
 
-def clustered_covariances(rows: Rows, job: EquationsJob, bread: Bread, small_sample: bool) -> list[OneWay]:
+class Clustered(Protocol):
+    """What clustered errors need of the rows."""
+
+    @property
+    def design(self) -> Design:
+        """It names the cluster columns."""
+
+    @property
+    def clusters(self) -> list[ClusterKeys]:
+        """Those of each way of clustering."""
+
+    @property
+    def control(self) -> Control:
+        """It takes the warnings."""
+
+    def later(self, job: Job[Found]) -> Deferred[Found]:
+        """Have the job ride on the next pass."""
+
+
+def clustered_covariances(rows: Clustered, job: EquationsJob, bread: Bread, small_sample: bool) -> list[OneWay]:
     """One for each of `rows.clusters`. This takes a pass."""
     for name, clusters in zip(rows.design.clusters, rows.clusters, strict=False):
         if clusters.total < 2:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array, spaced
-from lqs_scale.inference.clustered import OneWay, clustered_covariances
+from lqs_scale.inference.clustered import Clustered, OneWay, clustered_covariances
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import MOST_LEVERAGE, own_shares
 from lqs_scale.inference.sandwich import Bread
@@ -40,34 +40,50 @@ class Covariance(NamedTuple):
 
 def covariance_of(rows: Rows, job: EquationsJob, sums: EquationSums, small_sample: bool) -> Covariance:
     """The sandwich, or with one more pass the clustered covariance."""
+    if rows.clusters:
+        return clustered_covariance(rows, job, sums, small_sample)
     bread = Bread.of(job.equations, sums)
     to_user = job.equations.basis.matrix
-    withheld = dict.fromkeys(np.flatnonzero(~bread.root.determined(job.equations.basis)).tolist(), _UNDETERMINED)
-    if rows.clusters:
-        ways = clustered_covariances(rows, job, bread, small_sample)
-        found = _clustered(rows, ways, to_user, withheld)
-        is_jackknife = small_sample and any(way.is_shaped for way in ways)
-        found = found._replace(corrected=job.corrected or is_jackknife)
-    else:
-        matrix = to_user @ bread.covariance(sums) @ to_user.T
-        shares = _RowShares(rows, job.equations, job.corrected)
-        found = Covariance(
-            matrix, withheld, rows.degrees_of_freedom, shares.freedom, shares.term_freedoms(), job.corrected
-        )
+    matrix = to_user @ bread.covariance(sums) @ to_user.T
+    shares = _RowShares(rows, job.equations, job.corrected)
+    withheld = _undetermined(bread, job.equations)
+    return _checked(
+        Covariance(matrix, withheld, rows.degrees_of_freedom, shares.freedom, shares.term_freedoms(), job.corrected)
+    )
+
+
+def clustered_covariance(rows: Clustered, job: EquationsJob, sums: EquationSums, small_sample: bool) -> Covariance:
+    """This takes a pass."""
+    bread = Bread.of(job.equations, sums)
+    ways = clustered_covariances(rows, job, bread, small_sample)
+    found = _clustered(rows, ways, job.equations.basis.matrix, _undetermined(bread, job.equations))
+    is_jackknife = small_sample and any(way.is_shaped for way in ways)
+    return _checked(found._replace(corrected=job.corrected or is_jackknife))
+
+
+def in_one_cluster(name: str) -> str:
+    """Why a term has no error, if single clusters of this column decide it."""
+    return f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
+
+
+def _undetermined(bread: Bread, equations: Equations) -> dict[int, str]:
+    return dict.fromkeys(np.flatnonzero(~bread.root.determined(equations.basis)).tolist(), _UNDETERMINED)
+
+
+def _checked(found: Covariance) -> Covariance:
     matrix = (found.matrix + found.matrix.T) / 2
     unusable = ~(np.isfinite(matrix).all(axis=0) & (matrix.diagonal() > 0))
     withheld = dict.fromkeys(np.flatnonzero(unusable).tolist(), _NO_VARIANCE) | found.withheld
     return found._replace(matrix=matrix, withheld=withheld)
 
 
-def _clustered(rows: Rows, ways: list[OneWay], to_user: Array, undetermined: dict[int, str]) -> Covariance:
+def _clustered(rows: Clustered, ways: list[OneWay], to_user: Array, undetermined: dict[int, str]) -> Covariance:
     """With two columns, V(a) + V(b) − V(a∩b) (Cameron, Gelbach and Miller, 2011)."""
     of_columns = ways[: len(rows.design.clusters)]
     withheld: dict[int, str] = {}
     for name, way in zip(rows.design.clusters, of_columns, strict=True):
         hidden = np.flatnonzero(way.hidden_shares(to_user.T) > _MOST_HIDDEN_SHARE)
-        reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
-        withheld |= dict.fromkeys(hidden.tolist(), reason)
+        withheld |= dict.fromkeys(hidden.tolist(), in_one_cluster(name))
     withheld |= undetermined
 
     matrix = to_user @ sum(way.covariance for way in of_columns) @ to_user.T

@@ -1,17 +1,20 @@
 """From a fit's influences to what a statistician reads: errors, intervals, tests and R²."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from lqs_scale.core.problem import Array
+from lqs_scale.inference.clustered import Clustered
 from lqs_scale.inference.covariance import Covariance, covariance_of
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import normal_means
-from lqs_scale.inference.sums import EquationsJob, GoodnessSums
+from lqs_scale.inference.sums import EquationsJob, EquationSums, GoodnessSums
 from lqs_scale.inference.wald import Equalities, wald_test
 from lqs_scale.model.record import Errors, WaldTest, as_vector
 from lqs_scale.model.terms import Design
@@ -21,6 +24,13 @@ from lqs_scale.passes.rows import Rows
 
 def errors_of(rows: Rows, influence: Influence, small_sample: bool) -> Errors | None:
     """None if the sums overflow. The influence must be awaiting its sums; clustered errors take one more pass."""
+    return errors_from(rows, influence, partial(covariance_of, rows, small_sample=small_sample))
+
+
+def errors_from(
+    rows: Clustered, influence: Influence, find_covariance: Callable[[EquationsJob, EquationSums], Covariance]
+) -> Errors | None:
+    """The same, with the caller's own way to the covariance."""
     assert influence.sums is not None and isinstance(influence.sums.job, EquationsJob)
     design = rows.design
     job = influence.sums.job
@@ -32,7 +42,7 @@ def errors_of(rows: Rows, influence: Influence, small_sample: bool) -> Errors | 
     for message in influence.warnings:
         rows.control.warn(message)
 
-    covariance = covariance_of(rows, job, sums, small_sample)
+    covariance = find_covariance(job, sums)
     known = np.array([j not in covariance.withheld for j in range(design.p)])
     effective = covariance.term_freedoms
     # The rule of `Errors.freedom_of`.

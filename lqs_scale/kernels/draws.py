@@ -22,6 +22,8 @@ class Stream(IntEnum):
     THINNING = 7
     S_ESTIMATE = 8
     RUNS = 9
+    PANEL = 10
+    QUANTILE = 11
 
 
 @kernel

@@ -13,7 +13,9 @@ from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.record import MM, Errors, FitRecord, Refit
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
-MAX_BYTES = 64 * 2**20
+MAX_BYTES = 2**31 - 2
+"""A panel takes 12 to 40 bytes for each level."""
+_MOST_BYTES_WITHOUT_EFFECTS = 64 * 2**20
 """Twice a model with the most coefficients allowed, whose covariance has a million entries."""
 
 
@@ -35,8 +37,9 @@ def parse(content: bytes, name: str) -> FitRecord:
 
 def validated(kind: type[T], content: bytes, name: str) -> T:
     """JSON with a format version, as a record of that kind."""
-    if len(content) > MAX_BYTES:
-        raise damaged(name, f"over the limit of {MAX_BYTES // 2**20} MiB")
+    limit = MAX_BYTES if b'"free_effects"' in content else _MOST_BYTES_WITHOUT_EFFECTS
+    if len(content) > limit:
+        raise damaged(name, f"over the limit of {limit / 2**20:.0f} MiB")
     try:
         fields = json.loads(content, parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError) as error:
@@ -75,6 +78,7 @@ def _design_is_sound(record: FitRecord) -> bool:
         and all(factor.is_sound() for factor in formula.variables)
         and all(term and labels.issuperset(term) for term in formula.terms)
         and {name for factor in formula.variables[1:] for name in factor.columns} == set(record.features)
+        and (record.absorbed is None or (bool(design.absorbed) and all(design.absorbed)))
         and design.size <= MAX_COEFFICIENTS
         and sorted(design.slopes) == sorted(record.coefficients)
     )
@@ -85,8 +89,9 @@ def _numbers_are_sound(record: FitRecord) -> bool:
     refit = inference.refit
     p = len(record.coefficients) + (record.intercept is not None)
     return (
-        _has_same_terms(refit, record)
-        and 0 < p == len(refit.approximate_standard_errors) == len(refit.approximate_95_intervals)
+        p > 0
+        and (refit is None or _refit_is_sound(refit, record, p))
+        and (record.tau is None or 0 < record.tau < 1)
         and set(record.aliased) <= set(record.coefficients)
         and all({alias.term, *alias.factors} <= set(record.coefficients) for alias in record.dependences)
         and all(_errors_are_sound(errors, record, p) for errors in (inference.mm, inference.own) if errors)
@@ -94,6 +99,11 @@ def _numbers_are_sound(record: FitRecord) -> bool:
         and min(inference.scale, inference.rounding) >= 0
         and min(inference.cutoff, inference.threshold_factor) > 0
     )
+
+
+def _refit_is_sound(refit: Refit, record: FitRecord, p: int) -> bool:
+    lists: list[Sized] = [refit.approximate_standard_errors, refit.approximate_95_intervals]
+    return _has_same_terms(refit, record) and all(len(values) == p for values in lists)
 
 
 def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:

@@ -22,6 +22,8 @@ _ADDED_IN_FORMAT = {
         "missing",
         "dependences",
         "typed_levels",
+        "absorbed",
+        "tau",
         "advice.options",
         "inference.own",
         "inference.mm.unguarded",

@@ -9,6 +9,7 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.problem import Array
+from lqs_scale.model.absorbed import Absorbed
 from lqs_scale.model.formats import FORMAT_VERSION, in_format
 from lqs_scale.model.formula import Formula
 from lqs_scale.model.terms import Design, table_names
@@ -120,7 +121,8 @@ class Errors:
     noise: float
     """The standard deviation of a clean row, for flags and prediction intervals."""
     efficiency: float
-    r_squared: float
+    r_squared: float | None
+    """Of a panel, the within R². A quantile has none."""
     degrees_of_freedom: int | float
     errors: Literal["sandwich", "clustered"]
     cluster_column: str | None
@@ -171,7 +173,8 @@ class Inference:
     """Residuals up to this size are zero as far as float64 can tell."""
     exact_fit: bool
     inliers: int | float
-    refit: Refit
+    refit: Refit | None
+    """None for a panel and for a quantile."""
     threshold_factor: float = 1.0
     """Widens the outlier threshold where few rows per coefficient make `scale` too small."""
     mm: MM | None = None
@@ -233,6 +236,9 @@ class FitRecord:
     missing: dict[str, list[float | str]] = field(default_factory=dict)
     dependences: list[Alias] = field(default_factory=list)
     typed_levels: list[str] = field(default_factory=list)
+    absorbed: Absorbed | None = None
+    tau: float | None = None
+    """The quantile of the response that the fit describes, if it was asked for one."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""
@@ -253,6 +259,7 @@ class FitRecord:
             formula=self.formula,
             missing={name: tuple(values) for name, values in self.missing.items()},
             typed_levels=tuple(self.typed_levels),
+            absorbed=tuple(tuple(factor.columns) for factor in self.absorbed.factors) if self.absorbed else (),
         )
 
     @property
@@ -303,7 +310,12 @@ class FitRecord:
             raise unknown("fit", use, FITS)
         if use == "mm":
             return as_vector(self.require_mm(), self.design)
-        return as_vector(self.inference.refit if use == "refit" else self, self.design)
+        if use == "lqs":
+            return as_vector(self, self.design)
+        if self.inference.refit is None:
+            kind = "a panel" if self.absorbed else "a quantile"
+            raise InputError(f"the fit of {kind} has no refit on inliers; drop {option('use')}")
+        return as_vector(self.inference.refit, self.design)
 
     def outlier_threshold(self, cutoff: float | None = None, use: str = "lqs") -> float:
         """A row is an outlier if its absolute residual from the robust fit exceeds this.

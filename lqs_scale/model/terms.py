@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from lqs_scale.core.problem import Array
+from lqs_scale.model.absorbed import Effects, factor_name
 from lqs_scale.model.bases import polynomial, spline
 from lqs_scale.model.formula import Cells, Factor, Formula
 from lqs_scale.model.naming import MISSING, Known
@@ -174,6 +175,15 @@ class Design:
     """For some columns, the placeholders that stand for a missing value."""
     typed_levels: tuple[str, ...] = ()
     """The categorical features whose levels came from numbers, dates or booleans."""
+    absorbed: tuple[tuple[str, ...], ...] = ()
+    """The columns of each absorbed factor. The effects take the place of an intercept."""
+    effects: tuple[Effects, ...] = ()
+    """Those of each absorbed factor, once a fitted model is applied to rows."""
+
+    @property
+    def absorbed_columns(self) -> list[str]:
+        """The columns of all absorbed factors."""
+        return list(dict.fromkeys(name for columns in self.absorbed for name in columns))
 
     @cached_property
     def variables(self) -> Formula:
@@ -193,12 +203,14 @@ class Design:
     @property
     def text(self) -> str:
         """The formula for people to read, with a long list of features cut short."""
-        if self.formula is not None:
-            return " ".join(self.formula.text.split())
-        shown = list(self.features[:_MOST_FEATURES_SHOWN])
-        if len(self.features) > _MOST_FEATURES_SHOWN:
-            shown.append("...")
-        return formula_text(self.target, shown, self.intercept)
+        if self.formula is None:
+            shown = list(self.features[:_MOST_FEATURES_SHOWN])
+            if len(self.features) > _MOST_FEATURES_SHOWN:
+                shown.append("...")
+            text = formula_text(self.target, shown, self.intercept or bool(self.absorbed))
+        else:
+            text = " ".join(self.formula.text.split())
+        return f"{text} | {' + '.join(map(factor_name, self.absorbed))}" if self.absorbed else text
 
     @cached_property
     def coded_terms(self) -> list[list[Term]]:
@@ -210,7 +222,7 @@ class Design:
         factors = {factor.label: factor for factor in self.variables.factors}
         earlier = [set[str]()]
         coded = []
-        stands_for_intercept = not self.intercept
+        stands_for_intercept = not (self.intercept or self.absorbed)
         for labels in self.variables.terms:
             parts: list[Term] = []
             for label in labels:

@@ -8,6 +8,7 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.core.tally import Pile, Tally
+from lqs_scale.model.absorbed import joint_keys
 from lqs_scale.model.terms import Design
 
 _MOST_CELLS = 6_000_000
@@ -15,8 +16,6 @@ _MOST_CELLS = 6_000_000
 _FEWEST_WORTH_SORTING = 100_000
 _WAYS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
 """For so many cluster columns, the ways in which the rows are clustered."""
-_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-"""Keeps the pair (a, b) apart from (b, a)."""
 
 
 class ClusterKeys(NamedTuple):
@@ -102,9 +101,7 @@ def _counted(columns: tuple[int, ...], smallest: Array, most: int) -> ClusterKey
 
 def _hashes(block: Block, columns: tuple[int, ...]) -> Array:
     assert block.cluster is not None
-    if len(columns) == 1:
-        return block.cluster[columns[0]]
-    return (block.cluster[0] * _ODD_MULTIPLIER + block.cluster[1]) | np.uint64(1 << 63)
+    return joint_keys([block.cluster[column] for column in columns])
 
 
 def _distinct(parts: list[Array]) -> Array:

@@ -47,7 +47,7 @@ def read_rows(
     reader: Reader, design: Design, needs: Needs, run: RunOptions, control: Control, runtimes: Runtimes
 ) -> Rows:
     """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
-    design, undefined = _learned_design(reader, design, control)
+    design, undefined = learned_design(reader, design, control)
     side_constraints(needs.constraints, design)  # A mistake in them should not have to wait for the passes.
     counted, keys = _count_and_draw(reader, design, run.seed, control)
     drawn = counted.kept.block()
@@ -95,7 +95,7 @@ def read_rows(
     )
 
 
-def _learned_design(reader: Reader, design: Design, control: Control) -> tuple[Design, dict[str, int]]:
+def learned_design(reader: Reader, design: Design, control: Control) -> tuple[Design, dict[str, int]]:
     """The design with its levels, knots and kind of weights; and the rows on which each function is undefined."""
     if not needs_census(design):
         return design, {}
@@ -124,14 +124,15 @@ def _count_and_draw(reader: Reader, design: Design, seed: int, control: Control)
     if not counted.rows or (counted.dropped and counted.weight <= design.p):
         raise too_few_complete(source, design)
     if counted.dropped:
-        control.tell(f"dropped {counted.dropped} of {source.rows} rows with {_lacks(design)}")
+        control.tell(f"dropped {counted.dropped} of {source.rows} rows with {what_dropped_rows_have(design)}")
     # So many rows were incomplete that all the others fit in memory, or that the sample came out far too small.
     if size < source.rows and (counted.rows <= size or counted.rows < source.rows / 4):
         (counted,) = reader.run(design, [drawing(counted.rows)])
     return counted, keys
 
 
-def _lacks(design: Design) -> str:
+def what_dropped_rows_have(design: Design) -> str:
+    """In words."""
     return "a placeholder, or a null, NaN or infinite value" if design.missing else "a null, NaN or infinite value"
 
 

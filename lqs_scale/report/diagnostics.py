@@ -61,7 +61,8 @@ class Diagnostics:
     fitted: Array
     worst: Block
     """Of all rows, not only of the sample."""
-    ordinary: Array
+    ordinary: Array | None
+    """None for a panel, whose sample cannot fit the effects."""
     distances: Array | None
     distance_cutoff: float
     features: dict[str, tuple[Array, tuple[str, ...]]]
@@ -100,7 +101,7 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
         sample=sample,
         fitted=predict(sample.xt, scorer.beta),
         worst=worst.take(order[:_WORST_ROWS]),
-        ordinary=_least_squares(sample, design.has_ones),
+        ordinary=None if design.absorbed else _least_squares(sample, design.has_ones),
         distances=_robust_distances(sample.xt[continuous]) if enough else None,
         features=_features(design, source, sample),
         distance_cutoff=float(np.sqrt(chi2.ppf(0.975, max(len(continuous), 1)))),

@@ -37,8 +37,11 @@ def render(result: FitRecord, source: Source, cutoff: float | None = None) -> st
 
 
 def _coefficients(result: FitRecord, found: Diagnostics) -> list[list[str]]:
+    rows = wording.coefficient_rows(result, refit=True)
+    if found.ordinary is None:
+        return rows
     ordinary = ["ordinary least squares", *map(number, found.ordinary)]
-    return [[*row, more] for row, more in zip(wording.coefficient_rows(result, refit=True), ordinary, strict=True)]
+    return [[*row, more] for row, more in zip(rows, ordinary, strict=True)]
 
 
 def _worst(result: FitRecord, found: Diagnostics) -> list[list[str]]:

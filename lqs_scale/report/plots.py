@@ -72,9 +72,13 @@ def _draw(result: FitRecord, found: Diagnostics) -> Iterator[tuple[str, str, Any
         axes.autoscale_view()
         axes.set_ylim(axes.get_ylim())
         axes.plot(ends[-1], result.beta() @ ends, color="black", label=result.estimator.upper())
-        axes.plot(ends[-1], found.ordinary @ ends, color=GUIDE, linestyle="--", label="least squares")
-        _legend(axes)
-        yield "The data and both lines", "Least squares follows the outliers; the robust line need not.", axes
+        if found.ordinary is None:
+            _legend(axes)
+            yield "The data and the line", "Each row's effects have been taken off its response.", axes
+        else:
+            axes.plot(ends[-1], found.ordinary @ ends, color=GUIDE, linestyle="--", label="least squares")
+            _legend(axes)
+            yield "The data and both lines", "Least squares follows the outliers; the robust line need not.", axes
 
     axes = _scatter(found.fitted, standard, flagged, "fitted value", label, limit)
     yield "Residuals against fitted values", "Rows outside the dotted lines are outliers.", axes

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from lqs_scale.core.errors import option, spelt
+from lqs_scale.core.errors import counted, option, spelt
 from lqs_scale.core.options import Options, as_keywords, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.model.record import Candidate, FitRecord, as_vector
+from lqs_scale.model.absorbed import Absorbed
+from lqs_scale.model.record import Candidate, Errors, FitRecord, as_vector
 from lqs_scale.report.numerals import interval_text, number, p_text, t_text
 from lqs_scale.report.testing import about_the_tests
 
@@ -44,6 +45,8 @@ def what_was_fitted(result: FitRecord) -> list[str]:
     lines = [
         f"{result.design.text}, by {estimator_name(result.estimator)} on {result.rows_used or result.n} rows{dropped}."
     ]
+    if result.absorbed:
+        lines += _about_the_factors(result.absorbed)
     if result.weight_kind:
         lines.append(_WEIGHTS[result.weight_kind].format(result.n))
     if result.constraints:
@@ -53,9 +56,22 @@ def what_was_fitted(result: FitRecord) -> list[str]:
     return lines
 
 
+def _about_the_factors(absorbed: Absorbed) -> list[str]:
+    levels = ", ".join(f"{factor.name} ({counted(factor.levels, 'level')})" for factor in absorbed.factors)
+    lines = [f"Absorbed: {levels}."]
+    if absorbed.singletons:
+        lines.append(f"Rows that were dropped for being alone in a level: {absorbed.singletons}.")
+    if absorbed.connected_sets > 1:
+        lines.append(
+            f"The levels form {absorbed.connected_sets} sets that no row links; effects compare only within one."
+        )
+    return lines
+
+
 def response(result: FitRecord) -> str:
     """What the terms are fitted to."""
-    return " - ".join([result.target, *(offset.label for offset in result.design.variables.offsets)])
+    offsets = [offset.label for offset in result.design.variables.offsets]
+    return " - ".join([result.target, *offsets, *(["effects"] if result.absorbed else [])])
 
 
 def estimator_name(name: str) -> str:
@@ -81,7 +97,7 @@ def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
     if result.inference.mm and result.inference.mm.unguarded:
         columns["unguarded"] = [number(result.inference.mm.unguarded[name], 6) for name in result.term_names]
     columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
-    if refit or quoted is None:
+    if result.inference.refit and (refit or quoted is None):
         columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
     aliased = ["aliased"] + ["-"] * (len(columns) - 1)
     rows = [["term", *columns]]
@@ -103,14 +119,19 @@ def about_the_errors(result: FitRecord) -> list[str]:
         fewest = quoted.freedom_of(range(len(quoted.standard_errors)))
         if fewest < quoted.degrees_of_freedom:
             freedom = f"{number(fewest, 3)} to {freedom}"
-    scale = f"scale {number(quoted.scale, 4)}"
-    fit = f"{quoted_name(result)}: {scale}, R² {quoted.r_squared:.4f}"
-    if quoted.efficiency < 1:
-        fit = f"{quoted_name(result)} at {quoted.efficiency:.0%} efficiency: {scale}, robust R² {quoted.r_squared:.4f}"
-    lines = [f"{fit}; {errors}, {freedom}."]
+    lines = [f"{_about_the_spread(result, quoted)}; {errors}, {freedom}."]
     if result.inference.mm and result.inference.mm.guarded:
         lines.append("The guard acted: many nearby outliers would have dragged the usual MM estimate.")
     return [*lines, *about_the_tests(result, quoted)]
+
+
+def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
+    name = quoted_name(result)
+    r_squared = f"{'within R²' if result.absorbed else 'R²'} {quoted.r_squared:.4f}"
+    scale = f"scale {number(quoted.scale, 4)}"
+    if quoted.efficiency < 1:
+        return f"{name} at {quoted.efficiency:.0%} efficiency: {scale}, robust {r_squared}"
+    return f"{name}: {scale}, {r_squared}"
 
 
 def about_the_default(result: FitRecord, spell: Callable[[str], str] = spelt) -> list[str]:
@@ -128,6 +149,9 @@ def about_the_fit(result: FitRecord) -> list[str]:
     if runs and runs.starts > 1 and result.status != "optimal":
         proof += f" {runs.agreed} of {runs.starts} independent starts agreed."
     lines = [_about_the_outliers(result), _about_the_objective(result), proof]
+    if result.absorbed:
+        rejected = ", ".join(f"{factor.mostly_rejected} of {factor.name}" for factor in result.absorbed.factors)
+        lines.insert(1, f"Levels with most of their rows rejected: {rejected}.")
     if found := result.aggregation:
         winner = _candidate_name(result.candidates[result.winner])
         lines.append(

@@ -15,9 +15,10 @@ from lqs_scale.core.tally import Tally
 from lqs_scale.data.cells import BatchCells, sliced
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import match_columns, needed_columns
-from lqs_scale.design.encoding import encode, offset
+from lqs_scale.design.encoding import absorbed_part, encode, formula_offset
 from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
+from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
 from lqs_scale.model.record import FITS, FitRecord, as_vector
 from lqs_scale.model.terms import Design
@@ -61,6 +62,7 @@ class ScoreCounts(Tally):
     unseen_groups: int = 0
     failed_groups: int = 0
     inestimable: int = 0
+    unlinked: int = 0
     mismatches: _Firsts = field(default_factory=_Firsts)
     """For each categorical feature, and under None for the keys: an unseen value beside a known one, in words."""
 
@@ -126,6 +128,10 @@ class Scorer:
         """The model, matched to the source's columns."""
         design, has_target = match_columns(source, model.design, tell)
         check_matched(model, design, has_target, wanted, tell)
+        if model.absorbed:
+            from lqs_scale.scoring.effects import lookups  # Its imports are slow, and only a panel needs them.
+
+            design = replace(design, effects=lookups(model.absorbed))
         return Scorer.matched(model, design, has_target, wanted)
 
     @staticmethod
@@ -175,7 +181,12 @@ class Scorer:
         cells = cells.without(self.design.missing)
         xt, unseen = encode(cells, self.design)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            known = offset(cells, self.design)
+            known = formula_offset(cells, self.design)
+            if self.design.effects:
+                absorbed = absorbed_part(cells, self.design)
+                known = known + absorbed.values
+                counts.unseen.update(absorbed.unseen)
+                counts.unlinked += absorbed.unlinked
             spread = self._spread(cells)
             inestimable = self.reach.is_beyond(xt)
             xt[0, inestimable] = np.nan
@@ -250,13 +261,19 @@ class Scorer:
             warn_of_unseen(counts.unseen_groups, "belong to a group", None)
         if counts.failed_groups:
             warn(f"{counts.failed_groups} rows belong to a group that has no fit, and get no prediction")
-        unseen = {name: counts.unseen[name] for name in self.design.levels if counts.unseen[name]}
+        categories = [*self.design.levels, *map(factor_name, self.design.absorbed)]
+        unseen = {name: counts.unseen[name] for name in categories if counts.unseen[name]}
         for name, count in unseen.items():
             warn_of_unseen(count, f"have a level of {name!r}", name)
         if counts.inestimable:
             warn(
                 f"{counts.inestimable} rows combine their values as no fitted row did, so that an aliased term would "
                 "matter, as in an empty cell of an interaction; they get no prediction"
+            )
+        if counts.unlinked:
+            warn(
+                f"{counts.unlinked} rows combine levels that no chain of fitted rows links, so the sum of their "
+                "effects is unknown; they get no prediction"
             )
         return ScoreSummary(
             rows=counts.rows,
@@ -265,7 +282,7 @@ class Scorer:
             unseen=unseen,
             unseen_groups=counts.unseen_groups,
             failed_groups=counts.failed_groups,
-            inestimable=counts.inestimable,
+            inestimable=counts.inestimable + counts.unlinked,
         )
 
 
@@ -273,6 +290,8 @@ def check_matched(
     model: FitRecord, design: Design, has_target: bool, wanted: Wanted, tell: Callable[[str], None]
 ) -> None:
     """Refuse, or tell of, what the data lacks for the wanted columns."""
+    if model.absorbed and wanted.interval is not None:
+        raise InputError(f"a panel's effects have no errors, so it has no intervals; drop {option('interval')}")
     if wanted.robustness_weights and not has_target:
         remedy = f"add it or drop {option('robustness_weights')}"
         raise InputError(f"robustness weights need the target {model.target!r}, which the data lacks; {remedy}")

@@ -135,7 +135,7 @@ def dealt(run: pa.RecordBatch, keys: Keys, lot_of: Array, schema: pa.Schema) -> 
     lots = lot_of[groups]
     # NumPy sorts 16 bits by radix, which is several times as fast.
     order = np.argsort(lots.astype(np.int16) if lot_of.max() < 2**15 else lots, kind="stable")
-    run = pa.record_batch([*_unified(run, schema).columns, groups], schema=with_group(schema)).take(order)
+    run = pa.record_batch([*unified(run, schema).columns, groups], schema=with_group(schema)).take(order)
     ends = np.searchsorted(lots[order], np.arange(lot_of.max() + 2)).tolist()
     for lot, (first, end) in enumerate(pairwise(ends)):
         if first < end:
@@ -165,7 +165,7 @@ def cut_as_a_table(parts: Sequence[tuple[T, int]], rows: int) -> list[tuple[int,
     return shards
 
 
-def _unified(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+def unified(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
     """Files may differ in their types and in their dictionaries."""
     with reporting("read the columns", ", ".join(schema.names), "give each one type in all files"):
         return pa.record_batch([batch.column(f.name).cast(f.type, safe=False) for f in schema], schema=schema)
@@ -182,7 +182,7 @@ class _Files(NamedTuple):
 
     def tables(self) -> Iterator[pa.Table]:
         for shards in self.shards:
-            batches = (_unified(batch, self.schema) for shard in shards for batch in shard.batches(self.schema.names))
+            batches = (unified(batch, self.schema) for shard in shards for batch in shard.batches(self.schema.names))
             yield pa.Table.from_batches(batches, self.schema).combine_chunks()
 
 

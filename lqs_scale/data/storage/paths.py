@@ -22,6 +22,7 @@ from lqs_scale.data.storage import remote
 
 TABLE_MARKERS = ("_delta_log", ".hoodie")
 """Folders that are listed along with the files, since they say that not every file is data."""
+_BYTES_READ_AT_ONCE = 2**24
 _GLOB = re.compile(r"[*?\[]")
 
 
@@ -160,7 +161,14 @@ class Listed(NamedTuple):
 def read_bytes(location: Location, most: int | None = None) -> bytes:
     """A file's content, or at most so many of its first bytes."""
     with reporting("read", location.text), location.filesystem.open_input_stream(location.path, None) as stream:
-        return stream.read(most)
+        if most is None:
+            return stream.read()
+        # Arrow would set aside room for the most, however short the file is.
+        pieces = []
+        while piece := stream.read(min(most, _BYTES_READ_AT_ONCE)):
+            pieces.append(piece)
+            most -= len(piece)
+        return b"".join(pieces)
 
 
 def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:

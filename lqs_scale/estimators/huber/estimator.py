@@ -41,6 +41,7 @@ class HuberEstimator(Estimator):
     """Minimises Σρ(r/s), where s is the median of the fit's own absolute residuals over 0.6745."""
 
     takes_constraints = False
+    absorbs = True
     is_m_estimate = True
     criterion = "mean Huber loss"
 

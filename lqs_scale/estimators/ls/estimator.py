@@ -32,6 +32,7 @@ class LeastSquares(LeastTrimmedSquares):
     """LTS that trims nothing."""
 
     takes = ()
+    absorbs = True
 
     def loss(self, efficiency: float) -> SquaredLoss:
         """Every row has the weight 1."""

@@ -39,6 +39,7 @@ class SEstimator(Estimator):
 class MMEstimator(SEstimator):
     """Minimises a wider bisquare loss from the S estimate, whose scale stays fixed (Yohai, 1987)."""
 
+    absorbs = True
     criterion = "mean bisquare loss"
 
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":

@@ -15,6 +15,7 @@ from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, l
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.rows import Rows
+from lqs_scale.runtime.threads import Threads
 from lqs_scale.search import starts
 from lqs_scale.search.concentration import concentrate, elemental_fits, shaken_copies
 
@@ -60,7 +61,7 @@ def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None
     """`problem` is the sample in the basis. `given` is one more start, which may itself have broken down."""
     seed = rows.seed(Stream.S_ESTIMATE)
     screening, refining = starts.subsamples(problem, seed)
-    known = _starts_without_luck(rows, basis, problem, seed)
+    known = _starts_without_luck(basis, problem, seed, rows.threads)
     count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.p) + 1
     is_easy = count > 1 and problem.p <= _EASY_MOST_TERMS and problem.n >= _EASY_ROWS_PER_TERM * problem.p
     gammas = np.vstack([*known, _best_random_fits(screening, count, is_easy, seed)])
@@ -83,15 +84,31 @@ def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None
     return SFit(gammas[scales.argmin()], float(scales.min()), converged, trimmed)
 
 
+def local_minima(
+    problem: Problem, basis: Basis, given: list[Array], seed: int, threads: Threads
+) -> tuple[Array, Array]:
+    """Where random fits and the given ones come to rest on a subsample, and their scales there.
+
+    Every random fit descends, so that a minimum shows even if another is lower and has a far wider basin.
+    """
+    screening, refining = starts.subsamples(problem, seed)
+    known = _starts_without_luck(basis, problem, seed, threads)
+    random = elemental_fits(screening, starts.affordable(_RANDOM_FITS / 4, problem.p) + 1, seed)
+    gammas, scales, _ = lower_scale(screening, random, MOST_STEPS, 10 * ROUGH_STEP)
+    distinct = starts.best_distinct(gammas, scales, _REFINED_FITS, same=ROUGH_STEP)
+    gammas, scales, _ = lower_scale(refining, np.vstack([*given, *known, distinct]), MOST_STEPS, ROUGH_STEP)
+    return gammas, scales
+
+
 def best_half(problem: Problem) -> Problem:
     """The trimmed problem that keeps as much weight as the M-scale's target leaves over: (n + p)/2."""
     return problem._replace(q=problem.total - problem.q)
 
 
-def _starts_without_luck(rows: Rows, basis: Basis, problem: Problem, seed: int) -> list[Array]:
+def _starts_without_luck(basis: Basis, problem: Problem, seed: int, threads: Threads) -> list[Array]:
     if problem.p <= _MOST_TERMS_BY_LUCK:
         return []
-    return starts.robust_starts(best_half(problem), basis, seed, 0, rows.threads)
+    return starts.robust_starts(best_half(problem), basis, seed, 0, threads)
 
 
 def _best_random_fits(problem: Problem, count: int, is_easy: bool, seed: int) -> Array:

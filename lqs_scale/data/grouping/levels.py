@@ -1,0 +1,70 @@
+"""A panel's rows as one batch, and the tables of its levels' effects."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lqs_scale.core.errors import InputError, first_line
+from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import BatchCells, numbers
+from lqs_scale.data.grouping.partition import unified
+from lqs_scale.data.source import Shard
+
+_NUMBERS = ("effect", "balance")
+"""The last two columns of a table of levels."""
+
+
+def read_whole(shards: Iterable[Shard], schema: pa.Schema) -> BatchCells:
+    """All rows of these shards, with the columns of a common schema."""
+    batches = (unified(batch, schema) for shard in shards for batch in shard.batches(schema.names))
+    return stacked([BatchCells(pa.RecordBatch.from_pylist([], schema)), *map(BatchCells, batches)])
+
+
+def stacked(parts: Sequence[BatchCells]) -> BatchCells:
+    """Runs of rows that have one schema, as one run."""
+    schema = parts[0].batch.schema
+    columns = [pa.concat_arrays([part.batch.column(j) for part in parts]) for j in range(len(schema))]
+    return BatchCells(pa.record_batch(columns, schema=schema))
+
+
+class LevelTable(NamedTuple):
+    """A row for each level of an absorbed factor."""
+
+    levels: BatchCells
+    """The values of the factor's columns."""
+    effects: Array
+    balances: Array
+
+    def packed(self) -> str:
+        """The text that the model file holds. The levels are sorted by their values."""
+        fields = [field.with_name(f"level_{j}") for j, field in enumerate(self.levels.batch.schema, 1)]
+        schema = pa.schema([*fields, *((name, pa.float64()) for name in _NUMBERS)])
+        table = pa.table([*self.levels.batch.columns, self.effects, self.balances], schema=schema)
+        if not any(isinstance(field.type, pa.BaseExtensionType) for field in fields):
+            table = table.sort_by([(field.name, "ascending") for field in fields])
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, compression="zstd", use_dictionary=False, write_page_checksum=True)
+        return base64.b64encode(sink.getvalue()).decode()
+
+    @staticmethod
+    def unpacked(text: str, columns: Sequence[str]) -> "LevelTable":
+        """The reverse of `packed`, for a factor with these columns."""
+        try:
+            table = pq.ParquetFile(pa.BufferReader(base64.b64decode(text)), page_checksum_verification=True).read()
+            effects, balances = (numbers(table.column(name)) for name in _NUMBERS)
+            (levels,) = table.drop_columns(list(_NUMBERS)).rename_columns(list(columns)).combine_chunks().to_batches()
+        except (ValueError, KeyError, OSError, pa.ArrowException) as error:
+            raise InputError(f"the model's effects are damaged ({first_line(error)}); fit and save it again") from error
+        return LevelTable(BatchCells(levels), effects, balances)
+
+    def series(self) -> Any:
+        """The effects as a pandas series, indexed by level."""
+        import pandas as pd  # Slow to import, and only this needs it.
+
+        frame = self.levels.batch.to_pandas()
+        index = pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
+        return pd.Series(np.array(self.effects), index, name="effect")

@@ -1,0 +1,104 @@
+"""A robust centre for each level's values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.jit import kernel
+
+
+class SideCosts(NamedTuple):
+    """What it costs to leave a row out as an outlier, on either side."""
+
+    below: float = 1.0
+    above: float = 1.0
+
+
+def level_medians(values: Array, weights: Array, starts: Array) -> Array:
+    """Each level's weighted median, or 0 if it has no rows."""
+    return level_centres(values, weights, starts, np.zeros(len(starts) - 1), SideCosts())
+
+
+@kernel
+def level_centres(values: Array, weights: Array, starts: Array, reaches: Array, costs: SideCosts) -> Array:
+    """The median of the level's best window of width 2·reach: the one whose left-out rows cost least.
+
+    A window needs two rows, and must beat the one round the median of all. That keeps the level with the rows that
+    agree, even where scattered outliers outnumber them.
+    """
+    centres = np.zeros(len(reaches))
+    all_values = values.copy()
+    all_weights = weights.copy()
+    for level in range(len(centres)):
+        own = all_values[starts[level] : starts[level + 1]]
+        w = all_weights[starts[level] : starts[level + 1]]
+        if len(own) == 0:
+            continue
+        _sort_together(own, w)
+        centres[level] = _median(own, w)
+        if reaches[level] > 0:
+            first, end = _best_window(own, w, centres[level], reaches[level], costs)
+            centres[level] = _median(own[first:end], w[first:end])
+    return centres
+
+
+@kernel
+def _best_window(values: Array, w: Array, median: float, reach: float, costs: SideCosts) -> tuple[int, int]:
+    """Its first row and its end, among sorted values. All rows, if no window beats the median's."""
+    least = above = below = 0.0
+    for i in range(len(values)):
+        above += w[i]
+        if abs(values[i] - median) > reach:
+            least += w[i] * (costs.above if values[i] > median else costs.below)
+    tolerance = 1e-9 * above
+    best = 0, len(values)
+    nearest = 0.0
+    end = 0
+    for first in range(len(values)):
+        while end < len(values) and values[end] <= values[first] + 2 * reach:
+            above -= w[end]
+            end += 1
+        cost = costs.below * below + costs.above * above
+        distance = abs((values[first] + values[end - 1]) / 2 - median)
+        is_better = cost < least - tolerance or (cost < least + tolerance and distance < nearest)
+        if is_better and end - first > 1:
+            best = first, end
+            least = cost
+            nearest = distance
+        below += w[first]
+    return best
+
+
+@kernel
+def _median(values: Array, w: Array) -> float:
+    """Of sorted values; midway between the two middle ones, if there are two."""
+    half = 0.0
+    for weight in w:
+        half += weight / 2
+    reached = 0.0
+    for i in range(len(values) - 1):
+        reached += w[i]
+        if reached >= half * (1 - 1e-12):
+            return values[i] if reached > half * (1 + 1e-12) else (values[i] + values[i + 1]) / 2
+    return values[-1]
+
+
+@kernel
+def _sort_together(values: Array, w: Array) -> None:
+    """By Shell's method, which on the few rows of a usual level is a plain insertion sort."""
+    gap = 1
+    while gap < len(values) // 9:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, len(values)):
+            value = values[i]
+            weight = w[i]
+            place = i
+            while place >= gap and values[place - gap] > value:
+                values[place] = values[place - gap]
+                w[place] = w[place - gap]
+                place -= gap
+            values[place] = value
+            w[place] = weight
+        gap //= 3

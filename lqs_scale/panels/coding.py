@@ -1,0 +1,105 @@
+"""A panel's cells as numbers and as levels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.grouping.levels import stacked
+from lqs_scale.data.labels import numbered
+from lqs_scale.design.encoding import given_weights, level_keys
+from lqs_scale.model.terms import Design
+from lqs_scale.model.weights import Weights
+from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
+from lqs_scale.panels.part import Observations, Part
+from lqs_scale.passes.decoding import block_of
+
+Columns = tuple[str, ...]
+"""Those of one factor."""
+
+
+def cluster_factors(design: Design) -> list[Columns]:
+    """What the errors are clustered by: the first absorbed factor, unless the user has said."""
+    return [(name,) for name in design.clusters] or [design.absorbed[0]]
+
+
+class Levels(NamedTuple):
+    """Some levels of one factor."""
+
+    keys: Array
+    """Their hashes, rising."""
+    values: BatchCells
+
+    @staticmethod
+    def of(cells: BatchCells, columns: Columns, rows: Array, keys: Array) -> tuple["Levels", Array]:
+        """Those of these rows, whose keys are given; and each row's place among them."""
+        distinct, places = numbered(keys)
+        examples = np.empty(len(distinct), np.int64)
+        # Of the rows that are assigned to one place, the last stays, which is the level's first.
+        examples[places[::-1]] = rows[::-1]
+        return Levels(distinct, cells.take(examples, columns)), places
+
+    @staticmethod
+    def merged(several: Sequence["Levels"]) -> "Levels":
+        """Each level once."""
+        if len(several) == 1:
+            return several[0]
+        keys, firsts = np.unique(np.concatenate([one.keys for one in several]), return_index=True)
+        return Levels(keys, stacked([one.values for one in several]).take(firsts))
+
+
+class Coded(NamedTuple):
+    """The complete rows of some cells, but for those of weight 0."""
+
+    design: Design
+    cells: BatchCells
+    rows: Array
+    """Their places among the cells."""
+    xt: Array
+    y: Array
+    weights: Array
+    keys: dict[Columns, Array]
+    """For each factor that is absorbed or gives clusters."""
+    dropped: int
+
+    @staticmethod
+    def of(cells: BatchCells, design: Design) -> "Coded":
+        """The weights are not rounded as other fits' are, since no rank depends on their sums."""
+        cells = cells.without(design.missing)
+        block = block_of(cells, replace(design, weights=Weights(), clusters=(), missing={}), 0)
+        given = given_weights(cells, design)
+        keys = {columns: level_keys(cells, columns) for columns in {*design.absorbed, *cluster_factors(design)}}
+        is_complete = np.zeros(len(cells), bool)
+        is_complete[block.position] = True
+        is_complete &= np.isfinite(given)
+        for hashes in keys.values():
+            is_complete &= hashes != 0
+        counts = is_complete & (given > 0)
+        if not counts.all():
+            block = block.take(np.flatnonzero(counts[block.position]))
+            keys = {columns: hashes[block.position] for columns, hashes in keys.items()}
+        weights = (
+            given[None, block.position] / design.weights.unit if design.weights.column else np.empty((0, len(block.y)))
+        )
+        dropped = int((~is_complete & (given != 0)).sum())
+        y = capped(block.y, LARGEST_RESPONSE)
+        return Coded(design, cells, block.position, capped(block.xt), y, weights, keys, dropped)
+
+    def levels(self, columns: Columns) -> tuple[Levels, Array]:
+        """Those of one factor, and each row's place among them."""
+        return Levels.of(self.cells, columns, self.rows, self.keys[columns])
+
+    def part(self, inner: Columns, levels: Levels, places: Array, outer: Sequence[tuple[Levels, Array]]) -> Part:
+        """The rows by inner level. Each outer factor comes with each row's place among its levels."""
+        lines = np.empty((len(outer), len(self.y)), np.int32)
+        first = 0
+        for line, (own_levels, own_places) in zip(lines, outer, strict=True):
+            line[:] = first + own_places
+            first += len(own_levels.keys)
+        others = [self.keys[columns] for columns in cluster_factors(self.design) if columns != inner]
+        clusters = np.array(others, np.uint64).reshape(len(others), len(self.y))
+        rows = Observations(self.xt, self.y, self.weights, lines, clusters)
+        return Part.of(rows, places, levels.keys, self.design.weights.kind)

@@ -1,0 +1,168 @@
+"""Weighted least squares of the residuals on the features and on all factors' dummies.
+
+Demeaning eliminates the inner effects. With Z the demeaned features and residuals, D the demeaned outer dummies and K
+the weights, the outer effects of Z are Π = (DᵀKD)⁺DᵀKZ, and what is left of Z has the cross-products ZᵀKZ − ZᵀKD·Π.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse.linalg import LinearOperator, cg
+
+from lqs_scale.core.problem import Array
+from lqs_scale.core.tally import Tally
+from lqs_scale.panels.levels_kernel import demean, outer_products, take_off_effects
+from lqs_scale.panels.panel import Panel
+from lqs_scale.panels.part import Part
+
+_MOST_DENSE_LEVELS = 1000
+"""In memory, the equations of more outer levels are solved by conjugate gradients."""
+LEAST_UNEXPLAINED = 1e-10
+"""A column of which others leave less than this share of the squares is a combination of them."""
+_MOST_ITERATIONS = 10_000
+
+
+class _WeightedParts(tuple[tuple[Part, Array], ...]):
+    """Parts with their weights, which stand in for a DᵀKD that is too large to write out."""
+
+    def __add__(self, later: "_WeightedParts") -> "_WeightedParts":  # type: ignore[override]
+        return _WeightedParts((*self, *later))
+
+    def times(self, effects: Array) -> Array:
+        total = np.zeros(len(effects))
+        for part, weights in self:
+            negated = np.zeros((1, len(part)))
+            take_off_effects(negated[0], effects, part.rows.outer)
+            demean(negated, weights, part.starts)
+            total -= part.outer_sums(weights * negated[0], len(effects))
+        return total
+
+
+class Shape(NamedTuple):
+    """Of the outer levels' equations."""
+
+    levels: int
+    is_dense: bool
+
+    @staticmethod
+    def of(panel: Panel) -> "Shape":
+        """Parts that are elsewhere cannot be gone through for every iteration."""
+        return Shape(panel.outer_levels, panel.outer_levels <= _MOST_DENSE_LEVELS or not panel.in_memory)
+
+
+@dataclass
+class Products(Tally):
+    """The sums over rows."""
+
+    within: Array
+    """ZᵀKZ"""
+    by_level: Array
+    """ZᵀKD"""
+    among_levels: Array | _WeightedParts
+    """DᵀKD"""
+    level_weights: Array
+
+    @staticmethod
+    def of(part: Part, residuals: Array, weights: Array, shape: Shape) -> "Products":
+        """Those of one part."""
+        z = np.concatenate([part.rows.xt, residuals[None]])
+        demean(z, weights, part.starts)
+        weighted = z * weights
+        among_levels: Array | _WeightedParts
+        if not shape.levels:
+            among_levels = np.zeros((0, 0))
+        elif shape.is_dense:
+            among_levels = outer_products(weights, part.starts, part.rows.outer, shape.levels)
+        else:
+            among_levels = _WeightedParts([(part, weights)])
+        by_level = np.array([part.outer_sums(line, shape.levels) for line in weighted])
+        return Products(weighted @ z.T, by_level, among_levels, part.outer_sums(weights, shape.levels))
+
+    def only(self, lines: list[int]) -> "Products":
+        """Those of some lines of Z."""
+        return Products(self.within[np.ix_(lines, lines)], self.by_level[lines], self.among_levels, self.level_weights)
+
+
+class Semidefinite(NamedTuple):
+    """Cross-products, factorised as far as their columns are independent."""
+
+    solve: Callable[[Array], Array]
+    """For each line, a solution that is 0 at the dependent columns."""
+    rank: int
+
+    @staticmethod
+    def of(matrix: Array, sizes: Array) -> "Semidefinite":
+        """By Cholesky's method with pivoting. `sizes` are the columns' squares before anything was taken off them."""
+        units = _inverse_roots(sizes)
+        scaled = matrix * np.outer(units, units)
+        if not (scaled.diagonal() > LEAST_UNEXPLAINED).any():
+            return Semidefinite(np.zeros_like, 0)
+        factor, pivots, rank, _ = dpstrf(scaled, tol=LEAST_UNEXPLAINED)
+        free = pivots[:rank] - 1
+
+        def solve(lines: Array) -> Array:
+            solutions = np.zeros_like(lines)
+            solutions[:, free] = cho_solve((factor[:rank, :rank], False), (lines * units)[:, free].T).T
+            return solutions * units
+
+        return Semidefinite(solve, int(rank))
+
+
+class Reduced(NamedTuple):
+    """The equations without any effects."""
+
+    left: Array
+    """The cross-products of what the factors leave of the features and, last, of the residuals."""
+    outer: Array
+    """Π, with a line for each of those."""
+    within_squares: Array
+    """The diagonal of ZᵀKZ."""
+    solved: bool
+
+    @staticmethod
+    def of(products: Products, tolerance: float, guess: Array | None = None) -> "Reduced":
+        """`guess` is the Π of the features under similar weights. It and `tolerance` serve conjugate gradients."""
+        among = products.among_levels
+        solved = True
+        if isinstance(among, _WeightedParts):
+            outer, solved = _by_iteration(products, among, tolerance, guess)
+            pulled = np.array([among.times(line) for line in outer])
+        else:
+            outer = Semidefinite.of(among, products.level_weights).solve(products.by_level)
+            pulled = outer @ among
+        # In this form an error in Π enters only as its square.
+        cross = products.by_level @ outer.T
+        left = products.within - cross - cross.T + pulled @ outer.T
+        return Reduced(left, outer, products.within.diagonal(), solved)
+
+    def step(self) -> tuple[Array, Array]:
+        """The changes of β and of the outer effects."""
+        of_beta = Semidefinite.of(self.left[:-1, :-1], self.within_squares[:-1]).solve(self.left[-1:, :-1])[0]
+        return of_beta, self.outer[-1] - of_beta @ self.outer[:-1]
+
+
+def _by_iteration(
+    products: Products, among: _WeightedParts, tolerance: float, guess: Array | None
+) -> tuple[Array, bool]:
+    """Conjugate gradients, with each level's dummy scaled to length 1."""
+    units = _inverse_roots(products.level_weights)
+    operator = LinearOperator((len(units), len(units)), lambda v: units * among.times(units * v), dtype=float)
+    starts = np.zeros_like(products.by_level)
+    if guess is not None:
+        starts[:-1] = guess * np.sqrt(products.level_weights)
+    outer = []
+    solved = True
+    for line, start, squares in zip(products.by_level, starts, products.within.diagonal(), strict=True):
+        close_enough = tolerance * np.sqrt(squares)
+        solution, failed = cg(operator, units * line, start, rtol=0, atol=close_enough, maxiter=_MOST_ITERATIONS)
+        outer.append(units * solution)
+        solved &= not failed
+    return np.array(outer), solved
+
+
+def _inverse_roots(sizes: Array) -> Array:
+    return np.divide(1, np.sqrt(sizes), out=np.zeros(len(sizes)), where=sizes > 0)

@@ -1,0 +1,82 @@
+"""A panel's parts, wherever they are stored, and sweeps through them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.problem import Array
+from lqs_scale.panels.levels_kernel import take_off_effects
+from lqs_scale.panels.part import Part
+from lqs_scale.runtime.stores import InMemory, Store, Stored, Task
+
+S = TypeVar("S")
+R = TypeVar("R")
+Visit = Callable[[S, Part, Any], R]
+"""Work on one part. It gets what all parts share, the part, and what is that part's own."""
+
+
+class Plane(NamedTuple):
+    """A fit, but for its inner effects."""
+
+    beta: Array
+    outer: Array
+    """The effects of all outer levels."""
+
+    def residuals(self, part: Part) -> Array:
+        """They still hold the inner effects."""
+        residuals = part.rows.y - self.beta @ part.rows.xt
+        take_off_effects(residuals, self.outer, part.rows.outer)
+        return residuals
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Every inner level lies in one part."""
+
+    store: Store
+    parts: list[Stored]
+    outer_sizes: tuple[int, ...]
+    """The number of levels of each outer factor."""
+    control: Control
+    terms: tuple[int, ...]
+    """The lines of the parts' features that are not aliased."""
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the parts are in this process."""
+        return isinstance(self.store, InMemory)
+
+    @property
+    def outer_levels(self) -> int:
+        """Of all outer factors together."""
+        return sum(self.outer_sizes)
+
+    @property
+    def outer_spans(self) -> list[slice]:
+        """Where each outer factor's levels lie among all."""
+        return [slice(first, end) for first, end in pairwise(np.cumsum([0, *self.outer_sizes]).tolist())]
+
+    def without_terms(self, aliased: Sequence[int]) -> "Panel":
+        """The same rows, without these lines of the features."""
+        return replace(self, terms=tuple(j for j in self.terms if j not in aliased))
+
+    def sweep(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> Iterator[R]:
+        """What the visit finds in each part, in order."""
+        tasks = [Task([part], None if own is None else own[k]) for k, part in enumerate(self.parts)]
+        return self.store.runtime.map(_visit, (visit, shared, self.terms), tasks)
+
+    def total(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> R:
+        """The sum of what it finds."""
+        return reduce(add, self.sweep(visit, shared, own))
+
+
+def _visit(work: tuple[Visit[S, R], S, tuple[int, ...]], task: Task) -> R:
+    visit, shared, terms = work
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        return visit(shared, task.stored[0].load().with_terms(terms), task.own)

@@ -1,0 +1,129 @@
+"""A part of a panel: all the rows of some inner levels, sorted by level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array
+from lqs_scale.model.weights import WeightKind
+from lqs_scale.panels.levels_kernel import add_by_level, order_by_level
+
+
+class Observations(NamedTuple):
+    """Some rows. Each array has them along its last axis."""
+
+    xt: Array
+    y: Array
+    weights: Array
+    """One line of working weights or of precisions; or no line, if every row counts alike."""
+    outer: Array
+    """A line for each outer factor, with each row's place among the levels of all of those."""
+    clusters: Array
+    """A line of hashes for each way of clustering that is not by the inner factor."""
+
+    def take(self, rows: Array) -> "Observations":
+        """A copy of the rows at these places."""
+        return Observations(*(values.take(rows, axis=-1) for values in self))
+
+
+@dataclass(frozen=True)
+class Part:
+    """Level f has the hash keys[f], and the rows from starts[f] up to starts[f + 1]. The keys rise."""
+
+    rows: Observations
+    starts: Array
+    keys: Array
+    weight_kind: WeightKind | None
+
+    @staticmethod
+    def of(rows: Observations, places: Array, keys: Array, weight_kind: WeightKind | None) -> "Part":
+        """From rows in any order, with each one's place among the keys. A level's rows keep their order."""
+        order, starts = order_by_level(places, len(keys))
+        return Part(rows.take(order), starts, keys, weight_kind)
+
+    @staticmethod
+    def joined(parts: Sequence["Part"]) -> "Part":
+        """Several as one."""
+        rows = Observations(*(np.concatenate(same, axis=-1) for same in zip(*(one.rows for one in parts), strict=True)))
+        keys, places = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
+        sizes = np.concatenate([part.sizes for part in parts])
+        return Part.of(rows, places.astype(np.int32).repeat(sizes), keys, parts[0].weight_kind)
+
+    def __len__(self) -> int:
+        return len(self.rows.y)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each level's number of rows."""
+        return np.diff(self.starts)
+
+    def to_rows(self, of_levels: Array) -> Array:
+        """For each row, its level's value."""
+        return of_levels.repeat(self.sizes)
+
+    def level_sums(self, values: Array) -> Array:
+        """For each level, the sum of its rows' values."""
+        return np.add.reduceat(values, self.starts[:-1], dtype=float)
+
+    def outer_sums(self, values: Array, levels: int) -> Array:
+        """The same for each of so many outer levels."""
+        totals = np.zeros(levels)
+        add_by_level(values, self.rows.outer, totals)
+        return totals
+
+    @cached_property
+    def mass(self) -> Array:
+        """Each row's weight in least squares."""
+        return self.rows.weights[0] if self.weight_kind else np.ones(len(self))
+
+    @property
+    def w(self) -> Array:
+        """Each row's working weight, which a precision is not."""
+        return np.ones(len(self)) if self.weight_kind == "precision" else self.mass
+
+    @property
+    def observations(self) -> Array:
+        """How many observations each row is."""
+        return self.mass if self.weight_kind == "frequency" else np.ones(len(self))
+
+    @property
+    def root_precision(self) -> Array | float:
+        """What a residual is multiplied by to have the model's noise."""
+        return np.sqrt(self.mass) if self.weight_kind == "precision" else 1.0
+
+    @cached_property
+    def residual_spread(self) -> Array:
+        """A clean residual's standard deviation over the noise's: √(1 − 1/T) in a level of T equal rows."""
+        if self.weight_kind == "precision":
+            leverage = self.mass / self.to_rows(self.level_sums(self.mass))
+            return np.sqrt(np.maximum(1 - leverage, 1e-12) / self.mass)
+        counts = np.maximum(self.level_sums(self.mass), 2) if self.weight_kind == "frequency" else self.sizes
+        return self.to_rows(np.sqrt(1 - 1 / counts))
+
+    def where(self, is_kept: Array) -> "Part":
+        """Only these rows, and only the levels that have any."""
+        if is_kept.all():
+            return self
+        sizes = self.level_sums(is_kept).astype(np.int64)
+        starts = np.append(0, np.cumsum(sizes[sizes > 0]))
+        return Part(self.rows.take(np.flatnonzero(is_kept)), starts, self.keys[sizes > 0], self.weight_kind)
+
+    def with_terms(self, terms: Sequence[int]) -> "Part":
+        """Only these lines of the features."""
+        if len(terms) == len(self.rows.xt):
+            return self
+        return replace(self, rows=self.rows._replace(xt=self.rows.xt[list(terms)]))
+
+    def cut(self, count: int) -> list["Part"]:
+        """At most so many parts of about equal size."""
+        ends = np.unique(np.searchsorted(self.starts, np.linspace(0, len(self), count + 1))).tolist()
+        parts = []
+        for first, end in pairwise(ends):
+            own = slice(self.starts[first], self.starts[end])
+            rows = Observations(*(np.ascontiguousarray(values[..., own]) for values in self.rows))
+            parts.append(Part(rows, self.starts[first : end + 1] - own.start, self.keys[first:end], self.weight_kind))
+        return parts

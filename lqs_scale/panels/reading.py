@@ -1,0 +1,173 @@
+"""From a source to a panel: in memory, or by exchanging the rows so that each part has all those of its levels."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.errors import InputError
+from lqs_scale.data.grouping.levels import read_whole, stacked
+from lqs_scale.data.grouping.partition import common_schema
+from lqs_scale.data.source import Shard, Source
+from lqs_scale.design.columns import needed_columns
+from lqs_scale.design.encoding import level_keys
+from lqs_scale.model.absorbed import factor_name
+from lqs_scale.model.terms import Design
+from lqs_scale.panels.coding import Coded, Columns, Levels
+from lqs_scale.panels.levels_kernel import order_by_level
+from lqs_scale.panels.panel import Panel
+from lqs_scale.passes import sampling
+from lqs_scale.runtime.base import Runtime
+from lqs_scale.runtime.choice import Runtimes
+from lqs_scale.runtime.kept import Keeping
+from lqs_scale.runtime.stores import Held, InMemory, OnCluster, Store, Stored, Task, in_a_folder
+
+MOST_CELLS_IN_MEMORY = 80_000_000
+"""Rows times the model's columns and terms. The fit takes about 40 bytes for each."""
+MOST_OUTER_LEVELS = 2500
+"""Of all factors but the first, where the rows are exchanged. Each task returns a square of this size."""
+_PORTION_CELLS = 2**23
+_MOST_PORTION_CELLS = 2**25
+"""What one task sorts as a rule, and at most."""
+_FEWEST_PORTIONS = 8
+_ROWS_PER_PART = 100_000
+_MOST_PARTS_IN_MEMORY = 32
+"""Parts in memory serve the threads and the cache. Their number goes by the rows alone, so sums round alike."""
+
+
+class Read(NamedTuple):
+    """A panel, and the names of its levels."""
+
+    panel: Panel
+    inner: Columns
+    levels: dict[Columns, Levels]
+    """Of each absorbed factor."""
+    dropped: int
+
+
+class _PastALimit(InputError):
+    """It rules out the exchange, though not a fit in memory."""
+
+
+@contextmanager
+def read_panel(source: Source, design: Design, available: Runtimes, control: Control) -> Iterator[Read]:
+    """Files are exchanged if they are too large for memory, or if they are large and Ray was asked for."""
+    fits = source.in_memory or source.rows * _width(design) <= MOST_CELLS_IN_MEMORY
+    is_large = not source.in_memory and source.rows > sampling.sample_size(design.p)
+    if not fits or (is_large and available.asked_for):
+        with _store(available) as store:
+            try:
+                exchanged = _exchanged(source, design, store, control)
+            except _PastALimit:
+                if not fits:
+                    raise
+            else:
+                yield exchanged
+                return
+    yield _in_memory(source, design, available.local, control)
+
+
+def _width(design: Design) -> int:
+    return max(len(needed_columns(design)), design.p + len(design.absorbed) + 1)
+
+
+@contextmanager
+def _store(available: Runtimes) -> Iterator[Store]:
+    if available.joins_cluster and available.ray is not None:
+        yield OnCluster(available.ray)
+        return
+    with in_a_folder(available.pick()) as store:
+        yield store
+
+
+def _in_memory(source: Source, design: Design, runtime: Runtime, control: Control) -> Read:
+    """The factor with the most levels is the inner one."""
+    control.on_stage("Reading the panel")
+    coded = Coded.of(read_whole(source.shards, common_schema(source, needed_columns(design))), design)
+    found = {columns: coded.levels(columns) for columns in design.absorbed}
+    levels = {columns: own for columns, (own, _) in found.items()}
+    inner = max(levels, key=lambda columns: len(levels[columns].keys))
+    outer = [found[columns] for columns in design.absorbed if columns != inner]
+    whole = coded.part(inner, *found[inner], outer)
+    count = min(len(whole) // _ROWS_PER_PART, _MOST_PARTS_IN_MEMORY)
+    parts: list[Stored] = [Held(part) for part in (whole.cut(count) if count > 1 else [whole])]
+    sizes = tuple(len(own.keys) for own, _ in outer)
+    return Read(Panel(InMemory(runtime), parts, sizes, control, tuple(range(design.p))), inner, levels, coded.dropped)
+
+
+class _Dealing(NamedTuple):
+    design: Design
+    schema: Any
+    portions: int
+
+
+def _exchanged(source: Source, design: Design, store: Store, control: Control) -> Read:
+    """One round of tasks deals each shard's rows into portions, by the first factor. A second sorts each portion."""
+    inner, *others = design.absorbed
+    count = max(math.ceil(source.rows * _width(design) / _PORTION_CELLS), _FEWEST_PORTIONS)
+    dealing = _Dealing(design, common_schema(source, needed_columns(design)), count)
+    portions: list[list[Stored]] = [[] for _ in range(count)]
+    sizes = np.zeros(count, int)
+    outer: list[Levels] = []
+    for done, ((lengths, found), pieces) in enumerate(store.keep(_deal, dealing, source.shards, count), 1):
+        control.on_stage(f"Exchanging the rows: {done} of {len(source.shards)} shards")
+        outer = [Levels.merged(pair) for pair in zip(outer, found, strict=True)] if outer else found
+        sizes += lengths
+        _check_limits(design, outer, sizes)
+        for portion, piece in zip(portions, pieces, strict=True):
+            portion.append(piece)
+
+    tasks = [Task(portion) for portion, size in zip(portions, sizes, strict=True) if size]
+    parts = []
+    inner_levels = []
+    dropped = 0
+    for task, ((levels, incomplete), (part,)) in zip(tasks, store.keep(_sort, (design, outer), tasks, 1), strict=True):
+        store.forget(task.stored)
+        parts.append(part)
+        inner_levels.append(levels)
+        dropped += incomplete
+        control.on_stage(f"Sorting the rows: {len(parts)} of {len(tasks)} portions")
+    panel = Panel(store, parts, tuple(len(own.keys) for own in outer), control, tuple(range(design.p)))
+    return Read(panel, inner, {inner: Levels.merged(inner_levels), **dict(zip(others, outer, strict=True))}, dropped)
+
+
+def _check_limits(design: Design, outer: list[Levels], sizes: Any) -> None:
+    first = factor_name(design.absorbed[0])
+    remedy = "put the factor with the most levels first, or load the table and give it as a frame"
+    if sum(len(levels.keys) for levels in outer) > MOST_OUTER_LEVELS:
+        limit = f"the absorbed factors after {first!r} may have {MOST_OUTER_LEVELS} levels in all, and these have more"
+        raise _PastALimit(f"in a panel too large for memory, {limit}; {remedy}")
+    most_rows = _MOST_PORTION_CELLS // _width(design)
+    if sizes.max() > most_rows:
+        limit = f"one task sorts at most {most_rows} rows, and some levels of {first!r} are too large for that"
+        raise _PastALimit(f"in a panel too large for memory, {limit}; {remedy}")
+
+
+def _deal(dealing: _Dealing, shard: Shard) -> Keeping:
+    """The shard's rows for each portion; and how many those are, with the outer factors' levels."""
+    design = dealing.design
+    cells = read_whole([shard], dealing.schema)
+    known = cells.without(design.missing)
+    outer = []
+    for columns in design.absorbed[1:]:
+        keys = level_keys(known, columns)
+        present = np.flatnonzero(keys)
+        outer.append(Levels.of(known, columns, present, keys[present])[0])
+    keys = level_keys(known, design.absorbed[0])
+    # Rows that lack the first factor are dropped later, and must not crowd one portion until then.
+    lots = np.where(keys == 0, np.arange(len(keys), dtype=np.uint64), keys) % np.uint64(dealing.portions)
+    order, starts = order_by_level(lots.astype(np.int32), dealing.portions)
+    return Keeping((np.diff(starts), outer), [cells.take(rows) for rows in np.split(order, starts[1:-1])])
+
+
+def _sort(work: tuple[Design, list[Levels]], task: Task) -> Keeping:
+    """A portion as a part; and its inner levels, with the number of its incomplete rows."""
+    design, outer = work
+    inner, *others = design.absorbed
+    coded = Coded.of(stacked([piece.load() for piece in task.stored]), design)
+    levels, places = coded.levels(inner)
+    placed = [(own, np.searchsorted(own.keys, coded.keys[columns])) for columns, own in zip(others, outer, strict=True)]
+    return Keeping((levels, coded.dropped), [coded.part(inner, levels, places, placed)])

@@ -1,0 +1,131 @@
+"""A sample of a panel, and the differences between rows of one level, which are free of its effect."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem
+from lqs_scale.estimators.mm.descent import lower_scale
+from lqs_scale.kernels.draws import is_drawn, substream, uniforms
+from lqs_scale.numerics.spread import spreads
+from lqs_scale.panels.centres import level_medians
+from lqs_scale.panels.levels_kernel import order_by_level
+from lqs_scale.panels.panel import Panel
+from lqs_scale.panels.part import Part
+
+_FEWEST_ROWS = 30_000
+_ROWS_PER_UNKNOWN = 100
+"""For each outer level and each coefficient."""
+_WHOLE_UP_TO_ROWS = 20
+"""A level with more rows is likelier to be drawn, and then gives only some of them."""
+_ENOUGH_PAIRS = 10_000
+_MOST_PAIRS_PER_ROW = 4
+"""In a small sample each row has several partners, so that the luck of the pairing matters less."""
+_FAR_SCALES = 3.0
+_POLISHING_ROUNDS = 3
+
+
+def drawn(panel: Panel, rows: int, seed: int) -> Part:
+    """Each row has the same chance. The draws go by the levels' keys, and so do not depend on the parts."""
+    rate = max(_FEWEST_ROWS, _ROWS_PER_UNKNOWN * (panel.outer_levels + len(panel.terms))) / rows
+    return Part.joined(list(panel.sweep(_draw, (rate, seed))))
+
+
+def _draw(work: tuple[float, int], part: Part, _: None) -> Part:
+    rate, seed = work
+    if rate >= 1:
+        return part
+    chances = np.minimum(rate * np.maximum(part.sizes / _WHOLE_UP_TO_ROWS, 1), 1)
+    is_chosen = is_drawn(substream(seed, 0), part.keys.view(np.int64), chances)
+    part = part.where(part.to_rows(is_chosen))
+    part = part.where(is_drawn(substream(seed, 1), _row_counters(part), part.to_rows(rate / chances[is_chosen])))
+    return part.where(part.to_rows(part.sizes > 1))
+
+
+def _row_counters(part: Part) -> Array:
+    return part.to_rows(part.keys.view(np.int64) - part.starts[:-1]) + np.arange(len(part))
+
+
+class Pairs(NamedTuple):
+    """Each row with the next of its level, in a random cyclic order."""
+
+    first: Array
+    second: Array
+    w: Array
+    spread: Array
+    """The standard deviation of a clean difference over the noise's: √2 for equal rows."""
+
+    @staticmethod
+    def of(part: Part, seed: int) -> "Pairs":
+        """A difference is symmetric about 0 whatever the noise."""
+        shuffled = np.argsort(part.to_rows(np.arange(len(part.keys))) + uniforms(seed, _row_counters(part)))
+        starts = part.to_rows(part.starts[:-1])
+        sizes = part.to_rows(part.sizes)
+        places = np.arange(len(part)) - starts
+        shifts = np.arange(1, 1 + np.clip(_ENOUGH_PAIRS // len(part), 1, _MOST_PAIRS_PER_ROW))[:, None]
+        # Every row gets as many partners as any other, if need be the same one again.
+        partners = shuffled[starts + (places + 1 + (shifts - 1) % np.maximum(sizes - 1, 1)) % sizes]
+        has_partner = np.broadcast_to(sizes > 1, partners.shape)
+        first = np.broadcast_to(shuffled, partners.shape)[has_partner]
+        second = partners[has_partner]
+        variances = np.broadcast_to(1 / part.root_precision**2, len(part))
+        return Pairs(first, second, (part.w[first] + part.w[second]) / 2, np.sqrt(variances[first] + variances[second]))
+
+    def differences(self, lines: Array) -> Array:
+        """Of each line, in the units of one row's noise."""
+        return (lines.take(self.first, axis=-1) - lines.take(self.second, axis=-1)) / self.spread
+
+    def clean_scale(self, residuals: Array) -> float:
+        """The M-scale of the differences, taken again without those that are far out and would widen it."""
+        differences = self.differences(residuals)
+        rough = _m_scale(differences, self.w)
+        is_near = np.abs(differences) <= _FAR_SCALES * rough
+        return (rough and _m_scale(differences[is_near], self.w[is_near])) or rough
+
+    def row_scale(self, residuals: Array) -> float:
+        """The M-scale that the rows themselves would have, by which rival fits are judged.
+
+        Outliers in the share ε of the rows spoil 1 − (1 − ε)² of the pairs. So the far pairs are weighed down to ε,
+        or they would count against the fit that rejects them almost twice over.
+        """
+        differences = self.differences(residuals)
+        is_far = np.abs(differences) > _FAR_SCALES * self.clean_scale(residuals)
+        clean_rows = math.sqrt(1 - np.average(is_far, weights=self.w))
+        return _m_scale(differences, np.where(is_far, self.w * clean_rows / (1 + clean_rows), self.w))
+
+
+def _m_scale(values: Array, w: Array) -> float:
+    unit = spreads(values[None])[0]
+    problem = Problem.of(np.zeros((1, len(values))), values / unit, w.sum() / 2, w)
+    return float(unit * lower_scale(problem, [[0.0]], steps=0, tolerance=1e-9).values[0])
+
+
+class Polisher:
+    """Tukey's median polish: each factor's medians are taken off a line in turn."""
+
+    def __init__(self, part: Part, outer_levels: int) -> None:
+        self._part = part
+        self._outer_levels = outer_levels
+        self._orders = [order_by_level(places, outer_levels) for places in part.rows.outer]
+
+    def outer_effects(self, line: Array) -> Array:
+        """Those that the polish finds in the line."""
+        part = self._part
+        effects = np.zeros(self._outer_levels)
+        for _ in range(_POLISHING_ROUNDS if self._orders else 0):
+            line = line - part.to_rows(level_medians(line, part.w, part.starts))
+            for factor, places in enumerate(part.rows.outer):
+                found = self.medians(line, factor)
+                effects += found
+                line = line - found[places]
+        return effects
+
+    def medians(self, line: Array, factor: int) -> Array:
+        """For each level of this outer factor, and 0 for the other factors' levels."""
+        order, starts = self._orders[factor]
+        return level_medians(line[order], self._part.w[order], starts)
+
+    def without_outer_effects(self, line: Array) -> Array:
+        """The line still holds its inner effects."""
+        return line - self.outer_effects(line)[self._part.rows.outer].sum(axis=0)

@@ -1,0 +1,123 @@
+"""What a panel's rows can tell apart: which features the factors explain, and which levels are linked."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from lqs_scale.core.errors import InputError, listing
+from lqs_scale.core.problem import Array
+from lqs_scale.core.tally import Tally
+from lqs_scale.numerics.spread import medians, spreads
+from lqs_scale.panels.levels_kernel import linked_levels
+from lqs_scale.panels.normal_equations import LEAST_UNEXPLAINED, Products, Reduced, Semidefinite, Shape
+from lqs_scale.panels.panel import Panel, Plane
+from lqs_scale.panels.part import Part
+from lqs_scale.panels.singletons import Counts
+
+_LEAST_WITHIN_SHARE = 1e-26
+"""A feature with no more of its squares within the levels varies there only by rounding."""
+_FAR_SPREADS = 1000
+"""A row with a value farther out counts less, so that a row of placeholders cannot make features look alike."""
+FINE_TOLERANCE = 1e-10
+
+
+class Structure(NamedTuple):
+    """What the first sweep finds."""
+
+    explained: list[int]
+    """The features that the factors explain."""
+    dependent: list[int]
+    """Those that the factors and earlier features explain."""
+    reduced: Reduced
+    """Of the other features."""
+    plane: Plane
+    """Least squares, with any far rows counting less."""
+    connected_sets: int
+    free_outer_effects: int
+    balances: Array
+    """A change of the outer effects that the inner ones can make up for in every row."""
+
+
+class _Looking(NamedTuple):
+    shape: Shape
+    centre: Array
+    reach: Array
+
+
+@dataclass
+class _Seen(Tally):
+    products: Products
+    squares: Array
+
+
+def structure_of(panel: Panel, counts: Counts, typical: Part, names: list[str]) -> Structure:
+    """`typical` is a sample of the rows, and `names` are the terms'."""
+    centre = medians(typical.rows.xt)
+    seen = panel.total(
+        _look, _Looking(Shape.of(panel), centre, _FAR_SPREADS * spreads(typical.rows.xt - centre[:, None]))
+    )
+    products = seen.products
+    reduced = Reduced.of(products, FINE_TOLERANCE)
+    within = reduced.within_squares[:-1]
+    is_explained = within <= _LEAST_WITHIN_SHARE * seen.squares
+    is_explained |= reduced.left.diagonal()[:-1] <= LEAST_UNEXPLAINED * within
+    if is_explained.all():
+        raise InputError(
+            f"there is nothing to fit: the absorbed factors explain {listing(names)} wholly; "
+            "absorb fewer, or add a feature that varies within their levels"
+        )
+    kept = _independent(reduced, np.flatnonzero(~is_explained).tolist())
+    lines = [*kept, len(names)]
+    reduced = Reduced(reduced.left[np.ix_(lines, lines)], reduced.outer[lines], reduced.within_squares[lines], True)
+    dependent = [j for j in range(len(names)) if not (is_explained[j] or j in kept)]
+    links = _links(panel, counts, products)
+    return Structure(np.flatnonzero(is_explained).tolist(), dependent, reduced, Plane(*reduced.step()), *links)
+
+
+def _look(looking: _Looking, part: Part, _: None) -> _Seen:
+    xt = part.rows.xt
+    farthest = (np.abs(xt - looking.centre[:, None]) / looking.reach[:, None]).max(axis=0)
+    weights = part.mass / np.maximum(farthest, 1) ** 2
+    return _Seen(Products.of(part, part.rows.y, weights, looking.shape), xt**2 @ weights)
+
+
+def _independent(reduced: Reduced, candidates: list[int]) -> list[int]:
+    """Each feature in turn is kept, and taken out of the later ones, unless next to nothing is left of it."""
+    left = reduced.left.copy()
+    kept = []
+    for j in candidates:
+        if left[j, j] > LEAST_UNEXPLAINED * reduced.within_squares[j]:
+            kept.append(j)
+            left -= np.outer(left[j] / left[j, j], left[j])
+    return kept
+
+
+def _links(panel: Panel, counts: Counts, products: Products) -> tuple[int, int, Array]:
+    """The connected sets, the free outer effects and the balances.
+
+    Each set of an outer factor's levels has one effect too many (Abowd, Creecy and Kramarz, 2002). Two outer factors
+    may also depend on each other, which only dense equations show.
+    """
+    levels = panel.outer_levels
+    if not levels:
+        return 1, 0, np.zeros(0)
+    parents = np.array(list(panel.sweep(_parents, levels)))
+    edges = (np.tile(np.arange(levels), len(parents)), parents.ravel())
+    _, sets = connected_components(coo_array((np.ones(parents.size), edges), (levels, levels)), directed=False)
+    is_used = counts.outer_rows > 0
+    sets_of_factors = [len(np.unique(sets[span][is_used[span]])) for span in panel.outer_spans]
+    among = products.among_levels
+    if len(panel.outer_sizes) > 1 and isinstance(among, np.ndarray):
+        factorised = Semidefinite.of(among, products.level_weights)
+        change = np.random.default_rng(0).normal(size=(1, levels))
+        return max(sets_of_factors), factorised.rank, (change - factorised.solve(change @ among))[0]
+    # Roots keep one factor's sets from making up for another's.
+    factors = np.sqrt(np.arange(1, len(panel.outer_sizes) + 1)).repeat(panel.outer_sizes)
+    return max(sets_of_factors), int(is_used.sum()) - sum(sets_of_factors), sets * factors
+
+
+def _parents(levels: int, part: Part, _: None) -> Array:
+    return linked_levels(part.starts, part.rows.outer, levels)
