@@ -1,6 +1,5 @@
 """A sample of a panel, and the differences between rows of one level, which are free of its effect."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -82,17 +81,6 @@ class Pairs(NamedTuple):
         rough = _m_scale(differences, self.w)
         is_near = np.abs(differences) <= _FAR_SCALES * rough
         return (rough and _m_scale(differences[is_near], self.w[is_near])) or rough
-
-    def row_scale(self, residuals: Array) -> float:
-        """The M-scale that the rows themselves would have, by which rival fits are judged.
-
-        Outliers in the share ε of the rows spoil 1 − (1 − ε)² of the pairs. So the far pairs are weighed down to ε,
-        or they would count against the fit that rejects them almost twice over.
-        """
-        differences = self.differences(residuals)
-        is_far = np.abs(differences) > _FAR_SCALES * self.clean_scale(residuals)
-        clean_rows = math.sqrt(1 - np.average(is_far, weights=self.w))
-        return _m_scale(differences, np.where(is_far, self.w * clean_rows / (1 + clean_rows), self.w))
 
 
 def _m_scale(values: Array, w: Array) -> float:

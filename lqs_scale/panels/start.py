@@ -9,10 +9,10 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimators.mm.bisquare import Bisquare
-from lqs_scale.estimators.mm.descent import ROUGH_STEP
 from lqs_scale.estimators.mm.s_search import local_minima
 from lqs_scale.kernels.draws import substream
 from lqs_scale.numerics.rank import first_basis
+from lqs_scale.numerics.spread import spreads
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.panels.centres import SideCosts, level_centres
 from lqs_scale.panels.panel import Panel, Plane
@@ -21,9 +21,12 @@ from lqs_scale.panels.reweighting import Weighing, reweighted
 from lqs_scale.panels.sample import Pairs, Polisher
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.stores import Held, InMemory
-from lqs_scale.search.starts import best_distinct
 
-_MOST_RIVALS = 5
+_FAR_FEATURE_SPREADS = 4.0
+_SAME_WITHIN_SCALES = 1.0
+_MOST_RIVALS = 4
+_STILL_IN_THE_RACE = 1.3
+"""A rival whose scale is within this factor of the least may win once it is refined."""
 _WINDOW_SCALES = 2.0
 """Half the width of the window in which a level's rows count as agreeing."""
 _OUTLIER_SCALES = 4.0
@@ -61,18 +64,22 @@ def rounding_of(sample: Part, plane: Plane) -> float:
 
 
 def robust_start(panel: Panel, sample: Part, ordinary: Plane, local: InProcess, seed: int) -> Start:
-    """S on the differences, then MM on the sample until its scale settles. `ordinary` is least squares."""
+    """The rival fits of the differences are refined, and the least scale wins. `ordinary` is least squares."""
     panel.control.on_stage("Finding a robust start")
     pairs = Pairs.of(sample, substream(seed, 2))
     polisher = Polisher(sample, panel.outer_levels)
     # A polish that all rivals shared would favour the one that the outliers follow.
-    betas = _s_minima(sample, pairs, polisher, ordinary.beta, local, substream(seed, 3))
+    betas = _rivals(sample, pairs, polisher, ordinary.beta, local, substream(seed, 3))
     planes = [Plane(beta, polisher.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
-    plane = min(planes, key=lambda one: pairs.row_scale(one.residuals(sample)))
+    scales = [pairs.clean_scale(plane.residuals(sample)) for plane in planes]
+    close = [plane for plane, scale in zip(planes, scales, strict=True) if scale <= _STILL_IN_THE_RACE * min(scales)]
+    small = replace(panel, store=InMemory(local), parts=[Held(sample)], terms=tuple(range(len(ordinary.beta))))
+    return min((_refined(small, sample, pairs, plane) for plane in close), key=lambda start: start.scale)
 
-    terms = tuple(range(len(plane.beta)))
-    small = replace(panel, store=InMemory(local), parts=[Held(sample)], terms=terms)
-    widening = _widening(sample, panel)
+
+def _refined(small: Panel, sample: Part, pairs: Pairs, plane: Plane) -> Start:
+    """MM on the sample, which is all of `small`, until its scale settles."""
+    widening = _widening(sample, small)
     scale = widening * pairs.clean_scale(plane.residuals(sample))
     for _ in range(_MOST_RESCALINGS):
         if scale <= rounding_of(sample, plane):
@@ -81,32 +88,58 @@ def robust_start(panel: Panel, sample: Part, ordinary: Plane, local: InProcess, 
         weighing = Weighing(Bisquare.with_efficiency(0.85), scale)
         plane = reweighted(small, weighing, plane, [start.inner_effects(sample)], _ROUGHLY_AT_REST).moving.plane
         scale = widening * pairs.clean_scale(plane.residuals(sample))
-        if abs(scale - start.scale) <= _SETTLED_SCALE * scale or panel.control.should_stop():
+        if abs(scale - start.scale) <= _SETTLED_SCALE * scale or small.control.should_stop():
             break
     return _with_costs(sample, plane, scale if scale > rounding_of(sample, plane) else start.scale)
 
 
-def _s_minima(
+def _rivals(
     sample: Part, pairs: Pairs, polisher: Polisher, ordinary: Array, local: InProcess, seed: int
 ) -> list[Array]:
-    """The distinct local minima of the differences' scale. A feature that they do not determine keeps `ordinary`."""
+    """Distinct local minima of the differences' scale. A feature that they do not determine keeps `ordinary`."""
     lines = [*sample.rows.xt, sample.rows.y]
     polished = local.threads.map(polisher.without_outer_effects, lines, len(sample) > 5000)
     differences = pairs.differences(np.array(polished))
     free = list(range(len(ordinary)))
     response = differences[-1]
-    while not isinstance(basis := first_basis(differences[free], response, pairs.w, False), Basis):
+    basis = first_basis(differences[free], response, pairs.w, False)
+    while not isinstance(basis, Basis):
         fixed = free.pop(basis.involved[-1])
         response = response - ordinary[fixed] * differences[fixed]
         if not free:
             return [ordinary]
+        basis = first_basis(differences[free], response, pairs.w, False)
     problem = Problem.of(*basis.rows(differences[free], response), pairs.w.sum() / 2, pairs.w)
     given = [basis.from_user(ordinary[free]), np.zeros(len(free))]
+    minima = _minima(problem, basis, given, local, seed)
+    # One bad row spoils two pairs. With bad leverage the clean fit may then be no minimum, but for the central pairs.
+    farthest = np.abs(differences[free] / spreads(differences[free])[:, None]).max(axis=0)
+    central = np.flatnonzero(farthest <= _FAR_FEATURE_SPREADS)
+    if problem.n / 3 < len(central) < problem.n and len(central) > 2 * problem.p:
+        minima[1:1] = _minima(problem.take(central), basis, given, local, seed)[:1]
+    gammas = _far_apart(problem, minima)
+    betas = np.tile(ordinary, (max(len(gammas), 1), 1))
+    for beta, gamma in zip(betas, gammas, strict=False):
+        beta[free] = basis.to_user(gamma)
+    return list(betas)
+
+
+def _minima(
+    problem: Problem, basis: Basis, given: list[Array], local: InProcess, seed: int
+) -> list[tuple[Array, float]]:
+    """The local minima of the M-scale with their scales, the least first."""
     gammas, scales = local_minima(problem, basis, given, seed, local.threads)
-    betas = np.tile(ordinary, (_MOST_RIVALS, 1))
-    rivals = best_distinct(gammas, scales, _MOST_RIVALS, same=ROUGH_STEP)
-    betas[: len(rivals), free] = [basis.to_user(gamma) for gamma in rivals]
-    return list(betas[: max(len(rivals), 1)])
+    return [(gammas[k], scales[k]) for k in np.argsort(scales, kind="stable") if np.isfinite(scales[k])]
+
+
+def _far_apart(problem: Problem, minima: list[tuple[Array, float]]) -> list[Array]:
+    """The first few, but for those so near an earlier one that refining would merge them."""
+    kept: list[Array] = []
+    for gamma, scale in minima:
+        distances = [np.sqrt(np.mean(((gamma - other) @ problem.xt) ** 2)) for other in kept]
+        if min(distances, default=np.inf) > _SAME_WITHIN_SCALES * scale:
+            kept.append(gamma)
+    return kept[:_MOST_RIVALS]
 
 
 def _widening(sample: Part, panel: Panel) -> float:
