@@ -103,7 +103,7 @@ def rows_of(data, **settings):
     with prepared(options, control) as available:
         source = open_source(data, options.data.text, print)
         design = choose_columns(source, options.data, control).design
-        yield rows_for(source, design, ESTIMATORS["lqs"], options, control, available)
+        yield rows_for(source, design, ESTIMATORS[options.settings.estimator], options, control, available)
 
 
 def prover_for(problem, start, rows, time_limit=None):
@@ -140,7 +140,7 @@ def watched(arguments, folder=None, named="ray::"):
         return ended.result()[0], time.perf_counter() - began, peaks
 
 
-def in_r(call, x, y):
+def in_r(call, x, y, package=None):
     """The coefficients that an R expression in x and y gives, and its time without R's start or the reading."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data")
@@ -148,7 +148,7 @@ def in_r(call, x, y):
         script = (
             f"z <- matrix(readBin(commandArgs(TRUE), 'double', {x.size + len(y)}), {len(y)});"
             "x <- z[, -ncol(z), drop = FALSE]; y <- z[, ncol(z)]; set.seed(1);"
-            f"invisible(loadNamespace('{call.partition('::')[0]}'));"
+            f"invisible(loadNamespace('{package or call.partition('::')[0]}'));"
             f"t <- system.time(b <- {call})[['elapsed']]; cat(sprintf('%.17g', c(b, t)))"
         )
         *beta, seconds = map(float, run(["Rscript", "-e", script, path]).split())

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from lqs_scale.api.group_fits import fit_groups
     from lqs_scale.api.group_result import GroupFits
     from lqs_scale.api.models import load, score
-    from lqs_scale.api.regressors import LQSRegressor, MMRegressor
+    from lqs_scale.api.regressors import LQSRegressor, MMRegressor, QuantileRegressor
     from lqs_scale.api.result import FitResult
 
 __version__ = VERSION
@@ -25,6 +25,7 @@ __all__ = [
     "LqsError",
     "LqsWarning",
     "MMRegressor",
+    "QuantileRegressor",
     "SolverError",
     "fit",
     "fit_groups",
@@ -42,6 +43,7 @@ _HOMES = {
     "FitResult": "result",
     "LQSRegressor": "regressors",
     "MMRegressor": "regressors",
+    "QuantileRegressor": "regressors",
 }
 
 

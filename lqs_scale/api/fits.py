@@ -52,6 +52,7 @@ def fit(
     q: float | None = None,
     quantile: float | None = None,
     estimator: str | None = None,
+    tau: float | None = None,
     trim_low: float = 0.0,
     lambdas: Sequence[float] | None = None,
     squares: Sequence[float] | None = None,
@@ -118,8 +119,10 @@ def fit(
     quantile : float, optional
         Sets q to ⌈quantile·n⌉ instead.
     estimator : str, optional
-        "lqs", "lms", "chebyshev", "lts", "ls", "s", "mm", "huber", "lad", "trimmed-absolute",
+        "lqs", "lms", "chebyshev", "lts", "ls", "s", "mm", "huber", "lad", "quantile", "trimmed-absolute",
         "gini", "trimmed-differences" or "custom". The default is "lqs", or "mm" with absorbed factors.
+    tau : float, optional
+        For "quantile": the share of the rows that are to lie below the fit. The default is 0.5.
     trim_low : float
         For "trimmed-absolute": the share of smallest residuals to ignore.
     lambdas, squares : list of float, optional

@@ -41,7 +41,7 @@ def augmented(model: FitRecord, data: Any, use: str | None) -> Any:
     wanted = Wanted(use or ("mm" if model.inference.mm else None))
     source = open_for(model, data, TextFormat(), control)
     scorer = Scorer.of(model, source, wanted, control.tell)
-    if scorer.has_target and model.quoted:
+    if "is_outlier" in scorer.kinds and model.quoted:
         scorer = Scorer.matched(model, scorer.design, True, replace(wanted, robustness_weights=True))
     columns = scorer.in_memory(source, control.warn)
     warn_of(control)

@@ -25,10 +25,10 @@ from lqs_scale.scoring.scorer import Scorer, Wanted
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    """What the two estimators share. Each sets its parameters, and names the options that are its own."""
+    """What the estimators share. Each sets its parameters, and names the options that are its own."""
 
     fit_intercept: bool
-    cutoff: float
+    cutoff: float = 2.5
     time_limit: float | None
     random_state: Any
     use: str = "lqs"
@@ -50,7 +50,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         sample_weight : array of shape (n,), optional
             A weight of 0 removes a row. See `weight_kind`.
         clusters : array of shape (n,), optional
-            Labels within which the errors may be correlated, for the MM estimate's errors.
+            Labels within which the errors may be correlated, for the standard errors.
 
         Returns
         -------
@@ -288,6 +288,57 @@ class MMRegressor(_Regressor):
 
     def _settings(self) -> dict[str, Any]:
         return {"estimator": "mm", "small_sample": self.small_sample}
+
+
+class QuantileRegressor(_Regressor):
+    """Quantile regression: Σ r·(τ − [r < 0]) is minimised exactly, with no penalty.
+
+    Wild responses do not move it, but rows with wild features can.
+
+    Parameters
+    ----------
+    tau : float
+        The share of the rows that are to lie below the fit.
+    fit_intercept : bool
+    time_limit, random_state, ray, weight_kind
+        As for `LQSRegressor`.
+
+    Attributes
+    ----------
+    coef_, intercept_, objective_ : as for `LQSRegressor`.
+    result_ : the whole `FitResult`. Its `tidy()` has the errors.
+
+    References
+    ----------
+    R. Koenker and G. Bassett (1978), Regression quantiles, Econometrica 46.
+
+    Examples
+    --------
+    >>> from lqs_scale import QuantileRegressor
+    >>> X, y = [[0], [0], [0], [0], [1], [1], [1], [1]], [1, 2, 3, 4, 10, 20, 30, 40]
+    >>> QuantileRegressor(tau=0.7).fit(X, y).predict([[0], [1]]).round().tolist()
+    [3.0, 30.0]
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        fit_intercept: bool = True,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        ray: str | None = None,
+        weight_kind: str | None = None,
+    ) -> None:
+        self.tau = tau
+        self.fit_intercept = fit_intercept
+        self.time_limit = time_limit
+        self.random_state = random_state
+        self.ray = ray
+        self.weight_kind = weight_kind
+
+    def _settings(self) -> dict[str, Any]:
+        return {"estimator": "quantile", "tau": self.tau}
 
 
 def _checked_weights(given: Any, y: Array) -> Array:

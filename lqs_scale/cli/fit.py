@@ -55,6 +55,7 @@ def fit(
     estimator: Annotated[
         str | None, Option(help=f"{', '.join(ESTIMATORS)}. Default: lqs; mm with absorbed factors.")
     ] = None,
+    tau: Annotated[float | None, Option(help="quantile: which one of the response. Default: 0.5.")] = None,
     trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
     lambdas: Annotated[str | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
     squares: Annotated[str | None, Option(help="Your own weights on the sorted squared residuals.")] = None,

@@ -8,7 +8,7 @@ _GROUPS = {
     "Everyday": "formula target features by estimator out verbose as_json help",
     "Columns": "categorical absorb weights weight_kind missing intercept",
     "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
-    "What to minimise": "q quantile trim_low lambdas squares constraint l1 l2 linf",
+    "What to minimise": "q quantile tau trim_low lambdas squares constraint l1 l2 linf",
     "Effort and proof": "method gap time_limit seed",
     "Where it runs": "ray threads checkpoint",
     "Reading files": "sheet encoding delimiter decimal date_format",

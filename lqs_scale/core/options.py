@@ -183,6 +183,7 @@ class Settings:
     estimator: str = "lqs"
     q: float | None = None
     quantile: float | None = None
+    tau: float | None = None
     trim_low: float = 0.0
     lambdas: Sequence[float] | None = None
     squares: Sequence[float] | None = None
@@ -214,6 +215,8 @@ class Settings:
 
     def _check_criterion(self) -> None:
         _make_tuples(self, "lambdas", "squares")
+        if self.tau is not None:
+            _require(_finite(self.tau) and 0 < self.tau < 1, "tau", self.tau, "between 0 and 1, such as 0.95")
         for name in ("gap", "trim_low"):
             share = getattr(self, name)
             _require(share is None or (_finite(share) and 0 <= share < 1), name, share, "a fraction in [0, 1)")

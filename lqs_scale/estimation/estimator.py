@@ -24,6 +24,8 @@ class Estimator(ABC):
     takes_constraints = True
     absorbs = False
     """Whether it can fit absorbed factors, which takes nothing but its `loss`."""
+    merges_duplicates = True
+    """Whether identical rows must become one, so that a weight and a repeat give the same fit."""
     is_m_estimate = False
     """Whether its errors are those of a robust M estimate, which is compared with least squares."""
     criterion: str | None = None
@@ -38,6 +40,10 @@ class Estimator(ABC):
 
     def loss(self, efficiency: float) -> "Loss | None":
         """The one behind its errors, if it has errors of its own."""
+        return None
+
+    def tau(self, settings: Settings) -> float | None:
+        """The quantile of the response that it fits, if that is its aim. No row is then an outlier."""
         return None
 
     def q(self, n: float, p: int, settings: Settings) -> float:

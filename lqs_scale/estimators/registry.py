@@ -12,6 +12,7 @@ from lqs_scale.estimators.lts.estimator import LeastTrimmedSquares
 from lqs_scale.estimators.mm.estimator import MMEstimator, SEstimator
 from lqs_scale.estimators.ordered.estimator import Ordered
 from lqs_scale.estimators.ordered.weights import absolute, differences, own
+from lqs_scale.estimators.quantile.estimator import LeastAbsolute, Quantile
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.record import FitRecord
 
@@ -25,7 +26,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "s": SEstimator(),
     "mm": MMEstimator(),
     "huber": HuberEstimator(),
-    "lad": Ordered(absolute),
+    "lad": LeastAbsolute(),
+    "quantile": Quantile(),
     "trimmed-absolute": Ordered(absolute, (*_RANK, "trim_low")),
     "gini": Ordered(differences),
     "trimmed-differences": Ordered(differences, _RANK),
@@ -42,6 +44,7 @@ def choose_estimator(settings: Settings) -> tuple[Estimator, Settings]:
     if name not in ESTIMATORS:
         raise unknown("estimator", str(name), ESTIMATORS)
     estimator = ESTIMATORS[name]
+    _refuse_the_other_quantile(estimator, settings)
     _refuse_settings_of_others(estimator, settings)
     if settings.side and not estimator.takes_constraints:
         raise InputError(f"{name} takes no constraints; drop them, or use {option('estimator', default)}")
@@ -66,6 +69,19 @@ def quoted_loss(record: FitRecord) -> Loss:
     if loss is None:
         raise InputError(f"this release knows no loss of the estimator {record.estimator!r}; upgrade lqs-scale")
     return loss
+
+
+def _refuse_the_other_quantile(estimator: Estimator, settings: Settings) -> None:
+    takes_tau = "tau" in estimator.takes
+    if (settings.quantile if takes_tau else settings.tau) is None:
+        return
+    difference = (
+        f"{option('tau')} is the quantile of the response that {option('estimator', 'quantile')} fits, while "
+        f"{option('quantile')} is the share of the rows that a trimmed fit such as lqs keeps"
+    )
+    if takes_tau:
+        raise InputError(f"{difference}; give {option('tau', settings.quantile)} instead")
+    raise InputError(f"{difference}; drop {option('tau')}, or give {option('estimator', 'quantile')}")
 
 
 def _refuse_settings_of_others(estimator: Estimator, settings: Settings) -> None:

@@ -17,6 +17,7 @@ from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import ResidualSums, threshold_factor, threshold_needs_widening
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels
 from lqs_scale.model.record import MM, Errors, Inference
+from lqs_scale.numerics.rounding import is_exact, rounding_level
 from lqs_scale.passes.moments import Moments
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
@@ -30,6 +31,7 @@ class Inferring:
         self._options = options
         self._residuals = ResidualSums(rows, options.inference.cutoff)
         settings = options.settings
+        self._flags_outliers = estimator.tau(settings) is None
         # A fit that trims rows is too imprecise to quote, so the MM estimate is run beside it. That ignores
         # constraints, so under them it serves only to tell which rows are clean.
         has_mm = rows.trims and not estimator.is_m_estimate and (not settings.side or threshold_needs_widening(rows))
@@ -48,7 +50,7 @@ class Inferring:
         rows.control.on_stage("Estimating the scale and the errors")
         small_sample = self._options.inference.small_sample
         influence = estimate.influence and estimate.influence.awaiting_sums(rows, small_sample)
-        exact_fit = self._residuals.begin(estimate.basis, estimate.beta, estimate.spread)
+        exact_fit = self._flags_outliers and self._residuals.begin(estimate.basis, estimate.beta, estimate.spread)
         half_on_a_plane = exact_fit and rows.q >= default_q(rows.n, rows.design.p)
         if self._beside and half_on_a_plane:
             self._beside.cancel()
@@ -62,7 +64,25 @@ class Inferring:
                 warn_of_breakdown(rows, estimate.beta, influence)
         if errors is None and rows.clusters:
             rows.control.warn(f"this fit has no errors, so {option('cluster_errors')} has no effect")
+        if not self._flags_outliers:
+            return self._without_outliers(estimate, errors)
         return self._with_outliers(estimate, exact_fit, influence, errors)
+
+    def _without_outliers(self, estimate: Estimate, errors: Errors | None) -> Inference:
+        rows = self._rows
+        rounding = rounding_level(rows.sample, estimate.beta)
+        exact_fit = is_exact(rows.sample, estimate.beta, estimate.objective.value / rows.user_weight(rows.n))
+        scale = errors.noise if errors else 0.0
+        return Inference(
+            initial_scale=scale,
+            scale=scale,
+            cutoff=float(self._options.inference.cutoff),
+            rounding=float(rounding),
+            exact_fit=bool(exact_fit and errors is None),
+            inliers=rows.user_weight(rows.n),
+            refit=None,
+            own=errors,
+        )
 
     def _with_outliers(
         self, estimate: Estimate, exact_fit: bool, influence: Influence | None, errors: Errors | None
@@ -101,7 +121,8 @@ def _errors(rows: Rows, influence: Influence, moments: Deferred[Moments] | None,
         return None
     if influence.efficiency < 1:
         tell_of_tied_responses(rows)
-    warn_of_placeholders(rows, influence)
+    if influence.is_weighted_squares:
+        warn_of_placeholders(rows, influence)
     errors = replace(errors, against_least_squares=against_least_squares(rows, influence, moments))
     return influence.recorded(errors, rows.design)
 

@@ -85,6 +85,7 @@ def walk(
             raise _beyond_float64("the objective overflows")
         inference = inferring.finish(estimate)
         record = _record(rows, columns, options.settings, estimate, inference)
+        record = replace(record, tau=estimator.tau(options.settings))
         return _advised(rows, record, options, available) if advised else record
 
 
@@ -121,7 +122,12 @@ def rows_for(
     settings = options.settings
     uses_ray = settings.method in ("auto", "aggregate") and "aggregate" in estimator.methods
     reader = reader_for(source, len(design.features), uses_ray, checkpoint_for(source, options), control, available)
-    needs = Needs(partial(estimator.checked_q, settings), estimator.working_rows(settings), settings.side)
+    needs = Needs(
+        partial(estimator.checked_q, settings),
+        estimator.working_rows(settings),
+        settings.side,
+        estimator.merges_duplicates,
+    )
     return read_rows(reader, design, needs, options.run, control, available)
 
 

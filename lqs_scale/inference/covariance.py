@@ -8,6 +8,7 @@ import numpy as np
 from lqs_scale.core.problem import Array, spaced
 from lqs_scale.inference.clustered import Clustered, OneWay, clustered_covariances
 from lqs_scale.inference.equations import Equations
+from lqs_scale.inference.influence import UNDETERMINED
 from lqs_scale.inference.leverage import MOST_LEVERAGE, own_shares
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
@@ -18,7 +19,6 @@ from lqs_scale.passes.rows import Rows
 _MOST_HIDDEN_SHARE = 0.02
 """A term has no clustered error if more of its variance than this lies within single clusters."""
 _MOST_ROWS_FOR_FREEDOM = 50_000
-_UNDETERMINED = "the rows that decide it are all outliers"
 _NO_VARIANCE = "its estimated variance is not a positive number"
 
 
@@ -67,7 +67,7 @@ def in_one_cluster(name: str) -> str:
 
 
 def _undetermined(bread: Bread, equations: Equations) -> dict[int, str]:
-    return dict.fromkeys(np.flatnonzero(~bread.root.determined(equations.basis)).tolist(), _UNDETERMINED)
+    return dict.fromkeys(np.flatnonzero(~bread.root.determined(equations.basis)).tolist(), UNDETERMINED)
 
 
 def _checked(found: Covariance) -> Covariance:

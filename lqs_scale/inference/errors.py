@@ -12,7 +12,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.inference.clustered import Clustered
 from lqs_scale.inference.covariance import Covariance, covariance_of
 from lqs_scale.inference.equations import Equations
-from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.influence import UNDETERMINED, Influence
 from lqs_scale.inference.loss import normal_means
 from lqs_scale.inference.sums import EquationsJob, EquationSums, GoodnessSums
 from lqs_scale.inference.wald import Equalities, wald_test
@@ -35,14 +35,16 @@ def errors_from(
     design = rows.design
     job = influence.sums.job
     sums = influence.sums.result()
-    r_squared = _r_squared(job.equations, sums.goodness, design.intercept)
-    if not (np.isfinite(sums.meat).all() and np.isfinite(sums.curvature).all() and np.isfinite(r_squared)):
+    r_squared = _r_squared(job.equations, sums.goodness, design.intercept) if influence.is_weighted_squares else None
+    if not (np.isfinite(sums.meat).all() and np.isfinite(sums.curvature).all() and np.isfinite(r_squared or 0)):
         rows.control.warn("the errors are beyond float64, and are left out; rescale columns of extreme size")
         return None
     for message in influence.warnings:
         rows.control.warn(message)
 
     covariance = find_covariance(job, sums)
+    reasons = {j: influence.why_undetermined if why == UNDETERMINED else why for j, why in covariance.withheld.items()}
+    covariance = covariance._replace(withheld=reasons | influence.withheld)
     known = np.array([j not in covariance.withheld for j in range(design.p)])
     effective = covariance.term_freedoms
     # The rule of `Errors.freedom_of`.

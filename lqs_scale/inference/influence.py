@@ -1,6 +1,6 @@
 """What an estimator hands over to get errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 
+UNDETERMINED = "the rows that decide it are all outliers"
 _CLEAN_WITHIN = 3.0
 """Standard deviations from the fit."""
 
@@ -36,6 +37,12 @@ class Influence:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     """What to tell the user, if this fit is reported."""
+    withheld: dict[int, str] = field(default_factory=dict)
+    """The places of the terms that the estimator knows to have no error, with the reason."""
+    why_undetermined: str = UNDETERMINED
+    """The reason for a term on which the curvature of the equations has no hold."""
+    is_weighted_squares: bool = True
+    """Whether the fit minimises the squares under the loss's own weights. R² and quick refits rest on that."""
 
     @staticmethod
     def of(basis: Basis, beta: Array, loss: Loss, scale: float, efficiency: float) -> "Influence":

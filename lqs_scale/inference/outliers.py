@@ -57,14 +57,14 @@ class ResidualSums:
             self._cancel()
         if isinstance(known, Scales):
             return False
-        self._q, quantile = known or (self._q, quantiles(rows, [beta], self._q)[0])
-        if is_exact(rows.sample_at_rank(self._q), beta, quantile):
+        self._q, qth_size = known or (self._q, quantiles(rows, [beta], self._q)[0])
+        if is_exact(rows.sample_at_rank(self._q), beta, qth_size):
             self._scales = Scales(0.0, 0.0)
             self._cancel()
             return True
-        self._initial = initial_scale(quantile, rows.n, self._q)
+        self._initial = initial_scale(qth_size, rows.n, self._q)
         if not (self._near and self._near[0].low <= self._initial <= self._near[0].high):
-            self._defer(Leader(basis, beta, quantile, quantile), self._q)
+            self._defer(Leader(basis, beta, qth_size, qth_size), self._q)
         return False
 
     def scales(self) -> Scales:

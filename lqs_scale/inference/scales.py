@@ -34,9 +34,9 @@ class Scales(NamedTuple):
     final: float
 
 
-def initial_scale(quantile: float, n: float, q: float) -> float:
+def initial_scale(qth_size: float, n: float, q: float) -> float:
     """s₁ = |r|₍q₎ / Φ⁻¹((n + q)/2n). At q = n that would be 0, so q stops half a row short."""
-    return quantile / NormalDist().inv_cdf((n + min(q, n - 0.5)) / (2 * n))
+    return qth_size / NormalDist().inv_cdf((n + min(q, n - 0.5)) / (2 * n))
 
 
 @dataclass

@@ -13,11 +13,13 @@ class Criterion:
 
     linear: Array
     square: Array
+    tilt: float = 0.0
+    """So many times the sum of the signed residuals is added."""
 
     def value(self, residuals: Array) -> float:
         """The criterion at these residuals."""
         ordered = np.sort(np.abs(residuals))
-        return float(self.linear @ ordered + self.square @ ordered**2)
+        return float(self.linear @ ordered + self.square @ ordered**2 + (self.tilt and self.tilt * residuals.sum()))
 
     @property
     def kept(self) -> int:

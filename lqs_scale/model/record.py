@@ -330,6 +330,7 @@ class FitRecord:
         Returns
         -------
         float
+            Infinity for a quantile, which flags no row.
 
         Examples
         --------
@@ -341,6 +342,8 @@ class FitRecord:
         cutoff = self.inference.cutoff if cutoff is None else cutoff
         if not np.all((cutoff > 0) & (cutoff < np.inf)):
             raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
+        if self.tau is not None:
+            return np.inf
         scale = self.require_mm().noise if use == "mm" else self.inference.scale * self.inference.threshold_factor
         threshold = np.maximum(cutoff * scale, self.inference.rounding)
         return threshold if np.ndim(threshold) else float(threshold)
@@ -384,6 +387,8 @@ class FitRecord:
     def _why_no_estimate(self) -> str:
         if self.constraints:
             return "it has side constraints"
+        if self.tau is not None and not self.inference.exact_fit:
+            return "it is the fit of a quantile" if self.quoted else "it was solved as one linear program"
         if self.q >= self.n and not self.inference.exact_fit:
             return f"{self.estimator} trims nothing here"
         return "half its rows lie on one plane"

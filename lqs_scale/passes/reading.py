@@ -41,6 +41,7 @@ class Needs(NamedTuple):
     working_rows: float
     """The size beyond which a larger sample gains it nothing."""
     constraints: Constraints
+    merged_duplicates: bool = True
 
 
 def read_rows(
@@ -57,7 +58,9 @@ def read_rows(
 
     began = time.monotonic()
     run_jobs = None if in_memory else partial(reader.run, design)
-    working, design, basis, dependences = aliasing.independent(sampling.merge_duplicates(working), design, run_jobs)
+    if needs.merged_duplicates:
+        working = sampling.merge_duplicates(working)
+    working, design, basis, dependences = aliasing.independent(working, design, run_jobs)
     control.reserve(_RESERVED_FACTORISATIONS * (time.monotonic() - began) if in_memory else 0.0)
     q = _rank(counted, design, dependences, needs, control)
     side = _feasible_side(needs.constraints, design, basis)

@@ -32,7 +32,7 @@ def render(result: FitRecord, source: Source, cutoff: float | None = None) -> st
         figures=figures,
         worst=_worst(result, found),
         candidates=wording.candidate_rows(result),
-        aggregation=wording.aggregation_lines(result),
+        details=[wording.about_the_solver(result), *wording.solver_details(result)],
     )
 
 

@@ -17,10 +17,11 @@ def summary(result: FitRecord, verbose: bool, command: str | None = None, spell:
         _table(wording.coefficient_rows(result)),
         [*wording.about_the_errors(result), *wording.about_the_default(result, spell)],
         wording.about_the_fit(result),
+        wording.advice(result, command),
+        [wording.about_the_solver(result)],
     ]
     if verbose:
-        blocks += [_table(wording.candidate_rows(result)), wording.aggregation_lines(result)]
-    blocks.append(wording.advice(result, command))
+        blocks += [_table(wording.candidate_rows(result)), wording.solver_details(result)]
     return _joined(blocks)
 
 

@@ -20,31 +20,33 @@ _WEIGHTS = {
 
 
 def verdict(result: FitRecord) -> str:
-    """What was proved about the objective."""
+    """What was proved about the fit."""
+    name = _own_name(result)
     in_box = result.bound_scope == "box"
     if result.status == "optimal":
         if result.inference.exact_fit:
             return "Exact fit: the objective is 0 to within rounding."
         if in_box:
-            return "Optimal within the solver's box only (tolerance 1e-6). This is no global proof."
-        return "Proved optimal: no coefficients score lower (tolerance 1e-6)."
-    bound = number(result.lower_bound)
+            return f"The {name} fit is optimal within the solver's box only. This is no global proof."
+        return f"The {name} fit is proved optimal: no coefficients score lower."
     if result.lower_bound <= 0:
-        return f"No gap proved: this is the best fit found, and the lower bound is {bound}."
+        return f"The {name} fit is the best that was found; it is not proved optimal."
     # Rounded up, since a smaller figure would claim more than was proved.
     gap = math.ceil(result.gap * 1e4) / 1e4
     if in_box:
-        claim = f"no coefficients within the solver's box score below {bound}"
-        return f"Proved gap {gap:.2%}: {claim}. This is no global proof."
-    return f"Proved gap {gap:.2%}: no coefficients score below {bound}."
+        return f"The {name} fit is within {gap:.2%} of the best in the solver's box. This is no global proof."
+    return f"The {name} fit is proved to be within {gap:.2%} of the best possible."
+
+
+def _own_name(result: FitRecord) -> str:
+    return estimator_name(result.estimator)
 
 
 def what_was_fitted(result: FitRecord) -> list[str]:
     """The model, its rows, and anything that qualifies them."""
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
-    lines = [
-        f"{result.design.text}, by {estimator_name(result.estimator)} on {result.rows_used or result.n} rows{dropped}."
-    ]
+    how = f"by {_own_name(result)}" if result.tau is None else f"at the quantile τ = {result.tau:g},"
+    lines = [f"{result.design.text}, {how} on {result.rows_used or result.n} rows{dropped}."]
     if result.absorbed:
         lines += _about_the_factors(result.absorbed)
     if result.weight_kind:
@@ -127,6 +129,8 @@ def about_the_errors(result: FitRecord) -> list[str]:
 
 def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
     name = quoted_name(result)
+    if quoted.r_squared is None:
+        return f"The density at the fit is measured in a window {number(quoted.scale, 3)} wide"
     r_squared = f"{'within R²' if result.absorbed else 'R²'} {quoted.r_squared:.4f}"
     scale = f"scale {number(quoted.scale, 4)}"
     if quoted.efficiency < 1:
@@ -143,22 +147,28 @@ def about_the_default(result: FitRecord, spell: Callable[[str], str] = spelt) ->
 
 
 def about_the_fit(result: FitRecord) -> list[str]:
-    """The outliers, what was proved, and the portfolio's winner."""
-    proof = verdict(result)
-    runs = result.agreement
-    if runs and runs.starts > 1 and result.status != "optimal":
-        proof += f" {runs.agreed} of {runs.starts} independent starts agreed."
-    lines = [_about_the_outliers(result), _about_the_objective(result), proof]
+    """The outliers, and what was proved."""
+    lines = [_about_the_outliers(result)] if result.tau is None else []
     if result.absorbed:
         rejected = ", ".join(f"{factor.mostly_rejected} of {factor.name}" for factor in result.absorbed.factors)
-        lines.insert(1, f"Levels with most of their rows rejected: {rejected}.")
+        lines.append(f"Levels with most of their rows rejected: {rejected}.")
+    return [*lines, verdict(result)]
+
+
+def about_the_solver(result: FitRecord) -> str:
+    """One line with the objective, and the work behind it."""
+    estimator = ESTIMATORS.get(result.estimator)
+    has_rank = estimator is None or "q" in estimator.takes or "gap" in estimator.takes
+    criterion = f"q = {result.q}" if has_rank else (estimator and estimator.criterion) or result.estimator
+    parts = [f"objective {number(result.objective)} ({criterion})"]
+    if len(result.candidates) > 1:
+        parts.append(f"best of {len(result.candidates)} candidates")
+    runs = result.agreement
+    if runs and runs.starts > 1 and result.status != "optimal":
+        parts.append(f"{runs.agreed} of {runs.starts} starts agreed")
     if found := result.aggregation:
-        winner = _candidate_name(result.candidates[result.winner])
-        lines.append(
-            f"The winner of {len(result.candidates)} candidates is {winner}. D = {number(found.D, 4)}; "
-            f"the paper's 2D = {number(found.two_d, 4)} is not a guarantee."
-        )
-    return lines
+        parts.append(f"D = {number(found.D, 4)}, 2D = {number(found.two_d, 4)} (no guarantee)")
+    return f"Solver: {'; '.join(parts)}."
 
 
 def _about_the_outliers(result: FitRecord) -> str:
@@ -167,14 +177,6 @@ def _about_the_outliers(result: FitRecord) -> str:
     if result.design.weights.are_relative:
         outliers = f"Outliers hold {share:.1%} of the weight"
     return f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {estimator_name(result.estimator)} fit."
-
-
-def _about_the_objective(result: FitRecord) -> str:
-    estimator = ESTIMATORS.get(result.estimator)
-    criterion = (estimator and estimator.criterion) or result.estimator
-    has_rank = estimator is None or "q" in estimator.takes or "gap" in estimator.takes
-    rank = f", q = {result.q}" if has_rank else ""
-    return f"Objective {number(result.objective)} ({criterion}){rank}, method {result.method}."
 
 
 def next_settings(result: FitRecord) -> dict[str, Any]:
@@ -229,12 +231,17 @@ def candidate_rows(result: FitRecord) -> list[list[str]]:
     return rows
 
 
-def aggregation_lines(result: FitRecord) -> list[str]:
-    """What D and the corrected bound are, if the fit has them."""
-    found = result.aggregation
-    if found is None:
-        return []
-    return [
-        f"D = {number(found.D, 4)}: the farthest a row lies from its representative ({found.clusters} clusters).",
-        f"Corrected bound = {number(found.corrected_bound, 4)}: nothing in the solver's box beats this fit by more.",
+def solver_details(result: FitRecord) -> list[str]:
+    """The method and the bound, and what D and the corrected bound are if the fit has them."""
+    scope = "within the solver's box" if result.bound_scope == "box" else "at all"
+    lines = [
+        f"The method was {result.method}, and the winner is {_candidate_name(result.candidates[result.winner])}.",
+        f"No coefficients {scope} score below {number(result.lower_bound)} (tolerance 1e-6).",
     ]
+    if found := result.aggregation:
+        lines += [
+            f"D = {number(found.D, 4)}: the farthest a row lies from its representative ({found.clusters} clusters).",
+            f"The paper's 2D = {number(found.two_d, 4)} is not a guarantee.",
+            f"Corrected bound = {number(found.corrected_bound, 4)}: no fit in the solver's box is better by more.",
+        ]
+    return lines

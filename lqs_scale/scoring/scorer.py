@@ -34,7 +34,7 @@ class ScoreSummary:
     rows: int
     without_prediction: int
     outliers: int | None
-    """None if the data has no target."""
+    """None if the data has no target, or the model is of a quantile."""
     unseen: dict[str, int]
     """Per categorical feature, the rows whose level the model has not seen."""
     unseen_groups: int = 0
@@ -122,6 +122,7 @@ class Scorer:
     robustness: Robustness | None = None
     loss: Loss | None = None
     """Of the family behind the robustness weights."""
+    flags_outliers: bool = True
 
     @staticmethod
     def of(model: FitRecord, source: Source, wanted: Wanted, tell: Callable[[str], None] = ignore) -> "Scorer":
@@ -145,7 +146,9 @@ class Scorer:
             raise InputError(f"only {quoted} has intervals; drop {option('use')} or {option('interval')}")
         robust = beta if use == "mm" else model.beta()
         threshold = model.outlier_threshold(wanted.cutoff, use)
-        scorer = Scorer(design, has_target, beta, robust, threshold, Reach.of(model), interval)
+        scorer = Scorer(
+            design, has_target, beta, robust, threshold, Reach.of(model), interval, flags_outliers=model.tau is None
+        )
         if wanted.robustness_weights:
             return replace(scorer, robustness=Robustness.of(model), loss=quoted_loss(model))
         return scorer
@@ -157,7 +160,9 @@ class Scorer:
         if self.interval is not None:
             kinds |= {"prediction_low": float, "prediction_high": float}
         if self.has_target:
-            kinds |= {"residual": float, "is_outlier": bool}
+            kinds["residual"] = float
+            if self.flags_outliers:
+                kinds["is_outlier"] = bool
             if self.robustness is not None:
                 kinds["robustness_weight"] = float
         return kinds
@@ -207,7 +212,9 @@ class Scorer:
                 robust = prediction.values if same_fit else _linear(xt, self.robust_beta) + known
                 flagged = (np.abs(y - robust) > self.threshold * spread) & ~is_null
                 counts.outliers += int(flagged.sum())
-                columns += [NewColumn(y - prediction.values, is_null), NewColumn(flagged, is_null | np.isnan(spread))]
+                columns.append(NewColumn(y - prediction.values, is_null))
+                if self.flags_outliers:
+                    columns.append(NewColumn(flagged, is_null | np.isnan(spread)))
                 if self.robustness is not None and self.loss is not None:
                     residuals = (y - known - _linear(xt, self.robustness.beta)) / spread
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
@@ -278,7 +285,7 @@ class Scorer:
         return ScoreSummary(
             rows=counts.rows,
             without_prediction=counts.without_prediction,
-            outliers=counts.outliers if self.has_target else None,
+            outliers=counts.outliers if "is_outlier" in self.kinds else None,
             unseen=unseen,
             unseen_groups=counts.unseen_groups,
             failed_groups=counts.failed_groups,
@@ -292,12 +299,25 @@ def check_matched(
     """Refuse, or tell of, what the data lacks for the wanted columns."""
     if model.absorbed and wanted.interval is not None:
         raise InputError(f"a panel's effects have no errors, so it has no intervals; drop {option('interval')}")
+    if model.tau is not None:
+        _check_for_a_quantile(wanted)
     if wanted.robustness_weights and not has_target:
         remedy = f"add it or drop {option('robustness_weights')}"
         raise InputError(f"robustness weights need the target {model.target!r}, which the data lacks; {remedy}")
     needs_noise = has_target or (wanted.interval is not None and wanted.interval_kind == "row")
     if needs_noise and design.weights.are_precisions and design.weights.column is None:
         tell(f"the data lacks the precisions {model.weights!r}, so no row is flagged or has its own interval")
+
+
+def _check_for_a_quantile(wanted: Wanted) -> None:
+    if wanted.interval is not None and wanted.interval_kind == "row":
+        raise InputError(
+            "a quantile has no interval for a new row; fit a low and a high one for that, or give "
+            f"{option('interval_kind', 'mean')} for the interval of the quantile itself"
+        )
+    for name in ("cutoff", "robustness_weights"):
+        if getattr(wanted, name):
+            raise InputError(f"the fit of a quantile flags no outliers and weighs no row down; drop {option(name)}")
 
 
 def _linear(xt: Array, beta: Array) -> Array:

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from lqs_scale import LQSRegressor, LqsWarning
+from lqs_scale import LQSRegressor, LqsWarning, QuantileRegressor
 from tests import samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::lqs_scale.LqsWarning")
@@ -17,7 +17,7 @@ _, _X, Y = samples.synthetic(400, 3)
 X = _X[:, 1:]
 
 
-@parametrize_with_checks([LQSRegressor()])
+@parametrize_with_checks([LQSRegressor(), QuantileRegressor()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

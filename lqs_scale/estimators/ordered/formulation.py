@@ -56,7 +56,7 @@ def build(instance: Instance) -> Regression:
     else:
         objective = _weighted(m, m.absolute_residuals(), criterion.linear)
         m.add(objective >= 0)
-    m.minimise(objective)
+    m.minimise(objective + criterion.tilt * m.r.sum() if criterion.tilt else objective)
     return m
 
 

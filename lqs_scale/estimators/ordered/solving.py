@@ -67,7 +67,9 @@ def _job(trials: Trials, criterion: Criterion, settings: Settings) -> tuple[MipJ
     """The model in working units, with a largest weight of 1; and one unit of its objective in the user's units."""
     scale = trials.basis.scale
     unit = float(max(np.abs(criterion.linear).max() * scale, criterion.square.max() * scale**2))
-    scaled = Criterion(criterion.linear * scale / unit, criterion.square * scale**2 / unit)
+    scaled = Criterion(
+        criterion.linear * scale / unit, criterion.square * scale**2 / unit, criterion.tilt * scale / unit
+    )
     box = math.inf if criterion.convex else settings.mip.box or DEFAULT_BOX
     instance = Instance(trials.problem.repeated(), origin(trials.problem), box, criterion=scaled)
     node_limit = settings.mip.node_limit
@@ -84,8 +86,9 @@ def _checked_criterion(rows: Rows, settings: Settings, weighting: Weighting) -> 
     criterion = weighting(settings, n, math.ceil(rows.q * n / rows.n))
     limit = most_rows(criterion)
     if rows.n > limit or not rows.complete:
+        how = "under constraints is solved by one model" if settings.side else "is solved exactly"
         raise InputError(
-            f"{settings.estimator} is solved exactly, which takes at most {limit} rows, not {rows.n:.15g}; "
+            f"{settings.estimator} {how}, which takes at most {limit} rows, not {rows.n:.15g}; "
             f"fit a sample, or use lqs or lts with {option('method', 'auto')}, which take any size"
         )
     return criterion

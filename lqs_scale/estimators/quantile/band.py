@@ -1,0 +1,164 @@
+"""The rows near a fit, with all the others summed into a few (Portnoy and Koenker, 1997).
+
+The loss of a sum of rows is at most the sum of their losses, and equal to it if they lie on one side of the fit. So
+the small problem's optimum is a lower bound. Its dual, with each row given that of its sum, is feasible for all rows.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.core.tally import KeptRows, Tally
+from lqs_scale.estimators.quantile.band_kernel import Limits, sum_far_rows
+from lqs_scale.estimators.quantile.loss import pulls, total_loss
+from lqs_scale.kernels.dense import residuals_into
+from lqs_scale.kernels.draws import is_drawn
+from lqs_scale.kernels.lines import lines_of
+from lqs_scale.kernels.products import Placing
+from lqs_scale.numerics.spread import squared_lengths
+from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Basis, capped
+
+_MOST_CROSSED = 2000
+"""From each shard. If more rows cross the fit, the band was in the wrong place."""
+
+
+def residuals_of(block: Block, beta: Array) -> Array:
+    """Rounded as the band's kernel rounds them."""
+    residuals = np.empty(len(block.y))
+    residuals_into(lines_of(block), block.y, beta, residuals)
+    return residuals
+
+
+def chances_of(z: Array, rate: float) -> Array:
+    """Each row's chance to be drawn. A row with unusual features, as in a rare level, gets more than the rate."""
+    return np.minimum(rate * np.sqrt(np.maximum(squared_lengths(z) / len(z), 1)), 1)
+
+
+@dataclass
+class Band(Tally):
+    """Each line of sums holds Σ w·z, Σ w·r and Σ w, with z a row's features in the basis and r its residual."""
+
+    far: Array
+    """A line for the rows below the band, and one for those above it."""
+    cells: Array
+    """A line for each cell of the rows that lie on the fit."""
+    undrawn_pull: Array
+    """Σ w·ρ′(r)·z over the band, less what the drawn rows make of it."""
+    kept: KeptRows = field(default_factory=KeptRows)
+
+
+@dataclass(frozen=True)
+class BandJob:
+    """Takes the `Band` round the fit β."""
+
+    basis: Basis
+    beta: Array
+    tau: float
+    limits: Limits
+    rate: float
+    """Below 1, only about this share of the band is kept. The small problem then comes close, but proves nothing."""
+    cuts: Array
+    """Planes that cut the rows on the fit into cells, each of which is summed. With none, those rows are kept."""
+    seed: int
+
+    @cached_property
+    def _placing(self) -> Placing:
+        p = len(self.beta)
+        mixing = np.zeros((0, 0)) if np.array_equal(self.basis.whiten, np.eye(p)) else self.basis.whiten
+        return Placing(dense(self.basis.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
+
+    def empty(self) -> Band:
+        """No rows."""
+        p = len(self.beta)
+        cells = 2 ** len(self.cuts) if len(self.cuts) else 0
+        return Band(np.zeros((2, p + 2)), np.zeros((cells, p + 2)), np.zeros(p))
+
+    def add(self, block: Block, tally: Band) -> None:
+        """Sum the far rows, and keep the near ones."""
+        near = block.take(np.flatnonzero(self.sum_far(block, tally.far)))._replace(cluster=None)
+        if len(self.cuts):
+            is_on_the_fit = np.abs(residuals_of(near, self.beta)) <= self.limits.rounding
+            self._add_to_cells(near.take(np.flatnonzero(is_on_the_fit)), tally.cells)
+            near = near.take(np.flatnonzero(~is_on_the_fit))
+        tally.kept.append(near if self.rate >= 1 else self._drawn(near, tally))
+
+    def sum_far(self, block: Block, sums: Array) -> Array:
+        """Add the far rows to the sums, and return which rows are near."""
+        is_near = np.empty(len(block.y), bool)
+        sum_far_rows(lines_of(block), block.y, block.w, self.beta, self._placing, self.limits, sums, is_near)
+        return is_near
+
+    def _add_to_cells(self, block: Block, cells: Array) -> None:
+        z, _ = self.basis.rows(block.xt, block.y)
+        places = 2 ** np.arange(len(self.cuts)) @ (self.cuts @ z > 0)
+        for j, line in enumerate(z):
+            cells[:, j] += np.bincount(places, block.w * line, len(cells))
+        cells[:, -1] += np.bincount(places, block.w, len(cells))
+
+    def _drawn(self, near: Block, tally: Band) -> Block:
+        """Some rows, with weights that stand for all."""
+        z, _ = self.basis.rows(near.xt, near.y)
+        residuals = residuals_of(near, self.beta)
+        chances = np.where(np.abs(residuals) <= self.limits.rounding, 1.0, chances_of(z, self.rate))
+        w = np.where(is_drawn(self.seed, near.position, chances), near.w / chances, 0.0)
+        tally.undrawn_pull += z @ ((near.w - w) * pulls(residuals, self.tau))
+        return near._replace(w=w).take(np.flatnonzero(w))
+
+    def small_problem(self, band: Band, stop: Array) -> Problem:
+        """In the basis, with the change from β as its coefficients."""
+        kept = band.kept.block()
+        z, y = self.basis.rows(kept.xt, kept.y)
+        far = band.far.copy()
+        heavier = int(far[:, -1].argmax())
+        far[heavier, :-2] += band.undrawn_pull / (self.tau if heavier else self.tau - 1)
+        sums = np.vstack([far, band.cells])
+        sums = sums[sums[:, -1] > 0]
+        means = sums[:, :-1].T / sums[:, -1]
+        xt = np.hstack([z, means[:-1]])
+        residuals = np.append(y - self.basis.from_user(self.beta) @ z, means[-1] / self.basis.scale)
+        return Problem.of(xt, capped(residuals, LARGEST_RESPONSE), 0, np.append(kept.w, sums[:, -1]), stop=stop)
+
+    def with_rows_kept(self, band: Band, rows: Block) -> Band:
+        """The same band, but with these far rows taken out of their sums."""
+        moved = self.empty()
+        self.sum_far(rows, moved.far)
+        moved.far *= -1
+        moved.kept.append(rows)
+        return band + moved
+
+
+@dataclass
+class Checked(Tally):
+    """What a fit makes of all rows."""
+
+    loss: float = 0.0
+    crossings: int = 0
+    """How many of the far rows lie on the other side of it."""
+    crossed: KeptRows = field(default_factory=KeptRows)
+    """Those, unless they are very many."""
+
+
+@dataclass(frozen=True)
+class CheckJob:
+    """Measures the fit β, which solves the small problem of this band."""
+
+    band: BandJob
+    beta: Array
+
+    def empty(self) -> Checked:
+        """No rows."""
+        return Checked()
+
+    def add(self, block: Block, tally: Checked) -> None:
+        """Add the rows' loss, and find those that were summed on the wrong side."""
+        band = self.band
+        residuals = residuals_of(block, self.beta)
+        tally.loss += total_loss(residuals, block.w, band.tau)
+        turned = np.flatnonzero((residuals < 0) != (residuals_of(block, band.beta) < 0))
+        suspects = block.take(turned[np.abs(residuals[turned]) > band.limits.rounding])._replace(cluster=None)
+        crossed = np.flatnonzero(~band.sum_far(suspects, np.zeros((2, len(self.beta) + 2))))
+        tally.crossings += len(crossed)
+        tally.crossed.append(suspects.take(crossed[: max(_MOST_CROSSED - len(tally.crossed), 0)]))

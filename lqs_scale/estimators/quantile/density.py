@@ -1,0 +1,89 @@
+"""What the errors of a quantile need: the density of the residuals at the fit, where the rows can show it."""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, Problem, order_statistic, spaced
+from lqs_scale.estimators.quantile.loss import CheckLoss
+from lqs_scale.inference.influence import Influence
+from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.numerics.rounding import rounding_level
+from lqs_scale.passes.rows import Rows
+
+_NORMAL = NormalDist()
+_MOST_ROWS = 50_000
+"""So many sampled rows place the window."""
+_FEWEST_IN_WINDOW = 40
+_MORE_FOR_EACH_TERM = 2
+_FEWEST_SAMPLED_IN_WINDOW = 400
+"""Of data that is not in memory."""
+_MOST_OF_THE_TAIL = 0.8
+"""The window holds at most this share of the rows beyond the quantile."""
+_FEWEST_DECIDING = 12
+"""A term needs so many rows in the window that bear on it. A level counts four times its own rows."""
+_MOST_TIED = 0.25
+"""Of the window's weight. More on the fit itself is an atom, which has no density."""
+_ROUNDING_MARGIN = 64
+
+_TIES = "many responses are tied at the quantile, so the density there is unknown"
+_TOO_FEW = "too few rows lie near and beyond the quantile to show the density there"
+
+
+def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
+    """The density is the weight of the rows in a window round the fit, over its width. None for an exact fit."""
+    some = spaced(rows.wide.n, _MOST_ROWS)
+    w = rows.wide.w[some]
+    sample = Problem.of(rows.wide.xt[:, some], rows.wide.y[some], w.sum() / 2, w)
+    residuals = sample.residuals(beta)
+    rounding = rounding_level(sample, beta, _ROUNDING_MARGIN)
+    is_off = np.abs(residuals) > rounding
+    if not is_off.any():
+        return None
+
+    half = _half_window(rows, tau, sample.n)
+    low = -_reach(-residuals[is_off & (residuals < 0)], w[is_off & (residuals < 0)], half * sample.total)
+    high = _reach(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
+    tied_weight = w[~is_off].sum() - sample.p * w.mean()
+    if tied_weight > _MOST_TIED * 2 * half * sample.total and tied_weight > sample.p * w.mean():
+        withheld = dict.fromkeys(range(sample.p), _TIES)
+    else:
+        too_few = np.flatnonzero(2 * half * _deciding_rows(rows) < _FEWEST_DECIDING)
+        withheld = dict.fromkeys(too_few.tolist(), _TOO_FEW)
+    width = high - low
+    influence = Influence.of(rows.basis, beta, CheckLoss(tau, low / width, rounding / width), width, efficiency=1.0)
+    noise = order_statistic(np.abs(residuals[is_off]), w[is_off], w[is_off].sum() / 2) / _NORMAL.inv_cdf(0.75)
+    return replace(influence, noise=noise, is_weighted_squares=False, withheld=withheld, why_undetermined=_TOO_FEW)
+
+
+def _half_window(rows: Rows, tau: float, sampled: int) -> float:
+    """The share of the rows on either side: Hall and Sheather's (1988) for 95% intervals, or more if that is few."""
+    n = rows.design.weights.observations(rows.n, rows.count)
+    z = _NORMAL.inv_cdf(tau)
+    usual = (1.5 * _NORMAL.pdf(z) ** 2 * _NORMAL.inv_cdf(0.975) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+    fewest = (_FEWEST_IN_WINDOW + _MORE_FOR_EACH_TERM * rows.design.p) / n
+    if sampled < rows.wide.n or not rows.complete:
+        fewest = max(fewest, _FEWEST_SAMPLED_IN_WINDOW / sampled)
+    return min(max(usual, fewest / 2), _MOST_OF_THE_TAIL * min(tau, 1 - tau))
+
+
+def _reach(sizes: Array, w: Array, weight: float) -> float:
+    """Midway between the size up to which the rows have this weight, and the next larger. It is 0 without rows."""
+    if not len(sizes):
+        return 0.0
+    last = order_statistic(sizes, w, weight)
+    farther = sizes[sizes > last * (1 + 1e-9)]
+    return float(last + farther.min()) / 2 if len(farther) else last * (1 + 1e-6)
+
+
+def _deciding_rows(rows: Rows) -> Array:
+    """For each term (Σ|a|)²/Σa², where a is a row's part in its least squares estimate."""
+    sample = rows.sample
+    some = slice(None) if len(rows.indicators()) else spaced(sample.n, _MOST_ROWS)
+    w = sample.w[some]
+    z, _ = rows.basis.rows(sample.xt[:, some], sample.y[some])
+    root = InverseRoot.of((z * w) @ z.T).root
+    parts = np.abs(rows.basis.matrix @ root @ root.T @ z)
+    squared_weights = w * rows.design.weights.per_observation(w)
+    return (parts @ w) ** 2 / (parts**2 @ squared_weights) * rows.n / w.sum()

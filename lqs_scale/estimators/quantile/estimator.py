@@ -1,0 +1,62 @@
+"""The estimators that minimise the check loss."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lqs_scale.core.options import Settings
+from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.quantile.loss import CheckLoss
+from lqs_scale.mip.criterion import Criterion
+
+if TYPE_CHECKING:
+    from lqs_scale.estimation.estimate import Estimate
+    from lqs_scale.passes.rows import Rows
+
+_MEDIAN = 0.5
+
+
+class Quantile(Estimator):
+    """Minimises Σ r·(τ − [r < 0]), so that the share τ of the rows lies below the fit."""
+
+    takes: tuple[str, ...] = ("tau",)
+    methods = ("exact", "mip")
+    merges_duplicates = False
+    criterion = "sum of check losses"
+    losses_in_objective = 1
+    """The objective is so many times the sum of the check losses."""
+
+    def tau(self, settings: Settings) -> float | None:
+        """The median, unless the option says."""
+        return _MEDIAN if settings.tau is None else float(settings.tau)
+
+    def loss(self, efficiency: float) -> CheckLoss:
+        """Scoring asks only for its weights, which are 1 at any τ."""
+        return CheckLoss(_MEDIAN)
+
+    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
+        """By narrowing the rows down to a band. With side constraints, or if asked to, by one LP of all rows."""
+        tau = self.tau(settings) or _MEDIAN
+
+        def halves(settings: Settings, n: int, q: int) -> Criterion:
+            """ρ(r) = |r|/2 + (τ − 1/2)·r."""
+            return Criterion(np.full(n, 0.5), np.zeros(n), tau - 0.5)
+
+        if settings.side or settings.method == "mip":
+            from lqs_scale.estimators.ordered.solving import solve_ordered
+
+            return solve_ordered(rows, settings, halves).times(self.losses_in_objective)
+        from lqs_scale.estimators.quantile.solving import solve_quantile
+
+        return solve_quantile(rows, tau).times(self.losses_in_objective)
+
+
+class LeastAbsolute(Quantile):
+    """Minimises Σ|r|. It is the median's fit, but its rows are judged for outliers as any other estimator's are."""
+
+    takes = ()
+    criterion = "sum of absolute residuals"
+    losses_in_objective = 2
+
+    def tau(self, settings: Settings) -> None:
+        """It is a model of the centre."""

@@ -1,0 +1,190 @@
+"""The exact optimum of many rows: fit a sample, solve the band round that fit, and check the answer on all rows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array, Problem, spaced
+from lqs_scale.core.tally import Job, tally_of
+from lqs_scale.estimators.quantile.band import Band, BandJob, CheckJob, chances_of
+from lqs_scale.estimators.quantile.band_kernel import Limits
+from lqs_scale.estimators.quantile.simplex import Goal, Vertex, exact_optimum
+from lqs_scale.kernels.draws import substream
+from lqs_scale.numerics.rounding import rounding_level
+from lqs_scale.numerics.spread import squared_lengths
+from lqs_scale.numerics.whitening import Basis
+
+_BAND_ERRORS = 4.0
+"""The band reaches so many standard errors of the fit to either side."""
+_EXTRA_ROWS_PER_TERM = 10
+"""And so many sampled rows more, since near τ = 0 or 1 the errors are far from normal."""
+_WHOLE_UP_TO_ROWS = 12_000
+_WHOLE_FROM_SHARE = 0.6
+"""Rows in memory are solved as they are if they are few, or if sample and band would hold this share of them."""
+_BAND_CELLS = 1_500_000
+_BAND_ROWS_PER_TERM = 100
+"""A band of rows that are not in memory may hold so many values, and at least so many rows for each term."""
+_MOST_CUTS = 14
+_MOST_PLACED_ROWS = 25_000
+_MOST_ROUNDS = 20
+_MOST_CHECKS_OF_A_BAND = 3
+_MOST_GROWTH = 8
+"""After failures, the band may take up to so many times its usual memory."""
+_ROUNDING_MARGIN = 64
+_PROVED_WITHIN = 1e-11
+
+
+class Optimum(NamedTuple):
+    """In the units of the rows."""
+
+    beta: Array
+    loss: float
+    """On all rows."""
+    bound: float
+
+
+def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
+    """The problem's features must be about white."""
+    p, n = problem.xt.shape
+    size = (n * math.sqrt(p)) ** (2 / 3)
+    if n <= _WHOLE_UP_TO_ROWS or size / n + 2 * _half_share(goal.tau, p, size) > _WHOLE_FROM_SHARE:
+        return exact_optimum(problem, goal)
+    chances = np.minimum(chances_of(problem.xt, size / n) * np.maximum(problem.w / np.median(problem.w), 1), 1)
+    drawn = np.flatnonzero(np.random.default_rng(seed).random(n) < chances)
+    sample = Problem.of(problem.xt[:, drawn], problem.y[drawn], 0, problem.w[drawn] / chances[drawn], stop=problem.stop)
+    if np.linalg.cond(sample.xt @ sample.xt.T) > 1e12:
+        return exact_optimum(problem, goal)
+    block = Block(problem.xt, problem.y, problem.w, np.arange(n))
+    identity = Basis(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
+    narrowing = Narrowing(partial(tally_of, block=block), identity, problem, size, n, math.inf, goal, seed)
+    found = narrowing.optimum(exact_optimum(sample, goal).gamma)
+    return Vertex(found.beta, found.bound)
+
+
+def band_room(p: int) -> float:
+    """The rows that a band may hold, of data that is not in memory."""
+    return max(_BAND_CELLS / p, _BAND_ROWS_PER_TERM * p)
+
+
+def _half_share(tau: float, p: int, precision: float) -> float:
+    """The share of the rows on either side of a fit that the optimum may cross, if it is the fit of so many rows."""
+    return _BAND_ERRORS * math.sqrt(tau * (1 - tau) * p / precision) + _EXTRA_ROWS_PER_TERM * p / precision
+
+
+@dataclass(frozen=True)
+class Narrowing:
+    """The rounds that lead from a sample's fit to the optimum. One is the rule."""
+
+    run: Callable[[Job[Any]], Any]
+    """Gives a job's tally of all rows."""
+    basis: Basis
+    sample: Problem
+    """Rows drawn with equal chances, in their own units. The band's limits are placed by them."""
+    precision: float
+    """The first fit is as precise as that of so many rows."""
+    count: int
+    room: float
+    """The most rows that a band should hold."""
+    goal: Goal
+    seed: int
+    on_candidate: Callable[[Array], None] = lambda beta: None
+    """Told of each fit before it is checked, so that other jobs can share that pass."""
+
+    def optimum(self, beta: Array) -> Optimum:
+        """Told to stop, or after very many rounds, it returns the best so far, whose bound may fall short."""
+        precision = self.precision
+        room = self.room
+        best = Optimum(beta, math.inf, 0.0)
+        for round_number in range(_MOST_ROUNDS):
+            job = self._band_job(beta, precision, room, substream(self.seed, round_number))
+            if self.sample.stop[0]:
+                break
+            if job.rate < 1:
+                beta, _ = self._solved(job, self.run(job))
+                precision = self._after_drawing(precision, job.rate)
+                continue
+            found, outcome = self._checked(job)
+            if outcome == "proved":
+                return found
+            if outcome == "close":
+                beta = found.beta
+            best = min(best, found, key=lambda one: one.loss)._replace(bound=max(best.bound, found.bound))
+            precision = min(precision, self.count) / 4
+            room = min(2 * room, _MOST_GROWTH * self.room)
+        if best.loss < math.inf:
+            return best
+        return Optimum(beta, self.run(CheckJob(job, beta)).loss, 0.0)
+
+    def _after_drawing(self, precision: float, rate: float) -> float:
+        """Only the rows that the fit has crossed add noise to it, each as far as the draw misjudged it."""
+        tau = self.goal.tau
+        crossed_share = _half_share(tau, self.sample.p, precision) / _BAND_ERRORS
+        return max(tau * (1 - tau) * rate * self.count / crossed_share, 2 * precision)
+
+    def _band_job(self, beta: Array, precision: float, room: float, seed: int) -> BandJob:
+        p = self.sample.p
+        some = spaced(self.sample.n, _MOST_PLACED_ROWS)
+        sample = Problem.of(
+            self.sample.xt[:, some], self.sample.y[some], self.sample.w[some].sum() / 2, self.sample.w[some]
+        )
+        rounding = rounding_level(sample, beta, _ROUNDING_MARGIN)
+        residuals = sample.residuals(beta)
+        z, _ = self.basis.rows(sample.xt, sample.y)
+        distances = residuals / np.maximum(np.sqrt(squared_lengths(z)), 1e-100)
+        half_share = _half_share(self.goal.tau, p, precision)
+        low = -_reach(-distances[residuals < -rounding], half_share * sample.n)
+        high = _reach(distances[residuals > rounding], half_share * sample.n)
+
+        is_on_the_fit = np.abs(residuals) <= rounding
+        near_rows = np.count_nonzero((distances >= low) & (distances <= high) & ~is_on_the_fit) * self.count / sample.n
+        tied_rows = (np.count_nonzero(is_on_the_fit) - p) * self.count / sample.n
+        cuts = min(int(math.log2(room / 4)), _MOST_CUTS) if tied_rows > room else 0
+        planes = np.random.default_rng(seed).normal(size=(cuts, p))
+        rate = 1.0 if near_rows <= 2 * room else room / near_rows
+        return BandJob(self.basis, beta, self.goal.tau, Limits(low, high, rounding), rate, planes, seed)
+
+    def _solved(self, job: BandJob, band: Band) -> tuple[Array, float]:
+        """The optimum of the band's small problem, and its bound."""
+        small = job.small_problem(band, self.sample.stop)
+        if np.linalg.cond(small.xt @ small.xt.T) > 1e14:
+            return job.beta, 0.0
+        # In memory, a band that is hardly smaller than its problem would be narrowed without end.
+        is_smaller = small.n < _WHOLE_FROM_SHARE * self.count
+        vertex = optimum_in_memory(small, self.goal, job.seed) if is_smaller else exact_optimum(small, self.goal)
+        return job.beta + self.basis.matrix @ vertex.gamma, vertex.bound * self.basis.scale
+
+    def _checked(self, job: BandJob) -> tuple[Optimum, Literal["proved", "close", "far"]]:
+        """The band's optimum, and how near it is to that of all rows. A few rows that it crosses join the band."""
+        band = self.run(job)
+        moved = np.zeros(0, np.int64)
+        for _ in range(_MOST_CHECKS_OF_A_BAND):
+            beta, bound = self._solved(job, band)
+            self.on_candidate(beta)
+            checked = self.run(CheckJob(job, beta))
+            found = Optimum(beta, checked.loss, bound)
+            crossed = checked.crossed.block()
+            new = crossed.take(np.flatnonzero(~np.isin(crossed.position, moved)))
+            if checked.crossings > min(len(crossed.y), len(band.kept)) or self.sample.stop[0]:
+                return found, "far"
+            if not len(new.y):
+                lost_in_rounding = job.limits.rounding * self.sample.total * self.count / self.sample.n
+                is_proved = found.loss - bound <= _PROVED_WITHIN * found.loss + lost_in_rounding
+                return found, "proved" if is_proved else "far"
+            band = job.with_rows_kept(band, new)
+            moved = np.append(moved, new.position)
+        return found, "close"
+
+
+def _reach(distances: Array, rows: float) -> float:
+    """The distance within which so many of these lie. Where they are few, it goes by the density of more."""
+    rank = max(int(rows), 50)
+    if rank >= len(distances):
+        return (
+            math.inf if rows >= len(distances) or not len(distances) else float(distances.max() * rows / len(distances))
+        )
+    return float(np.partition(distances, rank)[rank] * min(rows / rank, 1))
