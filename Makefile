@@ -1,22 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/ready
 OLDEST := build/oldest
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 TESTS := -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest test-warehouses lint docs
 
-$(READY): pyproject.toml constraints.txt
+.venv/has-package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) .
 	touch $@
 
-demo: $(READY)
-	$(BIN)/python -m lqs_scale generate build/demo.parquet --n 10000 --p 3 --overwrite
-	$(BIN)/python -m lqs_scale fit build/demo.parquet --method aggregate --out build/demo.json
+.venv/has-extra-%: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) '.[$*]'
+	touch $@
+
+demo: .venv/has-package
+	$(BIN)/lqs-scale generate build/demo.parquet --n 10000 --p 3 --overwrite
+	$(BIN)/lqs-scale fit build/demo.parquet --method aggregate --out build/demo.json
 
 # The kernels are compiled first, so that all processes run the same machine code and agree to the last bit.
-test: $(READY)
+test: .venv/has-extra-dev
 	$(BIN)/python -m lqs_scale compile
 	$(BIN)/python $(TESTS)
 
@@ -28,7 +33,15 @@ test-oldest:
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/python -m lqs_scale compile
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/python $(TESTS)
 
-lint: $(READY)
+# The exported SQL on a PostgreSQL server and a Spark that the tests start. It needs PostgreSQL and Java installed.
+test-warehouses: .venv/has-extra-dev
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt pyspark 'psycopg[binary]'
+	LQS_SQL_ENGINES='postgres spark' SPARK_LOCAL_IP=127.0.0.1 $(BIN)/python -m pytest tests/sql
+
+lint: .venv/has-extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-extra-docs
+	$(BIN)/mkdocs build --strict

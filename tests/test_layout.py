@@ -25,10 +25,11 @@ LAYERS = [
     {"inference", "estimation", "search", "mip"},
     {"estimators", "advice"},
     {"fitting", "scoring", "groups", "panels"},
-    {"report", "api", "cli", "__init__", "__main__"},
+    {"sql", "report", "api", "cli", "__init__", "__main__"},
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 OWNERS = {"pyarrow": "data", "gurobipy": "solvers", "highspy": "solvers", "ray": "runtime", "numba": "kernels"}
+OWNERS["sqlglot"] = "sql"
 # Old pickles find their classes through these. They are the only exception to the rules.
 SHIMS = {PACKAGE / name for name in ("core/result.py", "model/result.py", "groups/fits.py", "estimator.py")}
 FILES = sorted(set(PACKAGE.rglob("*.py")) - SHIMS)

@@ -13,13 +13,14 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.files import replacing
 from lqs_scale.core.options import TextFormat
 from lqs_scale.model.record import FitRecord
+from lqs_scale.report.paper_tables import ForMaketables
 from lqs_scale.scoring.scorer import Wanted
 
 if TYPE_CHECKING:
     from lqs_scale.inference.hypotheses import HypothesisTest
 
 
-class FitResult(FitRecord):
+class FitResult(FitRecord, ForMaketables):
     """A fitted model, what was proved about it, and its outliers.
 
     Attributes
@@ -180,6 +181,38 @@ class FitResult(FitRecord):
         from lqs_scale.scoring.effects import table_of
 
         return table_of(self.absorbed, column).series()
+
+    def to_sql(
+        self, table: str, dialect: str = "duckdb", use: str | None = None, *, target: bool = True, prefix: str = ""
+    ) -> str:
+        """One SELECT that gives a table's columns, and those that `lqs_scale.score` would add.
+
+        Parameters
+        ----------
+        table : str
+            Such as "sales" or "shop.sales". Its columns must have the names and the types that they had in the fit.
+        dialect : {"duckdb", "sqlite", "postgres", "spark", "bigquery", "snowflake"}
+        use : {"lqs", "refit", "mm"}, optional
+            As for `lqs_scale.score`.
+        target : bool
+            Whether the table has the target. Without it, only `prediction` is added.
+        prefix : str
+            Goes before the names of the new columns.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).to_sql("points").splitlines()[-1]
+        'FROM "points" AS t'
+        """
+        from lqs_scale.sql.query import select
+
+        return select(self, table, dialect, use, bool(target), prefix)
 
     def summary(self, verbose: bool = False) -> str:
         """The text that the `fit` command prints.

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from lqs_scale.cli.compiling import compile_kernels
+from lqs_scale.cli.export import export
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
 from lqs_scale.cli.help import GroupedHelp
@@ -20,7 +21,7 @@ from lqs_scale.core.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=GroupedHelp)(fit)
-for command in (score, report, generate):
+for command in (score, export, report, generate):
     app.command()(command)
 app.command("test", context_settings={"ignore_unknown_options": True})(run_test)
 app.command("compile")(compile_kernels)

@@ -36,6 +36,13 @@ def is_integer(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_boolean(kind)
 
 
+def special_kind(kind: pa.DataType) -> str | None:
+    """The name of a boolean or a duration, which a database does not read as it reads numbers or moments."""
+    if pa.types.is_boolean(kind):
+        return "boolean"
+    return "duration" if pa.types.is_duration(kind) else None
+
+
 def is_usable(kind: pa.DataType, as_levels: bool) -> bool:
     """Whether a model can read it: as numbers, or else `as_levels`."""
     return is_numeric(kind) or pa.types.is_null(kind) or (as_levels and not pa.types.is_nested(kind))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option, shortened
 from lqs_scale.core.options import DataOptions, placeholders, split_names
-from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable
+from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable, special_kind
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
 from lqs_scale.design.surprises import surprises
@@ -28,6 +28,8 @@ class Columns(NamedTuple):
     """With the levels of its categorical features still to be found."""
     skipped: dict[str, str]
     """Why columns were passed over."""
+    kinds: dict[str, str]
+    """The design's booleans and durations."""
 
 
 def choose_columns(source: Source, options: DataOptions, control: Control, keys: Sequence[str] = ()) -> Columns:
@@ -63,18 +65,20 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
         control.tell(surprise)
     control.note(f"target {design.target!r}; features {listing(design.features, 30) or 'none'}")
     unused = [name for name in source.schema.names if name not in (*needed_columns(design), *keys)]
+    named_kinds = {name: special_kind(source.kinds[name]) for name in needed_columns(design)}
+    special = {name: kind for name, kind in named_kinds.items() if kind}
     all_are_named = options.features is not None or (
         options.formula and named_columns(options.formula).named is not None
     )
     if all_are_named:
         if unused:
             control.note(f"columns not chosen: {listing(unused)}")
-        return Columns(design, {})
+        return Columns(design, {}, special)
     skipped = {name: passed_over[name] for name in unused if name in passed_over}
     if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
         hint = f"name a text or date column in {option('features')} to use it"
         control.tell(f"skipped columns: {shortened(told, _MOST_NAMED)}; {hint}")
-    return Columns(design, skipped)
+    return Columns(design, skipped, special)
 
 
 def _weights(source: Source, options: DataOptions) -> Weights:

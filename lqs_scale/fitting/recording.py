@@ -15,6 +15,7 @@ def of_the_design(design: Design, beta: Array, columns: Columns, settings: Setti
         "features": list(design.features),
         "levels": {name: list(levels) for name, levels in design.levels.items()},
         "typed_levels": list(design.typed_levels),
+        "column_kinds": columns.kinds,
         "formula": design.formula,
         "dates": list(design.dates),
         "missing": {name: list(values) for name, values in design.missing.items()},

@@ -22,6 +22,7 @@ _ADDED_IN_FORMAT = {
         "missing",
         "dependences",
         "typed_levels",
+        "column_kinds",
         "absorbed",
         "tau",
         "advice.options",

@@ -236,6 +236,8 @@ class FitRecord:
     missing: dict[str, list[float | str]] = field(default_factory=dict)
     dependences: list[Alias] = field(default_factory=list)
     typed_levels: list[str] = field(default_factory=list)
+    column_kinds: dict[str, Literal["boolean", "duration"]] = field(default_factory=dict)
+    """The columns that SQL must read in a way of their own."""
     absorbed: Absorbed | None = None
     tau: float | None = None
     """The quantile of the response that the fit describes, if it was asked for one."""

@@ -29,6 +29,12 @@ def tidy_frame(record: FitRecord, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(record.term_names, name="term"))
 
 
+def coefficients_frame(record: FitRecord) -> pd.DataFrame:
+    """The same columns for a fit that has no errors."""
+    unknown = dict.fromkeys(["standard_error", "t", "p_value", "low", "high"], np.nan)
+    return pd.DataFrame({"estimate": record.beta()} | unknown, pd.Index(record.term_names, name="term"))
+
+
 def augmented_frame(columns: dict[str, Array], data: Any) -> pd.DataFrame:
     """Scored columns on the data's index. A fit without errors gives no robustness weights, so those are NaN."""
     frame = pd.DataFrame(columns, data.index if isinstance(data, pd.DataFrame) else None)

@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 """Relative to the terms' sizes. It lets through values that were stored as float32, or printed to seven digits."""
 
 
@@ -47,5 +47,5 @@ class Reach(NamedTuple):
             return lines @ rows if lines.ndim == 2 else np.einsum("kji,ji->ki", lines, rows)
 
         misses = np.abs(times(self.lines, xt) - self.constants.reshape(count, -1))
-        allowed = self.tolerances.reshape(count, -1) + _ROUNDING * times(np.abs(self.lines), np.abs(xt))
+        allowed = self.tolerances.reshape(count, -1) + ROUNDING * times(np.abs(self.lines), np.abs(xt))
         return (misses > allowed).any(axis=0)

@@ -1,0 +1,126 @@
+"""What differs between the databases, beyond what sqlglot translates by itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlglot import exp, parse_one
+
+from lqs_scale.core.errors import unknown
+
+Sql = Any
+"""A node of sqlglot's tree. Its releases differ in the name of their common class."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Each text is in the dialect itself. `:x` stands for an operand, and `:a` for a second one."""
+
+    name: str
+    """As sqlglot knows it."""
+    seconds: str
+    """Of a duration, or of a moment since 1970."""
+    on_clock: str | None
+    """The moment :x as the clock of the zone :a shows it. None if the database knows no zones."""
+    moved: str
+    """The moment :x, as a clock in UTC shows it :a seconds later."""
+    weekday: str
+    """From 1 for Monday."""
+    year: str = "EXTRACT(YEAR FROM :x)"
+    month: str = "EXTRACT(MONTH FROM :x)"
+    hour: str = "EXTRACT(HOUR FROM :x)"
+    infinity: str = "CAST('Infinity' AS DOUBLE)"
+    null_if_nan: str = "NULLIF(:x, CAST('NaN' AS DOUBLE))"
+    number: str = ":x"
+    """A literal such as 1.5e0, as a float64."""
+    logarithms: tuple[str, ...] = ("log2", "log10")
+    """The functions that it has under these names. They are exact at whole powers, which a ratio of two is not."""
+    duration_seconds: str | None = None
+    """Of a duration, where `seconds` will not do."""
+    substitutes_variables: bool = False
+    """Whether it replaces ${name} anywhere in a statement, even inside quotes."""
+
+    def filled(self, text: str, **operands: Sql) -> Sql:
+        """One of the texts, with its operands."""
+        template = parse_one(f"({text.replace(':x', 'x').replace(':a', 'a')})", read=self.name)
+        for name in list(template.find_all(exp.Column)):
+            if name.name in operands:
+                operand = operands[name.name].copy()
+                name.replace(exp.Paren(this=operand) if isinstance(operand, exp.Binary | exp.AtTimeZone) else operand)
+        return template if isinstance(template.this, exp.Binary) else template.this
+
+
+DIALECTS = {
+    "duckdb": Dialect(
+        "duckdb",
+        seconds="EPOCH(:x)",
+        on_clock=":x AT TIME ZONE :a",
+        moved="(:x AT TIME ZONE 'UTC') + TO_SECONDS(:a)",
+        weekday="EXTRACT(ISODOW FROM :x)",
+    ),
+    "sqlite": Dialect(
+        "sqlite",
+        seconds="STRFTIME('%s', :x) + (STRFTIME('%f', :x) - STRFTIME('%S', :x))",
+        on_clock=None,
+        moved="DATETIME(:x, :a || ' seconds')",
+        weekday="(STRFTIME('%w', :x) + 6) % 7 + 1",
+        year="STRFTIME('%Y', :x)",
+        month="STRFTIME('%m', :x)",
+        hour="STRFTIME('%H', :x)",
+        duration_seconds=":x",
+        infinity="9e999",
+        null_if_nan=":x",
+    ),
+    "postgres": Dialect(
+        "postgres",
+        seconds="EXTRACT(EPOCH FROM :x)",
+        on_clock=":x AT TIME ZONE :a",
+        moved="(:x AT TIME ZONE 'UTC') + :a * INTERVAL '1 SECOND'",
+        weekday="EXTRACT(ISODOW FROM :x)",
+        # A date has no hour, until nothing is added to it.
+        hour="EXTRACT(HOUR FROM :x + INTERVAL '0 SECOND')",
+        logarithms=("log10",),
+    ),
+    "spark": Dialect(
+        "spark",
+        seconds="UNIX_MICROS(CAST(:x AS TIMESTAMP)) / 1e6",
+        on_clock="FROM_UTC_TIMESTAMP(:x, :a)",
+        moved="TIMESTAMP_MICROS(UNIX_MICROS(:x) + CAST(:a AS BIGINT) * 1000000)",
+        weekday="WEEKDAY(:x) + 1",
+        duration_seconds="CAST(:x AS DECIMAL(38, 6))",
+        substitutes_variables=True,
+    ),
+    "bigquery": Dialect(
+        "bigquery",
+        seconds="UNIX_MICROS(CAST(:x AS TIMESTAMP)) / 1e6",
+        on_clock="DATETIME(:x, :a)",
+        moved="TIMESTAMP_ADD(:x, INTERVAL :a SECOND)",
+        weekday="MOD(EXTRACT(DAYOFWEEK FROM :x) + 5, 7) + 1",
+        hour="EXTRACT(HOUR FROM CAST(:x AS DATETIME))",
+        duration_seconds="UNIX_MICROS(TIMESTAMP_MICROS(0) + :x) / 1e6",
+        infinity="CAST('Infinity' AS FLOAT64)",
+        null_if_nan="IF(IS_NAN(:x), NULL, :x)",
+        logarithms=("log10",),
+    ),
+    "snowflake": Dialect(
+        "snowflake",
+        seconds="DATE_PART(EPOCH_MICROSECOND, CAST(:x AS TIMESTAMPTZ)) / 1e6",
+        on_clock="CONVERT_TIMEZONE(:a, :x)",
+        moved="DATEADD(SECOND, :a, CONVERT_TIMEZONE('UTC', :x))",
+        weekday="DAYOFWEEKISO(:x)",
+        hour="EXTRACT(HOUR FROM CAST(:x AS TIMESTAMPNTZ))",
+        duration_seconds=":x",
+        infinity="CAST('inf' AS DOUBLE)",
+        number="CAST(:x AS DOUBLE)",
+        logarithms=(),
+    ),
+}
+_OTHER_NAMES = {"postgresql": "postgres"}
+
+
+def dialect_named(name: str) -> Dialect:
+    """In capitals or not."""
+    folded = str(name).lower()
+    folded = _OTHER_NAMES.get(folded, folded)
+    if folded not in DIALECTS:
+        raise unknown("dialect", str(name), DIALECTS)
+    return DIALECTS[folded]

@@ -1,0 +1,109 @@
+"""The SELECT that adds what `score` adds."""
+
+import csv
+
+import numpy as np
+from sqlglot import exp
+
+from lqs_scale.core.errors import InputError, listing, option
+from lqs_scale.core.problem import Array
+from lqs_scale.model.record import FitRecord
+from lqs_scale.scoring.reach import ROUNDING, Reach
+from lqs_scale.scoring.scorer import Scorer, Wanted
+from lqs_scale.sql.arithmetic import Arithmetic, as_double, call, case, total
+from lqs_scale.sql.columns import ROWS, identifier
+from lqs_scale.sql.dialects import Dialect, Sql, dialect_named
+from lqs_scale.sql.terms import Terms
+
+
+def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has_target: bool, prefix: str) -> str:
+    """The table's columns and the new ones."""
+    if model.absorbed:
+        raise InputError(
+            "a panel's effects are a table of their own, which one SELECT cannot hold; use score, or load the "
+            "effects into the database and join them"
+        )
+    dialect = dialect_named(dialect_name)
+    scorer = Scorer.matched(model, model.design, has_target, Wanted(use))
+    if taken := [prefix + name for name in scorer.kinds if prefix + name in scorer.needed]:
+        raise InputError(f"the model reads a column {listing(taken)}; give the new columns a {option('prefix')}")
+    try:
+        columns = _NewColumns(model, scorer, dialect).by_name()
+        named = [exp.Alias(this=value, alias=identifier(prefix + name, dialect)) for name, value in columns.items()]
+        everything = exp.Column(this=exp.Star(), table=exp.to_identifier(ROWS))
+        return exp.select(everything, *named).from_(_table(table, dialect)).sql(dialect.name, pretty=True)
+    except RecursionError:
+        raise InputError("the formula is too deeply nested for SQL; make columns of its inner parts") from None
+
+
+def _table(text: str, dialect: Dialect) -> exp.Table:
+    """Dots part the names, but for those in double quotes."""
+    try:
+        names = next(csv.reader([str(text)], delimiter="."), [])
+    except csv.Error:
+        names = []
+    if not (1 <= len(names) <= 3 and all(names)):
+        raise InputError(f"{text!r} names no table; write it as TABLE, SCHEMA.TABLE or CATALOG.SCHEMA.TABLE")
+    parts = dict(zip(["this", "db", "catalog"], (identifier(name, dialect) for name in names[::-1]), strict=False))
+    return exp.Table(**parts, alias=exp.TableAlias(this=exp.to_identifier(ROWS)))
+
+
+class _NewColumns:
+    """`Scorer.columns`, in SQL."""
+
+    def __init__(self, model: FitRecord, scorer: Scorer, dialect: Dialect) -> None:
+        self._scorer = scorer
+        self._design = scorer.design
+        self._terms = Terms(model, dialect)
+        self._arithmetic = Arithmetic(dialect)
+        self._number = self._arithmetic.number
+
+    def by_name(self) -> dict[str, Sql]:
+        scorer = self._scorer
+        prediction = self._prediction(scorer.beta)
+        columns = {"prediction": self._where_known(prediction, as_double(prediction))}
+        if scorer.has_target:
+            y = self._terms.value(self._design.variables.response)
+            residual = y - prediction
+            columns["residual"] = self._where_known(residual, residual)
+            if scorer.flags_outliers:
+                misfit = y - self._prediction(scorer.robust_beta)
+                columns["is_outlier"] = self._where_known(misfit, call("abs", misfit) > self._threshold())
+        return columns
+
+    def _prediction(self, beta: Array) -> Sql:
+        design = self._design
+        terms = [self._number(beta[0])] if design.intercept else []
+        for parts, (_, span) in zip(design.coded_terms, design.parts, strict=True):
+            terms.append(self._terms.weighted(parts, beta[span]))
+        return total([*terms, *(exp.paren(self._terms.value(offset)) for offset in design.variables.offsets)])
+
+    def _where_known(self, number: Sql, value: Sql) -> Sql:
+        """The value, in the rows where the number is finite and the fitted rows tell the prediction."""
+        reach = self._scorer.reach
+        conditions = [self._holds(reach, k) for k in range(len(reach.lines))]
+        known = self._arithmetic.where_finite(number, value)
+        return case([(exp.not_(condition), exp.Null()) for condition in conditions], known) if conditions else known
+
+    def _holds(self, reach: Reach, k: int) -> Sql:
+        """Whether a row keeps the k-th dependence between aliased terms."""
+        line = reach.lines[k]
+        products = [self._number(line[j]) * self._column(j) for j in np.flatnonzero(line).tolist()]
+        miss = call("abs", total(products) - self._number(reach.constants[k]))
+        sizes = total([call("abs", product) for product in products])
+        return miss <= self._number(reach.tolerances[k]) + self._number(ROUNDING) * sizes
+
+    def _column(self, place: int) -> Sql:
+        for parts, (_, span) in zip(self._design.coded_terms, self._design.parts, strict=True):
+            if span.start <= place < span.stop:
+                return self._terms.column(parts, place - span.start)
+        return self._number(1)
+
+    def _threshold(self) -> Sql:
+        threshold = self._number(self._scorer.threshold)
+        weights = self._design.weights
+        if not (weights.are_precisions and weights.column):
+            return threshold
+        precisions = self._terms.columns.numbers(weights.column)
+        is_positive = exp.and_(precisions > self._number(0), self._arithmetic.is_finite(precisions))
+        return case([(is_positive, self._arithmetic.ratio(threshold, call("sqrt", precisions)))])
