@@ -3,16 +3,20 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import typer
 
 from lqs_scale.cli.terminal import reporting_control
 from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
 
 _CASES = (
     (200, 3, {"method": "search"}),
     (200, 3, {"method": "search", "constraints": ["x1 >= 0"]}),
     (200, 3, {"estimator": "lts"}),
     (200, 3, {"estimator": "mm"}),
+    (30_000, 3, {"estimator": "quantile"}),
+    (2_000_000, 10, {"estimator": "quantile"}),
     (60, 3, {"method": "exact"}),
     (3000, 2, {"method": "aggregate", "clusters": [10], "gap": 0.1}),
     (4000, 40, {"method": "search"}),
@@ -37,4 +41,10 @@ def compile_kernels() -> None:
             path = Path(folder, "data.parquet")
             Family(n, p, outliers=0.1).write(locate(path))
             fit(path, ray="off", **settings)  # type: ignore[arg-type]
+        fit(_small_panel(), formula="y ~ x | firm + year")
     typer.echo("The kernels are compiled.")
+
+
+def _small_panel() -> dict[str, Array]:
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    return {"x": x, "y": x + noise, "firm": np.arange(200) // 5, "year": np.arange(200) % 5}

@@ -6,6 +6,9 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 
+MOST_CELLS_BY_NUMPY = 50_000
+"""Up to so many values NumPy's sums take next to no time, and a first fit is spared compiling the kernels."""
+
 
 class Features(Protocol):
     """A line of values for each term: a matrix, or separate lines that NumPy can join into one."""
@@ -32,6 +35,10 @@ class Block(NamedTuple):
     def xt(self) -> Array:
         """The features as a matrix. In a pass this may take a copy, which a job's kernels can do without."""
         return np.asarray(self.features)
+
+    def is_small(self, p: int) -> bool:
+        """Whether a job should take its sums by plain NumPy, given the number of terms."""
+        return len(self.y) * p <= MOST_CELLS_BY_NUMPY
 
     def take(self, rows: Array) -> "Block":
         """A copy of the rows at these places."""

@@ -11,10 +11,8 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Problem
-from lqs_scale.core.tally import tally_of
 from lqs_scale.kernels import jit
-from lqs_scale.numerics.whitening import Basis
-from lqs_scale.passes.moments import MomentsJob
+from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.runtime.threads import available_cores, child_environment
 
 _MOST_HELPERS = 3
@@ -31,9 +29,9 @@ def compiling(control: Control, threads: int | None) -> Iterator[None]:
             number = next(numbers)
             if number == 1:
                 kept = "is kept for later runs" if jit.is_cached() else f"cannot be kept; {jit.NO_CACHE}"
-                control.note(f"compiling; this takes up to half a minute, and {kept}")
+                control.note(f"compiling; this usually takes less than a minute, and {kept}")
                 _start_helpers(helpers, threads or available_cores())
-            control.on_stage(f"Compiling kernel {number}; a first fit needs about 35")
+            control.on_stage(f"Compiling kernel {number}")
 
         with jit.watching(on_compile):
             yield
@@ -81,10 +79,9 @@ def errands() -> list[Callable[[], object]]:
     rows = RowTree.of(toy, beta)
     boxes = BoxTree.of(toy)
     block = Block(toy.xt, toy.y, toy.w, np.arange(9))
-    basis = Basis(beta, 0.0, np.eye(2), beta, 1.0)
     return [
         lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0)),
-        lambda: tally_of(MomentsJob(basis, beta, 1.0), block),
+        lambda: split_rows(block, beta, 0.0, 1.0),
         lambda: S_LOSS.at(x),
         lambda: two_planes(toy, beta, 1.0),
         lambda: lower_scale(toy, [beta], 1, 1.0),

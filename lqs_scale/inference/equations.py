@@ -82,11 +82,13 @@ class Equations:
 
     def pulls(self, block: Block) -> Pulls:
         """The residuals of these rows, and the losses at them."""
-        xt, _ = self.basis.rows(block.xt, block.y)
-        _, u, v = self.residuals(block)
-        if self.scale_equation is None:
+        xt, y = self.basis.rows(block.xt, block.y)
+        u = (y - self.gamma @ xt) / self.scale
+        of_scale = self.scale_equation
+        if of_scale is None:
             return Pulls(xt, u, self.loss.at(u))
-        return Pulls(xt, u, self.loss.at(u), v, self.scale_equation.loss.at(v))
+        v = (y - of_scale.gamma @ xt) / of_scale.scale
+        return Pulls(xt, u, self.loss.at(u), v, of_scale.loss.at(v))
 
 
 @kernel

@@ -16,6 +16,7 @@ from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sum_kernel import RowValues, sums_in_frame
 from lqs_scale.kernels.lines import lines_of
 from lqs_scale.model.weights import Weights
+from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
 
 
 @dataclass
@@ -85,6 +86,43 @@ class EquationsJob:
 
     def add(self, block: Block, tally: EquationSums) -> None:
         """Add these rows' terms to every sum."""
+        if block.is_small(len(tally.score)):
+            self._add_plainly(block, tally)
+        else:
+            self._add_by_kernel(block, tally)
+
+    def _add_plainly(self, block: Block, tally: EquationSums) -> None:
+        equations = self.equations
+        pulls = equations.pulls(block)
+        xt, u, at_u, v, at_v = pulls
+        w = block.w
+        w2 = w * self.weights.per_observation(w)
+        psi_for_variance = corrected_psi(pulls, w, self.weights) if self.corrected else at_u.psi
+        tally.loss += float(w @ at_u.rho)
+        tally.score += xt @ (w * at_u.psi)
+        tally.score_by_scale += xt @ (w * at_u.psi_prime * u)
+        tally.curvature += (xt * (w * at_u.psi_prime)) @ xt.T
+        tally.meat += (xt * (w2 * psi_for_variance**2)) @ xt.T
+
+        y = capped((block.y - equations.basis.y_centre) / equations.basis.scale, LARGEST_RESPONSE)
+        first = capped(block.xt[0])
+        k = w * at_u.weight
+        tally.goodness.weight += float(k * first @ first)
+        tally.goodness.response += float(k * first @ y)
+        tally.goodness.response_squared += float(k * y @ y)
+        tally.goodness.residual_squared += float(w * at_u.psi @ u)
+
+        if equations.scale_equation is not None and v is not None and at_v is not None:
+            excess = at_v.rho - equations.scale_equation.level
+            tally.of_scale.score += xt @ (w * at_v.psi)
+            tally.of_scale.score_times_excess += xt @ (w2 * excess * psi_for_variance)
+            tally.of_scale.loss += float(w @ at_v.rho)
+            tally.of_scale.slope += float(w * at_v.psi @ v)
+            tally.of_scale.bend += float(w * (at_v.psi + at_v.psi_prime * v) @ v)
+            tally.of_scale.excess_squared += float(w2 @ excess**2)
+
+    def _add_by_kernel(self, block: Block, tally: EquationSums) -> None:
+        """The same sums, with each row read once."""
         equations = self.equations
         of_scale = equations.scale_equation
         frame = equations.frame

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array, dense
+from lqs_scale.core.problem import Array, dense, predict
 from lqs_scale.core.tally import KeptRows, Tally, tally_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import vectorised
@@ -59,14 +59,7 @@ class MomentsJob:
 
     def add(self, block: Block, tally: Moments) -> None:
         """Add the rows within the threshold, and keep the doubtful ones."""
-        frame = self._frame
-        gram = np.zeros_like(tally.gram)
-        kept = np.empty(len(block.y))
-        fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.basis.scale)
-        _add_gram(lines_of(block), block.y, block.w, fit, frame.placing, kept, gram)
-        gram = mirrored(gram)
-        gram[:-1] = frame.to_basis @ gram[:-1]
-        gram[:, :-1] = gram[:, :-1] @ frame.to_basis.T
+        gram, kept = self._plainly(block) if block.is_small(len(self.beta)) else self._by_kernel(block)
         tally.gram += gram
         tally.kept += float(kept.sum())
         tally.total += float(block.w.sum())
@@ -77,6 +70,26 @@ class MomentsJob:
         if self.doubt:
             rows, residuals = split_rows(block, self.beta, self.threshold, self.doubt).within()
             tally.doubtful.append(block.take(rows[np.abs(residuals) > self.threshold]))
+
+    def _plainly(self, block: Block) -> tuple[Array, Array]:
+        """The block's `gram`, and each row's weight in it."""
+        residuals = block.y - predict(block.xt, self.beta)
+        is_near = (np.abs(residuals) <= self.threshold) | (self.threshold == np.inf)
+        features = self.basis.whiten @ (block.xt[:, is_near] - self.basis.centre[:, None])
+        z = np.vstack([features, residuals[is_near] / self.basis.scale])
+        return (z * block.w[is_near]) @ z.T, block.w * is_near
+
+    def _by_kernel(self, block: Block) -> tuple[Array, Array]:
+        """The same, with each row read once."""
+        frame = self._frame
+        gram = np.zeros((len(self.beta) + 1,) * 2)
+        kept = np.empty(len(block.y))
+        fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.basis.scale)
+        _add_gram(lines_of(block), block.y, block.w, fit, frame.placing, kept, gram)
+        gram = mirrored(gram)
+        gram[:-1] = frame.to_basis @ gram[:-1]
+        gram[:, :-1] = gram[:, :-1] @ frame.to_basis.T
+        return gram, kept
 
     def settled(self, tally: Moments, threshold: float) -> Moments:
         """The tally for a threshold between this job's and `doubt`."""

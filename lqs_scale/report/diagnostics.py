@@ -14,7 +14,14 @@ from lqs_scale.data.cells import BatchCells
 from lqs_scale.data.source import Source
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
-from lqs_scale.numerics.spread import compact_subset, medians, squared_distances, squared_lengths, standardised
+from lqs_scale.numerics.spread import (
+    commonest,
+    compact_subset,
+    medians,
+    squared_distances,
+    squared_lengths,
+    standardised,
+)
 from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.sampling import SampleJob
 from lqs_scale.runtime.base import InProcess
@@ -90,8 +97,8 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
     sample = sampled.kept.block()
     worst = extremes.worst.block()
     order = np.argsort(-np.abs(worst.y - predict(worst.xt, scorer.beta)), kind="stable")
-    # Robust distances mean nothing for 0/1 terms, whose rarer value would always look remote.
-    continuous = [j for j in range(design.p) if len(np.unique(sample.xt[j])) > 2]
+    features = _features(design, source, sample)
+    continuous = _continuous(design, features)
     enough = bool(continuous) and len(sample.y) > 2 * len(continuous)
     return Diagnostics(
         rows=sampled.rows,
@@ -102,8 +109,8 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
         fitted=predict(sample.xt, scorer.beta),
         worst=worst.take(order[:_WORST_ROWS]),
         ordinary=None if design.absorbed else _least_squares(sample, design.has_ones),
-        distances=_robust_distances(sample.xt[continuous]) if enough else None,
-        features=_features(design, source, sample),
+        distances=_robust_distances(np.array(continuous)) if enough else None,
+        features=features,
         distance_cutoff=float(np.sqrt(chi2.ppf(0.975, max(len(continuous), 1)))),
     )
 
@@ -126,6 +133,23 @@ def _features(design: Design, source: Source, sample: Block) -> dict[str, tuple[
         elif parts:
             found[factor.label] = np.concatenate([factor.values(cells) for cells in parts]), ()
     return found
+
+
+def _continuous(design: Design, features: dict[str, tuple[Array, tuple[str, ...]]]) -> list[Array]:
+    """One variable for each column, as plain as the formula has it. Beside x, x² would make every large x look remote.
+
+    So would a variable that mostly has one value make its other values.
+    """
+    seen: set[str] = set()
+    chosen = []
+    for factor in sorted(design.variables.factors, key=lambda factor: (len(factor.columns), len(factor.steps))):
+        values, levels = features.get(factor.label, (None, ()))
+        if values is None or levels or seen.issuperset(factor.columns):
+            continue
+        seen.update(factor.columns)
+        if commonest(values, np.ones(len(values))).share < 0.5 and len(np.unique(values)) > 2:
+            chosen.append(values)
+    return chosen
 
 
 def _least_squares(block: Block, intercept: bool) -> Array:

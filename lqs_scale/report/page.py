@@ -14,7 +14,9 @@ from lqs_scale.report.html import filled
 from lqs_scale.report.numerals import number
 from lqs_scale.report.plots import plots
 
-_FEATURES_SHOWN = 8
+_FEATURES_SHOWN = 6
+_QUOTED_COLUMNS = 6
+"""The term, the estimate, its error, t, p and the interval."""
 
 
 def render(result: FitRecord, source: Source, cutoff: float | None = None) -> str:
@@ -29,6 +31,7 @@ def render(result: FitRecord, source: Source, cutoff: float | None = None) -> st
         shown=len(found.sample.y),
         cutoff=cutoff or result.inference.cutoff,
         coefficients=_coefficients(result, found),
+        title=f"{'Regression' if result.tau is None else 'Quantile regression'} of {result.target}",
         figures=figures,
         worst=_worst(result, found),
         candidates=wording.candidate_rows(result),
@@ -36,12 +39,15 @@ def render(result: FitRecord, source: Source, cutoff: float | None = None) -> st
     )
 
 
-def _coefficients(result: FitRecord, found: Diagnostics) -> list[list[str]]:
+def _coefficients(result: FitRecord, found: Diagnostics) -> list[list[list[str]]]:
+    """A table of the quoted estimate with its errors, and one that sets it beside the other fits."""
     rows = wording.coefficient_rows(result, refit=True)
-    if found.ordinary is None:
-        return rows
-    ordinary = ["ordinary least squares", *map(number, found.ordinary)]
-    return [[*row, more] for row, more in zip(rows, ordinary, strict=True)]
+    if found.ordinary is not None:
+        ordinary = ["ordinary least squares", *(number(value, 6) for value in found.ordinary)]
+        rows = [[*row, more] for row, more in zip(rows, ordinary, strict=True)]
+    if result.quoted is None or len(rows[0]) == _QUOTED_COLUMNS:
+        return [rows]
+    return [[row[:_QUOTED_COLUMNS] for row in rows], [row[:2] + row[_QUOTED_COLUMNS:] for row in rows]]
 
 
 def _worst(result: FitRecord, found: Diagnostics) -> list[list[str]]:
@@ -58,7 +64,7 @@ def _worst(result: FitRecord, found: Diagnostics) -> list[list[str]]:
         cells = [_shown(term, x[span]) for term, span in shown]
         flag = "yes" if abs(y - fit) > found.threshold else "no"
         rows.append([str(position + 1), flag, number(y - fit, 5), number(fit, 5), number(y), *cells])
-    return rows
+    return rows if result.tau is None else [[position, *rest] for position, _, *rest in rows]
 
 
 def _shown(term: Term, values: Array) -> str:

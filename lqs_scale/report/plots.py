@@ -15,10 +15,10 @@ from scipy.special import ndtri
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.report.diagnostics import Diagnostics
-from lqs_scale.report.wording import quoted_name, response
+from lqs_scale.report.wording import estimator_name, quoted_name, response
 
 INLIER = "#2563a8"
-OUTLIER = "#d9620f"
+OUTLIER = "#c8440a"
 GUIDE = "#777777"
 _MOST_COEFFICIENTS = 40
 _MOST_FEATURES = 18
@@ -34,6 +34,35 @@ class Plot(NamedTuple):
     caption: str
     png: bytes
     wide: bool = False
+
+
+class _Residuals(NamedTuple):
+    """The sample's residuals, as the figures show them."""
+
+    values: Array
+    is_scaled: bool
+    limit: float
+    """Where the dotted lines go."""
+    is_marked: Array
+    names: tuple[str, str]
+    """Of the other rows, and of the marked ones."""
+
+    @staticmethod
+    def of(result: FitRecord, found: Diagnostics) -> "_Residuals":
+        """A quantile has no outliers, so the rows on its rarer side are marked. An exact fit has no scale."""
+        residuals = found.sample.y - found.fitted
+        if result.tau is not None:
+            names = ("below", "above") if result.tau >= 0.5 else ("above", "below")
+            return _Residuals(residuals, False, 0.0, (residuals > 0) == (result.tau >= 0.5), names)
+        scale = result.inference.scale * result.inference.threshold_factor
+        is_outlier = np.abs(residuals) > found.threshold
+        unit = scale or 1
+        return _Residuals(residuals / unit, scale > 0, found.threshold / unit, is_outlier, ("inlier", "outlier"))
+
+    @property
+    def label(self) -> str:
+        """Of their axis."""
+        return "residual / scale" if self.is_scaled else "residual"
 
 
 def plots(result: FitRecord, found: Diagnostics) -> list[Plot]:
@@ -57,47 +86,62 @@ def only_the_first(most: int, count: int) -> str:
 
 
 def _draw(result: FitRecord, found: Diagnostics) -> Iterator[tuple[str, str, Any]]:
-    sample = found.sample
-    scale = result.inference.scale * result.inference.threshold_factor
-    residuals = sample.y - found.fitted
-    flagged = np.abs(residuals) > found.threshold
-    # An exact fit has scale 0, so its residuals are shown as they are.
-    standard = residuals / (scale or 1)
-    limit = found.threshold / (scale or 1)
-    label = "residual / scale" if scale else "residual"
-
+    shown = _Residuals.of(result, found)
     if len(result.coefficients) == 1 and not result.levels:
-        axes = _scatter(sample.xt[-1], sample.y, flagged, result.design.slopes[0], response(result))
-        ends = np.array([np.ones(2), [sample.xt[-1].min(), sample.xt[-1].max()]])[-len(sample.xt) :]
-        axes.autoscale_view()
-        axes.set_ylim(axes.get_ylim())
-        axes.plot(ends[-1], result.beta() @ ends, color="black", label=result.estimator.upper())
-        if found.ordinary is None:
-            _legend(axes)
-            yield "The data and the line", "Each row's effects have been taken off its response.", axes
+        yield _line(result, found, shown)
+
+    axes = _scatter(found.fitted, shown.values, shown, "fitted value", shown.label, shown.limit)
+    caption = "Rows outside the dotted lines are outliers."
+    if result.tau is not None:
+        caption = f"At every fitted value, the share {result.tau:g} of the rows should lie below the dotted line."
+    yield "Residuals against fitted values", caption, axes
+
+    if result.tau is None:
+        yield _against_the_normal(shown)
+    if found.distances is not None:
+        axes = _scatter(
+            found.distances, shown.values, shown, "robust distance of the features", shown.label, shown.limit
+        )
+        axes.axvline(found.distance_cutoff, color=GUIDE, linestyle=":")
+        if result.tau is None:
+            caption = "Rows right of the vertical line have unusual features; outliers there drag least squares most."
+            yield "Outlier map", caption, axes
         else:
-            axes.plot(ends[-1], found.ordinary @ ends, color=GUIDE, linestyle="--", label="least squares")
-            _legend(axes)
-            yield "The data and both lines", "Least squares follows the outliers; the robust line need not.", axes
+            yield (
+                "Leverage",
+                "Rows far right of the vertical line have unusual features, and can drag a quantile.",
+                axes,
+            )
 
-    axes = _scatter(found.fitted, standard, flagged, "fitted value", label, limit)
-    yield "Residuals against fitted values", "Rows outside the dotted lines are outliers.", axes
 
-    order = np.argsort(standard)
+def _line(result: FitRecord, found: Diagnostics, shown: _Residuals) -> tuple[str, str, Any]:
+    sample = found.sample
+    axes = _scatter(sample.xt[-1], sample.y, shown, result.design.slopes[0], response(result))
+    ends = np.array([np.ones(2), [sample.xt[-1].min(), sample.xt[-1].max()]])[-len(sample.xt) :]
+    axes.autoscale_view()
+    axes.set_ylim(axes.get_ylim())
+    axes.plot(ends[-1], result.beta() @ ends, color="black", label=estimator_name(result.estimator))
+    if found.ordinary is None:
+        _legend(axes)
+        return "The data and the line", "Each row's effects have been taken off its response.", axes
+    axes.plot(ends[-1], found.ordinary @ ends, color=GUIDE, linestyle="--", label="least squares")
+    _legend(axes)
+    if result.tau is not None:
+        return "The data and both lines", "Least squares describes the mean, and the fit a quantile.", axes
+    return "The data and both lines", "Least squares follows the outliers; a robust line need not.", axes
+
+
+def _against_the_normal(shown: _Residuals) -> tuple[str, str, Any]:
+    order = np.argsort(shown.values)
     normal = ndtri((np.arange(len(order)) + 0.5) / len(order))
+    ordered = shown._replace(is_marked=shown.is_marked[order])
+    axes = _scatter(normal, shown.values[order], ordered, "normal quantile", shown.label, shown.limit)
     # The line goes through the inliers as a sample of their own would lie, wherever the outliers push them.
-    inliers = ~flagged[order]
-    axes = _scatter(normal, standard[order], flagged[order], "normal quantile", label, limit)
-    if scale and inliers.any():
+    inliers = ~ordered.is_marked
+    if shown.is_scaled and inliers.any():
         own = ndtri((np.arange(inliers.sum()) + 0.5) / inliers.sum())
         axes.plot(normal[inliers], own, color="black", linewidth=1)
-    yield "Normal Q-Q plot", "The black curve is where the inliers would lie if they were Gaussian.", axes
-
-    if found.distances is not None:
-        axes = _scatter(found.distances, standard, flagged, "robust distance of the features", label, limit)
-        axes.axvline(found.distance_cutoff, color=GUIDE, linestyle=":")
-        caption = "Rows right of the vertical line have unusual features; outliers there drag least squares most."
-        yield "Outlier map", caption, axes
+    return "Normal Q-Q plot", "The black curve is where the inliers would lie if they were Gaussian.", axes
 
 
 def _coefficients(result: FitRecord) -> Iterator[tuple[str, str, Any]]:
@@ -132,8 +176,7 @@ def _against_features(result: FitRecord, found: Diagnostics) -> Iterator[tuple[s
     shown = list(found.features.items())[:_MOST_FEATURES]
     if not shown:
         return
-    scale = result.inference.scale * result.inference.threshold_factor or 1
-    residuals = found.sample.y - found.fitted
+    residuals = _Residuals.of(result, found)
     lines = math.ceil(len(shown) / 3)
     figure = Figure((11.2, 2.9 * lines), layout="constrained")
     for k, (name, (x, levels)) in enumerate(shown):
@@ -142,21 +185,22 @@ def _against_features(result: FitRecord, found: Diagnostics) -> Iterator[tuple[s
             x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
             labels = [level[:12] if len(levels) <= _MOST_LABELLED_LEVELS else "" for level in levels]
             axes.set_xticks(range(len(levels)), labels, rotation=45 if len(levels) > 4 else 0)
-        _scatter(x, residuals / scale, np.abs(residuals) > found.threshold, name, "", found.threshold / scale, axes)
-        axes.set_ylabel("residual / scale" if k % 3 == 0 else "")
+        _scatter(x, residuals.values, residuals, name, "", residuals.limit, axes)
+        axes.set_ylabel(residuals.label if k % 3 == 0 else "")
     more = only_the_first(_MOST_FEATURES, len(found.features))
     yield "Residuals against each feature", f"A bend, a funnel or one crowded place points at the model.{more}", axes
 
 
 def _scatter(
-    x: Array, y: Array, flagged: Array, x_label: str, y_label: str, limit: float | None = None, panel: Any = None
+    x: Array, y: Array, shown: _Residuals, x_label: str, y_label: str, limit: float | None = None, panel: Any = None
 ) -> Any:
     axes = panel or Figure((5.6, 4.0), layout="constrained").subplots()
     x = np.clip(x, -1e100, 1e100)
     y = np.clip(y, -1e100, 1e100)
-    size, alpha = (22, 0.85) if len(x) <= 500 else (5, 0.4)
-    for rows, colour, marker, name in ((~flagged, INLIER, "o", "inlier"), (flagged, OUTLIER, "^", "outlier")):
-        axes.scatter(x[rows], y[rows], size, colour, marker=marker, alpha=alpha, linewidths=0, label=name)
+    size, alpha = (18, 0.55) if len(x) <= 600 else (5, 0.3)
+    marked = shown.is_marked
+    axes.scatter(x[~marked], y[~marked], size, INLIER, alpha=alpha, linewidths=0, label=shown.names[0])
+    axes.scatter(x[marked], y[marked], 2.2 * size, OUTLIER, marker="^", linewidths=0, label=shown.names[1])
     axes.set(xlabel=x_label[:60], ylabel=y_label[:50])
     if limit is not None:
         for sign in (1, -1):

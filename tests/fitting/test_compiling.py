@@ -39,5 +39,5 @@ def test_compiling_is_announced_once_and_its_helpers_end_with_it(threads, monkey
     with compiling.compiling(Control(on_note=notes.append, on_stage=stages.append), threads):
         for _ in range(2):
             assert jit.kernel(eval("lambda: 7"))() == 7
-    assert len(notes) == 1 and [stage.split(";")[0] for stage in stages] == ["Compiling kernel 1", "Compiling kernel 2"]
+    assert len(notes) == 1 and stages == ["Compiling kernel 1", "Compiling kernel 2"]
     assert len(helpers) == threads - 1 and all(helper.poll() is not None for helper in helpers)

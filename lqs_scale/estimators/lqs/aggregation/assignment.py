@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, dense
 from lqs_scale.core.tally import Largest, Tally
 from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
 from lqs_scale.kernels.lines import lines_of
+from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.numerics.whitening import Basis
 
 _COMPRESS_BEYOND = 1000.0
@@ -32,18 +33,22 @@ class Space(NamedTuple):
     centre: Array
     matrix: Array
     stretch: float
+    is_small: bool
+    """Whether the rows are so few that NumPy does the work. One way must serve them all, as each rounds its own."""
 
     @staticmethod
-    def of(basis: Basis, stretch: float) -> "Space":
+    def of(basis: Basis, stretch: float, is_small: bool = False) -> "Space":
         """The space of this basis, with the residual stretched by this factor."""
         p = len(basis.base)
         matrix = np.zeros((p + 1, p + 1))
         matrix[:p, :p] = basis.whiten
         matrix[p] = np.append(-basis.base, 1) / basis.scale
-        return Space(np.append(basis.centre, basis.y_centre), matrix, stretch)
+        return Space(np.append(basis.centre, basis.y_centre), matrix, stretch, is_small)
 
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
+        if self.is_small:
+            return self._plain_points(xt, y)
         points = np.empty((len(y), len(xt) + 2))
         centred = tiles(len(xt) + 2)
         placed = tiles(len(xt) + 2)
@@ -52,6 +57,14 @@ class Space(NamedTuple):
             _place(self, xt, y, start, size, centred, placed)
             points[start : start + size] = placed[:, :size].T
         return points
+
+    def _plain_points(self, xt: Array, y: Array) -> Array:
+        points = np.einsum("kj,ji->ki", self.matrix, np.vstack([xt, y]) - self.centre[:, None])
+        lengths = np.fmin(np.abs(points), 1e300)
+        compressed = _COMPRESS_BEYOND * (1 + np.log(np.maximum(lengths / _COMPRESS_BEYOND, 1)))
+        points = np.copysign(np.minimum(lengths, compressed), points)
+        stretched = self.stretch * np.clip(points[-1], -_STRETCH_UP_TO, _STRETCH_UP_TO)
+        return dense(np.vstack([points, stretched]).T)
 
 
 class Forest(NamedTuple):
@@ -177,9 +190,27 @@ def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: 
             _descend(forest, level, room.points, room.cells, own, room.moving)
 
 
-@kernel
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     """Each row's cluster at each count."""
+    if not space.is_small:
+        return _label_all(space, forest, xt, y)
+    points = space.points(xt, y)
+    scores = np.einsum("ij,cj->ic", points, forest.centroids) - (forest.centroids**2).sum(axis=1) / 2
+    links = forest.roots[:, scores.argmax(axis=1)]
+    while (links >= 0).any():
+        levels, rows = np.nonzero(links >= 0)
+        nodes = links[levels, rows]
+        is_above = points[rows, forest.splits[nodes, 0]] > forest.thresholds[nodes]
+        links[levels, rows] = forest.splits[nodes, 1 + is_above]
+    labels = ~links
+    for level in reversed(range(len(labels) - 1 if len(forest.parents) else 0)):
+        parents = forest.parents[labels[level + 1]]
+        labels[level] = np.where(parents >= 0, parents, labels[level])
+    return labels
+
+
+@kernel
+def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     labels = np.empty((len(forest.roots), len(y)), np.int64)
     room = _room(space, forest)
     for start in range(0, len(y), TILE):
@@ -268,6 +299,12 @@ class ClusterJob:
 
     def add(self, block: Block, tally: ClusterSizes) -> None:
         """Count these rows in their clusters."""
+        if self.space.is_small:
+            z = np.vstack([block.xt, block.y])
+            for labels in clusters_of(self.space, self.forest, block.xt, block.y):
+                np.add.at(tally.weights, labels, block.w)
+                np.fmax.at(tally.farthest.values, labels, squared_lengths(z - self.representatives[labels].T))
+            return
         centres = (self.representatives - self.space.centre).ravel()
         clusters = (centres, self.near, tally.weights, tally.farthest.values)
         _count_all(self.space, self.forest, lines_of(block), block.y, block.w, clusters)

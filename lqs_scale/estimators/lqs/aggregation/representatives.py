@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from lqs_scale.core import blocks
 from lqs_scale.core.problem import Array, Problem, Side, dense
 from lqs_scale.estimators.lqs.aggregation.assignment import ClusterJob, ClusterSizes, Space
 from lqs_scale.estimators.lqs.aggregation.balancing import Clustering, cluster
@@ -60,7 +61,7 @@ class Clusters:
         sample: Problem, basis: Basis, counts: Sequence[int], stretch: float, sampled: bool, seed: int
     ) -> "Clusters":
         """Cluster the sample, which is in the user's units. `sampled` says that it is not all the rows."""
-        space = Space.of(basis, stretch)
+        space = Space.of(basis, stretch, not sampled and sample.xt.size <= blocks.MOST_CELLS_BY_NUMPY)
         clustering = cluster(sample, space, sorted({min(count, sample.n) for count in counts}), sampled, seed)
         centroids = _centroids(sample, clustering)
         job = ClusterJob(space, clustering.forest, dense(centroids.T), _near(sample, clustering, centroids))
