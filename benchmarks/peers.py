@@ -1,4 +1,7 @@
-"""Recovery of β and time against scikit-learn's robust estimators and MASS::lqs."""
+"""Recovery of β and time against scikit-learn's robust estimators, MASS::lqs, and the MM estimates in Python.
+
+The last need `pip install pylmrob`.
+"""
 
 import argparse
 import math
@@ -6,9 +9,12 @@ import warnings
 
 import numpy as np
 from common import LARGE_FAMILIES, chosen, header, mass, row, synthetic, timed
+from inference import simulated, table
 from sklearn.linear_model import HuberRegressor, RANSACRegressor, TheilSenRegressor
+from statsmodels.robust.resistant_linear_model import RLMDetSMM
+from threadpoolctl import threadpool_limits
 
-from lqs_scale import LQSRegressor
+from lqs_scale import LQSRegressor, fit
 
 
 def ransac(p, share, seed):
@@ -38,6 +44,37 @@ def recovery(given):
             row(f"{share:.0%}", where, *(f"{error:.2f} ({time:.2g}×)" for error, time in np.median(found, axis=0)))
 
 
+def against_mm(given):
+    """Cells: the efficiency against least squares on the clean rows, and the median time over ours, on one thread."""
+    import pylmrob
+
+    def by_pylmrob(frame):
+        return pylmrob.lmrob(f"y ~ {' + '.join(frame.columns[:-1])}", frame, seed=0).coef_
+
+    def by_statsmodels(frame):
+        x = np.c_[np.ones(len(frame)), frame.iloc[:, :-1]]
+        return RLMDetSMM(frame["y"].to_numpy(), x).fit().params
+
+    methods = [lambda frame: fit(frame, estimator="mm", threads=1).beta(), by_pylmrob, by_statsmodels]
+    header("Data", "n, p", "mm", "pylmrob", "RLMDetSMM")
+    cases = [("shift 0.1 10", 100, 5, 100), ("shift 0.1 10", 1000, 10, 40), ("shift 0.1 10", 100_000, 10, 3)]
+    for kind, n, p, runs in [*cases, ("shift 0.3 6", 1000, 5, 40), ("leverage 0.2 10", 1000, 5, 40)]:
+        ideal, found = [], []
+        for seed in range(runs):
+            x, y, clean, _ = simulated(kind, n, p, seed)
+            frame = table(x, y).to_pandas()
+            ideal.append(np.sum((np.linalg.lstsq(np.c_[np.ones(n), x][clean], y[clean])[0] - 1) ** 2))
+            with threadpool_limits(1):
+                fits = [timed(method, frame) for method in methods]
+            found.append([(np.sum((beta - 1) ** 2), seconds / fits[0][1]) for beta, seconds in fits])
+        errors, times = np.transpose(found, (2, 1, 0))
+        cells = [
+            f"{np.mean(ideal) / error.mean():.2f} ({np.median(time):.2g}×)"
+            for error, time in zip(errors, times, strict=True)
+        ]
+        row(kind, f"{n}, {p}", *cells)
+
+
 def against_ransac(given):
     header("(n, p)", "LQSRegressor, s", "RANSAC's trials", "RANSAC's time / ours", "our error", "RANSAC's")
     for n, p, _ in LARGE_FAMILIES:
@@ -53,4 +90,6 @@ def against_ransac(given):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    chosen(argparse.ArgumentParser(description=__doc__), {"recovery": recovery, "ransac": against_ransac})
+    chosen(
+        argparse.ArgumentParser(description=__doc__), {"recovery": recovery, "ransac": against_ransac, "mm": against_mm}
+    )

@@ -7,16 +7,19 @@ from pathlib import Path
 import pytest
 import typer
 
+import lqs_scale
 from lqs_scale.cli import app
 from tests import samples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = ["tutorial", "gallery", "groups", "panels", "quantiles", "sql", "paper-tables"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/groups.md"])
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in WITH_EXAMPLES)])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     names, printed = {}, ""
     for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
         if language == "python":
@@ -30,6 +33,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 assert done.returncode == 0, done.stderr
                 printed = done.stdout
     assert "result" in names
+    drawn = re.findall(r"\]\((gallery-.*?)\)", (ROOT / page).read_text())
+    assert all((tmp_path / name).stat().st_size for name in drawn)
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"::: lqs_scale\.(\w+)", (ROOT / "docs/api.md").read_text())
+    assert sorted(listed) == sorted(lqs_scale.__all__)
 
 
 def test_every_flag_and_every_key_is_documented():

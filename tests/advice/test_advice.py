@@ -46,7 +46,7 @@ def test_odd_names_stay_text_in_the_next_command_and_in_a_notebook():
     words = shlex.split(_next_command(result, "my data.csv", None, RunOptions(ray="auto")))
     assert words[:4] == ["lqs-scale", "fit", "my data.csv", "--formula"]
     assert odd in samples.fit(data, formula=words[4], estimator="mm").features
-    assert "<b>it" not in result._repr_html_() and "<table>" in result._repr_html_()
+    assert "<b>it" not in result._repr_html_() and "<table" in result._repr_html_()
 
 
 def test_the_next_step_repeats_every_option(tmp_path):
@@ -58,7 +58,9 @@ def test_the_next_step_repeats_every_option(tmp_path):
     flags += "--weights", "w", "--weight-kind", "relative", "--no-guard", "--missing", "a=-999", "--out", "first.json"
     printed = samples.run("fit", "book.xlsx", *flags, cwd=tmp_path).stdout
     first = lqs_scale.load(tmp_path / "first.json")
-    by_command = samples.run(*shlex.split(printed.rpartition("Try: lqs-scale ")[2]), "--out", "next.json", cwd=tmp_path)
+    by_command = samples.run(
+        *shlex.split(printed.rpartition("Try: lqs-scale ")[2].splitlines()[0]), "--out", "next.json", cwd=tmp_path
+    )
     assert by_command.returncode == 0, by_command.stderr
     in_python = samples.fit(tmp_path / "book.xlsx", **next_settings(first))
     for followed in (lqs_scale.load(tmp_path / "next.json"), in_python):

@@ -37,6 +37,7 @@ def test_every_public_name_has_an_example_that_runs(name):
 
 def test_fit_names_and_documents_every_option():
     parameters, defaults = inspect.signature(lqs_scale.fit).parameters, as_keywords(Options.of())
+    defaults["estimator"] = None  # It depends on whether factors are absorbed.
     assert {name: parameter.default for name, parameter in parameters.items() if name != "data"} == defaults
     assert all(re.search(rf"(?m)^(\w+, )*{name}\b.* : ", inspect.getdoc(lqs_scale.fit)) for name in parameters)
     with pytest.raises(lqs_scale.InputError, match="did you mean 'quantile'"):

@@ -66,7 +66,9 @@ def test_json_is_the_model_file_and_nothing_else_reaches_stdout(cli, tmp_path):
 def test_the_summary_fits_a_screen_leads_with_mm_and_disowns_2d(cli):
     out, verbose = (cli("fit", "data.parquet", "--clusters", "10", "--ray", "off", *v)[1] for v in ([], ["--verbose"]))
     assert out.splitlines()[2].split()[:3] == ["term", "MM", "s.e."] and len(out.splitlines()) <= 24
-    assert "Proved" in out and "winner" in out and "is not a guarantee" in out
+    *rest, last = out.splitlines()
+    assert "proved" in out and "candidates" in last and "2D" in last and "no guarantee" in last
+    assert not any(word in line for line in rest for word in ("candidate", "starts", "2D", "bound"))
     assert "Corrected bound" in verbose and "Corrected bound" not in out
 
 

@@ -15,6 +15,7 @@ import pytest
 import lqs_scale
 from tests import samples
 from tests.groups.shops import fit_groups, shops
+from tests.panels.tables import FORMULA, panel
 from tests.runtime.cluster import LocalCluster
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -224,7 +225,7 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     data, model = tmp_path / "it's $data; here.parquet", tmp_path / "model.json"
     pq.write_table(samples.synthetic(2000, 5)[0], data)
     done = submit("fit", data, "--clusters", "10", "--no-polish", "--out", model)
-    assert done.returncode == 0 and "winner" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "candidates" in done.stdout, done.stdout + done.stderr
     assert lqs_scale.load(model).coefficients == samples.fit(data, clusters=[10], polish=False).coefficients
     assert "shipped" not in done.stderr, "the nodes have this very package, and its compiled kernels"
     assert submit("score", model, data, "--out", tmp_path / "scores").returncode == 0
@@ -274,3 +275,15 @@ def test_an_autoscaler_adds_workers_to_a_bare_head_for_the_first_pass(large, tmp
             assert len(readers) == 2
         finally:
             cluster.close()
+
+
+def test_a_panel_and_a_quantile_are_fitted_on_the_nodes_as_in_one_process(cluster, tmp_path):
+    data = panel(firms=90_000, periods=10).sample(frac=1, random_state=0)
+    data.to_parquet(tmp_path / "panel.parquet", row_group_size=150_000, index=False)
+    for settings in ({"formula": FORMULA}, {"formula": "y ~ x1 + x2", "estimator": "quantile", "tau": 0.9}):
+        flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
+        status, _, err = run_on(cluster, "fit", tmp_path / "panel.parquet", *flags, "--out", tmp_path / "model.json")
+        assert status == 0, err
+        there, here = lqs_scale.load(tmp_path / "model.json").tidy(), samples.fit(data, **settings).tidy()
+        assert (abs(there["estimate"] - here["estimate"]) < 0.1 * here["standard_error"]).all()
+        assert there["standard_error"].to_numpy() == pytest.approx(here["standard_error"], rel=0.02)

@@ -176,7 +176,7 @@ def test_effort_follows_the_evidence():
     easy = samples.fit(samples.synthetic(3000, 6)[0], method="search", q=1800)
     hard = samples.fit(samples.synthetic(400, 14, outliers=0)[0], method="search")
     assert 3 <= easy.agreement.agreed <= easy.agreement.starts == 4 < hard.agreement.starts
-    assert f"{hard.agreement.agreed} of {hard.agreement.starts} independent starts agreed" in hard.summary()
+    assert f"{hard.agreement.agreed} of {hard.agreement.starts} starts agreed" in hard.summary()
 
 
 def test_kernels_return_a_usable_fit_once_they_are_told_to_stop():

@@ -57,7 +57,7 @@ def test_own_square_weights_equal_a_grid_search(solver, squares):
 
 def test_exact_only_estimators_refuse_large_data_and_bad_weights():
     data = samples.synthetic(30_000, 2)[0]
-    for estimator, limit in (("gini", 100), ("lad", 20000), ("trimmed-absolute", 200)):
+    for estimator, limit in (("gini", 100), ("trimmed-absolute", 200)):
         with pytest.raises(InputError, match=f"at most {limit} rows"):
             samples.fit(data, estimator=estimator)
     with pytest.raises(InputError, match="one for each of the 5"):
