@@ -75,6 +75,10 @@ class GroupFits:
     def __repr__(self) -> str:
         return f"<GroupFits of {self._rows.header.formula!r}: {len(self)} groups by {self._rows.header.by}>"
 
+    def to_sql(self, *arguments: Any, **keywords: Any) -> str:
+        """Refused, since one SELECT cannot hold a table of models. `fits[key].to_sql(...)` exports one group."""
+        raise InputError("one SELECT cannot hold many groups' fits; use score, or export one as fits[key].to_sql(...)")
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the groups file, which is Parquet, atomically. `lqs_scale.load` reads it back.
 

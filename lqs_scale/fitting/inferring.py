@@ -16,7 +16,7 @@ from lqs_scale.inference.errors import errors_of
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import ResidualSums, threshold_factor, threshold_needs_widening
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels
-from lqs_scale.model.record import MM, Errors, Inference
+from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.numerics.rounding import is_exact, rounding_level
 from lqs_scale.passes.moments import Moments
 from lqs_scale.passes.rows import Rows

@@ -23,7 +23,8 @@ from lqs_scale.fitting.compiling import compiling
 from lqs_scale.fitting.inferring import Inferring
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
 from lqs_scale.fitting.recording import of_the_design
-from lqs_scale.model.record import FitRecord, Inference
+from lqs_scale.model.inference import Inference
+from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.reading import Needs, read_rows
 from lqs_scale.passes.rows import Rows

@@ -9,7 +9,8 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.json_columns import read_alike
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.model.record import Errors, FitRecord, Refit
+from lqs_scale.model.inference import Errors, Refit
+from lqs_scale.model.record import FitRecord
 from lqs_scale.scoring.scorer import Wanted
 
 _FEWEST_GROUPS = 50

@@ -16,7 +16,8 @@ from lqs_scale.inference.influence import UNDETERMINED, Influence
 from lqs_scale.inference.loss import normal_means
 from lqs_scale.inference.sums import EquationsJob, EquationSums, GoodnessSums
 from lqs_scale.inference.wald import Equalities, wald_test
-from lqs_scale.model.record import Errors, WaldTest, as_vector
+from lqs_scale.model.inference import Errors, WaldTest
+from lqs_scale.model.record import as_vector
 from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import whole_if_possible
 from lqs_scale.passes.rows import Rows

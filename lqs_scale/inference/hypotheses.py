@@ -10,7 +10,8 @@ from lqs_scale.core.errors import InputError, unknown
 from lqs_scale.core.problem import Array
 from lqs_scale.design.constraints import coefficient_places, relations
 from lqs_scale.inference.wald import Equalities, wald_test
-from lqs_scale.model.record import Errors, FitRecord, WaldTest, as_vector
+from lqs_scale.model.inference import Errors, WaldTest
+from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.model.terms import Design
 
 

@@ -10,7 +10,7 @@ from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.sums import EquationsJob, EquationSums
-from lqs_scale.model.record import Errors
+from lqs_scale.model.inference import Errors
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Basis
 from lqs_scale.passes.rows import Rows

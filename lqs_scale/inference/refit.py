@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from lqs_scale.inference.errors import intervals
-from lqs_scale.model.record import Refit
+from lqs_scale.model.inference import Refit
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.moments import Moments, MomentsJob

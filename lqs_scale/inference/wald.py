@@ -7,7 +7,7 @@ from scipy.special import fdtrc, fdtri
 
 from lqs_scale.core.errors import listing
 from lqs_scale.core.problem import Array
-from lqs_scale.model.record import Errors, WaldTest
+from lqs_scale.model.inference import Errors, WaldTest
 
 _LEAST_CONTRAST_VARIANCE = 1e-10
 """An eigenvalue of the equations' correlations below this is a contrast whose variance has no estimate."""

@@ -10,7 +10,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.model.formats import FORMAT_VERSION
-from lqs_scale.model.record import MM, Errors, FitRecord, Refit
+from lqs_scale.model.inference import MM, Errors, Refit
+from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 2**31 - 2

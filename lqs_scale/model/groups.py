@@ -6,7 +6,8 @@ from typing import Any, Literal, NamedTuple
 from pydantic_core import to_json
 
 from lqs_scale.model.formats import FORMAT_VERSION
-from lqs_scale.model.record import Errors, FitRecord
+from lqs_scale.model.inference import Errors
+from lqs_scale.model.record import FitRecord
 
 FAILED = "failed"
 NOT_REACHED = "not reached"

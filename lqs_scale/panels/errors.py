@@ -15,7 +15,7 @@ from lqs_scale.inference.errors import errors_from
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.absorbed import factor_name
-from lqs_scale.model.record import Errors
+from lqs_scale.model.inference import Errors
 from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.whitening import Basis

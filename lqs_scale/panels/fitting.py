@@ -14,7 +14,7 @@ from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.mm.bisquare import Bisquare
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.model.absorbed import Absorbed
-from lqs_scale.model.record import MM, Errors, Inference
+from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.model.terms import Design
 from lqs_scale.panels.coding import cluster_factors
 from lqs_scale.panels.errors import Fitted, panel_errors

@@ -82,10 +82,6 @@ class Products(Tally):
         by_level = np.array([part.outer_sums(line, shape.levels) for line in weighted])
         return Products(weighted @ z.T, by_level, among_levels, part.outer_sums(weights, shape.levels))
 
-    def only(self, lines: list[int]) -> "Products":
-        """Those of some lines of Z."""
-        return Products(self.within[np.ix_(lines, lines)], self.by_level[lines], self.among_levels, self.level_weights)
-
 
 class Semidefinite(NamedTuple):
     """Cross-products, factorised as far as their columns are independent."""

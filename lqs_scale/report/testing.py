@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from lqs_scale.core.errors import counted, shortened
-from lqs_scale.model.record import Comparison, Errors, FitRecord, WaldTest
+from lqs_scale.model.inference import Comparison, Errors, WaldTest
+from lqs_scale.model.record import FitRecord
 from lqs_scale.report.numerals import interval_text, number, p_text
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ from lqs_scale.core.errors import counted, option, spelt
 from lqs_scale.core.options import Options, as_keywords, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
 from lqs_scale.model.absorbed import Absorbed
-from lqs_scale.model.record import Candidate, Errors, FitRecord, as_vector
+from lqs_scale.model.inference import Errors
+from lqs_scale.model.record import Candidate, FitRecord, as_vector
 from lqs_scale.report.numerals import interval_text, number, p_text, t_text
 from lqs_scale.report.testing import about_the_tests
 

@@ -186,6 +186,8 @@ def test_the_command_and_what_it_refuses(tmp_path):
     assert done.stdout == model.to_sql("shop.sales", "postgres") + "\n"
     groups = Path(__file__).parents[1] / "released/format_2/groups.parquet"
     assert "many groups' fits" in samples.run("export", groups, "--from", "t").stderr
+    with pytest.raises(lqs_scale.InputError, match="many groups' fits"):
+        lqs_scale.load(groups).to_sql("t")
     with pytest.raises(lqs_scale.InputError, match="panel's effects"):
         samples.fit(FITTED, formula="y ~ x | g", estimator="ls").to_sql("t")
     with pytest.raises(lqs_scale.InputError, match="did you mean 'sqlite'"):

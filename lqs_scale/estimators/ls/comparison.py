@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import normal_means
-from lqs_scale.model.record import Comparison
+from lqs_scale.model.inference import Comparison
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.moments import Moments, MomentsJob
 from lqs_scale.passes.rows import Rows

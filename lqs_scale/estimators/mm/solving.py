@@ -13,7 +13,7 @@ from lqs_scale.estimators.mm.newton import fits_of_all_rows, s_scale_from
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
 from lqs_scale.inference.sums import EquationSums
-from lqs_scale.model.record import MM, Errors
+from lqs_scale.model.inference import MM, Errors
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred

@@ -24,7 +24,7 @@ _MOST_OF_THE_TAIL = 0.8
 _FEWEST_DECIDING = 12
 """A term needs so many rows in the window that bear on it. A level counts four times its own rows."""
 _MOST_TIED = 0.25
-"""Of the window's weight. More on the fit itself is an atom, which has no density."""
+"""Of the window's observations. More on the fit itself is an atom, which has no density."""
 _ROUNDING_MARGIN = 64
 
 _TIES = "many responses are tied at the quantile, so the density there is unknown"
@@ -45,8 +45,9 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     half = _half_window(rows, tau, sample.n)
     low = -_reach(-residuals[is_off & (residuals < 0)], w[is_off & (residuals < 0)], half * sample.total)
     high = _reach(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
-    tied_weight = w[~is_off].sum() - sample.p * w.mean()
-    if tied_weight > _MOST_TIED * 2 * half * sample.total and tied_weight > sample.p * w.mean():
+    observations = rows.design.weights.observations
+    tied = observations(w[~is_off].sum(), np.count_nonzero(~is_off)) - sample.p
+    if tied > max(_MOST_TIED * 2 * half * observations(sample.total, sample.n), sample.p):
         withheld = dict.fromkeys(range(sample.p), _TIES)
     else:
         too_few = np.flatnonzero(2 * half * _deciding_rows(rows) < _FEWEST_DECIDING)

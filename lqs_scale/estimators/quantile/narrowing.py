@@ -57,7 +57,7 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
     chances = np.minimum(chances_of(problem.xt, size / n) * np.maximum(problem.w / np.median(problem.w), 1), 1)
     drawn = np.flatnonzero(np.random.default_rng(seed).random(n) < chances)
     sample = Problem.of(problem.xt[:, drawn], problem.y[drawn], 0, problem.w[drawn] / chances[drawn], stop=problem.stop)
-    if np.linalg.cond(sample.xt @ sample.xt.T) > 1e12:
+    if not _determines_a_fit(sample):
         return exact_optimum(problem, goal)
     block = Block(problem.xt, problem.y, problem.w, np.arange(n))
     identity = Basis(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
@@ -69,6 +69,12 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
 def band_room(p: int) -> float:
     """The rows that a band may hold, of data that is not in memory."""
     return max(_BAND_CELLS / p, _BAND_ROWS_PER_TERM * p)
+
+
+def _determines_a_fit(problem: Problem) -> bool:
+    """Whether the rows span every direction. All count as equally long, or one far row would hide the others."""
+    shares = 1 / np.maximum(squared_lengths(problem.xt), 1)
+    return bool(np.linalg.cond((problem.xt * shares) @ problem.xt.T) < 1e13)
 
 
 def _half_share(tau: float, p: int, precision: float) -> float:
@@ -151,7 +157,7 @@ class Narrowing:
     def _solved(self, job: BandJob, band: Band) -> tuple[Array, float]:
         """The optimum of the band's small problem, and its bound."""
         small = job.small_problem(band, self.sample.stop)
-        if np.linalg.cond(small.xt @ small.xt.T) > 1e14:
+        if not _determines_a_fit(small):
             return job.beta, 0.0
         # In memory, a band that is hardly smaller than its problem would be narrowed without end.
         is_smaller = small.n < _WHOLE_FROM_SHARE * self.count
