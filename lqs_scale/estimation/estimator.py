@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Settings, exact_share
@@ -12,6 +12,9 @@ from lqs_scale.inference.loss import Loss
 if TYPE_CHECKING:
     from lqs_scale.estimation.estimate import Estimate
     from lqs_scale.passes.rows import Rows
+
+Stage = Literal["mm", "proof", "restarts"]
+"""A later part of a fit, whose kernels another process can compile meanwhile."""
 
 
 class Estimator(ABC):
@@ -53,6 +56,10 @@ class Estimator(ABC):
         if settings.quantile is not None:
             return min(n, math.ceil(exact_share(settings.quantile, n)))
         return default_q(n, p)
+
+    def stages(self, rows: "Rows", settings: Settings) -> set[Stage]:
+        """Those that its fit of these rows is likely to reach. A fit that trims rows comes with an MM estimate."""
+        return {"mm"} if rows.trims else set()
 
     def working_rows(self, settings: Settings) -> float:
         """The size beyond which a larger sample gains it nothing."""

@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 
@@ -11,6 +11,7 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Problem
+from lqs_scale.estimation.estimator import Stage
 from lqs_scale.kernels import jit
 from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.runtime.threads import available_cores, child_environment
@@ -20,35 +21,47 @@ _MOST_HELPERS = 3
 
 
 @contextmanager
-def compiling(control: Control, threads: int | None) -> Iterator[None]:
-    """Once a kernel turns out not to be cached: say so, start the helpers, and show the progress."""
+def announcing(control: Control) -> Iterator[None]:
+    """Once a kernel turns out not to be cached, say so and show the progress."""
+    numbers = count(1)
+
+    def on_compile() -> None:
+        number = next(numbers)
+        if number == 1:
+            kept = "is kept for later runs" if jit.is_cached() else f"cannot be kept; {jit.NO_CACHE}"
+            control.note(f"compiling; this usually takes less than a minute, and {kept}")
+        control.on_stage(f"Compiling kernel {number}")
+
+    with jit.watching(on_compile):
+        yield
+
+
+@contextmanager
+def helping(stages_ahead: Callable[[], Collection[Stage]], threads: int | None) -> Iterator[None]:
+    """Once a kernel turns out not to be cached, have the spare cores compile the stages that the fit will reach."""
     numbers = count(1)
     with ExitStack() as helpers:
 
         def on_compile() -> None:
-            number = next(numbers)
-            if number == 1:
-                kept = "is kept for later runs" if jit.is_cached() else f"cannot be kept; {jit.NO_CACHE}"
-                control.note(f"compiling; this usually takes less than a minute, and {kept}")
-                _start_helpers(helpers, threads or available_cores())
-            control.on_stage(f"Compiling kernel {number}")
+            if next(numbers) == 1:
+                _start_helpers(helpers, stages_ahead(), threads or available_cores())
 
         with jit.watching(on_compile):
             yield
 
 
-def _start_helpers(helpers: ExitStack, cores: int) -> None:
+def _start_helpers(helpers: ExitStack, stages: Collection[Stage], cores: int) -> None:
     """They hand their work over through the cache, so without one they are of no use."""
-    spare = min(cores - 1, _MOST_HELPERS) if jit.is_cached() else 0
+    spare = min(cores - 1, _MOST_HELPERS) if stages and jit.is_cached() else 0
     with suppress(OSError):  # Without helpers it only takes longer.
         for number in range(spare):
-            helpers.enter_context(_helper(number, spare))
+            helpers.enter_context(_helper(number, spare, stages))
 
 
 @contextmanager
-def _helper(number: int, helpers: int) -> Iterator[None]:
+def _helper(number: int, helpers: int, stages: Collection[Stage]) -> Iterator[None]:
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, str(number), str(helpers)],
+        [sys.executable, "-P", "-m", __name__, str(number), str(helpers), *stages],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -60,8 +73,8 @@ def _helper(number: int, helpers: int) -> Iterator[None]:
             process.kill()
 
 
-def errands() -> list[Callable[[], object]]:
-    """Calls on a toy problem. They reach the kernels of a small fit, but for those that the fit itself begins with.
+def errands(stages: Collection[str]) -> list[Callable[[], object]]:
+    """Calls on a toy problem. They reach these stages' kernels, but for those that a fit begins with.
 
     The order has one helper meet the fit halfway, so that few kernels are compiled twice.
     """
@@ -79,17 +92,19 @@ def errands() -> list[Callable[[], object]]:
     rows = RowTree.of(toy, beta)
     boxes = BoxTree.of(toy)
     block = Block(toy.xt, toy.y, toy.w, np.arange(9))
-    return [
-        lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0)),
-        lambda: split_rows(block, beta, 0.0, 1.0),
-        lambda: S_LOSS.at(x),
-        lambda: two_planes(toy, beta, 1.0),
-        lambda: lower_scale(toy, [beta], 1, 1.0),
-        lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0)),
-        lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0),
+    calls: list[tuple[Stage, Callable[[], object]]] = [
+        ("proof", lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0))),
+        ("mm", lambda: split_rows(block, beta, 0.0, 1.0)),
+        ("mm", lambda: S_LOSS.at(x)),
+        ("mm", lambda: two_planes(toy, beta, 1.0)),
+        ("mm", lambda: lower_scale(toy, [beta], 1, 1.0)),
+        ("proof", lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0))),
+        ("restarts", lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0)),
     ]
+    return [call for stage, call in calls if stage in stages]
 
 
 if __name__ == "__main__":
-    for errand in errands()[int(sys.argv[1]) :: int(sys.argv[2])]:
+    own_number, of_so_many, *wanted = sys.argv[1:]
+    for errand in errands(wanted)[int(own_number) :: int(of_so_many)]:
         errand()

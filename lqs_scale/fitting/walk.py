@@ -19,7 +19,7 @@ from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, require_absorbing
-from lqs_scale.fitting.compiling import compiling
+from lqs_scale.fitting.compiling import announcing, helping
 from lqs_scale.fitting.inferring import Inferring
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
 from lqs_scale.fitting.recording import of_the_design
@@ -60,7 +60,7 @@ def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
     with (
         runtimes(options.run.ray, options.run.threads, control) as available,
         one_blas_thread,
-        compiling(control, options.run.threads),
+        announcing(control),
         np.errstate(over="ignore", invalid="ignore", divide="ignore"),
     ):
         yield available
@@ -79,12 +79,13 @@ def walk(
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
     with _winding_up(control):
         rows = replace(rows_for(source, columns.design, estimator, options, control, available), effort=effort)
-        inferring = Inferring(rows, estimator, options)
-        estimate = estimator.solve(inferring.rows, options.settings)
-        control.release()
-        if not np.isfinite(estimate.objective.value):
-            raise _beyond_float64("the objective overflows")
-        inference = inferring.finish(estimate)
+        with helping(partial(estimator.stages, rows, options.settings), options.run.threads):
+            inferring = Inferring(rows, estimator, options)
+            estimate = estimator.solve(inferring.rows, options.settings)
+            control.release()
+            if not np.isfinite(estimate.objective.value):
+                raise _beyond_float64("the objective overflows")
+            inference = inferring.finish(estimate)
         record = _record(rows, columns, options.settings, estimate, inference)
         record = replace(record, tau=estimator.tau(options.settings))
         return _advised(rows, record, options, available) if advised else record

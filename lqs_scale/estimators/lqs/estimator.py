@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from lqs_scale.core.options import Settings
-from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimation.estimator import Estimator, Stage
 
 if TYPE_CHECKING:
     from lqs_scale.estimation.estimate import Estimate
@@ -28,6 +28,13 @@ class LeastQuantile(Estimator):
         from lqs_scale.estimators.lqs.methods import METHODS
 
         return METHODS[settings.method](rows, settings)
+
+    def stages(self, rows: "Rows", settings: Settings) -> set[Stage]:
+        """The search's restarts, and a proof where one will be tried."""
+        from lqs_scale.estimators.lqs.proofs import will_be_tried
+
+        stages: set[Stage] = {"restarts", "proof"} if will_be_tried(rows, settings) else {"restarts"}
+        return stages | super().stages(rows, settings)
 
     def working_rows(self, settings: Settings) -> float:
         """Enough to balance the most clusters that were asked for."""

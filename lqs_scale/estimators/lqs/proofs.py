@@ -74,6 +74,13 @@ def exact_is_promising(rows: Rows) -> bool:
     return (rows.complete and by_boxes) or _rows_are_promising(rows)
 
 
+def will_be_tried(rows: Rows, settings: Settings) -> bool:
+    """Whether the fit is likely to try for a proof or a bound."""
+    is_asked = settings.gap is not None or settings.method == "exact"
+    is_chosen = settings.method == "auto" and exact_is_promising(rows)
+    return is_asked or is_chosen or is_small(rows) or rows.design.p <= _MOST_TERMS_UNASKED
+
+
 def is_small(rows: Rows) -> bool:
     """Whether the search over rows might end within a fraction of a second."""
     return rows.sample.n * rows.design.p <= _MOST_CELLS_IF_SMALL and _rows_are_promising(rows)

@@ -46,7 +46,7 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     low = -_reach(-residuals[is_off & (residuals < 0)], w[is_off & (residuals < 0)], half * sample.total)
     high = _reach(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
     observations = rows.design.weights.observations
-    tied = observations(w[~is_off].sum(), np.count_nonzero(~is_off)) - sample.p
+    tied = observations(w[~is_off].sum(), int((~is_off).sum())) - sample.p
     if tied > max(_MOST_TIED * 2 * half * observations(sample.total, sample.n), sample.p):
         withheld = dict.fromkeys(range(sample.p), _TIES)
     else:
