@@ -15,8 +15,10 @@ import gc, lqs_scale
 from lqs_scale.fitting import compiling
 from lqs_scale.data.synthetic import Family
 
+Kernel = type(compiling.jit.njit(lambda: 0))
+
 def loaded():
-    kernels = [one for one in gc.get_objects() if type(one) is type(compiling.jit.njit(lambda: 0))]
+    kernels = [one for one in gc.get_objects() if type(one) is Kernel]
     return {kernel: len(kernel.signatures) for kernel in kernels if kernel.signatures}
 
 for errand in compiling.errands(['mm', 'proof', 'restarts']):
