@@ -171,7 +171,10 @@ def clustered_covariances(rows: Clustered, job: EquationsJob, bread: Bread, smal
     """One for each of `rows.clusters`. This takes a pass."""
     for name, clusters in zip(rows.design.clusters, rows.clusters, strict=False):
         if clusters.total < 2:
-            raise InputError(f"column {name!r} has one value; name another in {option('cluster_errors')}")
+            raise InputError(
+                f"the errors cannot be clustered by {name!r}, which has one value in the rows that are fitted; "
+                f"name another column in {option('cluster_errors')}"
+            )
     fewest = min(clusters.total for clusters in rows.clusters)
     jobs = [ClusterSumsJob(job, clusters, rows.design.intercept) for clusters in rows.clusters]
     if fewest < _FEWEST_PLAIN_CLUSTERS and not (small_sample and any(one.is_shaped for one in jobs)):

@@ -270,8 +270,9 @@ class FitRecord:
         # Before format 3, only a fit that trims rows had errors.
         if self.format_version < 2 or (self.format_version < 3 and self.q >= self.n):
             raise InputError(f"this model is of format {self.format_version}, and has no errors; refit it")
+        missing = "no MM estimate and no errors" if self.q < self.n or self.constraints else "no errors"
         raise InputError(
-            f"this model has no MM estimate and no errors, because {self._why_no_estimate()}; "
+            f"this model has {missing}, because {self._why_no_estimate()}; "
             "use its coefficients alone, without an interval"
         )
 

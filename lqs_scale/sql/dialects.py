@@ -38,6 +38,8 @@ class Dialect:
     """Of a duration, where `seconds` will not do."""
     substitutes_variables: bool = False
     """Whether it replaces ${name} anywhere in a statement, even inside quotes."""
+    minds_capitals: bool = False
+    """Whether quoted names that differ only in capitals are different columns."""
 
     def filled(self, text: str, **operands: Sql) -> Sql:
         """One of the texts, with its operands."""
@@ -79,6 +81,7 @@ DIALECTS = {
         # A date has no hour, until nothing is added to it.
         hour="EXTRACT(HOUR FROM :x + INTERVAL '0 SECOND')",
         logarithms=("log10",),
+        minds_capitals=True,
     ),
     "spark": Dialect(
         "spark",
@@ -112,6 +115,7 @@ DIALECTS = {
         infinity="CAST('inf' AS DOUBLE)",
         number="CAST(:x AS DOUBLE)",
         logarithms=(),
+        minds_capitals=True,
     ),
 }
 _OTHER_NAMES = {"postgresql": "postgres"}

@@ -1,6 +1,8 @@
 """The SELECT that adds what `score` adds."""
 
 import csv
+from collections import Counter
+from collections.abc import Collection
 
 import numpy as np
 from sqlglot import exp
@@ -25,8 +27,7 @@ def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has
         )
     dialect = dialect_named(dialect_name)
     scorer = Scorer.matched(model, model.design, has_target, Wanted(use))
-    if taken := [prefix + name for name in scorer.kinds if prefix + name in scorer.needed]:
-        raise InputError(f"the model reads a column {listing(taken)}; give the new columns a {option('prefix')}")
+    _require_distinct(scorer.needed, [prefix + name for name in scorer.kinds], dialect)
     try:
         columns = _NewColumns(model, scorer, dialect).by_name()
         named = [exp.Alias(this=value, alias=identifier(prefix + name, dialect)) for name, value in columns.items()]
@@ -34,6 +35,16 @@ def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has
         return exp.select(everything, *named).from_(_table(table, dialect)).sql(dialect.name, pretty=True)
     except RecursionError:
         raise InputError("the formula is too deeply nested for SQL; make columns of its inner parts") from None
+
+
+def _require_distinct(read: Collection[str], added: list[str], dialect: Dialect) -> None:
+    """The database must be able to tell all these columns apart."""
+    as_seen = str if dialect.minds_capitals else str.lower
+    if taken := [name for name in read if as_seen(name) in map(as_seen, added)]:
+        raise InputError(f"the model reads a column {listing(taken)}; give the new columns a {option('prefix')}")
+    counts = Counter(map(as_seen, read))
+    if twins := [name for name in read if counts[as_seen(name)] > 1]:
+        raise InputError(f"{dialect.name} ignores capitals, so it confuses {listing(twins)}; rename one and fit again")
 
 
 def _table(text: str, dialect: Dialect) -> exp.Table:

@@ -179,6 +179,16 @@ def test_names_and_levels_stay_text_in_every_dialect(dialect):
     assert dialect == "bigquery" or [part.name for part in query.find(sqlglot.exp.Table).parts] == ["a b", "c.d;"]
 
 
+def test_names_that_differ_only_in_capitals_need_a_database_that_minds_them():
+    x, other, third, y = np.random.default_rng(0).normal(size=(4, 30))
+    twins = samples.fit({"p95": x, "P95": other, "y": y}, estimator="ls")
+    assert '"P95"' in twins.to_sql("t", "postgres")
+    with pytest.raises(lqs_scale.InputError, match="duckdb ignores capitals"):
+        twins.to_sql("t")
+    with pytest.raises(lqs_scale.InputError, match="reads a column 'Prediction'"):
+        samples.fit({"Prediction": third, "y": y}, estimator="ls").to_sql("t")
+
+
 def test_the_command_and_what_it_refuses(tmp_path):
     model = samples.fit(FITTED, formula="y ~ h", estimator="ls")
     model.save(tmp_path / "model.json")
