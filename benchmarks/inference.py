@@ -116,7 +116,8 @@ def cell(kind, n, p, given):
     for seed, (x, y, clean, clusters) in enumerate(data):
         rows, settings = table(x, y, shop=clusters), {"cluster_errors": "shop" if kind == "clusters" else None}
         settings |= {"features": rows.column_names[: p - 1], "method": "search", "threads": 1, "seed": seed}
-        lqs, mm = (lqs_scale.fit(rows, estimator=name, **settings) for name in (given.start, "mm"))
+        mm = lqs_scale.fit(rows, estimator="mm", **settings)
+        lqs = mm if given.start == "mm" else lqs_scale.fit(rows, estimator=given.start, **settings)
         full = np.c_[np.ones(n), x]
         new = np.random.default_rng(seed).normal(size=(200, p))
         ends = lqs.predict(table(new[:, 1:], new[:, 0]), interval=0.95)

@@ -34,7 +34,9 @@ def residuals_of(block: Block, beta: Array) -> Array:
 
 def chances_of(z: Array, rate: float) -> Array:
     """Each row's chance to be drawn. A row with unusual features, as in a rare level, gets more than the rate."""
-    return np.minimum(rate * np.sqrt(np.maximum(squared_lengths(z) / len(z), 1)), 1)
+    chances = np.sqrt(squared_lengths(z))
+    chances *= rate / np.sqrt(len(z))
+    return np.clip(chances, rate, 1, out=chances)
 
 
 @dataclass

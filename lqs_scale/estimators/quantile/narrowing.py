@@ -54,9 +54,7 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
     size = (n * math.sqrt(p)) ** (2 / 3)
     if n <= _WHOLE_UP_TO_ROWS or size / n + 2 * _half_share(goal.tau, p, size) > _WHOLE_FROM_SHARE:
         return exact_optimum(problem, goal)
-    chances = np.minimum(chances_of(problem.xt, size / n) * np.maximum(problem.w / np.median(problem.w), 1), 1)
-    drawn = np.flatnonzero(np.random.default_rng(seed).random(n) < chances)
-    sample = Problem.of(problem.xt[:, drawn], problem.y[drawn], 0, problem.w[drawn] / chances[drawn], stop=problem.stop)
+    sample = _drawn(problem, size / n, seed)
     if not _determines_a_fit(sample):
         return exact_optimum(problem, goal)
     block = Block(problem.xt, problem.y, problem.w, np.arange(n))
@@ -64,6 +62,17 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
     narrowing = Narrowing(partial(tally_of, block=block), identity, problem, size, n, math.inf, goal, seed)
     found = narrowing.optimum(exact_optimum(sample, goal).gamma)
     return Vertex(found.beta, found.bound)
+
+
+def _drawn(problem: Problem, rate: float, seed: int) -> Problem:
+    """About this share of the rows, with weights that stand for all. Heavy and unusual rows get better chances."""
+    chances = chances_of(problem.xt, rate)
+    usual_weight = np.median(problem.w[spaced(problem.n, _MOST_PLACED_ROWS)])
+    heavy = np.flatnonzero(problem.w > usual_weight)
+    chances[heavy] = np.minimum(chances[heavy] * problem.w[heavy] / usual_weight, 1)
+    rows = np.flatnonzero(np.random.default_rng(seed).random(problem.n) < chances)
+    weights = problem.w[rows] / chances[rows]
+    return Problem.of(problem.xt.take(rows, axis=1), problem.y[rows], 0, weights, stop=problem.stop)
 
 
 def band_room(p: int) -> float:
