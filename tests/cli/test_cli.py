@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pyarrow.parquet as pq
 import pytest
@@ -119,7 +120,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, tmp_path, arguments, me
 def test_ctrl_c_returns_the_best_so_far(tmp_path, method):
     pq.write_table(samples.synthetic(150, 14)[0], tmp_path / "hard.parquet")
     arguments = samples.command("fit", tmp_path / "hard.parquet", "--method", method, "--json")
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    # A suite that is run in the background ignores Ctrl-C, and the child would inherit that.
+    heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(arguments, preexec_fn=heed_ctrl_c, **pipes) as process:
         try:
             process.stderr.readline()
             time.sleep(2)

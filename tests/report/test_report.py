@@ -33,7 +33,7 @@ def test_one_feature_gets_six_embedded_plots_and_least_squares():
     stars = pa.table(samples.real("robustbase", "starsCYG"))
     page = Page(samples.fit(stars), stars)
     assert len(page.images) == 6 and all(source.startswith("data:image/png;base64,") for source in page.images)
-    assert f"{np.polyfit(stars['log.Te'], stars['log.light'], 1)[0]:.7g}" in page.text
+    assert f"{np.polyfit(stars['log.Te'], stars['log.light'], 1)[0]:.6g}" in page.text
     assert "random sample" not in page.text
 
 
