@@ -94,6 +94,7 @@ def assert_scores_alike(engine, model, table=SCORED, use=None, prefix="", target
         "y ~ log2(z) + log10(i) + log1p(x) + log(j + 1, 3) + exp(x) + abs(x) + sin(x) + cos(pi * z)",
         "y ~ I(z^x) + I(x^2) + I(i^-1) + I(x^j) + I(x > z) + I(i == 2) + exp(-1 / j) + I(log(j) < 0.5)",
         "y ~ bs(x, 6) + bs(z, 3, degree=1) + bs(j, 8, degree=2) + poly(i, 9) + poly(`day`, 2)",
+        "y ~ I((x + z) * (i * j)) + I(x - (z - i)) + I((x + 1) / (z / 2))",
         "y ~ poly(x, 20) + poly(z, 3, raw=TRUE)",
         "y ~ g * C(j) * x + bs(z, 4):poly(x, 2):g - 1",
         "y ~ C(flag) + C(day) + C(wait) + C(i / 3) + C(g, ref='b')",
