@@ -40,7 +40,8 @@ def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has
 def _require_distinct(read: Collection[str], added: list[str], dialect: Dialect) -> None:
     """The database must be able to tell all these columns apart."""
     as_seen = str if dialect.minds_capitals else str.lower
-    if taken := [name for name in read if as_seen(name) in map(as_seen, added)]:
+    added_as_seen = set(map(as_seen, added))
+    if taken := [name for name in read if as_seen(name) in added_as_seen]:
         raise InputError(f"the model reads a column {listing(taken)}; give the new columns a {option('prefix')}")
     counts = Counter(map(as_seen, read))
     if twins := [name for name in read if counts[as_seen(name)] > 1]:

@@ -31,6 +31,7 @@ _BAND_ROWS_PER_TERM = 100
 """A band of rows that are not in memory may hold so many values, and at least so many rows for each term."""
 _MOST_CUTS = 14
 _MOST_PLACED_ROWS = 25_000
+_MOST_ROWS_FOR_USUAL_WEIGHT = 25_000
 _MOST_ROUNDS = 20
 _MOST_CHECKS_OF_A_BAND = 3
 _MOST_GROWTH = 8
@@ -67,7 +68,7 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
 def _drawn(problem: Problem, rate: float, seed: int) -> Problem:
     """About this share of the rows, with weights that stand for all. Heavy and unusual rows get better chances."""
     chances = chances_of(problem.xt, rate)
-    usual_weight = np.median(problem.w[spaced(problem.n, _MOST_PLACED_ROWS)])
+    usual_weight = np.median(problem.w[spaced(problem.n, _MOST_ROWS_FOR_USUAL_WEIGHT)])
     heavy = np.flatnonzero(problem.w > usual_weight)
     chances[heavy] = np.minimum(chances[heavy] * problem.w[heavy] / usual_weight, 1)
     rows = np.flatnonzero(np.random.default_rng(seed).random(problem.n) < chances)
