@@ -23,7 +23,7 @@ from lqs_scale.design.columns import choose_columns
 from lqs_scale.estimators.lqs.exact.proving import Prover
 from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.fitting.walk import prepared, rows_for
+from lqs_scale.fitting.pipeline import prepared, rows_for
 
 warnings.simplefilter("ignore", lqs_scale.LqsWarning)
 # As an installation would. Otherwise, where Python is told to write no bytecode, every process compiles the package.

@@ -31,9 +31,9 @@ from lqs_scale.passes.reader import Reader
 spent, plain = [], Reader.run
 def timed(*arguments, **settings):
     began = time.perf_counter()
-    tallies = plain(*arguments, **settings)
+    accumulators = plain(*arguments, **settings)
     spent.append(time.perf_counter() - began)
-    return tallies
+    return accumulators
 Reader.run = timed
 lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
 print(sum(spent))
@@ -51,10 +51,10 @@ passes, plain = [], Reader.run
 def measured(reader, *arguments, **settings):
     reader.runtime.is_up()
     before = used()
-    tallies = plain(reader, *arguments, **settings)
+    accumulators = plain(reader, *arguments, **settings)
     after = used()
     passes.append([len(reader.source.shards), after[0] - before[0], after[1] - before[1]])
-    return tallies
+    return accumulators
 Reader.run = measured
 lqs_scale.fit(sys.argv[1], node_limit=1, ray=sys.argv[2])
 print(json.dumps(passes))

@@ -12,7 +12,7 @@ from lqs_scale.advice.trial import FitOther, Trial
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import listing
 from lqs_scale.core.problem import Array, Problem, predict
-from lqs_scale.data.cells import is_date
+from lqs_scale.data.chunks import is_date
 from lqs_scale.data.source import Source
 from lqs_scale.design.syntax import quoted
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
@@ -55,7 +55,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     block = excerpt.block
     misfit = block.y - predict(block.xt, as_vector(record, design))
     scale = min(mm.noise, record.inference.scale * record.inference.threshold_factor)
-    features, _ = rows.basis.rows(block.xt, block.y)
+    features, _ = rows.whitening.rows(block.xt, block.y)
     residuals = Problem.of(features, np.clip(misfit / scale, -1e50, 1e50), 1)
     flagged = np.abs(misfit) > record.outlier_threshold()
     many_flagged = flagged.sum() >= max(_FEWEST_FLAGGED, _LEAST_FLAGGED_SHARE * len(flagged))

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lqs_scale.core.accumulator import KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import KeptRows
-from lqs_scale.data.cells import BatchCells, is_date, is_numeric, is_text, joined
+from lqs_scale.data.chunks import Chunk, is_date, is_numeric, is_text, joined
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.design.columns import needed_columns
 from lqs_scale.kernels.draws import is_drawn
@@ -47,45 +47,45 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     per_shard = _MOST_ROWS_READ // len(shards) if source.rows > _MOST_ROWS_READ else source.rows
     rate = _ROWS / min(per_shard * len(shards), source.rows * len(shards) / len(source.shards))
 
-    def read(shard: Shard) -> list[tuple[Block, BatchCells]]:
+    def read(shard: Shard) -> list[tuple[Block, Chunk]]:
         return list(_drawn_rows(shard, design, [*needed, *others], rate, per_shard))
 
     kept = KeptRows()
     parts = []
     for found in threads.map(read, shards, len(shards) > 1):
-        for block, cells in found:
+        for block, chunk in found:
             kept.append(block)
-            parts.append(cells)
+            parts.append(chunk)
     if not len(kept):
         return None
     shown = [name for name in (*design.features, *others) if name not in design.variables.response.columns]
-    cells = joined(parts, source.schema, [*needed, *others])
+    chunk = joined(parts, source.schema, [*needed, *others])
     numbers = {}
     labels = {}
     for name in shown:
         if is_date(kinds[name]):
-            numbers[name] = cells.days(name)
+            numbers[name] = chunk.days(name)
         elif is_numeric(kinds[name]):
-            numbers[name] = cells.numbers(name)
+            numbers[name] = chunk.numbers(name)
         elif is_text(kinds[name]):
-            distinct = cells.labels(name)
+            distinct = chunk.labels(name)
             labels[name] = distinct.names, distinct.places
-    return Excerpt(kept.block(), numbers, labels, cells.table())
+    return Excerpt(kept.block(), numbers, labels, chunk.table())
 
 
 def _drawn_rows(
     shard: Shard, design: Design, columns: list[str], rate: float, most: int
-) -> Iterator[tuple[Block, BatchCells]]:
+) -> Iterator[tuple[Block, Chunk]]:
     """The complete ones among a share of the shard's first rows: as numbers, and as the same rows' cells."""
     first = shard.first
     for batch in shard.batches(columns):
         drawn = np.flatnonzero(is_drawn(1, np.arange(first, first + len(batch)), rate))
         if len(drawn):
-            cells = BatchCells(batch if rate >= 1 else batch.take(drawn))
-            block = block_of(cells, design, 0)
-            if len(block.y) < len(cells):
-                cells = BatchCells(cells.batch.take(block.position))
-            yield block._replace(position=first + drawn[block.position]), cells
+            chunk = Chunk(batch if rate >= 1 else batch.take(drawn))
+            block = block_of(chunk, design, 0)
+            if len(block.y) < len(chunk):
+                chunk = Chunk(chunk.batch.take(block.position))
+            yield block._replace(position=first + drawn[block.position]), chunk
         first += len(batch)
         if first >= shard.first + most:
             return

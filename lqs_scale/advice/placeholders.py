@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import counted, option
 from lqs_scale.core.problem import Array, Problem, order_statistic, spaced
-from lqs_scale.core.tally import tally_of
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.sandwich import Bread
@@ -80,7 +80,7 @@ def warn_of_placeholders(rows: Rows, influence: Influence) -> None:
             # The right slope leaves smaller residuals, and so a smaller scale.
             shrinkage = _typical_residual(others, without.beta) / _typical_residual(others, with_them.beta)
             if 0 < shrinkage < 1:
-                start = equations.basis.from_user(without.beta)
+                start = equations.whitening.from_user(without.beta)
                 without = _refitted(rows, others, replace(equations, gamma=start, scale=shrinkage * equations.scale))
             slopes = influence.beta[suspect.place], without.beta[suspect.place]
             rows.control.warn(_message(rows, block, suspect, *slopes))
@@ -140,8 +140,8 @@ def _far_values(factor: Factor, place: int, x: Array, w: Array) -> _Suspect | No
 
 def _refitted(rows: Rows, block: Block, equations: Equations) -> _Refit:
     """The fit of these rows under the same loss and scale, by reweighting."""
-    basis = equations.basis
-    problem = Problem.of(*basis.rows(block.xt, block.y), 1, block.w)
+    whitening = equations.whitening
+    problem = Problem.of(*whitening.rows(block.xt, block.y), 1, block.w)
     gamma = equations.gamma
     for _ in range(_MOST_STEPS):
         residuals = problem.residuals(gamma)
@@ -151,10 +151,10 @@ def _refitted(rows: Rows, block: Block, equations: Equations) -> _Refit:
         if np.linalg.norm(step) <= _AT_REST * equations.scale:
             break
     equations = replace(equations, gamma=gamma)
-    sums = tally_of(EquationsJob(equations, rows.design.weights, corrected=True), block)
+    sums = accumulated(EquationsJob(equations, rows.design.weights, corrected=True), block)
     bread = Bread.of(equations, sums)
-    variances = (basis.matrix @ bread.covariance(sums) @ basis.matrix.T).diagonal()
-    return _Refit(basis.to_user(gamma), np.where(bread.root.determined(basis), np.sqrt(variances), np.nan))
+    variances = (whitening.matrix @ bread.covariance(sums) @ whitening.matrix.T).diagonal()
+    return _Refit(whitening.to_user(gamma), np.where(bread.root.determined(whitening), np.sqrt(variances), np.nan))
 
 
 def _moves(suspect: _Suspect, with_them: _Refit, without: _Refit) -> bool:

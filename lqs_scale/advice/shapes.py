@@ -8,8 +8,8 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimators.mm.bisquare import Bisquare
 from lqs_scale.estimators.mm.descent import ROUGH_STEP, lower_loss, lower_scale
 from lqs_scale.kernels.draws import uniforms
-from lqs_scale.numerics.rank import first_basis
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.rank import first_whitening
+from lqs_scale.numerics.whitening import Whitening
 
 _BINS = 6
 _LEAST_SCREENING_CHI_SQUARED = 20.0
@@ -111,10 +111,10 @@ def _trend(left: Array, right: Array) -> float:
 
 def log_scale(xt: Array, y: Array, intercept: bool) -> float:
     """The logarithm of the S scale near least squares: how tightly these columns can follow y."""
-    basis = first_basis(xt, y, np.ones(len(y)), intercept)
-    if not isinstance(basis, Basis):
+    whitening = first_whitening(xt, y, np.ones(len(y)), intercept)
+    if not isinstance(whitening, Whitening):
         return np.inf
-    problem = Problem.of(*basis.rows(xt, y), (len(y) - len(xt)) / 2)
+    problem = Problem.of(*whitening.rows(xt, y), (len(y) - len(xt)) / 2)
     starts = [np.zeros(len(xt)), np.linalg.lstsq(problem.xt.T, problem.y)[0]]
-    scale = lower_scale(problem, starts, _DESCENT_STEPS, ROUGH_STEP).values.min() * basis.scale
+    scale = lower_scale(problem, starts, _DESCENT_STEPS, ROUGH_STEP).values.min() * whitening.scale
     return float(np.log(max(scale, 1e-300)))

@@ -31,7 +31,7 @@ def _suggesting(function: Callable[P, R]) -> Callable[P, R]:
 
 def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     """A fit whose messages go to `control`."""
-    from lqs_scale.fitting.walk import fit_source  # Loading and scoring a model need none of the compiled code.
+    from lqs_scale.fitting.pipeline import fit_source  # Loading and scoring a model need none of the compiled code.
 
     return FitResult._of(fit_source(open_to_fit(data, options.data, control), options, control))
 

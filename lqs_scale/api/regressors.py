@@ -17,7 +17,7 @@ from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import is_date, is_text, require_complete
+from lqs_scale.data.chunks import is_date, is_text, require_complete
 from lqs_scale.data.formats.frames import as_table, is_instance
 from lqs_scale.data.source import folded, table_source
 from lqs_scale.design.columns import check_count

@@ -1,1 +1,1 @@
-"""What every layer shares: the problem, the options, errors and tallies. Imports nothing else from the package."""
+"""What every layer shares: the problem, the options, errors and accumulators. Imports nothing else from the package."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 
-MOST_CELLS_BY_NUMPY = 50_000
+MOST_VALUES_BY_NUMPY = 50_000
 """Up to so many values NumPy's sums take next to no time, and a first fit is spared compiling the kernels."""
 
 
@@ -38,7 +38,7 @@ class Block(NamedTuple):
 
     def is_small(self, p: int) -> bool:
         """Whether a job should take its sums by plain NumPy, given the number of terms."""
-        return len(self.y) * p <= MOST_CELLS_BY_NUMPY
+        return len(self.y) * p <= MOST_VALUES_BY_NUMPY
 
     def take(self, rows: Array) -> "Block":
         """A copy of the rows at these places."""

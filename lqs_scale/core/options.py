@@ -16,6 +16,8 @@ from typing import Any
 from lqs_scale.core.errors import InputError, option, unknown
 
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
+FITS = ("lqs", "refit", "mm")
+"""The fits that a model may hold: its estimator's own, least squares on the inliers of that, and the MM estimate."""
 WEIGHT_KINDS = ("frequency", "relative", "precision")
 SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
@@ -130,7 +132,7 @@ class RunOptions:
 
 
 @dataclass(frozen=True)
-class Constraints:
+class ConstraintOptions:
     """Limits on the coefficients."""
 
     constraints: Sequence[str] = ()
@@ -189,7 +191,7 @@ class Settings:
     squares: Sequence[float] | None = None
     efficiency: float = 0.95
     guard: bool = True
-    side: Constraints = field(default_factory=Constraints)
+    constraints: ConstraintOptions = field(default_factory=ConstraintOptions)
     method: str = "auto"
     warm_start: bool = True
     polish: bool = True
@@ -231,12 +233,15 @@ class Settings:
 
 @dataclass(frozen=True)
 class InferenceOptions:
-    """How outliers are flagged and errors are computed."""
+    """How outliers are flagged, how errors are computed, and which fit the model applies to rows."""
 
     cutoff: float = 2.5
     small_sample: bool = True
+    use: str | None = None
 
     def __post_init__(self) -> None:
+        if self.use is not None:
+            _require_known("fit", self.use, FITS)
         _require_positive(self, "cutoff")
 
 
@@ -265,9 +270,9 @@ class Options:
         q = self.settings.q
         # With weights, q is a weight too, and need not be whole.
         _require(q is None or q % 1 == 0 or bool(self.data.weights), "q", q, "a whole number from 1 up")
-        if self.data.absorbs and self.settings.side:
+        if self.data.absorbs and self.settings.constraints:
             raise InputError("a fit with absorbed factors takes no constraints; drop them, or make the factors terms")
-        if self.data.cluster_errors is not None and self.settings.side:
+        if self.data.cluster_errors is not None and self.settings.constraints:
             raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
 
 

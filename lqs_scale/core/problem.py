@@ -22,7 +22,7 @@ def dense(values: Any) -> Array:
     return array if array.flags.carray else array.copy()
 
 
-class Side(NamedTuple):
+class Constraints(NamedTuple):
     """Side constraints: aβ ≤ b, and ‖ball·β + shift‖ ≤ l1 and ≤ l2 in those two norms."""
 
     a: Array
@@ -33,16 +33,16 @@ class Side(NamedTuple):
     l2: float = np.inf
 
     @staticmethod
-    def none(p: int) -> "Side":
+    def none(p: int) -> "Constraints":
         """No constraint on p coefficients."""
-        return Side(np.zeros((0, p)), np.zeros(0), np.zeros((0, p)), np.zeros(0))
+        return Constraints(np.zeros((0, p)), np.zeros(0), np.zeros((0, p)), np.zeros(0))
 
     @property
     def active(self) -> bool:
         """Whether there is any constraint."""
         return len(self.b) + len(self.shift) > 0
 
-    def substitute(self, offset: Array, matrix: Array) -> "Side":
+    def substitute(self, offset: Array, matrix: Array) -> "Constraints":
         """The same constraints on γ, where β = offset + matrix·γ. Rows of `a` get length one."""
         a = self.a @ matrix
         lengths = np.linalg.norm(a, axis=1)
@@ -61,16 +61,20 @@ class Problem(NamedTuple):
     y: Array
     w: Array
     q: float
-    side: Side
+    constraints: Constraints
     stop: Array = _NEVER_SET
     """One byte, which another thread sets when long kernels should return what they have."""
 
     @staticmethod
-    def of(xt: Any, y: Any, q: float, w: Any = None, side: Side | None = None, stop: Array = _NEVER_SET) -> "Problem":
+    def of(
+        xt: Any, y: Any, q: float, w: Any = None, constraints: Constraints | None = None, stop: Array = _NEVER_SET
+    ) -> "Problem":
         """The problem with its arrays in the form that kernels take. Without `w`, every row weighs 1."""
         xt = dense(xt)
         weights = np.ones(xt.shape[1]) if w is None else dense(w)
-        return Problem(xt, dense(y), weights, float(q), Side.none(len(xt)) if side is None else side, stop)
+        return Problem(
+            xt, dense(y), weights, float(q), Constraints.none(len(xt)) if constraints is None else constraints, stop
+        )
 
     @property
     def n(self) -> int:
@@ -103,13 +107,13 @@ class Problem(NamedTuple):
     def repeated(self) -> "Problem":
         """The same problem with whole weights spelt out as repeated rows."""
         copies = self.w.astype(int)
-        return Problem.of(self.xt.repeat(copies, axis=1), self.y.repeat(copies), self.q, None, self.side)
+        return Problem.of(self.xt.repeat(copies, axis=1), self.y.repeat(copies), self.q, None, self.constraints)
 
     def take(self, rows: Array, q: float | None = None) -> "Problem":
         """A subset of the rows; by default q keeps its share of the weight."""
         w = self.w[rows]
         q = self.q * w.sum() / self.total if q is None else q
-        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.side, self.stop)
+        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.constraints, self.stop)
 
 
 def default_q(n: float, p: int) -> int:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pyarrow as pa
 
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.source import Source
 from lqs_scale.model.naming import is_number
 
@@ -45,11 +45,7 @@ def declared_order(source: Source, column: str) -> list[str]:
     values = batch.column(column)
     if pa.types.is_dictionary(values.type):
         used = sorted(values.indices.unique().drop_null().to_pylist())
-        return (
-            BatchCells(pa.record_batch({column: values.dictionary.take(pa.array(used, pa.int64()))}))
-            .labels(column)
-            .names
-        )
+        return Chunk(pa.record_batch({column: values.dictionary.take(pa.array(used, pa.int64()))})).labels(column).names
     # Parquet keeps no order of numbers, whose own is the only likely one.
-    names = BatchCells(batch).labels(column).names
+    names = Chunk(batch).labels(column).names
     return sorted(names, key=float) if all(map(is_number, names)) else []

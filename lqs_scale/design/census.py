@@ -9,10 +9,10 @@ from unicodedata import normalize
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Largest, Pile
 from lqs_scale.core.errors import InputError, listing, option, unknown
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Largest, Pile, Tally
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.design.columns import check_count, needed_columns, other_factors
 from lqs_scale.design.encoding import given_weights
@@ -31,7 +31,7 @@ _MOST_SPELLINGS = 10
 
 
 @dataclass
-class _Values(Tally):
+class _Values(Accumulator):
     """Of a factor whose basis is learned from the rows."""
 
     ends: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
@@ -89,25 +89,25 @@ def census(work: tuple[Design, int], shard: Shard) -> Census:
     found = Census.of_no_rows(design)
     first = shard.first
     for batch in shard.batches(needed_columns(design)):
-        _add_rows(found, BatchCells(batch), design, np.arange(first, first + len(batch)), _LEARNING_ROWS / all_rows)
+        _add_rows(found, Chunk(batch), design, np.arange(first, first + len(batch)), _LEARNING_ROWS / all_rows)
         if any(len(levels) > MAX_LEVELS for levels in found.levels.values()):
             break
         first += len(batch)
     return found
 
 
-def _add_rows(found: Census, cells: BatchCells, design: Design, positions: Array, learning_rate: float) -> None:
-    cells = cells.without(design.missing)
-    weights = given_weights(cells, design)
+def _add_rows(found: Census, chunk: Chunk, design: Design, positions: Array, learning_rate: float) -> None:
+    chunk = chunk.without(design.missing)
+    weights = given_weights(chunk, design)
     complete = np.isfinite(weights) & (weights > 0)
     for name in (*design.clusters, *design.absorbed_columns):
-        complete &= cells.is_present(name)
+        complete &= chunk.is_present(name)
     values: dict[Factor, Any] = {}
     for factor in design.variables.variables:
-        values[factor] = _values_or_labels(factor, cells)
+        values[factor] = _values_or_labels(factor, chunk)
         present = _present(values[factor])
         if not (factor.is_plain or present.all()):
-            found.undefined[factor.label] += int((_has_operands(factor, cells) & ~present).sum())
+            found.undefined[factor.label] += int((_has_operands(factor, chunk) & ~present).sum())
         complete &= present
 
     kept = weights[complete]
@@ -133,13 +133,13 @@ def _levels_in(labels: Labels, chosen: Array) -> set[str]:
     return {normalize("NFC", labels.names[j]) for j in used}
 
 
-def _values_or_labels(factor: Factor, cells: BatchCells) -> Array | Labels:
-    return factor.labels(cells) if factor.kind == "levels" else factor.values(cells)
+def _values_or_labels(factor: Factor, chunk: Chunk) -> Array | Labels:
+    return factor.labels(chunk) if factor.kind == "levels" else factor.values(chunk)
 
 
-def _has_operands(factor: Factor, cells: BatchCells) -> Array:
+def _has_operands(factor: Factor, chunk: Chunk) -> Array:
     operands = [Factor("", (step,)) for step in factor.steps if step[0] != "call"]
-    return np.all([np.isfinite(operand.values(cells)) for operand in operands], axis=0)
+    return np.all([np.isfinite(operand.values(chunk)) for operand in operands], axis=0)
 
 
 def learned(
@@ -265,14 +265,14 @@ def warn_of_odd_levels(design: Design, warn: Callable[[str], None]) -> None:
 
 def too_few_complete(source: Source, design: Design) -> InputError:
     """The error for data with too few complete rows. It names the variable that the first rows lack most."""
-    cells = BatchCells(next(source.shards[0].batches(needed_columns(design)))).without(design.missing)
+    chunk = Chunk(next(source.shards[0].batches(needed_columns(design)))).without(design.missing)
     present = {
-        factor.label: _present(_values_or_labels(factor, cells)).sum()
+        factor.label: _present(_values_or_labels(factor, chunk)).sum()
         for factor in [*design.variables.variables, *other_factors(design)]
     }
     column = min(present, key=present.__getitem__)
     weights = design.weights.column
-    if present[column] == len(cells) and weights:
+    if present[column] == len(chunk) and weights:
         return InputError(f"too few rows are complete and have a positive weight in {weights!r}; give more")
     return InputError(f"too few rows are complete, and column {column!r} misses the most; fill it or leave it out")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option, shortened
 from lqs_scale.core.options import DataOptions, placeholders, split_names
-from lqs_scale.data.cells import is_date, is_integer, is_numeric, is_text, is_usable, special_kind
+from lqs_scale.data.chunks import is_date, is_integer, is_numeric, is_text, is_usable, special_kind
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
 from lqs_scale.design.surprises import surprises

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from lqs_scale.core.errors import InputError, option, unknown
-from lqs_scale.core.options import Constraints
-from lqs_scale.core.problem import Array, Side
+from lqs_scale.core.options import ConstraintOptions
+from lqs_scale.core.problem import Array, Constraints
 from lqs_scale.model.terms import Design
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -17,10 +17,10 @@ _TERM = r"(?:n\*?v|v\*n|v|n)"
 _SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
 
 
-def side_constraints(options: Constraints, design: Design) -> Side:
+def side_constraints(options: ConstraintOptions, design: Design) -> Constraints:
     """The constraints on β in the user's units. The balls leave the intercept free."""
     if not options:
-        return Side.none(design.p)
+        return Constraints.none(design.p)
     names = coefficient_places(design)
     rows = []
     for text in options.constraints:
@@ -35,7 +35,7 @@ def side_constraints(options: Constraints, design: Design) -> Side:
     table = np.array(rows).reshape(-1, design.p + 1)
     ball = slopes if options.l1 or options.l2 else slopes[:0]
     radii = (float(options.l1 or np.inf), float(options.l2 or np.inf))
-    return Side(table[:, :-1], -table[:, -1], ball, np.zeros(len(ball)), *radii)
+    return Constraints(table[:, :-1], -table[:, -1], ball, np.zeros(len(ball)), *radii)
 
 
 def coefficient_places(design: Design) -> dict[str, int]:

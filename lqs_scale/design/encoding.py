@@ -7,19 +7,19 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.model.absorbed import BALANCE_TOLERANCE, factor_name, joint_keys
 from lqs_scale.model.naming import UNSEEN
 from lqs_scale.model.terms import Design
 
 
-def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
+def encode(chunk: Chunk, design: Design) -> tuple[Array, dict[str, int]]:
     """The model columns, with NaN in a row that lacks a feature; and per feature, the rows of an unseen level."""
-    xt = np.empty((design.whole.p, len(cells)))
+    xt = np.empty((design.whole.p, len(chunk)))
     unseen = {}
     xt[: int(design.intercept)] = 1.0
     for term, span in design.parts:
-        for label, codes in term.fill(cells, xt[span]).items():
+        for label, codes in term.fill(chunk, xt[span]).items():
             unseen[label] = int((codes == UNSEEN).sum())
             xt[max(span.stop - 1, 0), codes < 0] = np.nan
     if design.aliased:
@@ -29,15 +29,15 @@ def encode(cells: BatchCells, design: Design) -> tuple[Array, dict[str, int]]:
     return xt, unseen
 
 
-def offset(cells: BatchCells, design: Design) -> Array | float:
+def offset(chunk: Chunk, design: Design) -> Array | float:
     """The part of the prediction that has no coefficient: the offsets, and a fitted panel's effects."""
-    known = formula_offset(cells, design)
-    return known + absorbed_part(cells, design).values if design.effects else known
+    known = formula_offset(chunk, design)
+    return known + absorbed_part(chunk, design).values if design.effects else known
 
 
-def formula_offset(cells: BatchCells, design: Design) -> Array | float:
+def formula_offset(chunk: Chunk, design: Design) -> Array | float:
     """The sum of the formula's offsets."""
-    return sum((factor.values(cells) for factor in design.variables.offsets), 0.0)
+    return sum((factor.values(chunk) for factor in design.variables.offsets), 0.0)
 
 
 class AbsorbedPart(NamedTuple):
@@ -50,13 +50,13 @@ class AbsorbedPart(NamedTuple):
     unlinked: int
 
 
-def absorbed_part(cells: BatchCells, design: Design) -> AbsorbedPart:
+def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
     """Look up the effects of each row's levels."""
-    values = np.zeros(len(cells))
-    balances = np.zeros(len(cells))
+    values = np.zeros(len(chunk))
+    balances = np.zeros(len(chunk))
     unseen = {}
     for columns, known in zip(design.absorbed, design.effects, strict=True):
-        keys = level_keys(cells, columns)
+        keys = level_keys(chunk, columns)
         places = known.places(keys)
         unseen[factor_name(columns)] = int(((places < 0) & (keys != 0)).sum())
         values += np.where(places < 0, np.nan, known.effects[places])
@@ -66,22 +66,22 @@ def absorbed_part(cells: BatchCells, design: Design) -> AbsorbedPart:
     return AbsorbedPart(values, unseen, int(unlinked.sum()))
 
 
-def level_keys(cells: BatchCells, columns: Sequence[str]) -> Array:
+def level_keys(chunk: Chunk, columns: Sequence[str]) -> Array:
     """A hash of each row's level of the factor that has these columns, or 0 where a value is missing."""
-    return joint_keys([cells.hashes(name) for name in columns])
+    return joint_keys([chunk.hashes(name) for name in columns])
 
 
-def given_weights(cells: BatchCells, design: Design) -> Array:
+def given_weights(chunk: Chunk, design: Design) -> Array:
     """Each row's weight as the user gave it, or 1."""
     column = design.weights.column
     if column is None:
-        return np.ones(len(cells))
-    weights = cells.numbers(column)
+        return np.ones(len(chunk))
+    weights = chunk.numbers(column)
     if (weights < 0).any():
         raise InputError(f"the weights in {column!r} must not be negative; correct them or drop those rows")
     return weights
 
 
-def cluster_hashes(cells: BatchCells, design: Design) -> Array | None:
+def cluster_hashes(chunk: Chunk, design: Design) -> Array | None:
     """A line for each cluster column, with 0 where its value is missing."""
-    return np.array([cells.hashes(name) for name in design.clusters]) if design.clusters else None
+    return np.array([chunk.hashes(name) for name in design.clusters]) if design.clusters else None

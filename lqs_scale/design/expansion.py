@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 from lqs_scale.core.errors import InputError, unknown
 from lqs_scale.core.options import split_formula
-from lqs_scale.data.cells import is_date, is_text
+from lqs_scale.data.chunks import is_date, is_text
 from lqs_scale.data.source import Source
 from lqs_scale.design.syntax import Node, mistake, parse, parse_absorbed
 from lqs_scale.model.formula import CALENDAR, FUNCTIONS, Factor, Formula, Step

@@ -8,7 +8,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import RankedResidual, Scales
 from lqs_scale.model.record import Aggregation, Agreement, Candidate, Scope
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 OPTIMALITY_TOLERANCE = 1e-6
 """A bound this close to the objective, relatively, proves it optimal. The solvers work to a tenth of that."""
@@ -58,7 +58,7 @@ class Estimate:
     """Coefficients, their criterion, and what was proved."""
 
     beta: Array
-    basis: Basis
+    whitening: Whitening
     """Coordinates in which this fit is well conditioned."""
     objective: Objective
     history: History

@@ -46,7 +46,7 @@ def choose_estimator(settings: Settings) -> tuple[Estimator, Settings]:
     estimator = ESTIMATORS[name]
     _refuse_the_other_quantile(estimator, settings)
     _refuse_settings_of_others(estimator, settings)
-    if settings.side and not estimator.takes_constraints:
+    if settings.constraints and not estimator.takes_constraints:
         raise InputError(f"{name} takes no constraints; drop them, or use {option('estimator', default)}")
     if settings.method not in ("auto", *estimator.methods):
         raise InputError(f"{option('method', settings.method)} cannot fit {name}; use {option('method', 'auto')}")

@@ -12,10 +12,10 @@ from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.ls.comparison import against_least_squares, least_squares_moments
 from lqs_scale.estimators.mm.solving import MMBeside
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.inference.errors import errors_of
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import ResidualSums, threshold_factor, threshold_needs_widening
 from lqs_scale.inference.refit import refit, warn_of_rejected_levels
+from lqs_scale.inference.standard_errors import errors_of
 from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.numerics.rounding import is_exact, rounding_level
 from lqs_scale.passes.moments import Moments
@@ -34,8 +34,10 @@ class Inferring:
         self._flags_outliers = estimator.tau(settings) is None
         # A fit that trims rows is too imprecise to quote, so the MM estimate is run beside it. That ignores
         # constraints, so under them it serves only to tell which rows are clean.
-        has_mm = rows.trims and not estimator.is_m_estimate and (not settings.side or threshold_needs_widening(rows))
-        is_compared = estimator.is_m_estimate or (has_mm and not settings.side)
+        has_mm = (
+            rows.trims and not estimator.is_m_estimate and (not settings.constraints or threshold_needs_widening(rows))
+        )
+        is_compared = estimator.is_m_estimate or (has_mm and not settings.constraints)
         self._moments = least_squares_moments(rows) if is_compared else None
         self._beside = MMBeside(rows, settings) if has_mm else None
 
@@ -50,7 +52,7 @@ class Inferring:
         rows.control.on_stage("Estimating the scale and the errors")
         small_sample = self._options.inference.small_sample
         influence = estimate.influence and estimate.influence.awaiting_sums(rows, small_sample)
-        exact_fit = self._flags_outliers and self._residuals.begin(estimate.basis, estimate.beta, estimate.spread)
+        exact_fit = self._flags_outliers and self._residuals.begin(estimate.whitening, estimate.beta, estimate.spread)
         half_on_a_plane = exact_fit and rows.q >= default_q(rows.n, rows.design.p)
         if self._beside and half_on_a_plane:
             self._beside.cancel()
@@ -58,7 +60,7 @@ class Inferring:
             influence = self._beside.influence(estimate)
 
         errors = None
-        if influence is not None and not self._options.settings.side:
+        if influence is not None and not self._options.settings.constraints:
             errors = _errors(rows, influence.awaiting_sums(rows, small_sample), self._moments, small_sample)
             if rows.trims:
                 warn_of_breakdown(rows, estimate.beta, influence)

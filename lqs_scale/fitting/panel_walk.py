@@ -15,10 +15,10 @@ from lqs_scale.panels.fitting import PanelEstimate, estimate_panel
 from lqs_scale.panels.reading import read_panel
 from lqs_scale.passes.reading import learned_design, what_dropped_rows_have
 from lqs_scale.runtime.choice import Runtimes
-from lqs_scale.runtime.kept import KeptLost
+from lqs_scale.runtime.objects import ObjectLost
 
-_MOST_EXCHANGES = 3
-"""A node that goes takes its parts with it, and the rows must then be exchanged again."""
+_MOST_SHUFFLES = 3
+"""A node that goes takes its parts with it, and the rows must then be shuffled again."""
 
 
 def panel_walk(
@@ -29,12 +29,12 @@ def panel_walk(
         control.warn(f"a panel's fit saves no progress, so {option('checkpoint')} has no effect")
     reader = reader_for(source, len(columns.design.features), False, None, control, available)
     design, undefined = learned_design(reader, columns.design, control)
-    for exchanges in range(1, _MOST_EXCHANGES + 1):
+    for shuffles in range(1, _MOST_SHUFFLES + 1):
         try:
             estimate, dropped = _fitted(source, design, estimator, options, control, available)
             break
-        except KeptLost:
-            if exchanges == _MOST_EXCHANGES:
+        except ObjectLost:
+            if shuffles == _MOST_SHUFFLES:
                 raise
             control.note("a node has gone with some of the rows, so the fit begins again")
     design = estimate.design
@@ -54,7 +54,7 @@ def panel_walk(
         stopped=control.stopped,
         method=estimate.history.method,
         seed=options.run.seed,
-        passes=reader.passes + exchanges,
+        passes=reader.passes + shuffles,
         aggregation=None,
         candidates=estimate.history.candidates,
         winner=0,

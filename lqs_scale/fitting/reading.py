@@ -18,7 +18,7 @@ _FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
 """The options that may differ between a run and the one that resumes it."""
 _GROUPED_IN_MANIFEST = ("encoding", "delimiter", "decimal")
 """The manifests of all releases hold these under one name."""
-_MOST_CELLS_WHILE_RAY_STARTS = 2e9
+_MOST_VALUES_WHILE_RAY_STARTS = 2e9
 """Up to here, threads finish a pass about as soon as a private Ray could start and do it."""
 
 
@@ -32,7 +32,7 @@ def reader_for(
     runtime = runtimes.pick(needs_ray=uses_ray)
     # The first kernel that a process runs takes most of a second to load, which a worker can spend ahead.
     runtime.start(partial(uniforms, 0, np.arange(1)), len(source.shards))
-    waits_for_ray = runtimes.asked_for or source.rows * features > _MOST_CELLS_WHILE_RAY_STARTS
+    waits_for_ray = runtimes.asked_for or source.rows * features > _MOST_VALUES_WHILE_RAY_STARTS
     return Reader(source, runtime, control.on_stage, checkpoint, None if waits_for_ray else runtimes.local)
 
 

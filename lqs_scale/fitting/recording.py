@@ -24,5 +24,5 @@ def of_the_design(design: Design, beta: Array, columns: Columns, settings: Setti
         "weights": design.weights.column,
         "weight_kind": design.weights.kind,
         "estimator": settings.estimator,
-        "constraints": settings.side.in_words(),
+        "constraints": settings.constraints.in_words(),
     }

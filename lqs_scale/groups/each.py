@@ -11,11 +11,11 @@ from lqs_scale.data.grouping.partition import Bundle, with_rows
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import Columns
 from lqs_scale.estimation.estimator import Estimator
-from lqs_scale.fitting.walk import prepared, walk
+from lqs_scale.fitting.pipeline import prepared, run_pipeline
 from lqs_scale.model.groups import FAILED, Outcome
 from lqs_scale.runtime.base import WorkerDied
 from lqs_scale.runtime.choice import Runtimes
-from lqs_scale.runtime.kept import KeptLost
+from lqs_scale.runtime.objects import ObjectLost
 
 OUT_OF_MEMORY = "the fit ran out of memory; resume with more memory, or give fewer terms"
 KILLED_ITS_WORKER = "the fit kept killing its worker, most likely for lack of memory; resume with more memory"
@@ -41,9 +41,9 @@ class Recipe:
         if control.should_stop():
             return None
         try:
-            result = walk(source, self.columns, self.estimator, self.options, control, available, advised=False)
+            result = run_pipeline(source, self.columns, self.estimator, self.options, control, available, advised=False)
             return None if result.stopped else Outcome.of(result)
-        except KeptLost:
+        except ObjectLost:
             raise
         except Exception as error:
             return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(_cause(error)))

@@ -15,22 +15,22 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import Options, Settings
 from lqs_scale.data.grouping import partition
-from lqs_scale.data.grouping.exchange import Exchanged
 from lqs_scale.data.grouping.groups_file import Builder
+from lqs_scale.data.grouping.shuffle import Shuffled
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
 from lqs_scale.design.constraints import side_constraints
 from lqs_scale.estimators.registry import choose_estimator
+from lqs_scale.fitting.pipeline import prepared
 from lqs_scale.fitting.reading import checkpoint_for
-from lqs_scale.fitting.walk import prepared
 from lqs_scale.groups.each import KILLED_ITS_WORKER, OUT_OF_MEMORY, Recipe, load_modules
 from lqs_scale.model.groups import FAILED, NOT_REACHED, Header, Outcome
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 from lqs_scale.runtime.base import WorkerDied
 from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
-from lqs_scale.runtime.kept import KeptLost
+from lqs_scale.runtime.objects import ObjectLost
 
 _TASKS = 256
 """Small groups are bundled into about so many tasks, within the next two limits."""
@@ -42,8 +42,8 @@ _RAY_FROM_SECONDS = 12.0
 _RETRIES_OF_A_BUNDLE = 1
 _RETRIES_OF_A_GROUP = 3
 """After a worker's death. The groups of a bundle that keeps killing its worker are tried one by one."""
-_MOST_EXCHANGES = 5
-"""The rows are exchanged again when a node is lost with some of them."""
+_MOST_SHUFFLES = 5
+"""The rows are shuffled again when a node is lost with some of them."""
 
 
 def default_method(settings: Settings) -> str:
@@ -61,7 +61,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
     design = columns.design
     needed = needed_columns(design)
     if not design.levels:
-        side_constraints(settings.side, design)  # A mistake in them is no group's fault.
+        side_constraints(settings.constraints, design)  # A mistake in them is no group's fault.
     checkpoint = checkpoint_for(source, options, by=by)
     deadline = options.run.time_limit and time.time() + control.remaining()
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
@@ -93,11 +93,11 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
 def _partitioned(
     source: Source, by: Sequence[str], columns: Sequence[str], available: Runtimes, control: Control
 ) -> AbstractContextManager[partition.Partition]:
-    """On a Ray that was asked for, its workers exchange the rows. Otherwise this process sorts them."""
+    """On a Ray that was asked for, its workers shuffle the rows. Otherwise this process sorts them."""
     ray = available.ray if available.asked_for else None
     if ray is None or source.in_memory or partition.is_by_folders(source, by) or not ray.is_up():
         return partition.partitioned(source, by, columns, control)
-    return nullcontext(Exchanged(source, by, columns, ray, control))
+    return nullcontext(Shuffled(source, by, columns, ray, control))
 
 
 def _key_names(source: Source, by: Sequence[str]) -> list[str]:
@@ -137,8 +137,8 @@ class _Run:
                 self.begun[task] = []
                 self._file(task, self._saved(task), save=False)
         with suppress(partition.Stopped):
-            for _ in range(_MOST_EXCHANGES - 1):
-                with suppress(KeptLost):
+            for _ in range(_MOST_SHUFFLES - 1):
+                with suppress(ObjectLost):
                     self._fit_the_rest()
                     break
             else:

@@ -10,7 +10,7 @@ import numpy as np
 from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.grouping.keys import Keys
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched
 from lqs_scale.design.columns import match_columns
@@ -29,9 +29,9 @@ _ROWS_PER_DESIGN = 20
 """Each design costs a call in each run of rows, so with many designs the runs grow."""
 _ROWS_PER_GROUP = 2
 """The same for the groups, whose keys are hashed once in each run."""
-_MOST_CELLS = 2**23
+_MOST_VALUES = 2**23
 """In one run of rows."""
-_NUMBERS = ("beta", "robust_beta", "threshold", "reach", "interval", "robustness")
+_NUMBERS = ("beta", "robust_beta", "threshold", "estimability", "interval", "robustness")
 """The fields of a scorer that differ between the groups of one design."""
 
 
@@ -66,7 +66,7 @@ class GroupScorer(Scorer):
             keys=Keys.of(groups.table.select(header.key_columns), list(map(source.column, header.by))),
             stacks=stacks,
             places=places,
-            run_rows=max(BATCH_ROWS, min(at_once, _MOST_CELLS // len(source.schema))),
+            run_rows=max(BATCH_ROWS, min(at_once, _MOST_VALUES // len(source.schema))),
         )
 
     @property
@@ -78,35 +78,35 @@ class GroupScorer(Scorer):
         """The same, for predictions alone."""
         return replace(self, has_target=False, stacks=[stack.without_target() for stack in self.stacks])
 
-    def runs(self, batches: Iterator[Any]) -> Iterator[BatchCells]:
+    def runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
         """The rows, `run_rows` at a time."""
-        return map(BatchCells, rebatched(batches, self.run_rows))
+        return map(Chunk, rebatched(batches, self.run_rows))
 
-    def columns(self, cells: BatchCells, counts: ScoreCounts) -> list[NewColumn]:
+    def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
         """The rows are sorted by design, each design's are scored together, and the results are put back in order."""
-        stack, place = self.places.take(self.keys.find(cells.batch), axis=0).T
+        stack, place = self.places.take(self.keys.find(chunk.batch), axis=0).T
         without_model = int((stack < 0).sum())
         counts.rows += without_model
         counts.without_prediction += without_model
         counts.unseen_groups += int((stack == _UNSEEN).sum())
         counts.failed_groups += int((stack == _FAILED).sum())
-        words = self.keys.unseen(cells.batch) if counts.unseen_groups and None not in counts.mismatches else None
+        words = self.keys.unseen(chunk.batch) if counts.unseen_groups and None not in counts.mismatches else None
         if words:
             counts.mismatches[None] = words
 
-        if not without_model and stack.min() == stack.max() and len(cells) <= self._at_once(stack[0]):
-            return _picked(self.stacks[stack[0]], place).columns(cells, counts)
-        columns = [NewColumn(np.zeros(len(cells), kind), np.ones(len(cells), bool)) for kind in self.kinds.values()]
+        if not without_model and stack.min() == stack.max() and len(chunk) <= self._at_once(stack[0]):
+            return _picked(self.stacks[stack[0]], place).columns(chunk, counts)
+        columns = [NewColumn(np.zeros(len(chunk), kind), np.ones(len(chunk), bool)) for kind in self.kinds.values()]
         order = np.argsort(stack, kind="stable")[without_model:]
-        present = [name for name in super().needed if name in cells.batch.schema.names]
-        ordered = cells.batch.select(present or cells.batch.schema.names[:1]).take(order)
+        present = [name for name in super().needed if name in chunk.batch.schema.names]
+        ordered = chunk.batch.select(present or chunk.batch.schema.names[:1]).take(order)
         numbers, firsts, sizes = np.unique(stack[order], return_index=True, return_counts=True)
         for number, first, end in zip(numbers, firsts, firsts + sizes, strict=True):
             at_once = self._at_once(number)
             for start in range(first, end, at_once):
                 rows = order[start : min(start + at_once, end)]
                 scorer = _picked(self.stacks[number], place[rows])
-                scored = scorer.columns(BatchCells(ordered.slice(start, len(rows))), counts)
+                scored = scorer.columns(Chunk(ordered.slice(start, len(rows))), counts)
                 for column, part in zip(columns, scored, strict=True):
                     column.values[rows] = part.values
                     column.is_null[rows] = part.is_null
@@ -115,7 +115,7 @@ class GroupScorer(Scorer):
     def _at_once(self, stack: int) -> int:
         """Each row gets a copy of its model's numbers, of which the covariance is the largest."""
         p = self.stacks[stack].design.p
-        return max(1, _MOST_CELLS // (p if self.interval is None else p * p) // 4)
+        return max(1, _MOST_VALUES // (p if self.interval is None else p * p) // 4)
 
 
 class _Stacker:
@@ -201,9 +201,9 @@ def _combined(scorers: Sequence[Scorer], combine: Callable[[Sequence[Any]], Any]
 
 def _stacked(scorers: list[Scorer]) -> Scorer:
     """One scorer whose numbers have a last axis, with these along it."""
-    most_aliased = max(len(one.reach.lines) for one in scorers)
+    most_aliased = max(len(one.estimability.lines) for one in scorers)
     if most_aliased:
-        scorers = [replace(one, reach=one.reach.padded(most_aliased)) for one in scorers]
+        scorers = [replace(one, estimability=one.estimability.padded(most_aliased)) for one in scorers]
     loss = next((one.loss for one in scorers if one.loss), None)
     return replace(_combined(scorers, lambda values: np.stack(values, -1)), loss=loss)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import is_numeric, joinable_type, numbers
+from lqs_scale.data.chunks import is_numeric, joinable_type, numbers
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.model import file as model_file
 from lqs_scale.model.groups import PREFIXES, Header

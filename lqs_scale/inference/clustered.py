@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Found, Job
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Found, Job, Tally
 from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.shapes import ClusterShapes
@@ -22,14 +22,14 @@ from lqs_scale.passes.sharing import Deferred
 _FEWEST_PLAIN_CLUSTERS = 20
 """With fewer, intervals without the correction for small samples are known to be too narrow."""
 _MOST_SHAPED_CLUSTERS = 1000
-_MOST_SHAPE_CELLS = 4_000_000
+_MOST_SHAPE_VALUES = 4_000_000
 """Up to so many clusters, and clusters times squared coefficients, each cluster's cross-products are kept."""
-_MOST_WISHART_CELLS = 9_000_000
+_MOST_WISHART_VALUES = 9_000_000
 """The largest array that the degrees of freedom of a joint test may take."""
 
 
 @dataclass
-class ClusterSums(Tally):
+class ClusterSums(Accumulator):
     """A line for each cluster. k = w·ψ(u)/u is a row's robust weight."""
 
     scores: Array
@@ -57,7 +57,7 @@ class ClusterSumsJob:
         """Whether the clusters are few enough to keep the cross-products of each."""
         count = self.clusters.total
         cells = count * len(self.rows.equations.gamma) ** 2
-        return len(self.clusters.columns) == 1 and count <= _MOST_SHAPED_CLUSTERS and cells <= _MOST_SHAPE_CELLS
+        return len(self.clusters.columns) == 1 and count <= _MOST_SHAPED_CLUSTERS and cells <= _MOST_SHAPE_VALUES
 
     def empty(self) -> ClusterSums:
         """Zeros."""
@@ -69,30 +69,30 @@ class ClusterSumsJob:
             np.zeros((slots, p)), np.zeros(slots), cross_products, np.zeros((unshaped, p)), np.zeros(unshaped)
         )
 
-    def add(self, block: Block, tally: ClusterSums) -> None:
+    def add(self, block: Block, accumulator: ClusterSums) -> None:
         """Add each row to its cluster's sums."""
         equations = self.rows.equations
-        pulls = equations.pulls(block)
+        scores = equations.scores(block)
         slots = self.clusters.slots_of(block)
         # A shaped cluster is corrected as a whole later, and any other row by row now.
         by_row = self.rows.corrected and not self.is_shaped
-        psi = corrected_psi(pulls, block.w, self.rows.weights) if by_row else pulls.of_fit.psi
-        _add_by_slot(tally.scores, slots, pulls.xt * (block.w * psi))
-        if pulls.of_scale is not None and equations.scale_equation is not None:
-            np.add.at(tally.excess, slots, block.w * (pulls.of_scale.rho - equations.scale_equation.level))
+        psi = corrected_psi(scores, block.w, self.rows.weights) if by_row else scores.of_fit.psi
+        _add_by_slot(accumulator.scores, slots, scores.xt * (block.w * psi))
+        if scores.of_scale is not None and equations.scale_equation is not None:
+            np.add.at(accumulator.excess, slots, block.w * (scores.of_scale.rho - equations.scale_equation.level))
 
-        root_weight = np.sqrt(block.w * pulls.of_fit.weight)
-        weighted = pulls.xt * root_weight
+        root_weight = np.sqrt(block.w * scores.of_fit.weight)
+        weighted = scores.xt * root_weight
         if self.is_shaped:
             ordered = weighted.T[np.argsort(slots, kind="stable")]
             ends = np.cumsum(np.bincount(slots))
             for slot, own in enumerate(np.split(ordered, ends[:-1])):
-                tally.cross_products[slot] += own.T @ own
+                accumulator.cross_products[slot] += own.T @ own
         else:
             first = root_weight * block.xt[0] if self.first_is_intercept else root_weight
-            tally.cross_products[0] += weighted @ weighted.T
-            _add_by_slot(tally.features, slots, weighted * first)
-            np.add.at(tally.weights, slots, first**2)
+            accumulator.cross_products[0] += weighted @ weighted.T
+            _add_by_slot(accumulator.features, slots, weighted * first)
+            np.add.at(accumulator.weights, slots, first**2)
 
 
 def _add_by_slot(totals: Array, slots: Array, lines: Array) -> None:
@@ -101,7 +101,7 @@ def _add_by_slot(totals: Array, slots: Array, lines: Array) -> None:
 
 
 class OneWay(NamedTuple):
-    """The covariance under one way of clustering. It and all contrasts are in the basis."""
+    """The covariance under one cluster dimension. It and all contrasts are in whitened coordinates."""
 
     covariance: Array
     total: int
@@ -137,15 +137,15 @@ class OneWay(NamedTuple):
         """For each column, the share of its variance that no cluster's score can show."""
         return self.shapes.hidden_shares(self.root.T @ contrasts)
 
-    def freedom(self, contrasts: Array) -> float:
+    def df(self, contrasts: Array) -> float:
         """The degrees of freedom of the estimated covariance of these columns."""
         p, k = contrasts.shape
         if not self.is_shaped or k >= self.total:
             return self.total - 1
         whitened = self.root.T @ contrasts
-        if (min(self.total, p) * k) ** 2 <= _MOST_WISHART_CELLS:
-            return min(self.shapes.freedom(whitened), self.total - 1)
-        return min(self.freedom(contrasts[:, [j]]) for j in range(k))
+        if (min(self.total, p) * k) ** 2 <= _MOST_WISHART_VALUES:
+            return min(self.shapes.df(whitened), self.total - 1)
+        return min(self.df(contrasts[:, [j]]) for j in range(k))
 
 
 class Clustered(Protocol):
@@ -157,7 +157,7 @@ class Clustered(Protocol):
 
     @property
     def clusters(self) -> list[ClusterKeys]:
-        """Those of each way of clustering."""
+        """Those of each cluster dimension."""
 
     @property
     def control(self) -> Control:

@@ -9,11 +9,11 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense
 from lqs_scale.inference.loss import Loss, LossValues
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import kernel, signed
-from lqs_scale.kernels.lines import lines_of
 from lqs_scale.kernels.products import Placing, blank_tiles, place_tile, scale_line
-from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Basis
+from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Whitening
 from lqs_scale.passes.frame import Frame
 
 
@@ -29,11 +29,11 @@ class ScaleEquation:
     """Whether the fit uses this scale, so that the scale's own error passes into that of the coefficients."""
 
 
-class Pulls(NamedTuple):
+class Scores(NamedTuple):
     """Some rows, as the equations see them."""
 
     xt: Array
-    """The features, in the basis."""
+    """The features, in whitened coordinates."""
     u: Array
     of_fit: LossValues
     v: Array | None = None
@@ -51,9 +51,9 @@ class _Planes(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    """Σ w·ψ(u)·x = 0, where u = (y − xᵀγ)/scale. Everything is in the basis."""
+    """Σ w·ψ(u)·x = 0, where u = (y − xᵀγ)/scale. Everything is in whitened coordinates."""
 
-    basis: Basis
+    whitening: Whitening
     loss: Loss
     gamma: Array
     scale: float
@@ -63,32 +63,32 @@ class Equations:
     @cached_property
     def frame(self) -> Frame:
         """The coordinates in which the sums over rows are taken."""
-        return Frame.of(self.basis, LARGEST_FEATURE)
+        return Frame.of(self.whitening, LARGEST_FEATURE)
 
     @cached_property
     def _planes(self) -> _Planes:
-        basis = self.basis
+        whitening = self.whitening
         fits: list[Equations | ScaleEquation] = [self, self.scale_equation or self]
-        # The basis has taken the plane `base` off the response, and a frame has not.
-        of_base = np.linalg.solve(basis.whiten.T, basis.base) / basis.scale
-        slopes = dense([(fit.gamma + of_base) @ self.frame.to_basis for fit in fits])
-        return _Planes(float(basis.y_centre), 1 / basis.scale, slopes, dense([1 / fit.scale for fit in fits]))
+        # The whitening has taken the plane `base` off the response, and a frame has not.
+        of_base = np.linalg.solve(whitening.whiten.T, whitening.base) / whitening.scale
+        slopes = dense([(fit.gamma + of_base) @ self.frame.to_whitened for fit in fits])
+        return _Planes(float(whitening.y_centre), 1 / whitening.scale, slopes, dense([1 / fit.scale for fit in fits]))
 
     def residuals(self, block: Block) -> Array:
-        """Three lines: the response, centred and in the basis's scale; u; and v, which is u if the scale is known."""
+        """Three lines: the response, centred and in the whitening's scale; u; and v, which is u if the scale is known."""
         found = np.empty((3, len(block.y)))
-        _fill_residuals(lines_of(block), block.y, self.frame.placing, self._planes, found)
+        _fill_residuals(columns_of(block), block.y, self.frame.placing, self._planes, found)
         return found
 
-    def pulls(self, block: Block) -> Pulls:
+    def scores(self, block: Block) -> Scores:
         """The residuals of these rows, and the losses at them."""
-        xt, y = self.basis.rows(block.xt, block.y)
+        xt, y = self.whitening.rows(block.xt, block.y)
         u = (y - self.gamma @ xt) / self.scale
         of_scale = self.scale_equation
         if of_scale is None:
-            return Pulls(xt, u, self.loss.at(u))
+            return Scores(xt, u, self.loss.at(u))
         v = (y - of_scale.gamma @ xt) / of_scale.scale
-        return Pulls(xt, u, self.loss.at(u), v, of_scale.loss.at(v))
+        return Scores(xt, u, self.loss.at(u), v, of_scale.loss.at(v))
 
 
 @kernel

@@ -35,7 +35,7 @@ def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> Hypothesis
     equalities = _independent([line for text in texts for line in _lines(text, design, record.aliased)], errors)
     beta = as_vector(errors, design)
     names = design.table_names
-    found = wald_test(equalities, beta, errors, names, _effective_freedom(equalities, errors, names))
+    found = wald_test(equalities, beta, errors, names, _effective_df(equalities, errors, names))
     test = HypothesisTest(**vars(found))
     if test.terms > 1 or any(design.terms[j] in record.aliased for j in equalities.places):
         return test
@@ -101,7 +101,7 @@ def _independent(lines: list[Array], errors: Errors) -> Equalities:
     return Equalities(table[:, :-1], -table[:, -1])
 
 
-def _effective_freedom(equalities: Equalities, errors: Errors, names: list[str]) -> float:
+def _effective_df(equalities: Equalities, errors: Errors, names: list[str]) -> float:
     """That of the fit's own test of the same terms, if it made one. Else the harmonic mean of the terms' own."""
     involved = [names[j] for j in equalities.places]
     for made in errors.wald_tests.values():

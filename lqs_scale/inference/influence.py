@@ -12,7 +12,7 @@ from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import Errors
 from lqs_scale.model.terms import Design
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 
@@ -40,14 +40,14 @@ class Influence:
     withheld: dict[int, str] = field(default_factory=dict)
     """The places of the terms that the estimator knows to have no error, with the reason."""
     why_undetermined: str = UNDETERMINED
-    """The reason for a term on which the curvature of the equations has no hold."""
+    """The reason for a term on which the Hessian of the equations has no hold."""
     is_weighted_squares: bool = True
     """Whether the fit minimises the squares under the loss's own weights. R² and quick refits rest on that."""
 
     @staticmethod
-    def of(basis: Basis, beta: Array, loss: Loss, scale: float, efficiency: float) -> "Influence":
+    def of(whitening: Whitening, beta: Array, loss: Loss, scale: float, efficiency: float) -> "Influence":
         """For a fit that minimises Σ w·ρ(r/scale), at a scale that counts as known and estimates the noise."""
-        equations = Equations(basis, loss, basis.from_user(beta), scale / basis.scale)
+        equations = Equations(whitening, loss, whitening.from_user(beta), scale / whitening.scale)
         return Influence(beta=beta, scale=scale, noise=scale, efficiency=efficiency, equations=equations)
 
     def finds_clean(self, sample: Problem) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.equations import Pulls
+from lqs_scale.inference.equations import Scores
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.numerics.spread import squared_lengths
@@ -24,15 +24,15 @@ def correction_applies(rows: Rows) -> bool:
     return rows.complete and (rows.count < _ROWS_PER_COEFFICIENT * rows.design.p or len(rows.indicators()) > 0)
 
 
-def corrected_psi(pulls: Pulls, w: Array, weights: Weights) -> Array:
+def corrected_psi(scores: Scores, w: Array, weights: Weights) -> Array:
     """ψ/√(1 − h) for each of all the rows, with h its leverage under the robust weights.
 
     This is HC2 (MacKinnon and White, 1985), but for the rows that take variance from the others.
     """
-    psi = pulls.of_fit.psi
-    robust_weight = pulls.of_fit.weight
-    inverse = InverseRoot.of((pulls.xt * (w * robust_weight)) @ pulls.xt.T)
-    leverage = weights.per_observation(w) * robust_weight * squared_lengths(inverse.root.T @ pulls.xt)
+    psi = scores.of_fit.psi
+    robust_weight = scores.of_fit.weight
+    inverse = InverseRoot.of((scores.xt * (w * robust_weight)) @ scores.xt.T)
+    leverage = weights.per_observation(w) * robust_weight * squared_lengths(inverse.root.T @ scores.xt)
     corrected = psi / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
 
     own = own_shares(leverage)

@@ -6,7 +6,7 @@ from lqs_scale.core.problem import Array, default_q
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import SCALE_CUTOFF, NearRows, RankedResidual, ScaleJob, Scales, initial_scale
 from lqs_scale.numerics.rounding import is_exact, rounding_level
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.moments import Moments, MomentsJob
 from lqs_scale.passes.ranking import quantiles
 from lqs_scale.passes.rows import Leader, Rows
@@ -14,7 +14,7 @@ from lqs_scale.passes.sharing import Deferred
 
 _THRESHOLD_HALF_WIDTH = 4
 """The threshold of all rows is taken to lie within this many standard errors of the sample's. A miss costs a pass."""
-_MOST_DOUBTFUL_CELLS = 16_000_000
+_MOST_DOUBTFUL_VALUES = 16_000_000
 """Values that may be kept aside until the threshold is known: 128 MB. Beyond this the refit takes a pass of its own."""
 _WIDEN_BELOW_ROWS = 200
 """Per coefficient. With more, the threshold's factor would be within a few per cent of 1, and is left at 1."""
@@ -38,16 +38,16 @@ class ResidualSums:
         """Set the jobs for the likely fit to ride on the next pass."""
         self._defer(leader, self._rows.q)
 
-    def expect_final(self, basis: Basis, beta: Array, scale: float) -> None:
+    def expect_final(self, whitening: Whitening, beta: Array, scale: float) -> None:
         """The same for a fit whose scale is known."""
         self._cancel()
-        job = MomentsJob(basis, beta, self._cutoff * scale, self._rows.indicators())
+        job = MomentsJob(whitening, beta, self._cutoff * scale, self._rows.indicators())
         self._moments = job, self._rows.later(job)
 
-    def begin(self, basis: Basis, beta: Array, known: Scales | RankedResidual | None) -> bool:
+    def begin(self, whitening: Whitening, beta: Array, known: Scales | RankedResidual | None) -> bool:
         """Take up the returned fit, with what its estimator knows of the residuals. Returns whether it is exact."""
         rows = self._rows
-        self._basis = basis
+        self._whitening = whitening
         self._beta = beta
         self._scales = known if isinstance(known, Scales) else None
         # An estimator that trims nothing has no q of its own; its scale rests on the median residual.
@@ -64,7 +64,7 @@ class ResidualSums:
             return True
         self._initial = initial_scale(qth_size, rows.n, self._q)
         if not (self._near and self._near[0].low <= self._initial <= self._near[0].high):
-            self._defer(Leader(basis, beta, qth_size, qth_size), self._q)
+            self._defer(Leader(whitening, beta, qth_size, qth_size), self._q)
         return False
 
     def scales(self) -> Scales:
@@ -88,7 +88,7 @@ class ResidualSums:
                 return job, waiting.result()
             if job.threshold < threshold <= job.doubt:
                 return job, job.settled(waiting.result(), threshold)
-        job = MomentsJob(self._basis, self._beta, threshold, self._rows.indicators())
+        job = MomentsJob(self._whitening, self._beta, threshold, self._rows.indicators())
         return job, self._rows.run(job)
 
     def _defer(self, leader: Leader, q: float) -> None:
@@ -119,9 +119,9 @@ class ResidualSums:
         low = float(self._cutoff * np.sqrt(max(variance - margin, 0)))
         high = float(self._cutoff * np.sqrt(variance + margin))
         doubtful_rows = (np.count_nonzero((sizes > low) & (sizes <= high)) + 5) * rows.count / sample.n
-        if not (low < high and doubtful_rows * (sample.p + 3) <= _MOST_DOUBTFUL_CELLS):
+        if not (low < high and doubtful_rows * (sample.p + 3) <= _MOST_DOUBTFUL_VALUES):
             return None
-        return MomentsJob(leader.basis, leader.beta, low, rows.indicators(), high)
+        return MomentsJob(leader.whitening, leader.beta, low, rows.indicators(), high)
 
 
 def threshold_needs_widening(rows: Rows) -> bool:

@@ -21,36 +21,36 @@ from lqs_scale.numerics.inverse import InverseRoot
 
 @dataclass(frozen=True)
 class Bread:
-    """A and a, in the basis."""
+    """A and a, in whitened coordinates."""
 
-    inverse_curvature: Array
+    inverse_hessian: Array
     scale_influence: Array
     """0 where the scale counts as known."""
     level: float
     root: InverseRoot
-    """Of the curvature. It tells which directions the rows leave undetermined."""
+    """Of the Hessian. It tells which directions the rows leave undetermined."""
 
     @staticmethod
     def of(equations: Equations, sums: EquationSums) -> "Bread":
         """From the sums at these equations."""
-        root = InverseRoot.of(sums.curvature)
-        inverse_curvature = equations.scale * root.root @ root.root.T
+        root = InverseRoot.of(sums.hessian)
+        inverse_hessian = equations.scale * root.root @ root.root.T
         of_scale = equations.scale_equation
         if of_scale is None or not of_scale.feeds_fit:
-            return Bread(inverse_curvature, np.zeros(len(inverse_curvature)), 0.0, root)
+            return Bread(inverse_hessian, np.zeros(len(inverse_hessian)), 0.0, root)
         # If no residual moves the scale's equation, the scale's influence is unknown, and so are the errors.
         slope = sums.of_scale.slope or np.nan
-        return Bread(inverse_curvature, inverse_curvature @ sums.score_by_scale / slope, of_scale.level, root)
+        return Bread(inverse_hessian, inverse_hessian @ sums.score_by_scale / slope, of_scale.level, root)
 
     def influences(self, scores: Array, excess: Array) -> Array:
         """z for each line of summed ψ(u)·x, and its summed ρ(v) − level."""
-        return scores @ self.inverse_curvature - np.outer(excess, self.scale_influence)
+        return scores @ self.inverse_hessian - np.outer(excess, self.scale_influence)
 
     def covariance(self, sums: EquationSums) -> Array:
         """Of the fit, if the observations are independent."""
         p = len(self.scale_influence)
-        with_known_scale = self.inverse_curvature @ sums.meat @ self.inverse_curvature
-        with_scale = self.inverse_curvature @ sums.of_scale.score_times_excess
+        with_known_scale = self.inverse_hessian @ sums.meat @ self.inverse_hessian
+        with_scale = self.inverse_hessian @ sums.of_scale.score_times_excess
         cross = np.outer(with_scale, self.scale_influence)
         # The variance of ρ(v) is taken as Σρ² − n·level². The scale's target is p·level short of n·level.
         excess_variance = sums.of_scale.excess_squared - 2 * p * self.level**2

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Pile
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Pile, Tally
 from lqs_scale.kernels.ranges import split_rows
 
 SCALE_CUTOFF = 2.5
@@ -40,7 +40,7 @@ def initial_scale(qth_size: float, n: float, q: float) -> float:
 
 
 @dataclass
-class NearRows(Tally):
+class NearRows(Accumulator):
     """The rows that surely count towards s₂, and those that may."""
 
     weight: float = 0.0
@@ -69,7 +69,7 @@ class ScaleJob:
         """No rows."""
         return NearRows()
 
-    def add(self, block: Block, tally: NearRows) -> None:
+    def add(self, block: Block, accumulator: NearRows) -> None:
         """Sum the rows that count at any such s₁, and keep those that count at some."""
         split = split_rows(block, self.beta, SCALE_CUTOFF * self.low, SCALE_CUTOFF * self.high)
         rows, residuals = split.within()
@@ -78,6 +78,6 @@ class ScaleJob:
         if len(rows) > _MERGE_TIES_FROM_ROWS:
             sizes, ties = np.unique(sizes, return_inverse=True)
             weights = np.bincount(ties, weights)
-        tally.weight += split.below[0]
-        tally.squares += split.squares[0]
-        tally.doubtful.append(np.array([sizes, weights]))
+        accumulator.weight += split.below[0]
+        accumulator.squares += split.squares[0]
+        accumulator.doubtful.append(np.array([sizes, weights]))

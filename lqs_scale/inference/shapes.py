@@ -54,7 +54,7 @@ class ClusterShapes:
         along = np.einsum("gpr,gp->gr", self.vectors, scores)
         return np.einsum("gpr,gr->gp", self.vectors, along * self._stretches**2)
 
-    def freedom(self, contrasts: Array) -> float:
+    def df(self, contrasts: Array) -> float:
         """The degrees of freedom of the Wishart distribution that is nearest that of these k columns' covariance.
 
         This is Pustejovsky and Tipton's (2018) η, under independent noise; for one column, Bell and McCaffrey's (2002).

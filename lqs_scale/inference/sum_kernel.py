@@ -17,7 +17,7 @@ class RowValues(NamedTuple):
     """What the sums need of each row, besides its features."""
 
     y: Array
-    """The response, centred and in the basis's scale."""
+    """The response, centred and in the whitening's scale."""
     w: Array
     w2: Array
     u: Array
@@ -34,7 +34,7 @@ class FrameSums(NamedTuple):
     loss: float
     vectors: Array
     """The fit's `score` and `score_by_scale`, and the scale's `score` and `score_times_excess`."""
-    curvature: Array
+    hessian: Array
     meat: Array
     """Both are lower halves."""
     of_scale: Array
@@ -49,7 +49,7 @@ def sums_in_frame(xt: Array, rows: RowValues, placing: Placing) -> FrameSums:
     p = len(placing.centre)
     loss = 0.0
     vectors = np.zeros((_VECTORS, p))
-    curvature = np.zeros((p, p))
+    hessian = np.zeros((p, p))
     meat = np.zeros((p, p))
     of_scale = np.zeros(4)
     goodness = np.zeros(4)
@@ -68,14 +68,14 @@ def sums_in_frame(xt: Array, rows: RowValues, placing: Placing) -> FrameSums:
 
         place_tile(placing, xt, start, size, spare, tile)
         add_products(of_vectors, tile, size, vectors, np.bool_(False))
-        add_gram(tile, of_matrices[0], size, spare, curvature)
+        add_gram(tile, of_matrices[0], size, spare, hessian)
         add_gram(tile, of_matrices[1], size, spare, meat)
-    return FrameSums(loss, vectors, curvature, meat, of_scale, goodness)
+    return FrameSums(loss, vectors, hessian, meat, of_scale, goodness)
 
 
 @vectorised
 def _fit_factors(
-    rows: RowValues, start: int, size: int, score: Array, score_by_scale: Array, curvature: Array, meat: Array
+    rows: RowValues, start: int, size: int, score: Array, score_by_scale: Array, hessian: Array, meat: Array
 ) -> float:
     """Fill in what multiplies each row's x or xxᵀ in the sums of these names. Returns Σ w·ρ(u)."""
     w = rows.w[start:]
@@ -91,7 +91,7 @@ def _fit_factors(
         loss += w[i] * rho[i]
     for i in range(size):
         bend = w[i] * psi_prime[i]
-        curvature[i] = bend
+        hessian[i] = bend
         score_by_scale[i] = bend * u[i]
     for i in range(size):
         meat[i] = w2[i] * psi_for_variance[i] ** 2

@@ -8,19 +8,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sum_kernel import RowValues, sums_in_frame
-from lqs_scale.kernels.lines import lines_of
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
 
 
 @dataclass
-class ScaleSums(Tally):
+class ScaleSums(Accumulator):
     """Of the scale's equation, with its own ρ and ψ. A row's excess is e = ρ(v) − level."""
 
     score: Array
@@ -38,7 +38,7 @@ class ScaleSums(Tally):
 
 
 @dataclass
-class GoodnessSums(Tally):
+class GoodnessSums(Accumulator):
     """Of the response under the robust weights k = w·ψ(u)/u. x₀ is the intercept's column, if there is one."""
 
     weight: float = 0.0
@@ -52,14 +52,14 @@ class GoodnessSums(Tally):
 
 
 @dataclass
-class EquationSums(Tally):
+class EquationSums(Accumulator):
     """Of the fit's equations."""
 
     score: Array
     """Σ w·ψ(u)·x, which is 0 at the solution."""
     score_by_scale: Array
     """Σ w·ψ′(u)·u·x, the rate at which `score` falls with the logarithm of the scale."""
-    curvature: Array
+    hessian: Array
     """Σ w·ψ′(u)·xxᵀ"""
     meat: Array
     """Σ w₂·ψ(u)²·xxᵀ"""
@@ -84,52 +84,52 @@ class EquationsJob:
         of_scale = ScaleSums(np.zeros(p), np.zeros(p))
         return EquationSums(np.zeros(p), np.zeros(p), np.zeros((p, p)), np.zeros((p, p)), of_scale)
 
-    def add(self, block: Block, tally: EquationSums) -> None:
+    def add(self, block: Block, accumulator: EquationSums) -> None:
         """Add these rows' terms to every sum."""
-        if block.is_small(len(tally.score)):
-            self._add_plainly(block, tally)
+        if block.is_small(len(accumulator.score)):
+            self._add_plainly(block, accumulator)
         else:
-            self._add_by_kernel(block, tally)
+            self._add_by_kernel(block, accumulator)
 
-    def _add_plainly(self, block: Block, tally: EquationSums) -> None:
+    def _add_plainly(self, block: Block, accumulator: EquationSums) -> None:
         equations = self.equations
-        pulls = equations.pulls(block)
-        xt, u, at_u, v, at_v = pulls
+        scores = equations.scores(block)
+        xt, u, at_u, v, at_v = scores
         w = block.w
         w2 = w * self.weights.per_observation(w)
-        psi_for_variance = corrected_psi(pulls, w, self.weights) if self.corrected else at_u.psi
-        tally.loss += float(w @ at_u.rho)
-        tally.score += xt @ (w * at_u.psi)
-        tally.score_by_scale += xt @ (w * at_u.psi_prime * u)
-        tally.curvature += (xt * (w * at_u.psi_prime)) @ xt.T
-        tally.meat += (xt * (w2 * psi_for_variance**2)) @ xt.T
+        psi_for_variance = corrected_psi(scores, w, self.weights) if self.corrected else at_u.psi
+        accumulator.loss += float(w @ at_u.rho)
+        accumulator.score += xt @ (w * at_u.psi)
+        accumulator.score_by_scale += xt @ (w * at_u.psi_prime * u)
+        accumulator.hessian += (xt * (w * at_u.psi_prime)) @ xt.T
+        accumulator.meat += (xt * (w2 * psi_for_variance**2)) @ xt.T
 
-        y = capped((block.y - equations.basis.y_centre) / equations.basis.scale, LARGEST_RESPONSE)
+        y = capped((block.y - equations.whitening.y_centre) / equations.whitening.scale, LARGEST_RESPONSE)
         first = capped(block.xt[0])
         k = w * at_u.weight
-        tally.goodness.weight += float(k * first @ first)
-        tally.goodness.response += float(k * first @ y)
-        tally.goodness.response_squared += float(k * y @ y)
-        tally.goodness.residual_squared += float(w * at_u.psi @ u)
+        accumulator.goodness.weight += float(k * first @ first)
+        accumulator.goodness.response += float(k * first @ y)
+        accumulator.goodness.response_squared += float(k * y @ y)
+        accumulator.goodness.residual_squared += float(w * at_u.psi @ u)
 
         if equations.scale_equation is not None and v is not None and at_v is not None:
             excess = at_v.rho - equations.scale_equation.level
-            tally.of_scale.score += xt @ (w * at_v.psi)
-            tally.of_scale.score_times_excess += xt @ (w2 * excess * psi_for_variance)
-            tally.of_scale.loss += float(w @ at_v.rho)
-            tally.of_scale.slope += float(w * at_v.psi @ v)
-            tally.of_scale.bend += float(w * (at_v.psi + at_v.psi_prime * v) @ v)
-            tally.of_scale.excess_squared += float(w2 @ excess**2)
+            accumulator.of_scale.score += xt @ (w * at_v.psi)
+            accumulator.of_scale.score_times_excess += xt @ (w2 * excess * psi_for_variance)
+            accumulator.of_scale.loss += float(w @ at_v.rho)
+            accumulator.of_scale.slope += float(w * at_v.psi @ v)
+            accumulator.of_scale.bend += float(w * (at_v.psi + at_v.psi_prime * v) @ v)
+            accumulator.of_scale.excess_squared += float(w2 @ excess**2)
 
-    def _add_by_kernel(self, block: Block, tally: EquationSums) -> None:
+    def _add_by_kernel(self, block: Block, accumulator: EquationSums) -> None:
         """The same sums, with each row read once."""
         equations = self.equations
         of_scale = equations.scale_equation
         frame = equations.frame
-        xt = lines_of(block)
+        xt = columns_of(block)
         y, u, v = equations.residuals(block)
         at_u = equations.loss.at(u)
-        psi_for_variance = corrected_psi(equations.pulls(block), block.w, self.weights) if self.corrected else at_u.psi
+        psi_for_variance = corrected_psi(equations.scores(block), block.w, self.weights) if self.corrected else at_u.psi
         rows = RowValues(
             y=y,
             w=block.w,
@@ -142,13 +142,13 @@ class EquationsJob:
             level=0.0 if of_scale is None else of_scale.level,
         )
         found = sums_in_frame(xt, rows, frame.placing)
-        score, score_by_scale, scale_score, score_times_excess = found.vectors @ frame.to_basis.T
+        score, score_by_scale, scale_score, score_times_excess = found.vectors @ frame.to_whitened.T
 
-        tally.loss += found.loss
-        tally.score += score
-        tally.score_by_scale += score_by_scale
-        tally.curvature += frame.matrix(found.curvature)
-        tally.meat += frame.matrix(found.meat)
-        tally.goodness += GoodnessSums(*found.goodness.tolist())
+        accumulator.loss += found.loss
+        accumulator.score += score
+        accumulator.score_by_scale += score_by_scale
+        accumulator.hessian += frame.matrix(found.hessian)
+        accumulator.meat += frame.matrix(found.meat)
+        accumulator.goodness += GoodnessSums(*found.goodness.tolist())
         if of_scale is not None:
-            tally.of_scale += ScaleSums(scale_score, score_times_excess, *found.of_scale.tolist())
+            accumulator.of_scale += ScaleSums(scale_score, score_times_excess, *found.of_scale.tolist())

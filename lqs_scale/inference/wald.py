@@ -63,24 +63,24 @@ def wald_test(equalities: Equalities, beta: Array, errors: Errors, names: list[s
     if f is None:
         return withheld(too_few)
 
-    freedom = errors.freedom_of(equalities.places)
+    df = errors.freedom_of(equalities.places)
     shrinkage = 1.0
     if k > 1:
-        freedom = errors.degrees_of_freedom
-        plain_size = _size_of_plain_test(k, freedom, effective)
+        df = errors.degrees_of_freedom
+        plain_size = _size_of_plain_test(k, df, effective)
         if plain_size > _MOST_CORRECTED_SIZE:
             return withheld(too_few)
         is_jackknife = errors.clusters is not None and errors.small_sample
         most_plain_size = _MOST_PLAIN_SIZE_OF_A_JACKKNIFE if is_jackknife else _MOST_PLAIN_SIZE
         # A two-way covariance is a difference, and less steady than its degrees of freedom say.
         if plain_size > most_plain_size or len(errors.cluster_counts or ()) > 1:
-            freedom = effective - k + 1
-            shrinkage = freedom / effective
+            df = effective - k + 1
+            shrinkage = df / effective
     return WaldTest(
         f=f,
         terms=k,
-        p_value=float(fdtrc(k, freedom, shrinkage * f)),
-        degrees_of_freedom=float(freedom),
+        p_value=float(fdtrc(k, df, shrinkage * f)),
+        degrees_of_freedom=float(df),
         effective_freedom=float(effective),
         coefficients=involved,
     )
@@ -98,9 +98,9 @@ def _f_statistic(misses: Array, covariance: Array) -> float | None:
     return min(f, np.finfo(float).max.item())
 
 
-def _size_of_plain_test(k: int, freedom: float, effective: float) -> float:
+def _size_of_plain_test(k: int, df: float, effective: float) -> float:
     """How often F would pass the 5% point of F(k, freedom), if it has Hotelling's distribution."""
     left = effective - k + 1
     if left <= 0:
         return 1.0
-    return float(fdtrc(k, left, fdtri(k, freedom, 1 - _LEVEL) * left / effective))
+    return float(fdtrc(k, left, fdtri(k, df, 1 - _LEVEL) * left / effective))

@@ -12,9 +12,9 @@ With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The 
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Side
+from lqs_scale.core.problem import Array, Constraints
+from lqs_scale.kernels.constraints import most_violated
 from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
-from lqs_scale.kernels.side import most_violated
 
 FREE = 0.0
 ROW = 1.0
@@ -95,18 +95,26 @@ def _pivot(state: Array, g: Array, violation: float, kind: float, rates: Array, 
 
 @vectorised
 def solve(
-    state: Array, xt: Array, y: Array, rows: Array, side: Side, cutoff: float, g: Array, rates: Array, stop: Array
+    state: Array,
+    xt: Array,
+    y: Array,
+    rows: Array,
+    constraints: Constraints,
+    cutoff: float,
+    g: Array,
+    rates: Array,
+    stop: Array,
 ) -> int:
     """Pivot until the rows and the side constraints hold, or until t provably reaches the cutoff.
 
     `g` and `rates` are scratch of length p + 1. STALLED, as when `stop` is set, means that t is only a lower bound.
     """
     p = len(xt)
-    constrained = len(side.b) + len(side.shift) > 0
+    constrained = len(constraints.b) + len(constraints.shift) > 0
     for _ in range(1000 + 300 * p if constrained else 100 + 30 * p):
         if stop[0]:
             break
-        violation = most_violated(side, state[p + 1], g[:p]) if constrained else 0.0
+        violation = most_violated(constraints, state[p + 1], g[:p]) if constrained else 0.0
         if violation > 0:
             kind = SIDE
             for j in range(p):

@@ -1,4 +1,4 @@
-"""Sums of products over rows, a tile at a time, in the coordinates of a basis."""
+"""Sums of products over rows, a tile at a time, in the coordinates of a whitening."""
 
 from typing import NamedTuple
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
-from lqs_scale.kernels.lines import lines_of
 
 
 class Split(NamedTuple):
@@ -31,7 +31,7 @@ class Split(NamedTuple):
 
 def split_rows_for_each(block: Block, betas: Array, ranges: Array) -> Split:
     """Each β has its own (low, high). They go through the rows together, so the rows are fetched once."""
-    return Split(*_split(lines_of(block), block.y, block.w, betas, ranges))
+    return Split(*_split(columns_of(block), block.y, block.w, betas, ranges))
 
 
 def split_rows(block: Block, beta: Array, low: float, high: float) -> Split:

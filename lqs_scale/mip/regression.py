@@ -44,7 +44,7 @@ class Regression(Model):
     def __init__(self, instance: Instance) -> None:
         super().__init__()
         problem = instance.problem
-        side = instance.problem.side
+        constraints = instance.problem.constraints
         self.w = problem.w
         self.q = problem.q
         self.total = problem.total
@@ -57,13 +57,16 @@ class Regression(Model):
         """The row that holds the q-th residual at the start."""
         self.covered = np.argsort(self.order) <= np.argmax(self.order == self.critical)
         self.t_start = abs(self.r_start[self.critical])
-        if len(side.b):
-            self.add(side.a @ self.beta <= side.b)
-        if side.l1 < np.inf:
-            scaled = (side.ball @ self.beta + side.shift) * (1 / side.l1)
+        if len(constraints.b):
+            self.add(constraints.a @ self.beta <= constraints.b)
+        if constraints.l1 < np.inf:
+            scaled = (constraints.ball @ self.beta + constraints.shift) * (1 / constraints.l1)
             self.add(self.at_least_absolute(scaled).sum() <= 1)
-        if side.l2 < np.inf:
-            self.add(self.at_least_square((side.ball @ self.beta + side.shift) * (1 / side.l2)).sum() <= 1)
+        if constraints.l2 < np.inf:
+            self.add(
+                self.at_least_square((constraints.ball @ self.beta + constraints.shift) * (1 / constraints.l2)).sum()
+                <= 1
+            )
 
     def _split(self, expression: Expression, most: Array | float) -> tuple[Expression, Expression]:
         start = self.at_start(expression)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lqs_scale.core.errors import LqsError, counted, first_line, option
 from lqs_scale.estimation.estimate import OPTIMALITY_TOLERANCE, Bound
-from lqs_scale.kernels.side import nearest_feasible
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.mip.solving import NO_FLOOR, MipJob, MipOutcome, solve_mip
 from lqs_scale.model.record import Candidate
 from lqs_scale.passes.rows import Rows
@@ -54,7 +54,7 @@ def as_trial(job: MipJob, outcome: MipOutcome | Exception, unit: float, source: 
     named = Candidate(source=source, formulation=job.formulation, clusters=clusters, solver=job.solver)
     if isinstance(outcome, Exception):
         return Trial(replace(named, error=first_line(outcome)))
-    gamma = nearest_feasible(job.instance.problem.side, outcome.beta)
+    gamma = nearest_feasible(job.instance.problem.constraints, outcome.beta)
     if gamma is None or not np.isfinite([*gamma, outcome.upper_bound * unit]).all():
         return Trial(replace(named, error="the solver's coefficients are not finite and feasible"))
     measured = replace(

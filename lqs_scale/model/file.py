@@ -109,12 +109,12 @@ def _refit_is_sound(refit: Refit, record: FitRecord, p: int) -> bool:
 
 def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:
     lists: list[Sized] = [errors.standard_errors, errors.t_statistics, errors.p_values, errors.intervals_95]
-    freedoms = [1.0] * p if errors.effective_freedom is None else errors.effective_freedom
+    dfs = [1.0] * p if errors.effective_freedom is None else errors.effective_freedom
     unguarded = errors.unguarded if isinstance(errors, MM) else None
     return (
         _has_same_terms(errors, record)
-        and len(freedoms) == p
-        and all(freedom is None or freedom > 0 for freedom in freedoms)
+        and len(dfs) == p
+        and all(df is None or df > 0 for df in dfs)
         and (unguarded is None or unguarded.keys() == set(record.term_names))
         and all(len(values) == p for values in [*lists, errors.covariance, *errors.covariance])
         and min(errors.scale, errors.noise, errors.degrees_of_freedom) > 0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _ADDED_IN_FORMAT = {
     2: (
@@ -37,6 +37,7 @@ _ADDED_IN_FORMAT = {
         "inference.mm.wald_tests.*.coefficients",
         "inference.mm.wald_tests.*.reason",
     ),
+    4: ("use", "inference.mm_inliers"),
 }
 """The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
 

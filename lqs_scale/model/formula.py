@@ -40,7 +40,7 @@ CALENDAR = ("year", "month", "weekday", "hour")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
-class Cells(Protocol):
+class ChunkLike(Protocol):
     """Some rows of a table."""
 
     def __len__(self) -> int: ...
@@ -94,7 +94,7 @@ class Factor:
         steps = ((kind, v if kind in ("number", "call") else names.get(str(v), v)) for kind, v in self.steps)
         return replace(self, steps=tuple(steps))
 
-    def values(self, cells: Cells) -> Array:
+    def values(self, chunk: ChunkLike) -> Array:
         """Its value in each row. NaN or infinite where it is undefined."""
         stack: list[Array] = []
         with np.errstate(all="ignore"):
@@ -102,20 +102,20 @@ class Factor:
                 if kind == "number":
                     stack.append(np.array(what))
                 elif kind in CALENDAR:
-                    stack.append(cells.calendar(str(what), kind, self.zone))
+                    stack.append(chunk.calendar(str(what), kind, self.zone))
                 elif kind != "call":
-                    stack.append((cells.days if kind == "days" else cells.numbers)(str(what)))
+                    stack.append((chunk.days if kind == "days" else chunk.numbers)(str(what)))
                 elif what in FUNCTIONS:
                     stack[-1] = FUNCTIONS[str(what)](stack[-1])
                 else:
                     stack[-2:] = [OPERATORS[str(what)](*stack[-2:])]
-        return stack[0] if stack[0].ndim else np.full(len(cells), stack[0])
+        return stack[0] if stack[0].ndim else np.full(len(chunk), stack[0])
 
-    def labels(self, cells: Cells) -> Labels:
+    def labels(self, chunk: ChunkLike) -> Labels:
         """Its distinct values, and each row's place among them."""
         if self.is_plain:
-            return cells.labels(self.columns[0])
-        values = self.values(cells)
+            return chunk.labels(self.columns[0])
+        values = self.values(chunk)
         distinct = np.unique(values[np.isfinite(values)]) + 0.0
         names = [WEEKDAYS[int(v) - 1] if self.steps[-1][0] == "weekday" else f"{v:.15g}" for v in distinct]
         return Labels(names, np.where(np.isfinite(values), np.searchsorted(distinct, values), MISSING))

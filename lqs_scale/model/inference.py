@@ -114,3 +114,5 @@ class Inference:
     mm: MM | None = None
     own: Errors | None = None
     """The errors of the estimator's own coefficients, where it has some and is not the MM estimate."""
+    mm_inliers: int | float | None = None
+    """The inliers of the MM estimate. They are counted if the model uses that estimate, and it is not its own fit."""

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.options import FITS
 from lqs_scale.core.problem import Array
 from lqs_scale.model.absorbed import Absorbed
 from lqs_scale.model.formats import FORMAT_VERSION, in_format
@@ -14,8 +15,6 @@ from lqs_scale.model.formula import Formula
 from lqs_scale.model.inference import MM, Errors, Inference, Refit
 from lqs_scale.model.terms import Design, table_names
 from lqs_scale.model.weights import WeightKind, Weights
-
-FITS = ("lqs", "refit", "mm")
 
 Scope = Literal["global", "box"]
 
@@ -130,6 +129,8 @@ class FitRecord:
     absorbed: Absorbed | None = None
     tau: float | None = None
     """The quantile of the response that the fit describes, if it was asked for one."""
+    use: Literal["lqs", "refit", "mm"] | None = None
+    """The fit that the model applies to rows unless it is told another. Without one, each method has its own default."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""

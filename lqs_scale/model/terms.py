@@ -12,7 +12,7 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.model.absorbed import Effects, factor_name
 from lqs_scale.model.bases import polynomial, spline
-from lqs_scale.model.formula import Cells, Factor, Formula
+from lqs_scale.model.formula import ChunkLike, Factor, Formula
 from lqs_scale.model.naming import MISSING, Known
 from lqs_scale.model.weights import Weights
 
@@ -41,7 +41,7 @@ class Term(Protocol):
     def is_categorical(self) -> bool:
         """Whether it holds a factor that has levels."""
 
-    def fill(self, cells: Cells, out: Array) -> Codes:
+    def fill(self, chunk: ChunkLike, out: Array) -> Codes:
         """Write its model columns into the rows of `out`."""
 
 
@@ -64,10 +64,10 @@ class Numeric:
             return [self.label]
         return [f"{self.label}[{k + 1}]" for k in range(self.factor.size)]
 
-    def fill(self, cells: Cells, out: Array) -> Codes:
+    def fill(self, chunk: ChunkLike, out: Array) -> Codes:
         """Write the values, their powers, or their basis."""
         factor = self.factor
-        x = self.factor.values(cells)
+        x = self.factor.values(chunk)
         with np.errstate(all="ignore"):
             if factor.kind == "poly":
                 polynomial(x, factor.learned, out)
@@ -102,9 +102,9 @@ class Categorical:
         """The label with each coded level."""
         return [f"{self.label}[{level}]" for level in self.levels[self.first :]]
 
-    def fill(self, cells: Cells, out: Array) -> Codes:
+    def fill(self, chunk: ChunkLike, out: Array) -> Codes:
         """Write a 0/1 column for each coded level."""
-        codes = self.codes(cells)
+        codes = self.codes(chunk)
         out[:] = codes == np.arange(self.first, len(self.levels))[:, None]
         return {self.label: codes}
 
@@ -112,9 +112,9 @@ class Categorical:
     def _known(self) -> Known:
         return Known(self.levels, self.is_typed)
 
-    def codes(self, cells: Cells) -> Array:
+    def codes(self, chunk: ChunkLike) -> Array:
         """Each row's place among the levels, or MISSING, or UNSEEN."""
-        labels = self.factor.labels(cells)
+        labels = self.factor.labels(chunk)
         # MISSING is −1, and so picks the last entry.
         return np.array([*self._known.places(labels), MISSING])[labels.places]
 
@@ -140,15 +140,15 @@ class Interaction:
         """Whether any part has levels."""
         return any(part.is_categorical for part in self.parts)
 
-    def fill(self, cells: Cells, out: Array) -> Codes:
+    def fill(self, chunk: ChunkLike, out: Array) -> Codes:
         """Write the products of the parts' columns."""
         codes = Codes()
-        products = np.ones((1, len(cells)))
+        products = np.ones((1, len(chunk)))
         for part in self.parts:
-            columns = np.empty((len(part.names), len(cells)))
-            codes |= part.fill(cells, columns)
+            columns = np.empty((len(part.names), len(chunk)))
+            codes |= part.fill(chunk, columns)
             with np.errstate(all="ignore"):
-                products = (columns[:, None] * products).reshape(-1, len(cells))
+                products = (columns[:, None] * products).reshape(-1, len(chunk))
         out[:] = products
         return codes
 

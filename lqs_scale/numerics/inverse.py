@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from lqs_scale.core.problem import Array
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 _LARGEST_INVERSE_TRACE = 1e8
 """Up to this trace of its inverse, a correlation matrix determines every direction."""
@@ -40,9 +40,9 @@ class InverseRoot(NamedTuple):
         """The inverse times the vector, with no part in a loose direction."""
         return self.root @ (vector @ self.root)
 
-    def determined(self, basis: Basis) -> Array:
-        """Which of the user's coefficients no loose direction moves. The cross-products were taken in `basis`."""
+    def determined(self, whitening: Whitening) -> Array:
+        """Which of the user's coefficients no loose direction moves. The cross-products were taken in `whitening`."""
         if not self.loose.size:
             return np.ones(len(self.root), bool)
-        moved = np.linalg.norm(basis.matrix @ self.loose, axis=1)
-        return moved <= 1e-6 * np.linalg.norm(basis.matrix, axis=1)
+        moved = np.linalg.norm(whitening.matrix @ self.loose, axis=1)
+        return moved <= 1e-6 * np.linalg.norm(whitening.matrix, axis=1)

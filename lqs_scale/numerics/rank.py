@@ -1,4 +1,4 @@
-"""The first basis of a fit, or else the linear dependence that rules one out. Both come from one QR factorisation."""
+"""The first whitening of a fit, or else the linear dependence that rules one out. Both come from one QR factorisation."""
 
 import sys
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from lqs_scale.core.problem import Array
 from lqs_scale.numerics.spread import medians, spreads
-from lqs_scale.numerics.whitening import Basis, capped, thinned
+from lqs_scale.numerics.whitening import Whitening, capped, thinned
 
 _RANK_TOLERANCE = 1e-11
 """A standardised term that the earlier ones explain to within this share of its length depends on them."""
@@ -26,17 +26,17 @@ class Dependence:
     tolerance: float
 
 
-def first_basis(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependence:
-    """A basis from medians and a covariance that far rows cannot dominate, if the terms are independent."""
+def first_whitening(xt: Array, y: Array, w: Array, intercept: bool) -> Whitening | Dependence:
+    """A whitening from medians and a covariance that far rows cannot dominate, if the terms are independent."""
     some = thinned(np.arange(len(y)), len(xt))
     if len(some) < len(y):
         found = _factorised(xt.take(some, axis=1), y[some], w[some], intercept)
-        if isinstance(found, Basis):
+        if isinstance(found, Whitening):
             return found
     return _factorised(xt, y, w, intercept)
 
 
-def _factorised(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Dependence:
+def _factorised(xt: Array, y: Array, w: Array, intercept: bool) -> Whitening | Dependence:
     p = len(xt)
     table = np.concatenate([xt, y[None]])
     centre = medians(table) if intercept else np.zeros(p + 1)
@@ -47,7 +47,7 @@ def _factorised(xt: Array, y: Array, w: Array, intercept: bool) -> Basis | Depen
     if dependence := _first_dependence(triangle, centre[:p], spread[:p]):
         return dependence
     inverse, _ = dtrtri(triangle * np.sign(triangle.diagonal())[:, None])
-    return Basis(centre[:p], float(centre[p]), inverse.T / spread[:p], np.zeros(p), spread[p])
+    return Whitening(centre[:p], float(centre[p]), inverse.T / spread[:p], np.zeros(p), spread[p])
 
 
 def _triangle(standard: Array, w: Array) -> Array:

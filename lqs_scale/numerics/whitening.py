@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, Side, dense
+from lqs_scale.core.problem import Array, Constraints, Problem, dense
 from lqs_scale.numerics.spread import squared_lengths
 
 LARGEST_FEATURE = 1e100
@@ -22,10 +22,10 @@ _MOST_LEVERAGE = 100
 
 
 @dataclass(frozen=True)
-class Basis:
+class Whitening:
     """x ↦ whiten·(x − centre) and y ↦ (y − y_centre − baseᵀ(x − centre)) / scale.
 
-    Coefficients are called β in the user's units and γ in a basis. The centres are 0 without an intercept, and
+    Coefficients are called β in the user's units and γ in whitened coordinates. The centres are 0 without an intercept, and
     `centre[0]` is 0 with one.
     """
 
@@ -36,7 +36,7 @@ class Basis:
     scale: float
 
     def rows(self, xt: Array, y: Array) -> tuple[Array, Array]:
-        """The features and the response in this basis."""
+        """The features and the response in this whitening."""
         with np.errstate(over="ignore", invalid="ignore"):
             centred = xt - self.centre[:, None]
             features = self.whiten @ centred
@@ -66,26 +66,26 @@ class Basis:
         centred[0] += self.centre @ beta - self.y_centre
         return dense(np.linalg.solve(self.whiten.T, (centred - self.base) / self.scale))
 
-    def convert(self, gamma: Array, other: "Basis") -> Array:
-        """The same coefficients in another basis with the same centres."""
+    def convert(self, gamma: Array, other: "Whitening") -> Array:
+        """The same coefficients in another whitening with the same centres."""
         beta = self.base - other.base + self.scale * (gamma @ self.whiten)
         return dense(np.linalg.solve(other.whiten.T, beta / other.scale))
 
-    def side(self, side: Side) -> Side:
+    def constraints(self, constraints: Constraints) -> Constraints:
         """Constraints on β as constraints on γ."""
-        if not side.active:
-            return side
-        return side.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
+        if not constraints.active:
+            return constraints
+        return constraints.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
 
     def problem(self, user: Problem) -> Problem:
-        """A problem in the user's units, in this basis."""
+        """A problem in the user's units, in this whitening."""
         xt, y = self.rows(user.xt, user.y)
-        return Problem.of(xt, y, user.q, user.w, self.side(user.side), user.stop)
+        return Problem.of(xt, y, user.q, user.w, self.constraints(user.constraints), user.stop)
 
-    def around(self, problem: Problem, gamma: Array, floor: float) -> "Basis":
-        """A basis in which the fit γ is 0, its objective is 1 and the rows it covers are white.
+    def around(self, problem: Problem, gamma: Array, floor: float) -> "Whitening":
+        """A whitening in which the fit γ is 0, its objective is 1 and the rows it covers are white.
 
-        `problem` is in this basis. `floor` is the smallest objective, in the user's units, that is
+        `problem` is in this whitening. `floor` is the smallest objective, in the user's units, that is
         not rounding: an exact fit keeps the scale of the response.
         """
         objective = problem.objective(gamma)

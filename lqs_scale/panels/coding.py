@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.grouping.levels import stacked
 from lqs_scale.data.labels import numbered
 from lqs_scale.design.encoding import given_weights, level_keys
 from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
-from lqs_scale.panels.part import Observations, Part
+from lqs_scale.panels.partition import Observations, Partition
 from lqs_scale.passes.decoding import block_of
 
 Columns = tuple[str, ...]
@@ -31,16 +31,16 @@ class Levels(NamedTuple):
 
     keys: Array
     """Their hashes, rising."""
-    values: BatchCells
+    values: Chunk
 
     @staticmethod
-    def of(cells: BatchCells, columns: Columns, rows: Array, keys: Array) -> tuple["Levels", Array]:
+    def of(chunk: Chunk, columns: Columns, rows: Array, keys: Array) -> tuple["Levels", Array]:
         """Those of these rows, whose keys are given; and each row's place among them."""
         distinct, places = numbered(keys)
         examples = np.empty(len(distinct), np.int64)
         # Of the rows that are assigned to one place, the last stays, which is the level's first.
         examples[places[::-1]] = rows[::-1]
-        return Levels(distinct, cells.take(examples, columns)), places
+        return Levels(distinct, chunk.take(examples, columns)), places
 
     @staticmethod
     def merged(several: Sequence["Levels"]) -> "Levels":
@@ -55,7 +55,7 @@ class Coded(NamedTuple):
     """The complete rows of some cells, but for those of weight 0."""
 
     design: Design
-    cells: BatchCells
+    chunk: Chunk
     rows: Array
     """Their places among the cells."""
     xt: Array
@@ -66,13 +66,13 @@ class Coded(NamedTuple):
     dropped: int
 
     @staticmethod
-    def of(cells: BatchCells, design: Design) -> "Coded":
+    def of(chunk: Chunk, design: Design) -> "Coded":
         """The weights are not rounded as other fits' are, since no rank depends on their sums."""
-        cells = cells.without(design.missing)
-        block = block_of(cells, replace(design, weights=Weights(), clusters=(), missing={}), 0)
-        given = given_weights(cells, design)
-        keys = {columns: level_keys(cells, columns) for columns in {*design.absorbed, *cluster_factors(design)}}
-        is_complete = np.zeros(len(cells), bool)
+        chunk = chunk.without(design.missing)
+        block = block_of(chunk, replace(design, weights=Weights(), clusters=(), missing={}), 0)
+        given = given_weights(chunk, design)
+        keys = {columns: level_keys(chunk, columns) for columns in {*design.absorbed, *cluster_factors(design)}}
+        is_complete = np.zeros(len(chunk), bool)
         is_complete[block.position] = True
         is_complete &= np.isfinite(given)
         for hashes in keys.values():
@@ -86,13 +86,15 @@ class Coded(NamedTuple):
         )
         dropped = int((~is_complete & (given != 0)).sum())
         y = capped(block.y, LARGEST_RESPONSE)
-        return Coded(design, cells, block.position, capped(block.xt), y, weights, keys, dropped)
+        return Coded(design, chunk, block.position, capped(block.xt), y, weights, keys, dropped)
 
     def levels(self, columns: Columns) -> tuple[Levels, Array]:
         """Those of one factor, and each row's place among them."""
-        return Levels.of(self.cells, columns, self.rows, self.keys[columns])
+        return Levels.of(self.chunk, columns, self.rows, self.keys[columns])
 
-    def part(self, inner: Columns, levels: Levels, places: Array, outer: Sequence[tuple[Levels, Array]]) -> Part:
+    def partition(
+        self, inner: Columns, levels: Levels, places: Array, outer: Sequence[tuple[Levels, Array]]
+    ) -> Partition:
         """The rows by inner level. Each outer factor comes with each row's place among its levels."""
         lines = np.empty((len(outer), len(self.y)), np.int32)
         first = 0
@@ -102,4 +104,4 @@ class Coded(NamedTuple):
         others = [self.keys[columns] for columns in cluster_factors(self.design) if columns != inner]
         clusters = np.array(others, np.uint64).reshape(len(others), len(self.y))
         rows = Observations(self.xt, self.y, self.weights, lines, clusters)
-        return Part.of(rows, places, levels.keys, self.design.weights.kind)
+        return Partition.of(rows, places, levels.keys, self.design.weights.kind)

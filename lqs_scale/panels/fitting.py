@@ -1,4 +1,4 @@
-"""The fit of a panel, from its parts to its estimate."""
+"""The fit of a panel, from its partitions to its estimate."""
 
 import math
 import time
@@ -19,8 +19,8 @@ from lqs_scale.model.terms import Design
 from lqs_scale.panels.coding import cluster_factors
 from lqs_scale.panels.errors import Fitted, panel_errors
 from lqs_scale.panels.measuring import Measures, Measuring, absorbed_factors, measure
-from lqs_scale.panels.panel import Panel, Plane
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.panel import Panel, Parameters
+from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.reading import Read
 from lqs_scale.panels.reweighting import Moving, Weighing, reweighted
 from lqs_scale.panels.sample import drawn
@@ -52,7 +52,7 @@ class PanelEstimate:
 
 @dataclass(frozen=True)
 class _Solution:
-    plane: Plane
+    parameters: Parameters
     inner: list[Array]
     scale: float
     """0 for an exact fit."""
@@ -68,13 +68,13 @@ def estimate_panel(
     seed = substream(options.run.seed, Stream.PANEL)
     panel, counts = _without_singletons(read.panel)
     sample = drawn(panel, counts.rows, seed)
-    structure = structure_of(panel, counts, sample if len(sample) else panel.parts[0].load(), design.terms)
+    structure = structure_of(panel, counts, sample if len(sample) else panel.partitions[0].load(), design.terms)
     design = _without_aliased(design, structure, panel)
     panel = panel.without_terms([*structure.explained, *structure.dependent])
     sample = sample.with_terms(panel.terms)
     free_effects = counts.inner_levels + structure.free_outer_effects
-    freedom = counts.observations - free_effects - design.p
-    if freedom < 1:
+    df = counts.observations - free_effects - design.p
+    if df < 1:
         raise InputError(
             f"too few rows: {counts.observations:.15g} for {free_effects} effects and {design.p} coefficients; "
             "absorb fewer factors, or give more rows for each level"
@@ -84,17 +84,17 @@ def estimate_panel(
     assert loss is not None
     weighing = Weighing(loss, 1.0)
     if weighing.is_squares:
-        solution = _least_squares(panel, weighing, structure, freedom, sample)
+        solution = _least_squares(panel, weighing, structure, df, sample)
     else:
         _require_pairs(sample)
-        start = robust_start(panel, sample, structure.plane, local, seed)
+        start = robust_start(panel, sample, structure.parameters, local, seed)
         solution = _robust(
             panel, weighing, with_rare_levels(start, panel, sample, counts.outer_rows), structure, counts
         )
     weighing = weighing._replace(scale=solution.scale or 1.0)
-    rounding = rounding_of(sample, solution.plane)
+    rounding = rounding_of(sample, solution.parameters)
     cutoff = options.inference.cutoff
-    measuring = Measuring(weighing, solution.plane, max(cutoff * solution.scale, rounding), structure.balances)
+    measuring = Measuring(weighing, solution.parameters, max(cutoff * solution.scale, rounding), structure.balances)
     measures = panel.total(measure, measuring, solution.inner)
 
     errors = None
@@ -102,7 +102,7 @@ def estimate_panel(
         panel.control.on_stage("Estimating the errors")
         sizes = np.sqrt(structure.reduced.left.diagonal()[:-1] / counts.weight)
         fitted = Fitted(
-            panel, design, read.inner, weighing, solution.plane, solution.inner, solution.outer_of_features, sizes
+            panel, design, read.inner, weighing, solution.parameters, solution.inner, solution.outer_of_features, sizes
         )
         small_sample = options.inference.small_sample
         inflation = _inflation(read, design, counts, free_effects, measures) if small_sample else 1.0
@@ -131,7 +131,7 @@ def estimate_panel(
     return PanelEstimate(
         design=design,
         counts=counts,
-        beta=solution.plane.beta,
+        beta=solution.parameters.beta,
         objective=objective,
         is_optimal=not solution.scale or (weighing.is_squares and solution.converged),
         history=History.of_one_search(objective, began),
@@ -160,42 +160,44 @@ def _without_aliased(design: Design, structure: Structure, panel: Panel) -> Desi
     return replace(design, aliased=tuple(name for name in design.terms if name in (*explained, *dependent)))
 
 
-def _require_pairs(sample: Part) -> None:
+def _require_pairs(sample: Partition) -> None:
     if len(sample) <= len(sample.keys):
         raise InputError(
             f"no level has two rows that differ, so there is no robust scale; use {option('estimator', 'ls')}"
         )
 
 
-def _least_squares(panel: Panel, weighing: Weighing, structure: Structure, freedom: float, sample: Part) -> _Solution:
+def _least_squares(panel: Panel, weighing: Weighing, structure: Structure, df: float, sample: Partition) -> _Solution:
     """One step from the first sweep's fit, which also takes up the rounding of that."""
-    fit = reweighted(panel, weighing, structure.plane, [np.zeros(0)] * len(panel.parts), 0.0)
+    fit = reweighted(panel, weighing, structure.parameters, [np.zeros(0)] * len(panel.partitions), 0.0)
     settled = list(panel.sweep(_settled, fit.moving, fit.inner))
-    noise = math.sqrt(sum(squares for _, squares in settled) / freedom)
-    scale = noise if noise > rounding_of(sample, fit.moving.plane) else 0.0
-    return _Solution(fit.moving.plane, [inner for inner, _ in settled], scale, fit.reduced.outer[:-1], fit.converged)
+    noise = math.sqrt(sum(squares for _, squares in settled) / df)
+    scale = noise if noise > rounding_of(sample, fit.moving.parameters) else 0.0
+    return _Solution(
+        fit.moving.parameters, [inner for inner, _ in settled], scale, fit.reduced.outer[:-1], fit.converged
+    )
 
 
 def _robust(panel: Panel, weighing: Weighing, start: Start, structure: Structure, counts: Counts) -> _Solution:
     inner = list(panel.sweep(Start.inner_effects, start))
     if not start.scale:
-        return _Solution(start.plane, inner, 0.0, structure.reduced.outer[:-1], True)
+        return _Solution(start.parameters, inner, 0.0, structure.reduced.outer[:-1], True)
     at_rest = min(_AT_REST * math.sqrt(counts.weight), _MOST_AT_REST)
-    fit = reweighted(panel, weighing._replace(scale=start.scale), start.plane, inner, at_rest)
+    fit = reweighted(panel, weighing._replace(scale=start.scale), start.parameters, inner, at_rest)
     inner = [effects for effects, _ in panel.sweep(_settled, fit.moving, fit.inner)]
-    return _Solution(fit.moving.plane, inner, start.scale, fit.reduced.outer[:-1], fit.converged)
+    return _Solution(fit.moving.parameters, inner, start.scale, fit.reduced.outer[:-1], fit.converged)
 
 
-def _settled(moving: Moving, part: Part, inner: Array) -> tuple[Array, float]:
-    """The part's effects after the last step, and its sum of squares."""
-    inner, residuals = moving.followed(part, inner)
-    return inner, float(part.mass @ residuals**2)
+def _settled(moving: Moving, partition: Partition, inner: Array) -> tuple[Array, float]:
+    """The partition's effects after the last step, and its sum of squares."""
+    inner, residuals = moving.followed(partition, inner)
+    return inner, float(partition.mass @ residuals**2)
 
 
 def _inflation(read: Read, design: Design, counts: Counts, free_effects: int, measures: Measures) -> float:
     """n/(n − K), with K the effects that do not lie within clusters. The others cost the scores nothing."""
     clusters = cluster_factors(design)
-    nested = [columns for columns in design.absorbed if any(set(way) <= set(columns) for way in clusters)]
+    nested = [columns for columns in design.absorbed if any(set(dimension) <= set(columns) for dimension in clusters)]
     if (measures.straddling == 0).any():
         nested.append(read.inner)
     outer_factors = [columns for columns in design.absorbed if columns != read.inner]

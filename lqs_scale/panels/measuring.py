@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Pile
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Pile, Tally
 from lqs_scale.data.grouping.levels import LevelTable
 from lqs_scale.model.absorbed import AbsorbedFactor
-from lqs_scale.panels.panel import Plane
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.panel import Parameters
+from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.reading import Read
 from lqs_scale.panels.reweighting import Weighing
 
@@ -19,13 +19,13 @@ class Measuring(NamedTuple):
     """A final fit, and how its rows are judged."""
 
     weighing: Weighing
-    plane: Plane
+    parameters: Parameters
     threshold: float
     balances: Array
 
 
 @dataclass
-class Measures(Tally):
+class Measures(Accumulator):
     """Of all rows."""
 
     loss: float
@@ -39,24 +39,27 @@ class Measures(Tally):
     outer_excess: Array
     """For each outer level, the weight of its outliers less that of its inliers."""
     straddling: Array
-    """For each way of clustering that is not by the inner factor, the inner levels that lie in several clusters."""
+    """For each cluster dimension that is not by the inner factor, the inner levels that lie in several clusters."""
 
 
-def measure(measuring: Measuring, part: Part, inner: Array) -> Measures:
-    """Those of one part."""
-    residuals = measuring.plane.residuals(part) - part.to_rows(inner)
-    is_inlier = np.abs(residuals) * part.root_precision <= measuring.threshold
-    excess = np.where(is_inlier, -part.w, part.w)
-    firsts = part.starts[:-1]
-    straddling = [np.count_nonzero(part.level_sums(line != part.to_rows(line[firsts]))) for line in part.rows.clusters]
+def measure(measuring: Measuring, partition: Partition, inner: Array) -> Measures:
+    """Those of one partition."""
+    residuals = measuring.parameters.residuals(partition) - partition.to_rows(inner)
+    is_inlier = np.abs(residuals) * partition.root_precision <= measuring.threshold
+    excess = np.where(is_inlier, -partition.w, partition.w)
+    firsts = partition.starts[:-1]
+    straddling = [
+        np.count_nonzero(partition.level_sums(line != partition.to_rows(line[firsts])))
+        for line in partition.rows.clusters
+    ]
     return Measures(
-        loss=float(part.w @ measuring.weighing.at(part, residuals).rho),
-        squares=float(part.mass @ residuals**2),
-        inliers=float(part.w @ is_inlier),
-        keys=Pile([part.keys]),
-        balances=Pile([-measuring.balances[part.rows.outer[:, firsts]].sum(axis=0)]),
-        mostly_rejected=int(np.count_nonzero(part.level_sums(excess) > 0)),
-        outer_excess=part.outer_sums(excess, len(measuring.balances)),
+        loss=float(partition.w @ measuring.weighing.at(partition, residuals).rho),
+        squares=float(partition.mass @ residuals**2),
+        inliers=float(partition.w @ is_inlier),
+        keys=Pile([partition.keys]),
+        balances=Pile([-measuring.balances[partition.rows.outer[:, firsts]].sum(axis=0)]),
+        mostly_rejected=int(np.count_nonzero(partition.level_sums(excess) > 0)),
+        outer_excess=partition.outer_sums(excess, len(measuring.balances)),
         straddling=np.array(straddling, int),
     )
 
@@ -73,7 +76,7 @@ def absorbed_factors(
     for columns, span in zip(outer_factors, read.panel.outer_spans, strict=True):
         used = np.flatnonzero(is_used[span])
         names = read.levels[columns].values.take(used)
-        tables[columns] = LevelTable(names, measuring.plane.outer[span][used], measuring.balances[span][used])
+        tables[columns] = LevelTable(names, measuring.parameters.outer[span][used], measuring.balances[span][used])
         rejected[columns] = int(np.count_nonzero(measures.outer_excess[span] > 0))
 
     first, *others = read.levels

@@ -13,11 +13,11 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.linalg import LinearOperator, cg
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally
 from lqs_scale.panels.levels_kernel import demean, outer_products, take_off_effects
 from lqs_scale.panels.panel import Panel
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.partition import Partition
 
 _MOST_DENSE_LEVELS = 1000
 """In memory, the equations of more outer levels are solved by conjugate gradients."""
@@ -26,19 +26,19 @@ LEAST_UNEXPLAINED = 1e-10
 _MOST_ITERATIONS = 10_000
 
 
-class _WeightedParts(tuple[tuple[Part, Array], ...]):
-    """Parts with their weights, which stand in for a DᵀKD that is too large to write out."""
+class _WeightedPartitions(tuple[tuple[Partition, Array], ...]):
+    """Partitions with their weights, which stand in for a DᵀKD that is too large to write out."""
 
-    def __add__(self, later: "_WeightedParts") -> "_WeightedParts":  # type: ignore[override]
-        return _WeightedParts((*self, *later))
+    def __add__(self, later: "_WeightedPartitions") -> "_WeightedPartitions":  # type: ignore[override]
+        return _WeightedPartitions((*self, *later))
 
     def times(self, effects: Array) -> Array:
         total = np.zeros(len(effects))
-        for part, weights in self:
-            negated = np.zeros((1, len(part)))
-            take_off_effects(negated[0], effects, part.rows.outer)
-            demean(negated, weights, part.starts)
-            total -= part.outer_sums(weights * negated[0], len(effects))
+        for partition, weights in self:
+            negated = np.zeros((1, len(partition)))
+            take_off_effects(negated[0], effects, partition.rows.outer)
+            demean(negated, weights, partition.starts)
+            total -= partition.outer_sums(weights * negated[0], len(effects))
         return total
 
 
@@ -50,37 +50,37 @@ class Shape(NamedTuple):
 
     @staticmethod
     def of(panel: Panel) -> "Shape":
-        """Parts that are elsewhere cannot be gone through for every iteration."""
+        """Partitions that are elsewhere cannot be gone through for every iteration."""
         return Shape(panel.outer_levels, panel.outer_levels <= _MOST_DENSE_LEVELS or not panel.in_memory)
 
 
 @dataclass
-class Products(Tally):
+class Products(Accumulator):
     """The sums over rows."""
 
     within: Array
     """ZᵀKZ"""
     by_level: Array
     """ZᵀKD"""
-    among_levels: Array | _WeightedParts
+    among_levels: Array | _WeightedPartitions
     """DᵀKD"""
     level_weights: Array
 
     @staticmethod
-    def of(part: Part, residuals: Array, weights: Array, shape: Shape) -> "Products":
-        """Those of one part."""
-        z = np.concatenate([part.rows.xt, residuals[None]])
-        demean(z, weights, part.starts)
+    def of(partition: Partition, residuals: Array, weights: Array, shape: Shape) -> "Products":
+        """Those of one partition."""
+        z = np.concatenate([partition.rows.xt, residuals[None]])
+        demean(z, weights, partition.starts)
         weighted = z * weights
-        among_levels: Array | _WeightedParts
+        among_levels: Array | _WeightedPartitions
         if not shape.levels:
             among_levels = np.zeros((0, 0))
         elif shape.is_dense:
-            among_levels = outer_products(weights, part.starts, part.rows.outer, shape.levels)
+            among_levels = outer_products(weights, partition.starts, partition.rows.outer, shape.levels)
         else:
-            among_levels = _WeightedParts([(part, weights)])
-        by_level = np.array([part.outer_sums(line, shape.levels) for line in weighted])
-        return Products(weighted @ z.T, by_level, among_levels, part.outer_sums(weights, shape.levels))
+            among_levels = _WeightedPartitions([(partition, weights)])
+        by_level = np.array([partition.outer_sums(line, shape.levels) for line in weighted])
+        return Products(weighted @ z.T, by_level, among_levels, partition.outer_sums(weights, shape.levels))
 
 
 class Semidefinite(NamedTuple):
@@ -124,7 +124,7 @@ class Reduced(NamedTuple):
         """`guess` is the Π of the features under similar weights. It and `tolerance` serve conjugate gradients."""
         among = products.among_levels
         solved = True
-        if isinstance(among, _WeightedParts):
+        if isinstance(among, _WeightedPartitions):
             outer, solved = _by_iteration(products, among, tolerance, guess)
             pulled = np.array([among.times(line) for line in outer])
         else:
@@ -142,7 +142,7 @@ class Reduced(NamedTuple):
 
 
 def _by_iteration(
-    products: Products, among: _WeightedParts, tolerance: float, guess: Array | None
+    products: Products, among: _WeightedPartitions, tolerance: float, guess: Array | None
 ) -> tuple[Array, bool]:
     """Conjugate gradients, with each level's dummy scaled to length 1."""
     units = _inverse_roots(products.level_weights)

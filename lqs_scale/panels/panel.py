@@ -1,4 +1,4 @@
-"""A panel's parts, wherever they are stored, and sweeps through them."""
+"""A panel's partitions, wherever they are stored, and sweeps through them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,44 +12,44 @@ import numpy as np
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.panels.levels_kernel import take_off_effects
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.partition import Partition
 from lqs_scale.runtime.stores import InMemory, Store, Stored, Task
 
 S = TypeVar("S")
 R = TypeVar("R")
-Visit = Callable[[S, Part, Any], R]
-"""Work on one part. It gets what all parts share, the part, and what is that part's own."""
+Visit = Callable[[S, Partition, Any], R]
+"""Work on one partition. It gets what all partitions share, the partition, and what is that partition's own."""
 
 
-class Plane(NamedTuple):
+class Parameters(NamedTuple):
     """A fit, but for its inner effects."""
 
     beta: Array
     outer: Array
     """The effects of all outer levels."""
 
-    def residuals(self, part: Part) -> Array:
+    def residuals(self, partition: Partition) -> Array:
         """They still hold the inner effects."""
-        residuals = part.rows.y - self.beta @ part.rows.xt
-        take_off_effects(residuals, self.outer, part.rows.outer)
+        residuals = partition.rows.y - self.beta @ partition.rows.xt
+        take_off_effects(residuals, self.outer, partition.rows.outer)
         return residuals
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Every inner level lies in one part."""
+    """Every inner level lies in one partition."""
 
     store: Store
-    parts: list[Stored]
+    partitions: list[Stored]
     outer_sizes: tuple[int, ...]
     """The number of levels of each outer factor."""
     control: Control
     terms: tuple[int, ...]
-    """The lines of the parts' features that are not aliased."""
+    """The lines of the partitions' features that are not aliased."""
 
     @property
     def in_memory(self) -> bool:
-        """Whether the parts are in this process."""
+        """Whether the partitions are in this process."""
         return isinstance(self.store, InMemory)
 
     @property
@@ -67,8 +67,8 @@ class Panel:
         return replace(self, terms=tuple(j for j in self.terms if j not in aliased))
 
     def sweep(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> Iterator[R]:
-        """What the visit finds in each part, in order."""
-        tasks = [Task([part], None if own is None else own[k]) for k, part in enumerate(self.parts)]
+        """What the visit finds in each partition, in order."""
+        tasks = [Task([partition], None if own is None else own[k]) for k, partition in enumerate(self.partitions)]
         return self.store.runtime.map(_visit, (visit, shared, self.terms), tasks)
 
     def total(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> R:

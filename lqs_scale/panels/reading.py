@@ -1,4 +1,4 @@
-"""From a source to a panel: in memory, or by exchanging the rows so that each part has all those of its levels."""
+"""From a source to a panel: in memory, or by shuffling the rows so that each partition has all those of its levels."""
 
 import math
 from collections.abc import Iterator
@@ -22,20 +22,20 @@ from lqs_scale.panels.panel import Panel
 from lqs_scale.passes import sampling
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.choice import Runtimes
-from lqs_scale.runtime.kept import Keeping
+from lqs_scale.runtime.objects import TaskOutput
 from lqs_scale.runtime.stores import Held, InMemory, OnCluster, Store, Stored, Task, in_a_folder
 
-MOST_CELLS_IN_MEMORY = 80_000_000
+MOST_VALUES_IN_MEMORY = 80_000_000
 """Rows times the model's columns and terms. The fit takes about 40 bytes for each."""
 MOST_OUTER_LEVELS = 2500
-"""Of all factors but the first, where the rows are exchanged. Each task returns a square of this size."""
-_PORTION_CELLS = 2**23
-_MOST_PORTION_CELLS = 2**25
+"""Of all factors but the first, where the rows are shuffled. Each task returns a square of this size."""
+_PARTITION_VALUES = 2**23
+_MOST_PARTITION_VALUES = 2**25
 """What one task sorts as a rule, and at most."""
-_FEWEST_PORTIONS = 8
-_ROWS_PER_PART = 100_000
-_MOST_PARTS_IN_MEMORY = 32
-"""Parts in memory serve the threads and the cache. Their number goes by the rows alone, so sums round alike."""
+_FEWEST_PARTITIONS = 8
+_ROWS_PER_PARTITION = 100_000
+_MOST_PARTITIONS_IN_MEMORY = 32
+"""Partitions in memory serve the threads and the cache. Their number goes by the rows alone, so sums round alike."""
 
 
 class Read(NamedTuple):
@@ -49,23 +49,23 @@ class Read(NamedTuple):
 
 
 class _PastALimit(InputError):
-    """It rules out the exchange, though not a fit in memory."""
+    """It rules out the shuffle, though not a fit in memory."""
 
 
 @contextmanager
 def read_panel(source: Source, design: Design, available: Runtimes, control: Control) -> Iterator[Read]:
-    """Files are exchanged if they are too large for memory, or if they are large and Ray was asked for."""
-    fits = source.in_memory or source.rows * _width(design) <= MOST_CELLS_IN_MEMORY
+    """Files are shuffled if they are too large for memory, or if they are large and Ray was asked for."""
+    fits = source.in_memory or source.rows * _width(design) <= MOST_VALUES_IN_MEMORY
     is_large = not source.in_memory and source.rows > sampling.sample_size(design.p)
     if not fits or (is_large and available.asked_for):
         with _store(available) as store:
             try:
-                exchanged = _exchanged(source, design, store, control)
+                shuffled = _shuffled(source, design, store, control)
             except _PastALimit:
                 if not fits:
                     raise
             else:
-                yield exchanged
+                yield shuffled
                 return
     yield _in_memory(source, design, available.local, control)
 
@@ -91,25 +91,27 @@ def _in_memory(source: Source, design: Design, runtime: Runtime, control: Contro
     levels = {columns: own for columns, (own, _) in found.items()}
     inner = max(levels, key=lambda columns: len(levels[columns].keys))
     outer = [found[columns] for columns in design.absorbed if columns != inner]
-    whole = coded.part(inner, *found[inner], outer)
-    count = min(len(whole) // _ROWS_PER_PART, _MOST_PARTS_IN_MEMORY)
-    parts: list[Stored] = [Held(part) for part in (whole.cut(count) if count > 1 else [whole])]
+    whole = coded.partition(inner, *found[inner], outer)
+    count = min(len(whole) // _ROWS_PER_PARTITION, _MOST_PARTITIONS_IN_MEMORY)
+    partitions: list[Stored] = [Held(partition) for partition in (whole.cut(count) if count > 1 else [whole])]
     sizes = tuple(len(own.keys) for own, _ in outer)
-    return Read(Panel(InMemory(runtime), parts, sizes, control, tuple(range(design.p))), inner, levels, coded.dropped)
+    return Read(
+        Panel(InMemory(runtime), partitions, sizes, control, tuple(range(design.p))), inner, levels, coded.dropped
+    )
 
 
 class _Dealing(NamedTuple):
     design: Design
     schema: Any
-    portions: int
+    buckets: int
 
 
-def _exchanged(source: Source, design: Design, store: Store, control: Control) -> Read:
-    """One round of tasks deals each shard's rows into portions, by the first factor. A second sorts each portion."""
+def _shuffled(source: Source, design: Design, store: Store, control: Control) -> Read:
+    """One round of tasks deals each shard's rows into buckets, by the first factor. A second sorts each bucket."""
     inner, *others = design.absorbed
-    count = max(math.ceil(source.rows * _width(design) / _PORTION_CELLS), _FEWEST_PORTIONS)
+    count = max(math.ceil(source.rows * _width(design) / _PARTITION_VALUES), _FEWEST_PARTITIONS)
     dealing = _Dealing(design, common_schema(source, needed_columns(design)), count)
-    portions: list[list[Stored]] = [[] for _ in range(count)]
+    buckets: list[list[Stored]] = [[] for _ in range(count)]
     sizes = np.zeros(count, int)
     outer: list[Levels] = []
     for done, ((lengths, found), pieces) in enumerate(store.keep(_deal, dealing, source.shards, count), 1):
@@ -117,20 +119,22 @@ def _exchanged(source: Source, design: Design, store: Store, control: Control) -
         outer = [Levels.merged(pair) for pair in zip(outer, found, strict=True)] if outer else found
         sizes += lengths
         _check_limits(design, outer, sizes)
-        for portion, piece in zip(portions, pieces, strict=True):
-            portion.append(piece)
+        for bucket, piece in zip(buckets, pieces, strict=True):
+            bucket.append(piece)
 
-    tasks = [Task(portion) for portion, size in zip(portions, sizes, strict=True) if size]
-    parts = []
+    tasks = [Task(bucket) for bucket, size in zip(buckets, sizes, strict=True) if size]
+    partitions = []
     inner_levels = []
     dropped = 0
-    for task, ((levels, incomplete), (part,)) in zip(tasks, store.keep(_sort, (design, outer), tasks, 1), strict=True):
+    for task, ((levels, incomplete), (partition,)) in zip(
+        tasks, store.keep(_sort, (design, outer), tasks, 1), strict=True
+    ):
         store.forget(task.stored)
-        parts.append(part)
+        partitions.append(partition)
         inner_levels.append(levels)
         dropped += incomplete
-        control.on_stage(f"Sorting the rows: {len(parts)} of {len(tasks)} portions")
-    panel = Panel(store, parts, tuple(len(own.keys) for own in outer), control, tuple(range(design.p)))
+        control.on_stage(f"Sorting the rows: {len(partitions)} of {len(tasks)} portions")
+    panel = Panel(store, partitions, tuple(len(own.keys) for own in outer), control, tuple(range(design.p)))
     return Read(panel, inner, {inner: Levels.merged(inner_levels), **dict(zip(others, outer, strict=True))}, dropped)
 
 
@@ -140,34 +144,34 @@ def _check_limits(design: Design, outer: list[Levels], sizes: Any) -> None:
     if sum(len(levels.keys) for levels in outer) > MOST_OUTER_LEVELS:
         limit = f"the absorbed factors after {first!r} may have {MOST_OUTER_LEVELS} levels in all, and these have more"
         raise _PastALimit(f"in a panel too large for memory, {limit}; {remedy}")
-    most_rows = _MOST_PORTION_CELLS // _width(design)
+    most_rows = _MOST_PARTITION_VALUES // _width(design)
     if sizes.max() > most_rows:
         limit = f"one task sorts at most {most_rows} rows, and some levels of {first!r} are too large for that"
         raise _PastALimit(f"in a panel too large for memory, {limit}; {remedy}")
 
 
-def _deal(dealing: _Dealing, shard: Shard) -> Keeping:
-    """The shard's rows for each portion; and how many those are, with the outer factors' levels."""
+def _deal(dealing: _Dealing, shard: Shard) -> TaskOutput:
+    """The shard's rows for each bucket; and how many those are, with the outer factors' levels."""
     design = dealing.design
-    cells = read_whole([shard], dealing.schema)
-    known = cells.without(design.missing)
+    chunk = read_whole([shard], dealing.schema)
+    known = chunk.without(design.missing)
     outer = []
     for columns in design.absorbed[1:]:
         keys = level_keys(known, columns)
         present = np.flatnonzero(keys)
         outer.append(Levels.of(known, columns, present, keys[present])[0])
     keys = level_keys(known, design.absorbed[0])
-    # Rows that lack the first factor are dropped later, and must not crowd one portion until then.
-    lots = np.where(keys == 0, np.arange(len(keys), dtype=np.uint64), keys) % np.uint64(dealing.portions)
-    order, starts = order_by_level(lots.astype(np.int32), dealing.portions)
-    return Keeping((np.diff(starts), outer), [cells.take(rows) for rows in np.split(order, starts[1:-1])])
+    # Rows that lack the first factor are dropped later, and must not crowd one bucket until then.
+    lots = np.where(keys == 0, np.arange(len(keys), dtype=np.uint64), keys) % np.uint64(dealing.buckets)
+    order, starts = order_by_level(lots.astype(np.int32), dealing.buckets)
+    return TaskOutput((np.diff(starts), outer), [chunk.take(rows) for rows in np.split(order, starts[1:-1])])
 
 
-def _sort(work: tuple[Design, list[Levels]], task: Task) -> Keeping:
-    """A portion as a part; and its inner levels, with the number of its incomplete rows."""
+def _sort(work: tuple[Design, list[Levels]], task: Task) -> TaskOutput:
+    """A bucket as a partition; and its inner levels, with the number of its incomplete rows."""
     design, outer = work
     inner, *others = design.absorbed
     coded = Coded.of(stacked([piece.load() for piece in task.stored]), design)
     levels, places = coded.levels(inner)
     placed = [(own, np.searchsorted(own.keys, coded.keys[columns])) for columns, own in zip(others, outer, strict=True)]
-    return Keeping((levels, coded.dropped), [coded.part(inner, levels, places, placed)])
+    return TaskOutput((levels, coded.dropped), [coded.partition(inner, levels, places, placed)])

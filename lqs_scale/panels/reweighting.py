@@ -9,8 +9,8 @@ from lqs_scale.core.problem import Array
 from lqs_scale.inference.loss import Loss, LossValues
 from lqs_scale.panels.levels_kernel import level_means
 from lqs_scale.panels.normal_equations import Products, Reduced, Shape
-from lqs_scale.panels.panel import Panel, Plane
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.panel import Panel, Parameters
+from lqs_scale.panels.partition import Partition
 
 _MOST_STEPS = 300
 _CONVERGED_BELOW = 0.02
@@ -28,37 +28,37 @@ class Weighing(NamedTuple):
         """Whether the weights do not depend on the residuals."""
         return self.loss.c == math.inf
 
-    def at(self, part: Part, residuals: Array) -> LossValues:
+    def at(self, partition: Partition, residuals: Array) -> LossValues:
         """A level's effect shrinks its residuals, the more the fewer they are, and they are judged accordingly."""
-        return self.loss.at(residuals / (self.scale * part.residual_spread))
+        return self.loss.at(residuals / (self.scale * partition.residual_spread))
 
-    def weights(self, part: Part, residuals: Array) -> Array:
+    def weights(self, partition: Partition, residuals: Array) -> Array:
         """Each row's weight in the next step."""
-        return part.mass if self.is_squares else part.mass * self.at(part, residuals).weight
+        return partition.mass if self.is_squares else partition.mass * self.at(partition, residuals).weight
 
 
 class Moving(NamedTuple):
-    """A step that the inner effects have yet to follow. Each part takes it when it is next visited."""
+    """A step that the inner effects have yet to follow. Each partition takes it when it is next visited."""
 
     weighing: Weighing
-    before: Plane
-    plane: Plane
+    before: Parameters
+    parameters: Parameters
 
-    def followed(self, part: Part, inner: Array) -> tuple[Array, Array]:
-        """The part's inner effects under `plane`, given those under `before`; and its residuals."""
-        residuals = self.plane.residuals(part)
+    def followed(self, partition: Partition, inner: Array) -> tuple[Array, Array]:
+        """The partition's inner effects under `parameters`, given those under `before`; and its residuals."""
+        residuals = self.parameters.residuals(partition)
         if self.weighing.is_squares:
-            inner = level_means(residuals, part.mass, part.starts)
-        elif self.before is not self.plane:
-            old_effects = part.to_rows(inner)
-            old = self.before.residuals(part) - old_effects
-            weights = self.weighing.weights(part, old)
+            inner = level_means(residuals, partition.mass, partition.starts)
+        elif self.before is not self.parameters:
+            old_effects = partition.to_rows(inner)
+            old = self.before.residuals(partition) - old_effects
+            weights = self.weighing.weights(partition, old)
             # Of two rows neither is the outlier, and a level whose rows are all rejected must still move along.
-            is_plain = (part.sizes == 2) | (part.level_sums(weights) == 0)
+            is_plain = (partition.sizes == 2) | (partition.level_sums(weights) == 0)
             if is_plain.any():
-                weights = np.where(part.to_rows(is_plain), part.mass, weights)
-            inner = inner + level_means(residuals - old_effects, weights, part.starts)
-        return inner, residuals - part.to_rows(inner)
+                weights = np.where(partition.to_rows(is_plain), partition.mass, weights)
+            inner = inner + level_means(residuals - old_effects, weights, partition.starts)
+        return inner, residuals - partition.to_rows(inner)
 
 
 class PanelFit(NamedTuple):
@@ -66,16 +66,18 @@ class PanelFit(NamedTuple):
 
     moving: Moving
     inner: list[Array]
-    """Each part's effects, before the last step."""
+    """Each partition's effects, before the last step."""
     reduced: Reduced
     """The equations of the last step."""
     converged: bool
     steps: int
 
 
-def reweighted(panel: Panel, weighing: Weighing, plane: Plane, inner: list[Array], at_rest: float) -> PanelFit:
+def reweighted(
+    panel: Panel, weighing: Weighing, parameters: Parameters, inner: list[Array], at_rest: float
+) -> PanelFit:
     """Take steps until two in a row move β by less than `at_rest` standard errors. Least squares takes one."""
-    moving = Moving(weighing, plane, plane)
+    moving = Moving(weighing, parameters, parameters)
     shape = Shape.of(panel)
     tolerance = 1e-10 if weighing.is_squares else 1e-6
     guess = None
@@ -86,7 +88,11 @@ def reweighted(panel: Panel, weighing: Weighing, plane: Plane, inner: list[Array
         reduced = Reduced.of(products, tolerance, guess)
         guess = reduced.outer[:-1]
         of_beta, of_outer = reduced.step()
-        moving = Moving(weighing, moving.plane, Plane(moving.plane.beta + of_beta, moving.plane.outer + of_outer))
+        moving = Moving(
+            weighing,
+            moving.parameters,
+            Parameters(moving.parameters.beta + of_beta, moving.parameters.outer + of_outer),
+        )
         lengths.append(math.sqrt(abs(of_beta @ reduced.left[:-1, :-1] @ of_beta)) / weighing.scale)
         is_over = weighing.is_squares or max(lengths[-2:]) < at_rest or len(lengths) > _MOST_STEPS
         if is_over or panel.control.should_stop():
@@ -95,7 +101,7 @@ def reweighted(panel: Panel, weighing: Weighing, plane: Plane, inner: list[Array
 
 
 def _sweep(panel: Panel, moving: Moving, shape: Shape, inner: list[Array]) -> tuple[Products, list[Array]]:
-    """The parts' products are added up as they come, since each may be large."""
+    """The partitions' products are added up as they come, since each may be large."""
     found = panel.sweep(_products, (moving, shape), inner)
     total, first = next(found)
     followed = [first]
@@ -105,7 +111,7 @@ def _sweep(panel: Panel, moving: Moving, shape: Shape, inner: list[Array]) -> tu
     return total, followed
 
 
-def _products(work: tuple[Moving, Shape], part: Part, inner: Array) -> tuple[Products, Array]:
+def _products(work: tuple[Moving, Shape], partition: Partition, inner: Array) -> tuple[Products, Array]:
     moving, shape = work
-    inner, residuals = moving.followed(part, inner)
-    return Products.of(part, residuals, moving.weighing.weights(part, residuals), shape), inner
+    inner, residuals = moving.followed(partition, inner)
+    return Products.of(partition, residuals, moving.weighing.weights(partition, residuals), shape), inner

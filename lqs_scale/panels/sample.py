@@ -11,7 +11,7 @@ from lqs_scale.numerics.spread import spreads
 from lqs_scale.panels.centres import level_medians
 from lqs_scale.panels.levels_kernel import order_by_level
 from lqs_scale.panels.panel import Panel
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.partition import Partition
 
 _FEWEST_ROWS = 30_000
 _ROWS_PER_UNKNOWN = 100
@@ -25,25 +25,27 @@ _FAR_SCALES = 3.0
 _POLISHING_ROUNDS = 3
 
 
-def drawn(panel: Panel, rows: int, seed: int) -> Part:
-    """Each row has the same chance. The draws go by the levels' keys, and so do not depend on the parts."""
+def drawn(panel: Panel, rows: int, seed: int) -> Partition:
+    """Each row has the same chance. The draws go by the levels' keys, and so do not depend on the partitions."""
     rate = max(_FEWEST_ROWS, _ROWS_PER_UNKNOWN * (panel.outer_levels + len(panel.terms))) / rows
-    return Part.joined(list(panel.sweep(_draw, (rate, seed))))
+    return Partition.joined(list(panel.sweep(_draw, (rate, seed))))
 
 
-def _draw(work: tuple[float, int], part: Part, _: None) -> Part:
+def _draw(work: tuple[float, int], partition: Partition, _: None) -> Partition:
     rate, seed = work
     if rate >= 1:
-        return part
-    chances = np.minimum(rate * np.maximum(part.sizes / _WHOLE_UP_TO_ROWS, 1), 1)
-    is_chosen = is_drawn(substream(seed, 0), part.keys.view(np.int64), chances)
-    part = part.where(part.to_rows(is_chosen))
-    part = part.where(is_drawn(substream(seed, 1), _row_counters(part), part.to_rows(rate / chances[is_chosen])))
-    return part.where(part.to_rows(part.sizes > 1))
+        return partition
+    chances = np.minimum(rate * np.maximum(partition.sizes / _WHOLE_UP_TO_ROWS, 1), 1)
+    is_chosen = is_drawn(substream(seed, 0), partition.keys.view(np.int64), chances)
+    partition = partition.where(partition.to_rows(is_chosen))
+    partition = partition.where(
+        is_drawn(substream(seed, 1), _row_counters(partition), partition.to_rows(rate / chances[is_chosen]))
+    )
+    return partition.where(partition.to_rows(partition.sizes > 1))
 
 
-def _row_counters(part: Part) -> Array:
-    return part.to_rows(part.keys.view(np.int64) - part.starts[:-1]) + np.arange(len(part))
+def _row_counters(partition: Partition) -> Array:
+    return partition.to_rows(partition.keys.view(np.int64) - partition.starts[:-1]) + np.arange(len(partition))
 
 
 class Pairs(NamedTuple):
@@ -56,20 +58,24 @@ class Pairs(NamedTuple):
     """The standard deviation of a clean difference over the noise's: √2 for equal rows."""
 
     @staticmethod
-    def of(part: Part, seed: int) -> "Pairs":
+    def of(partition: Partition, seed: int) -> "Pairs":
         """A difference is symmetric about 0 whatever the noise."""
-        shuffled = np.argsort(part.to_rows(np.arange(len(part.keys))) + uniforms(seed, _row_counters(part)))
-        starts = part.to_rows(part.starts[:-1])
-        sizes = part.to_rows(part.sizes)
-        places = np.arange(len(part)) - starts
-        shifts = np.arange(1, 1 + np.clip(_ENOUGH_PAIRS // len(part), 1, _MOST_PAIRS_PER_ROW))[:, None]
+        shuffled = np.argsort(
+            partition.to_rows(np.arange(len(partition.keys))) + uniforms(seed, _row_counters(partition))
+        )
+        starts = partition.to_rows(partition.starts[:-1])
+        sizes = partition.to_rows(partition.sizes)
+        places = np.arange(len(partition)) - starts
+        shifts = np.arange(1, 1 + np.clip(_ENOUGH_PAIRS // len(partition), 1, _MOST_PAIRS_PER_ROW))[:, None]
         # Every row gets as many partners as any other, if need be the same one again.
         partners = shuffled[starts + (places + 1 + (shifts - 1) % np.maximum(sizes - 1, 1)) % sizes]
         has_partner = np.broadcast_to(sizes > 1, partners.shape)
         first = np.broadcast_to(shuffled, partners.shape)[has_partner]
         second = partners[has_partner]
-        variances = np.broadcast_to(1 / part.root_precision**2, len(part))
-        return Pairs(first, second, (part.w[first] + part.w[second]) / 2, np.sqrt(variances[first] + variances[second]))
+        variances = np.broadcast_to(1 / partition.root_precision**2, len(partition))
+        return Pairs(
+            first, second, (partition.w[first] + partition.w[second]) / 2, np.sqrt(variances[first] + variances[second])
+        )
 
     def differences(self, lines: Array) -> Array:
         """Of each line, in the units of one row's noise."""
@@ -92,18 +98,18 @@ def _m_scale(values: Array, w: Array) -> float:
 class Polisher:
     """Tukey's median polish: each factor's medians are taken off a line in turn."""
 
-    def __init__(self, part: Part, outer_levels: int) -> None:
-        self._part = part
+    def __init__(self, partition: Partition, outer_levels: int) -> None:
+        self._part = partition
         self._outer_levels = outer_levels
-        self._orders = [order_by_level(places, outer_levels) for places in part.rows.outer]
+        self._orders = [order_by_level(places, outer_levels) for places in partition.rows.outer]
 
     def outer_effects(self, line: Array) -> Array:
         """Those that the polish finds in the line."""
-        part = self._part
+        partition = self._part
         effects = np.zeros(self._outer_levels)
         for _ in range(_POLISHING_ROUNDS if self._orders else 0):
-            line = line - part.to_rows(level_medians(line, part.w, part.starts))
-            for factor, places in enumerate(part.rows.outer):
+            line = line - partition.to_rows(level_medians(line, partition.w, partition.starts))
+            for factor, places in enumerate(partition.rows.outer):
                 found = self.medians(line, factor)
                 effects += found
                 line = line - found[places]

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally
 from lqs_scale.panels.panel import Panel
-from lqs_scale.panels.part import Part
-from lqs_scale.runtime.kept import Keeping
+from lqs_scale.panels.partition import Partition
+from lqs_scale.runtime.objects import TaskOutput
 from lqs_scale.runtime.stores import Stored, Task
 
 
 @dataclass
-class Counts(Tally):
+class Counts(Accumulator):
     """Of the rows that are left."""
 
     rows: int
@@ -36,12 +36,12 @@ def without_singletons(panel: Panel) -> tuple[Panel, Counts]:
         is_lone = is_lone | newly_lone
     if not counts.singletons:
         return panel, counts
-    parts: list[Stored] = []
-    tasks = [Task([part]) for part in panel.parts]
+    partitions: list[Stored] = []
+    tasks = [Task([partition]) for partition in panel.partitions]
     for task, (rows, kept) in zip(tasks, panel.store.keep(_drop, is_lone, tasks, 1), strict=True):
         panel.store.forget(task.stored)
-        parts += kept if rows else []
-    return replace(panel, parts=parts), counts
+        partitions += kept if rows else []
+    return replace(panel, partitions=partitions), counts
 
 
 def _are_lone(rows: Array, observations: Array) -> Array:
@@ -49,28 +49,30 @@ def _are_lone(rows: Array, observations: Array) -> Array:
     return (rows == 1) & (observations <= 1)
 
 
-def _are_kept(part: Part, is_lone: Array) -> Array:
-    is_kept = np.ones(len(part), bool)
-    for places in part.rows.outer if is_lone.any() else ():
+def _are_kept(partition: Partition, is_lone: Array) -> Array:
+    is_kept = np.ones(len(partition), bool)
+    for places in partition.rows.outer if is_lone.any() else ():
         is_kept &= ~is_lone[places]
-    return is_kept & ~part.to_rows(_are_lone(part.level_sums(is_kept), part.level_sums(is_kept * part.observations)))
-
-
-def _count(is_lone: Array, part: Part, _: None) -> Counts:
-    kept = _are_kept(part, is_lone).astype(float)
-    observations = kept * part.observations
-    return Counts(
-        rows=int(kept.sum()),
-        weight=float(kept @ part.w),
-        observations=float(observations.sum()),
-        inner_levels=int(np.count_nonzero(part.level_sums(kept))),
-        singletons=len(part) - int(kept.sum()),
-        outer_rows=part.outer_sums(kept, len(is_lone)),
-        outer_observations=part.outer_sums(observations, len(is_lone)),
+    return is_kept & ~partition.to_rows(
+        _are_lone(partition.level_sums(is_kept), partition.level_sums(is_kept * partition.observations))
     )
 
 
-def _drop(is_lone: Array, task: Task) -> Keeping:
-    part = task.stored[0].load()
-    part = part.where(_are_kept(part, is_lone))
-    return Keeping(len(part), [part])
+def _count(is_lone: Array, partition: Partition, _: None) -> Counts:
+    kept = _are_kept(partition, is_lone).astype(float)
+    observations = kept * partition.observations
+    return Counts(
+        rows=int(kept.sum()),
+        weight=float(kept @ partition.w),
+        observations=float(observations.sum()),
+        inner_levels=int(np.count_nonzero(partition.level_sums(kept))),
+        singletons=len(partition) - int(kept.sum()),
+        outer_rows=partition.outer_sums(kept, len(is_lone)),
+        outer_observations=partition.outer_sums(observations, len(is_lone)),
+    )
+
+
+def _drop(is_lone: Array, task: Task) -> TaskOutput:
+    partition = task.stored[0].load()
+    partition = partition.where(_are_kept(partition, is_lone))
+    return TaskOutput(len(partition), [partition])

@@ -11,12 +11,12 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimators.mm.bisquare import Bisquare
 from lqs_scale.estimators.mm.s_search import local_minima
 from lqs_scale.kernels.draws import substream
-from lqs_scale.numerics.rank import first_basis
+from lqs_scale.numerics.rank import first_whitening
 from lqs_scale.numerics.spread import spreads
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.panels.centres import SideCosts, level_centres
-from lqs_scale.panels.panel import Panel, Plane
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.panel import Panel, Parameters
+from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.reweighting import Weighing, reweighted
 from lqs_scale.panels.sample import Pairs, Polisher
 from lqs_scale.runtime.base import InProcess
@@ -43,58 +43,64 @@ _ROUNDING = 1000 * sys.float_info.epsilon
 
 
 class Start(NamedTuple):
-    """All that is needed to start any part."""
+    """All that is needed to start any partition."""
 
-    plane: Plane
+    parameters: Parameters
     scale: float
     """0 if over half the differences are."""
     costs: SideCosts
 
-    def inner_effects(self, part: Part, _: None = None) -> Array:
+    def inner_effects(self, partition: Partition, _: None = None) -> Array:
         """Each level's robust centre."""
-        typical_precision = part.level_sums(part.mass) / part.level_sums(part.w)
+        typical_precision = partition.level_sums(partition.mass) / partition.level_sums(partition.w)
         reaches = _WINDOW_SCALES * self.scale / np.sqrt(typical_precision)
-        return level_centres(self.plane.residuals(part), part.w, part.starts, reaches, self.costs)
+        return level_centres(self.parameters.residuals(partition), partition.w, partition.starts, reaches, self.costs)
 
 
-def rounding_of(sample: Part, plane: Plane) -> float:
+def rounding_of(sample: Partition, parameters: Parameters) -> float:
     """The size up to which a residual is 0 as far as float64 can tell."""
-    sizes = (np.abs(sample.rows.y) + np.abs(plane.beta) @ np.abs(sample.rows.xt)) * sample.root_precision
+    sizes = (np.abs(sample.rows.y) + np.abs(parameters.beta) @ np.abs(sample.rows.xt)) * sample.root_precision
     return _ROUNDING * float(np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
 
 
-def robust_start(panel: Panel, sample: Part, ordinary: Plane, local: InProcess, seed: int) -> Start:
+def robust_start(panel: Panel, sample: Partition, ordinary: Parameters, local: InProcess, seed: int) -> Start:
     """The rival fits of the differences are refined, and the least scale wins. `ordinary` is least squares."""
     panel.control.on_stage("Finding a robust start")
     pairs = Pairs.of(sample, substream(seed, 2))
     polisher = Polisher(sample, panel.outer_levels)
     # A polish that all rivals shared would favour the one that the outliers follow.
     betas = _rivals(sample, pairs, polisher, ordinary.beta, local, substream(seed, 3))
-    planes = [Plane(beta, polisher.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
-    scales = [pairs.clean_scale(plane.residuals(sample)) for plane in planes]
-    close = [plane for plane, scale in zip(planes, scales, strict=True) if scale <= _STILL_IN_THE_RACE * min(scales)]
-    small = replace(panel, store=InMemory(local), parts=[Held(sample)], terms=tuple(range(len(ordinary.beta))))
-    return min((_refined(small, sample, pairs, plane) for plane in close), key=lambda start: start.scale)
+    candidates = [Parameters(beta, polisher.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
+    scales = [pairs.clean_scale(parameters.residuals(sample)) for parameters in candidates]
+    close = [
+        parameters
+        for parameters, scale in zip(candidates, scales, strict=True)
+        if scale <= _STILL_IN_THE_RACE * min(scales)
+    ]
+    small = replace(panel, store=InMemory(local), partitions=[Held(sample)], terms=tuple(range(len(ordinary.beta))))
+    return min((_refined(small, sample, pairs, parameters) for parameters in close), key=lambda start: start.scale)
 
 
-def _refined(small: Panel, sample: Part, pairs: Pairs, plane: Plane) -> Start:
+def _refined(small: Panel, sample: Partition, pairs: Pairs, parameters: Parameters) -> Start:
     """MM on the sample, which is all of `small`, until its scale settles."""
     widening = _widening(sample, small)
-    scale = widening * pairs.clean_scale(plane.residuals(sample))
+    scale = widening * pairs.clean_scale(parameters.residuals(sample))
     for _ in range(_MOST_RESCALINGS):
-        if scale <= rounding_of(sample, plane):
-            return Start(plane, 0.0, SideCosts())
-        start = _with_costs(sample, plane, scale)
+        if scale <= rounding_of(sample, parameters):
+            return Start(parameters, 0.0, SideCosts())
+        start = _with_costs(sample, parameters, scale)
         weighing = Weighing(Bisquare.with_efficiency(0.85), scale)
-        plane = reweighted(small, weighing, plane, [start.inner_effects(sample)], _ROUGHLY_AT_REST).moving.plane
-        scale = widening * pairs.clean_scale(plane.residuals(sample))
+        parameters = reweighted(
+            small, weighing, parameters, [start.inner_effects(sample)], _ROUGHLY_AT_REST
+        ).moving.parameters
+        scale = widening * pairs.clean_scale(parameters.residuals(sample))
         if abs(scale - start.scale) <= _SETTLED_SCALE * scale or small.control.should_stop():
             break
-    return _with_costs(sample, plane, scale if scale > rounding_of(sample, plane) else start.scale)
+    return _with_costs(sample, parameters, scale if scale > rounding_of(sample, parameters) else start.scale)
 
 
 def _rivals(
-    sample: Part, pairs: Pairs, polisher: Polisher, ordinary: Array, local: InProcess, seed: int
+    sample: Partition, pairs: Pairs, polisher: Polisher, ordinary: Array, local: InProcess, seed: int
 ) -> list[Array]:
     """Distinct local minima of the differences' scale. A feature that they do not determine keeps `ordinary`."""
     lines = [*sample.rows.xt, sample.rows.y]
@@ -102,33 +108,33 @@ def _rivals(
     differences = pairs.differences(np.array(polished))
     free = list(range(len(ordinary)))
     response = differences[-1]
-    basis = first_basis(differences[free], response, pairs.w, False)
-    while not isinstance(basis, Basis):
-        fixed = free.pop(basis.involved[-1])
+    whitening = first_whitening(differences[free], response, pairs.w, False)
+    while not isinstance(whitening, Whitening):
+        fixed = free.pop(whitening.involved[-1])
         response = response - ordinary[fixed] * differences[fixed]
         if not free:
             return [ordinary]
-        basis = first_basis(differences[free], response, pairs.w, False)
-    problem = Problem.of(*basis.rows(differences[free], response), pairs.w.sum() / 2, pairs.w)
-    given = [basis.from_user(ordinary[free]), np.zeros(len(free))]
-    minima = _minima(problem, basis, given, local, seed)
+        whitening = first_whitening(differences[free], response, pairs.w, False)
+    problem = Problem.of(*whitening.rows(differences[free], response), pairs.w.sum() / 2, pairs.w)
+    given = [whitening.from_user(ordinary[free]), np.zeros(len(free))]
+    minima = _minima(problem, whitening, given, local, seed)
     # One bad row spoils two pairs. With bad leverage the clean fit may then be no minimum, but for the central pairs.
     farthest = np.abs(differences[free] / spreads(differences[free])[:, None]).max(axis=0)
     central = np.flatnonzero(farthest <= _FAR_FEATURE_SPREADS)
     if problem.n / 3 < len(central) < problem.n and len(central) > 2 * problem.p:
-        minima[1:1] = _minima(problem.take(central), basis, given, local, seed)[:1]
+        minima[1:1] = _minima(problem.take(central), whitening, given, local, seed)[:1]
     gammas = _far_apart(problem, minima)
     betas = np.tile(ordinary, (max(len(gammas), 1), 1))
     for beta, gamma in zip(betas, gammas, strict=False):
-        beta[free] = basis.to_user(gamma)
+        beta[free] = whitening.to_user(gamma)
     return list(betas)
 
 
 def _minima(
-    problem: Problem, basis: Basis, given: list[Array], local: InProcess, seed: int
+    problem: Problem, whitening: Whitening, given: list[Array], local: InProcess, seed: int
 ) -> list[tuple[Array, float]]:
     """The local minima of the M-scale with their scales, the least first."""
-    gammas, scales = local_minima(problem, basis, given, seed, local.threads)
+    gammas, scales = local_minima(problem, whitening, given, seed, local.threads)
     return [(gammas[k], scales[k]) for k in np.argsort(scales, kind="stable") if np.isfinite(scales[k])]
 
 
@@ -142,7 +148,7 @@ def _far_apart(problem: Problem, minima: list[tuple[Array, float]]) -> list[Arra
     return kept[:_MOST_RIVALS]
 
 
-def _widening(sample: Part, panel: Panel) -> float:
+def _widening(sample: Partition, panel: Panel) -> float:
     """Makes up for the degrees of freedom that the coefficients and the outer effects take from the differences."""
     within = len(sample) - len(sample.keys)
     outer_levels = int(np.count_nonzero(sample.outer_sums(sample.w, panel.outer_levels)))
@@ -150,10 +156,10 @@ def _widening(sample: Part, panel: Panel) -> float:
     return math.sqrt(within / max(within - fitted, within / 10))
 
 
-def _with_costs(sample: Part, plane: Plane, scale: float) -> Start:
+def _with_costs(sample: Partition, parameters: Parameters, scale: float) -> Start:
     """The outliers are one-sided if, in likelihood, two rows on the rare side outweigh three on the usual one."""
-    even = Start(plane, scale, SideCosts())
-    u = (plane.residuals(sample) - sample.to_rows(even.inner_effects(sample))) * sample.root_precision / scale
+    even = Start(parameters, scale, SideCosts())
+    u = (parameters.residuals(sample) - sample.to_rows(even.inner_effects(sample))) * sample.root_precision / scale
     inliers = np.count_nonzero(np.abs(u) <= _OUTLIER_SCALES)
     below, above = (math.log(2 + inliers / (1 + np.count_nonzero(side * u > _OUTLIER_SCALES))) for side in (-1, 1))
     if below > _ONE_SIDED_FROM * above:
@@ -161,23 +167,23 @@ def _with_costs(sample: Part, plane: Plane, scale: float) -> Start:
     return even._replace(costs=SideCosts(above=_COST_OF_THE_RARE_SIDE)) if above > _ONE_SIDED_FROM * below else even
 
 
-def with_rare_levels(start: Start, panel: Panel, sample: Part, outer_rows: Array) -> Start:
-    """An outer level that the sample has all but missed gets the median of the parts' medians."""
+def with_rare_levels(start: Start, panel: Panel, sample: Partition, outer_rows: Array) -> Start:
+    """An outer level that the sample has all but missed gets the median of the partitions' medians."""
     sampled = sample.outer_sums(np.ones(len(sample)), panel.outer_levels)
     is_rare = sampled < np.minimum(outer_rows, _FEWEST_SAMPLED_ROWS)
     for factor, span in enumerate(panel.outer_spans):
         rare = span.start + np.flatnonzero(is_rare[span])
         if len(rare):
-            outer = start.plane.outer.copy()
+            outer = start.parameters.outer.copy()
             outer[rare] += np.nanmedian(list(panel.sweep(_medians_of, (start, factor, rare))), axis=0)
-            start = start._replace(plane=start.plane._replace(outer=outer))
+            start = start._replace(parameters=start.parameters._replace(outer=outer))
     return start
 
 
-def _medians_of(work: tuple[Start, int, Array], part: Part, _: None) -> Array:
-    """The median residual of each of these outer levels, or NaN if the part has none of its rows."""
+def _medians_of(work: tuple[Start, int, Array], partition: Partition, _: None) -> Array:
+    """The median residual of each of these outer levels, or NaN if the partition has none of its rows."""
     start, factor, levels = work
-    count = len(start.plane.outer)
-    residuals = start.plane.residuals(part) - part.to_rows(start.inner_effects(part))
-    found = Polisher(part, count).medians(residuals, factor)
-    return np.where(part.outer_sums(part.w, count) > 0, found, np.nan)[levels]
+    count = len(start.parameters.outer)
+    residuals = start.parameters.residuals(partition) - partition.to_rows(start.inner_effects(partition))
+    found = Polisher(partition, count).medians(residuals, factor)
+    return np.where(partition.outer_sums(partition.w, count) > 0, found, np.nan)[levels]

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally
 from lqs_scale.numerics.spread import medians, spreads
 from lqs_scale.panels.levels_kernel import linked_levels
 from lqs_scale.panels.normal_equations import LEAST_UNEXPLAINED, Products, Reduced, Semidefinite, Shape
-from lqs_scale.panels.panel import Panel, Plane
-from lqs_scale.panels.part import Part
+from lqs_scale.panels.panel import Panel, Parameters
+from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.singletons import Counts
 
 _LEAST_WITHIN_SHARE = 1e-26
@@ -33,7 +33,7 @@ class Structure(NamedTuple):
     """Those that the factors and earlier features explain."""
     reduced: Reduced
     """Of the other features."""
-    plane: Plane
+    parameters: Parameters
     """Least squares, with any far rows counting less."""
     connected_sets: int
     free_outer_effects: int
@@ -48,12 +48,12 @@ class _Looking(NamedTuple):
 
 
 @dataclass
-class _Seen(Tally):
+class _Seen(Accumulator):
     products: Products
     squares: Array
 
 
-def structure_of(panel: Panel, counts: Counts, typical: Part, names: list[str]) -> Structure:
+def structure_of(panel: Panel, counts: Counts, typical: Partition, names: list[str]) -> Structure:
     """`typical` is a sample of the rows, and `names` are the terms'."""
     centre = medians(typical.rows.xt)
     seen = panel.total(
@@ -74,14 +74,14 @@ def structure_of(panel: Panel, counts: Counts, typical: Part, names: list[str]) 
     reduced = Reduced(reduced.left[np.ix_(lines, lines)], reduced.outer[lines], reduced.within_squares[lines], True)
     dependent = [j for j in range(len(names)) if not (is_explained[j] or j in kept)]
     links = _links(panel, counts, products)
-    return Structure(np.flatnonzero(is_explained).tolist(), dependent, reduced, Plane(*reduced.step()), *links)
+    return Structure(np.flatnonzero(is_explained).tolist(), dependent, reduced, Parameters(*reduced.step()), *links)
 
 
-def _look(looking: _Looking, part: Part, _: None) -> _Seen:
-    xt = part.rows.xt
+def _look(looking: _Looking, partition: Partition, _: None) -> _Seen:
+    xt = partition.rows.xt
     farthest = (np.abs(xt - looking.centre[:, None]) / looking.reach[:, None]).max(axis=0)
-    weights = part.mass / np.maximum(farthest, 1) ** 2
-    return _Seen(Products.of(part, part.rows.y, weights, looking.shape), xt**2 @ weights)
+    weights = partition.mass / np.maximum(farthest, 1) ** 2
+    return _Seen(Products.of(partition, partition.rows.y, weights, looking.shape), xt**2 @ weights)
 
 
 def _independent(reduced: Reduced, candidates: list[int]) -> list[int]:
@@ -119,5 +119,5 @@ def _links(panel: Panel, counts: Counts, products: Products) -> tuple[int, int, 
     return max(sets_of_factors), int(is_used.sum()) - sum(sets_of_factors), sets * factors
 
 
-def _parents(levels: int, part: Part, _: None) -> Array:
-    return linked_levels(part.starts, part.rows.outer, levels)
+def _parents(levels: int, partition: Partition, _: None) -> Array:
+    return linked_levels(partition.starts, partition.rows.outer, levels)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lqs_scale.core.accumulator import KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import InputError, listing, option
-from lqs_scale.core.tally import KeptRows
 from lqs_scale.model.record import Alias
 from lqs_scale.model.terms import INTERCEPT, Design
-from lqs_scale.numerics.rank import Dependence, first_basis
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.rank import Dependence, first_whitening
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.sharing import RunJobs
 
 _WITNESSES = 20
@@ -21,29 +21,29 @@ _ALIAS_TOLERANCE = 1e-4
 """By how many of its spreads an aliased term may miss its combination, in a row that is to be predicted."""
 
 
-def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Block, Design, Basis, list[Dependence]]:
-    """The sample and the design without their dependent terms, a basis for them, and each dependence.
+def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Block, Design, Whitening, list[Dependence]]:
+    """The sample and the design without their dependent terms, a whitening for them, and each dependence.
 
     `run` makes a pass, and is None if the sample is all the rows. Terms may be dependent in a sample only; the rows
     that show it are then added to the sample.
     """
     while True:
-        kept, basis, dependences = _without_dependent(block, design)
+        kept, whitening, dependences = _without_dependent(block, design)
         if not dependences:
-            return block, design, basis, []
+            return block, design, whitening, []
         grown = _with_witnesses(block, run([_WitnessJob(one) for one in dependences])) if run else block
         if len(grown.y) == len(block.y):
             aliased = tuple(design.terms[one.involved[-1]] for one in dependences)
-            return block._replace(features=block.xt[kept]), replace(design, aliased=aliased), basis, dependences
+            return block._replace(features=block.xt[kept]), replace(design, aliased=aliased), whitening, dependences
         block = grown
 
 
-def _without_dependent(block: Block, design: Design) -> tuple[list[int], Basis, list[Dependence]]:
+def _without_dependent(block: Block, design: Design) -> tuple[list[int], Whitening, list[Dependence]]:
     kept = list(range(design.p))
     dependences: list[Dependence] = []
     while kept:
-        found = first_basis(block.xt[kept], block.y, block.w, design.has_ones)
-        if isinstance(found, Basis):
+        found = first_whitening(block.xt[kept], block.y, block.w, design.has_ones)
+        if isinstance(found, Whitening):
             return kept, found, dependences
         direction, centre = np.zeros((2, design.p))
         direction[kept] = found.direction
@@ -62,8 +62,8 @@ class _WitnessJob:
     def empty(self) -> KeptRows:
         return KeptRows()
 
-    def add(self, block: Block, tally: KeptRows) -> None:
-        if len(tally) >= _WITNESSES:
+    def add(self, block: Block, accumulator: KeptRows) -> None:
+        if len(accumulator) >= _WITNESSES:
             return
         used = np.flatnonzero(self.dependence.direction)
         direction = self.dependence.direction[used]
@@ -71,7 +71,7 @@ class _WitnessJob:
         # Rows far out carry more rounding.
         allowed = self.dependence.tolerance * np.maximum(1, np.abs(direction) @ np.abs(centred) / 1e3)
         breaks = np.flatnonzero(np.abs(direction @ centred) > allowed)
-        tally.append(block.take(breaks[:_WITNESSES]))
+        accumulator.append(block.take(breaks[:_WITNESSES]))
 
 
 def _with_witnesses(block: Block, found: list[KeptRows]) -> Block:

@@ -5,16 +5,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Pile
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Pile, Tally
 from lqs_scale.model.absorbed import joint_keys
 from lqs_scale.model.terms import Design
 
-_MOST_CELLS = 6_000_000
+_MOST_VALUES = 6_000_000
 """Clusters times coefficients whose sums one task may hold: 48 MB."""
 _FEWEST_WORTH_SORTING = 100_000
-_WAYS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
+_DIMENSIONS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
 """For so many cluster columns, the ways in which the rows are clustered."""
 
 
@@ -38,8 +38,8 @@ class ClusterKeys(NamedTuple):
 
 
 @dataclass
-class SmallestKeys(Tally):
-    """For each way of clustering, hashes of its clusters. The `most` smallest are among them."""
+class SmallestKeys(Accumulator):
+    """For each cluster dimension, hashes of its clusters. The `most` smallest are among them."""
 
     most: int
     keys: list[Pile]
@@ -65,30 +65,32 @@ class KeysJob:
     @staticmethod
     def of(design: Design) -> "KeysJob":
         """For a design that has clusters."""
-        return KeysJob(len(design.clusters), _MOST_CELLS // design.whole.p)
+        return KeysJob(len(design.clusters), _MOST_VALUES // design.whole.p)
 
     def empty(self) -> SmallestKeys:
         """No clusters."""
-        return SmallestKeys(self.room + 1, [Pile([np.zeros(0, np.uint64)]) for _ in _WAYS[self.columns]])
+        return SmallestKeys(self.room + 1, [Pile([np.zeros(0, np.uint64)]) for _ in _DIMENSIONS[self.columns]])
 
-    def add(self, block: Block, tally: SmallestKeys) -> None:
+    def add(self, block: Block, accumulator: SmallestKeys) -> None:
         """Add these rows' clusters."""
-        for way, columns in enumerate(_WAYS[self.columns]):
-            tally.keys[way].append(_distinct([_hashes(block, columns)]))
-            tally.keys[way] = tally.thinned(tally.keys[way])
+        for dimension, columns in enumerate(_DIMENSIONS[self.columns]):
+            accumulator.keys[dimension].append(_distinct([_hashes(block, columns)]))
+            accumulator.keys[dimension] = accumulator.thinned(accumulator.keys[dimension])
 
 
 def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None) -> list[ClusterKeys]:
     """The clusters of each cluster column, and then those of a pair: of the rows that are held, or as a pass found."""
     if not design.clusters:
         return []
-    ways = _WAYS[len(design.clusters)]
+    dimensions = _DIMENSIONS[len(design.clusters)]
     if held is not None:
-        all_keys = [_distinct([_hashes(held, columns)]) for columns in ways]
-        return [ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(ways, all_keys, strict=True)]
+        all_keys = [_distinct([_hashes(held, columns)]) for columns in dimensions]
+        return [
+            ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(dimensions, all_keys, strict=True)
+        ]
     assert found is not None
     smallest = [_distinct(pile.pieces)[: found.most] for pile in found.keys]
-    return [_counted(columns, keys, found.most - 1) for columns, keys in zip(ways, smallest, strict=True)]
+    return [_counted(columns, keys, found.most - 1) for columns, keys in zip(dimensions, smallest, strict=True)]
 
 
 def _counted(columns: tuple[int, ...], smallest: Array, most: int) -> ClusterKeys:

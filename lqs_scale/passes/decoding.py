@@ -7,42 +7,40 @@ import numpy as np
 
 from lqs_scale.core.blocks import Block, Features
 from lqs_scale.core.problem import Array, dense
-from lqs_scale.data.cells import BatchCells, sliced
+from lqs_scale.data.chunks import Chunk, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
 from lqs_scale.design.encoding import cluster_hashes, encode, given_weights, offset
-from lqs_scale.kernels.lines import Lines, are_complete
+from lqs_scale.kernels.columns import ColumnArrays, are_complete
 from lqs_scale.model.terms import Design, Numeric
 
 
 def blocks(shard: Shard, design: Design, all_complete: bool = False, in_place: bool = False) -> Iterator[Block]:
     """The complete rows of a shard. `all_complete` says that an earlier pass found no value missing."""
     first = shard.first
-    for cells in sliced(shard.batches(needed_columns(design)), design.whole.p):
-        yield block_of(cells, design, first, all_complete, in_place)
-        first += len(cells)
+    for chunk in sliced(shard.batches(needed_columns(design)), design.whole.p):
+        yield block_of(chunk, design, first, all_complete, in_place)
+        first += len(chunk)
 
 
-def block_of(
-    cells: BatchCells, design: Design, first: int, all_complete: bool = False, in_place: bool = False
-) -> Block:
+def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = False, in_place: bool = False) -> Block:
     """The complete rows, the first of which has the position `first`. `in_place` spares the features a copy if it can.
 
     Rows of weight 0 are left out without being counted as dropped.
     """
-    cells = cells.without(design.missing)
-    given = given_weights(cells, design) if design.weights.column else _ones(len(cells))
+    chunk = chunk.without(design.missing)
+    given = given_weights(chunk, design) if design.weights.column else _ones(len(chunk))
     w = dense(design.weights.working(given))
-    y = design.variables.response.values(cells) - offset(cells, design)
+    y = design.variables.response.values(chunk) - offset(chunk, design)
     features: Features
     if design.weights.are_precisions:
         roots = np.sqrt(given)
         with np.errstate(invalid="ignore", over="ignore"):
-            features = encode(cells, design)[0] * roots
+            features = encode(chunk, design)[0] * roots
             y *= roots
     else:
-        features = (in_place and _in_place(cells, design)) or encode(cells, design)[0]
-    cluster = cluster_hashes(cells, design)
+        features = (in_place and _in_place(chunk, design)) or encode(chunk, design)[0]
+    cluster = cluster_hashes(chunk, design)
     if cluster is not None:
         y[(cluster == 0).any(axis=0)] = np.nan
     block = Block(features, y, w, np.arange(first, first + len(y)), 0, cluster)
@@ -55,13 +53,13 @@ def block_of(
     return block.take(np.flatnonzero(counts))._replace(dropped=int((~complete & (w != 0)).sum()))
 
 
-def _in_place(cells: BatchCells, design: Design) -> Lines | None:
+def _in_place(chunk: Chunk, design: Design) -> ColumnArrays | None:
     """The features as Arrow holds them. None unless each term is one number."""
     factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
     if design.aliased or len(factors) < len(design.parts):
         return None
-    ones = [_ones(len(cells))] if design.intercept else []
-    return Lines([*ones, *(factor.values(cells) for factor in factors)])
+    ones = [_ones(len(chunk))] if design.intercept else []
+    return ColumnArrays([*ones, *(factor.values(chunk) for factor in factors)])
 
 
 @lru_cache(4)

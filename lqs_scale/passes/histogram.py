@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Largest, Pile
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense, order_statistic
-from lqs_scale.core.tally import Largest, Pile, Tally
 from lqs_scale.kernels.jit import kernel, unsigned
 from lqs_scale.kernels.ranges import Split, split_rows_for_each
 
@@ -36,7 +36,7 @@ class Bracket(NamedTuple):
 
 
 @dataclass
-class Counted(Tally):
+class Counted(Accumulator):
     """What a `RankJob` found."""
 
     below: Array
@@ -79,24 +79,24 @@ class RankJob:
             collected=[Pile() for _ in self.brackets],
         )
 
-    def add(self, block: Block, tally: Counted) -> None:
+    def add(self, block: Block, accumulator: Counted) -> None:
         """Sort each fit's residuals into its histogram, or collect them."""
         split = split_rows_for_each(block, self._betas, self._ranges)
-        tally.below += split.below
-        _fill_bins(split, block.w, self._ranges, self._histograms, tally.bins, tally.ends.values)
+        accumulator.below += split.below
+        _fill_bins(split, block.w, self._ranges, self._histograms, accumulator.bins, accumulator.ends.values)
         for k in np.flatnonzero(self._histograms == _COLLECTS).tolist():
             rows, residuals = split.within(k)
-            tally.collected[k].append(_sizes_and_weights(rows, residuals, block.w))
+            accumulator.collected[k].append(_sizes_and_weights(rows, residuals, block.w))
 
-    def narrowed(self, k: int, tally: Counted, q: float) -> Bracket:
+    def narrowed(self, k: int, accumulator: Counted, q: float) -> Bracket:
         """A bracket that surely holds the k-th fit's q-th residual. A bin of ties narrows to its one value."""
         beta, low, high, collect = self.brackets[k]
         histogram = self._histograms[k]
         if collect:
-            sizes, weights = tally.collected[k].joined()
+            sizes, weights = accumulator.collected[k].joined()
         else:
-            weights, counts = tally.bins[histogram].T
-        rank = q - float(tally.below[k])
+            weights, counts = accumulator.bins[histogram].T
+        rank = q - float(accumulator.below[k])
         if rank <= 0:
             return Bracket(beta, 0.0, low)
         if rank > weights.sum():
@@ -105,7 +105,7 @@ class RankJob:
             value = order_statistic(sizes, weights, rank)
             return Bracket(beta, value, value)
         critical = int(np.searchsorted(np.cumsum(weights), rank))
-        negated_low, high = tally.ends.values[histogram, critical]
+        negated_low, high = accumulator.ends.values[histogram, critical]
         return Bracket(beta, float(-negated_low), float(high), bool(counts[critical] <= MOST_COLLECTED))
 
 

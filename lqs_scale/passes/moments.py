@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows, accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense, predict
-from lqs_scale.core.tally import KeptRows, Tally, tally_of
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import vectorised
-from lqs_scale.kernels.lines import lines_of
 from lqs_scale.kernels.products import Placing, add_gram, blank_tiles, mirrored, place_tile
 from lqs_scale.kernels.ranges import split_rows
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.frame import Frame
 
 _LARGEST_VALUE = 1e200
@@ -22,11 +22,11 @@ _LARGEST_VALUE = 1e200
 
 
 @dataclass
-class Moments(Tally):
+class Moments(Accumulator):
     """Sums over the rows within the threshold, and counts of all rows."""
 
     gram: Array
-    """Σ w·zzᵀ, where z is x in the basis, followed by the residual in the basis's scale."""
+    """Σ w·zzᵀ, where z is x in whitened coordinates, followed by the residual in the whitening's scale."""
     kept_by_indicator: Array
     """For each indicator, the weight of those rows on which it is 1."""
     total_by_indicator: Array
@@ -40,7 +40,7 @@ class Moments(Tally):
 class MomentsJob:
     """The `Moments` of the rows within `threshold` of the fit β."""
 
-    basis: Basis
+    whitening: Whitening
     beta: Array
     threshold: float
     indicators: Array = field(default_factory=lambda: np.zeros(0, int))
@@ -50,33 +50,33 @@ class MomentsJob:
 
     @cached_property
     def _frame(self) -> Frame:
-        return Frame.of(self.basis, _LARGEST_VALUE)
+        return Frame.of(self.whitening, _LARGEST_VALUE)
 
     def empty(self) -> Moments:
         """Zeros."""
         size = len(self.beta) + 1
         return Moments(np.zeros((size, size)), np.zeros(len(self.indicators)), np.zeros(len(self.indicators)))
 
-    def add(self, block: Block, tally: Moments) -> None:
+    def add(self, block: Block, accumulator: Moments) -> None:
         """Add the rows within the threshold, and keep the doubtful ones."""
         gram, kept = self._plainly(block) if block.is_small(len(self.beta)) else self._by_kernel(block)
-        tally.gram += gram
-        tally.kept += float(kept.sum())
-        tally.total += float(block.w.sum())
+        accumulator.gram += gram
+        accumulator.kept += float(kept.sum())
+        accumulator.total += float(block.w.sum())
         if len(self.indicators):
             flags = block.xt[self.indicators]
-            tally.kept_by_indicator += flags @ kept
-            tally.total_by_indicator += flags @ block.w
+            accumulator.kept_by_indicator += flags @ kept
+            accumulator.total_by_indicator += flags @ block.w
         if self.doubt:
             rows, residuals = split_rows(block, self.beta, self.threshold, self.doubt).within()
-            tally.doubtful.append(block.take(rows[np.abs(residuals) > self.threshold]))
+            accumulator.doubtful.append(block.take(rows[np.abs(residuals) > self.threshold]))
 
     def _plainly(self, block: Block) -> tuple[Array, Array]:
         """The block's `gram`, and each row's weight in it."""
         residuals = block.y - predict(block.xt, self.beta)
         is_near = (np.abs(residuals) <= self.threshold) | (self.threshold == np.inf)
-        features = self.basis.whiten @ (block.xt[:, is_near] - self.basis.centre[:, None])
-        z = np.vstack([features, residuals[is_near] / self.basis.scale])
+        features = self.whitening.whiten @ (block.xt[:, is_near] - self.whitening.centre[:, None])
+        z = np.vstack([features, residuals[is_near] / self.whitening.scale])
         return (z * block.w[is_near]) @ z.T, block.w * is_near
 
     def _by_kernel(self, block: Block) -> tuple[Array, Array]:
@@ -84,18 +84,18 @@ class MomentsJob:
         frame = self._frame
         gram = np.zeros((len(self.beta) + 1,) * 2)
         kept = np.empty(len(block.y))
-        fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.basis.scale)
-        _add_gram(lines_of(block), block.y, block.w, fit, frame.placing, kept, gram)
+        fit = _Fit(dense(self.beta), float(self.threshold), 1 / self.whitening.scale)
+        _add_gram(columns_of(block), block.y, block.w, fit, frame.placing, kept, gram)
         gram = mirrored(gram)
-        gram[:-1] = frame.to_basis @ gram[:-1]
-        gram[:, :-1] = gram[:, :-1] @ frame.to_basis.T
+        gram[:-1] = frame.to_whitened @ gram[:-1]
+        gram[:, :-1] = gram[:, :-1] @ frame.to_whitened.T
         return gram, kept
 
-    def settled(self, tally: Moments, threshold: float) -> Moments:
-        """The tally for a threshold between this job's and `doubt`."""
-        late = tally_of(replace(self, threshold=threshold, doubt=0.0), tally.doubtful.block())
+    def settled(self, accumulator: Moments, threshold: float) -> Moments:
+        """The accumulator for a threshold between this job's and `doubt`."""
+        late = accumulated(replace(self, threshold=threshold, doubt=0.0), accumulator.doubtful.block())
         # The totals have counted the doubtful rows already.
-        return replace(late + tally, total=tally.total, total_by_indicator=tally.total_by_indicator)
+        return replace(late + accumulator, total=accumulator.total, total_by_indicator=accumulator.total_by_indicator)
 
 
 class _Fit(NamedTuple):

@@ -100,8 +100,8 @@ class Ranking:
         """After one more pass, unless every value is exact."""
         if self.job is None:
             return self
-        tally = rows.run(self.job)
-        narrowed = [self.job.narrowed(k, tally, self.q) for k in range(len(self.job.brackets))]
+        accumulator = rows.run(self.job)
+        narrowed = [self.job.narrowed(k, accumulator, self.q) for k in range(len(self.job.brackets))]
         brackets = self.brackets | {bracket.beta.tobytes(): bracket for bracket in narrowed}
         return replace(self, brackets=brackets, guessed=frozenset())
 

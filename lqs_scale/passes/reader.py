@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.tally import Job, Tally
+from lqs_scale.core.accumulator import Accumulator, Job
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.decoding import blocks
 from lqs_scale.runtime.base import R, Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
-from lqs_scale.runtime.kept import Kept, inputs_of
+from lqs_scale.runtime.objects import ObjectRef, inputs_of
 
 _SECONDS_BETWEEN_SAVES = 30.0
 """So much of a pass may have to be repeated after a restart."""
-_IN_PLACE_FROM_CELLS = 20_000_000
+_IN_PLACE_FROM_VALUES = 20_000_000
 """Kernels are compiled once more to read features in Arrow's buffers, which less data does not repay."""
 _ENOUGH_TASKS = 2000
 _MOST_SHARDS_PER_TASK = 16
@@ -37,7 +37,7 @@ class _Joined:
         return self.shards[0].first
 
     @property
-    def inputs(self) -> list[Kept]:
+    def inputs(self) -> list[ObjectRef]:
         return [kept for shard in self.shards for kept in inputs_of(shard)]
 
     def batches(self, columns: Sequence[str]) -> Iterator[Any]:
@@ -76,22 +76,22 @@ class Reader:
             yield found
 
     def run(self, design: Design, jobs: Sequence[Job[Any]], all_complete: bool = False) -> list[Any]:
-        """One pass that gives each job's tally. `all_complete` says that an earlier pass dropped no row."""
+        """One pass that gives each job's accumulator. `all_complete` says that an earlier pass dropped no row."""
         shards = self._shards
-        tallies = [job.empty() for job in jobs]
+        accumulators = [job.empty() for job in jobs]
         done = 0
         if self.checkpoint:
             key = digest([design, jobs, [shard.first for shard in shards]])
-            done, tallies = self.checkpoint.load_pass(key, tallies)
-        in_place = self.source.rows * design.p >= _IN_PLACE_FROM_CELLS
+            done, accumulators = self.checkpoint.load_pass(key, accumulators)
+        in_place = self.source.rows * design.p >= _IN_PLACE_FROM_VALUES
         save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
         for found in self.map(_visit, _Work(design, jobs, all_complete, in_place), done):
-            tallies = [earlier + later for earlier, later in zip(tallies, found, strict=True)]
+            accumulators = [earlier + later for earlier, later in zip(accumulators, found, strict=True)]
             done += 1
             if self.checkpoint and (done == len(shards) or time.monotonic() > save_at):
-                self.checkpoint.save_pass(key, done, tallies)
+                self.checkpoint.save_pass(key, done, accumulators)
                 save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
-        return tallies
+        return accumulators
 
 
 class _Work(NamedTuple):
@@ -101,11 +101,11 @@ class _Work(NamedTuple):
     in_place: bool
 
 
-def _visit(work: _Work, shard: Shard) -> list[Tally]:
+def _visit(work: _Work, shard: Shard) -> list[Accumulator]:
     jobs = work.jobs
-    tallies = [job.empty() for job in jobs]
+    accumulators = [job.empty() for job in jobs]
     with np.errstate(over="ignore", invalid="ignore"):
         for block in blocks(shard, work.design, work.all_complete, work.in_place):
-            for job, tally in zip(jobs, tallies, strict=True):
-                job.add(block, tally)
-    return tallies
+            for job, accumulator in zip(jobs, accumulators, strict=True):
+                job.add(block, accumulator)
+    return accumulators

@@ -10,17 +10,17 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.options import Constraints, RunOptions
-from lqs_scale.core.problem import Problem, Side
-from lqs_scale.data.cells import is_integer
+from lqs_scale.core.options import ConstraintOptions, RunOptions
+from lqs_scale.core.problem import Constraints, Problem
+from lqs_scale.data.chunks import is_integer
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import census, learned, needs_census, too_few_complete, warn_of_odd_levels
 from lqs_scale.design.constraints import side_constraints
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.kernels.draws import Stream, substream
-from lqs_scale.kernels.side import nearest_feasible
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.rank import Dependence
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes import aliasing, sampling
 from lqs_scale.passes.clusters import KeysJob, SmallestKeys, cluster_keys
 from lqs_scale.passes.reader import Reader
@@ -40,7 +40,7 @@ class Needs(NamedTuple):
     """Its q, given the observations, the coefficients and the unit of the weights."""
     working_rows: float
     """The size beyond which a larger sample gains it nothing."""
-    constraints: Constraints
+    constraints: ConstraintOptions
     merged_duplicates: bool = True
 
 
@@ -60,15 +60,15 @@ def read_rows(
     run_jobs = None if in_memory else partial(reader.run, design)
     if needs.merged_duplicates:
         working = sampling.merge_duplicates(working)
-    working, design, basis, dependences = aliasing.independent(working, design, run_jobs)
+    working, design, whitening, dependences = aliasing.independent(working, design, run_jobs)
     control.reserve(_RESERVED_FACTORISATIONS * (time.monotonic() - began) if in_memory else 0.0)
     q = _rank(counted, design, dependences, needs, control)
-    side = _feasible_side(needs.constraints, design, basis)
+    constraints = _feasible_constraints(needs.constraints, design, whitening)
     stop = np.frombuffer(control.flag, np.uint8)
 
     def problem_of(block: Block) -> Problem:
         own_q = q if in_memory else q / counted.weight * block.w.sum()
-        return Problem.of(block.xt, block.y, own_q, block.w, side, stop)
+        return Problem.of(block.xt, block.y, own_q, block.w, constraints, stop)
 
     if design.aliased:
         drawn = drawn._replace(features=drawn.xt[design.kept])
@@ -86,7 +86,7 @@ def read_rows(
         q=q,
         sample=sample,
         wide=sample if in_memory else problem_of(drawn),
-        basis=basis,
+        whitening=whitening,
         clusters=cluster_keys(design, held, keys),
         aliases=aliasing.aliases(design, dependences),
         reader=reader,
@@ -158,11 +158,11 @@ def _rank(counted: Sampled, design: Design, dependences: list[Dependence], needs
     return counted.weight if q == observations else min(q, counted.weight)
 
 
-def _feasible_side(constraints: Constraints, design: Design, basis: Basis) -> Side:
-    side = side_constraints(constraints, design)
-    if side.active and nearest_feasible(basis.side(side), np.zeros(design.p)) is None:
+def _feasible_constraints(stated: ConstraintOptions, design: Design, whitening: Whitening) -> Constraints:
+    constraints = side_constraints(stated, design)
+    if constraints.active and nearest_feasible(whitening.constraints(constraints), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
-    return side
+    return constraints
 
 
 def _tell_of_rounded_integers(source: Source, design: Design, block: Block, control: Control) -> None:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Found, Job
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.core.tally import Found, Job
 from lqs_scale.kernels.draws import substream
 from lqs_scale.model.record import Alias
 from lqs_scale.model.terms import Design
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.clusters import ClusterKeys
 from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.sharing import Deferred, JobQueue, Ongoing, R, Steps
@@ -24,7 +24,7 @@ from lqs_scale.runtime.threads import Threads
 class Leader(NamedTuple):
     """The fit that an estimator is likely to return, whose q-th absolute residual lies from `low` to `high`."""
 
-    basis: Basis
+    whitening: Whitening
     beta: Array
     low: float
     high: float
@@ -47,7 +47,7 @@ class Rows:
     """In the user's units, with q scaled to its weight."""
     wide: Problem
     """The most rows at hand, of which `sample` may be a part, for estimates that cost only a sweep or two."""
-    basis: Basis
+    whitening: Whitening
     clusters: list[ClusterKeys]
     """Empty unless errors are clustered."""
     aliases: list[Alias]
@@ -62,7 +62,7 @@ class Rows:
     """A factor on the budgets of a search."""
     on_leader: Callable[[Leader], None] = lambda leader: None
     """An estimator calls this before its last passes, so that the jobs for what follows can ride on them."""
-    on_final: Callable[[Basis, Array, float], None] = lambda basis, beta, scale: None
+    on_final: Callable[[Whitening, Array, float], None] = lambda whitening, beta, scale: None
     """The same for one that knows its fit and its scale before its last pass."""
 
     def later(self, job: Job[Found]) -> Deferred[Found]:
@@ -74,7 +74,7 @@ class Rows:
         return Ongoing(steps, self.queue)
 
     def run(self, job: Job[Found]) -> Found:
-        """The job's tally of all rows, from a pass that also serves the jobs that wait."""
+        """The job's accumulator of all rows, from a pass that also serves the jobs that wait."""
         return self.later(job).result()
 
     @property
@@ -120,15 +120,15 @@ class Rows:
         """The sample, given a q for all rows."""
         return self.sample._replace(q=q / self.n * self.sample.total)
 
-    def to_user(self, basis: Basis, gamma: Array) -> Array:
+    def to_user(self, whitening: Whitening, gamma: Array) -> Array:
         """The β of γ. Rounding may leave a coefficient a hair outside its own bound, and it is put exactly on it."""
-        beta = basis.to_user(gamma)
-        side = self.sample.side
-        for a, b in zip(side.a, side.b, strict=True):
+        beta = whitening.to_user(gamma)
+        constraints = self.sample.constraints
+        for a, b in zip(constraints.a, constraints.b, strict=True):
             if np.count_nonzero(a) == 1 and a @ beta > b:
                 j = int(np.flatnonzero(a)[0])
                 limit = b / a[j] + 0.0
-                beta[0] += basis.centre[j] * (beta[j] - limit)
+                beta[0] += whitening.centre[j] * (beta[j] - limit)
                 beta[j] = limit
         return beta
 
@@ -138,7 +138,7 @@ class Rows:
         terms = range(int(self.design.intercept), self.design.p)
         return np.array([j for j in terms if xt[j, 0] in (0, 1) and np.isin(xt[j], (0, 1)).all()], int)
 
-    def level_shifts(self, basis: Basis) -> list[Array]:
+    def level_shifts(self, whitening: Whitening) -> list[Array]:
         """Directions that raise by 1 the fit of one level, or of one value of a 0/1 feature, and nothing else."""
         indicators = self.indicators()
         if not len(indicators):
@@ -151,4 +151,4 @@ class Rows:
                 if places and np.isin(places, indicators).all():
                     # The reference level rises with the intercept, if all the others are lowered again.
                     shifts.append(units[0] - units[places].sum(axis=0))
-        return list(np.linalg.solve(basis.matrix, np.array(shifts).T).T)
+        return list(np.linalg.solve(whitening.matrix, np.array(shifts).T).T)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, spaced
-from lqs_scale.core.tally import KeptRows, Tally
 from lqs_scale.kernels.draws import is_drawn
 
-_MOST_CELLS = 2_400_000
+_MOST_VALUES = 2_400_000
 """Values held in memory: 19 MB, which the search can sweep a few hundred times in a second."""
 _FEWEST_ROWS_PER_COEFFICIENT = 40
 """Fewer would leave a fit of half the rows mostly noise."""
@@ -23,7 +23,7 @@ _MOST_AT_ONE_VALUE = 0.9
 
 def sample_size(p: int) -> int:
     """Rows held in memory. Data with no more than this is read once and never sampled."""
-    return max(_MOST_CELLS // (p + 1), _FEWEST_ROWS_PER_COEFFICIENT * p)
+    return max(_MOST_VALUES // (p + 1), _FEWEST_ROWS_PER_COEFFICIENT * p)
 
 
 def drawn_from(block: Block, rate: float, seed: int) -> Block:
@@ -34,7 +34,7 @@ def drawn_from(block: Block, rate: float, seed: int) -> Block:
 
 
 @dataclass
-class Sampled(Tally):
+class Sampled(Accumulator):
     """The counts of all rows, and the rows that were drawn."""
 
     weight: float = 0.0
@@ -54,12 +54,12 @@ class SampleJob:
         """No rows."""
         return Sampled()
 
-    def add(self, block: Block, tally: Sampled) -> None:
+    def add(self, block: Block, accumulator: Sampled) -> None:
         """Count these rows, and keep those that are drawn."""
-        tally.weight += float(block.w.sum())
-        tally.rows += len(block.y)
-        tally.dropped += block.dropped
-        tally.kept.append(drawn_from(block, self.rate, self.seed))
+        accumulator.weight += float(block.w.sum())
+        accumulator.rows += len(block.y)
+        accumulator.dropped += block.dropped
+        accumulator.kept.append(drawn_from(block, self.rate, self.seed))
 
 
 def rows_count_alike(block: Block) -> bool:

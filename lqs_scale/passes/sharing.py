@@ -4,33 +4,33 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from lqs_scale.core.accumulator import Found, Job, accumulated
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.tally import Found, Job, tally_of
 
 RunJobs = Callable[[list[Job[Any]]], list[Any]]
-"""Makes one pass, and returns each job's tally."""
+"""Makes one pass, and returns each job's accumulator."""
 R = TypeVar("R")
 Steps = Generator["Deferred[Any]", None, R]
-"""Work of several passes. It sets out its jobs, yields one of them, and is resumed once they have their tallies."""
+"""Work of several passes. It sets out its jobs, yields one of them, and is resumed once they have their accumulators."""
 
 
 @dataclass(eq=False)
 class Deferred(Generic[Found]):
-    """The tally of a job that may not have run yet."""
+    """The accumulator of a job that may not have run yet."""
 
     job: Job[Found]
     queue: "JobQueue"
-    tally: Found | None = None
+    accumulator: Found | None = None
 
     def result(self) -> Found:
-        """The tally. Unless the job has ridden on a pass already, this makes one, for all the jobs that wait."""
-        if self.tally is None:
+        """The accumulator. Unless the job has ridden on a pass already, this makes one, for all the jobs that wait."""
+        if self.accumulator is None:
             self.queue.serve(self)
-        assert self.tally is not None
-        return self.tally
+        assert self.accumulator is not None
+        return self.accumulator
 
     def cancel(self) -> None:
-        """The tally is no longer wanted, so no pass need carry the job."""
+        """The accumulator is no longer wanted, so no pass need carry the job."""
         if self in self.queue.waiting:
             self.queue.waiting.remove(self)
 
@@ -53,14 +53,14 @@ class JobQueue:
         return deferred
 
     def serve(self, wanted: Deferred[Any]) -> None:
-        """Give this job its tally, and with it all the others that wait."""
+        """Give this job its accumulator, and with it all the others that wait."""
         if self.held is not None:
-            wanted.tally = tally_of(wanted.job, self.held)
+            wanted.accumulator = accumulated(wanted.job, self.held)
             return
         riders = self.waiting
         self.waiting = []
-        for rider, tally in zip(riders, self.run([rider.job for rider in riders]), strict=True):
-            rider.tally = tally
+        for rider, accumulator in zip(riders, self.run([rider.job for rider in riders]), strict=True):
+            rider.accumulator = accumulator
         for follower in list(self.followers):
             follower.advance()
 

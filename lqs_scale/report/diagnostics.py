@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.stats import chi2
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array, default_q, predict
-from lqs_scale.core.tally import KeptRows, Tally
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.source import Source
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
@@ -34,7 +34,7 @@ _WORST_ROWS = 15
 
 
 @dataclass
-class _Extremes(Tally):
+class _Extremes(Accumulator):
     outliers: int = 0
     worst: KeptRows = field(default_factory=KeptRows)
     """The rows with the largest residuals in each block."""
@@ -48,12 +48,12 @@ class _ExtremesJob:
     def empty(self) -> _Extremes:
         return _Extremes()
 
-    def add(self, block: Block, tally: _Extremes) -> None:
+    def add(self, block: Block, accumulator: _Extremes) -> None:
         sizes = np.abs(block.y - predict(block.xt, self.beta))
-        tally.outliers += int((sizes > self.threshold).sum())
+        accumulator.outliers += int((sizes > self.threshold).sum())
         if len(sizes) > _WORST_ROWS:
             block = block.take(np.argpartition(-sizes, _WORST_ROWS)[:_WORST_ROWS])
-        tally.worst.append(block)
+        accumulator.worst.append(block)
 
 
 @dataclass(frozen=True)
@@ -123,15 +123,15 @@ def _features(design: Design, source: Source, sample: Block) -> dict[str, tuple[
         for batch in shard.batches(design.features):
             low, high = np.searchsorted(sample.position, [first, first + len(batch)])
             if high > low:
-                parts.append(BatchCells(batch.take(sample.position[low:high] - first)))
+                parts.append(Chunk(batch.take(sample.position[low:high] - first)))
             first += len(batch)
     found = {}
     for factor in design.variables.factors:
         if levels := design.levels.get(factor.label, ()):
             term = design.categorical(factor)
-            found[factor.label] = np.concatenate([term.codes(cells) for cells in parts]), levels
+            found[factor.label] = np.concatenate([term.codes(chunk) for chunk in parts]), levels
         elif parts:
-            found[factor.label] = np.concatenate([factor.values(cells) for cells in parts]), ()
+            found[factor.label] = np.concatenate([factor.values(chunk) for chunk in parts]), ()
     return found
 
 

@@ -25,8 +25,8 @@ def about_a_test(result: FitRecord, hypotheses: Sequence[str], test: "Hypothesis
         lines.append(f"Estimate {number(test.estimate, 6)}, s.e. {error}, 95% interval {interval_text(test.interval)}.")
     if test.p_value is None:
         return [*lines, f"The test is withheld: {test.reason}."]
-    freedom = f"{test.terms} and {number(test.degrees_of_freedom, 4)} degrees of freedom"
-    return [*lines, f"F = {number(test.f, 4)} on {freedom}, p {p_text(test.p_value)}."]
+    df = f"{test.terms} and {number(test.degrees_of_freedom, 4)} degrees of freedom"
+    return [*lines, f"F = {number(test.f, 4)} on {df}, p {p_text(test.p_value)}."]
 
 
 def about_the_tests(result: FitRecord, errors: Errors) -> Iterator[str]:

@@ -115,14 +115,14 @@ def about_the_errors(result: FitRecord) -> list[str]:
     if quoted is None:
         return []
     errors = "sandwich errors"
-    freedom = f"{number(quoted.degrees_of_freedom, 12)} degrees of freedom"
+    df = f"{number(quoted.degrees_of_freedom, 12)} degrees of freedom"
     if quoted.clusters is not None:
         counts = quoted.cluster_counts or {quoted.cluster_column or "": quoted.clusters}
         errors = "errors clustered by " + " and ".join(f"{name} ({count} clusters)" for name, count in counts.items())
         fewest = quoted.freedom_of(range(len(quoted.standard_errors)))
         if fewest < quoted.degrees_of_freedom:
-            freedom = f"{number(fewest, 3)} to {freedom}"
-    lines = [f"{_about_the_spread(result, quoted)}; {errors}, {freedom}."]
+            df = f"{number(fewest, 3)} to {df}"
+    lines = [f"{_about_the_spread(result, quoted)}; {errors}, {df}."]
     if result.inference.mm and result.inference.mm.guarded:
         lines.append("The guard acted: many nearby outliers would have dragged the usual MM estimate.")
     return [*lines, *about_the_tests(result, quoted)]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from lqs_scale.core.errors import first_line
 from lqs_scale.runtime.base import outcome
-from lqs_scale.runtime.kept import Keeping, Ticket, delivered
+from lqs_scale.runtime.objects import ObjectId, TaskOutput, delivered
 
 HOME_VARIABLES = ("HOME", "USERPROFILE")
 """Where POSIX systems and Windows look for the home folder."""
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     item: bytes
     retries: int
     """Once it has lost more actors than this, it is taken to be what kills them."""
-    tickets: list[Ticket]
+    object_ids: list[ObjectId]
     """Of what it reads from the store."""
     outputs: int
     """How many objects it leaves there."""
@@ -53,11 +53,11 @@ class SolverActor:
 
     def task(self, shared: bytes, piece: Piece, *inputs: Any) -> Any:
         """Call a pickled function on a piece's item, and pickle its value or its exception. Its outputs follow that."""
-        with delivered(piece.tickets, inputs):
+        with delivered(piece.object_ids, inputs):
             found = outcome(lambda: pickle.loads(shared)(pickle.loads(piece.item)))
             if not piece.outputs:
                 return pickle.dumps(found, 5)
-        value, outputs = found if isinstance(found, Keeping) else (found, [None] * piece.outputs)
+        value, outputs = found if isinstance(found, TaskOutput) else (found, [None] * piece.outputs)
         return pickle.dumps(value, 5), *outputs
 
     def solve(self, shared: bytes, piece: Piece) -> bytes:
@@ -68,7 +68,7 @@ class SolverActor:
 class ActorPool:
     """Takes messages from `inbox`, and answers through `send`.
 
-    In: ("share", function), ("run", number, piece), ("cancel", number), ("forget", tickets) and ("stop",).
+    In: ("share", function), ("run", number, piece), ("cancel", number), ("forget", object ids) and ("stop",).
     Out: ("state", CPUs, whether the caller should work itself), ("done", number, result), and ("lost", number, what,
     cause), where what was lost is the piece's "input", its "actor", or every actor at the "start".
     """
@@ -85,7 +85,7 @@ class ActorPool:
         self.kind = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
         self.shared = None
         self.pieces: dict[int, tuple[Any, Piece]] = {}
-        self.kept: dict[Ticket, Any] = {}
+        self.kept: dict[ObjectId, Any] = {}
         self.waiting: deque[int] = deque()
         self.deaths: Counter[int] = Counter()
         self.starting: list[Any] = []
@@ -117,9 +117,9 @@ class ActorPool:
             case "run", (number, piece):
                 self.pieces[number] = self.shared, piece
                 self.waiting.append(number)
-            case "forget", (tickets,):
-                for ticket in tickets:
-                    self.kept.pop(ticket, None)
+            case "forget", (object_ids,):
+                for object_id in object_ids:
+                    self.kept.pop(object_id, None)
             case "cancel", (number,) if self.pieces.pop(number, None):
                 if number in self.busy:
                     self.ray.kill(self.busy.pop(number))
@@ -141,7 +141,7 @@ class ActorPool:
             del self.pieces[number]
             self.idle.append(actor)
             self.send(("done", number, answer.result()))
-        elif lost_input and self.pieces[number][1].tickets:
+        elif lost_input and self.pieces[number][1].object_ids:
             self.idle.append(actor)
             self._give_up(number, "input", error)
         else:
@@ -194,7 +194,7 @@ class ActorPool:
         """The reference to the piece's result. Its outputs belong to this process, so they outlive the actor."""
         shared, piece = self.pieces[number]
         method = getattr(actor, piece.method)
-        inputs = [self.kept[ticket] for ticket in piece.tickets]
+        inputs = [self.kept[object_id] for object_id in piece.object_ids]
         if not piece.outputs:
             return method.remote(shared, piece, *inputs)
         result, *outputs = method.options(num_returns=1 + piece.outputs).remote(shared, piece, *inputs)

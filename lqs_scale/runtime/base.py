@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError
-from lqs_scale.runtime.kept import Keeping, Kept
+from lqs_scale.runtime.objects import ObjectRef, TaskOutput
 from lqs_scale.runtime.threads import Threads
 
 S = TypeVar("S")
@@ -68,11 +68,11 @@ class Cluster(Runtime, Protocol):
         """As `map`, but it goes on after an item that has killed its worker and so many more."""
 
     def keep(
-        self, function: Callable[[S, T], Keeping], shared: S, items: Iterable[tuple[T, int]]
-    ) -> Iterator[tuple[Any, list[Kept]]]:
+        self, function: Callable[[S, T], TaskOutput], shared: S, items: Iterable[tuple[T, int]]
+    ) -> Iterator[tuple[Any, list[ObjectRef]]]:
         """As `map`, but the outputs stay in the store. Each item comes with the number of its outputs."""
 
-    def forget(self, kept: Iterable[Kept]) -> None:
+    def forget(self, kept: Iterable[ObjectRef]) -> None:
         """Free their room in the store."""
 
 

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, as_arrays, from_arrays
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
-from lqs_scale.core.tally import Tally, as_arrays, from_arrays
 from lqs_scale.core.version import VERSION
 
-_ENTRY_FORMAT = 3
-"""Raise this when a job's tally changes its meaning."""
+_ENTRY_FORMAT = 4
+"""Raise this when a job's accumulator changes its meaning."""
 
 
 def digest(value: Any) -> str:
@@ -78,13 +78,13 @@ class Checkpoint:
         with replacing(self.folder / f"{self._prefix}-{key}.npz") as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
-    def load_pass(self, key: str, empty: list[Tally]) -> tuple[int, list[Tally]]:
-        """How many shards of a pass are done, and their tallies. `empty` holds each job's tally of no rows."""
+    def load_pass(self, key: str, empty: list[Accumulator]) -> tuple[int, list[Accumulator]]:
+        """How many shards of a pass are done, and their accumulators. `empty` holds each job's accumulator of no rows."""
         saved = self.load(key)
         if saved is None:
             return 0, empty
         return int(saved["done"]), from_arrays(empty, saved, "job")
 
-    def save_pass(self, key: str, done: int, tallies: list[Tally]) -> None:
-        """Keep the tallies of the first so many shards."""
-        self.save(key, {"done": done, **as_arrays(tallies, "job")})
+    def save_pass(self, key: str, done: int, accumulators: list[Accumulator]) -> None:
+        """Keep the accumulators of the first so many shards."""
+        self.save(key, {"done": done, **as_arrays(accumulators, "job")})

@@ -27,7 +27,7 @@ from lqs_scale.core.errors import first_line, option
 from lqs_scale.runtime.actors import HOME_VARIABLES, ActorPool
 
 _OBJECT_STORE_BYTES = 2**30
-"""Tallies and models pass through the store. The rows of groups do too, and spill to disk beyond this."""
+"""Accumulators and models pass through the store. The rows of groups do too, and spill to disk beyond this."""
 _LONGEST_TEMPORARY_PATH = 16
 
 _CONNECT_SECONDS = 10

@@ -20,7 +20,7 @@ from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.actors import ActorPool, Piece
 from lqs_scale.runtime.base import POLL_SECONDS, InProcess, NotSolved, R, S, Solve, T, WorkerDied, outcome
 from lqs_scale.runtime.driver import messages, sender
-from lqs_scale.runtime.kept import Keeping, Kept, KeptLost, tickets_of
+from lqs_scale.runtime.objects import ObjectLost, ObjectRef, TaskOutput, object_ids_of
 from lqs_scale.runtime.threads import child_environment
 
 _GRACE_SECONDS = 1.0
@@ -175,7 +175,7 @@ class OnRay:
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
         self._send(
-            ("run", sent.number, Piece(manner.method, dumps(item), manner.retries, tickets_of(item), manner.outputs))
+            ("run", sent.number, Piece(manner.method, dumps(item), manner.retries, object_ids_of(item), manner.outputs))
         )
         return sent
 
@@ -187,7 +187,7 @@ class OnRay:
         """The value or the exception. While the cluster has no CPU to spare, the work is done here if it can be."""
 
         def works_here() -> bool:
-            return self._starved and not tickets_of(sent.item)
+            return self._starved and not object_ids_of(sent.item)
 
         while not wait([sent.future], 0 if works_here() or give_up() else POLL_SECONDS).done:
             if self._failure:
@@ -236,25 +236,25 @@ class OnRay:
             yield result
 
     def keep(
-        self, function: Callable[[S, T], Keeping], shared: S, items: Iterable[tuple[T, int]]
-    ) -> Iterator[tuple[Any, list[Kept]]]:
+        self, function: Callable[[S, T], TaskOutput], shared: S, items: Iterable[tuple[T, int]]
+    ) -> Iterator[tuple[Any, list[ObjectRef]]]:
         """Each item's value, and its outputs, of which it has so many."""
         work = [(item, _Manner("task", outputs=outputs)) for item, outputs in items]
         for (number, result), (_, manner) in zip(self._results(function, shared, work), work, strict=True):
             if isinstance(result, WorkerDied):
                 raise result
-            if isinstance(result, Keeping):
-                yield result.value, [Kept(None, data) for data in result.outputs]
+            if isinstance(result, TaskOutput):
+                yield result.value, [ObjectRef(None, data) for data in result.outputs]
             else:
-                yield result, [Kept((number, place), fetch=self._fetch) for place in range(manner.outputs)]
+                yield result, [ObjectRef((number, place), fetch=self._fetch) for place in range(manner.outputs)]
 
-    def _fetch(self, kept: Kept) -> Any:
+    def _fetch(self, kept: ObjectRef) -> Any:
         (data,) = self.map(_read, None, [kept])
         return data
 
-    def forget(self, kept: Iterable[Kept]) -> None:
+    def forget(self, kept: Iterable[ObjectRef]) -> None:
         """Free their room in the store."""
-        self._send(("forget", [one.ticket for one in kept]))
+        self._send(("forget", [one.object_id for one in kept]))
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Jobs go to whichever actor is free, so that any number of them fits any number of CPUs."""
@@ -272,7 +272,7 @@ class OnRay:
 
 def _loss(what: str, cause: str) -> LqsError:
     if what == "input":
-        return KeptLost(f"rows were lost with a node ({cause}); {_ADVICE}")
+        return ObjectLost(f"rows were lost with a node ({cause}); {_ADVICE}")
     kind = WorkerDied if what == "actor" else LqsError
     return kind(f"an actor on Ray died ({cause}); {_ADVICE}")
 
@@ -286,7 +286,7 @@ def _raise_failure(result: Any) -> None:
     raise LqsError(f"work on Ray failed ({first_line(result)}); {_ADVICE}") from result
 
 
-def _read(_: None, kept: Kept) -> Any:
+def _read(_: None, kept: ObjectRef) -> Any:
     return kept.read()
 
 

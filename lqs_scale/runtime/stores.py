@@ -13,7 +13,7 @@ import numpy as np
 
 from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.base import Cluster, Runtime
-from lqs_scale.runtime.kept import Keeping, Kept, inputs_of
+from lqs_scale.runtime.objects import ObjectRef, TaskOutput, inputs_of
 
 
 class Stored(Protocol):
@@ -31,12 +31,12 @@ class Task(NamedTuple):
     """Whatever else this task alone needs."""
 
     @property
-    def inputs(self) -> list[Kept]:
+    def inputs(self) -> list[ObjectRef]:
         """What a cluster must deliver to it."""
         return [kept for one in self.stored for kept in inputs_of(one)]
 
 
-Making = Callable[[Any, Any], Keeping]
+Making = Callable[[Any, Any], TaskOutput]
 """A task that returns a value for the caller, and outputs to be stored."""
 
 
@@ -47,7 +47,7 @@ class Store(Protocol):
     def runtime(self) -> Runtime:
         """Where the tasks run."""
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[Keeping]:
+    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """`make(shared, item)` for each item, in order, with a `Stored` in place of each of its so many outputs."""
 
     def forget(self, stored: Iterable[Stored]) -> None:
@@ -70,10 +70,10 @@ class InMemory:
 
     runtime: Runtime
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[Keeping]:
+    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """The outputs stay as they are."""
         for value, made in self.runtime.map(make, shared, items):
-            yield Keeping(value, list(map(Held, made)))
+            yield TaskOutput(value, list(map(Held, made)))
 
     def forget(self, stored: Iterable[Stored]) -> None:
         """They go with the last reference to them."""
@@ -94,7 +94,7 @@ class InFolder:
     runtime: Runtime
     folder: Path
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[Keeping]:
+    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """Each output gets a file."""
         return self.runtime.map(_to_files, (make, shared, self.folder), items)
 
@@ -105,7 +105,7 @@ class InFolder:
             one.path.unlink(missing_ok=True)
 
 
-def _to_files(work: tuple[Making, Any, Path], item: Any) -> Keeping:
+def _to_files(work: tuple[Making, Any, Path], item: Any) -> TaskOutput:
     make, shared, folder = work
     value, outputs = make(shared, item)
     files = [_File(folder / uuid.uuid4().hex) for _ in outputs]
@@ -113,7 +113,7 @@ def _to_files(work: tuple[Making, Any, Path], item: Any) -> Keeping:
         for stored, output in zip(files, outputs, strict=True):
             with stored.path.open("wb") as file:
                 pickle.dump(output, file, pickle.HIGHEST_PROTOCOL)
-    return Keeping(value, files)
+    return TaskOutput(value, files)
 
 
 @contextmanager
@@ -135,10 +135,10 @@ def _needing_room() -> Iterator[None]:
 
 
 class _Object(NamedTuple):
-    kept: Kept
+    kept: ObjectRef
 
     @property
-    def inputs(self) -> list[Kept]:
+    def inputs(self) -> list[ObjectRef]:
         return [self.kept]
 
     def load(self) -> Any:
@@ -151,17 +151,17 @@ class OnCluster:
 
     runtime: Cluster
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[Keeping]:
+    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """Each output becomes an object."""
         for value, kept in self.runtime.keep(_to_bytes, (make, shared), [(item, outputs) for item in items]):
-            yield Keeping(value, list(map(_Object, kept)))
+            yield TaskOutput(value, list(map(_Object, kept)))
 
     def forget(self, stored: Iterable[Stored]) -> None:
         """Free their room in the store."""
         self.runtime.forget([kept for one in stored for kept in inputs_of(one)])
 
 
-def _to_bytes(work: tuple[Making, Any], item: Any) -> Keeping:
+def _to_bytes(work: tuple[Making, Any], item: Any) -> TaskOutput:
     make, shared = work
     value, outputs = make(shared, item)
-    return Keeping(value, [np.frombuffer(pickle.dumps(one, pickle.HIGHEST_PROTOCOL), np.uint8) for one in outputs])
+    return TaskOutput(value, [np.frombuffer(pickle.dumps(one, pickle.HIGHEST_PROTOCOL), np.uint8) for one in outputs])

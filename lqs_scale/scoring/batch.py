@@ -68,8 +68,8 @@ def _score_part(work: _Work, part: tuple[int, Shard]) -> ScoreCounts:
     counts = ScoreCounts()
 
     def batches() -> Iterator[Any]:
-        for cells in work.scorer.runs(shard.batches(work.names)):
-            yield output.extended(cells.batch, work.schema, work.scorer.columns(cells, counts))
+        for chunk in work.scorer.runs(shard.batches(work.names)):
+            yield output.extended(chunk.batch, work.schema, work.scorer.columns(chunk, counts))
 
     output.write_part(work.folder, number, work.schema, batches())
     return counts

@@ -18,11 +18,11 @@ def check_level(level: float, name: str) -> None:
         raise InputError(f"{option(name)} must be a share between 0 and 1, such as 0.95, not {level!r}")
 
 
-def t_multiplier(level: float, freedom: float) -> float:
+def t_multiplier(level: float, df: float) -> float:
     """Half the width, in standard errors, of an interval that covers this share."""
     from scipy.special import stdtrit  # Slow to import, and most scoring does without it.
 
-    return stdtrit(freedom, (1 + level) / 2)
+    return stdtrit(df, (1 + level) / 2)
 
 
 class Interval(NamedTuple):
@@ -43,8 +43,8 @@ class Interval(NamedTuple):
         undetermined = np.array([error is None and name not in model.aliased for name, error in terms])
         covariance = np.nan_to_num(np.array(errors.covariance, float))
         if kind == "mean":
-            freedom = errors.freedom_of(range(len(undetermined)))
-            return Interval(covariance, undetermined, 0.0, t_multiplier(level, freedom))
+            df = errors.freedom_of(range(len(undetermined)))
+            return Interval(covariance, undetermined, 0.0, t_multiplier(level, df))
         return Interval(covariance, undetermined, errors.noise, t_multiplier(level, errors.degrees_of_freedom))
 
     @staticmethod

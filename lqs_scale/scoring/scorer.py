@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, option, unknown
-from lqs_scale.core.options import InferenceOptions
+from lqs_scale.core.options import FITS, InferenceOptions
 from lqs_scale.core.problem import Array, predict
-from lqs_scale.core.tally import Tally
-from lqs_scale.data.cells import BatchCells, sliced
+from lqs_scale.data.chunks import Chunk, sliced
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import match_columns, needed_columns
 from lqs_scale.design.encoding import absorbed_part, encode, formula_offset
@@ -20,10 +20,10 @@ from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
-from lqs_scale.model.record import FITS, FitRecord, as_vector
+from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.model.terms import Design
+from lqs_scale.scoring.estimability import Estimability
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
-from lqs_scale.scoring.reach import Reach
 from lqs_scale.scoring.robustness import Robustness
 
 
@@ -52,7 +52,7 @@ class _Firsts(dict[str | None, str]):
 
 
 @dataclass
-class ScoreCounts(Tally):
+class ScoreCounts(Accumulator):
     """The same counts, of some rows."""
 
     rows: int = 0
@@ -117,7 +117,7 @@ class Scorer:
     robust_beta: Array
     """The fit whose residuals are flagged."""
     threshold: float
-    reach: Reach
+    estimability: Estimability
     interval: Interval | None = None
     robustness: Robustness | None = None
     loss: Loss | None = None
@@ -147,7 +147,14 @@ class Scorer:
         robust = beta if use == "mm" else model.beta()
         threshold = model.outlier_threshold(wanted.cutoff, use)
         scorer = Scorer(
-            design, has_target, beta, robust, threshold, Reach.of(model), interval, flags_outliers=model.tau is None
+            design,
+            has_target,
+            beta,
+            robust,
+            threshold,
+            Estimability.of(model),
+            interval,
+            flags_outliers=model.tau is None,
         )
         if wanted.robustness_weights:
             return replace(scorer, robustness=Robustness.of(model), loss=quoted_loss(model))
@@ -177,36 +184,36 @@ class Scorer:
         """The same, for predictions alone."""
         return replace(self, has_target=False)
 
-    def runs(self, batches: Iterator[Any]) -> Iterator[BatchCells]:
+    def runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
         """The rows, as many at a time as suits `columns`."""
         return sliced(batches, self.design.p)
 
-    def columns(self, cells: BatchCells, counts: ScoreCounts) -> list[NewColumn]:
+    def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
         """The new columns of these rows, in the order of `kinds`. The rows are added to the counts."""
-        cells = cells.without(self.design.missing)
-        xt, unseen = encode(cells, self.design)
+        chunk = chunk.without(self.design.missing)
+        xt, unseen = encode(chunk, self.design)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            known = formula_offset(cells, self.design)
+            known = formula_offset(chunk, self.design)
             if self.design.effects:
-                absorbed = absorbed_part(cells, self.design)
+                absorbed = absorbed_part(chunk, self.design)
                 known = known + absorbed.values
                 counts.unseen.update(absorbed.unseen)
                 counts.unlinked += absorbed.unlinked
-            spread = self._spread(cells)
-            inestimable = self.reach.is_beyond(xt)
+            spread = self._spread(chunk)
+            inestimable = self.estimability.is_inestimable(xt)
             xt[0, inestimable] = np.nan
             prediction = NewColumn.of(_linear(xt, self.beta) + known)
             counts.inestimable += int(inestimable.sum())
-            counts.rows += len(cells)
+            counts.rows += len(chunk)
             counts.without_prediction += int(prediction.is_null.sum())
             counts.unseen.update(unseen)
-            self._note_mismatches(cells, unseen, counts)
+            self._note_mismatches(chunk, unseen, counts)
             columns = [prediction]
             if self.interval is not None:
                 half = self.interval.half_width(xt, spread)
                 columns += [NewColumn.of(prediction.values - half), NewColumn.of(prediction.values + half)]
             if self.has_target:
-                y = self._target(cells)
+                y = self._target(chunk)
                 is_null = prediction.is_null | ~np.isfinite(y)
                 same_fit = np.array_equal(self.beta, self.robust_beta)
                 robust = prediction.values if same_fit else _linear(xt, self.robust_beta) + known
@@ -220,30 +227,30 @@ class Scorer:
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
 
-    def _note_mismatches(self, cells: BatchCells, unseen: dict[str, int], counts: ScoreCounts) -> None:
+    def _note_mismatches(self, chunk: Chunk, unseen: dict[str, int], counts: ScoreCounts) -> None:
         for factor in self.design.variables.factors:
             if unseen.get(factor.label) and factor.label not in counts.mismatches:
-                labels = factor.labels(cells)
-                row = np.argmax(self.design.categorical(factor).codes(cells) == UNSEEN)
+                labels = factor.labels(chunk)
+                row = np.argmax(self.design.categorical(factor).codes(chunk) == UNSEEN)
                 here = labels.names[labels.places[row]]
                 counts.mismatches[factor.label] = mismatch(factor.label, here, self.design.levels[factor.label][0])
 
-    def _spread(self, cells: BatchCells) -> Array | float:
+    def _spread(self, chunk: Chunk) -> Array | float:
         """Each row's noise over the model's: 1, or with precision weights 1/√w. NaN where that is unknown."""
         weights = self.design.weights
         if not weights.are_precisions:
             return 1.0
         if weights.column is None:
             return np.nan
-        precisions = cells.numbers(weights.column)
+        precisions = chunk.numbers(weights.column)
         return np.where(precisions > 0, 1 / np.sqrt(precisions), np.nan)
 
-    def _target(self, cells: BatchCells) -> Array:
+    def _target(self, chunk: Chunk) -> Array:
         """Some files of a folder may lack it."""
         response = self.design.variables.response
-        if set(response.columns) <= set(cells.batch.schema.names):
-            return response.values(cells)
-        return np.full(len(cells), np.nan)
+        if set(response.columns) <= set(chunk.batch.schema.names):
+            return response.values(chunk)
+        return np.full(len(chunk), np.nan)
 
     def in_memory(self, source: Source, warn: Callable[[str], None]) -> dict[str, Array]:
         """The new columns for all rows, as floats. A null is NaN, and a flag is 0 or 1."""
@@ -251,8 +258,8 @@ class Scorer:
         batches = (batch for shard in source.shards for batch in shard.batches(names))
         counts = ScoreCounts()
         pieces: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
-        for cells in self.runs(batches):
-            for name, column in zip(self.kinds, self.columns(cells, counts), strict=True):
+        for chunk in self.runs(batches):
+            for name, column in zip(self.kinds, self.columns(chunk, counts), strict=True):
                 pieces[name].append(np.where(column.is_null, np.nan, column.values))
         self.summary(counts, warn)
         return {name: np.concatenate(some) for name, some in pieces.items()}

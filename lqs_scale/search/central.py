@@ -9,18 +9,18 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.numerics.spread import compact_subset, squared_lengths, standardised, whitened
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 _COMPACTING_STEPS = 3
 _LARGEST_STANDARD_VALUE = 1e6
 """In spreads. Farther values would leave nothing of the others in a covariance."""
 
 
-def central_fits(problem: Problem, basis: Basis) -> Array:
+def central_fits(problem: Problem, whitening: Whitening) -> Array:
     """The fit of all rows; and for each measure of distance, those of the nearest q rows, as they are and compacted."""
     size = min(problem.n, max(problem.p + 1, int(problem.n * problem.q / problem.total)))
     z = np.vstack([problem.xt, problem.y])
-    unwhitened = np.vstack([np.linalg.solve(basis.whiten, problem.xt), problem.y])
+    unwhitened = np.vstack([np.linalg.solve(whitening.whiten, problem.xt), problem.y])
     subsets = [np.arange(problem.n)]
     for distances in _distances(unwhitened):
         if problem.stop[0] and len(subsets) > 1:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.kernels.constraints import project
 from lqs_scale.kernels.dense import (
     Scratch,
     assign,
@@ -22,7 +23,6 @@ from lqs_scale.kernels.dense import (
 from lqs_scale.kernels.draws import uniform
 from lqs_scale.kernels.jit import kernel, signed, unsigned
 from lqs_scale.kernels.linear import orthogonalise, solve_with_ridge
-from lqs_scale.kernels.side import project
 
 _LEAST_RELATIVE_GAIN = 1e-13
 """A step that lowers the trimmed sum by a smaller share ends the concentration."""
@@ -71,7 +71,7 @@ def concentrate(problem: Problem, betas: Array, steps: int) -> Array:
     for b in range(len(betas)):
         beta = betas[b]
         sums[b] = np.inf
-        if not project(problem.side, identity, beta):
+        if not project(problem.constraints, identity, beta):
             continue
         sums[b], count = _trim(problem, beta, s)
         for _ in range(0 if problem.stop[0] else steps):
@@ -80,7 +80,7 @@ def concentrate(problem: Problem, betas: Array, steps: int) -> Array:
                 break
             for j in range(p):
                 trial[j] = beta[j] + s.step[j]
-            if not project(problem.side, s.gram, trial):
+            if not project(problem.constraints, s.gram, trial):
                 break
             total, count = _trim(problem, trial, s)
             gain = sums[b] - total
@@ -137,7 +137,7 @@ def elemental_fits(problem: Problem, count: int, seed: int) -> Array:
 
 @kernel
 def shake(xt: Array, beta: Array, length: float, seed: int, counter: int, direction: Array) -> None:
-    """Move β by `length` along a random mix of rows, which is the same move in any rotation of the basis."""
+    """Move β by `length` along a random mix of rows, which is the same move in any rotation of the whitening."""
     p, n = xt.shape
     direction[:] = 0.0
     for k in range(_ROWS_IN_A_SHAKE):
@@ -163,7 +163,7 @@ def shaken_copies(problem: Problem, gamma: Array, lengths: Iterable[float], seed
     return np.array(copies)
 
 
-def constrained_step(sample: Problem, gamma: Array, curvature: Array, pull: Array) -> Array:
-    """The γ + δ that minimises ½δᵀ·curvature·δ − pullᵀδ among feasible points, or γ if none was found."""
-    moved = dense(gamma + np.linalg.solve(curvature, pull))
-    return moved if project(sample.side, dense(np.linalg.cholesky(curvature)), moved) else gamma
+def constrained_step(sample: Problem, gamma: Array, hessian: Array, score_sum: Array) -> Array:
+    """The γ + δ that minimises ½δᵀ·Hessian·δ − scoreᵀδ among feasible points, or γ if none was found."""
+    moved = dense(gamma + np.linalg.solve(hessian, score_sum))
+    return moved if project(sample.constraints, dense(np.linalg.cholesky(hessian)), moved) else gamma

@@ -9,13 +9,13 @@ from lqs_scale.numerics.inverse import InverseRoot
 MOST_NEWTON_PASSES = 8
 """From a sample's solution it needs two or three, unless the sample missed something."""
 _LONGEST_STEP = 0.5
-"""In scales. Beyond this the curvature says little."""
+"""In scales. Beyond this the Hessian says little."""
 
 
 def newton_step(sums: EquationSums, growth: float) -> Array:
     """The step, in scales, that brings the score to 0 while the logarithm of the scale rises by `growth`."""
     score = sums.score - growth * sums.score_by_scale
-    return limited(InverseRoot.of(sums.curvature).solve(score))
+    return limited(InverseRoot.of(sums.hessian).solve(score))
 
 
 def limited(step: Array) -> Array:

@@ -50,41 +50,41 @@ def m_estimate(rows: Rows, loss: Loss, efficiency: float) -> Estimate:
     """The objective is the mean loss. Rows that are not in memory take two or three Newton steps of a pass or two."""
     began = time.monotonic()
     rows.control.on_stage("Reweighting")
-    basis = rows.basis
+    whitening = rows.whitening
     fit = _on_the_sample(rows, loss)
     if not rows.complete:
         fit = _on_all_rows(rows, loss, fit)
-    beta = basis.to_user(fit.gamma)
+    beta = whitening.to_user(fit.gamma)
     if not fit.scale:
         return _without_scale(rows, beta, began)
 
-    scale = fit.scale * basis.scale
+    scale = fit.scale * whitening.scale
     if fit.sums is None:
-        problem = basis.problem(rows.sample)
+        problem = whitening.problem(rows.sample)
         total_loss = float(problem.w @ loss.at(problem.residuals(fit.gamma) / fit.scale).rho)
     else:
         total_loss = fit.sums.result().loss
     objective = float(total_loss / rows.n)
     influence = replace(
-        Influence.of(basis, beta, loss, scale, efficiency),
+        Influence.of(whitening, beta, loss, scale, efficiency),
         sums=fit.sums,
         converged=fit.converged,
         warnings=() if fit.converged else (unconverged("M estimate"),),
     )
     history = History.of_one_search(objective, began)
-    return Estimate(beta, basis, Objective(objective), history, spread=Scales(scale, scale), influence=influence)
+    return Estimate(beta, whitening, Objective(objective), history, spread=Scales(scale, scale), influence=influence)
 
 
 def _without_scale(rows: Rows, beta: Array, began: float) -> Estimate:
     """Half the rows lie on one plane. No loss can be taken in scales of 0, so the objective is the median residual."""
     (median,) = quantiles(rows, [beta], rows.n / 2)
     history = History.of_one_search(median, began)
-    return Estimate(beta, rows.basis, Objective(median), history, spread=RankedResidual(rows.n / 2, median))
+    return Estimate(beta, rows.whitening, Objective(median), history, spread=RankedResidual(rows.n / 2, median))
 
 
 def _on_the_sample(rows: Rows, loss: Loss) -> _Fit:
     """Iteratively reweighted least squares, from least squares."""
-    problem = rows.basis.problem(rows.sample)
+    problem = rows.whitening.problem(rows.sample)
     gamma = weighted_step(problem, problem.w, problem.y)
     converged = False
     for _ in range(_MOST_STEPS):
@@ -114,20 +114,20 @@ def _median(values: Array, weights: Array) -> float:
 
 
 def _is_exact(rows: Rows, gamma: Array, scale: float) -> bool:
-    median = scale * _NORMAL_MEDIAN * rows.basis.scale
-    return is_exact(rows.sample_at_rank(rows.n / 2), rows.basis.to_user(gamma), median)
+    median = scale * _NORMAL_MEDIAN * rows.whitening.scale
+    return is_exact(rows.sample_at_rank(rows.n / 2), rows.whitening.to_user(gamma), median)
 
 
 def _on_all_rows(rows: Rows, loss: Loss, start: _Fit) -> _Fit:
     """Newton steps. The sums of each ride on the passes that find the median residual."""
-    basis = rows.basis
+    whitening = rows.whitening
     gamma = start.gamma
     # A sample in which half the rows lie on one plane has no scale to offer.
     scale = start.scale or 1.0
     for steps_left in reversed(range(MOST_NEWTON_PASSES)):
-        sums = rows.later(EquationsJob(Equations(basis, loss, gamma, scale), rows.design.weights))
-        (median,) = quantiles(rows, [basis.to_user(gamma)], rows.n / 2)
-        new_scale = median / _NORMAL_MEDIAN / basis.scale
+        sums = rows.later(EquationsJob(Equations(whitening, loss, gamma, scale), rows.design.weights))
+        (median,) = quantiles(rows, [whitening.to_user(gamma)], rows.n / 2)
+        new_scale = median / _NORMAL_MEDIAN / whitening.scale
         if _is_exact(rows, gamma, new_scale):
             return _Fit(gamma, 0.0, True)
         growth = math.log(new_scale / scale)

@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.kernels.draws import Stream, is_drawn, substream
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.central import central_fits
@@ -67,19 +67,19 @@ def affordable(count: float, p: int) -> int:
 
 
 def starts(rows: Rows, problem: Problem, effort: float, central: bool = True) -> list[Array]:
-    """Robust fits of the sample, which `problem` holds in the basis of the rows. `central` ones need no luck."""
+    """Robust fits of the sample, which `problem` holds in the whitening of the rows. `central` ones need no luck."""
     if central:
         rows.control.on_stage("Finding a robust start")
     count = affordable(_RANDOM_FITS * effort, problem.p)
     central = central or problem.p > _MOST_TERMS_BY_LUCK
-    found = robust_starts(problem, rows.basis, rows.seed(Stream.STARTS), count, rows.threads, central)
+    found = robust_starts(problem, rows.whitening, rows.seed(Stream.STARTS), count, rows.threads, central)
     if not found:
         raise InputError("no coefficients were found that satisfy the constraints; relax or drop one")
     return found
 
 
 def robust_starts(
-    problem: Problem, basis: Basis, seed: int, count: int, threads: Threads, central: bool = True
+    problem: Problem, whitening: Whitening, seed: int, count: int, threads: Threads, central: bool = True
 ) -> list[Array]:
     """A handful of distinct fits that concentration no longer improves, from `count` random ones and more."""
     screening, refining = subsamples(problem, seed)
@@ -98,7 +98,7 @@ def robust_starts(
         first = _trimmed(screening, share, screening.n < problem.n)
         second = _trimmed(refining, share, refining.n < problem.n)
         if lane == _CENTRAL_LANE:
-            betas = central_fits(first, basis)
+            betas = central_fits(first, whitening)
         else:
             betas = elemental_fits(first, count // (_LANES - 1) + 1, substream(seed, 2, lane))
         betas = best_distinct(betas, concentrate(first, betas, 2), 4 * kept)

@@ -8,10 +8,10 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimation.estimate import NO_BOUND, Bound, Estimate, History, Objective
-from lqs_scale.kernels.side import nearest_feasible
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.model.record import Candidate
 from lqs_scale.numerics.rounding import rounding_level
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 
 _TIED_WITHIN = 1e-10
@@ -32,13 +32,13 @@ def best_of(problem: Problem, gammas: Sequence[Array]) -> Array:
 
 
 def made_feasible(problem: Problem, gamma: Array) -> Array:
-    """The nearest fit that meets the constraints. A change of basis can magnify what was within their tolerance."""
-    moved = nearest_feasible(problem.side, gamma)
+    """The nearest fit that meets the constraints. A change of whitening can magnify what was within their tolerance."""
+    moved = nearest_feasible(problem.constraints, gamma)
     return gamma if moved is None else moved
 
 
 def origin(problem: Problem) -> Array:
-    """The fit that the problem's basis is built round."""
+    """The fit that the problem's whitening is built round."""
     return made_feasible(problem, np.zeros(problem.p))
 
 
@@ -48,7 +48,7 @@ class Trial:
 
     candidate: Candidate
     versions: tuple[Array, ...] = ()
-    """Coefficients in the working basis: the raw ones first, then each polished version. Empty if it failed."""
+    """Coefficients in whitened coordinates: the raw ones first, then each polished version. Empty if it failed."""
     best: Array | None = None
     """Known once it is scored."""
 
@@ -64,21 +64,21 @@ class Trial:
 
 @dataclass(frozen=True)
 class Trials:
-    """Some trials in a common basis, and what has been proved about the problem."""
+    """Some trials in a common whitening, and what has been proved about the problem."""
 
     rows: Rows
-    basis: Basis
+    whitening: Whitening
     problem: Problem
-    """The sample, in the basis."""
+    """The sample, in whitened coordinates."""
     items: tuple[Trial, ...] = ()
     bound: Bound = NO_BOUND
 
     @staticmethod
-    def around(rows: Rows, basis: Basis, problem: Problem, gamma: Array) -> "Trials":
-        """No trial yet, in a new basis whose origin is γ. `problem` and γ are in the given one."""
-        least_unit = rounding_level(rows.sample, basis.to_user(gamma), _LEAST_UNIT_IN_ROUNDINGS)
-        new_basis = basis.around(problem, gamma, least_unit)
-        return Trials(rows, new_basis, new_basis.problem(rows.sample))
+    def around(rows: Rows, whitening: Whitening, problem: Problem, gamma: Array) -> "Trials":
+        """No trial yet, in a new whitening whose origin is γ. `problem` and γ are in the given one."""
+        least_unit = rounding_level(rows.sample, whitening.to_user(gamma), _LEAST_UNIT_IN_ROUNDINGS)
+        new_whitening = whitening.around(problem, gamma, least_unit)
+        return Trials(rows, new_whitening, new_whitening.problem(rows.sample))
 
     def plus(self, *trials: Trial) -> "Trials":
         """With these trials at the end."""
@@ -92,7 +92,7 @@ class Trials:
 
     @property
     def gamma(self) -> Array:
-        """The winner's coefficients, in the basis."""
+        """The winner's coefficients, in whitened coordinates."""
         best = self.items[self.winner].best
         assert best is not None
         return best
@@ -105,23 +105,23 @@ class Trials:
         return objective
 
     def recentred(self) -> "Trials":
-        """The same scored trials, in a basis whose origin is the winner."""
-        new = Trials.around(self.rows, self.basis, self.problem, self.gamma)
+        """The same scored trials, in a whitening whose origin is the winner."""
+        new = Trials.around(self.rows, self.whitening, self.problem, self.gamma)
         for trial in self.items:
             if trial.best is None:
                 new = new.plus(Trial(trial.candidate))
             else:
-                moved = self.basis.convert(trial.best, new.basis)
+                moved = self.whitening.convert(trial.best, new.whitening)
                 new = new.plus(Trial(trial.candidate, (moved,), moved))
         return replace(new, bound=self.bound)
 
-    def adopted(self, gamma: Array, basis: Basis) -> Array:
-        """Coefficients in another basis, as feasible ones in this."""
-        return made_feasible(self.problem, basis.convert(gamma, self.basis))
+    def adopted(self, gamma: Array, whitening: Whitening) -> Array:
+        """Coefficients in another whitening, as feasible ones in this."""
+        return made_feasible(self.problem, whitening.convert(gamma, self.whitening))
 
     def user(self, gamma: Array) -> Array:
         """The coefficients as they would be reported."""
-        return self.rows.to_user(self.basis, gamma)
+        return self.rows.to_user(self.whitening, gamma)
 
     def rounding(self, gamma: Array) -> float:
         """The size, in the user's units, below which a residual of γ is lost in rounding."""
@@ -146,4 +146,4 @@ class Trials:
         """The winner. The last two arguments describe the criterion, as in `Objective`."""
         objective = Objective(self.objective, sensitivity, is_least_if_exact)
         history = History(method, [trial.candidate for trial in self.items], self.winner)
-        return Estimate(self.user(self.gamma), self.basis, objective, history, self.bound)
+        return Estimate(self.user(self.gamma), self.whitening, objective, history, self.bound)

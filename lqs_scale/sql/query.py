@@ -10,7 +10,7 @@ from sqlglot import exp
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
-from lqs_scale.scoring.reach import ROUNDING, Reach
+from lqs_scale.scoring.estimability import ROUNDING, Estimability
 from lqs_scale.scoring.scorer import Scorer, Wanted
 from lqs_scale.sql.arithmetic import Arithmetic, as_double, call, case, total
 from lqs_scale.sql.columns import ROWS, identifier
@@ -92,18 +92,18 @@ class _NewColumns:
 
     def _where_known(self, number: Sql, value: Sql) -> Sql:
         """The value, in the rows where the number is finite and the fitted rows tell the prediction."""
-        reach = self._scorer.reach
-        conditions = [self._holds(reach, k) for k in range(len(reach.lines))]
+        estimability = self._scorer.estimability
+        conditions = [self._holds(estimability, k) for k in range(len(estimability.lines))]
         known = self._arithmetic.where_finite(number, value)
         return case([(exp.not_(condition), exp.Null()) for condition in conditions], known) if conditions else known
 
-    def _holds(self, reach: Reach, k: int) -> Sql:
+    def _holds(self, estimability: Estimability, k: int) -> Sql:
         """Whether a row keeps the k-th dependence between aliased terms."""
-        line = reach.lines[k]
+        line = estimability.lines[k]
         products = [self._number(line[j]) * self._column(j) for j in np.flatnonzero(line).tolist()]
-        miss = call("abs", total(products) - self._number(reach.constants[k]))
+        miss = call("abs", total(products) - self._number(estimability.constants[k]))
         sizes = total([call("abs", product) for product in products])
-        return miss <= self._number(reach.tolerances[k]) + self._number(ROUNDING) * sizes
+        return miss <= self._number(estimability.tolerances[k]) + self._number(ROUNDING) * sizes
 
     def _column(self, place: int) -> Sql:
         for parts, (_, span) in zip(self._design.coded_terms, self._design.parts, strict=True):

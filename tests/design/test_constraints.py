@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lqs_scale import InputError
-from lqs_scale.core.options import Constraints
+from lqs_scale.core.options import ConstraintOptions
 from lqs_scale.design.constraints import side_constraints
 from lqs_scale.model.terms import Design
 
@@ -20,8 +20,8 @@ DESIGN = Design("y", ("x1", "x10", "unit price", "a-b", "g"), True, {"g": ("u", 
     ],
 )
 def test_constraints_are_parsed(text, rows):
-    side = side_constraints(Constraints(text), DESIGN)
-    assert np.c_[side.a, side.b] == pytest.approx(np.array(rows))
+    constraints = side_constraints(ConstraintOptions(text), DESIGN)
+    assert np.c_[constraints.a, constraints.b] == pytest.approx(np.array(rows))
 
 
 @pytest.mark.parametrize(
@@ -40,4 +40,4 @@ def test_constraints_are_parsed(text, rows):
 )
 def test_other_text_is_refused(text):
     with pytest.raises(InputError, match="constraint"):
-        side_constraints(Constraints(text), DESIGN)
+        side_constraints(ConstraintOptions(text), DESIGN)

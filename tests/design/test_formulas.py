@@ -13,7 +13,7 @@ from lqs_scale import InputError
 from lqs_scale.api.sources import open_for
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import TextFormat
-from lqs_scale.data.cells import BatchCells
+from lqs_scale.data.chunks import Chunk
 from lqs_scale.design.encoding import encode
 from tests import samples
 
@@ -66,7 +66,7 @@ def least_squares(formula, data=DATA, **settings):
 
 def columns(result, data):
     (batch,) = open_for(result, data, TextFormat(), Control()).shards[0].batches(result.features)
-    return encode(BatchCells(batch), result.design)[0].T
+    return encode(Chunk(batch), result.design)[0].T
 
 
 @pytest.mark.parametrize("formula", FROM_R)

@@ -10,7 +10,7 @@ import lqs_scale
 from lqs_scale import Control, InputError
 from lqs_scale.api.group_fits import run_group_fits
 from lqs_scale.core.options import Options
-from lqs_scale.fitting import walk
+from lqs_scale.fitting import pipeline
 from lqs_scale.groups import each
 from tests.groups.shops import alone, essence, fit_groups, shops
 
@@ -54,8 +54,8 @@ def test_each_group_gets_the_fit_that_it_gets_alone(settings):
 @pytest.fixture
 def small_buckets(monkeypatch):
     """Sort in many runs on disk, and count a group of over 500 rows as large."""
-    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_CELLS", 1500)
-    monkeypatch.setattr("lqs_scale.data.grouping.partition._RUN_CELLS", 2000)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_VALUES", 1500)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition._RUN_VALUES", 2000)
 
 
 def test_the_layout_of_the_files_changes_nothing(tmp_path, request):
@@ -134,8 +134,8 @@ def test_an_odd_group_stops_no_other(monkeypatch):
     frame = shops([40, 2, 1, 40, 40, 41]).to_pandas()
     frame.loc[frame.shop == 3, "z"] = 7.0
     frame.loc[frame.shop == 4, "y"] = np.nan
-    usual = walk.Inferring
-    monkeypatch.setattr(walk, "Inferring", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
+    usual = pipeline.Inferring
+    monkeypatch.setattr(pipeline, "Inferring", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
     with pytest.warns(lqs_scale.LqsWarning) as heard:
         fits = lqs_scale.fit_groups(frame, "shop", "y", ["x", "z"])
     assert [error is None for error in fits.table["error"].to_pylist()] == [True, False, False, True, False, False]
@@ -166,8 +166,8 @@ def test_a_mistake_that_is_no_groups_fault_is_one_error(by, settings, message):
 @pytest.mark.parametrize("cause", ["interrupt", "time limit"])
 def test_a_stopped_run_says_so_and_goes_on_from_its_checkpoint(cause, tmp_path, monkeypatch, small_buckets):
     pq.write_table(shops([*[30] * 8, 600]), path := tmp_path / "data.parquet")
-    expected, walks, usual = fit_groups(path, **MM).table, [], each.walk
-    monkeypatch.setattr(each, "walk", lambda *all, **more: walks.append(1) or usual(*all, **more))
+    expected, walks, usual = fit_groups(path, **MM).table, [], each.run_pipeline
+    monkeypatch.setattr(each, "run_pipeline", lambda *all, **more: walks.append(1) or usual(*all, **more))
 
     def stop(stage):
         if stage.startswith("Fitted 5 "):
@@ -186,17 +186,17 @@ def test_a_stopped_run_says_so_and_goes_on_from_its_checkpoint(cause, tmp_path, 
 
 def test_a_group_that_ran_out_of_memory_is_tried_again_on_resuming(tmp_path, monkeypatch):
     pq.write_table(shops([30, 41, 2, 30]), path := tmp_path / "data.parquet")
-    expected, walked, usual = fit_groups(path, **MM).table, [], each.walk
+    expected, walked, usual = fit_groups(path, **MM).table, [], each.run_pipeline
 
     def short_of_memory(source, *rest, **more):
         if source.rows == 41:
             raise MemoryError
         return usual(source, *rest, **more)
 
-    monkeypatch.setattr(each, "walk", short_of_memory)
+    monkeypatch.setattr(each, "run_pipeline", short_of_memory)
     assert "out of memory" in fit_groups(path, checkpoint=tmp_path / "saved", **MM).table["error"][1].as_py()
     monkeypatch.setattr(
-        each, "walk", lambda source, *rest, **more: walked.append(source.rows) or usual(source, *rest, **more)
+        each, "run_pipeline", lambda source, *rest, **more: walked.append(source.rows) or usual(source, *rest, **more)
     )
     assert fit_groups(path, checkpoint=tmp_path / "saved", **MM).table.equals(expected)
     assert walked == [41]

@@ -23,7 +23,7 @@ def table(sizes, seed=0):
     return data, np.c_[np.ones(len(g)), a, b]
 
 
-def freedom_from_the_hat_matrix(x, g, contrasts):
+def df_from_the_hat_matrix(x, g, contrasts):
     """Pustejovsky and Tipton's formula as they give it, with n × n matrices."""
     inverse = np.linalg.inv(x.T @ x)
     residual_maker = np.eye(len(x)) - x @ inverse @ x.T
@@ -47,7 +47,7 @@ def test_the_degrees_of_freedom_are_the_published_ones(clusters, k):
         np.array([white[data.g == one].T @ white[data.g == one] for one in range(clusters)])
     )
     contrasts = np.random.default_rng(k).normal(size=(3, k))
-    assert shapes.freedom(contrasts) == pytest.approx(freedom_from_the_hat_matrix(white, data.g, contrasts))
+    assert shapes.df(contrasts) == pytest.approx(df_from_the_hat_matrix(white, data.g, contrasts))
 
 
 def test_least_squares_gets_the_jackknife_of_its_clusters():
@@ -55,9 +55,9 @@ def test_least_squares_gets_the_jackknife_of_its_clusters():
     result = samples.fit(data, **LS, cluster_errors="g")
     changes = np.array([np.linalg.lstsq(x[data.g != g], data.y[data.g != g])[0] - result.beta() for g in range(8)])
     assert np.array(result.quoted.covariance) == pytest.approx(7 / 8 * changes.T @ changes)
-    freedom = freedom_from_the_hat_matrix(x, data.g, np.eye(3)[:, [1]])
+    df = df_from_the_hat_matrix(x, data.g, np.eye(3)[:, [1]])
     a = result.tidy().loc["a"]
-    assert a.high - a.estimate == pytest.approx(stats.t.ppf(0.975, freedom) * a.standard_error)
+    assert a.high - a.estimate == pytest.approx(stats.t.ppf(0.975, df) * a.standard_error)
     assert result.quoted.intervals_95[1] == pytest.approx((a.low, a.high)) == result.test("a = 0").interval
 
 

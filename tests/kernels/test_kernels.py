@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Side, dense, order_statistic
+from lqs_scale.core.problem import Constraints, dense, order_statistic
 from lqs_scale.kernels import chebyshev
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.kernels.dense import multiply_tile, normal_equations, scratch_for, select, tiles
 from lqs_scale.kernels.ranges import split_rows_for_each
-from lqs_scale.kernels.side import nearest_feasible
 from tests import oracles, samples
 
 
@@ -27,12 +27,14 @@ def test_chebyshev_equals_the_lp_as_rows_are_added(kind, p, seed, constraints):
     x, y = samples.small(kind, 24, p, seed)
     generator = np.random.default_rng(seed)
     a, b = generator.normal(size=(constraints, p)), generator.random(constraints)
-    side = Side.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p))
+    constraints = Constraints.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p))
     state = np.empty((p + 3, p + 1))
     chebyshev.reset(state, np.zeros(p))
     for count in (1, p, p + 2, 24):
         scratch = np.empty(p + 1), np.empty(p + 1)
-        status = chebyshev.solve(state, dense(x.T), y, np.arange(count), side, np.inf, *scratch, np.zeros(1, np.uint8))
+        status = chebyshev.solve(
+            state, dense(x.T), y, np.arange(count), constraints, np.inf, *scratch, np.zeros(1, np.uint8)
+        )
         expected = oracles.chebyshev(x[:count], y[:count], a, b)[0]
         assert status == chebyshev.SOLVED
         assert state[p + 1, p] == pytest.approx(expected, rel=1e-7, abs=1e-7)
@@ -43,7 +45,7 @@ def test_chebyshev_equals_the_lp_as_rows_are_added(kind, p, seed, constraints):
 def test_projection_equals_a_general_solver(p, count, seed):
     generator = np.random.default_rng(seed)
     a, b, point = generator.normal(size=(count, p)), generator.random(count), 3 * generator.normal(size=p)
-    found = nearest_feasible(Side.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p)), point)
+    found = nearest_feasible(Constraints.none(p)._replace(a=a, b=b).substitute(np.zeros(p), np.eye(p)), point)
     inside = {"type": "ineq", "fun": lambda v: b - a @ v}
     expected = minimize(lambda v: ((v - point) ** 2).sum(), np.zeros(p), constraints=inside, tol=1e-13).x
     assert found == pytest.approx(expected, abs=1e-5)

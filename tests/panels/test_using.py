@@ -73,16 +73,16 @@ def files(tmp_path):
 @pytest.mark.parametrize(("estimator", "ray"), [("ls", "off"), ("mm", "off"), ("mm", "local")])
 def test_exchanged_rows_give_the_fit_in_memory(files, estimator, ray, monkeypatch):
     held = lqs_scale.fit(files, formula=FORMULA, estimator=estimator)
-    monkeypatch.setattr(reading, "MOST_CELLS_IN_MEMORY", 0)
-    exchanged = lqs_scale.fit(files, formula=FORMULA, estimator=estimator, ray=ray)
-    assert exchanged.tidy().to_numpy() == pytest.approx(held.tidy().to_numpy(), rel=1e-5)
-    assert exchanged.warnings == held.warnings
-    assert exchanged.predict(files) == pytest.approx(held.predict(files), abs=1e-3, nan_ok=True)
+    monkeypatch.setattr(reading, "MOST_VALUES_IN_MEMORY", 0)
+    shuffled = lqs_scale.fit(files, formula=FORMULA, estimator=estimator, ray=ray)
+    assert shuffled.tidy().to_numpy() == pytest.approx(held.tidy().to_numpy(), rel=1e-5)
+    assert shuffled.warnings == held.warnings
+    assert shuffled.predict(files) == pytest.approx(held.predict(files), abs=1e-3, nan_ok=True)
     assert held.effects("year")[2050] > 30
 
 
 def test_too_many_later_levels_are_refused_by_their_limit(files, monkeypatch):
-    monkeypatch.setattr(reading, "MOST_CELLS_IN_MEMORY", 0)
+    monkeypatch.setattr(reading, "MOST_VALUES_IN_MEMORY", 0)
     with pytest.raises(lqs_scale.InputError, match=r"after 'year' may have 2500 levels.*most levels first"):
         lqs_scale.fit(files, formula="y ~ x1 | year + firm")
 

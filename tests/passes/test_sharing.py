@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.tally import tally_of
 from lqs_scale.passes.sampling import SampleJob
 from lqs_scale.passes.sharing import JobQueue, Ongoing
 from lqs_scale.runtime.base import InProcess
@@ -20,7 +20,7 @@ def passes():
 def run(passes):
     def one_pass(jobs):
         passes.append([job.seed for job in jobs])
-        return [tally_of(job, BLOCK) for job in jobs]
+        return [accumulated(job, BLOCK) for job in jobs]
 
     return one_pass
 

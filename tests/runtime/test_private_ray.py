@@ -166,11 +166,11 @@ def test_ray_exchanges_the_groups_and_one_that_kills_its_worker_stops_no_other(t
     data = data.set_column(3, "y", [np.where(np.array(data["shop"]) == 1, np.nan, data["y"])])
     pq.write_table(data, path := tmp_path / "data.parquet", row_group_size=3000)
     monkeypatch.setattr("lqs_scale.groups.fitting._TASKS", 5)
-    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_CELLS", 1500)
+    monkeypatch.setattr("lqs_scale.data.grouping.partition.BUCKET_VALUES", 1500)
     expected = fit_groups(path, estimator="mm").table
     with monkeypatch.context() as patch:
         patch.setattr("lqs_scale.groups.fitting.Recipe", Deadly)
-        patch.setattr("lqs_scale.data.grouping.exchange.PORTION_CELLS", 12_000)
+        patch.setattr("lqs_scale.data.grouping.shuffle.PORTION_VALUES", 12_000)
         patch.setattr("lqs_scale.data.grouping.partition._Sorted", None)
         found = fit_groups(path, estimator="mm", ray="local", threads=2, checkpoint=tmp_path / "saved").table
     others = [group for group in range(23) if group != 13]

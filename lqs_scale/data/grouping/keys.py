@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import is_text, joinable_type
+from lqs_scale.data.chunks import is_text, joinable_type
 from lqs_scale.data.labels import holds_text, labels_of, meanings
 from lqs_scale.data.storage.paths import reporting
 from lqs_scale.data.text.cells import MISSING as MISSING_WORDS

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.core.problem import Array
-from lqs_scale.data.cells import BatchCells, numbers
+from lqs_scale.data.chunks import Chunk, numbers
 from lqs_scale.data.grouping.partition import unified
 from lqs_scale.data.source import Shard
 
@@ -18,23 +18,23 @@ _NUMBERS = ("effect", "balance")
 """The last two columns of a table of levels."""
 
 
-def read_whole(shards: Iterable[Shard], schema: pa.Schema) -> BatchCells:
+def read_whole(shards: Iterable[Shard], schema: pa.Schema) -> Chunk:
     """All rows of these shards, with the columns of a common schema."""
     batches = (unified(batch, schema) for shard in shards for batch in shard.batches(schema.names))
-    return stacked([BatchCells(pa.RecordBatch.from_pylist([], schema)), *map(BatchCells, batches)])
+    return stacked([Chunk(pa.RecordBatch.from_pylist([], schema)), *map(Chunk, batches)])
 
 
-def stacked(parts: Sequence[BatchCells]) -> BatchCells:
+def stacked(parts: Sequence[Chunk]) -> Chunk:
     """Runs of rows that have one schema, as one run."""
     schema = parts[0].batch.schema
     columns = [pa.concat_arrays([part.batch.column(j) for part in parts]) for j in range(len(schema))]
-    return BatchCells(pa.record_batch(columns, schema=schema))
+    return Chunk(pa.record_batch(columns, schema=schema))
 
 
 class LevelTable(NamedTuple):
     """A row for each level of an absorbed factor."""
 
-    levels: BatchCells
+    levels: Chunk
     """The values of the factor's columns."""
     effects: Array
     balances: Array
@@ -59,7 +59,7 @@ class LevelTable(NamedTuple):
             (levels,) = table.drop_columns(list(_NUMBERS)).rename_columns(list(columns)).combine_chunks().to_batches()
         except (ValueError, KeyError, OSError, pa.ArrowException) as error:
             raise InputError(f"the model's effects are damaged ({first_line(error)}); fit and save it again") from error
-        return LevelTable(BatchCells(levels), effects, balances)
+        return LevelTable(Chunk(levels), effects, balances)
 
     def series(self) -> Any:
         """The effects as a pandas series, indexed by level."""

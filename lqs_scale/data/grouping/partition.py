@@ -19,7 +19,7 @@ import pyarrow as pa
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.data import source as sources
-from lqs_scale.data.cells import joinable_type
+from lqs_scale.data.chunks import joinable_type
 from lqs_scale.data.formats.parquet import ParquetShard, Piece, parquet_shards
 from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched, table_shards
@@ -27,9 +27,9 @@ from lqs_scale.data.storage.paths import reporting
 
 T = TypeVar("T")
 
-BUCKET_CELLS = 2**21
+BUCKET_VALUES = 2**21
 """16 MB of numbers. A larger group is never held whole."""
-_RUN_CELLS = 2**22
+_RUN_VALUES = 2**22
 """Sorted at a time. A table that is no larger needs no disk."""
 _NO_ROOM = "set TMPDIR to a folder with room for the model's columns"
 
@@ -83,12 +83,12 @@ def runs(counts: Array, groups: range, most_rows: int, most_groups: int) -> Iter
 
 def most_rows(columns: Sequence[str]) -> int:
     """How many rows of these columns a bucket holds."""
-    return BUCKET_CELLS // len(columns)
+    return BUCKET_VALUES // len(columns)
 
 
 def run_rows(columns: Sequence[str]) -> int:
     """How many rows of these columns are sorted at a time."""
-    return max(1, _RUN_CELLS // (len(columns) + 1))
+    return max(1, _RUN_VALUES // (len(columns) + 1))
 
 
 def buckets(counts: Array, columns: Sequence[str]) -> list[range]:
@@ -276,7 +276,7 @@ class _Sorted:
     @cached_property
     def _filed(self) -> tuple[Any, dict[int, list[tuple[int, int]]]]:
         """The store; and for each bucket, the number and the length of its batches. Each row's group comes last."""
-        small = self._source.rows * len(self._schema) <= _RUN_CELLS
+        small = self._source.rows * len(self._schema) <= _RUN_VALUES
         filed = defaultdict(list)
         number = 0
         with reporting("write", self._path, _NO_ROOM):

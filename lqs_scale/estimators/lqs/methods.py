@@ -70,7 +70,7 @@ def by_aggregation(rows: Rows, settings: Settings, attempt: Trials | None = None
     )
     trials = searched.trials
     if attempt is not None:
-        kept = Trial(attempt.items[-1].candidate, (attempt.basis.convert(attempt.gamma, trials.basis),))
+        kept = Trial(attempt.items[-1].candidate, (attempt.whitening.convert(attempt.gamma, trials.whitening),))
         trials = replace(trials.plus(kept), bound=attempt.bound)
     descents = Descents.of(trials, settings.polish)
     if trials.items and rows.control.should_stop():

@@ -19,7 +19,7 @@ def score_trials(trials: Trials, ranking: Ranking | None = None) -> Trials:
     while ranking.job:
         leader = None if announced else ranking.leader(betas)
         if leader is not None:
-            rows.on_leader(Leader(trials.basis, leader.beta, leader.low, leader.high))
+            rows.on_leader(Leader(trials.whitening, leader.beta, leader.low, leader.high))
             announced = True
         ranking = ranking.advanced(rows)
     return trials.scored(ranking.values(betas))

@@ -50,12 +50,12 @@ class Member(NamedTuple):
 
 
 def cluster_sample(trials: Trials, settings: Settings) -> Clusters:
-    """The sample's clusters at each count, in the basis of the start."""
+    """The sample's clusters at each count, in the whitening of the start."""
     rows = trials.rows
     rows.control.on_stage("Clustering")
     counts = settings.mip.clusters or DEFAULT_CLUSTERS
     stretch = _RESIDUAL_STRETCH if settings.warm_start else 0.0
-    return Clusters.of(rows.sample, trials.basis, counts, stretch, not rows.complete, rows.seed(Stream.CLUSTERS))
+    return Clusters.of(rows.sample, trials.whitening, counts, stretch, not rows.complete, rows.seed(Stream.CLUSTERS))
 
 
 def members(
@@ -79,7 +79,7 @@ def members(
                 instance = Instance(problem.take(some), next(optima), box, groups=level.labels[some])
             else:
                 instance = Instance(
-                    trials.basis.problem(level.problem), next(optima), box, settings.mip.valid_inequality
+                    trials.whitening.problem(level.problem), next(optima), box, settings.mip.valid_inequality
                 )
             found.append(Member(_small_job(name, instance, solver, settings), level))
     return found
@@ -106,7 +106,7 @@ def solve(trials: Trials, settings: Settings, chosen: list[Member], runtime: Run
     new = []
     for member, outcome in zip(chosen, outcomes, strict=True):
         solved.append(member._replace(outcome=outcome))
-        new.append(as_trial(member.job, outcome, trials.basis.scale, "mip", member.level.problem.n))
+        new.append(as_trial(member.job, outcome, trials.whitening.scale, "mip", member.level.problem.n))
     return admitted(trials, _polished(trials, settings, new), mips_are_the_point=False), solved
 
 
@@ -124,7 +124,7 @@ def contest(trials: Trials, settings: Settings, solver: str, rivals: tuple[Array
         return trials
     job = _small_job("grouped", instance, solver, settings)
     (outcome,) = run_mips(rows, runtime, [job])
-    trial = as_trial(job, outcome, trials.basis.scale, "boundary", None)
+    trial = as_trial(job, outcome, trials.whitening.scale, "boundary", None)
     return admitted(trials, _polished(trials, settings, [trial]), mips_are_the_point=False)
 
 
@@ -158,16 +158,16 @@ def _contested(problem: Problem, ranked: list[Array]) -> Instance | None:
 
 def least_loss(trials: Trials, solved: list[Member], beta: Array) -> Aggregation:
     """The bound on what aggregation loses holds for any β, so take the member that gives the least."""
-    basis = trials.basis
+    whitening = trials.whitening
     rows = trials.rows
     losses = []
     for job, level, outcome in solved:
         lower_bound = 0.0
         half_width = job.instance.box
         if isinstance(outcome, MipOutcome) and job.instance.groups is None:
-            lower_bound = outcome.lower_bound * basis.scale
+            lower_bound = outcome.lower_bound * whitening.scale
             half_width = outcome.box
-        box = (basis.to_user(job.instance.start), half_width * np.abs(basis.matrix).sum(axis=1))
+        box = (whitening.to_user(job.instance.start), half_width * np.abs(whitening.matrix).sum(axis=1))
         losses.append(level.loss(beta, rows.design.has_ones, lower_bound, box))
     least = min(losses, key=lambda loss: loss.corrected_bound)
     return replace(
@@ -191,7 +191,9 @@ def solve_on_all_rows(
             MipJob(name, FORMULATIONS[name].build, instance, solver, settings.warm_start, settings.mip.node_limit)
         )
     outcomes = run_mips(rows, rows.runtimes.pick(), jobs)
-    new = [as_trial(job, outcome, trials.basis.scale, "mip", None) for job, outcome in zip(jobs, outcomes, strict=True)]
+    new = [
+        as_trial(job, outcome, trials.whitening.scale, "mip", None) for job, outcome in zip(jobs, outcomes, strict=True)
+    ]
     trials = admitted(trials, _polished(trials, settings, new), mips_are_the_point=True)
     own = min(rows.sample.objective(beta) for beta in trials.unscored())
     return replace(trials, bound=best_bound(trials, new, outcomes, lambda: min(own, rival())))

@@ -17,7 +17,7 @@ from lqs_scale.estimators.lqs.exact import proving
 from lqs_scale.estimators.lqs.exact.grid import Grid, GridJob
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
 from lqs_scale.estimators.lqs.search.polish import polish
-from lqs_scale.kernels.side import nearest_feasible
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.model.record import Candidate
 from lqs_scale.passes.ranking import quantiles
 from lqs_scale.passes.rows import Rows
@@ -40,9 +40,9 @@ _LONG_SHOT_SHARE = 0.5
 """With more coefficients on small data an unfinished proof shows nothing, so it gets only this share of the work."""
 _LEAST_LONG_SHOT_SECONDS = 0.1
 """It gets none unless the whole would be more than this."""
-_MOST_CELLS_IF_SMALL = 1500
+_MOST_VALUES_IF_SMALL = 1500
 """Rows times coefficients. Up to here the exact solver often ends within a fraction of a second, at any p."""
-_MOST_CELLS_AS_ROWS = 8_000_000
+_MOST_VALUES_AS_ROWS = 8_000_000
 """Up to here a proof holds all rows in memory, which is tighter than a grid."""
 _GRID_CELLS = 2**21
 _GRID_CELLS_UNASKED = 2**17
@@ -83,7 +83,7 @@ def will_be_tried(rows: Rows, settings: Settings) -> bool:
 
 def is_small(rows: Rows) -> bool:
     """Whether the search over rows might end within a fraction of a second."""
-    return rows.sample.n * rows.design.p <= _MOST_CELLS_IF_SMALL and _rows_are_promising(rows)
+    return rows.sample.n * rows.design.p <= _MOST_VALUES_IF_SMALL and _rows_are_promising(rows)
 
 
 def _rows_are_promising(rows: Rows) -> bool:
@@ -133,14 +133,14 @@ def plan_bound(trials: Trials, settings: Settings, seconds_unasked: float) -> Bo
         seconds = seconds_unasked * _LONG_SHOT_SHARE if seconds_unasked > _LEAST_LONG_SHOT_SECONDS else 0.0
     if rows.complete:
         return BoundPlan(seconds)
-    if asked and rows.count * (p + 1) <= _MOST_CELLS_AS_ROWS:
+    if asked and rows.count * (p + 1) <= _MOST_VALUES_AS_ROWS:
         return BoundPlan(seconds, all_rows=rows.later(SampleJob(1.0, 0)))
 
     cells = _GRID_CELLS if asked else _GRID_CELLS_UNASKED
     if not asked and p == 4 and seconds >= 1:
         # In four dimensions the usual grid is too coarse to prove anything.
         cells *= 4
-    job = GridJob.plan(trials.problem, trials.basis, cells)
+    job = GridJob.plan(trials.problem, trials.whitening, cells)
     return BoundPlan(seconds, grid=(job, rows.later(job)))
 
 
@@ -162,18 +162,18 @@ def prove_bound(trials: Trials, settings: Settings, plan: BoundPlan) -> Trials:
         return trials
 
     gap = _goal(settings.gap)
-    side = trials.problem.side
+    constraints = trials.problem.constraints
     anytime = rows.has_time_limit or (not asked and rows.design.p <= _MOST_TERMS_UNASKED)
     whole = None
     if plan.grid:
         job, waiting = plan.grid
         clusters = job.clusters(waiting.result())
-        ladders = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, side), gap, anytime)]
+        ladders = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, constraints), gap, anytime)]
     else:
         whole = trials.problem
         if plan.all_rows:
             block = plan.all_rows.result().kept.block()
-            whole = Problem.of(*trials.basis.rows(block.xt, block.y), rows.q, block.w, side)
+            whole = Problem.of(*trials.whitening.rows(block.xt, block.y), rows.q, block.w, constraints)
         ladders = _ladders(trials, whole, gap, anytime)
 
     runtime = rows.runtimes.pick() if asked else rows.runtimes.local
@@ -216,7 +216,7 @@ class _Improver:
         problem = self.whole or self.trials.problem
         incumbent = self.versions[-1] if self.versions else self.trials.gamma
         to_beat = objective if self.whole else problem.objective(incumbent)
-        gamma = nearest_feasible(problem.side, found)
+        gamma = nearest_feasible(problem.constraints, found)
         if gamma is None or problem.objective(gamma) >= to_beat:
             return None
         polished = polish(problem, gamma)
@@ -231,7 +231,7 @@ class _Improver:
             return np.inf
         self.checks_left -= 1
         rows = self.trials.rows
-        return quantiles(rows, [self.trials.user(gamma)], rows.q)[0] / self.trials.basis.scale
+        return quantiles(rows, [self.trials.user(gamma)], rows.q)[0] / self.trials.whitening.scale
 
 
 def _prove(
@@ -246,7 +246,7 @@ def _prove(
     """`whole` is all rows, or None when they are not in memory. The search becomes a trial if it is worth a line."""
     began = time.monotonic()
     rows = trials.rows
-    scale = trials.basis.scale
+    scale = trials.whitening.scale
     gamma = trials.gamma
     rounding = trials.rounding(gamma)
     improver = _Improver(trials, whole)

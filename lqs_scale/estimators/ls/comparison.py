@@ -23,7 +23,7 @@ def least_squares_moments(rows: Rows) -> Deferred[Moments] | None:
     """Those of all rows, set to ride on the next pass. None where the test does not apply."""
     if _obstacle(rows):
         return None
-    return rows.later(MomentsJob(rows.basis, rows.basis.to_user(np.zeros(rows.design.p)), np.inf))
+    return rows.later(MomentsJob(rows.whitening, rows.whitening.to_user(np.zeros(rows.design.p)), np.inf))
 
 
 def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Moments] | None) -> Comparison | None:
@@ -41,15 +41,15 @@ def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Mo
     gram = moments.result().gram
     if not np.isfinite(gram[:-1]).all():
         return withheld("least squares overflows")
-    basis = rows.basis
+    whitening = rows.whitening
     cross_products = gram[:-1, :-1]
-    difference = basis.from_user(influence.beta) - InverseRoot.of(cross_products).solve(gram[-1, :-1])
+    difference = whitening.from_user(influence.beta) - InverseRoot.of(cross_products).solve(gram[-1, :-1])
     squares = difference @ cross_products @ difference
     if rows.design.intercept:
         # What a change of the intercept alone can take off.
-        shift = np.linalg.solve(basis.matrix, np.eye(rows.design.p)[0])
+        shift = np.linalg.solve(whitening.matrix, np.eye(rows.design.p)[0])
         squares -= (shift @ cross_products @ difference) ** 2 / (shift @ cross_products @ shift)
-    chi_squared = max(squares, 0) / (influence.scale / basis.scale) ** 2 / (1 / influence.efficiency - 1)
+    chi_squared = max(squares, 0) / (influence.scale / whitening.scale) ** 2 / (1 / influence.efficiency - 1)
     if not np.isfinite(chi_squared):
         return withheld("least squares overflows")
     # Given the sizes of the residuals the statistic is a χ² times a factor, whose own variance widens it this much.

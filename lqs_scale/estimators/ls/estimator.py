@@ -45,7 +45,7 @@ class LeastSquares(LeastTrimmedSquares):
 
         estimate = super().solve(rows, settings)
         noise = math.sqrt(estimate.objective.value / rows.design.weights.unit / rows.degrees_of_freedom)
-        if settings.side or is_exact(rows.sample, estimate.beta, noise):
+        if settings.constraints or is_exact(rows.sample, estimate.beta, noise):
             return estimate
-        influence = Influence.of(estimate.basis, estimate.beta, SquaredLoss(), noise, efficiency=1.0)
+        influence = Influence.of(estimate.whitening, estimate.beta, SquaredLoss(), noise, efficiency=1.0)
         return replace(estimate, influence=influence)

@@ -40,12 +40,12 @@ class _Measured(NamedTuple):
 def by_search(rows: Rows) -> Estimate:
     """Concentration from many starts on the sample, and then Newton steps on all rows."""
     began = time.monotonic()
-    problem = rows.basis.problem(rows.sample)
+    problem = rows.whitening.problem(rows.sample)
     found = starts(rows, problem, _STARTS_EFFORT) if rows.trims else [np.zeros(problem.p)]
     rows.control.on_stage("Concentrating")
     start, best = best_trimmed(problem, found, rows.seed(Stream.TRIMMING), rows.threads, rows.control)
-    trials = Trials.around(rows, rows.basis, problem, best)
-    versions = [rows.basis.convert(start, trials.basis), np.zeros(problem.p)]
+    trials = Trials.around(rows, rows.whitening, problem, best)
+    versions = [rows.whitening.convert(start, trials.whitening), np.zeros(problem.p)]
     measured = _measure(trials, versions)
 
     # Untrimmed, the problem is convex, and one step solves it.
@@ -71,13 +71,13 @@ def _measure(trials: Trials, gammas: list[Array]) -> list[_Measured]:
     edges = quantiles(rows, betas, rows.q) if rows.trims else [np.inf] * len(betas)
     rounding = trials.rounding(gammas[-1]) / 4
     waiting = [
-        rows.later(MomentsJob(trials.basis, beta, edge * (1 + 1e-13) + rounding))
+        rows.later(MomentsJob(trials.whitening, beta, edge * (1 + 1e-13) + rounding))
         for beta, edge in zip(betas, edges, strict=True)
     ]
     measured = []
     for edge, deferred in zip(edges, waiting, strict=True):
         moments = deferred.result()
-        total = moments.gram[-1, -1] * trials.basis.scale**2
+        total = moments.gram[-1, -1] * trials.whitening.scale**2
         # Rows tied with the q-th count only up to q.
         if moments.kept != rows.q:
             total -= (moments.kept - rows.q) * edge**2

@@ -67,15 +67,15 @@ def trimmed_newton_step(sample: Problem, gamma: Array, gram: Array, n: float) ->
     """One step from the cross-products of all kept rows, bordered by their residuals.
 
     Concentration alone converges slowly, because rows swap sides as the fit moves. The sample estimates that effect,
-    and it is taken off the curvature, which keeps at least a tenth of itself in every direction.
+    and it is taken off the Hessian, which keeps at least a tenth of itself in every direction.
     """
-    curvature = gram[:-1, :-1] + 1e-12 * np.diag(np.diag(gram)[:-1] + n)
+    hessian = gram[:-1, :-1] + 1e-12 * np.diag(np.diag(gram)[:-1] + n)
     edge = sample.objective(gamma)
     if sample.q < sample.total and edge > 0:
         near = np.flatnonzero(np.abs(np.abs(sample.residuals(gamma)) - edge) < _SWAPPING_WITHIN * edge)
         xt = sample.xt[:, near]
         swapping = (xt * sample.w[near]) @ xt.T * (n / sample.total / (2 * _SWAPPING_WITHIN))
-        root = np.linalg.cholesky(curvature)
+        root = np.linalg.cholesky(hessian)
         shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, swapping).T))
-        curvature = root @ (axes * np.maximum(1 - shares, 0.1)) @ axes.T @ root.T
-    return constrained_step(sample, gamma, curvature, gram[-1, :-1])
+        hessian = root @ (axes * np.maximum(1 - shares, 0.1)) @ axes.T @ root.T
+    return constrained_step(sample, gamma, hessian, gram[-1, :-1])

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, order_statistic
-from lqs_scale.core.tally import Tally
 from lqs_scale.kernels.dense import scratch_for
 from lqs_scale.kernels.least_squares import move_to_least_squares
 from lqs_scale.kernels.ranges import split_rows
 
-CORE_REACH = 3.0
+CORE_CUTOFF = 3.0
 """In standard deviations."""
 _TRUNCATED_DEVIATION = 0.9866
 """The standard deviation of a standard normal that is cut off at the reach."""
@@ -49,10 +49,10 @@ def grown_core(problem: Problem, start: Array) -> Core:
     sizes = np.abs(problem.residuals(gamma))
     inside = sizes <= order_statistic(sizes, problem.w, problem.total - problem.q)
     for _ in range(_MOST_GROWING_STEPS):
-        freedom = max(float(problem.w @ inside) - problem.p, 1)
+        df = max(float(problem.w @ inside) - problem.p, 1)
         squares = move_to_least_squares(problem.xt, problem.y, problem.w * inside, gamma, scratch)
-        scale = math.sqrt(squares / freedom) / _TRUNCATED_DEVIATION
-        grown = inside | (np.abs(scratch.r) <= _widened_reach(freedom, problem.p) * scale)
+        scale = math.sqrt(squares / df) / _TRUNCATED_DEVIATION
+        grown = inside | (np.abs(scratch.r) <= _widened_cutoff(df, problem.p) * scale)
         if np.count_nonzero(grown) - np.count_nonzero(inside) <= problem.n // _SETTLED_BELOW_ONE_IN:
             break
         inside = grown
@@ -60,14 +60,14 @@ def grown_core(problem: Problem, start: Array) -> Core:
 
 
 @lru_cache(1024)
-def _widened_reach(freedom: float, p: int) -> float:
+def _widened_cutoff(df: float, p: int) -> float:
     """A small core was picked for fitting well, so its spread understates that of the next rows."""
-    student = stdtrit(freedom, ndtr(CORE_REACH))
-    return float(student * (1 + _OVERFITTING_ALLOWANCE * p / freedom))
+    student = stdtrit(df, ndtr(CORE_CUTOFF))
+    return float(student * (1 + _OVERFITTING_ALLOWANCE * p / df))
 
 
 @dataclass
-class CoreSums(Tally):
+class CoreSums(Accumulator):
     """Of the rows within reach of a fit."""
 
     weight: float = 0.0
@@ -91,12 +91,12 @@ class CoreJob:
         """Zeros."""
         return CoreSums()
 
-    def add(self, block: Block, tally: CoreSums) -> None:
+    def add(self, block: Block, accumulator: CoreSums) -> None:
         """Add the rows within reach."""
-        reach = CORE_REACH * self.scale
+        reach = CORE_CUTOFF * self.scale
         split = split_rows(block, self.beta, reach, reach)
-        tally.weight += split.below[0]
-        tally.squares += split.squares[0] / self.scale**2
+        accumulator.weight += split.below[0]
+        accumulator.squares += split.squares[0] / self.scale**2
 
 
 def clean_noise(problem: Problem, gamma: Array, scale: float) -> float:
@@ -104,7 +104,7 @@ def clean_noise(problem: Problem, gamma: Array, scale: float) -> float:
     squares = problem.residuals(gamma) ** 2
     spread = scale
     for _ in range(_MOST_GROWING_STEPS):
-        inside = squares <= (CORE_REACH * spread) ** 2
+        inside = squares <= (CORE_CUTOFF * spread) ** 2
         kept = float(problem.w @ inside)
         before = spread
         spread = math.sqrt(problem.w[inside] @ squares[inside] / max(kept - problem.p, 1)) / _TRUNCATED_DEVIATION

@@ -1,6 +1,6 @@
 """The M-scale, and the descent that both the S and the MM estimate use on rows in memory.
 
-Here the bisquare is scaled to a ceiling of 1: ρ = 1 − (1 − t)³ with t = min(|r|/reach, 1)², where reach = c·scale.
+Here the bisquare is scaled to a ceiling of 1: ρ = 1 − (1 − t)³ with t = min(|r|/rejection point, 1)², where rejection point = c·scale.
 The M-scale is the scale at which Σ w·ρ equals a target, which a problem holds in place of its q.
 """
 
@@ -54,10 +54,10 @@ def mm_step(problem: Problem, start: Array, efficiency: float, scale: float) -> 
 
 
 @vectorised
-def _loss(r: Array, w: Array, reach: float) -> tuple[float, float]:
-    """Σ w·ρ, and how fast it falls with the logarithm of the reach."""
+def _loss(r: Array, w: Array, rejection_point: float) -> tuple[float, float]:
+    """Σ w·ρ, and how fast it falls with the logarithm of the rejection point."""
     total = slope = 0.0
-    inverse = 1 / reach
+    inverse = 1 / rejection_point
     for i in range(len(r)):
         t = (r[i] * inverse) ** 2
         t = t if t < 1 else 1.0
@@ -95,20 +95,20 @@ def _m_scale(r: Array, w: Array, target: float, guess: float, tolerance: float) 
 
 
 @inlined
-def _step(problem: Problem, reach: float, newton: bool, s: Scratch) -> bool:
+def _step(problem: Problem, rejection_point: float, newton: bool, s: Scratch) -> bool:
     """Leave in `s.step` the step of reweighted least squares, or Newton's, from the residuals in `s`.
 
     Both solve (Σ w·k·xxᵀ)·step = Σ w·(1 − t)²·r·x, with k = (1 − t)² for the first and ψ′ for the second.
     """
     count = unsigned(0)
-    inverse = 1 / reach
+    inverse = 1 / rejection_point
     for i in range(len(s.r)):
         t = (s.r[i] * inverse) ** 2
         common = problem.w[i] * (1 - t)
         s.rows[count] = i
         s.gram_weights[count] = common * (1 - (5 * t if newton else t))
         s.step_weights[count] = common * (1 - t) * s.r[i]
-        # A row beyond the reach is overwritten by the next, which is quicker than a branch.
+        # A row beyond the rejection point is overwritten by the next, which is quicker than a branch.
         count += unsigned(t < 1)
     normal_equations(problem.xt, signed(count), s)
     return solve_with_ridge(s.gram, s.step, 1e-11)
@@ -116,11 +116,11 @@ def _step(problem: Problem, reach: float, newton: bool, s: Scratch) -> bool:
 
 @kernel
 def _descend(
-    problem: Problem, betas: Array, steps: int, tolerance: float, reach: float, guess: float
+    problem: Problem, betas: Array, steps: int, tolerance: float, rejection_point: float, guess: float
 ) -> tuple[Array, bool]:
     """Improve each row of `betas` in place. Returns their values, and whether all came to rest.
 
-    With `reach` 0 the value is the M-scale. Otherwise it is Σ w·ρ with that reach, and `guess` is the scale.
+    With `rejection_point` 0 the value is the M-scale. Otherwise it is Σ w·ρ with that rejection point, and `guess` is the scale.
     """
     xt = problem.xt
     y = problem.y
@@ -134,13 +134,13 @@ def _descend(
         newton = False
         moved = np.inf
         residuals_into(xt, y, beta, s.r)
-        value = _loss(s.r, w, reach)[0] if reach else _m_scale(s.r, w, problem.q, guess, tolerance)
+        value = _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, problem.q, guess, tolerance)
         # Once told to stop, only the first start takes a step.
         allowed = min(steps, int(b == 0)) if problem.stop[0] else steps
         for _ in range(allowed):
             if moved < tolerance or value == 0:
                 break
-            if not _step(problem, reach if reach else S_TUNING * value, newton, s):
+            if not _step(problem, rejection_point if rejection_point else S_TUNING * value, newton, s):
                 if not newton:
                     moved = 0.0
                 newton = False
@@ -148,13 +148,15 @@ def _descend(
             for j in range(len(beta)):
                 trial[j] = beta[j] + s.step[j]
             residuals_into(xt, y, trial, s.r)
-            trial_value = _loss(s.r, w, reach)[0] if reach else _m_scale(s.r, w, problem.q, value, tolerance)
+            trial_value = (
+                _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, problem.q, value, tolerance)
+            )
             # Reweighting never climbs. Newton's method may, and is then taken back.
             if newton and not trial_value <= value * (1 + 1e-12):
                 residuals_into(xt, y, beta, s.r)
                 newton = False
                 continue
-            moved = math.sqrt(dot(s.step, s.step)) / (guess if reach else value)
+            moved = math.sqrt(dot(s.step, s.step)) / (guess if rejection_point else value)
             assign(beta, trial)
             value = trial_value
             newton = moved < _NEWTON_BELOW_STEP

@@ -15,7 +15,7 @@ from lqs_scale.estimators.mm.s_search import best_half, search_for_s
 from lqs_scale.inference.equations import Equations, ScaleEquation
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.numerics.rounding import is_exact
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 
 _MOST_QUICK_MULTIPLICATIONS = 3e7
@@ -24,9 +24,9 @@ _MOST_QUICK_MULTIPLICATIONS = 3e7
 
 @dataclass(frozen=True, kw_only=True)
 class Fits:
-    """Both fits, in the basis. If `s_scale` is 0, half the rows lie on a plane and only `s_gamma` means anything."""
+    """Both fits, in whitened coordinates. If `s_scale` is 0, half the rows lie on a plane and only `s_gamma` means anything."""
 
-    basis: Basis
+    whitening: Whitening
     s_gamma: Array
     s_scale: float
     gamma: Array
@@ -54,29 +54,29 @@ class Fits:
     def equations(self) -> Equations:
         """What the two fits solve."""
         of_scale = ScaleEquation(S_LOSS, S_LOSS.ceiling / 2, self.s_gamma, self.s_scale, self.guard_scale is None)
-        return Equations(self.basis, self.loss, self.gamma, self.scale, of_scale)
+        return Equations(self.whitening, self.loss, self.gamma, self.scale, of_scale)
 
 
 def fits_of_the_sample(rows: Rows, settings: Settings, other: Estimate | None = None) -> Fits:
     """`other` is one more start, which counts only if it leads to a lower S scale than the search's own."""
-    basis = rows.basis
+    whitening = rows.whitening
     efficiency = settings.efficiency
     sample = rows.sample
-    problem = scale_problem(rows, basis, sample)
-    s_fit = search_for_s(rows, basis, problem, None if other is None else basis.from_user(other.beta))
+    problem = scale_problem(rows, whitening, sample)
+    s_fit = search_for_s(rows, whitening, problem, None if other is None else whitening.from_user(other.beta))
     half = sample._replace(q=best_half(problem).q)
-    if is_exact(half, basis.to_user(s_fit.gamma), s_fit.scale * basis.scale):
-        return Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=0.0, gamma=s_fit.gamma, efficiency=efficiency)
+    if is_exact(half, whitening.to_user(s_fit.gamma), s_fit.scale * whitening.scale):
+        return Fits(whitening=whitening, s_gamma=s_fit.gamma, s_scale=0.0, gamma=s_fit.gamma, efficiency=efficiency)
     if not rows.complete:
         # The whole sample starts the passes nearer, and the search's own has any rare level's rows.
         if rows.wide.n > 1.5 * problem.n:
             sample = rows.wide
-            problem = scale_problem(rows, basis, sample)
+            problem = scale_problem(rows, whitening, sample)
         found = lower_scale(problem, [s_fit.gamma], MOST_STEPS, 1e3 * FINE_STEP, s_fit.scale)
         s_fit = s_fit._replace(gamma=found.gammas[0], scale=float(found.values[0]))
 
     gamma, converged = mm_step(problem, s_fit.gamma, efficiency, s_fit.scale)
-    fits = Fits(basis=basis, s_gamma=s_fit.gamma, s_scale=s_fit.scale, gamma=gamma, efficiency=efficiency)
+    fits = Fits(whitening=whitening, s_gamma=s_fit.gamma, s_scale=s_fit.scale, gamma=gamma, efficiency=efficiency)
     seed = rows.seed(Stream.S_ESTIMATE)
     safer = guarded(problem, sample.y, s_fit, gamma, efficiency, seed) if settings.guard else None
     if safer is not None:
@@ -97,15 +97,15 @@ def leads_lower(rows: Rows, beta: Array, fits: Fits) -> bool:
     """Whether a descent from β ends at a clearly lower S scale of the sample than one from the S fit."""
     if not fits.s_scale:
         return False
-    problem = scale_problem(rows, fits.basis, rows.sample)
-    starts = [fits.s_gamma, fits.basis.from_user(beta)]
+    problem = scale_problem(rows, fits.whitening, rows.sample)
+    starts = [fits.s_gamma, fits.whitening.from_user(beta)]
     own, other = lower_scale(problem, starts, MOST_STEPS, ROUGH_STEP, fits.s_scale).values
     return bool(other < own * (1 - ROUGH_STEP))
 
 
-def scale_problem(rows: Rows, basis: Basis, sample: Problem) -> Problem:
-    """The sample in the basis, with no constraints, and with its share of the M-scale's target (n − p)/2 as its q."""
-    xt, y = basis.rows(sample.xt, sample.y)
+def scale_problem(rows: Rows, whitening: Whitening, sample: Problem) -> Problem:
+    """The sample in whitened coordinates, with no constraints, and with its share of the M-scale's target (n − p)/2 as its q."""
+    xt, y = whitening.rows(sample.xt, sample.y)
     target = (rows.n - sample.p) / 2 * sample.total / rows.n
     too_slow = rows.control.stopped is not None and sample.n * sample.p**2 > _MOST_QUICK_MULTIPLICATIONS
     return Problem.of(xt, y, target, sample.w, None, np.array([too_slow], np.uint8))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.core.tally import tally_of
-from lqs_scale.estimators.mm.core import CORE_REACH, Core, CoreJob, grown_core
+from lqs_scale.estimators.mm.core import CORE_CUTOFF, Core, CoreJob, grown_core
 from lqs_scale.estimators.mm.descent import mm_step
 from lqs_scale.estimators.mm.populations import is_heap, lies_beyond_a_gap, lies_on_another_plane
 from lqs_scale.estimators.mm.s_search import SFit
@@ -59,7 +59,7 @@ def guarded(
     some = starts.subsample(problem, starts.refining_rows(problem.p), seed)
     if planes := _crossing_planes(some, s_fit):
         efficiency = _least_pulled_efficiency(some, planes, efficiency)
-        inside = np.abs(problem.residuals(planes.first)) <= CORE_REACH * planes.scale
+        inside = np.abs(problem.residuals(planes.first)) <= CORE_CUTOFF * planes.scale
         core: Core | None = Core(planes.first, planes.scale, inside)
     else:
         core = _small_core(problem, some, s_fit.trimmed)
@@ -67,7 +67,7 @@ def guarded(
         return None
 
     gamma, converged = mm_step(problem, core.gamma, efficiency, core.scale)
-    near = np.abs(problem.residuals(gamma)) <= CORE_REACH * core.scale
+    near = np.abs(problem.residuals(gamma)) <= CORE_CUTOFF * core.scale
     if is_heap(responses[near], problem.w[near]) or not _differ_on_the_core(problem, core, plain, gamma):
         return None
     scale = core.scale
@@ -101,21 +101,21 @@ def _settled(problem: Problem, gamma: Array, scale: float, efficiency: float) ->
     """The scale made that of the rows within reach of the fit itself, which is a rule that a pass can carry on."""
     block = Block(problem.xt, problem.y, problem.w, np.arange(problem.n))
     for _ in range(_SETTLING_STEPS):
-        scale *= math.exp(tally_of(CoreJob(gamma, scale), block).growth())
+        scale *= math.exp(accumulated(CoreJob(gamma, scale), block).growth())
         gamma, _converged = mm_step(problem, gamma, efficiency, scale)
     return gamma, scale
 
 
 def _crossing_planes(problem: Problem, s_fit: SFit) -> TwoPlanes | None:
     """A second population whose plane comes near the fit, so that no gap in the residuals sets it apart."""
-    in_the_tails = np.count_nonzero(np.abs(problem.residuals(s_fit.trimmed)) > CORE_REACH * s_fit.scale)
+    in_the_tails = np.count_nonzero(np.abs(problem.residuals(s_fit.trimmed)) > CORE_CUTOFF * s_fit.scale)
     if in_the_tails <= _LEAST_TAIL_SHARE * problem.n + 2 * problem.p:
         return None
     planes = two_planes(problem, s_fit.trimmed, s_fit.scale)
     if planes is None or planes.belongs @ problem.w >= (1 - _LEAST_OUTSIDE_SHARE) * problem.total:
         return None
     apart = np.abs((planes.second - planes.first) @ problem.xt)
-    comes_near = np.mean(apart < CORE_REACH * planes.scale) > _LEAST_CROSSING_SHARE
+    comes_near = np.mean(apart < CORE_CUTOFF * planes.scale) > _LEAST_CROSSING_SHARE
     return planes if comes_near and lies_on_another_plane(problem, planes) else None
 
 

@@ -37,7 +37,7 @@ def fits_of_all_rows(rows: Rows, fits: Fits, before_last: Callable[[Fits], None]
 
     Given `before_last`, one more pass closes that gap, and the function is told the fits that this will measure.
     """
-    sample = scale_problem(rows, fits.basis, rows.wide)
+    sample = scale_problem(rows, fits.whitening, rows.wide)
     near = False
     for passes_left in reversed(range(MOST_NEWTON_PASSES)):
         is_last = near or not passes_left
@@ -69,15 +69,15 @@ def _core_sums(rows: Rows, fits: Fits) -> Deferred[CoreSums] | None:
     """Where the MM fit has the core's scale, that follows the rows within reach."""
     if fits.guard_scale is None or fits.crossed:
         return None
-    return rows.later(CoreJob(fits.basis.to_user(fits.gamma), fits.guard_scale * fits.basis.scale))
+    return rows.later(CoreJob(fits.whitening.to_user(fits.gamma), fits.guard_scale * fits.whitening.scale))
 
 
 def _stepped(rows: Rows, sample: Problem, fits: Fits, sums: EquationSums, core: CoreSums | None) -> tuple[Fits, float]:
     """The next fits, and how far the MM fit and its scale moved, in scales."""
-    # The S fit matters only through its scale, which is flat at the minimum, so the sample's curvature will do.
+    # The S fit matters only through its scale, which is flat at the minimum, so the sample's Hessian will do.
     psi_prime = S_LOSS.at(sample.residuals(fits.s_gamma) / fits.s_scale).psi_prime
-    s_curvature = (sample.xt * (sample.w * psi_prime)) @ sample.xt.T * (rows.n / sample.total)
-    s_step = limited(InverseRoot.of(s_curvature).solve(sums.of_scale.score))
+    s_hessian = (sample.xt * (sample.w * psi_prime)) @ sample.xt.T * (rows.n / sample.total)
+    s_step = limited(InverseRoot.of(s_hessian).solve(sums.of_scale.score))
     s_scale = s_scale_from(rows, fits, sums.of_scale, saved_loss=sums.of_scale.score @ s_step / 2)
 
     if fits.guard_scale is None:

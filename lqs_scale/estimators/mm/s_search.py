@@ -13,7 +13,7 @@ from lqs_scale.core.problem import Array, Problem, spaced
 from lqs_scale.estimators.mm.bisquare import S_TUNING
 from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, lower_scale
 from lqs_scale.kernels.draws import Stream
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search import starts
@@ -48,7 +48,7 @@ _GAIN_ON_SOME_ROWS = 1.2
 
 
 class SFit(NamedTuple):
-    """The S estimate, in a basis."""
+    """The S estimate, in whitened coordinates."""
 
     gamma: Array
     scale: float
@@ -57,11 +57,11 @@ class SFit(NamedTuple):
     """The start whose best half has the least sum of squares. Unlike the S fit, nearby outliers do not pull it."""
 
 
-def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None) -> SFit:
-    """`problem` is the sample in the basis. `given` is one more start, which may itself have broken down."""
+def search_for_s(rows: Rows, whitening: Whitening, problem: Problem, given: Array | None) -> SFit:
+    """`problem` is the sample in whitened coordinates. `given` is one more start, which may itself have broken down."""
     seed = rows.seed(Stream.S_ESTIMATE)
     screening, refining = starts.subsamples(problem, seed)
-    known = _starts_without_luck(basis, problem, seed, rows.threads)
+    known = _starts_without_luck(whitening, problem, seed, rows.threads)
     count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.p) + 1
     is_easy = count > 1 and problem.p <= _EASY_MOST_TERMS and problem.n >= _EASY_ROWS_PER_TERM * problem.p
     gammas = np.vstack([*known, _best_random_fits(screening, count, is_easy, seed)])
@@ -78,21 +78,21 @@ def search_for_s(rows: Rows, basis: Basis, problem: Problem, given: Array | None
     least = scales.min()
     close = scales <= least * (1 + margin)
     finalists = starts.best_distinct(gammas[close], scales[close], _FINALISTS, same=ROUGH_STEP / 100)
-    shifts = [shift * basis.scale for shift in rows.level_shifts(basis)]
+    shifts = [shift * whitening.scale for shift in rows.level_shifts(whitening)]
     recaptured = [_with_levels_recaptured(problem, gamma, least, shifts) for gamma in finalists]
     gammas, scales, converged = lower_scale(problem, recaptured, MOST_STEPS, FINE_STEP, least or 1.0)
     return SFit(gammas[scales.argmin()], float(scales.min()), converged, trimmed)
 
 
 def local_minima(
-    problem: Problem, basis: Basis, given: list[Array], seed: int, threads: Threads
+    problem: Problem, whitening: Whitening, given: list[Array], seed: int, threads: Threads
 ) -> tuple[Array, Array]:
     """Where random fits and the given ones come to rest on a subsample, and their scales there.
 
     Every random fit descends, so that a minimum shows even if another is lower and has a far wider basin.
     """
     screening, refining = starts.subsamples(problem, seed)
-    known = _starts_without_luck(basis, problem, seed, threads)
+    known = _starts_without_luck(whitening, problem, seed, threads)
     random = elemental_fits(screening, starts.affordable(_RANDOM_FITS / 4, problem.p) + 1, seed)
     gammas, scales, _ = lower_scale(screening, random, MOST_STEPS, 10 * ROUGH_STEP)
     distinct = starts.best_distinct(gammas, scales, _REFINED_FITS, same=ROUGH_STEP)
@@ -105,10 +105,10 @@ def best_half(problem: Problem) -> Problem:
     return problem._replace(q=problem.total - problem.q)
 
 
-def _starts_without_luck(basis: Basis, problem: Problem, seed: int, threads: Threads) -> list[Array]:
+def _starts_without_luck(whitening: Whitening, problem: Problem, seed: int, threads: Threads) -> list[Array]:
     if problem.p <= _MOST_TERMS_BY_LUCK:
         return []
-    return starts.robust_starts(best_half(problem), basis, seed, 0, threads)
+    return starts.robust_starts(best_half(problem), whitening, seed, 0, threads)
 
 
 def _best_random_fits(problem: Problem, count: int, is_easy: bool, seed: int) -> Array:

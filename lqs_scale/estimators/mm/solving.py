@@ -49,10 +49,10 @@ def s_estimate(rows: Rows, settings: Settings) -> Estimate:
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
-    scale = fits.basis.scale * (s_scale_from(rows, fits, sums.result().of_scale) if sums else fits.s_scale)
+    scale = fits.whitening.scale * (s_scale_from(rows, fits, sums.result().of_scale) if sums else fits.s_scale)
     return Estimate(
-        fits.basis.to_user(fits.s_gamma),
-        fits.basis,
+        fits.whitening.to_user(fits.s_gamma),
+        fits.whitening,
         Objective(scale),
         History.of_one_search(scale, began),
         spread=Scales(influence.s_scale, scale),
@@ -66,7 +66,7 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
 
     def announce(fits: Fits) -> None:
         final = _influence(fits, None)
-        rows.on_final(fits.basis, final.beta, final.noise)
+        rows.on_final(fits.whitening, final.beta, final.noise)
 
     fits, sums = _Finding(rows, settings, None, announce).result()
     if not fits.s_scale:
@@ -76,7 +76,7 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
     objective = float(total_loss / fits.loss.ceiling / rows.n)
     return Estimate(
         influence.beta,
-        fits.basis,
+        fits.whitening,
         Objective(objective),
         History.of_one_search(objective, began),
         spread=Scales(influence.s_scale, influence.noise),
@@ -136,23 +136,23 @@ def _measure_only(fits: Fits) -> None:
 
 
 def _sample_losses(rows: Rows, fits: Fits) -> Array:
-    xt, y = fits.basis.rows(rows.sample.xt, rows.sample.y)
+    xt, y = fits.whitening.rows(rows.sample.xt, rows.sample.y)
     return fits.loss.at((y - fits.gamma @ xt) / fits.scale).rho
 
 
 def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
-    basis = fits.basis
+    whitening = fits.whitening
     return MMInfluence(
-        beta=basis.to_user(fits.gamma),
-        scale=fits.scale * basis.scale,
-        noise=fits.noise_in_scales * fits.scale * basis.scale,
+        beta=whitening.to_user(fits.gamma),
+        scale=fits.scale * whitening.scale,
+        noise=fits.noise_in_scales * fits.scale * whitening.scale,
         efficiency=fits.efficiency,
         equations=fits.equations(),
         sums=sums,
         converged=fits.converged,
         warnings=tuple(_warnings(fits)),
-        s_scale=float(fits.s_scale * basis.scale),
-        unguarded=None if fits.unguarded is None else basis.to_user(fits.unguarded),
+        s_scale=float(fits.s_scale * whitening.scale),
+        unguarded=None if fits.unguarded is None else whitening.to_user(fits.unguarded),
     )
 
 
@@ -166,5 +166,5 @@ def _warnings(fits: Fits) -> Iterator[str]:
 
 def _exact(rows: Rows, fits: Fits, began: float) -> Estimate:
     """Half the rows lie on one plane. Least squares on them takes the fit the last few digits of the way."""
-    gamma = concentrated(fits.basis.problem(rows.sample), fits.s_gamma, 2)
-    return Estimate(fits.basis.to_user(gamma), fits.basis, Objective(0.0), History.of_one_search(0.0, began))
+    gamma = concentrated(fits.whitening.problem(rows.sample), fits.s_gamma, 2)
+    return Estimate(fits.whitening.to_user(gamma), fits.whitening, Objective(0.0), History.of_one_search(0.0, began))

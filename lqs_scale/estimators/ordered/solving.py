@@ -33,7 +33,7 @@ def solve_ordered(
 ) -> Estimate:
     """Minimise the criterion that `weighting` gives. `refine` makes a better version of the solver's answer."""
     criterion = _checked_criterion(rows, settings, weighting)
-    problem = rows.basis.problem(rows.sample)
+    problem = rows.whitening.problem(rows.sample)
     trimmed = problem._replace(q=float(max(criterion.kept, problem.p + 1)))
     repeated = rows.sample.repeated()
 
@@ -43,10 +43,10 @@ def solve_ordered(
     def searched() -> Array:
         gammas = np.array(starts(rows, trimmed, 1))
         concentrate(trimmed, gammas, CONCENTRATION_STEPS)
-        return min(gammas, key=lambda gamma: value(rows.basis.to_user(gamma)))
+        return min(gammas, key=lambda gamma: value(rows.whitening.to_user(gamma)))
 
     start = searched() if settings.warm_start else origin(problem)
-    trials = Trials.around(rows, rows.basis, problem, start)
+    trials = Trials.around(rows, rows.whitening, problem, start)
     job, unit = _job(trials, criterion, settings)
     outcomes = run_mips(rows, rows.runtimes.pick(), [job])
     trial = as_trial(job, outcomes[0], unit, "mip", None)
@@ -58,14 +58,14 @@ def solve_ordered(
     trials = replace(trials, bound=Bound(NO_FLOOR if may_be_negative else 0.0))
     trials = trials.scored([value(beta) for beta in trials.unscored()])
     own = trials.objective
-    bound = best_bound(trials, [trial], outcomes, lambda: min(own, value(rows.basis.to_user(searched()))))
+    bound = best_bound(trials, [trial], outcomes, lambda: min(own, value(rows.whitening.to_user(searched()))))
     sensitivity = float(np.abs(criterion.linear).sum())
     return replace(trials, bound=bound).estimate("mip", sensitivity, is_least_if_exact=False)
 
 
 def _job(trials: Trials, criterion: Criterion, settings: Settings) -> tuple[MipJob, float]:
     """The model in working units, with a largest weight of 1; and one unit of its objective in the user's units."""
-    scale = trials.basis.scale
+    scale = trials.whitening.scale
     unit = float(max(np.abs(criterion.linear).max() * scale, criterion.square.max() * scale**2))
     scaled = Criterion(
         criterion.linear * scale / unit, criterion.square * scale**2 / unit, criterion.tilt * scale / unit
@@ -86,7 +86,7 @@ def _checked_criterion(rows: Rows, settings: Settings, weighting: Weighting) -> 
     criterion = weighting(settings, n, math.ceil(rows.q * n / rows.n))
     limit = most_rows(criterion)
     if rows.n > limit or not rows.complete:
-        how = "under constraints is solved by one model" if settings.side else "is solved exactly"
+        how = "under constraints is solved by one model" if settings.constraints else "is solved exactly"
         raise InputError(
             f"{settings.estimator} {how}, which takes at most {limit} rows, not {rows.n:.15g}; "
             f"fit a sample, or use lqs or lts with {option('method', 'auto')}, which take any size"

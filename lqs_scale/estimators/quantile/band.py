@@ -9,17 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, dense
-from lqs_scale.core.tally import KeptRows, Tally
 from lqs_scale.estimators.quantile.band_kernel import Limits, sum_far_rows
-from lqs_scale.estimators.quantile.loss import pulls, total_loss
+from lqs_scale.estimators.quantile.loss import scores, total_loss
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import residuals_into
 from lqs_scale.kernels.draws import is_drawn
-from lqs_scale.kernels.lines import lines_of
 from lqs_scale.kernels.products import Placing
 from lqs_scale.numerics.spread import squared_lengths
-from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Basis, capped
+from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Whitening, capped
 
 _MOST_CROSSED = 2000
 """From each shard. If more rows cross the fit, the band was in the wrong place."""
@@ -28,7 +28,7 @@ _MOST_CROSSED = 2000
 def residuals_of(block: Block, beta: Array) -> Array:
     """Rounded as the band's kernel rounds them."""
     residuals = np.empty(len(block.y))
-    residuals_into(lines_of(block), block.y, beta, residuals)
+    residuals_into(columns_of(block), block.y, beta, residuals)
     return residuals
 
 
@@ -40,14 +40,14 @@ def chances_of(z: Array, rate: float) -> Array:
 
 
 @dataclass
-class Band(Tally):
-    """Each line of sums holds Σ w·z, Σ w·r and Σ w, with z a row's features in the basis and r its residual."""
+class Band(Accumulator):
+    """Each line of sums holds Σ w·z, Σ w·r and Σ w, with z a row's features in whitened coordinates and r its residual."""
 
     far: Array
     """A line for the rows below the band, and one for those above it."""
     cells: Array
     """A line for each cell of the rows that lie on the fit."""
-    undrawn_pull: Array
+    undrawn_score: Array
     """Σ w·ρ′(r)·z over the band, less what the drawn rows make of it."""
     kept: KeptRows = field(default_factory=KeptRows)
 
@@ -56,7 +56,7 @@ class Band(Tally):
 class BandJob:
     """Takes the `Band` round the fit β."""
 
-    basis: Basis
+    whitening: Whitening
     beta: Array
     tau: float
     limits: Limits
@@ -69,8 +69,8 @@ class BandJob:
     @cached_property
     def _placing(self) -> Placing:
         p = len(self.beta)
-        mixing = np.zeros((0, 0)) if np.array_equal(self.basis.whiten, np.eye(p)) else self.basis.whiten
-        return Placing(dense(self.basis.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
+        mixing = np.zeros((0, 0)) if np.array_equal(self.whitening.whiten, np.eye(p)) else self.whitening.whiten
+        return Placing(dense(self.whitening.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
 
     def empty(self) -> Band:
         """No rows."""
@@ -78,49 +78,49 @@ class BandJob:
         cells = 2 ** len(self.cuts) if len(self.cuts) else 0
         return Band(np.zeros((2, p + 2)), np.zeros((cells, p + 2)), np.zeros(p))
 
-    def add(self, block: Block, tally: Band) -> None:
+    def add(self, block: Block, accumulator: Band) -> None:
         """Sum the far rows, and keep the near ones."""
-        near = block.take(np.flatnonzero(self.sum_far(block, tally.far)))._replace(cluster=None)
+        near = block.take(np.flatnonzero(self.sum_far(block, accumulator.far)))._replace(cluster=None)
         if len(self.cuts):
             is_on_the_fit = np.abs(residuals_of(near, self.beta)) <= self.limits.rounding
-            self._add_to_cells(near.take(np.flatnonzero(is_on_the_fit)), tally.cells)
+            self._add_to_cells(near.take(np.flatnonzero(is_on_the_fit)), accumulator.cells)
             near = near.take(np.flatnonzero(~is_on_the_fit))
-        tally.kept.append(near if self.rate >= 1 else self._drawn(near, tally))
+        accumulator.kept.append(near if self.rate >= 1 else self._drawn(near, accumulator))
 
     def sum_far(self, block: Block, sums: Array) -> Array:
         """Add the far rows to the sums, and return which rows are near."""
         is_near = np.empty(len(block.y), bool)
-        sum_far_rows(lines_of(block), block.y, block.w, self.beta, self._placing, self.limits, sums, is_near)
+        sum_far_rows(columns_of(block), block.y, block.w, self.beta, self._placing, self.limits, sums, is_near)
         return is_near
 
     def _add_to_cells(self, block: Block, cells: Array) -> None:
-        z, _ = self.basis.rows(block.xt, block.y)
+        z, _ = self.whitening.rows(block.xt, block.y)
         places = 2 ** np.arange(len(self.cuts)) @ (self.cuts @ z > 0)
         for j, line in enumerate(z):
             cells[:, j] += np.bincount(places, block.w * line, len(cells))
         cells[:, -1] += np.bincount(places, block.w, len(cells))
 
-    def _drawn(self, near: Block, tally: Band) -> Block:
+    def _drawn(self, near: Block, accumulator: Band) -> Block:
         """Some rows, with weights that stand for all."""
-        z, _ = self.basis.rows(near.xt, near.y)
+        z, _ = self.whitening.rows(near.xt, near.y)
         residuals = residuals_of(near, self.beta)
         chances = np.where(np.abs(residuals) <= self.limits.rounding, 1.0, chances_of(z, self.rate))
         w = np.where(is_drawn(self.seed, near.position, chances), near.w / chances, 0.0)
-        tally.undrawn_pull += z @ ((near.w - w) * pulls(residuals, self.tau))
+        accumulator.undrawn_score += z @ ((near.w - w) * scores(residuals, self.tau))
         return near._replace(w=w).take(np.flatnonzero(w))
 
     def small_problem(self, band: Band, stop: Array) -> Problem:
-        """In the basis, with the change from β as its coefficients."""
+        """In whitened coordinates, with the change from β as its coefficients."""
         kept = band.kept.block()
-        z, y = self.basis.rows(kept.xt, kept.y)
+        z, y = self.whitening.rows(kept.xt, kept.y)
         far = band.far.copy()
         heavier = int(far[:, -1].argmax())
-        far[heavier, :-2] += band.undrawn_pull / (self.tau if heavier else self.tau - 1)
+        far[heavier, :-2] += band.undrawn_score / (self.tau if heavier else self.tau - 1)
         sums = np.vstack([far, band.cells])
         sums = sums[sums[:, -1] > 0]
         means = sums[:, :-1].T / sums[:, -1]
         xt = np.hstack([z, means[:-1]])
-        residuals = np.append(y - self.basis.from_user(self.beta) @ z, means[-1] / self.basis.scale)
+        residuals = np.append(y - self.whitening.from_user(self.beta) @ z, means[-1] / self.whitening.scale)
         return Problem.of(xt, capped(residuals, LARGEST_RESPONSE), 0, np.append(kept.w, sums[:, -1]), stop=stop)
 
     def with_rows_kept(self, band: Band, rows: Block) -> Band:
@@ -133,7 +133,7 @@ class BandJob:
 
 
 @dataclass
-class Checked(Tally):
+class Checked(Accumulator):
     """What a fit makes of all rows."""
 
     loss: float = 0.0
@@ -154,13 +154,13 @@ class CheckJob:
         """No rows."""
         return Checked()
 
-    def add(self, block: Block, tally: Checked) -> None:
+    def add(self, block: Block, accumulator: Checked) -> None:
         """Add the rows' loss, and find those that were summed on the wrong side."""
         band = self.band
         residuals = residuals_of(block, self.beta)
-        tally.loss += total_loss(residuals, block.w, band.tau)
+        accumulator.loss += total_loss(residuals, block.w, band.tau)
         turned = np.flatnonzero((residuals < 0) != (residuals_of(block, band.beta) < 0))
         suspects = block.take(turned[np.abs(residuals[turned]) > band.limits.rounding])._replace(cluster=None)
         crossed = np.flatnonzero(~band.sum_far(suspects, np.zeros((2, len(self.beta) + 2))))
-        tally.crossings += len(crossed)
-        tally.crossed.append(suspects.take(crossed[: max(_MOST_CROSSED - len(tally.crossed), 0)]))
+        accumulator.crossings += len(crossed)
+        accumulator.crossed.append(suspects.take(crossed[: max(_MOST_CROSSED - len(accumulator.crossed), 0)]))

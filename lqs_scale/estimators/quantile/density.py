@@ -53,7 +53,7 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
         too_few = np.flatnonzero(2 * half * _deciding_rows(rows) < _FEWEST_DECIDING)
         withheld = dict.fromkeys(too_few.tolist(), _TOO_FEW)
     width = high - low
-    influence = Influence.of(rows.basis, beta, CheckLoss(tau, low / width, rounding / width), width, efficiency=1.0)
+    influence = Influence.of(rows.whitening, beta, CheckLoss(tau, low / width, rounding / width), width, efficiency=1.0)
     noise = order_statistic(np.abs(residuals[is_off]), w[is_off], w[is_off].sum() / 2) / _NORMAL.inv_cdf(0.75)
     return replace(influence, noise=noise, is_weighted_squares=False, withheld=withheld, why_undetermined=_TOO_FEW)
 
@@ -83,8 +83,8 @@ def _deciding_rows(rows: Rows) -> Array:
     sample = rows.sample
     some = slice(None) if len(rows.indicators()) else spaced(sample.n, _MOST_ROWS)
     w = sample.w[some]
-    z, _ = rows.basis.rows(sample.xt[:, some], sample.y[some])
+    z, _ = rows.whitening.rows(sample.xt[:, some], sample.y[some])
     root = InverseRoot.of((z * w) @ z.T).root
-    parts = np.abs(rows.basis.matrix @ root @ root.T @ z)
+    parts = np.abs(rows.whitening.matrix @ root @ root.T @ z)
     squared_weights = w * rows.design.weights.per_observation(w)
     return (parts @ w) ** 2 / (parts**2 @ squared_weights) * rows.n / w.sum()

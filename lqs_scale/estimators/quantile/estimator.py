@@ -42,7 +42,7 @@ class Quantile(Estimator):
             """ρ(r) = |r|/2 + (τ − 1/2)·r."""
             return Criterion(np.full(n, 0.5), np.zeros(n), tau - 0.5)
 
-        if settings.side or settings.method == "mip":
+        if settings.constraints or settings.method == "mip":
             from lqs_scale.estimators.ordered.solving import solve_ordered
 
             return solve_ordered(rows, settings, halves).times(self.losses_in_objective)

@@ -9,14 +9,14 @@ from lqs_scale.core.problem import Array
 from lqs_scale.inference.loss import LossValues
 
 
-def pulls(residuals: Array, tau: float) -> Array:
+def scores(residuals: Array, tau: float) -> Array:
     """ρ′: τ above the fit, and τ − 1 below it."""
     return tau - (residuals < 0)
 
 
 def total_loss(residuals: Array, w: Array, tau: float) -> float:
     """Σ w·ρ(r)."""
-    return float(w @ (residuals * pulls(residuals, tau)))
+    return float(w @ (residuals * scores(residuals, tau)))
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,6 @@ class CheckLoss:
         """Its values at these residuals. No row is ever weighed down."""
         is_off_the_fit = np.abs(u) > self.rounding
         in_window = (u >= self.window_from) & (u <= self.window_from + 1) & is_off_the_fit
-        psi = pulls(u, self.tau)
+        psi = scores(u, self.tau)
         psi *= is_off_the_fit
         return LossValues(rho=u * psi, psi=psi, psi_prime=in_window.astype(float), weight=np.ones(len(u)))

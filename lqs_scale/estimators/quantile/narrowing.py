@@ -8,16 +8,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Job, accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, spaced
-from lqs_scale.core.tally import Job, tally_of
 from lqs_scale.estimators.quantile.band import Band, BandJob, CheckJob, chances_of
 from lqs_scale.estimators.quantile.band_kernel import Limits
 from lqs_scale.estimators.quantile.simplex import Goal, Vertex, exact_optimum
 from lqs_scale.kernels.draws import substream
 from lqs_scale.numerics.rounding import rounding_level
 from lqs_scale.numerics.spread import squared_lengths
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 _BAND_ERRORS = 4.0
 """The band reaches so many standard errors of the fit to either side."""
@@ -26,7 +26,7 @@ _EXTRA_ROWS_PER_TERM = 10
 _WHOLE_UP_TO_ROWS = 12_000
 _WHOLE_FROM_SHARE = 0.6
 """Rows in memory are solved as they are if they are few, or if sample and band would hold this share of them."""
-_BAND_CELLS = 1_500_000
+_BAND_VALUES = 1_500_000
 _BAND_ROWS_PER_TERM = 100
 """A band of rows that are not in memory may hold so many values, and at least so many rows for each term."""
 _MOST_CUTS = 14
@@ -59,8 +59,8 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
     if not _determines_a_fit(sample):
         return exact_optimum(problem, goal)
     block = Block(problem.xt, problem.y, problem.w, np.arange(n))
-    identity = Basis(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
-    narrowing = Narrowing(partial(tally_of, block=block), identity, problem, size, n, math.inf, goal, seed)
+    identity = Whitening(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
+    narrowing = Narrowing(partial(accumulated, block=block), identity, problem, size, n, math.inf, goal, seed)
     found = narrowing.optimum(exact_optimum(sample, goal).gamma)
     return Vertex(found.beta, found.bound)
 
@@ -78,7 +78,7 @@ def _drawn(problem: Problem, rate: float, seed: int) -> Problem:
 
 def band_room(p: int) -> float:
     """The rows that a band may hold, of data that is not in memory."""
-    return max(_BAND_CELLS / p, _BAND_ROWS_PER_TERM * p)
+    return max(_BAND_VALUES / p, _BAND_ROWS_PER_TERM * p)
 
 
 def _determines_a_fit(problem: Problem) -> bool:
@@ -97,8 +97,8 @@ class Narrowing:
     """The rounds that lead from a sample's fit to the optimum. One is the rule."""
 
     run: Callable[[Job[Any]], Any]
-    """Gives a job's tally of all rows."""
-    basis: Basis
+    """Gives a job's accumulator of all rows."""
+    whitening: Whitening
     sample: Problem
     """Rows drawn with equal chances, in their own units. The band's limits are placed by them."""
     precision: float
@@ -150,7 +150,7 @@ class Narrowing:
         )
         rounding = rounding_level(sample, beta, _ROUNDING_MARGIN)
         residuals = sample.residuals(beta)
-        z, _ = self.basis.rows(sample.xt, sample.y)
+        z, _ = self.whitening.rows(sample.xt, sample.y)
         distances = residuals / np.maximum(np.sqrt(squared_lengths(z)), 1e-100)
         half_share = _half_share(self.goal.tau, p, precision)
         low = -_reach(-distances[residuals < -rounding], half_share * sample.n)
@@ -162,7 +162,7 @@ class Narrowing:
         cuts = min(int(math.log2(room / 4)), _MOST_CUTS) if tied_rows > room else 0
         planes = np.random.default_rng(seed).normal(size=(cuts, p))
         rate = 1.0 if near_rows <= 2 * room else room / near_rows
-        return BandJob(self.basis, beta, self.goal.tau, Limits(low, high, rounding), rate, planes, seed)
+        return BandJob(self.whitening, beta, self.goal.tau, Limits(low, high, rounding), rate, planes, seed)
 
     def _solved(self, job: BandJob, band: Band) -> tuple[Array, float]:
         """The optimum of the band's small problem, and its bound."""
@@ -172,7 +172,7 @@ class Narrowing:
         # In memory, a band that is hardly smaller than its problem would be narrowed without end.
         is_smaller = small.n < _WHOLE_FROM_SHARE * self.count
         vertex = optimum_in_memory(small, self.goal, job.seed) if is_smaller else exact_optimum(small, self.goal)
-        return job.beta + self.basis.matrix @ vertex.gamma, vertex.bound * self.basis.scale
+        return job.beta + self.whitening.matrix @ vertex.gamma, vertex.bound * self.whitening.scale
 
     def _checked(self, job: BandJob) -> tuple[Optimum, Literal["proved", "close", "far"]]:
         """The band's optimum, and how near it is to that of all rows. A few rows that it crosses join the band."""

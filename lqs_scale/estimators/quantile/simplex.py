@@ -61,7 +61,7 @@ def _first_vertex(problem: Problem, goal: Goal, start: Array) -> Simplex:
         zero_up_to=float(ROUNDING * (1 + np.linalg.norm(gamma))),
         basis=basis,
         residuals=problem.y - gamma @ xt,
-        nudges=second_part - _through(xt, basis, second_part) @ xt,
+        perturbations=second_part - _through(xt, basis, second_part) @ xt,
         duals=np.empty(problem.n),
     )
 

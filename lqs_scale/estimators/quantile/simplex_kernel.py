@@ -19,7 +19,7 @@ class Simplex(NamedTuple):
     """The rows, and the fit that the steps change in place.
 
     Ties could make the steps go round in circles. So each response has a second part, too small to count, that breaks
-    them. `residuals` and `nudges` are what the fit leaves of the two parts.
+    them. `residuals` and `perturbations` are what the fit leaves of the two parts.
     """
 
     xt: Array
@@ -36,7 +36,7 @@ class Simplex(NamedTuple):
     basis: Array
     """The rows that the fit passes through."""
     residuals: Array
-    nudges: Array
+    perturbations: Array
     duals: Array
 
 
@@ -60,7 +60,7 @@ def descend(fit: Simplex, most_steps: int, stop: Array) -> None:
         if row < 0:
             return
         subtract_multiple(fit.residuals, fit.residuals[row] / moves[row], moves)
-        subtract_multiple(fit.nudges, fit.nudges[row] / moves[row], moves)
+        subtract_multiple(fit.perturbations, fit.perturbations[row] / moves[row], moves)
         fit.basis[place] = row
 
 
@@ -83,10 +83,10 @@ def _find_duals(fit: Simplex, edges: Array, weighted: Array) -> None:
         residuals[row] = 0.0
     for i in range(len(residuals)):
         residual = residuals[i]
-        nudge = fit.nudges[i]
+        perturbation = fit.perturbations[i]
         is_tied = abs(residual) <= fit.zero_up_to * fit.lengths[i]
         residuals[i] = 0.0 if is_tied else residual
-        is_below = (nudge if is_tied else residual) < 0
+        is_below = (perturbation if is_tied else residual) < 0
         fit.duals[i] = fit.tau - is_below
         weighted[i] = fit.w[i] * (fit.tau - is_below)
     for row in fit.basis:
@@ -150,11 +150,11 @@ def _last_crossed(fit: Simplex, moves: Array, descent: float, scratch: Array) ->
     for i in range(len(moves)):
         move = moves[i]
         residual = fit.residuals[i]
-        nudge = fit.nudges[i]
+        perturbation = fit.perturbations[i]
         approach = move if fit.duals[i] > 0 else -move
         is_nearing = approach > _LEAST_PIVOT * fit.lengths[i]
-        # Tied rows are crossed before any other, in the order of their nudges.
-        time = residual / move if residual != 0 else -1 / max(nudge / move, 1e-300)
+        # Tied rows are crossed before any other, in the order of their perturbations.
+        time = residual / move if residual != 0 else -1 / max(perturbation / move, 1e-300)
         times[i] = time if is_nearing else np.inf
         weights[i] = fit.w[i] * approach if is_nearing else 0.0
     for row in fit.basis:

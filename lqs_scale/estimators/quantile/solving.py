@@ -29,7 +29,7 @@ def solve_quantile(rows: Rows, tau: float) -> Estimate:
     history = replace(History.of_one_search(found.loss, began), method="exact")
     objective = Objective(found.loss, sensitivity=rows.n, is_least_if_exact=False)
     influence = errors.influence(found.beta)
-    estimate = Estimate(found.beta, rows.basis, objective, history, Bound(found.bound), influence=influence)
+    estimate = Estimate(found.beta, rows.whitening, objective, history, Bound(found.bound), influence=influence)
     return estimate.times(rows.design.weights.unit)
 
 
@@ -37,17 +37,17 @@ def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = l
     """That of the rows in memory; and if those are only a sample, of all rows from there."""
     p = rows.design.p
     # The factors have no rational ratio, so they tell apart any two optima of rounded data.
-    goal = Goal(tau, 2 ** -(np.arange(p) / p) @ rows.basis.matrix)
+    goal = Goal(tau, 2 ** -(np.arange(p) / p) @ rows.whitening.matrix)
     seed = rows.seed(Stream.QUANTILE)
-    vertex = optimum_in_memory(rows.basis.problem(rows.sample), goal, seed)
-    beta = _without_noise(rows, rows.basis.to_user(vertex.gamma))
+    vertex = optimum_in_memory(rows.whitening.problem(rows.sample), goal, seed)
+    beta = _without_noise(rows, rows.whitening.to_user(vertex.gamma))
     if rows.complete:
         loss = total_loss(rows.sample.residuals(beta), rows.sample.w, tau)
-        return Optimum(beta, loss, vertex.bound * rows.basis.scale)
+        return Optimum(beta, loss, vertex.bound * rows.whitening.scale)
     w = rows.wide.w
     precision = w.sum() ** 2 / (w @ w)
     narrowing = Narrowing(
-        rows.run, rows.basis, rows.wide, precision, rows.count, band_room(p), goal, seed, on_candidate
+        rows.run, rows.whitening, rows.wide, precision, rows.count, band_room(p), goal, seed, on_candidate
     )
     return narrowing.optimum(beta)
 
@@ -55,7 +55,7 @@ def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = l
 def _without_noise(rows: Rows, beta: Array) -> Array:
     """Tied responses often make a coefficient exactly 0, and it should read so."""
     largest = np.maximum(rows.sample.xt.max(axis=1), -rows.sample.xt.min(axis=1))
-    return np.where(np.abs(beta) * largest <= _NEGLIGIBLE * rows.basis.scale, 0.0, beta)
+    return np.where(np.abs(beta) * largest <= _NEGLIGIBLE * rows.whitening.scale, 0.0, beta)
 
 
 class _ErrorsAhead:

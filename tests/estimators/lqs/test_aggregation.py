@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Problem
-from lqs_scale.core.tally import tally_of
 from lqs_scale.estimators.lqs.aggregation.assignment import clusters_of
 from lqs_scale.estimators.lqs.aggregation.balancing import _Splitter
 from lqs_scale.estimators.lqs.aggregation.representatives import Clusters, Representatives
-from lqs_scale.numerics.rank import first_basis
+from lqs_scale.numerics.rank import first_whitening
 from lqs_scale.passes.sampling import merge_duplicates
 from tests import oracles, samples
 
@@ -16,11 +16,11 @@ def represent(x, y, counts, sample_rows=None):
     """The representatives at each count, and every row's cluster as the pass over all rows finds it."""
     rows = Block(np.ascontiguousarray(x.T), y, np.ones(len(y)), np.arange(len(y)))
     seen = merge_duplicates(rows.take(np.arange(sample_rows or len(y))))
-    basis = first_basis(seen.xt, seen.y, seen.w, True)
+    whitening = first_whitening(seen.xt, seen.y, seen.w, True)
     sample = Problem.of(seen.xt, seen.y, seen.w.sum() // 2, seen.w)
-    clusters = Clusters.of(sample, basis, counts, 4.0, sample_rows is not None, 0)
-    tally = tally_of(clusters.job, rows)
-    return clusters.representatives(tally, len(y) // 2), clusters_of(
+    clusters = Clusters.of(sample, whitening, counts, 4.0, sample_rows is not None, 0)
+    accumulator = accumulated(clusters.job, rows)
+    return clusters.representatives(accumulator, len(y) // 2), clusters_of(
         clusters.job.space, clusters.job.forest, rows.xt, y
     )
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.problem import Problem, Side
+from lqs_scale.core.problem import Constraints, Problem
 from lqs_scale.estimators.lqs.exact import proving
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
-from lqs_scale.kernels.side import nearest_feasible
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
 from tests import oracles, samples
@@ -20,7 +20,7 @@ TREES = {
 
 def prove(problem, tree, gap=TOLERANCE, start=None, seconds=5.0):
     """From a poor start and with no polish, so that the tree itself has to find the optimum."""
-    start = nearest_feasible(problem.side, np.zeros(problem.p) if start is None else start)
+    start = nearest_feasible(problem.constraints, np.zeros(problem.p) if start is None else start)
 
     def improve(found, objective):
         return (found, problem.objective(found)) if problem.objective(found) < objective else None
@@ -51,9 +51,11 @@ def test_rows_with_weights_and_constraints_equal_brute_force(kind, fractional):
         x, y = samples.small(kind, 8, 2 + seed % 2, seed)
         w = generator.integers(1, 5, 8) / (4 if fractional else 1)
         a, b = generator.normal(size=(2, x.shape[1])), generator.random(2)
-        side = Side.none(x.shape[1])._replace(a=a, b=b).substitute(np.zeros(x.shape[1]), np.eye(x.shape[1]))
+        constraints = (
+            Constraints.none(x.shape[1])._replace(a=a, b=b).substitute(np.zeros(x.shape[1]), np.eye(x.shape[1]))
+        )
         q = np.floor(0.7 * w.sum())
-        prover = prove(Problem.of(x.T, y, q, w, side), TREES["rows"])
+        prover = prove(Problem.of(x.T, y, q, w, constraints), TREES["rows"])
         assert prover.reached(TOLERANCE)
         assert (a @ prover.beta <= b + 1e-8).all()
         assert prover.objective == pytest.approx(oracles.lqs_by_subsets(x, y, q, w, a, b)[0], rel=1e-6, abs=1e-7)

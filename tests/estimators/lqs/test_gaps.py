@@ -11,7 +11,7 @@ from tests import oracles, samples
 def test_a_grid_never_bounds_above_brute_force(kind, cells, monkeypatch):
     """The rows pass for too many to hold, so the proof sees only the grid's cells."""
     monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 50)
-    monkeypatch.setattr(proofs, "_MOST_CELLS_AS_ROWS", 0)
+    monkeypatch.setattr(proofs, "_MOST_VALUES_AS_ROWS", 0)
     monkeypatch.setattr(proofs, "_GRID_CELLS", cells)
     for seed in range(3):
         x, y = samples.small(kind, 90, 2, seed)
@@ -26,7 +26,7 @@ def test_a_grid_never_bounds_above_brute_force(kind, cells, monkeypatch):
 def test_a_bad_incumbent_is_replaced(out_of_core, monkeypatch, request):
     if out_of_core:
         request.getfixturevalue("small_memory")
-        monkeypatch.setattr(proofs, "_MOST_CELLS_AS_ROWS", 0)
+        monkeypatch.setattr(proofs, "_MOST_VALUES_AS_ROWS", 0)
     data, x, y = samples.synthetic(12_000, 1)
     monkeypatch.setattr(starts, "robust_starts", lambda problem, *rest: [np.array([0.0, 0.0])])
     result = samples.fit(data, method="search", polish=False, gap=0.05)

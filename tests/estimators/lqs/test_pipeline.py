@@ -123,9 +123,11 @@ def test_a_thinned_sample_and_a_thin_band_take_four_passes_with_the_mm_estimate(
     monkeypatch.setattr("lqs_scale.estimators.lqs.estimator._WORKING_ROWS", 1500)
     aims, band = [], BandJob.band
 
-    def watched(job, tally, sample, q):
-        aims.append(job.objective * job.basis.scale / oracles.quantile(x, y, job.basis.to_user(job.gamma), int(q)))
-        return band(job, tally, sample, q)
+    def watched(job, accumulator, sample, q):
+        aims.append(
+            job.objective * job.whitening.scale / oracles.quantile(x, y, job.whitening.to_user(job.gamma), int(q))
+        )
+        return band(job, accumulator, sample, q)
 
     monkeypatch.setattr(BandJob, "band", watched)
     data, x, y = samples.synthetic(1_000_000, 4)

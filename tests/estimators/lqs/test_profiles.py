@@ -43,7 +43,7 @@ def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, blu
         extents = generator.random(z.shape) * 0.02 * (np.arange(p + 1) > 0)[:, None] if blurred else None
         moved = z + extents * generator.choice([-1, 1], z.shape) if blurred else z
         cells = cells_of(w, z, extents, (1, 7, 60)[seed % 3])
-        table, bench = profiles_for(cells), profile_kernel.bench_for(cells)
+        table, workspace = profiles_for(cells), profile_kernel.workspace_for(cells)
         roots = BoxTree.of(Problem.of(-z[:-1], z[-1], 1), clusters=False).roots()
         for trial in range(40):
             box, t = roots[trial // 2 % len(roots) if trial % 2 else -1].copy(), generator.uniform(0.2, 1.5)
@@ -54,14 +54,14 @@ def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, blu
             lanes = int(table.state[2])
             for shrink in (0, 0.3, 1):
                 piece = inside(box, generator, np.r_[1 if lanes > 1 else shrink, np.full(p, shrink)])
-                profile_kernel._weigh(table, piece, bench)
+                profile_kernel._weigh(table, piece, workspace)
                 for lane in generator.integers(0, lanes, 6):
                     plane = inside(piece, generator, 0)[: p + 1]
                     if lanes > 1:
                         plane[0] = box[0] - box[p + 1] + (lane + generator.integers(2)) * table.state[3]
                     covered = w @ (np.abs(plane @ moved) <= t * plane[-1])
-                    assert bench.covered[lane] >= covered * (1 - 1e-5)
-                    tight += 100 < bench.covered[lane] < 1.02 * covered
+                    assert workspace.covered[lane] >= covered * (1 - 1e-5)
+                    tight += 100 < workspace.covered[lane] < 1.02 * covered
     assert tight > 20
 
 

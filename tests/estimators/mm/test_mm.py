@@ -107,7 +107,7 @@ def test_copies_within_a_cluster_add_no_information(where, request, monkeypatch)
     if where != "memory":
         request.getfixturevalue("small_memory")
     if where == "shared slots":
-        monkeypatch.setattr("lqs_scale.passes.clusters._MOST_CELLS", 3 * 2000)
+        monkeypatch.setattr("lqs_scale.passes.clusters._MOST_VALUES", 3 * 2000)
     names = [f"shop {k}" for k in range(6000)]
     data = samples.table(np.tile(x, (4, 1)), np.tile(y, 4), shop=[*(names * 4)[:-1], None])
     result = mm_of(data, cluster_errors="shop")

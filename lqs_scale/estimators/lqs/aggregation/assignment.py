@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Largest
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense
-from lqs_scale.core.tally import Largest, Tally
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, assign, dot, multiply_tile, tiles
 from lqs_scale.kernels.jit import kernel, unsigned, vectorised
-from lqs_scale.kernels.lines import lines_of
 from lqs_scale.numerics.spread import squared_lengths
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 _COMPRESS_BEYOND = 1000.0
 """Coordinates beyond this are compressed, since faiss squares them in float32."""
@@ -37,13 +37,13 @@ class Space(NamedTuple):
     """Whether the rows are so few that NumPy does the work. One way must serve them all, as each rounds its own."""
 
     @staticmethod
-    def of(basis: Basis, stretch: float, is_small: bool = False) -> "Space":
-        """The space of this basis, with the residual stretched by this factor."""
-        p = len(basis.base)
+    def of(whitening: Whitening, stretch: float, is_small: bool = False) -> "Space":
+        """The space of this whitening, with the residual stretched by this factor."""
+        p = len(whitening.base)
         matrix = np.zeros((p + 1, p + 1))
-        matrix[:p, :p] = basis.whiten
-        matrix[p] = np.append(-basis.base, 1) / basis.scale
-        return Space(np.append(basis.centre, basis.y_centre), matrix, stretch, is_small)
+        matrix[:p, :p] = whitening.whiten
+        matrix[p] = np.append(-whitening.base, 1) / whitening.scale
+        return Space(np.append(whitening.centre, whitening.y_centre), matrix, stretch, is_small)
 
     def points(self, xt: Array, y: Array) -> Array:
         """One row per point."""
@@ -275,7 +275,7 @@ def _count_all(space: Space, forest: Forest, xt: Array, y: Array, w: Array, clus
 
 
 @dataclass
-class ClusterSizes(Tally):
+class ClusterSizes(Accumulator):
     """Each cluster's weight, and its largest squared distance from its representative in the user's units."""
 
     weights: Array
@@ -297,14 +297,14 @@ class ClusterJob:
         """Clusters with no rows."""
         return ClusterSizes(np.zeros(len(self.near)), Largest(np.zeros(len(self.near))))
 
-    def add(self, block: Block, tally: ClusterSizes) -> None:
+    def add(self, block: Block, accumulator: ClusterSizes) -> None:
         """Count these rows in their clusters."""
         if self.space.is_small:
             z = np.vstack([block.xt, block.y])
             for labels in clusters_of(self.space, self.forest, block.xt, block.y):
-                np.add.at(tally.weights, labels, block.w)
-                np.fmax.at(tally.farthest.values, labels, squared_lengths(z - self.representatives[labels].T))
+                np.add.at(accumulator.weights, labels, block.w)
+                np.fmax.at(accumulator.farthest.values, labels, squared_lengths(z - self.representatives[labels].T))
             return
         centres = (self.representatives - self.space.centre).ravel()
-        clusters = (centres, self.near, tally.weights, tally.farthest.values)
-        _count_all(self.space, self.forest, lines_of(block), block.y, block.w, clusters)
+        clusters = (centres, self.near, accumulator.weights, accumulator.farthest.values)
+        _count_all(self.space, self.forest, columns_of(block), block.y, block.w, clusters)

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from lqs_scale.core import blocks
-from lqs_scale.core.problem import Array, Problem, Side, dense
+from lqs_scale.core.problem import Array, Constraints, Problem, dense
 from lqs_scale.estimators.lqs.aggregation.assignment import ClusterJob, ClusterSizes, Space
 from lqs_scale.estimators.lqs.aggregation.balancing import Clustering, cluster
 from lqs_scale.model.record import Aggregation
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 
 @dataclass(frozen=True)
@@ -54,26 +54,26 @@ class Clusters:
 
     clustering: Clustering
     job: ClusterJob
-    side: Side
+    constraints: Constraints
 
     @staticmethod
     def of(
-        sample: Problem, basis: Basis, counts: Sequence[int], stretch: float, sampled: bool, seed: int
+        sample: Problem, whitening: Whitening, counts: Sequence[int], stretch: float, sampled: bool, seed: int
     ) -> "Clusters":
         """Cluster the sample, which is in the user's units. `sampled` says that it is not all the rows."""
-        space = Space.of(basis, stretch, not sampled and sample.xt.size <= blocks.MOST_CELLS_BY_NUMPY)
+        space = Space.of(whitening, stretch, not sampled and sample.xt.size <= blocks.MOST_VALUES_BY_NUMPY)
         clustering = cluster(sample, space, sorted({min(count, sample.n) for count in counts}), sampled, seed)
         centroids = _centroids(sample, clustering)
         job = ClusterJob(space, clustering.forest, dense(centroids.T), _near(sample, clustering, centroids))
-        return Clusters(clustering, job, sample.side)
+        return Clusters(clustering, job, sample.constraints)
 
     def representatives(self, sizes: ClusterSizes, q: float) -> list[Representatives]:
-        """Those of each count, given the tally of `job` on all rows."""
+        """Those of each count, given the accumulator of `job` on all rows."""
         centroids = self.job.representatives.T
         found = []
         for (start, stop), members in zip(pairwise(self.clustering.starts), self.clustering.labels, strict=True):
             used = start + np.flatnonzero(sizes.weights[start:stop])
-            problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, sizes.weights[used], self.side)
+            problem = Problem.of(centroids[:-1, used], centroids[-1, used], q, sizes.weights[used], self.constraints)
             distance = min(float(np.sqrt(sizes.farthest.values[used].max())), 1e300)
             found.append(Representatives(problem, distance, members - start))
         return found

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Side
+from lqs_scale.core.problem import Array, Constraints
+from lqs_scale.kernels.constraints import most_violated
 from lqs_scale.kernels.dense import assign
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
-from lqs_scale.kernels.side import most_violated
 
 _TILE = 512
 """Items handled at a time, so that they stay in the first-level cache."""
@@ -32,7 +32,7 @@ _WORK_PER_NODE = 300
 _START = 0
 _STOP = 1
 _LEVEL = 2
-"""The columns of `Arena.lists`."""
+"""The columns of `Workspace.lists`."""
 
 
 class Items(NamedTuple):
@@ -45,7 +45,7 @@ class Items(NamedTuple):
     ends_in_rows: bool
 
 
-class Arena(NamedTuple):
+class Workspace(NamedTuple):
     """The undecided items of the nodes on the current path, and the nodes still to visit."""
 
     table: Array
@@ -66,13 +66,13 @@ class Arena(NamedTuple):
     normal: Array
 
 
-def arena_for(items: Items, m: int) -> Arena:
+def workspace_for(items: Items, m: int) -> Workspace:
     """Working memory for one thread's search of these items, with m coordinates."""
     sizes = np.diff(items.levels)
     room = int(sizes.sum() / (1 - _COMPACT_BELOW_SHARE)) + 64
     depth = 32 * m
     value, blur = np.empty((2, _TILE), np.float32)
-    return Arena(
+    return Workspace(
         table=np.empty((len(items.table), room), np.float32),
         origin=np.empty(room, np.int32),
         undecided=np.empty(sizes.max(), np.bool_),
@@ -90,7 +90,7 @@ def arena_for(items: Items, m: int) -> Arena:
 
 @vectorised
 def _classify(
-    arena: Arena, start: int, stop: int, box: Array, t: float, blurred: bool
+    workspace: Workspace, start: int, stop: int, box: Array, t: float, blurred: bool
 ) -> tuple[float, float, float, int]:
     """The weight that the whole box covers, that part of it may, and that its centre does; and the undecided items.
 
@@ -107,12 +107,12 @@ def _classify(
     count = 0
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
-        value = arena.value[:size]
-        blur = arena.blur[:size]
+        value = workspace.value[:size]
+        blur = workspace.blur[:size]
         for i in range(size):
             value[i] = blur[i] = np.float32(0)
         for j in range(m):
-            z = arena.table[1 + j, first : first + size]
+            z = workspace.table[1 + j, first : first + size]
             farthest = abs(box[j]) + box[m + j]
             centre = np.float32(box[j])
             half_width = np.float32(box[m + j] + rounding * farthest)
@@ -120,12 +120,12 @@ def _classify(
                 value[i] += centre * z[i]
                 blur[i] += half_width * abs(z[i])
             if blurred:
-                extent = arena.table[1 + m + j, first : first + size]
+                extent = workspace.table[1 + m + j, first : first + size]
                 slope = np.float32(farthest * (1 + rounding))
                 for i in range(size):
                     blur[i] += slope * extent[i]
-        weights = arena.table[0, first : first + size]
-        undecided = arena.undecided[first - start : first - start + size]
+        weights = workspace.table[0, first : first + size]
+        undecided = workspace.undecided[first - start : first - start + size]
         for i in range(size):
             weight = np.float64(weights[i])
             distance = abs(value[i])
@@ -140,87 +140,87 @@ def _classify(
 
 
 @kernel
-def _pick(arena: Arena, size: int) -> int:
-    """List the undecided items in `arena.picks`, and count them."""
+def _pick(workspace: Workspace, size: int) -> int:
+    """List the undecided items in `workspace.picks`, and count them."""
     count = unsigned(0)
     for i in range(size):
-        arena.picks[count] = i
-        count += unsigned(arena.undecided[i])
+        workspace.picks[count] = i
+        count += unsigned(workspace.undecided[i])
     return signed(count)
 
 
 @kernel
-def _compact(arena: Arena, start: int, stop: int, fields: int, clusters: bool) -> int:
-    """Copy the first so many fields of the undecided items to the top of the arena, and return where they end."""
-    picks = arena.picks[: _pick(arena, stop - start)]
+def _compact(workspace: Workspace, start: int, stop: int, fields: int, clusters: bool) -> int:
+    """Copy the first so many fields of the undecided items to the top of the workspace, and return where they end."""
+    picks = workspace.picks[: _pick(workspace, stop - start)]
     for j in range(fields):
-        source = arena.table[j, start:stop]
-        target = arena.table[j, stop:]
+        source = workspace.table[j, start:stop]
+        target = workspace.table[j, stop:]
         for k in range(len(picks)):
             target[k] = source[picks[k]]
     if clusters:
-        origin = arena.origin[start:stop]
-        copy = arena.origin[stop:]
+        origin = workspace.origin[start:stop]
+        copy = workspace.origin[stop:]
         for k in range(len(picks)):
             copy[k] = origin[picks[k]]
     return stop + len(picks)
 
 
 @kernel
-def _open(items: Items, arena: Arena, start: int, stop: int, fields: int) -> int:
-    """Put the children of the undecided clusters at the top of the arena, and return where they end."""
-    picks = arena.picks[: _pick(arena, stop - start)]
-    origin = arena.origin[start:stop]
+def _open(items: Items, workspace: Workspace, start: int, stop: int, fields: int) -> int:
+    """Put the children of the undecided clusters at the top of the workspace, and return where they end."""
+    picks = workspace.picks[: _pick(workspace, stop - start)]
+    origin = workspace.origin[start:stop]
     top = unsigned(stop)
     for k in range(len(picks)):
         parent = origin[picks[k]]
         for child in range(items.children[parent], items.children[parent + 1]):
-            arena.origin[top] = child
+            workspace.origin[top] = child
             top += unsigned(1)
-    children = arena.origin[stop : signed(top)]
+    children = workspace.origin[stop : signed(top)]
     for j in range(fields):
         source = items.table[j]
-        target = arena.table[j, stop:]
+        target = workspace.table[j, stop:]
         for k in range(len(children)):
             target[k] = source[unsigned(children[k])]
     return signed(top)
 
 
 @kernel
-def _take_items(arena: Arena, node: int, start: int, stop: int, blurred: bool) -> None:
+def _take_items(workspace: Workspace, node: int, start: int, stop: int, blurred: bool) -> None:
     """Make these the node's items, and set its reach: a mean of their |z| and extents that no far item dominates."""
-    box = arena.boxes[node]
-    reach = arena.reach[node]
+    box = workspace.boxes[node]
+    reach = workspace.reach[node]
     m = len(box) // 2
-    arena.lists[node, _START] = start
-    arena.lists[node, _STOP] = stop
+    workspace.lists[node, _START] = start
+    workspace.lists[node, _STOP] = stop
     reach[:] = 1e-30
     for i in range(start, stop, 1 + (stop - start) // _SURVEYED_ITEMS):
         blur = 1e-30
         for j in range(m):
-            blur += box[m + j] * abs(arena.table[1 + j, i])
+            blur += box[m + j] * abs(workspace.table[1 + j, i])
             if blurred:
-                blur += (abs(box[j]) + box[m + j]) * arena.table[1 + m + j, i]
+                blur += (abs(box[j]) + box[m + j]) * workspace.table[1 + m + j, i]
         if blur < np.inf:
             for j in range(2 * m if blurred else m):
-                reach[j] += abs(arena.table[1 + j, i]) * arena.table[0, i] / blur
+                reach[j] += abs(workspace.table[1 + j, i]) * workspace.table[0, i] / blur
 
 
 @kernel
-def _infeasible(side: Side, box: Array, arena: Arena) -> tuple[bool, bool]:
+def _infeasible(constraints: Constraints, box: Array, workspace: Workspace) -> tuple[bool, bool]:
     """Whether the box's centre breaks a side constraint, and whether all of the box does."""
     m = len(box) // 2
     for j in range(m - 1):
-        arena.beta[j] = box[j] / box[m - 1]
-    excess = most_violated(side, arena.beta, arena.normal)
+        workspace.beta[j] = box[j] / box[m - 1]
+    excess = most_violated(constraints, workspace.beta, workspace.normal)
     if not excess > 0:
         return False, False
     # The constraint is normalᵀw ≤ limit·w_last, and the box can move its two sides by only so much.
     limit = -excess
     movement = 0.0
     for j in range(m - 1):
-        limit += arena.normal[j] * arena.beta[j]
-        movement += abs(arena.normal[j]) * box[m + j]
+        limit += workspace.normal[j] * workspace.beta[j]
+        movement += abs(workspace.normal[j]) * box[m + j]
     return True, excess * box[m - 1] > movement + abs(limit) * box[2 * m - 1] + 1e-9
 
 
@@ -254,23 +254,23 @@ def halve(box: Array, along: int, upper: Array) -> None:
 
 
 @inlined
-def _branch(arena: Arena, node: int, along: int) -> None:
+def _branch(workspace: Workspace, node: int, along: int) -> None:
     """Make two nodes of the topmost one. Both have its items."""
-    halve(arena.boxes[node], along, arena.boxes[node + 1])
-    assign(arena.reach[node + 1], arena.reach[node])
+    halve(workspace.boxes[node], along, workspace.boxes[node + 1])
+    assign(workspace.reach[node + 1], workspace.reach[node])
     for column in (_START, _STOP, _LEVEL):
-        arena.lists[node + 1, column] = arena.lists[node, column]
-    arena.sure[node + 1] = arena.sure[node]
+        workspace.lists[node + 1, column] = workspace.lists[node, column]
+    workspace.sure[node + 1] = workspace.sure[node]
 
 
 @kernel
 def explore(
     items: Items,
     q: float,
-    side: Side,
+    constraints: Constraints,
     t: float,
     tasks: Array,
-    arena: Arena,
+    workspace: Workspace,
     budget: float,
     smallest: float,
     best: Array,
@@ -279,17 +279,17 @@ def explore(
     """Search the boxes in `tasks`, last first, until done, out of budget or sure of a better fit.
 
     A box that splitting can no longer decide goes to `stuck`; a centre that covers q goes to `best`.
-    Returns the tasks not begun, the nodes waiting in the arena, the stuck boxes, whether `best` was
+    Returns the tasks not begun, the nodes waiting in the workspace, the stuck boxes, whether `best` was
     set, nodes and work.
     """
     m = len(best) + 1
     finest = len(items.levels) - 2
     roots = items.levels[1]
-    is_constrained = len(side.b) + len(side.shift) > 0
+    is_constrained = len(constraints.b) + len(constraints.shift) > 0
     for j in range(len(items.table)):
-        assign(arena.table[j], items.table[j, :roots])
+        assign(workspace.table[j], items.table[j, :roots])
     for i in range(roots):
-        arena.origin[i] = i
+        workspace.origin[i] = i
     tasks_left = len(tasks)
     waiting = stuck_count = nodes = 0
     most_covered = 0.0
@@ -298,18 +298,18 @@ def explore(
         if waiting == 0:
             tasks_left -= 1
             waiting = 1
-            assign(arena.boxes[0], tasks[tasks_left])
-            arena.lists[0, _LEVEL] = 0
-            arena.sure[0] = 0.0
-            _take_items(arena, signed(0), signed(0), roots, finest > 0 or not items.ends_in_rows)
+            assign(workspace.boxes[0], tasks[tasks_left])
+            workspace.lists[0, _LEVEL] = 0
+            workspace.sure[0] = 0.0
+            _take_items(workspace, signed(0), signed(0), roots, finest > 0 or not items.ends_in_rows)
         node = waiting - 1
-        box = arena.boxes[node]
-        start = arena.lists[node, _START]
-        stop = arena.lists[node, _STOP]
-        level = arena.lists[node, _LEVEL]
-        settled = arena.sure[node]
+        box = workspace.boxes[node]
+        start = workspace.lists[node, _START]
+        stop = workspace.lists[node, _STOP]
+        level = workspace.lists[node, _LEVEL]
+        settled = workspace.sure[node]
         blurred = level < finest or not items.ends_in_rows
-        sure, possible, central, undecided = _classify(arena, start, stop, box, t, blurred)
+        sure, possible, central, undecided = _classify(workspace, start, stop, box, t, blurred)
         nodes += 1
         work += (stop - start) * (1.6 if blurred else 1.0) + _WORK_PER_NODE
 
@@ -317,7 +317,7 @@ def explore(
         can_cover = settled + possible >= q
         centre_is_infeasible = all_is_infeasible = False
         if can_cover and is_constrained:
-            centre_is_infeasible, all_is_infeasible = _infeasible(side, box, arena)
+            centre_is_infeasible, all_is_infeasible = _infeasible(constraints, box, workspace)
         if not can_cover or all_is_infeasible:
             waiting -= 1
             continue
@@ -331,14 +331,14 @@ def explore(
             budget = min(budget, work + 30 * (stop - start + _WORK_PER_NODE))
 
         # Open the undecided clusters if it is they, and not the box, that blur the answer.
-        from_width, from_extent, along, widest = _blurs(box, arena.reach[node])
+        from_width, from_extent, along, widest = _blurs(box, workspace.reach[node])
         too_small = box[m + widest] < smallest
         if level < finest and undecided and (from_extent > _OPEN_ABOVE_BLUR * from_width or too_small):
             blurred = level + 1 < finest or not items.ends_in_rows
-            end = _open(items, arena, start, stop, 1 + 2 * m if blurred else 1 + m)
-            arena.lists[node, _LEVEL] = level + 1
-            arena.sure[node] += sure
-            _take_items(arena, node, stop, end, blurred)
+            end = _open(items, workspace, start, stop, 1 + 2 * m if blurred else 1 + m)
+            workspace.lists[node, _LEVEL] = level + 1
+            workspace.sure[node] += sure
+            _take_items(workspace, node, stop, end, blurred)
             work += stop - start + 5 * (end - stop)
             continue
 
@@ -351,12 +351,12 @@ def explore(
         # Halve the box, after dropping the decided items if that is worth a copy.
         is_far_from_pruned = settled + possible - q > _LEAST_EXCESS_TO_COMPACT * (possible - sure)
         if undecided < _COMPACT_BELOW_SHARE * (stop - start) and is_far_from_pruned:
-            end = _compact(arena, start, stop, 1 + 2 * m if blurred else 1 + m, level < finest)
-            arena.sure[node] += sure
-            _take_items(arena, node, stop, end, blurred)
+            end = _compact(workspace, start, stop, 1 + 2 * m if blurred else 1 + m, level < finest)
+            workspace.sure[node] += sure
+            _take_items(workspace, node, stop, end, blurred)
             work += stop - start + 5 * (end - stop) + 2000
         if undecided == 0 or box[m + along] < max(smallest / 4, 1e-4 * box[m + widest]):
             along = widest
-        _branch(arena, node, along)
+        _branch(workspace, node, along)
         waiting += 1
     return tasks_left, waiting, stuck_count, most_covered > 0, nodes, work

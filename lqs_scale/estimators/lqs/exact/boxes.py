@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, Side
-from lqs_scale.estimators.lqs.exact.box_kernel import Items, arena_for, explore
+from lqs_scale.core.problem import Array, Constraints, Problem
+from lqs_scale.estimators.lqs.exact.box_kernel import Items, explore, workspace_for
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.row_kernel import IN, OUT
 from lqs_scale.estimators.lqs.exact.rows import RowTree
@@ -15,7 +15,7 @@ _LEAST_HALF_WIDTH = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding starts to rival it."""
 _STUCK_PER_CALL = 64
 """Boxes too small to split that are gathered before the search over rows takes them."""
-_CELLS_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**15
 """Stuck boxes times rows, so that the temporary arrays stay in the cache."""
 _INTERCEPT_REACH = 16
 _SLOPE_REACH = 4
@@ -24,11 +24,11 @@ _SLOPE_REACH = 4
 
 @dataclass(frozen=True)
 class BoxTree:
-    """Works in a basis where the incumbent is near 0 and its objective near 1."""
+    """Works in whitened coordinates where the incumbent is near 0 and its objective near 1."""
 
     items: Items
     q: float
-    side: Side
+    constraints: Constraints
     rows: Problem | None = None
     """If given, boxes that are too small to split are decided by the search over rows."""
 
@@ -36,12 +36,12 @@ class BoxTree:
     def of(problem: Problem, clusters: bool = True) -> "BoxTree":
         """The search over these rows, which are nested in clusters unless `clusters` is off."""
         items = nest(problem.w, np.vstack([-problem.xt, problem.y]), None, clusters)
-        return BoxTree(items, problem.q, problem.side, problem)
+        return BoxTree(items, problem.q, problem.constraints, problem)
 
     @property
     def m(self) -> int:
         """The coordinates of a hyperplane: one more than the coefficients."""
-        return self.side.a.shape[1] + 1
+        return self.constraints.a.shape[1] + 1
 
     @property
     def quantum(self) -> float:
@@ -60,7 +60,7 @@ class BoxTree:
     def explore(self, order: Order) -> Explored:
         """Search the order's boxes for as long as it allows."""
         m = self.m
-        arena = arena_for(self.items, m)
+        workspace = workspace_for(self.items, m)
         best = np.empty(m - 1)
         stuck = np.empty((_STUCK_PER_CALL, 2 * m))
         per_step = 1.2e-10 * (m + 2)
@@ -68,16 +68,16 @@ class BoxTree:
         waiting, top, count, found, nodes, work = explore(
             self.items,
             self.q,
-            self.side,
+            self.constraints,
             order.cutoff,
             tasks,
-            arena,
+            workspace,
             order.seconds / per_step,
             _LEAST_HALF_WIDTH,
             best,
             stuck,
         )
-        leftover = np.concatenate([tasks[:waiting], arena.boxes[:top]])
+        leftover = np.concatenate([tasks[:waiting], workspace.boxes[:top]])
         outcome = Explored(leftover, best if found else None, order.cutoff, nodes, work * per_step)
         return self._decide(stuck[:count], order, outcome) if count else outcome
 
@@ -107,7 +107,7 @@ def _row_tasks(problem: Problem, boxes: Array, cutoff: float) -> Array:
     m = problem.p + 1
     z = np.vstack([-problem.xt, problem.y])
     tasks: dict[bytes, Array] = {}
-    at_once = 1 + _CELLS_AT_ONCE // problem.n
+    at_once = 1 + _VALUES_AT_ONCE // problem.n
     for first in range(0, len(boxes), at_once):
         centres, half_widths = np.hsplit(boxes[first : first + at_once], [m])
         distance = np.abs(centres @ z)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, Largest
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, spaced
-from lqs_scale.core.tally import Largest, Tally
 from lqs_scale.kernels.jit import kernel, signed, unsigned
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 
 @dataclass
-class Grid(Tally):
+class Grid(Accumulator):
     """What lies in the cells."""
 
     weights: Array
@@ -24,14 +24,14 @@ class Grid(Tally):
 class GridJob:
     """The sample only places the cuts. Weights and the cells' bounding boxes come from all rows."""
 
-    basis: Basis
+    whitening: Whitening
     cuts: Array
     """Per coordinate, rising and padded with infinity to one less than a power of two."""
     bins: Array
 
     @staticmethod
-    def plan(sample: Problem, basis: Basis, cells: int) -> "GridJob":
-        """A grid of about so many cells over z = (−x, y). The sample is in the basis."""
+    def plan(sample: Problem, whitening: Whitening, cells: int) -> "GridJob":
+        """A grid of about so many cells over z = (−x, y). The sample is in whitened coordinates."""
         z = np.vstack([-sample.xt, sample.y])[:, spaced(sample.n, 100_000)]
         varying = np.ptp(z[:-1], axis=1) > 0
         # The hyperplanes that are hard to rule out have small slopes, so x may be cut more coarsely.
@@ -45,28 +45,28 @@ class GridJob:
         padded = np.full((len(z), 2 ** int(np.ceil(np.log2(bins.max() + 1))) - 1), np.inf)
         for row, some in zip(padded, cuts, strict=True):
             row[: len(some)] = some
-        return GridJob(basis, padded, bins)
+        return GridJob(whitening, padded, bins)
 
     def empty(self) -> Grid:
         """Cells with nothing in them."""
         hulls = np.full((2, len(self.bins), self.bins.max()), -np.inf)
         return Grid(np.zeros(self.bins.prod()), Largest(hulls))
 
-    def add(self, block: Block, tally: Grid) -> None:
+    def add(self, block: Block, accumulator: Grid) -> None:
         """Put each row in its cell."""
-        xt, y = self.basis.rows(block.xt, block.y)
-        negated_lows, highs = tally.hulls.values
+        xt, y = self.whitening.rows(block.xt, block.y)
+        negated_lows, highs = accumulator.hulls.values
         cells = np.zeros(len(y), np.int64)
         for j, values in enumerate([*-xt, y]):
             _locate(values, self.cuts[j], self.bins[j], cells, negated_lows[j], highs[j])
-        np.add.at(tally.weights, cells, block.w)
+        np.add.at(accumulator.weights, cells, block.w)
 
-    def clusters(self, tally: Grid) -> tuple[Array, Array, Array]:
+    def clusters(self, accumulator: Grid) -> tuple[Array, Array, Array]:
         """The weights, centres and half-extents of the cells that hold rows."""
-        cells = np.flatnonzero(tally.weights)
+        cells = np.flatnonzero(accumulator.weights)
         bins_of_cells = np.array(np.unravel_index(cells, self.bins))
-        negated_low, high = np.take_along_axis(tally.hulls.values, bins_of_cells[None], axis=2)
-        return tally.weights[cells], (high - negated_low) / 2, (high + negated_low) / 2
+        negated_low, high = np.take_along_axis(accumulator.hulls.values, bins_of_cells[None], axis=2)
+        return accumulator.weights[cells], (high - negated_low) / 2, (high + negated_low) / 2
 
 
 def _cuts(values: Array, count: int, residual: bool) -> Array:

@@ -34,7 +34,7 @@ _WIDEST_LANE = 0.4
 """As a share of the blur. Beyond it the range of intercepts is halved."""
 
 
-class Bench(NamedTuple):
+class Workspace(NamedTuple):
     """Working memory for the parts of one box."""
 
     parts: Array
@@ -51,12 +51,12 @@ class Bench(NamedTuple):
     worst: Array
 
 
-def bench_for(cells: Cells) -> Bench:
+def workspace_for(cells: Cells) -> Workspace:
     """Working memory for one thread's search of these cells."""
     m, count = cells.anchors.shape
     positions, radii, gains = np.empty((3, count))
     firsts, seconds = np.empty((2, count), np.int64)
-    return Bench(
+    return Workspace(
         parts=np.empty((_PARTS, 2 * m)),
         pieces=np.empty((_MOST_PIECES, 2 * m)),
         scores=np.empty(_PARTS),
@@ -78,7 +78,7 @@ def _bin(place: float, last: float) -> int:
 
 
 @vectorised
-def _weigh(table: Profiles, box: Array, bench: Bench) -> tuple[float, int]:
+def _weigh(table: Profiles, box: Array, workspace: Workspace) -> tuple[float, int]:
     """An upper bound on the weight that any hyperplane of the box covers, and the lane where it is highest.
 
     For each cell the box confines u = −w·anchor to position ± radius. The bound is the sum over the cells of the
@@ -88,10 +88,10 @@ def _weigh(table: Profiles, box: Array, bench: Bench) -> tuple[float, int]:
     count = signed(table.state[VARYING_CELLS])
     lanes = signed(table.state[LANES_IN_USE])
     lane = table.state[LANE_WIDTH]
-    positions = bench.positions[:count]
-    radii = bench.radii[:count]
+    positions = workspace.positions[:count]
+    radii = workspace.radii[:count]
     maxima = table.maxima
-    covered = bench.covered
+    covered = workspace.covered
     for k in range(count):
         positions[k] = -table.origins[k]
         radii[k] = 1e-10
@@ -107,8 +107,8 @@ def _weigh(table: Profiles, box: Array, bench: Bench) -> tuple[float, int]:
             radii[k] += (half - back) * abs(anchors[k])
     for i in range(LANES):
         covered[i] = 0
-    firsts = bench.firsts
-    seconds = bench.seconds
+    firsts = workspace.firsts
+    seconds = workspace.seconds
     common = table.state[FIXED_WEIGHT]
     for k in range(count):
         last = table.lengths[k] - 1.0
@@ -135,7 +135,7 @@ def _weigh(table: Profiles, box: Array, bench: Bench) -> tuple[float, int]:
 
 
 @vectorised
-def _inspect(table: Profiles, box: Array, lane: int, bench: Bench) -> tuple[float, int]:
+def _inspect(table: Profiles, box: Array, lane: int, workspace: Workspace) -> tuple[float, int]:
     """After `_weigh`: the bound at the box's centre alone, and the coordinate that adds most to that."""
     m = len(box) // 2
     count = signed(table.state[VARYING_CELLS])
@@ -143,18 +143,20 @@ def _inspect(table: Profiles, box: Array, lane: int, bench: Bench) -> tuple[floa
     central = table.state[FIXED_WEIGHT]
     for k in range(count):
         shift = lane * table.sliding[k]
-        at = _bin(bench.positions[k] * table.scales[k], table.lengths[k] - 1.0)
+        at = _bin(workspace.positions[k] * table.scales[k], table.lengths[k] - 1.0)
         own = maxima[unsigned(table.places[k] + at + shift)]
         central += own
-        over_the_box = max(maxima[unsigned(bench.firsts[k] + shift)], maxima[unsigned(bench.seconds[k] + shift)])
-        bench.gains[k] = (over_the_box - own) / bench.radii[k]
+        over_the_box = max(
+            maxima[unsigned(workspace.firsts[k] + shift)], maxima[unsigned(workspace.seconds[k] + shift)]
+        )
+        workspace.gains[k] = (over_the_box - own) / workspace.radii[k]
     along = -1
     most = 0.0
     for j in range(table.state[LANES_IN_USE] > 1, m):
         anchors = table.anchors[j]
         gain = 0.0
         for k in range(count):
-            gain += bench.gains[k] * abs(anchors[k])
+            gain += workspace.gains[k] * abs(anchors[k])
         if gain * box[m + j] > most:
             along = j
             most = gain * box[m + j]
@@ -162,44 +164,44 @@ def _inspect(table: Profiles, box: Array, lane: int, bench: Bench) -> tuple[floa
 
 
 @kernel
-def _rule_out(table: Profiles, part: Array, q: float, allowed: float, bench: Bench) -> tuple[float, int]:
+def _rule_out(table: Profiles, part: Array, q: float, allowed: float, workspace: Workspace) -> tuple[float, int]:
     """Halve `part` until the table rules all of it out, which returns −1, or else return how bad it looked.
 
-    Also returns the boxes weighed. A failure leaves the hyperplane that caused it in `bench.point`.
+    Also returns the boxes weighed. A failure leaves the hyperplane that caused it in `workspace.point`.
     """
     m = len(part) // 2
     top = 1
     nodes = 0
-    assign(bench.pieces[0], part)
+    assign(workspace.pieces[0], part)
     while top:
-        box = bench.pieces[top - 1]
-        bound, lane = _weigh(table, box, bench)
+        box = workspace.pieces[top - 1]
+        bound, lane = _weigh(table, box, workspace)
         nodes += 1
         if bound < q:
             top -= 1
             continue
-        central, along = _inspect(table, box, lane, bench)
+        central, along = _inspect(table, box, lane, workspace)
         if central >= q or along < 0 or nodes > allowed or top == _MOST_PIECES:
-            assign(bench.point, box[:m])
-            bench.point[0] += (lane + 0.5) * table.state[LANE_WIDTH] - box[m]
+            assign(workspace.point, box[:m])
+            workspace.point[0] += (lane + 0.5) * table.state[LANE_WIDTH] - box[m]
             return max(central, 0.0), nodes
-        halve(box, along, bench.pieces[top])
-        if abs(box[along]) < abs(bench.pieces[top, along]):
+        halve(box, along, workspace.pieces[top])
+        if abs(box[along]) < abs(workspace.pieces[top, along]):
             # The half nearer the incumbent is the likelier to fail, so it goes first.
-            box[along], bench.pieces[top, along] = bench.pieces[top, along], box[along]
+            box[along], workspace.pieces[top, along] = workspace.pieces[top, along], box[along]
         top += 1
     return -1.0, nodes
 
 
 @kernel
-def _narrow(table: Profiles, part: Array, q: float, bench: Bench) -> None:
+def _narrow(table: Profiles, part: Array, q: float, workspace: Workspace) -> None:
     """After `_weigh`: keep only the intercepts of the lanes that reach q."""
     m = len(part) // 2
     first = 0
     last = signed(table.state[LANES_IN_USE]) - 1
-    while bench.covered[first] < q:
+    while workspace.covered[first] < q:
         first += 1
-    while bench.covered[last] < q:
+    while workspace.covered[last] < q:
         last -= 1
     if last - first + 1 < table.state[LANES_IN_USE]:
         part[0] += (first + last + 1) / 2 * table.state[LANE_WIDTH] - part[m]
@@ -208,35 +210,35 @@ def _narrow(table: Profiles, part: Array, q: float, bench: Bench) -> None:
 
 @kernel
 def _try_parts(
-    cells: Cells, table: Profiles, q: float, t: float, allowed: float, bench: Bench, stack: Array
+    cells: Cells, table: Profiles, q: float, t: float, allowed: float, workspace: Workspace, stack: Array
 ) -> tuple[int, int]:
     """Quarter the box `stack[0]`, and put there the parts that its table cannot rule out, the worst last.
 
     Returns their number and the boxes weighed.
     """
-    assign(bench.parts[0], stack[0])
+    assign(workspace.parts[0], stack[0])
     for count in (1, 2):
-        along = blur_of(cells, bench.parts[0], t)[1]
+        along = blur_of(cells, workspace.parts[0], t)[1]
         for k in range(count):
-            halve(bench.parts[k], along, bench.parts[count + k])
+            halve(workspace.parts[k], along, workspace.parts[count + k])
     top = nodes = 0
     for k in range(_PARTS):
-        part = bench.parts[k]
-        score, tried = _rule_out(table, part, q, allowed, bench)
+        part = workspace.parts[k]
+        score, tried = _rule_out(table, part, q, allowed, workspace)
         nodes += tried
         if score < 0:
             continue
-        _weigh(table, part, bench)
-        _narrow(table, part, q, bench)
+        _weigh(table, part, workspace)
+        _narrow(table, part, q, workspace)
         at = top
-        while at and bench.scores[at - 1] > score:
+        while at and workspace.scores[at - 1] > score:
             assign(stack[at], stack[at - 1])
-            bench.scores[at] = bench.scores[at - 1]
+            workspace.scores[at] = workspace.scores[at - 1]
             at -= 1
         assign(stack[at], part)
-        bench.scores[at] = score
+        workspace.scores[at] = score
         if at == top:
-            assign(bench.worst, bench.point)
+            assign(workspace.worst, workspace.point)
         top += 1
     return top, nodes
 
@@ -249,7 +251,7 @@ def explore(
     stack: Array,
     top: int,
     table: Profiles,
-    bench: Bench,
+    workspace: Workspace,
     budget: float,
     smallest: float,
     small: Array,
@@ -283,11 +285,13 @@ def explore(
         else:
             cost = tabulate(cells, box, t, table)
             per_node = 10 * table.state[VARYING_CELLS] + 100
-            failed, tried = _try_parts(cells, table, q, t, _MOST_COST_IN_TABLES * cost / per_node, bench, stack[top:])
+            failed, tried = _try_parts(
+                cells, table, q, t, _MOST_COST_IN_TABLES * cost / per_node, workspace, stack[top:]
+            )
             top = top + failed
             nodes = nodes + tried
             work = work + cost + tried * per_node
-            if failed and bench.scores[failed - 1] >= q and blur < sharpest:
+            if failed and workspace.scores[failed - 1] >= q and blur < sharpest:
                 sharpest = blur
-                assign(best, bench.worst)
+                assign(best, workspace.worst)
     return top, small_count, nodes, work

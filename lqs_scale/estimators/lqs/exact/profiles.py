@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, Side
+from lqs_scale.core.problem import Array, Constraints, Problem
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.cells import Cells, cells_of
 from lqs_scale.estimators.lqs.exact.nesting import nest
-from lqs_scale.estimators.lqs.exact.profile_kernel import bench_for, explore
+from lqs_scale.estimators.lqs.exact.profile_kernel import explore, workspace_for
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for
 from lqs_scale.estimators.lqs.exact.tree import Explored, Order
 
@@ -48,7 +48,7 @@ class ProfileTree:
     @staticmethod
     def of_clusters(w: Array, z: Array, extents: Array, q: float) -> "ProfileTree":
         """The search over clusters with these weights, centres and half-extents."""
-        boxes = BoxTree(nest(w, z, extents, clusters=False), q, Side.none(len(z) - 1))
+        boxes = BoxTree(nest(w, z, extents, clusters=False), q, Constraints.none(len(z) - 1))
         return ProfileTree(cells_of(w, z, extents, _cell_count(len(w))), boxes)
 
     @property
@@ -71,7 +71,7 @@ class ProfileTree:
         smallest = max(_ROWS_WORTH_A_TABLE / len(cells.w), 1e-4)
         best = np.zeros(m)
         budget = order.seconds / _SECONDS_PER_ROW
-        memory = stack, top, profiles_for(cells), bench_for(cells)
+        memory = stack, top, profiles_for(cells), workspace_for(cells)
         top, count, nodes, work = explore(cells, self.boxes.q, order.cutoff, *memory, budget, smallest, small, best)
         rest = Explored(small[:0], None, order.cutoff, 0, 0.0)
         if count:

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.problem import Array, Problem, Side, spaced
+from lqs_scale.core.problem import Array, Constraints, Problem, spaced
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
@@ -67,20 +67,20 @@ def row_ladders(problem: Problem, beta: Array, gap: float, anytime: bool) -> lis
     return [Ladder(tree, iter([gap])), Ladder(tree, iter(rungs), 0.7 if anytime else 0.15, _HEAD_START_SECONDS)]
 
 
-def _profiles_pay(n: int, side: Side) -> bool:
-    return n >= _PROFILES_FROM_ROWS and side.a.shape[1] > 1 and not side.active
+def _profiles_pay(n: int, constraints: Constraints) -> bool:
+    return n >= _PROFILES_FROM_ROWS and constraints.a.shape[1] > 1 and not constraints.active
 
 
 def hyperplane_tree(problem: Problem) -> Tree:
     """The search over hyperplanes that suits this many rows."""
-    return ProfileTree.of(problem) if _profiles_pay(problem.n, problem.side) else BoxTree.of(problem)
+    return ProfileTree.of(problem) if _profiles_pay(problem.n, problem.constraints) else BoxTree.of(problem)
 
 
-def cluster_tree(w: Array, z: Array, extents: Array, q: float, side: Side) -> Tree:
+def cluster_tree(w: Array, z: Array, extents: Array, q: float, constraints: Constraints) -> Tree:
     """The same search, on a summary of the rows."""
-    if _profiles_pay(len(w), side):
+    if _profiles_pay(len(w), constraints):
         return ProfileTree.of_clusters(w, z, extents, q)
-    return BoxTree(nest(w, z, extents), q, side)
+    return BoxTree(nest(w, z, extents), q, constraints)
 
 
 def box_ladder(tree: Callable[[], Tree], gap: float, anytime: bool) -> Ladder:
@@ -116,7 +116,7 @@ def ladders(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool
 
 @dataclass
 class Prover:
-    """Runs ladders against one incumbent. All figures are in the working basis."""
+    """Runs ladders against one incumbent. All figures are in whitened coordinates."""
 
     beta: Array
     objective: float

@@ -11,9 +11,9 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.kernels import chebyshev
+from lqs_scale.kernels.constraints import most_violated
 from lqs_scale.kernels.dense import Scratch, assign, measure
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
-from lqs_scale.kernels.side import most_violated
 
 OPEN = 0
 IN = 1
@@ -72,9 +72,9 @@ def stack_for(n: int, p: int, groups: int) -> Stack:
 
 @vectorised
 def _reach(state: Array, xt: Array, i: int, sign: float, cutoff: float, rates: Array, caps: Array) -> float:
-    """How far row i's residual can shrink while the basis rows stay within the cutoff.
+    """How far row i's residual can shrink while the whitening rows stay within the cutoff.
 
-    The slacks s of the basis satisfy λᵀs = cutoff − t and 0 ≤ s ≤ caps, and the residual plus t
+    The slacks s of the whitening satisfy λᵀs = cutoff − t and 0 ≤ s ≤ caps, and the residual plus t
     gains ratesᵀs. That is a fractional knapsack, so each trial price μ of its one row is a bound.
     """
     p = len(xt)
@@ -224,7 +224,7 @@ def explore(
         rows = stack.included[: base + depth]
         work += 8 * p + 2 * len(rows)
         stack.counts[depth] = stack.tried[depth] = 0
-        outcome = chebyshev.solve(state, xt, y, rows, problem.side, cutoff, stack.g, stack.rates, problem.stop)
+        outcome = chebyshev.solve(state, xt, y, rows, problem.constraints, cutoff, stack.g, stack.rates, problem.stop)
         if outcome != chebyshev.CUT_OFF:
             while state[p + 1, p] < cutoff:
                 covers, looked_at = _expand(problem, groups, status, stack, depth, cutoff, discard)
@@ -232,7 +232,7 @@ def explore(
                 if not covers:
                     break
                 value = measure(xt, y, w, problem.q, state[p + 1, :p], s)
-                if value * share < cutoff and most_violated(problem.side, state[p + 1], s.step) == 0:
+                if value * share < cutoff and most_violated(problem.constraints, state[p + 1], s.step) == 0:
                     cutoff = value * share
                     assign(best, state[p + 1, :p])
                 else:

@@ -6,11 +6,11 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.kernels import chebyshev
+from lqs_scale.kernels.constraints import most_violated, project
 from lqs_scale.kernels.dense import Scratch, assign, dot, measure, normal_equations, residuals_into, scratch_for
 from lqs_scale.kernels.draws import uniform
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
-from lqs_scale.kernels.side import most_violated, project
 from lqs_scale.search.concentration import DRAWS_PER_SHAKE, shake
 
 _BANDWIDTH_FACTOR = 0.6
@@ -88,7 +88,7 @@ def _newton(problem: Problem, beta: Array, t: float, h: float, s: Scratch) -> in
             length = math.sqrt(dot(trial, trial))
             for j in range(p):
                 trial[j] = beta[j] + trial[j] * h / max(length, 1.0)
-            if not project(problem.side, factor, trial):
+            if not project(problem.constraints, factor, trial):
                 continue
             residuals_into(xt, problem.y, trial, r)
             trial_loss = _uncovered(r, w, t, h)
@@ -150,7 +150,7 @@ def _refit(problem: Problem, beta: Array, t: float, s: Scratch) -> bool:
         if count == before:
             assign(beta, state[p + 1, :p])
             return True
-        outcome = chebyshev.solve(state, own_x.T, own_y, rows[:count], problem.side, t, g, rates, problem.stop)
+        outcome = chebyshev.solve(state, own_x.T, own_y, rows[:count], problem.constraints, t, g, rates, problem.stop)
         if outcome != chebyshev.SOLVED:
             return False
         residuals_into(xt, y, state[p + 1, :p], r)
@@ -176,7 +176,7 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
     floor = 1e-5 * h
     while _within(current, centre, radius):
         t = measure(xt, y, w, q, current, s)
-        if t < best and most_violated(problem.side, current, normal) == 0:
+        if t < best and most_violated(problem.constraints, current, normal) == 0:
             best = t
             assign(beta, current)
         if problem.stop[0] or not (h > floor and 0 < t < np.inf):

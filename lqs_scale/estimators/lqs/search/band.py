@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.core.tally import KeptRows, Tally
 from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.numerics.spread import squared_lengths
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,8 @@ def nearest_rows(problem: Problem, beta: Array, size: int) -> Band:
 
 
 @dataclass
-class BandRows(Tally):
-    """The rows of a band, in the basis."""
+class BandRows(Accumulator):
+    """The rows of a band, in whitened coordinates."""
 
     kept: KeptRows = field(default_factory=KeptRows)
     covered: float = 0.0
@@ -69,7 +69,7 @@ class BandRows(Tally):
 class BandJob:
     """Collect the band round γ from all rows, keeping each of its rows with probability `rate`."""
 
-    basis: Basis
+    whitening: Whitening
     gamma: Array
     objective: float
     width: float
@@ -80,7 +80,7 @@ class BandJob:
 
     @staticmethod
     def plan(
-        sample: Problem, basis: Basis, gamma: Array, share: float, seed: int, objective: float | None = None
+        sample: Problem, whitening: Whitening, gamma: Array, share: float, seed: int, objective: float | None = None
     ) -> "BandJob":
         """A band that holds about `share` of the rows, going by the sample. `objective` is γ's on all rows."""
         objective = objective or sample.objective(gamma)
@@ -90,36 +90,38 @@ class BandJob:
         # Ties at the boundary can make the band much fuller than asked for.
         rate = min(1.0, 1.5 * share / float(np.mean(in_band)))
         reach = max(3 * width * float(np.sqrt(sample.p)), float(np.quantile(np.abs(excess[in_band]), 0.99)))
-        return BandJob(basis, gamma, objective, width, rate, reach, seed)
+        return BandJob(whitening, gamma, objective, width, rate, reach, seed)
 
     def empty(self) -> BandRows:
         """No rows."""
         return BandRows()
 
-    def add(self, block: Block, tally: BandRows) -> None:
+    def add(self, block: Block, accumulator: BandRows) -> None:
         """Keep the rows that a move of at most `width` takes across the boundary."""
-        scale = self.basis.scale
+        scale = self.whitening.scale
         low = (self.objective - self.reach) * scale
         high = (self.objective + self.reach) * scale
-        split = split_rows(block, self.basis.to_user(self.gamma), low, high)
+        split = split_rows(block, self.whitening.to_user(self.gamma), low, high)
         rows, residuals = split.within()
         excess = np.abs(residuals) / scale - self.objective
-        tally.covered += split.below[0] + block.w[rows] @ (excess < 0)
+        accumulator.covered += split.below[0] + block.w[rows] @ (excess < 0)
         if self.rate < 1:
             drawn = is_drawn(self.seed, block.position[rows], self.rate)
             rows = rows[drawn]
             excess = excess[drawn]
         part = block.take(rows)
-        xt, y = self.basis.rows(part.xt, part.y)
+        xt, y = self.whitening.rows(part.xt, part.y)
         near = np.flatnonzero(_moves(xt, excess) <= self.width)
         kept = Block(xt, y, part.w, part.position).take(near)
-        tally.kept.append(kept)
-        tally.covered_and_kept += kept.w @ (excess[near] < 0)
+        accumulator.kept.append(kept)
+        accumulator.covered_and_kept += kept.w @ (excess[near] < 0)
 
-    def band(self, tally: BandRows, sample: Problem, q: float) -> Band | None:
+    def band(self, accumulator: BandRows, sample: Problem, q: float) -> Band | None:
         """The collected band, or None if the q-th residual of all rows turns out to lie outside it."""
-        rows = tally.kept.block()
-        own_q = float(tally.covered_and_kept + (q - tally.covered) * self.rate)
+        rows = accumulator.kept.block()
+        own_q = float(accumulator.covered_and_kept + (q - accumulator.covered) * self.rate)
         if not 0 < own_q <= rows.w.sum() or len(rows.y) <= sample.p:
             return None
-        return Band.of(Problem.of(rows.xt, rows.y, own_q, rows.w, sample.side, sample.stop), self.gamma, self.width)
+        return Band.of(
+            Problem.of(rows.xt, rows.y, own_q, rows.w, sample.constraints, sample.stop), self.gamma, self.width
+        )

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Job
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.core.tally import Job
 from lqs_scale.estimators.lqs.search.band import Band, BandJob, BandRows
 from lqs_scale.estimators.lqs.search.polish import Refiner, settle, usual_seconds
 from lqs_scale.estimators.lqs.search.smoothing import Gradient, GradientJob, smoothed
@@ -55,7 +55,7 @@ class Descent:
     def of(trials: Trials, index: int) -> "Descent":
         """That of one trial, with its first job planned."""
         gamma = trials.items[index].versions[-1]
-        sample = trials.basis.problem(trials.rows.wide)
+        sample = trials.whitening.problem(trials.rows.wide)
         if sampling.on_an_edge(sample, gamma):
             sample = sampling.shifted(sample, -1)
         share = min(_WIDEST_BAND, sampling.sample_size(sample.p) / trials.rows.count)
@@ -63,7 +63,7 @@ class Descent:
         objective = sample.objective(gamma)
         tolerated = objective * (1 + 3 * (sample.p / sample.n) ** 0.5)
         descent = Descent(trials, index, sample, gamma, share, newton_steps, tolerated)
-        if is_exact(trials.rows.sample, trials.user(gamma), objective * trials.basis.scale):
+        if is_exact(trials.rows.sample, trials.user(gamma), objective * trials.whitening.scale):
             return descent
         if not newton_steps:
             descent = descent._moved(smoothed(sample, gamma))
@@ -75,11 +75,11 @@ class Descent:
     def _aimed(self, objective: float | None = None, smooth_first: bool = False) -> "Descent":
         """With its next job. `objective` is that of all rows, if it is known better than the sample tells it."""
         rows = self.trials.rows
-        basis = self.trials.basis
+        whitening = self.trials.whitening
         if self.newton_steps:
-            return replace(self, job=GradientJob.plan(self.sample, basis, self.gamma, rows.count, smooth_first))
+            return replace(self, job=GradientJob.plan(self.sample, whitening, self.gamma, rows.count, smooth_first))
         return replace(
-            self, job=BandJob.plan(self.sample, basis, self.gamma, self.share, rows.seed(Stream.BAND), objective)
+            self, job=BandJob.plan(self.sample, whitening, self.gamma, self.share, rows.seed(Stream.BAND), objective)
         )
 
     @property
@@ -94,14 +94,14 @@ class Descent:
 
     def after(self, waiting: Deferred[Any] | None) -> "Descent":
         """Given what `deferred` returned."""
-        tally = waiting.result() if waiting else None
+        accumulator = waiting.result() if waiting else None
         done = replace(self, job=None)
-        if tally is None or self.trials.rows.control.should_stop():
+        if accumulator is None or self.trials.rows.control.should_stop():
             return done
         if isinstance(self.job, GradientJob):
-            return done._after_gradient(self.job, tally)
+            return done._after_gradient(self.job, accumulator)
         assert self.job is not None
-        return done._after_band(self.job, tally)
+        return done._after_band(self.job, accumulator)
 
     def _after_gradient(self, job: GradientJob, gradient: Gradient) -> "Descent":
         rows = self.trials.rows
@@ -116,7 +116,7 @@ class Descent:
         band = job.band(found, self.sample, rows.q)
         if band or self.has_missed:
             return replace(self, band=band, band_is_whole=job.rate == 1)
-        objective = quantiles(rows, [self.trials.user(self.gamma)], rows.q)[0] / self.trials.basis.scale
+        objective = quantiles(rows, [self.trials.user(self.gamma)], rows.q)[0] / self.trials.whitening.scale
         return replace(self, has_missed=True)._aimed(objective) if 0 < objective < 1e300 else self
 
     def polished(self) -> "Descent":
@@ -138,7 +138,7 @@ class Descent:
         bracket = None
         if self.band_is_whole:
             margin = problem.total * _BRACKET_SHARE
-            bracket = bracket_from(problem, gamma, trials.user(gamma), margin, trials.basis.scale, collect=True)
+            bracket = bracket_from(problem, gamma, trials.user(gamma), margin, trials.whitening.scale, collect=True)
         return replace(self, gamma=gamma, band=None, bracket=bracket)
 
 

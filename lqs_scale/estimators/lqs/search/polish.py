@@ -10,9 +10,9 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimators.lqs.search.annealing import anneal, restart
 from lqs_scale.estimators.lqs.search.band import Band, nearest_rows, unlimited_band
+from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.kernels.dense import BLAS_FROM_COEFFICIENTS, scratch_for
 from lqs_scale.kernels.draws import substream
-from lqs_scale.kernels.side import nearest_feasible
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.trials import first_best
 
@@ -133,7 +133,7 @@ def sweep(problem: Problem, beta: Array, directions: Sequence[Array]) -> Array:
         peak = int(np.argmax(cover[:-1]))
         if cover[peak] <= problem.w[rows] @ (np.abs(middle) <= half * (1 + 1e-9)):
             continue
-        trial = nearest_feasible(problem.side, beta + ends[order[peak : peak + 2]].mean() * direction)
+        trial = nearest_feasible(problem.constraints, beta + ends[order[peak : peak + 2]].mean() * direction)
         if trial is None:
             continue
         value = problem.objective(trial)

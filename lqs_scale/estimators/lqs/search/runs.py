@@ -1,6 +1,6 @@
 """Independent runs of the search. They go on until enough of them agree on the best fit, or the work is spent.
 
-Budgets are in estimated seconds, and shares are of `usual_seconds`. Fits go in and come out in the basis of the rows.
+Budgets are in estimated seconds, and shares are of `usual_seconds`. Fits go in and come out in the whitening of the rows.
 """
 
 import math
@@ -14,7 +14,7 @@ from lqs_scale.estimators.lqs.search.band import unlimited_band
 from lqs_scale.estimators.lqs.search.polish import Refiner, anneal_seconds, polish, sweep, usual_seconds
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.numerics.rounding import is_exact
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
@@ -60,7 +60,7 @@ _SHARE_FOR_RIVAL_STARTS = 1 / 4
 _MOST_SINGLE_STARTS = 6
 """Every second run keeps to one start, and those take turns among the best so many."""
 _REBASE_FROM_RESTARTS = 100
-"""A run with so many restarts changes its basis halfway."""
+"""A run with so many restarts changes its whitening halfway."""
 
 
 def independent_runs(rows: Rows, problem: Problem, found: list[Array], effort: float) -> list[Array]:
@@ -87,7 +87,7 @@ def independent_runs(rows: Rows, problem: Problem, found: list[Array], effort: f
         ends += rows.threads.map(partial(run, seconds=seconds), range(len(ends), len(ends) + _RUNS_AT_ONCE))
         best = min(ends, key=problem.objective)
         needed = max(_fewest_agreeing(problem, effort), _LEAST_AGREEING_SHARE * len(ends))
-        if runs_that_agree(problem, ends, best) >= needed or fits_exactly(rows, rows.basis, problem, best):
+        if runs_that_agree(problem, ends, best) >= needed or fits_exactly(rows, rows.whitening, problem, best):
             break
         seconds_left -= _RUNS_AT_ONCE * (seconds + _POLISHES_PER_RUN * one_polish + _SECONDS_FOR_STARTS)
         seconds = min(seconds * _RUN_GROWTH, max(seconds, usual * _LONGEST_RUN_SHARE))
@@ -106,9 +106,9 @@ def runs_that_agree(problem: Problem, ends: list[Array], best: Array) -> int:
     return sum(problem.objective(end) <= limit for end in ends)
 
 
-def fits_exactly(rows: Rows, basis: Basis, problem: Problem, gamma: Array) -> bool:
-    """Whether the objective of γ is 0 but for rounding, so that no search can improve on it. Both are in the basis."""
-    return is_exact(rows.sample, basis.to_user(gamma), problem.objective(gamma) * basis.scale)
+def fits_exactly(rows: Rows, whitening: Whitening, problem: Problem, gamma: Array) -> bool:
+    """Whether the objective of γ is 0 but for rounding, so that no search can improve on it. Both are in whitened coordinates."""
+    return is_exact(rows.sample, whitening.to_user(gamma), problem.objective(gamma) * whitening.scale)
 
 
 def ranked_distinct(problem: Problem, gammas: list[Array]) -> list[Array]:
@@ -120,26 +120,28 @@ def ranked_distinct(problem: Problem, gammas: list[Array]) -> list[Array]:
 def _run(rows: Rows, problem: Problem, found: list[Array], seconds: float, number: int) -> Array:
     """Polish the most promising starts, and restart from the best of them."""
     ranked = ranked_distinct(problem, found) or found
-    if fits_exactly(rows, rows.basis, problem, ranked[0]):
+    if fits_exactly(rows, rows.whitening, problem, ranked[0]):
         return ranked[0]
     # A start's objective says little about where it will end, so some runs keep to a start that is not their best.
     if number % 2:
         ranked = [ranked[number // 2 % min(len(ranked), _MOST_SINGLE_STARTS)]]
     hopeless = _HOPELESS_RATIO * problem.objective(ranked[0])
-    around = Trials.around(rows, rows.basis, problem, ranked[0])
-    hopeful = [rows.basis.convert(gamma, around.basis) for gamma in ranked if problem.objective(gamma) <= hopeless]
+    around = Trials.around(rows, rows.whitening, problem, ranked[0])
+    hopeful = [
+        rows.whitening.convert(gamma, around.whitening) for gamma in ranked if problem.objective(gamma) <= hopeless
+    ]
     gamma = _best_polished(around, hopeful, seconds * _SHARE_FOR_RIVAL_STARTS)
-    gamma = sweep(around.problem, gamma, rows.level_shifts(around.basis))
+    gamma = sweep(around.problem, gamma, rows.level_shifts(around.whitening))
 
     stages = 2 if seconds > _REBASE_FROM_RESTARTS * anneal_seconds(problem.n, problem.p) else 1
     for stage in range(stages):
         if stage:
             # The covered rows have changed, and with them the directions in which the fit is free to move.
-            around = Trials.around(rows, around.basis, around.problem, gamma)
+            around = Trials.around(rows, around.whitening, around.problem, gamma)
             gamma = origin(around.problem)
         refiner = Refiner(rows.threads, rows.control, rows.seed(Stream.RESTARTS) + stage, narrowing=False)
         gamma = refiner.refine(unlimited_band(around.problem, gamma), gamma, seconds / stages)
-    return around.basis.convert(gamma, rows.basis)
+    return around.whitening.convert(gamma, rows.whitening)
 
 
 def _best_polished(around: Trials, ranked: list[Array], seconds: float) -> Array:

@@ -40,28 +40,28 @@ class Searched(NamedTuple):
     """What the search found."""
 
     trials: Trials
-    """In a basis whose origin is the first one's polished coefficients."""
+    """In a whitening whose origin is the first one's polished coefficients."""
     agreement: Agreement | None = None
     rivals: tuple[Array, ...] = ()
     """The other local optima that independent runs ended in, the best first."""
 
 
 def cold_start(rows: Rows) -> Trials:
-    """That of the paper's pipeline as printed: no trial, and a basis round least squares."""
-    problem = rows.basis.problem(rows.sample)
+    """That of the paper's pipeline as printed: no trial, and a whitening round least squares."""
+    problem = rows.whitening.problem(rows.sample)
     least_squares = concentrated(problem._replace(q=problem.total), np.zeros(problem.p), 5)
-    return Trials.around(rows, rows.basis, problem, least_squares)
+    return Trials.around(rows, rows.whitening, problem, least_squares)
 
 
 def rough_search(rows: Rows) -> Trials:
     """A few starts and one polish, for an exact search that will find the optimum by itself."""
     began = time.monotonic()
-    problem = rows.basis.problem(rows.sample)
-    found = _with_tied_fits(rows, problem, starts(rows, problem, EFFORT_OF_A_RUN, central=problem.side.active))
+    problem = rows.whitening.problem(rows.sample)
+    found = _with_tied_fits(rows, problem, starts(rows, problem, EFFORT_OF_A_RUN, central=problem.constraints.active))
     best = min(found, key=problem.objective)
-    trials = Trials.around(rows, rows.basis, problem, best)
+    trials = Trials.around(rows, rows.whitening, problem, best)
     versions = [origin(trials.problem)]
-    if not fits_exactly(rows, rows.basis, problem, best):
+    if not fits_exactly(rows, rows.whitening, problem, best):
         versions.append(polish(trials.problem, versions[0]))
     return trials.plus(Trial.of_search(versions, began))
 
@@ -69,7 +69,7 @@ def rough_search(rows: Rows) -> Trials:
 def search(rows: Rows, polished: bool = True, effort: float = 1.0) -> Searched:
     """One trial; or, if the sample cannot tell whether the best start covers q, one for each answer."""
     began = time.monotonic()
-    problem = rows.basis.problem(rows.sample)
+    problem = rows.whitening.problem(rows.sample)
     found = starts(rows, problem, effort)
     lower = shifted(problem, -1)
     if rows.complete or not on_an_edge(problem, min(found, key=lower.objective)):
@@ -81,7 +81,7 @@ def search(rows: Rows, polished: bool = True, effort: float = 1.0) -> Searched:
     found = found + starts(rows, higher, effort)
     other = _search_from(rows.with_sample_q(higher.q), higher, found, polished, effort, began).trials
     (second,) = other.items
-    versions = tuple(trials.adopted(gamma, other.basis) for gamma in second.versions)
+    versions = tuple(trials.adopted(gamma, other.whitening) for gamma in second.versions)
     return Searched(replace(trials.plus(Trial(second.candidate, versions)), rows=rows))
 
 
@@ -92,7 +92,7 @@ def _with_tied_fits(rows: Rows, problem: Problem, found: list[Array]) -> list[Ar
 def _search_from(
     rows: Rows, problem: Problem, found: list[Array], polished: bool, effort: float, began: float
 ) -> Searched:
-    """`problem` and the starts are in the basis of the rows."""
+    """`problem` and the starts are in the whitening of the rows."""
     found = _with_tied_fits(rows, problem, found)
     versions = [min(found, key=problem.objective)]
     ends: list[Array] = []
@@ -102,13 +102,15 @@ def _search_from(
         ends = independent_runs(rows, problem, found, effort)
         best = _after_last_restarts(rows, problem, ends, effort)
         # Under constraints the raw start may be a hair infeasible, and so score better than it should.
-        if problem.side.active or problem.objective(best) < problem.objective(versions[0]):
+        if problem.constraints.active or problem.objective(best) < problem.objective(versions[0]):
             versions.append(best)
         agreement = Agreement(starts=len(ends), agreed=max(1, runs_that_agree(problem, ends, best)))
 
-    trials = Trials.around(rows, rows.basis, problem, versions[-1])
-    earlier = [trials.adopted(gamma, rows.basis) for gamma in versions[:-1]]
-    rivals = tuple(trials.adopted(gamma, rows.basis) for gamma in ranked_distinct(problem, ends)[1 : 1 + _MOST_RIVALS])
+    trials = Trials.around(rows, rows.whitening, problem, versions[-1])
+    earlier = [trials.adopted(gamma, rows.whitening) for gamma in versions[:-1]]
+    rivals = tuple(
+        trials.adopted(gamma, rows.whitening) for gamma in ranked_distinct(problem, ends)[1 : 1 + _MOST_RIVALS]
+    )
     return Searched(trials.plus(Trial.of_search([*earlier, origin(trials.problem)], began)), agreement, rivals)
 
 
@@ -119,11 +121,11 @@ def _after_last_restarts(rows: Rows, problem: Problem, ends: list[Array], effort
         share = _LAST_RESTARTS_SHARE_IF_AGREED
     else:
         share = _LAST_RESTARTS_SHARE
-    around = Trials.around(rows, rows.basis, problem, min(ends, key=problem.objective))
+    around = Trials.around(rows, rows.whitening, problem, min(ends, key=problem.objective))
     gamma = origin(around.problem)
-    if not fits_exactly(rows, around.basis, around.problem, gamma):
+    if not fits_exactly(rows, around.whitening, around.problem, gamma):
         # Narrow bands would fit a sample's noise; the band of all rows comes later.
         refiner = Refiner(rows.threads, rows.control, rows.seed(Stream.RESTARTS), narrowing=rows.complete)
         seconds = effort * usual_seconds(problem.n, problem.p) * share
         gamma = refiner.refine(unlimited_band(around.problem, gamma), gamma, seconds)
-    return around.basis.convert(gamma, rows.basis)
+    return around.whitening.convert(gamma, rows.whitening)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, dense
-from lqs_scale.core.tally import Tally
+from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals, tiles
 from lqs_scale.kernels.jit import vectorised
-from lqs_scale.kernels.lines import lines_of
-from lqs_scale.numerics.whitening import Basis
+from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.search.concentration import constrained_step
 
 _SAMPLE_BANDWIDTH = 0.5
@@ -25,10 +25,10 @@ _KERNEL_INTEGRAL = 16 / 15
 
 
 @vectorised
-def _add_pull(
-    xt: Array, y: Array, w: Array, beta: Array, centre: Array, t: float, h: float, tile: Array, pull: Array
+def _add_score(
+    xt: Array, y: Array, w: Array, beta: Array, centre: Array, t: float, h: float, tile: Array, score_sum: Array
 ) -> tuple[float, float]:
-    """pull += Σ (x − centre)·sign(r)·w·(1 − u²)² over the rows with |u| < 1, where u = (|r| − t)/h.
+    """score += Σ (x − centre)·sign(r)·w·(1 − u²)² over the rows with |u| < 1, where u = (|r| − t)/h.
 
     Returns the weight with u ≤ 0, and Σ w·(1 − u²)².
     """
@@ -51,16 +51,16 @@ def _add_pull(
             total = 0.0
             for i in range(len(force)):
                 total += force[i] * (x[i] - middle)
-            pull[j] += total
+            score_sum[j] += total
     return covered, mass
 
 
 @dataclass
-class Gradient(Tally):
+class Gradient(Accumulator):
     """With u = (|r| − t)/h, for the objective t and the bandwidth h."""
 
-    pull: Array
-    """Σ x·sign(r)·w·(1 − u²)²/h over the rows with |u| < 1, in the basis."""
+    score_sum: Array
+    """Σ x·sign(r)·w·(1 − u²)²/h over the rows with |u| < 1, in whitened coordinates."""
     covered: float = 0.0
     """The weight with u ≤ 0."""
     mass: float = 0.0
@@ -68,10 +68,10 @@ class Gradient(Tally):
 
 
 def _gradient(xt: Array, rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Gradient:
-    """In the rows' own coordinates, and with the pull not yet divided by h."""
-    pull = np.zeros(len(beta))
-    covered, mass = _add_pull(xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], pull)
-    return Gradient(pull, covered, mass)
+    """In the rows' own coordinates, and with the score not yet divided by h."""
+    score_sum = np.zeros(len(beta))
+    covered, mass = _add_score(xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], score_sum)
+    return Gradient(score_sum, covered, mass)
 
 
 def smoothed(sample: Problem, gamma: Array) -> Array:
@@ -79,8 +79,8 @@ def smoothed(sample: Problem, gamma: Array) -> Array:
     t = sample.objective(gamma)
     h = _SAMPLE_BANDWIDTH * t
     for _ in range(2):
-        pull = _gradient(sample.xt, sample, gamma, np.zeros(sample.p), t, h).pull / h
-        gamma = _step(sample, gamma, t, pull)
+        score_sum = _gradient(sample.xt, sample, gamma, np.zeros(sample.p), t, h).score_sum / h
+        gamma = _step(sample, gamma, t, score_sum)
     return gamma
 
 
@@ -88,57 +88,57 @@ def smoothed(sample: Problem, gamma: Array) -> Array:
 class GradientJob:
     """Takes the `Gradient` of all rows at γ."""
 
-    basis: Basis
+    whitening: Whitening
     gamma: Array
     objective: float
     bandwidth: float
 
     @staticmethod
-    def plan(sample: Problem, basis: Basis, gamma: Array, rows: int, smooth_first: bool) -> "GradientJob":
+    def plan(sample: Problem, whitening: Whitening, gamma: Array, rows: int, smooth_first: bool) -> "GradientJob":
         """The job for so many rows, at γ or at the smoothed optimum near it."""
         t = sample.objective(gamma)
         if smooth_first:
             gamma = smoothed(sample, gamma)
         # The usual rate for a bandwidth that balances a gradient's bias against its noise.
-        return GradientJob(basis, gamma, t, t * min(_SAMPLE_BANDWIDTH, 2 * rows ** (-1 / 7)))
+        return GradientJob(whitening, gamma, t, t * min(_SAMPLE_BANDWIDTH, 2 * rows ** (-1 / 7)))
 
     def empty(self) -> Gradient:
         """Zeros."""
         return Gradient(np.zeros(len(self.gamma)))
 
-    def add(self, block: Block, tally: Gradient) -> None:
+    def add(self, block: Block, accumulator: Gradient) -> None:
         """Only the sum is whitened, not each row."""
-        basis = self.basis
-        t = self.objective * basis.scale
-        h = self.bandwidth * basis.scale
-        found = _gradient(lines_of(block), block, basis.to_user(self.gamma), basis.centre, t, h)
-        tally.pull += basis.whiten @ found.pull / self.bandwidth
-        tally.covered += found.covered
-        tally.mass += found.mass
+        whitening = self.whitening
+        t = self.objective * whitening.scale
+        h = self.bandwidth * whitening.scale
+        found = _gradient(columns_of(block), block, whitening.to_user(self.gamma), whitening.centre, t, h)
+        accumulator.score_sum += whitening.whiten @ found.score_sum / self.bandwidth
+        accumulator.covered += found.covered
+        accumulator.mass += found.mass
 
-    def step(self, tally: Gradient, sample: Problem, n: float) -> Array:
+    def step(self, accumulator: Gradient, sample: Problem, n: float) -> Array:
         """The fit after the Newton step. n is the weight of all rows."""
-        return _step(sample, self.gamma, self.objective, tally.pull * sample.total / n)
+        return _step(sample, self.gamma, self.objective, accumulator.score_sum * sample.total / n)
 
-    def objective_at(self, gamma: Array, tally: Gradient, q: float) -> float | None:
+    def objective_at(self, gamma: Array, accumulator: Gradient, q: float) -> float | None:
         """The objective on all rows after the step to γ, far closer than a sample tells it. None if in doubt."""
         # On a parabola, a Newton step gains half of what its slope promises.
-        gained = tally.pull @ (gamma - self.gamma) / 2
-        missing = (q - tally.covered) * _KERNEL_INTEGRAL - gained
-        if not abs(missing) < tally.mass / 4:
+        gained = accumulator.score_sum @ (gamma - self.gamma) / 2
+        missing = (q - accumulator.covered) * _KERNEL_INTEGRAL - gained
+        if not abs(missing) < accumulator.mass / 4:
             return None
-        return float(self.objective + missing / tally.mass * self.bandwidth)
+        return float(self.objective + missing / accumulator.mass * self.bandwidth)
 
 
-def _step(sample: Problem, gamma: Array, t: float, pull: Array) -> Array:
-    """The curvature comes from the sample, floored so that flat directions stay nearly where they are."""
+def _step(sample: Problem, gamma: Array, t: float, score_sum: Array) -> Array:
+    """The Hessian comes from the sample, floored so that flat directions stay nearly where they are."""
     h = _SAMPLE_BANDWIDTH * t
     excess = np.abs(sample.residuals(gamma)) - t
     near = np.flatnonzero(np.abs(excess) < h)
     u = excess[near] / h
     xt = sample.xt.take(near, axis=1)
     w = sample.w[near] * (1 - u * u)
-    curvature = np.nan_to_num((xt * (-4 * w * u / h**2)) @ xt.T)
-    values, vectors = np.linalg.eigh(curvature)
+    hessian = np.nan_to_num((xt * (-4 * w * u / h**2)) @ xt.T)
+    values, vectors = np.linalg.eigh(hessian)
     floor = max(0.2 * w.sum() / (h * t), 1e-12 * values[-1], 1e-12)
-    return constrained_step(sample, gamma, (vectors * np.maximum(values, floor)) @ vectors.T, pull)
+    return constrained_step(sample, gamma, (vectors * np.maximum(values, floor)) @ vectors.T, score_sum)

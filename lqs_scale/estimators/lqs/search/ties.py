@@ -19,10 +19,10 @@ _LEAST_TIED_SHARE = 0.15
 
 
 def tied_fits(rows: Rows, found: list[Array]) -> list[Array]:
-    """Those on which many rows lie, in the basis of the rows. `found` are other starts, which suggest longer sums."""
+    """Those on which many rows lie, in the whitening of the rows. `found` are other starts, which suggest longer sums."""
     sample = rows.sample
     intercept = rows.design.has_ones
-    slopes = _likely_slopes(sample.p, intercept, [rows.basis.to_user(gamma) for gamma in found])
+    slopes = _likely_slopes(sample.p, intercept, [rows.whitening.to_user(gamma) for gamma in found])
     ties = _ties(sample, slopes, intercept)
     tied = np.flatnonzero(ties)
     # Adding 0 makes −0 equal to 0.
@@ -33,7 +33,7 @@ def tied_fits(rows: Rows, found: list[Array]) -> list[Array]:
         beta = slopes[k].copy()
         if intercept:
             beta[0] += _middle_of_shortest_interval(sample, beta)
-        fits.append(rows.basis.from_user(beta))
+        fits.append(rows.whitening.from_user(beta))
     return fits
 
 

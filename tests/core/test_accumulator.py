@@ -2,12 +2,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator, KeptRows, Largest, Pile, as_arrays, from_arrays
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.tally import KeptRows, Largest, Pile, Tally, as_arrays, from_arrays
 
 
 @dataclass
-class Everything(Tally):
+class Everything(Accumulator):
     count: int = 0
     sums: np.ndarray = field(default_factory=lambda: np.zeros(2))
     most: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
@@ -16,16 +16,16 @@ class Everything(Tally):
 
 
 def found(values):
-    tally = Everything(1, np.array(values), Largest(np.array(values)))
-    tally.piles[0].append(np.array(values))
-    tally.rows.append(Block(np.array([values]), np.array(values), np.ones(2), np.arange(2)))
-    return tally
+    accumulator = Everything(1, np.array(values), Largest(np.array(values)))
+    accumulator.piles[0].append(np.array(values))
+    accumulator.rows.append(Block(np.array([values]), np.array(values), np.ones(2), np.arange(2)))
+    return accumulator
 
 
-def assert_is_both(tally):
-    assert (tally.count, tally.sums.tolist(), tally.most.values.tolist()) == (2, [4, 7], [3, 5])
-    assert tally.piles[0].joined().tolist() == tally.rows.block().y.tolist() == [1, 5, 3, 2]
-    assert (len(tally.piles[1]), tally.rows.block().cluster) == (0, None)
+def assert_is_both(accumulator):
+    assert (accumulator.count, accumulator.sums.tolist(), accumulator.most.values.tolist()) == (2, [4, 7], [3, 5])
+    assert accumulator.piles[0].joined().tolist() == accumulator.rows.block().y.tolist() == [1, 5, 3, 2]
+    assert (len(accumulator.piles[1]), accumulator.rows.block().cluster) == (0, None)
 
 
 def test_each_kind_of_field_adds_up_in_its_own_way_and_in_order():

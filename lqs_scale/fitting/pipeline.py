@@ -46,7 +46,7 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     with prepared(options, control) as available:
         columns = choose_columns(source, options.data, control)
         if not columns.design.absorbed:
-            return walk(source, columns, estimator, options, control, available)
+            return run_pipeline(source, columns, estimator, options, control, available)
         from lqs_scale.fitting.panel_walk import panel_walk  # Its imports are slow, and only a panel needs them.
 
         with _winding_up(control):
@@ -66,7 +66,7 @@ def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
         yield available
 
 
-def walk(
+def run_pipeline(
     source: Source,
     columns: Columns,
     estimator: Estimator,
@@ -87,7 +87,7 @@ def walk(
                 raise _beyond_float64("the objective overflows")
             inference = inferring.finish(estimate)
         record = _record(rows, columns, options.settings, estimate, inference)
-        record = replace(record, tau=estimator.tau(options.settings))
+        record = replace(record, tau=estimator.tau(options.settings), use=options.inference.use)  # type: ignore[arg-type]
         return _advised(rows, record, options, available) if advised else record
 
 
@@ -114,7 +114,7 @@ def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any,
     columns = choose_columns(source, data, control)
     was_hard = record.agreement is not None and record.agreement.starts > _MOST_STARTS_IF_EASY
     effort = _EFFORT_OF_A_HARD_TRIAL if was_hard else 1.0
-    return walk(source, columns, ESTIMATORS[settings.estimator], quick, control, available, False, effort)
+    return run_pipeline(source, columns, ESTIMATORS[settings.estimator], quick, control, available, False, effort)
 
 
 def rows_for(
@@ -127,7 +127,7 @@ def rows_for(
     needs = Needs(
         partial(estimator.checked_q, settings),
         estimator.working_rows(settings),
-        settings.side,
+        settings.constraints,
         estimator.merges_duplicates,
     )
     return read_rows(reader, design, needs, options.run, control, available)

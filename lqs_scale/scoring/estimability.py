@@ -11,7 +11,7 @@ ROUNDING = 1e-6
 """Relative to the terms' sizes. It lets through values that were stored as float32, or printed to seven digits."""
 
 
-class Reach(NamedTuple):
+class Estimability(NamedTuple):
     """lines·x = constants, one for each aliased term. Each field may have a last axis with one model for each row."""
 
     lines: Array
@@ -19,7 +19,7 @@ class Reach(NamedTuple):
     tolerances: Array
 
     @staticmethod
-    def of(model: FitRecord) -> "Reach":
+    def of(model: FitRecord) -> "Estimability":
         """A model of format 1 or 2 has kept no dependence, and predicts every row."""
         places = {name: j for j, name in enumerate(model.design.terms)}
         lines = np.zeros((len(model.dependences), len(places)))
@@ -27,17 +27,17 @@ class Reach(NamedTuple):
             line[[places[name] for name in alias.factors]] = [-factor for factor in alias.factors.values()]
             line[places[alias.term]] = 1
         constants = np.array([alias.constant for alias in model.dependences])
-        return Reach(lines, constants, np.array([alias.tolerance for alias in model.dependences]))
+        return Estimability(lines, constants, np.array([alias.tolerance for alias in model.dependences]))
 
-    def padded(self, count: int) -> "Reach":
+    def padded(self, count: int) -> "Estimability":
         """The same with so many lines, of which the new ones always hold."""
         more = count - len(self.lines)
         if not more:
             return self
         lines = np.pad(self.lines, ((0, more), (0, 0)))
-        return Reach(lines, np.pad(self.constants, (0, more)), np.pad(self.tolerances, (0, more)))
+        return Estimability(lines, np.pad(self.constants, (0, more)), np.pad(self.tolerances, (0, more)))
 
-    def is_beyond(self, xt: Array) -> Array:
+    def is_inestimable(self, xt: Array) -> Array:
         """For each row, whether it breaks a dependence."""
         count = len(self.lines)
         if not count:

@@ -12,15 +12,15 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense
 from lqs_scale.kernels.jit import brief, kernel, unsigned, vectorised
 
-_LINE = types.Array(types.float64, 1, "C", readonly=True)
+_COLUMN = types.Array(types.float64, 1, "C", readonly=True)
 
 
-class Lines:
+class ColumnArrays:
     """Separate arrays of one length, one for each term. They are `Features`."""
 
     def __init__(self, arrays: Sequence[Array]) -> None:
         self._arrays = arrays
-        self.compiled = _no_lines()
+        self.compiled = _no_columns()
         for array in arrays:
             _append(self.compiled, array)
 
@@ -39,14 +39,14 @@ class Lines:
         return taken
 
 
-def lines_of(block: Block) -> Any:
+def columns_of(block: Block) -> Any:
     """A block's features, in a form that kernels take."""
-    return block.features.compiled if isinstance(block.features, Lines) else dense(block.features)
+    return block.features.compiled if isinstance(block.features, ColumnArrays) else dense(block.features)
 
 
 def are_complete(block: Block) -> Array:
     """For each row, whether its features, its response and its weight are all finite."""
-    if not isinstance(block.features, Lines):
+    if not isinstance(block.features, ColumnArrays):
         return np.isfinite(block.xt).all(axis=0) & np.isfinite(block.y) & np.isfinite(block.w)
     complete = np.isfinite(block.y) & np.isfinite(block.w)
     _clear_incomplete(block.features.compiled, complete)
@@ -55,32 +55,32 @@ def are_complete(block: Block) -> Array:
 
 # The list's own methods would be compiled anew in every process.
 @brief
-def _no_lines() -> Any:
-    return List.empty_list(_LINE)
+def _no_columns() -> Any:
+    return List.empty_list(_COLUMN)
 
 
 @brief
-def _append(lines: Any, line: Array) -> None:
-    lines.append(line)
+def _append(columns: Any, column: Array) -> None:
+    columns.append(column)
 
 
 @kernel
-def _gather(lines: Any, rows: Array, out: Array) -> None:
+def _gather(columns: Any, rows: Array, out: Array) -> None:
     for j in range(len(out)):
-        source = lines[j]
+        source = columns[j]
         target = out[j]
         for i in range(len(rows)):
             target[i] = source[unsigned(rows[i])]
 
 
 @vectorised
-def _clear_incomplete(lines: Any, complete: Array) -> None:
-    for line in lines:
+def _clear_incomplete(columns: Any, complete: Array) -> None:
+    for column in columns:
         # One sum tells whether every value is finite, far sooner than a test of each. With reordered sums
         # `np.isfinite` is compiled to a constant, so sizes are compared instead.
         total = 0.0
-        for i in range(len(line)):
-            total += line[i]
+        for i in range(len(column)):
+            total += column[i]
         if not abs(total) < np.inf:
-            for i in range(len(line)):
-                complete[i] &= abs(line[i]) < np.inf
+            for i in range(len(column)):
+                complete[i] &= abs(column[i]) < np.inf

@@ -10,10 +10,10 @@ from lqs_scale.core.problem import Array
 
 
 @dataclass
-class Tally:
+class Accumulator:
     """What a job found in some rows. A subclass names its fields.
 
-    A field is a number or an array, which is summed; a `Largest`; a `Pile`; another tally; or a list of those.
+    A field is a number or an array, which is summed; a `Largest`; a `Pile`; another accumulator; or a list of those.
     """
 
     def __add__(self, later: Self) -> Self:
@@ -61,7 +61,7 @@ class Pile:
 
 
 @dataclass
-class KeptRows(Tally):
+class KeptRows(Accumulator):
     """Rows that a job has set aside, in their order."""
 
     xt: Pile = field(default_factory=Pile)
@@ -88,33 +88,33 @@ class KeptRows(Tally):
         return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster)
 
 
-Found = TypeVar("Found", bound=Tally)
+Found = TypeVar("Found", bound=Accumulator)
 
 
 class Job(Protocol[Found]):
     """Work done on every block of a pass. Jobs are dataclasses, and travel to where the data is read."""
 
     def empty(self) -> Found:
-        """The tally of no rows."""
+        """The accumulator of no rows."""
 
-    def add(self, block: Block, tally: Found) -> None:
-        """Add what this block contributes to the tally."""
+    def add(self, block: Block, accumulator: Found) -> None:
+        """Add what this block contributes to the accumulator."""
 
 
-def tally_of(job: Job[Found], block: Block) -> Found:
+def accumulated(job: Job[Found], block: Block) -> Found:
     """What the job finds in these rows alone."""
-    tally = job.empty()
-    job.add(block, tally)
-    return tally
+    accumulator = job.empty()
+    job.add(block, accumulator)
+    return accumulator
 
 
 def as_arrays(value: Any, path: str) -> dict[str, Array]:
-    """A tally, or a part of one, as plain arrays whose names begin with `path`."""
+    """An accumulator, or a part of one, as plain arrays whose names begin with `path`."""
     if isinstance(value, Pile):
         return {path: value.joined()} if value.pieces else {}
     if isinstance(value, list):
         parts = {str(k): part for k, part in enumerate(value)}
-    elif isinstance(value, Tally | Largest):
+    elif isinstance(value, Accumulator | Largest):
         parts = vars(value)
     else:
         return {path: np.asarray(value)}
@@ -127,7 +127,7 @@ def from_arrays(empty: Any, arrays: dict[str, Array], path: str) -> Any:
         return Pile([arrays[path]] if path in arrays else [])
     if isinstance(empty, list):
         return [from_arrays(part, arrays, f"{path}.{k}") for k, part in enumerate(empty)]
-    if isinstance(empty, Tally | Largest):
+    if isinstance(empty, Accumulator | Largest):
         parts = {name: from_arrays(part, arrays, f"{path}.{name}") for name, part in vars(empty).items()}
         return replace(empty, **parts)
     return arrays[path] if isinstance(empty, np.ndarray) else arrays[path].item()

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Side
+from lqs_scale.core.problem import Array, Constraints
 from lqs_scale.kernels.dense import assign, dot, subtract_multiple
 from lqs_scale.kernels.jit import kernel, signed
 from lqs_scale.kernels.linear import orthogonalise, solve_lower, solve_upper
@@ -17,44 +17,44 @@ _FEASIBILITY_TOLERANCE = 1e-10
 
 
 @kernel
-def most_violated(side: Side, beta: Array, normal: Array) -> float:
+def most_violated(constraints: Constraints, beta: Array, normal: Array) -> float:
     """The distance from β to that half-space, with its outward unit normal; 0 if β is feasible."""
     p = len(normal)
     worst = 0.0
-    for k in range(len(side.b)):
-        excess = dot(side.a[k], beta) - side.b[k]
-        if excess > max(worst, _FEASIBILITY_TOLERANCE + 1e-14 * abs(side.b[k])):
+    for k in range(len(constraints.b)):
+        excess = dot(constraints.a[k], beta) - constraints.b[k]
+        if excess > max(worst, _FEASIBILITY_TOLERANCE + 1e-14 * abs(constraints.b[k])):
             worst = excess
-            assign(normal, side.a[k])
-    if worst > 0 or len(side.shift) == 0:
+            assign(normal, constraints.a[k])
+    if worst > 0 or len(constraints.shift) == 0:
         return worst
     l1 = l2 = 0.0
-    for k in range(len(side.shift)):
-        value = dot(side.ball[k], beta) + side.shift[k]
+    for k in range(len(constraints.shift)):
+        value = dot(constraints.ball[k], beta) + constraints.shift[k]
         l1 += abs(value)
         l2 += value * value
     l2 = math.sqrt(l2)
-    outside_l1 = l1 > side.l1 * (1 + _FEASIBILITY_TOLERANCE)
-    if not outside_l1 and not l2 > side.l2 * (1 + _FEASIBILITY_TOLERANCE):
+    outside_l1 = l1 > constraints.l1 * (1 + _FEASIBILITY_TOLERANCE)
+    if not outside_l1 and not l2 > constraints.l2 * (1 + _FEASIBILITY_TOLERANCE):
         return 0.0
     normal[:] = 0.0
-    for k in range(len(side.shift)):
-        value = dot(side.ball[k], beta) + side.shift[k]
-        subtract_multiple(normal, -math.copysign(1.0, value) if outside_l1 else -value / l2, side.ball[k])
+    for k in range(len(constraints.shift)):
+        value = dot(constraints.ball[k], beta) + constraints.shift[k]
+        subtract_multiple(normal, -math.copysign(1.0, value) if outside_l1 else -value / l2, constraints.ball[k])
     length = math.sqrt(dot(normal, normal))
     for j in range(p):
         normal[j] /= length
-    excess = (l1 - side.l1 if outside_l1 else l2 - side.l2) / length
+    excess = (l1 - constraints.l1 if outside_l1 else l2 - constraints.l2) / length
     return excess if excess > 1e-3 * _FEASIBILITY_TOLERANCE else 0.0
 
 
 @kernel
-def project(side: Side, factor: Array, beta: Array) -> bool:
+def project(constraints: Constraints, factor: Array, beta: Array) -> bool:
     """Move β to the nearest feasible point in the metric factor·factorᵀ. False if none was found.
 
     This is Goldfarb and Idnani's dual active-set method.
     """
-    if len(side.b) + len(side.shift) == 0:
+    if len(constraints.b) + len(constraints.shift) == 0:
         return True
     p = len(beta)
     active = np.empty((p + 1, p))
@@ -64,7 +64,7 @@ def project(side: Side, factor: Array, beta: Array) -> bool:
     normal = np.empty(p)
     count = signed(0)
     for _ in range(200 * (p + 1)):
-        excess = most_violated(side, beta, normal)
+        excess = most_violated(constraints, beta, normal)
         if excess == 0:
             return True
         solve_lower(factor, normal)
@@ -106,7 +106,7 @@ def project(side: Side, factor: Array, beta: Array) -> bool:
     return False
 
 
-def nearest_feasible(side: Side, beta: Array) -> Array | None:
+def nearest_feasible(constraints: Constraints, beta: Array) -> Array | None:
     """The feasible point nearest to β, or None if none was found."""
     moved = np.array(beta, np.float64)
-    return moved if not side.active or project(side, np.eye(len(moved)), moved) else None
+    return moved if not constraints.active or project(constraints, np.eye(len(moved)), moved) else None

@@ -37,7 +37,7 @@ def errors_from(
     job = influence.sums.job
     sums = influence.sums.result()
     r_squared = _r_squared(job.equations, sums.goodness, design.intercept) if influence.is_weighted_squares else None
-    if not (np.isfinite(sums.meat).all() and np.isfinite(sums.curvature).all() and np.isfinite(r_squared or 0)):
+    if not (np.isfinite(sums.meat).all() and np.isfinite(sums.hessian).all() and np.isfinite(r_squared or 0)):
         rows.control.warn("the errors are beyond float64, and are left out; rescale columns of extreme size")
         return None
     for message in influence.warnings:
@@ -47,9 +47,9 @@ def errors_from(
     reasons = {j: influence.why_undetermined if why == UNDETERMINED else why for j, why in covariance.withheld.items()}
     covariance = covariance._replace(withheld=reasons | influence.withheld)
     known = np.array([j not in covariance.withheld for j in range(design.p)])
-    effective = covariance.term_freedoms
+    effective = covariance.term_dfs
     # The rule of `Errors.freedom_of`.
-    freedom = effective if rows.clusters and covariance.corrected else covariance.freedom
+    df = effective if rows.clusters and covariance.corrected else covariance.df
     standard_errors = np.sqrt(np.where(known, covariance.matrix.diagonal(), 1))
     t = influence.beta / standard_errors
 
@@ -65,7 +65,7 @@ def errors_from(
         noise=float(influence.noise),
         efficiency=float(influence.efficiency),
         r_squared=r_squared,
-        degrees_of_freedom=whole_if_possible(covariance.freedom),
+        degrees_of_freedom=whole_if_possible(covariance.df),
         errors="clustered" if counts else "sandwich",
         cluster_column=",".join(counts) if counts else None,
         clusters=min(counts.values(), default=None),
@@ -74,8 +74,8 @@ def errors_from(
         converged=bool(influence.converged),
         standard_errors=listed(standard_errors.tolist()),
         t_statistics=listed(t.tolist()),
-        p_values=listed((2 * stdtr(freedom, -np.abs(t))).tolist()),
-        intervals_95=listed(intervals(influence.beta, standard_errors, freedom)),
+        p_values=listed((2 * stdtr(df, -np.abs(t))).tolist()),
+        intervals_95=listed(intervals(influence.beta, standard_errors, df)),
         covariance=[line or unknown.copy() for line in lines],
         effective_freedom=listed(effective.tolist()),
         withheld={design.table_names[design.kept[j]]: why for j, why in sorted(covariance.withheld.items())},
@@ -84,9 +84,9 @@ def errors_from(
     return replace(errors, wald_tests=_tests_of_terms(design, errors, covariance))
 
 
-def intervals(beta: Array, standard_errors: Array, freedom: Array | float) -> list[tuple[float, float]]:
+def intervals(beta: Array, standard_errors: Array, df: Array | float) -> list[tuple[float, float]]:
     """95% intervals, by Student's t."""
-    half_widths = stdtrit(freedom, 0.975) * standard_errors
+    half_widths = stdtrit(df, 0.975) * standard_errors
     return list(zip((beta - half_widths).tolist(), (beta + half_widths).tolist(), strict=True))
 
 

@@ -11,7 +11,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data import dates
 from lqs_scale.model.naming import Labels
 
-_MOST_CELLS = 2**21
+_MOST_VALUES = 2**21
 """Model values made at a time: 16 MB, however many levels the columns expand into."""
 
 
@@ -69,7 +69,7 @@ def require_complete(table: pa.Table) -> None:
 
 
 @dataclass(frozen=True)
-class BatchCells:
+class Chunk:
     """An Arrow batch, read as a model's terms read their columns."""
 
     batch: pa.RecordBatch
@@ -85,7 +85,7 @@ class BatchCells:
         """A column as float64, with NaN for null."""
         return numbers(self.batch.column(column))
 
-    def without(self, placeholders: Mapping[str, Sequence[float | str]]) -> "BatchCells":
+    def without(self, placeholders: Mapping[str, Sequence[float | str]]) -> "Chunk":
         """The same rows, with null in place of these values of these columns."""
         if not placeholders:
             return self
@@ -104,7 +104,7 @@ class BatchCells:
                 is_placeholder = pc.is_in(self._text(name), pa.array(texts, pa.string()))
                 values = self._text(name) if is_text(values.type) else values
             columns[names.index(name)] = pc.if_else(is_placeholder, None, values)
-        return BatchCells(pa.RecordBatch.from_arrays(columns, names))
+        return Chunk(pa.RecordBatch.from_arrays(columns, names))
 
     def labels(self, column: str) -> Labels:
         """The distinct values, and each row's place among them."""
@@ -123,9 +123,9 @@ class BatchCells:
         values = self.batch.column(column)
         return np.asarray((values if is_integer(values.type) else self._text(column)).is_valid())
 
-    def take(self, rows: Array, columns: Sequence[str] | None = None) -> "BatchCells":
+    def take(self, rows: Array, columns: Sequence[str] | None = None) -> "Chunk":
         """The rows at these places, with all columns or those named."""
-        return BatchCells((self.batch if columns is None else self.batch.select(columns)).take(rows))
+        return Chunk((self.batch if columns is None else self.batch.select(columns)).take(rows))
 
     def _text(self, column: str) -> pa.Array:
         from lqs_scale.data.labels import as_text
@@ -151,17 +151,17 @@ def joinable_type(kind: pa.DataType) -> pa.DataType:
     return pa.string() if is_text(kind) else kind
 
 
-def joined(parts: list[BatchCells], schema: pa.Schema, columns: list[str]) -> BatchCells:
+def joined(parts: list[Chunk], schema: pa.Schema, columns: list[str]) -> Chunk:
     """These columns of several runs of rows, under the common schema."""
     if len(parts) == 1:
         return parts[0]
     kinds = {name: joinable_type(schema.field(name).type) for name in columns}
     arrays = {name: [part.batch.column(name).cast(kind, safe=False) for part in parts] for name, kind in kinds.items()}
-    return BatchCells(pa.record_batch({name: pa.concat_arrays(some) for name, some in arrays.items()}))
+    return Chunk(pa.record_batch({name: pa.concat_arrays(some) for name, some in arrays.items()}))
 
 
-def sliced(batches: Iterable[pa.RecordBatch], p: int) -> Iterator[BatchCells]:
+def sliced(batches: Iterable[pa.RecordBatch], p: int) -> Iterator[Chunk]:
     """The rows in runs short enough for p model columns."""
-    size = _MOST_CELLS // p
+    size = _MOST_VALUES // p
     for batch in batches:
-        yield from (BatchCells(batch.slice(start, size)) for start in range(0, batch.num_rows, size))
+        yield from (Chunk(batch.slice(start, size)) for start in range(0, batch.num_rows, size))

@@ -20,11 +20,11 @@ from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.grouping.partition import Bundle, Slice, SortedRows, Stopped
 from lqs_scale.data.source import BATCH_ROWS, Shard, Source, rebatched
 from lqs_scale.runtime.base import Cluster
-from lqs_scale.runtime.kept import Keeping, Kept
+from lqs_scale.runtime.objects import ObjectRef, TaskOutput
 
 T = TypeVar("T")
 
-PORTION_CELLS = 2**24
+PORTION_VALUES = 2**24
 """128 MB of numbers, which one task sorts: several buckets. A larger group is never held whole."""
 _FEWEST_PORTIONS = 16
 """Smaller data is still cut into so many, to keep several CPUs busy."""
@@ -32,7 +32,7 @@ _DROPPED = -1
 """In place of the portion of a group that needs no fit."""
 
 
-class Exchanged:
+class Shuffled:
     """A `Partition` whose rows stay on the cluster."""
 
     def __init__(
@@ -44,14 +44,14 @@ class Exchanged:
         self._empty = replace(partition.without_rows(source, columns), in_memory=False, files=source.files)
         self._schema = partition.common_schema(source, columns)
         self._names = list(dict.fromkeys([*by, *columns]))
-        self.most_rows = PORTION_CELLS // len(columns)
+        self.most_rows = PORTION_VALUES // len(columns)
         key_fields = fields(source.schema, by)
         counted = self._shown("Counting the groups", ray.map(_count, key_fields, source.shards), len(source.shards))
         self.keys, self.counts = Keys.counted(counted, key_fields)
         self._ends = np.append(0, np.cumsum(self.counts))
-        self._bundles: dict[int, Kept] = {}
+        self._bundles: dict[int, ObjectRef] = {}
         self._firsts: list[int] = []
-        self._large: dict[int, list[tuple[Kept, int]]] = {}
+        self._large: dict[int, list[tuple[ObjectRef, int]]] = {}
 
     def _shown(self, stage: str, results: Iterator[T], total: int) -> Iterator[T]:
         for done, result in enumerate(results, 1):
@@ -62,7 +62,7 @@ class Exchanged:
         return int(self._ends[groups.stop] - self._ends[groups.start])
 
     def arrange(self, tasks: Sequence[range]) -> None:
-        """Exchange the rows of these runs of groups. It may be called again, if a node took some with it."""
+        """Shuffle the rows of these runs of groups. It may be called again, if a node took some with it."""
         self._ray.forget([*self._bundles.values(), *(part for parts in self._large.values() for part, _ in parts)])
         self._bundles = {}
         self._large = {}
@@ -90,7 +90,7 @@ class Exchanged:
         runs = partition.runs(rows, range(len(tasks)), size, len(tasks)) if tasks else ()
         return [list(tasks[run.start : run.stop]) for run in runs]
 
-    def _dealt(self, portions: list[list[range]]) -> list[list[tuple[Kept, int]]]:
+    def _dealt(self, portions: list[list[range]]) -> list[list[tuple[ObjectRef, int]]]:
         """For each portion, its part from each shard that has any, and the rows in that."""
         portion_of = np.full(len(self.counts), _DROPPED, np.int32)
         for number, portion in enumerate(portions):
@@ -99,7 +99,7 @@ class Exchanged:
         dealing = _Dealing(self.keys.indexed(), self._names, self._schema, portion_of, len(portions))
         shards = self._source.shards
         dealt = self._ray.keep(_deal, dealing, [(shard, len(portions)) for shard in shards])
-        parts: list[list[tuple[Kept, int]]] = [[] for _ in portions]
+        parts: list[list[tuple[ObjectRef, int]]] = [[] for _ in portions]
         for lengths, outputs in self._shown("Exchanging the rows", dealt, len(shards)):
             for own, part, length in zip(parts, outputs, lengths, strict=True):
                 if length:
@@ -113,12 +113,12 @@ class Exchanged:
         """Some groups of one of the runs that were arranged."""
         first = self._firsts[bisect_right(self._firsts, groups.start) - 1]
         ends = self._ends[groups.start : groups.stop + 1] - self._ends[first]
-        return _KeptBundle([self._bundles[first]], ends.tolist())
+        return _StoredBundle([self._bundles[first]], ends.tolist())
 
     def large(self, group: int) -> Source:
         """A group whose shards are made of the parts that it was dealt."""
         rows = int(self.counts[group])
-        shards = [_KeptShard(slices, first) for first, slices in partition.cut_as_a_table(self._large[group], rows)]
+        shards = [_StoredShard(slices, first) for first, slices in partition.cut_as_a_table(self._large[group], rows)]
         return replace(self._empty, rows=rows, shards=shards)
 
 
@@ -139,7 +139,7 @@ class _Dealing(NamedTuple):
     portions: int
 
 
-def _deal(dealing: _Dealing, shard: Shard) -> Keeping:
+def _deal(dealing: _Dealing, shard: Shard) -> TaskOutput:
     """A stream of the shard's rows for each portion, and how many rows each holds."""
     schema = partition.with_group(dealing.schema)
     sinks = [pa.BufferOutputStream() for _ in range(dealing.portions)]
@@ -151,15 +151,15 @@ def _deal(dealing: _Dealing, shard: Shard) -> Keeping:
             lengths[portion] += len(batch)
     for writer in writers:
         writer.close()
-    return Keeping(lengths, [_as_array(sink) for sink in sinks])
+    return TaskOutput(lengths, [_as_array(sink) for sink in sinks])
 
 
 class _Joining(NamedTuple):
-    inputs: list[Kept]
+    inputs: list[ObjectRef]
     bundle_rows: list[int]
 
 
-def _join(_: None, joining: _Joining) -> Keeping:
+def _join(_: None, joining: _Joining) -> TaskOutput:
     table = partition.by_group(pa.concat_tables(map(_as_table, joining.inputs)))
     bundles = []
     for rows in SortedRows(table, np.cumsum([0, *joining.bundle_rows]).tolist()).tables():
@@ -167,7 +167,7 @@ def _join(_: None, joining: _Joining) -> Keeping:
         with pa.ipc.new_stream(sink, rows.schema) as writer:
             writer.write_table(rows)
         bundles.append(_as_array(sink))
-    return Keeping(None, bundles)
+    return TaskOutput(None, bundles)
 
 
 def _as_array(sink: pa.BufferOutputStream) -> Any:
@@ -175,12 +175,12 @@ def _as_array(sink: pa.BufferOutputStream) -> Any:
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
-def _as_table(kept: Kept) -> pa.Table:
+def _as_table(kept: ObjectRef) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(kept.read())).read_all()
 
 
-class _KeptBundle(NamedTuple):
-    inputs: list[Kept]
+class _StoredBundle(NamedTuple):
+    inputs: list[ObjectRef]
     ends: list[int]
 
     def tables(self) -> Iterator[pa.Table]:
@@ -188,12 +188,12 @@ class _KeptBundle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _KeptShard:
-    slices: list[Slice[Kept]]
+class _StoredShard:
+    slices: list[Slice[ObjectRef]]
     first: int
 
     @property
-    def inputs(self) -> list[Kept]:
+    def inputs(self) -> list[ObjectRef]:
         return [one.part for one in self.slices]
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:

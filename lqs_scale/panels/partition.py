@@ -1,4 +1,4 @@
-"""A part of a panel: all the rows of some inner levels, sorted by level."""
+"""A partition of a panel: all the rows of some inner levels, sorted by level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ class Observations(NamedTuple):
     outer: Array
     """A line for each outer factor, with each row's place among the levels of all of those."""
     clusters: Array
-    """A line of hashes for each way of clustering that is not by the inner factor."""
+    """A line of hashes for each cluster dimension that is not by the inner factor."""
 
     def take(self, rows: Array) -> "Observations":
         """A copy of the rows at these places."""
@@ -31,7 +31,7 @@ class Observations(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Part:
+class Partition:
     """Level f has the hash keys[f], and the rows from starts[f] up to starts[f + 1]. The keys rise."""
 
     rows: Observations
@@ -40,18 +40,20 @@ class Part:
     weight_kind: WeightKind | None
 
     @staticmethod
-    def of(rows: Observations, places: Array, keys: Array, weight_kind: WeightKind | None) -> "Part":
+    def of(rows: Observations, places: Array, keys: Array, weight_kind: WeightKind | None) -> "Partition":
         """From rows in any order, with each one's place among the keys. A level's rows keep their order."""
         order, starts = order_by_level(places, len(keys))
-        return Part(rows.take(order), starts, keys, weight_kind)
+        return Partition(rows.take(order), starts, keys, weight_kind)
 
     @staticmethod
-    def joined(parts: Sequence["Part"]) -> "Part":
+    def joined(partitions: Sequence["Partition"]) -> "Partition":
         """Several as one."""
-        rows = Observations(*(np.concatenate(same, axis=-1) for same in zip(*(one.rows for one in parts), strict=True)))
-        keys, places = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
-        sizes = np.concatenate([part.sizes for part in parts])
-        return Part.of(rows, places.astype(np.int32).repeat(sizes), keys, parts[0].weight_kind)
+        rows = Observations(
+            *(np.concatenate(same, axis=-1) for same in zip(*(one.rows for one in partitions), strict=True))
+        )
+        keys, places = np.unique(np.concatenate([partition.keys for partition in partitions]), return_inverse=True)
+        sizes = np.concatenate([partition.sizes for partition in partitions])
+        return Partition.of(rows, places.astype(np.int32).repeat(sizes), keys, partitions[0].weight_kind)
 
     def __len__(self) -> int:
         return len(self.rows.y)
@@ -104,26 +106,28 @@ class Part:
         counts = np.maximum(self.level_sums(self.mass), 2) if self.weight_kind == "frequency" else self.sizes
         return self.to_rows(np.sqrt(1 - 1 / counts))
 
-    def where(self, is_kept: Array) -> "Part":
+    def where(self, is_kept: Array) -> "Partition":
         """Only these rows, and only the levels that have any."""
         if is_kept.all():
             return self
         sizes = self.level_sums(is_kept).astype(np.int64)
         starts = np.append(0, np.cumsum(sizes[sizes > 0]))
-        return Part(self.rows.take(np.flatnonzero(is_kept)), starts, self.keys[sizes > 0], self.weight_kind)
+        return Partition(self.rows.take(np.flatnonzero(is_kept)), starts, self.keys[sizes > 0], self.weight_kind)
 
-    def with_terms(self, terms: Sequence[int]) -> "Part":
+    def with_terms(self, terms: Sequence[int]) -> "Partition":
         """Only these lines of the features."""
         if len(terms) == len(self.rows.xt):
             return self
         return replace(self, rows=self.rows._replace(xt=self.rows.xt[list(terms)]))
 
-    def cut(self, count: int) -> list["Part"]:
-        """At most so many parts of about equal size."""
+    def cut(self, count: int) -> list["Partition"]:
+        """At most so many partitions of about equal size."""
         ends = np.unique(np.searchsorted(self.starts, np.linspace(0, len(self), count + 1))).tolist()
-        parts = []
+        partitions = []
         for first, end in pairwise(ends):
             own = slice(self.starts[first], self.starts[end])
             rows = Observations(*(np.ascontiguousarray(values[..., own]) for values in self.rows))
-            parts.append(Part(rows, self.starts[first : end + 1] - own.start, self.keys[first:end], self.weight_kind))
-        return parts
+            partitions.append(
+                Partition(rows, self.starts[first : end + 1] - own.start, self.keys[first:end], self.weight_kind)
+            )
+        return partitions
