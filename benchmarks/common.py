@@ -23,7 +23,8 @@ from lqs_scale.design.columns import choose_columns
 from lqs_scale.estimators.lqs.exact.proving import Prover
 from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.fitting.pipeline import prepared, rows_for
+from lqs_scale.fitting.pipeline import prepared
+from lqs_scale.fitting.solving import rows_for
 
 warnings.simplefilter("ignore", lqs_scale.LqsWarning)
 # As an installation would. Otherwise, where Python is told to write no bytecode, every process compiles the package.
@@ -97,13 +98,14 @@ def warm_up():
 
 @contextmanager
 def rows_of(data, **settings):
-    """The `Rows` of a fit, for benchmarks that time a later stage on its own."""
+    """The `RankedRows` of a fit, for benchmarks that time a later stage on its own."""
     options = Options.of(**settings, ray="off")
     control = Control()
     with prepared(options, control) as available:
         source = open_source(data, options.data.text, print)
         design = choose_columns(source, options.data, control).design
-        yield rows_for(source, design, ESTIMATORS[options.settings.estimator], options, control, available)
+        estimator = ESTIMATORS[options.settings.estimator]
+        yield estimator.ranked(rows_for(source, design, estimator, options, control, available), options.settings)
 
 
 def prover_for(problem, start, rows, time_limit=None):

@@ -1,47 +1,130 @@
 """Warnings that a robust fit may not mean what it seems to."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from lqs_scale.core.problem import Array, default_q, order_statistic, spaced
+from lqs_scale.core.errors import option
+from lqs_scale.core.problem import Array, default_q, order_statistic, predict
 from lqs_scale.inference.influence import Influence
-from lqs_scale.numerics.spread import commonest
-from lqs_scale.passes.rows import Rows
+from lqs_scale.inference.outliers import Outliers
+from lqs_scale.numerics.spread import Commonest, commonest
+from lqs_scale.passes.rows import RegressionRows
 
 _LEAST_TIED_SHARE = 0.2
 _FEWEST_TIED_ROWS = 15
+_MOST_ROWS_FOR_TIES = 50_000
+_MOST_FLAT_DISTANCE = 0.25
+"""A fit is flat on the tied value if it lies nearer to it than this share of the MM estimate's distance."""
+_LEAST_DISTANCE_OF_MM = 0.5
+"""That distance must be so many standard deviations of a clean row."""
 _BROKEN_FROM = 1.5
 """A fit has broken down if it lies so many standard deviations from the MM estimate at half the clean rows."""
-_MOST_ROWS_FOR_TIES = 50_000
+_FEWEST_INLIERS_SHARE = 0.1
+"""A level with no larger share of inliers, or with only one, counts as rejected."""
 
 
-def tell_of_tied_responses(rows: Rows) -> None:
-    """A robust fit takes a heap of equal responses for rows that fit very well."""
+def tied_responses(rows: RegressionRows) -> Commonest | None:
+    """The value that many of the responses share, if there is one."""
     sample = rows.sample
-    some = spaced(sample.n, _MOST_ROWS_FOR_TIES)
-    if np.diff(np.sort(sample.y[some])).all() and sample.w.max() < _FEWEST_TIED_ROWS:
-        return
-    tied = commonest(sample.y[some], sample.w[some])
+    step = 1 + sample.n // _MOST_ROWS_FOR_TIES
+    if np.diff(np.sort(sample.y[::step])).all() and sample.w.max() < _FEWEST_TIED_ROWS:
+        return None
+    tied = commonest(sample.y[::step], sample.w[::step])
     observations = rows.design.weights.observations(tied.share * rows.n, tied.rows)
-    if tied.share >= _LEAST_TIED_SHARE and observations >= _FEWEST_TIED_ROWS:
-        rows.control.tell(
-            f"many responses are tied: {rows.design.target!r} is {tied.value:.15g} in {tied.share:.0%} of the rows. "
-            "A robust fit leans towards them; if that is a floor or a ceiling, consider a model of censored data"
-        )
+    return tied if tied.share >= _LEAST_TIED_SHARE and observations >= _FEWEST_TIED_ROWS else None
 
 
-def warn_of_breakdown(rows: Rows, beta: Array, efficient: Influence) -> None:
-    """A fit that must cover more rows than are clean has to take outliers in."""
+def tell_of_tied_responses(rows: RegressionRows, tied: Commonest) -> None:
+    """A robust fit takes a heap of equal responses for rows that fit very well."""
+    rows.control.tell(
+        f"many responses are tied: {rows.design.target!r} is {tied.value:.15g} in {tied.share:.0%} of the rows. "
+        "A robust fit leans towards them; if that is a floor or a ceiling, consider a model of censored data"
+    )
+
+
+def warn_of_a_flat_fit(
+    rows: RegressionRows, tied: Commonest, beta: Array, mm: Influence, name: str, use: str | None
+) -> None:
+    """Warn if the fit of this name predicts about the tied value for most rows, while the MM estimate does not."""
+    sample = rows.sample.thinned(_MOST_ROWS_FOR_TIES)
+
+    def median_distance(coefficients: Array) -> float:
+        return order_statistic(np.abs(predict(sample.xt, coefficients) - tied.value), sample.w, sample.total / 2)
+
+    of_mm = median_distance(mm.beta)
+    if of_mm < _LEAST_DISTANCE_OF_MM * mm.noise or median_distance(beta) > _MOST_FLAT_DISTANCE * of_mm:
+        return
+    remedy = (
+        "the model uses the MM estimate" if use == "mm" else f"to predict and flag by that, give {option('use', 'mm')}"
+    )
+    rows.control.warn(
+        f"the {name} fit is flat on the tied responses: it predicts about {tied.value:.15g} for most rows, and so says "
+        f"little of the features. The MM estimate is not flat; {remedy}"
+    )
+
+
+def warn_of_breakdown(rows: RegressionRows, q: float, beta: Array, efficient: Influence) -> None:
+    """Warn if the fit must cover more rows than are clean, and has been carried away by taking outliers in."""
     sample = rows.sample
-    if rows.q <= default_q(rows.n, sample.p):
+    if not default_q(rows.n, sample.p) < q < rows.n:
         return
     clean = efficient.finds_clean(sample)
     w = sample.w[clean]
     clean_share = w.sum() / sample.total
-    if not 0 < clean_share < rows.q / rows.n:
+    if not 0 < clean_share < q / rows.n:
         return
     apart = np.abs((beta - efficient.beta) @ sample.xt[:, clean])
     if order_statistic(apart, w, w.sum() / 2) > _BROKEN_FROM * efficient.noise:
         rows.control.warn(
-            f"the fit at this q has broken down: it must cover {rows.q / rows.n:.0%} of the rows, but only "
+            f"the fit at this q has broken down: it must cover {q / rows.n:.0%} of the rows, but only "
             f"{clean_share:.0%} are clean. Lower q, or use the MM estimate, which does not depend on it"
         )
+
+
+def warn_of_exact_fit(rows: RegressionRows, on_the_plane: float, takes_q: bool) -> None:
+    """Warn that this weight of rows lies on the fit, and say how the others can be made to count."""
+    inliers = rows.user_weight(on_the_plane)
+    n = rows.user_weight(rows.n)
+    message = f"exact fit: {inliers} of {n} rows lie on one plane, so the scale is 0"
+    if inliers < n and takes_q:
+        message += f"; to let the other rows count, choose q above {inliers}"
+    elif inliers < n:
+        message += f"; to let the other rows count, use {option('estimator', 'ls')}"
+    rows.control.warn(message)
+
+
+def warn_of_rejected_levels(rows: RegressionRows, outliers: Outliers) -> None:
+    """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
+    for name, level, kept, total in _counts_by_level(rows, outliers):
+        if kept <= max(1, _FEWEST_INLIERS_SHARE * total) and kept < total / 2:
+            rows.control.warn(
+                f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
+                "so that level's coefficient means little; fit it separately"
+            )
+
+
+def _counts_by_level(rows: RegressionRows, outliers: Outliers) -> Iterator[tuple[str, str, float, float]]:
+    """Each level of a category or value of a 0/1 feature, with the weight of its inliers and of all its rows."""
+    counts = outliers.by_indicator
+    if not len(counts.places):
+        return
+    design = rows.design
+    counted_at = {place: k for k, place in enumerate(counts.places.tolist())}
+    for term, _ in design.parts:
+        places = list(design.places(term).values())
+        is_counted = (
+            bool(places) and set(places) <= counted_at.keys() and (len(places) == 1 or term.label in design.levels)
+        )
+        # Where a level is aliased, another term stands for it, and is looked at in its turn.
+        if not is_counted or len(places) < len(term.names):
+            continue
+        levels = design.levels.get(term.label, ("0", "1"))
+        kept = [counts.inliers[counted_at[place]] for place in places]
+        total = [counts.total[counted_at[place]] for place in places]
+        if len(places) < len(levels):
+            # The reference level has the rows that are left.
+            kept.insert(0, outliers.inliers - sum(kept))
+            total.insert(0, rows.n - sum(total))
+        for level in zip(levels, kept, total, strict=True):
+            yield term.label, *level

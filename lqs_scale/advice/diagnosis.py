@@ -11,7 +11,7 @@ from lqs_scale.advice.shapes import best_curve, loss_with, spread_grows
 from lqs_scale.advice.trial import FitOther, Trial
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import listing
-from lqs_scale.core.problem import Array, Problem, predict
+from lqs_scale.core.problem import Array, Sample, predict
 from lqs_scale.data.chunks import is_date
 from lqs_scale.data.source import Source
 from lqs_scale.design.syntax import quoted
@@ -56,7 +56,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     misfit = block.y - predict(block.xt, as_vector(record, design))
     scale = min(mm.noise, record.inference.scale * record.inference.threshold_factor)
     features, _ = rows.whitening.rows(block.xt, block.y)
-    residuals = Problem.of(features, np.clip(misfit / scale, -1e50, 1e50), 1)
+    residuals = Sample.of(features, np.clip(misfit / scale, -1e50, 1e50))
     flagged = np.abs(misfit) > record.outlier_threshold()
     many_flagged = flagged.sum() >= max(_FEWEST_FLAGGED, _LEAST_FLAGGED_SHARE * len(flagged))
     spot = hot_spot(excerpt, flagged) if many_flagged else None
@@ -70,7 +70,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     continuous = _continuous_terms(design, block)
     # A spline could reach out to any cluster of bad leverage, and would only absorb it.
     near = _within_the_inliers_span(block.xt[list(continuous.values())], flagged)
-    of_near = Problem.of(residuals.xt[:, near], residuals.y[near], 1)
+    of_near = residuals.take(np.flatnonzero(near))
     curve = best_curve(of_near, {name: block.xt[j, near] for name, j in continuous.items()})
     if curve and (spot is None or curve.loss < loss_with(of_near, [spot.inside[near].astype(float)])):
         text = f"The residuals bend along {curve.column!r}, so a straight line is the wrong model."

@@ -13,7 +13,8 @@ import numpy as np
 from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import counted, option
-from lqs_scale.core.problem import Array, Problem, order_statistic, spaced
+from lqs_scale.core.problem import Array, Sample, order_statistic, spaced
+from lqs_scale.inference.absorbed import AbsorbedEffects
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.sandwich import Bread
@@ -21,8 +22,8 @@ from lqs_scale.inference.sums import EquationsJob
 from lqs_scale.model.formula import Factor
 from lqs_scale.model.weights import whole_if_possible
 from lqs_scale.numerics.spread import commonest
-from lqs_scale.passes.rows import Rows
-from lqs_scale.search.reweighting import weighted_step
+from lqs_scale.passes.rows import RegressionRows
+from lqs_scale.search.irls import irls
 
 _MOST_ROWS = 100_000
 _FEWEST_ROWS_PER_TERM = 5
@@ -36,7 +37,7 @@ _LEAST_MOVE_IF_UNTIED = 3.5
 """In standard errors. A long tail has far values too, but does not repeat them."""
 _MOST_SUSPECTS = 12
 _MOST_STEPS = 50
-_AT_REST = 1e-4
+_TOLERANCE = 1e-4
 """In scales."""
 
 
@@ -54,9 +55,10 @@ class _Suspect(NamedTuple):
 class _Refit(NamedTuple):
     beta: Array
     standard_errors: Array
+    typical_residual: np.float64
 
 
-def warn_of_placeholders(rows: Rows, influence: Influence) -> None:
+def warn_of_placeholders(rows: RegressionRows, influence: Influence, effects: AbsorbedEffects | None) -> None:
     """Fit again without each feature's far values, and warn if its slope moves."""
     sample = rows.sample
     too_few = sample.n < _FEWEST_ROWS_PER_TERM * sample.p
@@ -68,33 +70,31 @@ def warn_of_placeholders(rows: Rows, influence: Influence) -> None:
     if not suspects:
         return
     equations = replace(influence.equations, scale_equation=None)
-    with_them = _refitted(rows, block, equations)
+    with_them = _refitted(rows, effects, block, equations)
     named: list[_Suspect] = []
     for suspect in suspects:
         if any(np.array_equal(suspect.is_far, other.is_far) and _same_column(suspect, other) for other in named):
             continue
         others = block.take(np.flatnonzero(~suspect.is_far))
-        without = _refitted(rows, others, equations)
+        without = _refitted(rows, effects, others, equations)
         if _moves(suspect, with_them, without):
             named.append(suspect)
             # The right slope leaves smaller residuals, and so a smaller scale.
-            shrinkage = _typical_residual(others, without.beta) / _typical_residual(others, with_them.beta)
+            shrinkage = without.typical_residual / with_them.typical_residual
             if 0 < shrinkage < 1:
                 start = equations.whitening.from_user(without.beta)
-                without = _refitted(rows, others, replace(equations, gamma=start, scale=shrinkage * equations.scale))
+                without = _refitted(
+                    rows, effects, others, replace(equations, gamma=start, scale=shrinkage * equations.scale)
+                )
             slopes = influence.beta[suspect.place], without.beta[suspect.place]
             rows.control.warn(_message(rows, block, suspect, *slopes))
-
-
-def _typical_residual(block: Block, beta: Array) -> np.float64:
-    return np.float64(order_statistic(np.abs(block.y - beta @ block.xt), block.w, block.w.sum() / 2))
 
 
 def _same_column(one: _Suspect, other: _Suspect) -> bool:
     return one.factor.columns == other.factor.columns
 
 
-def _suspects(rows: Rows, block: Block) -> Iterator[_Suspect]:
+def _suspects(rows: RegressionRows, block: Block) -> Iterator[_Suspect]:
     design = rows.design
     for factor in design.variables.factors:
         if factor.kind != "number" or factor.label not in design.terms:
@@ -138,23 +138,21 @@ def _far_values(factor: Factor, place: int, x: Array, w: Array) -> _Suspect | No
     return found if found and w[found.is_far].sum() < w.sum() / 2 else None
 
 
-def _refitted(rows: Rows, block: Block, equations: Equations) -> _Refit:
-    """The fit of these rows under the same loss and scale, by reweighting."""
+def _refitted(rows: RegressionRows, effects: AbsorbedEffects | None, block: Block, equations: Equations) -> _Refit:
+    """The fit of these sampled rows under the same loss and scale, with its sandwich errors."""
+    if effects is not None:
+        block, equations = effects.refitted(block.position, equations)
     whitening = equations.whitening
-    problem = Problem.of(*whitening.rows(block.xt, block.y), 1, block.w)
-    gamma = equations.gamma
-    for _ in range(_MOST_STEPS):
-        residuals = problem.residuals(gamma)
-        weights = problem.w * equations.loss.at(residuals / equations.scale).weight
-        step = weighted_step(problem, weights, residuals)
-        gamma = gamma + step
-        if np.linalg.norm(step) <= _AT_REST * equations.scale:
-            break
+    sample = Sample.of(*whitening.rows(block.xt, block.y), block.w)
+    scale = equations.scale
+    gamma = irls(sample, equations.loss, equations.gamma, lambda residuals: scale, _TOLERANCE, _MOST_STEPS).gamma
     equations = replace(equations, gamma=gamma)
     sums = accumulated(EquationsJob(equations, rows.design.weights, corrected=True), block)
     bread = Bread.of(equations, sums)
     variances = (whitening.matrix @ bread.covariance(sums) @ whitening.matrix.T).diagonal()
-    return _Refit(whitening.to_user(gamma), np.where(bread.root.determined(whitening), np.sqrt(variances), np.nan))
+    errors = np.where(bread.root.determined(whitening), np.sqrt(variances), np.nan)
+    median = order_statistic(np.abs(sample.residuals(gamma)), sample.w, sample.total / 2)
+    return _Refit(whitening.to_user(gamma), errors, np.float64(median))
 
 
 def _moves(suspect: _Suspect, with_them: _Refit, without: _Refit) -> bool:
@@ -169,13 +167,13 @@ def _moves(suspect: _Suspect, with_them: _Refit, without: _Refit) -> bool:
     return bool(move > _LEAST_MOVE * error)
 
 
-def _message(rows: Rows, block: Block, suspect: _Suspect, slope: float, slope_without: float) -> str:
+def _message(rows: RegressionRows, block: Block, suspect: _Suspect, slope: float, slope_without: float) -> str:
     values = block.xt[suspect.place, suspect.is_far]
     w = block.w[suspect.is_far]
     distinct = [f"{value:.15g}" for value in np.unique(values)]
     where = " or ".join(distinct) if len(distinct) <= 3 else f"as far out as {values[np.abs(values).argmax()]:.15g}"
     count = rows.design.weights.observations(float(w.sum()), len(w)) * rows.n / block.w.sum()
-    about = "" if rows.complete and len(block.y) == rows.sample.n else "about "
+    about = "" if np.isclose(block.w.sum(), rows.n, rtol=1e-9) else "about "
     factor = suspect.factor
     remedy = f"name it in {option('missing')}"
     if factor.is_plain and len(distinct) <= 3 and factor.label not in rows.design.dates:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.bisquare import Bisquare
-from lqs_scale.estimators.mm.descent import ROUGH_STEP, lower_loss, lower_scale
+from lqs_scale.estimators.mm.descent import ROUGH_STEP, ScaleProblem, lower_loss, lower_scale
 from lqs_scale.kernels.draws import uniforms
 from lqs_scale.numerics.rank import first_whitening
 from lqs_scale.numerics.whitening import Whitening
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
     loss: float
 
 
-def loss_with(residuals: Problem, extra: list[Array]) -> float:
+def loss_with(residuals: Sample, extra: list[Array]) -> float:
     """The robust loss, in units of χ², after adding these columns and fitting again.
 
     `residuals` has the model's features, and a fit's residuals in scales as its response.
@@ -47,7 +47,7 @@ def loss_with(residuals: Problem, extra: list[Array]) -> float:
         size = np.sqrt(np.mean(new_part**2))
         if size > 1e-9:
             xt = np.vstack([xt, new_part / size])
-    problem = Problem.of(xt, residuals.y, 1)
+    problem = Sample.of(xt, residuals.y)
     loss = Bisquare.with_efficiency(0.95)
     # A second start lets far rows pull first, as those of a curve's ends must.
     pulled = np.zeros((1, len(xt)))
@@ -74,7 +74,7 @@ def bending_columns(x: Array) -> list[Array]:
     return [square, *(np.clip((x - knot) / width, 0, 5) for knot in knots)]
 
 
-def best_curve(residuals: Problem, columns: dict[str, Array]) -> Curve | None:
+def best_curve(residuals: Sample, columns: dict[str, Array]) -> Curve | None:
     """The column along which bending the fit helps most, if it helps much."""
     if not columns:
         return None
@@ -114,7 +114,8 @@ def log_scale(xt: Array, y: Array, intercept: bool) -> float:
     whitening = first_whitening(xt, y, np.ones(len(y)), intercept)
     if not isinstance(whitening, Whitening):
         return np.inf
-    problem = Problem.of(*whitening.rows(xt, y), (len(y) - len(xt)) / 2)
-    starts = [np.zeros(len(xt)), np.linalg.lstsq(problem.xt.T, problem.y)[0]]
+    sample = Sample.of(*whitening.rows(xt, y))
+    starts = [np.zeros(len(xt)), np.linalg.lstsq(sample.xt.T, sample.y)[0]]
+    problem = ScaleProblem(sample, (len(y) - len(xt)) / 2)
     scale = lower_scale(problem, starts, _DESCENT_STEPS, ROUGH_STEP).values.min() * whitening.scale
     return float(np.log(max(scale, 1e-300)))

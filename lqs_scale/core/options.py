@@ -1,7 +1,6 @@
 """Everything a user can set on a fit, checked before any data is read.
 
-Each field is the argument of `lqs_scale.fit` of the same name. They are grouped by who needs them, and a layer is
-given only its own group.
+Each field is the argument of `lqs_scale.fit` of the same name. They are grouped by the stage that needs them.
 """
 
 import csv
@@ -172,6 +171,11 @@ class MipOptions:
         for name in self.formulations or ():
             _require_known("formulation", name, FORMULATIONS)
         for count in self.clusters or ():
+            if isinstance(count, str):
+                raise InputError(
+                    f"{option('clusters')} counts the k-means clusters of the LQS portfolio, and is not {count!r}; "
+                    f"for clustered standard errors give {option('cluster_errors')}"
+                )
             usable = isinstance(count, Integral) and 2 <= count <= MAX_CLUSTERS
             _require(usable, "clusters", count, f"whole numbers from 2 to {MAX_CLUSTERS}")
         if self.clusters == () or self.formulations == ():
@@ -247,7 +251,7 @@ class InferenceOptions:
 
 @dataclass(frozen=True)
 class Options:
-    """All the groups. Only the front and the walk hold this."""
+    """All the groups. Only the front and the use cases hold this."""
 
     data: DataOptions
     run: RunOptions

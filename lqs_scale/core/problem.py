@@ -1,4 +1,4 @@
-"""The LQS problem as arrays. These are named tuples so that compiled kernels take them as they are.
+"""Rows as arrays, and the trimmed problem on them. These are named tuples, which compiled kernels take as they are.
 
 Features are stored one per array row (`xt` is p × n), which lets loops over data rows vectorise.
 """
@@ -54,8 +54,60 @@ class Constraints(NamedTuple):
         )
 
 
+class Sample(NamedTuple):
+    """Weighted rows in memory. They know no criterion."""
+
+    xt: Array
+    y: Array
+    w: Array
+    stop: Array = _NEVER_SET
+    """One byte, which another thread sets when long kernels should return what they have."""
+
+    @staticmethod
+    def of(xt: Any, y: Any, w: Any = None, stop: Array = _NEVER_SET) -> "Sample":
+        """The rows with their arrays in the form that kernels take. Without `w`, every row weighs 1."""
+        xt = dense(xt)
+        return Sample(xt, dense(y), np.ones(xt.shape[1]) if w is None else dense(w), stop)
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self.xt.shape[1]
+
+    @property
+    def p(self) -> int:
+        """The number of coefficients."""
+        return self.xt.shape[0]
+
+    @property
+    def total(self) -> float:
+        """The weight of all rows."""
+        return float(self.w.sum())
+
+    def residuals(self, beta: Array) -> Array:
+        """y − xᵀβ for each row."""
+        return self.y - predict(self.xt, beta)
+
+    def take(self, rows: Array) -> "Sample":
+        """A copy of the rows at these places."""
+        return Sample.of(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.stop)
+
+    def thinned(self, most: int) -> "Sample":
+        """Evenly spaced rows, and at most so many of them."""
+        some = spaced(self.n, most)
+        return Sample.of(self.xt[:, some], self.y[some], self.w[some], self.stop)
+
+    def at_rank(self, q: float, constraints: Constraints | None = None) -> "Problem":
+        """The problem of covering the weight q of these rows."""
+        constraints = Constraints.none(self.p) if constraints is None else constraints
+        return Problem(self.xt, self.y, self.w, float(q), constraints, self.stop)
+
+
 class Problem(NamedTuple):
-    """Minimise the least t such that the rows with |y − xᵀβ| ≤ t weigh at least q."""
+    """The problem of LQS and LTS: fit closely some rows that weigh at least q, within the constraints.
+
+    It repeats the fields of a `Sample`, since a kernel reads them fastest from a flat tuple.
+    """
 
     xt: Array
     y: Array
@@ -63,18 +115,18 @@ class Problem(NamedTuple):
     q: float
     constraints: Constraints
     stop: Array = _NEVER_SET
-    """One byte, which another thread sets when long kernels should return what they have."""
 
     @staticmethod
     def of(
         xt: Any, y: Any, q: float, w: Any = None, constraints: Constraints | None = None, stop: Array = _NEVER_SET
     ) -> "Problem":
         """The problem with its arrays in the form that kernels take. Without `w`, every row weighs 1."""
-        xt = dense(xt)
-        weights = np.ones(xt.shape[1]) if w is None else dense(w)
-        return Problem(
-            xt, dense(y), weights, float(q), Constraints.none(len(xt)) if constraints is None else constraints, stop
-        )
+        return Sample.of(xt, y, w, stop).at_rank(q, constraints)
+
+    @property
+    def sample(self) -> Sample:
+        """The rows alone."""
+        return Sample(self.xt, self.y, self.w, self.stop)
 
     @property
     def n(self) -> int:
@@ -111,9 +163,9 @@ class Problem(NamedTuple):
 
     def take(self, rows: Array, q: float | None = None) -> "Problem":
         """A subset of the rows; by default q keeps its share of the weight."""
-        w = self.w[rows]
-        q = self.q * w.sum() / self.total if q is None else q
-        return Problem.of(self.xt.take(rows, axis=1), self.y[rows], min(q, w.sum()), w, self.constraints, self.stop)
+        taken = self.sample.take(rows)
+        q = self.q * taken.total / self.total if q is None else q
+        return taken.at_rank(min(q, taken.total), self.constraints)
 
 
 def default_q(n: float, p: int) -> int:

@@ -112,11 +112,17 @@ class Chunk:
 
         return labels_of(self.batch.column(column), self.batch.field(column))
 
-    def hashes(self, column: str) -> Array:
-        """64 bits for each value, the same in every process; and 0 where it is missing."""
+    def hashes(self, column: str, composes: bool = True) -> Array:
+        """64 bits for each value, the same in every process; and 0 where it is missing. See `labels.hashes_of`."""
         from lqs_scale.data.labels import hashes_of
 
-        return hashes_of(self.batch.column(column), self.batch.field(column))
+        return hashes_of(self.batch.column(column), self.batch.field(column), composes)
+
+    def texts_if_any_are_alike(self, column: str) -> list[str]:
+        """The column's distinct texts, unless a quick look shows that no two are one word typed in two ways."""
+        from lqs_scale.data.labels import texts_if_any_are_alike
+
+        return texts_if_any_are_alike(self.batch.column(column), self.batch.field(column))
 
     def is_present(self, column: str) -> Array:
         """For each row, whether it has a level in this column."""

@@ -1,6 +1,7 @@
 """A column's values as levels, keys and clusters. `model.naming` says which values are one."""
 
 import json
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -42,15 +43,18 @@ def labels_of(values: pa.Array, field: pa.Field) -> Labels:
     return Labels(printed, places, None if holds_text(field.type) else _value_names(printed, field))
 
 
-def hashes_of(values: pa.Array, field: pa.Field) -> Array:
-    """64 bits for each row's value, the same in every process and every storage type; and 0 where it is missing."""
+def hashes_of(values: pa.Array, field: pa.Field, composes: bool = True) -> Array:
+    """64 bits for each row's value, the same in every process and every storage type; and 0 where it is missing.
+
+    With `composes`, an accent is the same whether it is part of its letter or a mark of its own.
+    """
     if pa.types.is_float64(values.type) and _are_whole(values):
         # Naming each value in Python would take far longer.
         values = values.cast(pa.int64())
         field = field.with_type(pa.int64())
     texts, places = _distinct(values, field)
     if holds_text(field.type):
-        texts = meanings(texts)
+        texts = meanings(_composed(texts) if composes else texts)
     elif not pa.types.is_integer(field.type) or _period_frequency(field):
         texts = meanings(pa.array(_value_names(texts.to_pylist(), field), pa.string()))
     hashes = [
@@ -74,6 +78,25 @@ def meanings(texts: pa.Array) -> pa.Array:
     """`naming.meaning` of each text."""
     may_change = pc.match_substring_regex(texts, naming.MAY_BE_RESPELT).fill_null(False)
     changed = [naming.meaning(text) for text in texts.filter(may_change).to_pylist()]
+    return pc.replace_with_mask(texts, may_change, pa.array(changed, texts.type)) if changed else texts
+
+
+def texts_if_any_are_alike(values: pa.Array, field: pa.Field) -> list[str]:
+    """The distinct texts of a column; or none, if a quick look shows that no two are one word typed in two ways."""
+    if not holds_text(field.type):
+        return []
+    texts = _composed(_distinct(values, field)[0])
+    if pc.all(pc.string_is_ascii(texts)).as_py():
+        bare = pc.ascii_rtrim(pc.ascii_lower(pc.replace_substring_regex(texts, r"[\s\x0b\x1c-\x1f]+", "")), ".")
+        if pc.count_distinct(bare).as_py() == len(texts):
+            return []
+    return sorted(set(texts.to_pylist()))
+
+
+def _composed(texts: pa.Array) -> pa.Array:
+    """The texts in Unicode's form NFC."""
+    may_change = pc.invert(pc.string_is_ascii(texts)).fill_null(False)
+    changed = [normalize("NFC", text) for text in texts.filter(may_change).to_pylist()]
     return pc.replace_with_mask(texts, may_change, pa.array(changed, texts.type)) if changed else texts
 
 

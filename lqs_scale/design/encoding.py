@@ -56,7 +56,7 @@ def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
     balances = np.zeros(len(chunk))
     unseen = {}
     for columns, known in zip(design.absorbed, design.effects, strict=True):
-        keys = level_keys(chunk, columns)
+        keys = level_keys(chunk, columns, known.composes)
         places = known.places(keys)
         unseen[factor_name(columns)] = int(((places < 0) & (keys != 0)).sum())
         values += np.where(places < 0, np.nan, known.effects[places])
@@ -66,9 +66,9 @@ def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
     return AbsorbedPart(values, unseen, int(unlinked.sum()))
 
 
-def level_keys(chunk: Chunk, columns: Sequence[str]) -> Array:
+def level_keys(chunk: Chunk, columns: Sequence[str], composes: bool = True) -> Array:
     """A hash of each row's level of the factor that has these columns, or 0 where a value is missing."""
-    return joint_keys([chunk.hashes(name) for name in columns])
+    return joint_keys([chunk.hashes(name, composes) for name in columns])
 
 
 def given_weights(chunk: Chunk, design: Design) -> Array:

@@ -1,1 +1,1 @@
-"""What the walk of a fit asks of an estimator, and what it gets back."""
+"""What the pipeline asks of an estimator, and what it gets back."""

@@ -2,13 +2,16 @@
 
 import time
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import RankedResidual, Scales
 from lqs_scale.model.record import Aggregation, Agreement, Candidate, Scope
 from lqs_scale.numerics.whitening import Whitening
+
+if TYPE_CHECKING:
+    from lqs_scale.panels.panel import FittedEffects
 
 OPTIMALITY_TOLERANCE = 1e-6
 """A bound this close to the objective, relatively, proves it optimal. The solvers work to a tenth of that."""
@@ -66,7 +69,9 @@ class Estimate:
     spread: Scales | RankedResidual | None = None
     """What the estimator has found out about the size of its residuals. The inference finds the rest."""
     influence: Influence | None = None
-    """How each row pulls on the fit, if the estimator has errors."""
+    """The estimating equations that the fit solves, if the estimator has errors."""
+    effects: "FittedEffects | None" = None
+    """The effects of the absorbed factors, if there are any."""
 
     def proof(self, exact_fit: bool, rounding: float) -> tuple[Bound, bool]:
         """The bound to report, and whether it proves the fit optimal. Residuals up to `rounding` count as 0."""

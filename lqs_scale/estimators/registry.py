@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.options import Settings, as_keywords
-from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimation.estimator import Estimator, PanelEstimator
 from lqs_scale.estimators.huber.estimator import HuberEstimator
 from lqs_scale.estimators.lqs.estimator import Chebyshev, LeastMedian, LeastQuantile
 from lqs_scale.estimators.ls.estimator import LeastSquares
@@ -54,11 +54,13 @@ def choose_estimator(settings: Settings) -> tuple[Estimator, Settings]:
     return estimator, settings
 
 
-def require_absorbing(name: str) -> None:
-    """Refuse an estimator that cannot fit absorbed factors."""
-    if not ESTIMATORS[name].absorbs:
-        able = ", ".join(other for other, estimator in ESTIMATORS.items() if estimator.absorbs)
+def for_a_panel(name: str) -> PanelEstimator:
+    """The estimator of this name, or an error if it cannot fit absorbed factors."""
+    estimator = ESTIMATORS[name]
+    if not isinstance(estimator, PanelEstimator):
+        able = ", ".join(other for other, one in ESTIMATORS.items() if isinstance(one, PanelEstimator))
         raise InputError(f"{name} cannot fit absorbed factors; choose {option('estimator')} from {able}")
+    return estimator
 
 
 def quoted_loss(record: FitRecord) -> Loss:

@@ -83,7 +83,7 @@ def errands(stages: Collection[str]) -> list[Callable[[], object]]:
     from lqs_scale.estimators.lqs.exact.tree import Order
     from lqs_scale.estimators.lqs.search.annealing import restart
     from lqs_scale.estimators.mm.bisquare import S_LOSS
-    from lqs_scale.estimators.mm.descent import lower_scale
+    from lqs_scale.estimators.mm.descent import ScaleProblem, lower_scale
     from lqs_scale.estimators.mm.two_planes import two_planes
 
     x = np.arange(9.0)
@@ -96,8 +96,8 @@ def errands(stages: Collection[str]) -> list[Callable[[], object]]:
         ("proof", lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0))),
         ("mm", lambda: split_rows(block, beta, 0.0, 1.0)),
         ("mm", lambda: S_LOSS.at(x)),
-        ("mm", lambda: two_planes(toy, beta, 1.0)),
-        ("mm", lambda: lower_scale(toy, [beta], 1, 1.0)),
+        ("mm", lambda: two_planes(toy.sample, beta, 1.0)),
+        ("mm", lambda: lower_scale(ScaleProblem(toy.sample, 3.5), [beta], 1, 1.0)),
         ("proof", lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0))),
         ("restarts", lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0)),
     ]

@@ -1,4 +1,4 @@
-"""A fit, as one straight walk: Source → Rows → Estimate → record."""
+"""The pipeline of every fit: Source → Rows or Panel → Estimate → inference → record."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,26 +12,27 @@ import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded 
 from lqs_scale.advice.diagnosis import advise
 from lqs_scale.advice.remedies import carried_over
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError, first_line
-from lqs_scale.core.options import MipOptions, Options, RunOptions, Settings
+from lqs_scale.core.errors import first_line
+from lqs_scale.core.options import MipOptions, Options, RunOptions
 from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
-from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import Estimator
-from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, require_absorbing
+from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, for_a_panel
 from lqs_scale.fitting.compiling import announcing, helping
-from lqs_scale.fitting.inferring import Inferring
-from lqs_scale.fitting.reading import checkpoint_for, reader_for
-from lqs_scale.fitting.recording import of_the_design
-from lqs_scale.model.inference import Inference
+from lqs_scale.fitting.finishing import finish
+from lqs_scale.fitting.recording import record_of
+from lqs_scale.fitting.solving import Solved, beyond_float64, rows_for, solve_rows
+from lqs_scale.fitting.unused_options import warn_of_unused_options
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
-from lqs_scale.passes.reading import Needs, read_rows
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.choice import Runtimes, runtimes
+from lqs_scale.runtime.objects import ObjectLost
 from lqs_scale.runtime.threads import one_blas_thread
 from lqs_scale.solvers.backends import require_solver
 
+_MOST_ATTEMPTS = 3
+"""A node that goes takes its partitions of a panel with it, and the fit must then begin again."""
 _MOST_STARTS_IF_EASY = 4
 _EFFORT_OF_A_HARD_TRIAL = 0.3
 """Where the fit needed more starts, each formula that the advice tries gets a single run."""
@@ -41,21 +42,20 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     """One fit of all the source's rows."""
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
-    if options.data.absorbs:
-        require_absorbing(settings.estimator)
+    warn_of_unused_options(options, control.warn)
     with prepared(options, control) as available:
         columns = choose_columns(source, options.data, control)
-        if not columns.design.absorbed:
-            return run_pipeline(source, columns, estimator, options, control, available)
-        from lqs_scale.fitting.panel_walk import panel_walk  # Its imports are slow, and only a panel needs them.
-
-        with _winding_up(control):
-            return panel_walk(source, columns, estimator, options, control, available)
+        for _ in range(_MOST_ATTEMPTS - 1):
+            try:
+                return run_pipeline(source, columns, estimator, options, control, available)
+            except ObjectLost:
+                control.note("a node has gone with some of the rows, so the fit begins again")
+        return run_pipeline(source, columns, estimator, options, control, available)
 
 
 @contextmanager
 def prepared(options: Options, control: Control) -> Iterator[Runtimes]:
-    """What a walk needs around it. Any number of them can share it."""
+    """What a fit needs around it. Any number of fits can share it."""
     require_solver(options.settings.mip.solver)
     with (
         runtimes(options.run.ray, options.run.threads, control) as available,
@@ -78,17 +78,37 @@ def run_pipeline(
 ) -> FitRecord:
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
     with _winding_up(control):
-        rows = replace(rows_for(source, columns.design, estimator, options, control, available), effort=effort)
+        with _solved(source, columns.design, estimator, options, control, available, effort) as solved:
+            inference = finish(solved, estimator, options)
+        record = record_of(solved, inference, columns, estimator, options)
+        # The advice tries other formulas on single rows, which a panel's effects would not survive.
+        return (
+            _advised(solved.rows, record, options, available) if advised and isinstance(solved.rows, Rows) else record
+        )
+
+
+@contextmanager
+def _solved(
+    source: Source,
+    design: Design,
+    estimator: Estimator,
+    options: Options,
+    control: Control,
+    available: Runtimes,
+    effort: float,
+) -> Iterator[Solved]:
+    """The estimate, with rows that can be read again until the block ends. Only here do panels go their own way."""
+    if design.absorbed:
+        from lqs_scale.fitting.solving_panels import solved_panel  # Its imports are slow, and only a panel needs them.
+
+        with solved_panel(
+            source, design, for_a_panel(options.settings.estimator), options, control, available
+        ) as solved:
+            yield solved
+    else:
+        rows = replace(rows_for(source, design, estimator, options, control, available), effort=effort)
         with helping(partial(estimator.stages, rows, options.settings), options.run.threads):
-            inferring = Inferring(rows, estimator, options)
-            estimate = estimator.solve(inferring.rows, options.settings)
-            control.release()
-            if not np.isfinite(estimate.objective.value):
-                raise _beyond_float64("the objective overflows")
-            inference = inferring.finish(estimate)
-        record = _record(rows, columns, options.settings, estimate, inference)
-        record = replace(record, tau=estimator.tau(options.settings), use=options.inference.use)  # type: ignore[arg-type]
-        return _advised(rows, record, options, available) if advised else record
+            yield solve_rows(rows, estimator, options)
 
 
 def _advised(rows: Rows, record: FitRecord, options: Options, available: Runtimes) -> FitRecord:
@@ -117,66 +137,16 @@ def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any,
     return run_pipeline(source, columns, ESTIMATORS[settings.estimator], quick, control, available, False, effort)
 
 
-def rows_for(
-    source: Source, design: Design, estimator: Estimator, options: Options, control: Control, available: Runtimes
-) -> Rows:
-    """The rows as this estimator needs them."""
-    settings = options.settings
-    uses_ray = settings.method in ("auto", "aggregate") and "aggregate" in estimator.methods
-    reader = reader_for(source, len(design.features), uses_ray, checkpoint_for(source, options), control, available)
-    needs = Needs(
-        partial(estimator.checked_q, settings),
-        estimator.working_rows(settings),
-        settings.constraints,
-        estimator.merges_duplicates,
-    )
-    return read_rows(reader, design, needs, options.run, control, available)
-
-
 @contextmanager
 def _winding_up(control: Control) -> Iterator[None]:
-    """However a walk ends, its timer and its solvers stop, and a numerical failure gets a message."""
+    """However a fit ends, its timer and its solvers stop, and a numerical failure gets a message."""
     try:
         yield
     except np.linalg.LinAlgError as error:
-        raise _beyond_float64(error) from error
+        raise beyond_float64(error) from error
     except KeyboardInterrupt:
         # Solvers on other threads must hear of it, or leaving `prepared` would wait for them.
         control.interrupt()
         raise
     finally:
         control.release()
-
-
-def _beyond_float64(cause: object) -> InputError:
-    return InputError(
-        f"the data is beyond float64 ({cause}); rescale columns of extreme size, and make placeholders null"
-    )
-
-
-def _record(rows: Rows, columns: Columns, settings: Settings, estimate: Estimate, inference: Inference) -> FitRecord:
-    history = estimate.history
-    bound, is_optimal = estimate.proof(inference.exact_fit, inference.rounding)
-    return FitRecord(
-        **of_the_design(rows.design, estimate.beta, columns, settings),
-        n=rows.user_weight(rows.n),
-        q=rows.user_weight(rows.q),
-        rows_used=rows.count,
-        rows_dropped=rows.dropped,
-        undefined=rows.undefined,
-        dependences=rows.aliases,
-        objective=float(estimate.objective.value),
-        lower_bound=float(bound.value),
-        bound_scope=bound.scope,
-        status="optimal" if is_optimal else "feasible",
-        stopped=rows.control.stopped,
-        method=history.method,
-        seed=rows.root_seed,
-        passes=rows.reader.passes,
-        aggregation=history.aggregation,
-        candidates=history.candidates,
-        winner=history.winner,
-        agreement=history.agreement,
-        inference=inference,
-        warnings=[*rows.control.warnings, *rows.control.told],
-    )

@@ -1,4 +1,4 @@
-"""The fit of one group, by the same walk as any other. Whatever goes wrong in it stays in its row."""
+"""The fit of one group, by the same pipeline as any other. Whatever goes wrong in it stays in its row."""
 
 import time
 from collections.abc import Callable, Iterator

@@ -24,6 +24,7 @@ from lqs_scale.design.constraints import side_constraints
 from lqs_scale.estimators.registry import choose_estimator
 from lqs_scale.fitting.pipeline import prepared
 from lqs_scale.fitting.reading import checkpoint_for
+from lqs_scale.fitting.unused_options import warn_of_unused_options
 from lqs_scale.groups.each import KILLED_ITS_WORKER, OUT_OF_MEMORY, Recipe, load_modules
 from lqs_scale.model.groups import FAILED, NOT_REACHED, Header, Outcome
 from lqs_scale.model.terms import MAX_COEFFICIENTS
@@ -56,6 +57,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
     """The Arrow table of the groups file."""
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
+    warn_of_unused_options(options, control.warn)
     by = _key_names(source, by)
     columns = choose_columns(source, options.data, control, by)
     design = columns.design

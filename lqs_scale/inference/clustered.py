@@ -1,183 +1,128 @@
-"""The covariance of a fit whose errors may be correlated within clusters (Liang and Zeger, 1986)."""
+"""The covariance of a fit whose errors may be correlated within the clusters of one or two dimensions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Found, Job
-from lqs_scale.core.blocks import Block
-from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.leverage import corrected_psi
+from lqs_scale.inference.absorbed import AbsorbedEffects
+from lqs_scale.inference.covariance import Covariance
+from lqs_scale.inference.one_way import ClusterSumsJob, OneWay
 from lqs_scale.inference.sandwich import Bread
-from lqs_scale.inference.shapes import ClusterShapes
-from lqs_scale.inference.sums import EquationsJob
-from lqs_scale.model.terms import Design
+from lqs_scale.inference.single_clusters import SupportsJob, decided_by_one_cluster
+from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
-from lqs_scale.passes.clusters import ClusterKeys
-from lqs_scale.passes.sharing import Deferred
+from lqs_scale.passes.rows import RegressionRows
 
 _FEWEST_PLAIN_CLUSTERS = 20
 """With fewer, intervals without the correction for small samples are known to be too narrow."""
-_MOST_SHAPED_CLUSTERS = 1000
-_MOST_SHAPE_VALUES = 4_000_000
-"""Up to so many clusters, and clusters times squared coefficients, each cluster's cross-products are kept."""
-_MOST_WISHART_VALUES = 9_000_000
-"""The largest array that the degrees of freedom of a joint test may take."""
-
-
-@dataclass
-class ClusterSums(Accumulator):
-    """A line for each cluster. k = w·ψ(u)/u is a row's robust weight."""
-
-    scores: Array
-    """Σ w·ψ(u)·x"""
-    excess: Array
-    """Σ w·(ρ(v) − level), of the scale's equation."""
-    cross_products: Array
-    """Σ k·xxᵀ, of each cluster if it is shaped, and else of all together."""
-    features: Array
-    """Σ k·x₀·x, unless it is shaped. x₀ is 1, or the root of the row's precision."""
-    weights: Array
-    """Σ k·x₀², likewise."""
 
 
 @dataclass(frozen=True)
-class ClusterSumsJob:
-    """Takes the `ClusterSums`."""
+class Clustered:
+    """V = Σ zzᵀ over the clusters' influences z, with one degree of freedom less than there are clusters.
 
-    rows: EquationsJob
-    clusters: ClusterKeys
-    first_is_intercept: bool
+    With two dimensions a and b it is V(a) + V(b) − V(a∩b) (Cameron, Gelbach and Miller, 2011).
+    """
 
-    @property
-    def is_shaped(self) -> bool:
-        """Whether the clusters are few enough to keep the cross-products of each."""
-        count = self.clusters.total
-        cells = count * len(self.rows.equations.gamma) ** 2
-        return len(self.clusters.columns) == 1 and count <= _MOST_SHAPED_CLUSTERS and cells <= _MOST_SHAPE_VALUES
+    rows: RegressionRows
+    small_sample: bool
+    effects: AbsorbedEffects | None = None
 
-    def empty(self) -> ClusterSums:
-        """Zeros."""
-        p = len(self.rows.equations.gamma)
-        slots = self.clusters.slots
-        unshaped = 0 if self.is_shaped else slots
-        cross_products = np.zeros((slots if self.is_shaped else 1, p, p))
-        return ClusterSums(
-            np.zeros((slots, p)), np.zeros(slots), cross_products, np.zeros((unshaped, p)), np.zeros(unshaped)
+    def covariance(
+        self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
+    ) -> Covariance:
+        """It makes one more pass, for the sums by cluster."""
+        names = self.rows.design.clusters
+        whitening = job.equations.whitening
+        to_user = whitening.matrix
+        one_ways, is_in_one_cluster = self._one_ways(job, bread)
+        dimensions = one_ways[: len(names)]
+        withheld: dict[int, str] = {}
+        for name, one_way, is_in_one in zip(names, dimensions, is_in_one_cluster, strict=True):
+            is_hidden = is_in_one | decided_by_one_cluster(one_way, whitening, self.effects)
+            reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
+            withheld |= dict.fromkeys(np.flatnonzero(is_hidden).tolist(), reason)
+        withheld |= undetermined
+
+        def effective_df(places: Sequence[int]) -> float:
+            return min(one_way.df(to_user[list(places)].T) for one_way in dimensions)
+
+        terms = range(len(to_user))
+        known = [j for j in terms if j not in withheld]
+        is_jackknife = self.small_sample and any(one_way.job.has_own_products for one_way in one_ways)
+        return Covariance(
+            kind="clustered",
+            matrix=_combined(one_ways, to_user, known) * self._factor_for_effects(),
+            withheld=withheld,
+            df=min(one_way.total for one_way in dimensions) - 1,
+            effective_df=effective_df,
+            term_dfs=np.array([1.0 if j in withheld else effective_df([j]) for j in terms]),
+            corrected=job.corrected or is_jackknife,
+            cluster_counts={name: one_way.total for name, one_way in zip(names, dimensions, strict=True)},
         )
 
-    def add(self, block: Block, accumulator: ClusterSums) -> None:
-        """Add each row to its cluster's sums."""
-        equations = self.rows.equations
-        scores = equations.scores(block)
-        slots = self.clusters.slots_of(block)
-        # A shaped cluster is corrected as a whole later, and any other row by row now.
-        by_row = self.rows.corrected and not self.is_shaped
-        psi = corrected_psi(scores, block.w, self.rows.weights) if by_row else scores.of_fit.psi
-        _add_by_slot(accumulator.scores, slots, scores.xt * (block.w * psi))
-        if scores.of_scale is not None and equations.scale_equation is not None:
-            np.add.at(accumulator.excess, slots, block.w * (scores.of_scale.rho - equations.scale_equation.level))
+    def _one_ways(self, job: EquationsJob, bread: Bread) -> tuple[list[OneWay], list[Array]]:
+        """The covariance under each of `rows.clusters`; and for each dimension, the terms that lie in one cluster."""
+        rows = self.rows
+        design = rows.design
+        has_effects = self.effects is not None
+        jobs = [ClusterSumsJob(job, clusters, design.intercept, has_effects) for clusters in rows.clusters]
+        self._check_counts(jobs)
+        waiting = [rows.later(one) for one in jobs]
+        supports = [
+            None if has_effects or one.has_own_products else rows.later(SupportsJob(dimension, design.p))
+            for dimension, one in enumerate(jobs[: len(design.clusters)])
+        ]
+        one_ways = [
+            OneWay.of(one, sums.result(), bread, self.small_sample) for one, sums in zip(jobs, waiting, strict=True)
+        ]
+        return one_ways, [found.result().in_one_cluster() if found else np.zeros(design.p, bool) for found in supports]
 
-        root_weight = np.sqrt(block.w * scores.of_fit.weight)
-        weighted = scores.xt * root_weight
-        if self.is_shaped:
-            ordered = weighted.T[np.argsort(slots, kind="stable")]
-            ends = np.cumsum(np.bincount(slots))
-            for slot, own in enumerate(np.split(ordered, ends[:-1])):
-                accumulator.cross_products[slot] += own.T @ own
-        else:
-            first = root_weight * block.xt[0] if self.first_is_intercept else root_weight
-            accumulator.cross_products[0] += weighted @ weighted.T
-            _add_by_slot(accumulator.features, slots, weighted * first)
-            np.add.at(accumulator.weights, slots, first**2)
-
-
-def _add_by_slot(totals: Array, slots: Array, lines: Array) -> None:
-    for own_totals, values in zip(totals.T, lines, strict=True):
-        np.add.at(own_totals, slots, values)
-
-
-class OneWay(NamedTuple):
-    """The covariance under one cluster dimension. It and all contrasts are in whitened coordinates."""
-
-    covariance: Array
-    total: int
-    """The number of clusters."""
-    root: Array
-    """Its transpose takes scores and contrasts to the coordinates of `shapes`."""
-    shapes: ClusterShapes
-    is_shaped: bool
-
-    @staticmethod
-    def of(job: ClusterSumsJob, sums: ClusterSums, bread: Bread, small_sample: bool) -> "OneWay":
-        """G/(G − 1)·Σ zzᵀ over the clusters' influences z.
-
-        The correction for small samples is the jackknife (MacKinnon, Nielsen and Webb, 2023): z is then the change
-        from leaving the cluster out, to one Newton step, and the factor is (G − 1)/G.
-        """
-        count = job.clusters.total
-        cross_products = sums.cross_products.sum(axis=0)
-        root = InverseRoot.of(cross_products).root
-        if job.is_shaped:
-            shapes = ClusterShapes.of_parts(root.T @ sums.cross_products @ root)
-        else:
-            shapes = ClusterShapes.of_means(sums.features @ root, sums.weights)
-        scores = sums.scores
-        factor = count / (count - 1)
-        if job.is_shaped and small_sample:
-            scores = shapes.unshrunk(scores @ root) @ (cross_products @ root).T
-            factor = (count - 1) / count
-        z = bread.influences(scores, sums.excess)
-        return OneWay(factor * z.T @ z, count, root, shapes, job.is_shaped)
-
-    def hidden_shares(self, contrasts: Array) -> Array:
-        """For each column, the share of its variance that no cluster's score can show."""
-        return self.shapes.hidden_shares(self.root.T @ contrasts)
-
-    def df(self, contrasts: Array) -> float:
-        """The degrees of freedom of the estimated covariance of these columns."""
-        p, k = contrasts.shape
-        if not self.is_shaped or k >= self.total:
-            return self.total - 1
-        whitened = self.root.T @ contrasts
-        if (min(self.total, p) * k) ** 2 <= _MOST_WISHART_VALUES:
-            return min(self.shapes.df(whitened), self.total - 1)
-        return min(self.df(contrasts[:, [j]]) for j in range(k))
-
-
-class Clustered(Protocol):
-    """What clustered errors need of the rows."""
-
-    @property
-    def design(self) -> Design:
-        """It names the cluster columns."""
-
-    @property
-    def clusters(self) -> list[ClusterKeys]:
-        """Those of each cluster dimension."""
-
-    @property
-    def control(self) -> Control:
-        """It takes the warnings."""
-
-    def later(self, job: Job[Found]) -> Deferred[Found]:
-        """Have the job ride on the next pass."""
-
-
-def clustered_covariances(rows: Clustered, job: EquationsJob, bread: Bread, small_sample: bool) -> list[OneWay]:
-    """One for each of `rows.clusters`. This takes a pass."""
-    for name, clusters in zip(rows.design.clusters, rows.clusters, strict=False):
-        if clusters.total < 2:
-            raise InputError(
-                f"the errors cannot be clustered by {name!r}, which has one value in the rows that are fitted; "
-                f"name another column in {option('cluster_errors')}"
+    def _check_counts(self, jobs: list[ClusterSumsJob]) -> None:
+        for name, job in zip(self.rows.design.clusters, jobs, strict=False):
+            if job.clusters.total < 2:
+                raise InputError(
+                    f"the errors cannot be clustered by {name!r}, which has one value in the rows that are fitted; "
+                    f"name another column in {option('cluster_errors')}"
+                )
+        fewest = min(job.clusters.total for job in jobs)
+        if fewest < _FEWEST_PLAIN_CLUSTERS and not (self.small_sample and any(job.has_own_products for job in jobs)):
+            self.rows.control.warn(
+                f"with only {fewest} clusters the intervals tend to be too narrow; cluster more finely"
             )
-    fewest = min(clusters.total for clusters in rows.clusters)
-    jobs = [ClusterSumsJob(job, clusters, rows.design.intercept) for clusters in rows.clusters]
-    if fewest < _FEWEST_PLAIN_CLUSTERS and not (small_sample and any(one.is_shaped for one in jobs)):
-        rows.control.warn(f"with only {fewest} clusters the intervals tend to be too narrow; cluster more finely")
-    waiting = [rows.later(one) for one in jobs]
-    return [OneWay.of(one, sums.result(), bread, small_sample) for one, sums in zip(jobs, waiting, strict=True)]
+
+    def _factor_for_effects(self) -> float:
+        """n/(n − K), for the K effects that span clusters. Those within one take nothing from its score."""
+        if self.effects is None or not self.small_sample:
+            return 1.0
+        spanning = max(self.effects.free - self.effects.within_clusters, 0)
+        return self.rows.observations / (self.rows.observations - spanning)
+
+
+def _combined(one_ways: list[OneWay], to_user: Array, known: list[int]) -> Array:
+    """The covariance in the user's units. Among the `known` terms, no combination has a negative variance."""
+    if len(one_ways) == 1:
+        return to_user @ one_ways[0].covariance @ to_user.T
+    first, second, both = (one_way.covariance for one_way in one_ways)
+    difference = first + second - both
+    matrix = to_user @ difference @ to_user.T
+    if known and np.isfinite(difference).all():
+        axes, contrasts = np.linalg.qr(to_user[known].T)
+        negative = _negative_part(axes.T @ difference @ axes, axes.T @ (first + second + both) @ axes)
+        matrix[np.ix_(known, known)] -= contrasts.T @ negative @ contrasts
+    return matrix
+
+
+def _negative_part(matrix: Array, metric: Array) -> Array:
+    """The part of the matrix along its negative eigenvalues.
+
+    They are taken relative to another covariance, so that neither the units nor the origins of the features matter.
+    """
+    size = metric.trace() or 1.0
+    root = InverseRoot.of(metric / size).root / np.sqrt(size)
+    values, vectors = np.linalg.eigh(root.T @ matrix @ root)
+    directions = metric @ root @ vectors
+    return (directions * np.minimum(values, 0)) @ directions.T

@@ -60,6 +60,10 @@ class Equations:
     scale_equation: ScaleEquation | None = None
     """Without one, the scale counts as known."""
 
+    def equations(self) -> "Equations":
+        """These equations themselves, so that they can stand for their fit in Newton's method."""
+        return self
+
     @cached_property
     def frame(self) -> Frame:
         """The coordinates in which the sums over rows are taken."""
@@ -75,7 +79,7 @@ class Equations:
         return _Planes(float(whitening.y_centre), 1 / whitening.scale, slopes, dense([1 / fit.scale for fit in fits]))
 
     def residuals(self, block: Block) -> Array:
-        """Three lines: the response, centred and in the whitening's scale; u; and v, which is u if the scale is known."""
+        """Three arrays: the response, centred and scaled; u; and v, which is u if the scale is known."""
         found = np.empty((3, len(block.y)))
         _fill_residuals(columns_of(block), block.y, self.frame.placing, self._planes, found)
         return found

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
@@ -13,7 +13,7 @@ from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import Errors
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Whitening
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RegressionRows
 from lqs_scale.passes.sharing import Deferred
 
 UNDETERMINED = "the rows that decide it are all outliers"
@@ -23,7 +23,7 @@ _CLEAN_WITHIN = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class Influence:
-    """A fit, and the equations through which each row pulls on it. Sizes are in the user's units."""
+    """A fit and its estimating equations, which give each row's influence on it. Sizes are in the user's units."""
 
     beta: Array
     scale: float
@@ -33,14 +33,14 @@ class Influence:
     equations: Equations
     """At β, or one small Newton step short of it."""
     sums: Deferred[EquationSums] | None = None
-    """Those of `equations`, if the estimator has taken them on its way."""
+    """The sums of `equations` over all rows, if the estimator has taken them on its way."""
     converged: bool = True
     warnings: tuple[str, ...] = ()
     """What to tell the user, if this fit is reported."""
     withheld: dict[int, str] = field(default_factory=dict)
     """The places of the terms that the estimator knows to have no error, with the reason."""
     why_undetermined: str = UNDETERMINED
-    """The reason for a term on which the Hessian of the equations has no hold."""
+    """The reason to give for a term that the Hessian of the equations does not determine."""
     is_weighted_squares: bool = True
     """Whether the fit minimises the squares under the loss's own weights. R² and quick refits rest on that."""
 
@@ -50,12 +50,17 @@ class Influence:
         equations = Equations(whitening, loss, whitening.from_user(beta), scale / whitening.scale)
         return Influence(beta=beta, scale=scale, noise=scale, efficiency=efficiency, equations=equations)
 
-    def finds_clean(self, sample: Problem) -> Array:
-        """For each row, in the user's units, whether it lies near this fit."""
+    def having_converged(self, converged: bool, name: str) -> Self:
+        """A copy that says whether the iteration of the estimate with this name came to rest, and warns if not."""
+        warning = f"the {name} has not converged, so its errors are rough; try a longer time limit or fewer terms"
+        return replace(self, converged=converged, warnings=self.warnings if converged else (*self.warnings, warning))
+
+    def finds_clean(self, sample: Sample) -> Array:
+        """For each row, in the user's units, whether it lies within three standard deviations of this fit."""
         return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise
 
-    def awaiting_sums(self, rows: Rows, small_sample: bool) -> Self:
-        """The same, with its sums set to ride on the next pass unless they are known."""
+    def awaiting_sums(self, rows: RegressionRows, small_sample: bool) -> Self:
+        """A copy whose sums have been added to the next pass, unless they are known already."""
         if self.sums is not None:
             return self
         job = EquationsJob(self.equations, rows.design.weights, small_sample and correction_applies(rows))

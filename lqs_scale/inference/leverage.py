@@ -7,7 +7,7 @@ from lqs_scale.inference.equations import Scores
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.numerics.spread import squared_lengths
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RegressionRows
 
 _ROWS_PER_COEFFICIENT = 5000
 """With more, and no level that might be rare, the correction changes the errors in their fourth digit."""
@@ -19,7 +19,7 @@ _RARE_TIMES_MEAN = 10
 """A row is of a rare kind if its leverage is above `_RARE_LEVERAGE`, and so many times the mean too."""
 
 
-def correction_applies(rows: Rows) -> bool:
+def correction_applies(rows: RegressionRows) -> bool:
     """Whether all rows are at hand, and few enough for the correction to show."""
     return rows.complete and (rows.count < _ROWS_PER_COEFFICIENT * rows.design.p or len(rows.indicators()) > 0)
 

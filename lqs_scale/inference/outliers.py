@@ -1,140 +1,127 @@
-"""How far a fit's residuals spread, and which rows lie within that spread. The sums ride on other passes."""
+"""Which rows a fit calls outliers. A rule says how the threshold is found, and counts the rows within it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, default_q
+from lqs_scale.core.problem import Array
 from lqs_scale.inference.influence import Influence
-from lqs_scale.inference.scales import SCALE_CUTOFF, NearRows, RankedResidual, ScaleJob, Scales, initial_scale
+from lqs_scale.inference.refit import refit
+from lqs_scale.inference.residual_sums import ResidualSums
+from lqs_scale.inference.scales import Scales
+from lqs_scale.model.inference import Refit
 from lqs_scale.numerics.rounding import is_exact, rounding_level
-from lqs_scale.numerics.whitening import Whitening
-from lqs_scale.passes.moments import Moments, MomentsJob
-from lqs_scale.passes.ranking import quantiles
-from lqs_scale.passes.rows import Leader, Rows
-from lqs_scale.passes.sharing import Deferred
+from lqs_scale.passes.rows import Rows
 
-_THRESHOLD_HALF_WIDTH = 4
-"""The threshold of all rows is taken to lie within this many standard errors of the sample's. A miss costs a pass."""
-_MOST_DOUBTFUL_VALUES = 16_000_000
-"""Values that may be kept aside until the threshold is known: 128 MB. Beyond this the refit takes a pass of its own."""
 _WIDEN_BELOW_ROWS = 200
 """Per coefficient. With more, the threshold's factor would be within a few per cent of 1, and is left at 1."""
-_FAR_ROUNDING = 64
-"""Rows far out on the plane of an exact fit carry this much more rounding than the typical ones."""
 
 
-class ResidualSums:
-    """Gathers the scales of one fit's residuals, and the moments of its inliers.
+class IndicatorCounts(NamedTuple):
+    """For each of some 0/1 terms, the weight of the rows in which it is 1."""
 
-    `expect` may be called while the estimator is at work. `begin` follows once it has returned, and then the rest.
-    """
-
-    def __init__(self, rows: Rows, cutoff: float) -> None:
-        self._rows = rows
-        self._cutoff = cutoff
-        self._near: tuple[ScaleJob, Deferred[NearRows]] | None = None
-        self._moments: tuple[MomentsJob, Deferred[Moments]] | None = None
-
-    def expect(self, leader: Leader) -> None:
-        """Set the jobs for the likely fit to ride on the next pass."""
-        self._defer(leader, self._rows.q)
-
-    def expect_final(self, whitening: Whitening, beta: Array, scale: float) -> None:
-        """The same for a fit whose scale is known."""
-        self._cancel()
-        job = MomentsJob(whitening, beta, self._cutoff * scale, self._rows.indicators())
-        self._moments = job, self._rows.later(job)
-
-    def begin(self, whitening: Whitening, beta: Array, known: Scales | RankedResidual | None) -> bool:
-        """Take up the returned fit, with what its estimator knows of the residuals. Returns whether it is exact."""
-        rows = self._rows
-        self._whitening = whitening
-        self._beta = beta
-        self._scales = known if isinstance(known, Scales) else None
-        # An estimator that trims nothing has no q of its own; its scale rests on the median residual.
-        self._q = rows.q if rows.trims else default_q(rows.n, len(beta))
-        expected = self._near or self._moments
-        if expected and not np.array_equal(expected[0].beta, beta):
-            self._cancel()
-        if isinstance(known, Scales):
-            return False
-        self._q, qth_size = known or (self._q, quantiles(rows, [beta], self._q)[0])
-        if is_exact(rows.sample_at_rank(self._q), beta, qth_size):
-            self._scales = Scales(0.0, 0.0)
-            self._cancel()
-            return True
-        self._initial = initial_scale(qth_size, rows.n, self._q)
-        if not (self._near and self._near[0].low <= self._initial <= self._near[0].high):
-            self._defer(Leader(whitening, beta, qth_size, qth_size), self._q)
-        return False
-
-    def scales(self) -> Scales:
-        """The fit's initial and final scale."""
-        if self._scales is None:
-            assert self._near is not None
-            final = self._near[1].result().final_scale(self._initial, len(self._beta))
-            self._scales = Scales(self._initial, final)
-        return self._scales
-
-    def rounding(self) -> float:
-        """The size up to which the fit's residuals are 0 as far as float64 can tell."""
-        margin = 1 if self.scales().initial else _FAR_ROUNDING
-        return rounding_level(self._rows.sample_at_rank(self._q), self._beta, margin)
-
-    def inliers(self, threshold: float) -> tuple[MomentsJob, Moments]:
-        """The moments of the rows within this distance of the fit, and the job that says what they are of."""
-        if self._moments is not None:
-            job, waiting = self._moments
-            if job.threshold == threshold:
-                return job, waiting.result()
-            if job.threshold < threshold <= job.doubt:
-                return job, job.settled(waiting.result(), threshold)
-        job = MomentsJob(self._whitening, self._beta, threshold, self._rows.indicators())
-        return job, self._rows.run(job)
-
-    def _defer(self, leader: Leader, q: float) -> None:
-        rows = self._rows
-        self._cancel()
-        job = ScaleJob(leader.beta, initial_scale(leader.low, rows.n, q), initial_scale(leader.high, rows.n, q))
-        self._near = job, rows.later(job)
-        moments_job = None if rows.complete else self._moments_ahead(leader, job)
-        if moments_job is not None:
-            self._moments = moments_job, rows.later(moments_job)
-
-    def _cancel(self) -> None:
-        for _, waiting in filter(None, [self._near, self._moments]):
-            waiting.cancel()
-        self._near = self._moments = None
-
-    def _moments_ahead(self, leader: Leader, scale_job: ScaleJob) -> MomentsJob | None:
-        """A job for any threshold near the sample's, unless it would have to keep too many rows aside."""
-        rows = self._rows
-        sample = rows.wide
-        sizes = np.abs(sample.residuals(leader.beta))
-        near = np.flatnonzero(sizes <= SCALE_CUTOFF * scale_job.high)
-        shares = sample.w[near] / sample.w[near].sum()
-        squares = sizes[near] ** 2
-        variance = shares @ squares
-        its_error = np.linalg.norm(shares * (squares - variance))
-        margin = _THRESHOLD_HALF_WIDTH * its_error + 1e-4 * variance
-        low = float(self._cutoff * np.sqrt(max(variance - margin, 0)))
-        high = float(self._cutoff * np.sqrt(variance + margin))
-        doubtful_rows = (np.count_nonzero((sizes > low) & (sizes <= high)) + 5) * rows.count / sample.n
-        if not (low < high and doubtful_rows * (sample.p + 3) <= _MOST_DOUBTFUL_VALUES):
-            return None
-        return MomentsJob(leader.whitening, leader.beta, low, rows.indicators(), high)
+    places: Array
+    inliers: Array
+    total: Array
 
 
-def threshold_needs_widening(rows: Rows) -> bool:
+NO_INDICATORS = IndicatorCounts(np.zeros(0, int), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outliers:
+    """The threshold of a fit's residuals, and what lies within it."""
+
+    scales: Scales
+    rounding: float
+    """Residuals up to this size are 0 as far as float64 can tell."""
+    exact_fit: bool
+    inliers: float
+    """Their working weight."""
+    by_indicator: IndicatorCounts = NO_INDICATORS
+    threshold_factor: float = 1.0
+    refit: Refit | None = None
+
+    def counted(self, influence: Influence | None) -> "Outliers":
+        """Outliers that are known already serve as their own rule."""
+        return self
+
+
+class OutlierRule(Protocol):
+    """The means to find one fit's `Outliers`. It is asked last, so that its jobs share the errors' passes."""
+
+    @property
+    def exact_fit(self) -> bool:
+        """Whether so many rows lie on the fit that the scale is 0."""
+
+    def counted(self, influence: Influence | None) -> Outliers:
+        """The outliers, given the fit that has errors if there is one."""
+
+
+@dataclass(frozen=True)
+class BeyondCutoff:
+    """A row is an outlier if its residual is over `cutoff` scales. The inliers get a refit."""
+
+    rows: Rows
+    q: float
+    beta: Array
+    cutoff: float
+    residuals: ResidualSums
+    """These have begun with β."""
+    exact_fit: bool
+
+    def counted(self, influence: Influence | None) -> Outliers:
+        """The scales, the inliers and their refit."""
+        scales = self.residuals.scales()
+        rounding = self.residuals.rounding()
+        job, moments = self.residuals.inliers(max(self.cutoff * scales.final, rounding))
+        refitted = refit(job, moments, self.rows.design)
+        factor = 1.0 if influence is None or self.exact_fit else self._threshold_factor(scales.final, influence)
+        if factor > 1:
+            job, moments = self.residuals.inliers(max(self.cutoff * (scales.final * factor), rounding))
+        return Outliers(
+            scales=scales,
+            rounding=rounding,
+            exact_fit=self.exact_fit,
+            inliers=moments.kept,
+            by_indicator=IndicatorCounts(job.indicators, moments.kept_by_indicator, moments.total_by_indicator),
+            threshold_factor=factor,
+            refit=refitted,
+        )
+
+    def _threshold_factor(self, scale: float, efficient: Influence) -> float:
+        """How much wider than `scale` the residuals of β spread, over the rows that the efficient fit finds clean."""
+        if not threshold_needs_widening(self.rows, self.q) or np.array_equal(efficient.beta, self.beta):
+            return 1.0
+        sample = self.rows.sample
+        clean = efficient.finds_clean(sample)
+        u = sample.residuals(self.beta)[clean] / scale
+        w = sample.w[clean]
+        return max(1.0, float(np.sqrt(w @ u**2 / max(w.sum() - sample.p, 1))))
+
+
+@dataclass(frozen=True)
+class NoOutliers:
+    """No row is an outlier, as none is in the fit of a quantile."""
+
+    rows: Rows
+    beta: Array
+    mean_loss: float
+    exact_fit = False
+
+    def counted(self, influence: Influence | None) -> Outliers:
+        """All rows are inliers. The scale is the noise of the fit, if that has errors."""
+        problem = self.rows.sample_at_rank(self.rows.n)
+        scale = influence.noise if influence else 0.0
+        return Outliers(
+            scales=Scales(scale, scale),
+            rounding=rounding_level(problem, self.beta),
+            exact_fit=influence is None and bool(is_exact(problem, self.beta, self.mean_loss)),
+            inliers=self.rows.n,
+        )
+
+
+def threshold_needs_widening(rows: Rows, q: float) -> bool:
     """With few rows per coefficient, a trimmed fit hugs its own half, and the other clean rows lie much farther off."""
-    return rows.trims and min(rows.n, rows.count) < _WIDEN_BELOW_ROWS * rows.design.p
-
-
-def threshold_factor(rows: Rows, beta: Array, scale: float, efficient: Influence) -> float:
-    """How much wider than `scale` the residuals of β spread, over the rows that the efficient fit finds clean."""
-    if not threshold_needs_widening(rows) or np.array_equal(efficient.beta, beta):
-        return 1.0
-    sample = rows.sample
-    clean = efficient.finds_clean(sample)
-    u = sample.residuals(beta)[clean] / scale
-    w = sample.w[clean]
-    return max(1.0, float(np.sqrt(w @ u**2 / max(w.sum() - sample.p, 1))))
+    return q < rows.n and min(rows.n, rows.count) < _WIDEN_BELOW_ROWS * rows.design.p

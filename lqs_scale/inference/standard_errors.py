@@ -1,37 +1,39 @@
 """From a fit's influences to what a statistician reads: errors, intervals, tests and R²."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from lqs_scale.core.problem import Array
+from lqs_scale.inference.absorbed import AbsorbedEffects
 from lqs_scale.inference.clustered import Clustered
-from lqs_scale.inference.covariance import Covariance, covariance_of
+from lqs_scale.inference.covariance import Covariance, CovarianceKind
 from lqs_scale.inference.equations import Equations
-from lqs_scale.inference.influence import UNDETERMINED, Influence
+from lqs_scale.inference.independent import Independent
+from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import normal_means
-from lqs_scale.inference.sums import EquationsJob, EquationSums, GoodnessSums
+from lqs_scale.inference.sandwich import Bread
+from lqs_scale.inference.sums import EquationsJob, GoodnessSums
 from lqs_scale.inference.wald import Equalities, wald_test
 from lqs_scale.model.inference import Errors, WaldTest
 from lqs_scale.model.record import as_vector
 from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import whole_if_possible
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RegressionRows
 
 
-def errors_of(rows: Rows, influence: Influence, small_sample: bool) -> Errors | None:
-    """None if the sums overflow. The influence must be awaiting its sums; clustered errors take one more pass."""
-    return errors_from(rows, influence, partial(covariance_of, rows, small_sample=small_sample))
+def covariance_kind(rows: RegressionRows, small_sample: bool, effects: AbsorbedEffects | None) -> CovarianceKind:
+    """The kind of covariance that the rows were read for."""
+    return Clustered(rows, small_sample, effects) if rows.clusters else Independent(rows)
 
 
-def errors_from(
-    rows: Clustered, influence: Influence, find_covariance: Callable[[EquationsJob, EquationSums], Covariance]
-) -> Errors | None:
-    """The same, with the caller's own way to the covariance."""
+def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) -> Errors | None:
+    """The standard errors and all that follows from them, or None if the sums overflow.
+
+    The influence must be awaiting its sums.
+    """
     assert influence.sums is not None and isinstance(influence.sums.job, EquationsJob)
     design = rows.design
     job = influence.sums.job
@@ -43,22 +45,21 @@ def errors_from(
     for message in influence.warnings:
         rows.control.warn(message)
 
-    covariance = find_covariance(job, sums)
-    reasons = {j: influence.why_undetermined if why == UNDETERMINED else why for j, why in covariance.withheld.items()}
-    covariance = covariance._replace(withheld=reasons | influence.withheld)
+    bread = Bread.of(job.equations, sums)
+    is_determined = bread.root.determined(job.equations.whitening)
+    undetermined = dict.fromkeys(np.flatnonzero(~is_determined).tolist(), influence.why_undetermined)
+    covariance = kind.covariance(job, sums, bread, undetermined).checked()
+    covariance = covariance._replace(withheld=covariance.withheld | influence.withheld)
     known = np.array([j not in covariance.withheld for j in range(design.p)])
-    effective = covariance.term_dfs
-    # The rule of `Errors.freedom_of`.
-    df = effective if rows.clusters and covariance.corrected else covariance.df
     standard_errors = np.sqrt(np.where(known, covariance.matrix.diagonal(), 1))
     t = influence.beta / standard_errors
 
     def listed(values: list[Any]) -> list[Any]:
         return design.spread_known(values, known)
 
-    lines = listed([listed(line) for line in covariance.matrix.tolist()])
+    matrix = listed([listed(row) for row in covariance.matrix.tolist()])
     unknown: list[float | None] = [None] * design.whole.p
-    counts = {name: clusters.total for name, clusters in zip(design.clusters, rows.clusters, strict=False)}
+    counts = covariance.cluster_counts or {}
     errors = Errors(
         **design.named(influence.beta),
         scale=float(influence.scale),
@@ -66,7 +67,7 @@ def errors_from(
         efficiency=float(influence.efficiency),
         r_squared=r_squared,
         degrees_of_freedom=whole_if_possible(covariance.df),
-        errors="clustered" if counts else "sandwich",
+        errors=covariance.kind,
         cluster_column=",".join(counts) if counts else None,
         clusters=min(counts.values(), default=None),
         cluster_counts=counts or None,
@@ -74,14 +75,20 @@ def errors_from(
         converged=bool(influence.converged),
         standard_errors=listed(standard_errors.tolist()),
         t_statistics=listed(t.tolist()),
-        p_values=listed((2 * stdtr(df, -np.abs(t))).tolist()),
-        intervals_95=listed(intervals(influence.beta, standard_errors, df)),
-        covariance=[line or unknown.copy() for line in lines],
-        effective_freedom=listed(effective.tolist()),
+        p_values=[],
+        intervals_95=[],
+        covariance=[row or unknown.copy() for row in matrix],
+        effective_freedom=listed(covariance.term_dfs.tolist()),
         withheld={design.table_names[design.kept[j]]: why for j, why in sorted(covariance.withheld.items())},
         wald_tests={},
     )
-    return replace(errors, wald_tests=_tests_of_terms(design, errors, covariance))
+    df = np.array([errors.freedom_of([j]) for j in design.kept])
+    return replace(
+        errors,
+        p_values=listed((2 * stdtr(df, -np.abs(t))).tolist()),
+        intervals_95=listed(intervals(influence.beta, standard_errors, df)),
+        wald_tests=_tests_of_terms(design, errors, covariance),
+    )
 
 
 def intervals(beta: Array, standard_errors: Array, df: Array | float) -> list[tuple[float, float]]:
@@ -91,7 +98,7 @@ def intervals(beta: Array, standard_errors: Array, df: Array | float) -> list[tu
 
 
 def _r_squared(equations: Equations, sums: GoodnessSums, intercept: bool) -> float:
-    """That of Renaud and Victoria-Feser (2010). Their factor makes it estimate the usual R² on normal data."""
+    """The robust R² of Renaud and Victoria-Feser (2010). Their factor makes it estimate the usual R² on normal data."""
     total = sums.response_squared
     if intercept:
         total -= np.divide(sums.response**2, sums.weight)
@@ -117,7 +124,7 @@ def _tests_of_terms(design: Design, errors: Errors, covariance: Covariance) -> d
         places = [j for other in containing for j in design.places(other).values()]
         if not places:
             continue
-        effective = 1.0 if covariance.withheld.keys() & places else covariance.effective_freedom(places)
+        effective = 1.0 if covariance.withheld.keys() & places else covariance.effective_df(places)
         zeros = Equalities.of_zeros([design.kept[j] for j in places], design.whole.p)
         tests[term.label] = wald_test(zeros, beta, errors, design.table_names, effective)
     return tests

@@ -12,7 +12,7 @@ from lqs_scale.estimation.estimate import OPTIMALITY_TOLERANCE, Bound
 from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.mip.solving import NO_FLOOR, MipJob, MipOutcome, solve_mip
 from lqs_scale.model.record import Candidate
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 from lqs_scale.search.trials import Trial, Trials, origin
@@ -22,7 +22,7 @@ DEFAULT_BOX = 10.0
 Outcomes = list[MipOutcome | Exception]
 
 
-def run_mips(rows: Rows, runtime: Runtime, jobs: list[MipJob]) -> Outcomes:
+def run_mips(rows: RankedRows, runtime: Runtime, jobs: list[MipJob]) -> Outcomes:
     """Solve the jobs side by side. Outcomes that a checkpoint holds are not solved again."""
     checkpoint = rows.reader.checkpoint
     outcomes: dict[int, MipOutcome | Exception] = dict(_saved(checkpoint, jobs)) if checkpoint else {}

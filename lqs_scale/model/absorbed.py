@@ -55,6 +55,8 @@ class Effects(NamedTuple):
     keys: Array
     effects: Array
     balances: Array
+    composes: bool = True
+    """False for a model of format 3 that fitted two forms of one accent apart. Its levels are matched as spelt."""
 
     def places(self, keys: Array) -> Array:
         """Each key's place, or −1 for one that is not known."""

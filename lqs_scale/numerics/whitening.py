@@ -1,11 +1,11 @@
-"""Working coordinates: centred, scaled and whitened, so that no kernel or solver sees the user's units."""
+"""Whitened coordinates: centred, scaled and uncorrelated, so that no kernel or solver sees the user's units."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Constraints, Problem, dense
+from lqs_scale.core.problem import Array, Constraints, Problem, Sample, dense
 from lqs_scale.numerics.spread import squared_lengths
 
 LARGEST_FEATURE = 1e100
@@ -25,8 +25,8 @@ _MOST_LEVERAGE = 100
 class Whitening:
     """x ↦ whiten·(x − centre) and y ↦ (y − y_centre − baseᵀ(x − centre)) / scale.
 
-    Coefficients are called β in the user's units and γ in whitened coordinates. The centres are 0 without an intercept, and
-    `centre[0]` is 0 with one.
+    Coefficients are called β in the user's units and γ in whitened coordinates. The centres are 0 without an
+    intercept, and `centre[0]` is 0 with one.
     """
 
     centre: Array
@@ -36,7 +36,7 @@ class Whitening:
     scale: float
 
     def rows(self, xt: Array, y: Array) -> tuple[Array, Array]:
-        """The features and the response in this whitening."""
+        """The features and the response, whitened."""
         with np.errstate(over="ignore", invalid="ignore"):
             centred = xt - self.centre[:, None]
             features = self.whiten @ centred
@@ -67,7 +67,7 @@ class Whitening:
         return dense(np.linalg.solve(self.whiten.T, (centred - self.base) / self.scale))
 
     def convert(self, gamma: Array, other: "Whitening") -> Array:
-        """The same coefficients in another whitening with the same centres."""
+        """The same coefficients under another whitening with the same centres."""
         beta = self.base - other.base + self.scale * (gamma @ self.whiten)
         return dense(np.linalg.solve(other.whiten.T, beta / other.scale))
 
@@ -77,15 +77,18 @@ class Whitening:
             return constraints
         return constraints.substitute(self.to_user(np.zeros(len(self.base))), self.matrix)
 
+    def sample(self, user: Sample) -> Sample:
+        """Rows that are in the user's units, whitened."""
+        return Sample.of(*self.rows(user.xt, user.y), user.w, user.stop)
+
     def problem(self, user: Problem) -> Problem:
-        """A problem in the user's units, in this whitening."""
-        xt, y = self.rows(user.xt, user.y)
-        return Problem.of(xt, y, user.q, user.w, self.constraints(user.constraints), user.stop)
+        """A problem that is in the user's units, whitened."""
+        return self.sample(user.sample).at_rank(user.q, self.constraints(user.constraints))
 
     def around(self, problem: Problem, gamma: Array, floor: float) -> "Whitening":
         """A whitening in which the fit γ is 0, its objective is 1 and the rows it covers are white.
 
-        `problem` is in this whitening. `floor` is the smallest objective, in the user's units, that is
+        `problem` is whitened by this one. `floor` is the smallest objective, in the user's units, that is
         not rounding: an exact fit keeps the scale of the response.
         """
         objective = problem.objective(gamma)

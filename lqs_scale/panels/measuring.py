@@ -1,4 +1,4 @@
-"""The last look at a fitted panel's residuals, and its effects as the model file keeps them."""
+"""The sweep that follows a panel's fit, and its effects as the model file keeps them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,92 +8,101 @@ import numpy as np
 from lqs_scale.core.accumulator import Accumulator, Pile
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.levels import LevelTable
-from lqs_scale.model.absorbed import AbsorbedFactor
-from lqs_scale.panels.panel import Parameters
+from lqs_scale.model.absorbed import Absorbed, AbsorbedFactor
+from lqs_scale.panels.nesting import Nesting
+from lqs_scale.panels.panel import FittedEffects, Parameters
 from lqs_scale.panels.partition import Partition
-from lqs_scale.panels.reading import Read
-from lqs_scale.panels.reweighting import Weighing
+from lqs_scale.panels.rows import PanelRows
+from lqs_scale.passes.clusters import KeysJob, SmallestKeys
+
+
+@dataclass
+class Measures(Accumulator):
+    """What a final fit makes of all rows."""
+
+    inliers: float
+    inliers_by_indicator: Array
+    total_by_indicator: Array
+    """For each 0/1 term, the weight of the inliers and of all rows in which it is 1."""
+    keys: Pile
+    balances: Pile
+    """The keys and the balances of the inner levels."""
+    mostly_rejected: int
+    """The number of inner levels in which over half the weight is outliers."""
+    outer_excess: Array
+    """For each outer level, the weight of its outliers less that of its inliers."""
+    clusters: SmallestKeys
+    nesting: Nesting
 
 
 class Measuring(NamedTuple):
     """A final fit, and how its rows are judged."""
 
-    weighing: Weighing
     parameters: Parameters
     threshold: float
     balances: Array
+    indicators: Array
+    by_inner: list[bool]
+    """For each cluster dimension, whether it is the inner factor."""
+    keys_job: KeysJob
+
+    def measure(self, partition: Partition, inner: Array) -> Measures:
+        """The measures of one partition, given its inner effects."""
+        residuals = self.parameters.residuals(partition) - partition.to_rows(inner)
+        is_inlier = np.abs(residuals) * partition.root_precision <= self.threshold
+        w = partition.w
+        excess = np.where(is_inlier, -w, w)
+        flags = partition.rows.xt[self.indicators]
+        hashes = partition.cluster_hashes(self.by_inner)
+        clusters = self.keys_job.empty()
+        self.keys_job.add_hashes(hashes, clusters)
+        return Measures(
+            inliers=float(w @ is_inlier),
+            inliers_by_indicator=flags @ (w * is_inlier),
+            total_by_indicator=flags @ w,
+            keys=Pile([partition.keys]),
+            balances=Pile([-self.balances[partition.rows.outer[:, partition.starts[:-1]]].sum(axis=0)]),
+            mostly_rejected=int(np.count_nonzero(partition.level_sums(excess) > 0)),
+            outer_excess=partition.outer_sums(excess, len(self.balances)),
+            clusters=clusters,
+            nesting=Nesting.of(partition, hashes, len(self.balances)),
+        )
 
 
-@dataclass
-class Measures(Accumulator):
-    """Of all rows."""
-
-    loss: float
-    squares: float
-    inliers: float
-    keys: Pile
-    balances: Pile
-    """These two are the inner levels'."""
-    mostly_rejected: int
-    """Of the inner levels."""
-    outer_excess: Array
-    """For each outer level, the weight of its outliers less that of its inliers."""
-    straddling: Array
-    """For each cluster dimension that is not by the inner factor, the inner levels that lie in several clusters."""
-
-
-def measure(measuring: Measuring, partition: Partition, inner: Array) -> Measures:
-    """Those of one partition."""
-    residuals = measuring.parameters.residuals(partition) - partition.to_rows(inner)
-    is_inlier = np.abs(residuals) * partition.root_precision <= measuring.threshold
-    excess = np.where(is_inlier, -partition.w, partition.w)
-    firsts = partition.starts[:-1]
-    straddling = [
-        np.count_nonzero(partition.level_sums(line != partition.to_rows(line[firsts])))
-        for line in partition.rows.clusters
-    ]
-    return Measures(
-        loss=float(partition.w @ measuring.weighing.at(partition, residuals).rho),
-        squares=float(partition.mass @ residuals**2),
-        inliers=float(partition.w @ is_inlier),
-        keys=Pile([partition.keys]),
-        balances=Pile([-measuring.balances[partition.rows.outer[:, firsts]].sum(axis=0)]),
-        mostly_rejected=int(np.count_nonzero(partition.level_sums(excess) > 0)),
-        outer_excess=partition.outer_sums(excess, len(measuring.balances)),
-        straddling=np.array(straddling, int),
-    )
-
-
-def absorbed_factors(
-    read: Read, measuring: Measuring, inner: list[Array], measures: Measures, is_used: Array
-) -> list[AbsorbedFactor]:
-    """In the user's order. The first takes the mean effect of each other one. `is_used` is of the outer levels."""
-    levels = read.levels[read.inner]
+def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures) -> Absorbed:
+    """The factors in the user's order, with their effects. The first takes the mean effect of each other one."""
+    levels = rows.levels[rows.inner]
     names = levels.values.take(np.searchsorted(levels.keys, measures.keys.joined()))
-    tables = {read.inner: LevelTable(names, np.concatenate(inner), measures.balances.joined())}
-    rejected = {read.inner: measures.mostly_rejected}
-    outer_factors = [columns for columns in read.levels if columns != read.inner]
-    for columns, span in zip(outer_factors, read.panel.outer_spans, strict=True):
-        used = np.flatnonzero(is_used[span])
-        names = read.levels[columns].values.take(used)
-        tables[columns] = LevelTable(names, measuring.parameters.outer[span][used], measuring.balances[span][used])
+    tables = {rows.inner: LevelTable(names, np.concatenate(effects.inner), measures.balances.joined())}
+    rejected = {rows.inner: measures.mostly_rejected}
+    outer_factors = [columns for columns in rows.levels if columns != rows.inner]
+    for columns, span in zip(outer_factors, rows.panel.outer_spans, strict=True):
+        used = np.flatnonzero(rows.counts.outer_rows[span])
+        names = rows.levels[columns].values.take(used)
+        tables[columns] = LevelTable(names, effects.outer[span][used], rows.structure.balances[span][used])
         rejected[columns] = int(np.count_nonzero(measures.outer_excess[span] > 0))
 
-    first, *others = read.levels
+    first, *others = rows.levels
     shifts = {columns: -_mean(tables[columns].effects) for columns in others}
     shifts[first] = -sum(shifts.values())
-    return [
+    factors = [
         AbsorbedFactor(
             columns=list(columns),
             levels=len(tables[columns].effects),
             mostly_rejected=rejected[columns],
             table=tables[columns]._replace(effects=tables[columns].effects + shifts[columns]).packed(),
         )
-        for columns in read.levels
+        for columns in rows.levels
     ]
+    return Absorbed(
+        factors=factors,
+        singletons=rows.counts.singletons,
+        connected_sets=rows.structure.connected_sets,
+        free_effects=rows.free_effects,
+    )
 
 
 def _mean(effects: Array) -> float:
-    """Without any that a placeholder has carried so far that it would round the others away."""
+    """The mean effect, without any that a placeholder has carried so far that it would round the others away."""
     sizes = np.abs(effects)
     return float(effects[sizes <= 1e6 * np.quantile(sizes, 0.75)].mean())

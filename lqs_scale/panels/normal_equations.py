@@ -23,6 +23,8 @@ _MOST_DENSE_LEVELS = 1000
 """In memory, the equations of more outer levels are solved by conjugate gradients."""
 LEAST_UNEXPLAINED = 1e-10
 """A column of which others leave less than this share of the squares is a combination of them."""
+FINE_TOLERANCE = 1e-10
+"""For conjugate gradients, where one solve must be as good as exact."""
 _MOST_ITERATIONS = 10_000
 
 

@@ -13,7 +13,8 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.panels.levels_kernel import take_off_effects
 from lqs_scale.panels.partition import Partition
-from lqs_scale.runtime.stores import InMemory, Store, Stored, Task
+from lqs_scale.runtime.base import InProcess
+from lqs_scale.runtime.stores import Held, InMemory, Store, Stored, Task
 
 S = TypeVar("S")
 R = TypeVar("R")
@@ -22,17 +23,31 @@ Visit = Callable[[S, Partition, Any], R]
 
 
 class Parameters(NamedTuple):
-    """A fit, but for its inner effects."""
+    """The slopes and the outer effects of a fit."""
 
     beta: Array
     outer: Array
     """The effects of all outer levels."""
 
     def residuals(self, partition: Partition) -> Array:
-        """They still hold the inner effects."""
+        """y − xᵀβ less the outer effects. The inner effects are still in these residuals."""
         residuals = partition.rows.y - self.beta @ partition.rows.xt
         take_off_effects(residuals, self.outer, partition.rows.outer)
         return residuals
+
+    def moved(self, of_beta: Array, of_outer: Array) -> "Parameters":
+        """The parameters after these changes."""
+        return Parameters(self.beta + of_beta, self.outer + of_outer)
+
+
+class FittedEffects(NamedTuple):
+    """What a panel's fit has besides its slopes."""
+
+    outer: Array
+    inner: list[Array]
+    """The effects of each partition's inner levels."""
+    outer_of_features: Array
+    """For each feature, its own outer effects under the fit's last weights. Taking them off demeans it."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,11 @@ class Panel:
     """The number of levels of each outer factor."""
     control: Control
     terms: tuple[int, ...]
-    """The lines of the partitions' features that are not aliased."""
+    """The places of the partitions' features that are not aliased."""
+
+    def of_a_sample(self, sample: Partition, local: InProcess) -> "Panel":
+        """A panel in this process that holds only these rows, which have no aliased term."""
+        return replace(self, store=InMemory(local), partitions=[Held(sample)], terms=tuple(range(len(self.terms))))
 
     @property
     def in_memory(self) -> bool:
@@ -54,7 +73,7 @@ class Panel:
 
     @property
     def outer_levels(self) -> int:
-        """Of all outer factors together."""
+        """The number of levels of all outer factors together."""
         return sum(self.outer_sizes)
 
     @property
@@ -63,7 +82,7 @@ class Panel:
         return [slice(first, end) for first, end in pairwise(np.cumsum([0, *self.outer_sizes]).tolist())]
 
     def without_terms(self, aliased: Sequence[int]) -> "Panel":
-        """The same rows, without these lines of the features."""
+        """The same rows, without the features at these places."""
         return replace(self, terms=tuple(j for j in self.terms if j not in aliased))
 
     def sweep(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> Iterator[R]:
@@ -72,7 +91,7 @@ class Panel:
         return self.store.runtime.map(_visit, (visit, shared, self.terms), tasks)
 
     def total(self, visit: Visit[S, R], shared: S, own: Sequence[Any] | None = None) -> R:
-        """The sum of what it finds."""
+        """The sum of what the visit finds in all partitions."""
         return reduce(add, self.sweep(visit, shared, own))
 
 

@@ -106,6 +106,11 @@ class Partition:
         counts = np.maximum(self.level_sums(self.mass), 2) if self.weight_kind == "frequency" else self.sizes
         return self.to_rows(np.sqrt(1 - 1 / counts))
 
+    def cluster_hashes(self, by_inner: Sequence[bool]) -> Array:
+        """The rows' clusters as a `Block` holds them, given for each dimension whether it is the inner factor."""
+        others = iter(self.rows.clusters)
+        return np.array([self.to_rows(self.keys) if is_inner else next(others) for is_inner in by_inner])
+
     def where(self, is_kept: Array) -> "Partition":
         """Only these rows, and only the levels that have any."""
         if is_kept.all():

@@ -115,7 +115,7 @@ def _shuffled(source: Source, design: Design, store: Store, control: Control) ->
     sizes = np.zeros(count, int)
     outer: list[Levels] = []
     for done, ((lengths, found), pieces) in enumerate(store.keep(_deal, dealing, source.shards, count), 1):
-        control.on_stage(f"Exchanging the rows: {done} of {len(source.shards)} shards")
+        control.on_stage(f"Shuffling the rows: {done} of {len(source.shards)} shards")
         outer = [Levels.merged(pair) for pair in zip(outer, found, strict=True)] if outer else found
         sizes += lengths
         _check_limits(design, outer, sizes)
@@ -126,14 +126,13 @@ def _shuffled(source: Source, design: Design, store: Store, control: Control) ->
     partitions = []
     inner_levels = []
     dropped = 0
-    for task, ((levels, incomplete), (partition,)) in zip(
-        tasks, store.keep(_sort, (design, outer), tasks, 1), strict=True
-    ):
+    outputs = store.keep(_sort, (design, outer), tasks, 1)
+    for task, ((levels, incomplete), (partition,)) in zip(tasks, outputs, strict=True):
         store.forget(task.stored)
         partitions.append(partition)
         inner_levels.append(levels)
         dropped += incomplete
-        control.on_stage(f"Sorting the rows: {len(partitions)} of {len(tasks)} portions")
+        control.on_stage(f"Sorting the rows: {len(partitions)} of {len(tasks)} partitions")
     panel = Panel(store, partitions, tuple(len(own.keys) for own in outer), control, tuple(range(design.p)))
     return Read(panel, inner, {inner: Levels.merged(inner_levels), **dict(zip(others, outer, strict=True))}, dropped)
 

@@ -1,15 +1,9 @@
-"""A sample of a panel, and the differences between rows of one level, which are free of its effect."""
-
-from typing import NamedTuple
+"""A sample of a panel's rows that keeps the rows of a level together."""
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
-from lqs_scale.estimators.mm.descent import lower_scale
-from lqs_scale.kernels.draws import is_drawn, substream, uniforms
-from lqs_scale.numerics.spread import spreads
-from lqs_scale.panels.centres import level_medians
-from lqs_scale.panels.levels_kernel import order_by_level
+from lqs_scale.core.problem import Array
+from lqs_scale.kernels.draws import is_drawn, substream
 from lqs_scale.panels.panel import Panel
 from lqs_scale.panels.partition import Partition
 
@@ -18,11 +12,6 @@ _ROWS_PER_UNKNOWN = 100
 """For each outer level and each coefficient."""
 _WHOLE_UP_TO_ROWS = 20
 """A level with more rows is likelier to be drawn, and then gives only some of them."""
-_ENOUGH_PAIRS = 10_000
-_MOST_PAIRS_PER_ROW = 4
-"""In a small sample each row has several partners, so that the luck of the pairing matters less."""
-_FAR_SCALES = 3.0
-_POLISHING_ROUNDS = 3
 
 
 def drawn(panel: Panel, rows: int, seed: int) -> Partition:
@@ -39,87 +28,11 @@ def _draw(work: tuple[float, int], partition: Partition, _: None) -> Partition:
     is_chosen = is_drawn(substream(seed, 0), partition.keys.view(np.int64), chances)
     partition = partition.where(partition.to_rows(is_chosen))
     partition = partition.where(
-        is_drawn(substream(seed, 1), _row_counters(partition), partition.to_rows(rate / chances[is_chosen]))
+        is_drawn(substream(seed, 1), row_counters(partition), partition.to_rows(rate / chances[is_chosen]))
     )
     return partition.where(partition.to_rows(partition.sizes > 1))
 
 
-def _row_counters(partition: Partition) -> Array:
+def row_counters(partition: Partition) -> Array:
+    """For each row, a counter for random draws that goes by its level's key and its place in that level."""
     return partition.to_rows(partition.keys.view(np.int64) - partition.starts[:-1]) + np.arange(len(partition))
-
-
-class Pairs(NamedTuple):
-    """Each row with the next of its level, in a random cyclic order."""
-
-    first: Array
-    second: Array
-    w: Array
-    spread: Array
-    """The standard deviation of a clean difference over the noise's: √2 for equal rows."""
-
-    @staticmethod
-    def of(partition: Partition, seed: int) -> "Pairs":
-        """A difference is symmetric about 0 whatever the noise."""
-        shuffled = np.argsort(
-            partition.to_rows(np.arange(len(partition.keys))) + uniforms(seed, _row_counters(partition))
-        )
-        starts = partition.to_rows(partition.starts[:-1])
-        sizes = partition.to_rows(partition.sizes)
-        places = np.arange(len(partition)) - starts
-        shifts = np.arange(1, 1 + np.clip(_ENOUGH_PAIRS // len(partition), 1, _MOST_PAIRS_PER_ROW))[:, None]
-        # Every row gets as many partners as any other, if need be the same one again.
-        partners = shuffled[starts + (places + 1 + (shifts - 1) % np.maximum(sizes - 1, 1)) % sizes]
-        has_partner = np.broadcast_to(sizes > 1, partners.shape)
-        first = np.broadcast_to(shuffled, partners.shape)[has_partner]
-        second = partners[has_partner]
-        variances = np.broadcast_to(1 / partition.root_precision**2, len(partition))
-        return Pairs(
-            first, second, (partition.w[first] + partition.w[second]) / 2, np.sqrt(variances[first] + variances[second])
-        )
-
-    def differences(self, lines: Array) -> Array:
-        """Of each line, in the units of one row's noise."""
-        return (lines.take(self.first, axis=-1) - lines.take(self.second, axis=-1)) / self.spread
-
-    def clean_scale(self, residuals: Array) -> float:
-        """The M-scale of the differences, taken again without those that are far out and would widen it."""
-        differences = self.differences(residuals)
-        rough = _m_scale(differences, self.w)
-        is_near = np.abs(differences) <= _FAR_SCALES * rough
-        return (rough and _m_scale(differences[is_near], self.w[is_near])) or rough
-
-
-def _m_scale(values: Array, w: Array) -> float:
-    unit = spreads(values[None])[0]
-    problem = Problem.of(np.zeros((1, len(values))), values / unit, w.sum() / 2, w)
-    return float(unit * lower_scale(problem, [[0.0]], steps=0, tolerance=1e-9).values[0])
-
-
-class Polisher:
-    """Tukey's median polish: each factor's medians are taken off a line in turn."""
-
-    def __init__(self, partition: Partition, outer_levels: int) -> None:
-        self._part = partition
-        self._outer_levels = outer_levels
-        self._orders = [order_by_level(places, outer_levels) for places in partition.rows.outer]
-
-    def outer_effects(self, line: Array) -> Array:
-        """Those that the polish finds in the line."""
-        partition = self._part
-        effects = np.zeros(self._outer_levels)
-        for _ in range(_POLISHING_ROUNDS if self._orders else 0):
-            line = line - partition.to_rows(level_medians(line, partition.w, partition.starts))
-            for factor, places in enumerate(partition.rows.outer):
-                found = self.medians(line, factor)
-                effects += found
-                line = line - found[places]
-        return effects
-
-    def medians(self, line: Array, factor: int) -> Array:
-        """For each level of this outer factor, and 0 for the other factors' levels."""
-        order, starts = self._orders[factor]
-        return level_medians(line[order], self._part.w[order], starts)
-
-    def without_outer_effects(self, line: Array) -> Array:
-        """The line still holds its inner effects."""
-        return line - self.outer_effects(line)[self._part.rows.outer].sum(axis=0)

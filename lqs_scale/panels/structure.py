@@ -12,7 +12,7 @@ from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
 from lqs_scale.numerics.spread import medians, spreads
 from lqs_scale.panels.levels_kernel import linked_levels
-from lqs_scale.panels.normal_equations import LEAST_UNEXPLAINED, Products, Reduced, Semidefinite, Shape
+from lqs_scale.panels.normal_equations import FINE_TOLERANCE, LEAST_UNEXPLAINED, Products, Reduced, Semidefinite, Shape
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.singletons import Counts
@@ -21,7 +21,6 @@ _LEAST_WITHIN_SHARE = 1e-26
 """A feature with no more of its squares within the levels varies there only by rounding."""
 _FAR_SPREADS = 1000
 """A row with a value farther out counts less, so that a row of placeholders cannot make features look alike."""
-FINE_TOLERANCE = 1e-10
 
 
 class Structure(NamedTuple):

@@ -15,7 +15,7 @@ _MOST_VALUES = 6_000_000
 """Clusters times coefficients whose sums one task may hold: 48 MB."""
 _FEWEST_WORTH_SORTING = 100_000
 _DIMENSIONS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
-"""For so many cluster columns, the ways in which the rows are clustered."""
+"""For so many cluster columns, the cluster dimensions: each column, and then their pair."""
 
 
 class ClusterKeys(NamedTuple):
@@ -29,9 +29,12 @@ class ClusterKeys(NamedTuple):
     total: int
     """How many clusters there are; an estimate if `keys` is None."""
 
-    def slots_of(self, block: Block) -> Array:
-        """Each row's slot. With too many clusters several share one, which is a valid, coarser clustering."""
-        hashes = _hashes(block, self.columns)
+    def slots_of(self, cluster: Array | None) -> Array:
+        """Each row's slot, given the rows' hashes as a `Block` holds them.
+
+        With too many clusters several share one, which is a valid, coarser clustering.
+        """
+        hashes = _hashes(cluster, self.columns)
         if self.keys is None:
             return (hashes % np.uint64(self.slots)).astype(np.intp)
         return np.searchsorted(self.keys, hashes)
@@ -63,9 +66,9 @@ class KeysJob:
     room: int
 
     @staticmethod
-    def of(design: Design) -> "KeysJob":
-        """For a design that has clusters."""
-        return KeysJob(len(design.clusters), _MOST_VALUES // design.whole.p)
+    def of(columns: int, p: int) -> "KeysJob":
+        """The job for so many cluster columns, with as much room as the sums of p terms leave."""
+        return KeysJob(columns, _MOST_VALUES // p)
 
     def empty(self) -> SmallestKeys:
         """No clusters."""
@@ -73,8 +76,12 @@ class KeysJob:
 
     def add(self, block: Block, accumulator: SmallestKeys) -> None:
         """Add these rows' clusters."""
+        self.add_hashes(block.cluster, accumulator)
+
+    def add_hashes(self, cluster: Array | None, accumulator: SmallestKeys) -> None:
+        """Add the clusters of rows whose hashes are given as a `Block` holds them."""
         for dimension, columns in enumerate(_DIMENSIONS[self.columns]):
-            accumulator.keys[dimension].append(_distinct([_hashes(block, columns)]))
+            accumulator.keys[dimension].append(_distinct([_hashes(cluster, columns)]))
             accumulator.keys[dimension] = accumulator.thinned(accumulator.keys[dimension])
 
 
@@ -84,7 +91,7 @@ def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None)
         return []
     dimensions = _DIMENSIONS[len(design.clusters)]
     if held is not None:
-        all_keys = [_distinct([_hashes(held, columns)]) for columns in dimensions]
+        all_keys = [_distinct([_hashes(held.cluster, columns)]) for columns in dimensions]
         return [
             ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(dimensions, all_keys, strict=True)
         ]
@@ -101,9 +108,9 @@ def _counted(columns: tuple[int, ...], smallest: Array, most: int) -> ClusterKey
     return ClusterKeys(columns, None, most, round(most / spanned))
 
 
-def _hashes(block: Block, columns: tuple[int, ...]) -> Array:
-    assert block.cluster is not None
-    return joint_keys([block.cluster[column] for column in columns])
+def _hashes(cluster: Array | None, columns: tuple[int, ...]) -> Array:
+    assert cluster is not None
+    return joint_keys([cluster[column] for column in columns])
 
 
 def _distinct(parts: list[Array]) -> Array:

@@ -53,7 +53,7 @@ class Ranking:
     @staticmethod
     def of(rows: Rows, q: float) -> "Ranking":
         """A ranking that has no fits yet."""
-        sample = rows.wide._replace(q=q / rows.n * rows.wide.total)
+        sample = rows.wide.at_rank(q / rows.n * rows.wide.total)
         return Ranking(sample, q, sample.n / rows.count)
 
     @cached_property
@@ -122,7 +122,7 @@ class Ranking:
 def quantiles(rows: Rows, betas: list[Array], q: float) -> list[float]:
     """The exact q-th absolute residual of each fit, in as many passes as that takes."""
     if rows.complete:
-        problem = rows.sample._replace(q=q)
+        problem = rows.sample.at_rank(q)
         return np.fmin([problem.objective(beta) for beta in betas], sys.float_info.max).tolist()
     ranking = Ranking.of(rows, q).including(betas)
     while ranking.job:

@@ -1,7 +1,6 @@
 """From a source to `Rows`: learn the design, count and sample the rows, and check that they can be fitted."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import ConstraintOptions, RunOptions
-from lqs_scale.core.problem import Constraints, Problem
+from lqs_scale.core.problem import Array, Constraints, Sample
 from lqs_scale.data.chunks import is_integer
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import census, learned, needs_census, too_few_complete, warn_of_odd_levels
@@ -19,7 +18,6 @@ from lqs_scale.design.constraints import side_constraints
 from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.model.terms import Design
-from lqs_scale.numerics.rank import Dependence
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes import aliasing, sampling
 from lqs_scale.passes.clusters import KeysJob, SmallestKeys, cluster_keys
@@ -36,8 +34,6 @@ _RESERVED_FACTORISATIONS = 4
 class Needs(NamedTuple):
     """What the estimator asks of the rows."""
 
-    rank: Callable[[float, int, float], float]
-    """Its q, given the observations, the coefficients and the unit of the weights."""
     working_rows: float
     """The size beyond which a larger sample gains it nothing."""
     constraints: ConstraintOptions
@@ -54,7 +50,7 @@ def read_rows(
     drawn = counted.kept.block()
     in_memory = len(drawn.y) == counted.rows
     working = drawn if in_memory else _thinned(drawn, needs.working_rows, run.seed)
-    _tell_of_rounded_integers(reader.source, design, working, control)
+    tell_of_rounded_integers(reader.source, design, working.xt, working.y, control)
 
     began = time.monotonic()
     run_jobs = None if in_memory else partial(reader.run, design)
@@ -62,31 +58,28 @@ def read_rows(
         working = sampling.merge_duplicates(working)
     working, design, whitening, dependences = aliasing.independent(working, design, run_jobs)
     control.reserve(_RESERVED_FACTORISATIONS * (time.monotonic() - began) if in_memory else 0.0)
-    q = _rank(counted, design, dependences, needs, control)
+    _require_enough_rows(counted, design)
+    if dependences:
+        control.tell(aliasing.explanation(design, dependences))
     constraints = _feasible_constraints(needs.constraints, design, whitening)
     stop = np.frombuffer(control.flag, np.uint8)
-
-    def problem_of(block: Block) -> Problem:
-        own_q = q if in_memory else q / counted.weight * block.w.sum()
-        return Problem.of(block.xt, block.y, own_q, block.w, constraints, stop)
-
     if design.aliased:
         drawn = drawn._replace(features=drawn.xt[design.kept])
     held = None
     if in_memory:
         # Identical rows stay apart where each has an influence or a cluster of its own.
         held = drawn if design.weights.are_relative or design.clusters else working
-    sample = problem_of(working)
+    sample = Sample.of(working.xt, working.y, working.w, stop)
     return Rows(
         design=design,
         n=counted.weight,
         count=counted.rows,
         dropped=counted.dropped,
         undefined=undefined,
-        q=q,
         sample=sample,
-        wide=sample if in_memory else problem_of(drawn),
+        wide=sample if in_memory else Sample.of(drawn.xt, drawn.y, drawn.w, stop),
         whitening=whitening,
+        constraints=constraints,
         clusters=cluster_keys(design, held, keys),
         aliases=aliasing.aliases(design, dependences),
         reader=reader,
@@ -121,22 +114,23 @@ def _count_and_draw(reader: Reader, design: Design, seed: int, control: Control)
 
     keys = None
     if design.clusters and size < source.rows:
-        counted, keys = reader.run(design, [drawing(source.rows), KeysJob.of(design)])
+        counted, keys = reader.run(design, [drawing(source.rows), KeysJob.of(len(design.clusters), design.p)])
     else:
         (counted,) = reader.run(design, [drawing(source.rows)])
     if not counted.rows or (counted.dropped and counted.weight <= design.p):
         raise too_few_complete(source, design)
-    if counted.dropped:
-        control.tell(f"dropped {counted.dropped} of {source.rows} rows with {what_dropped_rows_have(design)}")
+    tell_of_dropped_rows(source, design, counted.dropped, control)
     # So many rows were incomplete that all the others fit in memory, or that the sample came out far too small.
     if size < source.rows and (counted.rows <= size or counted.rows < source.rows / 4):
         (counted,) = reader.run(design, [drawing(counted.rows)])
     return counted, keys
 
 
-def what_dropped_rows_have(design: Design) -> str:
-    """In words."""
-    return "a placeholder, or a null, NaN or infinite value" if design.missing else "a null, NaN or infinite value"
+def tell_of_dropped_rows(source: Source, design: Design, dropped: int, control: Control) -> None:
+    """Say how many of the source's rows were incomplete, if any were."""
+    if dropped:
+        placeholder = "a placeholder, or " if design.missing else ""
+        control.tell(f"dropped {dropped} of {source.rows} rows with {placeholder}a null, NaN or infinite value")
 
 
 def _thinned(drawn: Block, working_rows: float, seed: int) -> Block:
@@ -147,27 +141,29 @@ def _thinned(drawn: Block, working_rows: float, seed: int) -> Block:
     return sampling.drawn_from(drawn, share, substream(seed, Stream.THINNING))
 
 
-def _rank(counted: Sampled, design: Design, dependences: list[Dependence], needs: Needs, control: Control) -> float:
-    """The estimator's q, in working weights."""
+def _require_enough_rows(counted: Sampled, design: Design) -> None:
     observations = design.weights.observations(counted.weight, counted.rows)
-    # With too few rows any terms are dependent. The error should then count them all, and no note is due.
-    enough = observations > design.p
-    if dependences and enough:
-        control.tell(aliasing.explanation(design, dependences))
-    q = needs.rank(observations, design.p if enough else design.whole.p, design.weights.unit)
-    return counted.weight if q == observations else min(q, counted.weight)
+    if observations >= design.p + 1:
+        return
+    # With too few rows any terms are dependent, so the error counts the aliased ones too.
+    p = design.p if observations > design.p else design.whole.p
+    raise InputError(
+        f"too few rows: n_samples = {observations:.15g} for {p} coefficients; "
+        f"give at least {p + 1} complete rows (a whole weight counts as that many rows) or fewer features"
+    )
 
 
-def _feasible_constraints(stated: ConstraintOptions, design: Design, whitening: Whitening) -> Constraints:
-    constraints = side_constraints(stated, design)
+def _feasible_constraints(options: ConstraintOptions, design: Design, whitening: Whitening) -> Constraints:
+    constraints = side_constraints(options, design)
     if constraints.active and nearest_feasible(whitening.constraints(constraints), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
     return constraints
 
 
-def _tell_of_rounded_integers(source: Source, design: Design, block: Block, control: Control) -> None:
+def tell_of_rounded_integers(source: Source, design: Design, xt: Array, y: Array, control: Control) -> None:
+    """Tell of each column of integers whose typical value in these rows is beyond float64's 53 bits."""
     kinds = source.kinds
-    values = {design.target: block.y} | dict(zip(design.terms, block.xt, strict=True))
+    values = {design.target: y} | dict(zip(design.terms, xt, strict=True))
     for factor in design.variables.variables:
         if not (factor.is_plain and factor.label in values and is_integer(kinds[factor.columns[0]])):
             continue

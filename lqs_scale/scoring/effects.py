@@ -10,18 +10,21 @@ from lqs_scale.model.absorbed import Absorbed, Effects
 
 
 def lookups(absorbed: Absorbed) -> tuple[Effects, ...]:
-    """One for each factor."""
+    """The effects of each factor, sorted by the hashes of its levels."""
     found = []
     for factor in absorbed.factors:
         table = LevelTable.unpacked(factor.table, factor.columns)
         keys = level_keys(table.levels, factor.columns)
+        composes = len(np.unique(keys)) == len(keys)
+        if not composes:
+            keys = level_keys(table.levels, factor.columns, composes=False)
         order = np.argsort(keys)
-        found.append(Effects(keys[order], table.effects[order], table.balances[order]))
+        found.append(Effects(keys[order], table.effects[order], table.balances[order], composes))
     return tuple(found)
 
 
 def table_of(absorbed: Absorbed | None, name: str) -> LevelTable:
-    """That of the factor with this name."""
+    """The table of levels and effects of the factor with this name."""
     if absorbed is None:
         raise InputError(f"this model has no absorbed factors, and so no effects; fit it with {option('absorb')}")
     factors = {factor.name: factor for factor in absorbed.factors}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.core.problem import Array, Problem, Sample, dense
 from lqs_scale.kernels.draws import Stream, is_drawn, substream
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
@@ -49,16 +49,22 @@ def subsamples(problem: Problem, seed: int) -> tuple[Problem, Problem]:
 
 
 def subsample(problem: Problem, size: int, seed: int) -> Problem:
+    """The problem on about `size` of its rows, with q keeping its share of the weight."""
+    sample = problem.sample
+    drawn = drawn_rows(sample, size, seed)
+    return problem if drawn is sample else drawn.at_rank(problem.q / problem.total * drawn.total, problem.constraints)
+
+
+def drawn_rows(sample: Sample, size: int, seed: int) -> Sample:
     """About `size` rows. Heavy rows are likelier to be drawn, and weights are corrected for that."""
-    if problem.n <= 1.5 * size:
-        return problem
-    chance = np.minimum(1.0, size * (0.5 * problem.w / problem.total + 0.5 / problem.n))
-    rows = np.flatnonzero(is_drawn(seed, np.arange(problem.n), chance))
-    part = problem.take(rows)
-    w = part.w / chance[rows]
+    if sample.n <= 1.5 * size:
+        return sample
+    chance = np.minimum(1.0, size * (0.5 * sample.w / sample.total + 0.5 / sample.n))
+    rows = np.flatnonzero(is_drawn(seed, np.arange(sample.n), chance))
+    drawn = sample.take(rows)
+    w = drawn.w / chance[rows]
     # Whole weights of about 16 keep their sums exact.
-    w = np.ceil(w * (16 * len(rows) / w.sum()))
-    return part._replace(w=w, q=float(problem.q / problem.total * w.sum()))
+    return drawn._replace(w=np.ceil(w * (16 * len(rows) / w.sum())))
 
 
 def affordable(count: float, p: int) -> int:

@@ -12,11 +12,11 @@ from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.model.record import Candidate
 from lqs_scale.numerics.rounding import rounding_level
 from lqs_scale.numerics.whitening import Whitening
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 
 _TIED_WITHIN = 1e-10
 """Objectives this close, relatively, differ by rounding alone."""
-_LEAST_UNIT_IN_ROUNDINGS = 1000
+LEAST_UNIT_IN_ROUNDINGS = 1000
 """An objective below this many rounding errors is too near 0 to serve as a unit."""
 
 
@@ -66,7 +66,7 @@ class Trial:
 class Trials:
     """Some trials in a common whitening, and what has been proved about the problem."""
 
-    rows: Rows
+    rows: RankedRows
     whitening: Whitening
     problem: Problem
     """The sample, in whitened coordinates."""
@@ -74,11 +74,11 @@ class Trials:
     bound: Bound = NO_BOUND
 
     @staticmethod
-    def around(rows: Rows, whitening: Whitening, problem: Problem, gamma: Array) -> "Trials":
+    def around(rows: RankedRows, whitening: Whitening, problem: Problem, gamma: Array) -> "Trials":
         """No trial yet, in a new whitening whose origin is γ. `problem` and γ are in the given one."""
-        least_unit = rounding_level(rows.sample, whitening.to_user(gamma), _LEAST_UNIT_IN_ROUNDINGS)
+        least_unit = rounding_level(rows.problem, whitening.to_user(gamma), LEAST_UNIT_IN_ROUNDINGS)
         new_whitening = whitening.around(problem, gamma, least_unit)
-        return Trials(rows, new_whitening, new_whitening.problem(rows.sample))
+        return Trials(rows, new_whitening, new_whitening.problem(rows.problem))
 
     def plus(self, *trials: Trial) -> "Trials":
         """With these trials at the end."""
@@ -125,7 +125,7 @@ class Trials:
 
     def rounding(self, gamma: Array) -> float:
         """The size, in the user's units, below which a residual of γ is lost in rounding."""
-        return rounding_level(self.rows.sample, self.user(gamma))
+        return rounding_level(self.rows.problem, self.user(gamma))
 
     def unscored(self) -> list[Array]:
         """Every version of the trials that are not yet scored, as it would be reported."""

@@ -7,7 +7,7 @@ import pytest
 import lqs_scale
 from lqs_scale import Control
 from lqs_scale.data.synthetic import Family
-from lqs_scale.fitting import compiling, run_pipeline
+from lqs_scale.fitting import compiling
 from lqs_scale.kernels import jit
 
 SIGNATURES = """
@@ -60,7 +60,7 @@ def test_compiling_is_announced_once_and_its_helpers_end_with_it(threads, ahead,
 )
 def test_the_helpers_are_given_only_the_stages_that_the_fit_reaches(n, p, estimator, expected, monkeypatch):
     given = []
-    monkeypatch.setattr(run_pipeline, "helping", lambda stages, threads: nullcontext(given.append(stages())))
+    monkeypatch.setattr(pipeline, "helping", lambda stages, threads: nullcontext(given.append(stages())))
     result = lqs_scale.fit(Family(n, p).table(), estimator=estimator, ray="off")
     assert given[0] == expected
     assert ("proof" in expected) == (estimator == "lqs" and result.lower_bound > 0)

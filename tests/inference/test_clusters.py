@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 
 import lqs_scale
-from lqs_scale.inference.shapes import ClusterShapes
+from lqs_scale.inference.cluster_leverages import ClusterLeverages
 from tests import samples
 
 LS = {"formula": "y ~ a + b", "estimator": "ls"}
@@ -43,7 +43,7 @@ def df_from_the_hat_matrix(x, g, contrasts):
 def test_the_degrees_of_freedom_are_the_published_ones(clusters, k):
     data, x = table(np.arange(clusters) ** 2 // 4 + 3)
     white = np.linalg.qr(x).Q
-    shapes = ClusterShapes.of_parts(
+    shapes = ClusterLeverages.of_parts(
         np.array([white[data.g == one].T @ white[data.g == one] for one in range(clusters)])
     )
     contrasts = np.random.default_rng(k).normal(size=(3, k))

@@ -61,7 +61,7 @@ def test_sharing_a_pass_with_the_scoring_changes_no_figure(small_memory, monkeyp
     data, x, y = samples.synthetic(60_000, 5)
     data = data.append_column("flag", [np.arange(len(y)) % 3 == 0]).append_column("w", [1 + (x[:, 2] > 0)])
     shared = samples.fit(data, "y", weights="w", method="search")
-    monkeypatch.setattr("lqs_scale.inference.outliers._MOST_DOUBTFUL_VALUES", 0)
+    monkeypatch.setattr("lqs_scale.inference.residual_sums._MOST_DOUBTFUL_VALUES", 0)
     apart = samples.fit(data, "y", weights="w", method="search")
     assert (shared.passes + 1, shared.inference.inliers) == (apart.passes, apart.inference.inliers)
     assert shared.beta("refit") == pytest.approx(apart.beta("refit"), abs=1e-11)

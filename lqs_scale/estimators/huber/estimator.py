@@ -1,20 +1,17 @@
 """Huber's loss, and the estimator that minimises it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array
-from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.m.estimator import MEstimator
 from lqs_scale.inference.loss import LossValues, tuning_constant
 
-if TYPE_CHECKING:
-    from lqs_scale.estimation.estimate import Estimate
-    from lqs_scale.passes.rows import Rows
-
+_USUAL_C = 1.345
+"""The c of 95% efficiency."""
 _LEAST_EFFICIENCY = 0.65
 """As c falls to 0 the estimate becomes the median, whose efficiency is 2/π = 0.637."""
 
@@ -26,7 +23,7 @@ class HuberLoss:
     c: float
 
     def at(self, u: Array) -> LossValues:
-        """Its values at these residuals."""
+        """ρ, ψ, ψ′ and the weight at these residuals."""
         size = np.abs(u)
         psi = np.clip(u, -self.c, self.c)
         return LossValues(
@@ -37,25 +34,27 @@ class HuberLoss:
         )
 
 
-class HuberEstimator(Estimator):
-    """Minimises Σρ(r/s), where s is the median of the fit's own absolute residuals over 0.6745."""
+class HuberEstimator(MEstimator):
+    """The M estimator of Huber's loss, whose c follows from the option `efficiency`."""
 
-    takes_constraints = False
-    absorbs = True
-    is_m_estimate = True
     criterion = "mean Huber loss"
 
+    def __init__(self) -> None:
+        super().__init__(HuberLoss(_USUAL_C))
+
     def check(self, settings: Settings) -> None:
-        """No c gives a very low efficiency."""
+        """Refuse an efficiency that is too low for any c."""
         if settings.efficiency < _LEAST_EFFICIENCY:
             raise InputError(f"{option('efficiency')} must be at least {_LEAST_EFFICIENCY} for huber; raise it")
 
     def loss(self, efficiency: float) -> HuberLoss:
-        """c is rounded as it is published: 1.345 for 95% efficiency."""
+        """The loss that has this efficiency, with c rounded to three decimals as it is published."""
         return HuberLoss(round(tuning_constant(HuberLoss, efficiency), 3))
 
-    def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
-        """By reweighting."""
-        from lqs_scale.search.reweighting import m_estimate
+    def efficiency(self, settings: Settings) -> float:
+        """The efficiency that was asked for."""
+        return settings.efficiency
 
-        return m_estimate(rows, self.loss(settings.efficiency), settings.efficiency)
+    def uses(self, settings: Settings) -> frozenset[str]:
+        """The options of any M estimator, and the efficiency."""
+        return super().uses(settings) | {"efficiency"}

@@ -21,7 +21,7 @@ from lqs_scale.estimators.lqs.search.searching import Searched, cold_start, roug
 from lqs_scale.inference.scales import RankedResidual
 from lqs_scale.model.record import Agreement
 from lqs_scale.passes.ranking import Ranking
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.search.trials import Trial, Trials
 from lqs_scale.solvers.backends import choose_solver, require_solver
@@ -40,7 +40,7 @@ _RAY_START_SECONDS = 10.0
 """With less time left, the portfolio runs on threads, since a private Ray would take most of it to start."""
 
 
-def by_either(rows: Rows, settings: Settings) -> Estimate:
+def by_either(rows: RankedRows, settings: Settings) -> Estimate:
     """The exact solver where it is likely to take seconds, and the pipeline otherwise or if that fails."""
     is_tuned = settings.mip.formulations or settings.mip.clusters or not (settings.warm_start and settings.polish)
     if is_tuned or not proofs.exact_is_promising(rows):
@@ -53,7 +53,7 @@ def by_either(rows: Rows, settings: Settings) -> Estimate:
     return by_aggregation(rows, settings, trials)
 
 
-def by_aggregation(rows: Rows, settings: Settings, attempt: Trials | None = None) -> Estimate:
+def by_aggregation(rows: RankedRows, settings: Settings, attempt: Trials | None = None) -> Estimate:
     """The pipeline. `attempt` is an exact search that ran out of work; its bound and its last trial are kept."""
     solver = choose_solver(settings.mip.solver)
     names = tuple(settings.mip.formulations or portfolio.DEFAULT_FORMULATIONS)
@@ -98,7 +98,7 @@ def by_aggregation(rows: Rows, settings: Settings, attempt: Trials | None = None
     return replace(estimate, history=replace(estimate.history, aggregation=aggregation))
 
 
-def by_search(rows: Rows, settings: Settings) -> Estimate:
+def by_search(rows: RankedRows, settings: Settings) -> Estimate:
     """The pipeline without its clusters and MIPs."""
     if quick := _proved_quickly(rows, settings):
         return _estimate(quick, "search")
@@ -106,7 +106,7 @@ def by_search(rows: Rows, settings: Settings) -> Estimate:
     return _finish("search", settings, agreement, *Descents.of(trials, settings.polish).finish(trials))
 
 
-def by_branching(rows: Rows, settings: Settings) -> Estimate:
+def by_branching(rows: RankedRows, settings: Settings) -> Estimate:
     """The exact solver, until it has proved the optimum or is stopped."""
     if not rows.complete:
         remedy = f"use {option('gap')} to bound the fit instead"
@@ -117,7 +117,7 @@ def by_branching(rows: Rows, settings: Settings) -> Estimate:
     return _estimate(trials, "exact")
 
 
-def by_mip(rows: Rows, settings: Settings) -> Estimate:
+def by_mip(rows: RankedRows, settings: Settings) -> Estimate:
     """The paper's formulations on all rows."""
     solver = choose_solver(settings.mip.solver)
     names = tuple(settings.mip.formulations or ["indicator" if solver == "gurobi" else "big-m"])
@@ -127,12 +127,12 @@ def by_mip(rows: Rows, settings: Settings) -> Estimate:
     return _finish("mip", settings, None, trials)
 
 
-def _search_and_prove(rows: Rows, settings: Settings, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
+def _search_and_prove(rows: RankedRows, settings: Settings, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
     trials = score_trials(search(rows, settings.polish, _EFFORT_BEFORE_A_PROOF).trials)
     return proofs.prove_exactly(trials, settings.gap, seconds, runtime)
 
 
-def _proved_quickly(rows: Rows, settings: Settings) -> Trials | None:
+def _proved_quickly(rows: RankedRows, settings: Settings) -> Trials | None:
     """On a small table, a proof is often quicker than restarts, or than learning whether independent starts agree."""
     if not (settings.polish and settings.gap is None and proofs.is_small(rows)):
         return None
@@ -140,7 +140,7 @@ def _proved_quickly(rows: Rows, settings: Settings) -> Trials | None:
     return trials if proved else None
 
 
-def _second_opinion(rows: Rows) -> float:
+def _second_opinion(rows: RankedRows) -> float:
     """The objective that the search and a short run of the exact solver reach. Neither has a box or a big M."""
     trials, _ = _search_and_prove(rows, Settings(), _SECOND_OPINION_SECONDS, rows.runtimes.local)
     return trials.objective
@@ -164,7 +164,7 @@ def _estimate(trials: Trials, method: str, agreement: Agreement | None = None) -
     return replace(estimate, history=history, spread=RankedResidual(trials.rows.q, trials.objective))
 
 
-METHODS: dict[str, Callable[[Rows, Settings], Estimate]] = {
+METHODS: dict[str, Callable[[RankedRows, Settings], Estimate]] = {
     "auto": by_either,
     "aggregate": by_aggregation,
     "search": by_search,

@@ -21,7 +21,7 @@ from lqs_scale.mip.regression import Instance
 from lqs_scale.mip.running import DEFAULT_BOX, admitted, as_trial, best_bound, run_mips
 from lqs_scale.mip.solving import MipJob, MipOutcome
 from lqs_scale.model.record import Aggregation
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.search.trials import Trial, Trials, origin
 
@@ -55,7 +55,7 @@ def cluster_sample(trials: Trials, settings: Settings) -> Clusters:
     rows.control.on_stage("Clustering")
     counts = settings.mip.clusters or DEFAULT_CLUSTERS
     stretch = _RESIDUAL_STRETCH if settings.warm_start else 0.0
-    return Clusters.of(rows.sample, trials.whitening, counts, stretch, not rows.complete, rows.seed(Stream.CLUSTERS))
+    return Clusters.of(rows.problem, trials.whitening, counts, stretch, not rows.complete, rows.seed(Stream.CLUSTERS))
 
 
 def members(
@@ -90,7 +90,7 @@ def _small_job(name: str, instance: Instance, solver: str, settings: Settings) -
     return MipJob(name, FORMULATIONS[name].build, instance, solver, settings.warm_start, node_limit)
 
 
-def _warn_if_unbalanced(rows: Rows, level: Representatives) -> None:
+def _warn_if_unbalanced(rows: RankedRows, level: Representatives) -> None:
     """A cluster of one distinct row may be of any weight."""
     count = level.problem.n
     too_heavy = level.problem.w > WEIGHT_CAP * rows.n / count
@@ -195,7 +195,7 @@ def solve_on_all_rows(
         as_trial(job, outcome, trials.whitening.scale, "mip", None) for job, outcome in zip(jobs, outcomes, strict=True)
     ]
     trials = admitted(trials, _polished(trials, settings, new), mips_are_the_point=True)
-    own = min(rows.sample.objective(beta) for beta in trials.unscored())
+    own = min(rows.problem.objective(beta) for beta in trials.unscored())
     return replace(trials, bound=best_bound(trials, new, outcomes, lambda: min(own, rival())))
 
 

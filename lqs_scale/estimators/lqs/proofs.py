@@ -20,7 +20,7 @@ from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.model.record import Candidate
 from lqs_scale.passes.ranking import quantiles
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.passes.sampling import Sampled, SampleJob
 from lqs_scale.passes.sharing import Deferred
 from lqs_scale.runtime.base import Runtime
@@ -68,30 +68,30 @@ class _Budget(NamedTuple):
     seconds_without_a_bound: float = math.inf
 
 
-def exact_is_promising(rows: Rows) -> bool:
+def exact_is_promising(rows: RankedRows) -> bool:
     """Whether either exact search might end within seconds."""
-    by_boxes = proving.boxes_are_promising(rows.sample.n, rows.design.p) and not _is_flat(rows)
+    by_boxes = proving.boxes_are_promising(rows.problem.n, rows.design.p) and not _is_flat(rows)
     return (rows.complete and by_boxes) or _rows_are_promising(rows)
 
 
-def will_be_tried(rows: Rows, settings: Settings) -> bool:
+def will_be_tried(rows: RankedRows, settings: Settings) -> bool:
     """Whether the fit is likely to try for a proof or a bound."""
     is_asked = settings.gap is not None or settings.method == "exact"
     is_chosen = settings.method == "auto" and exact_is_promising(rows)
     return is_asked or is_chosen or is_small(rows) or rows.design.p <= _MOST_TERMS_UNASKED
 
 
-def is_small(rows: Rows) -> bool:
+def is_small(rows: RankedRows) -> bool:
     """Whether the search over rows might end within a fraction of a second."""
-    return rows.sample.n * rows.design.p <= _MOST_VALUES_IF_SMALL and _rows_are_promising(rows)
+    return rows.problem.n * rows.design.p <= _MOST_VALUES_IF_SMALL and _rows_are_promising(rows)
 
 
-def _rows_are_promising(rows: Rows) -> bool:
-    return rows.complete and proving.rows_are_promising(rows.sample.n, rows.design.p, rows.q / rows.n)
+def _rows_are_promising(rows: RankedRows) -> bool:
+    return rows.complete and proving.rows_are_promising(rows.problem.n, rows.design.p, rows.q / rows.n)
 
 
-def _is_flat(rows: Rows) -> bool:
-    return proving.is_flat(rows.sample, rows.design.has_ones)
+def _is_flat(rows: RankedRows) -> bool:
+    return proving.is_flat(rows.problem, rows.design.has_ones)
 
 
 def _goal(gap: float | None) -> float:
@@ -144,7 +144,7 @@ def plan_bound(trials: Trials, settings: Settings, seconds_unasked: float) -> Bo
     return BoundPlan(seconds, grid=(job, rows.later(job)))
 
 
-def _obstacle(rows: Rows) -> str | None:
+def _obstacle(rows: RankedRows) -> str | None:
     if _rows_are_promising(rows):
         return None
     if rows.design.p > proving.MAX_BOX_COEFFICIENTS:

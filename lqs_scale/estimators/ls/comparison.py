@@ -12,22 +12,24 @@ from lqs_scale.inference.loss import normal_means
 from lqs_scale.model.inference import Comparison
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.moments import Moments, MomentsJob
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RegressionRows
 from lqs_scale.passes.sharing import Deferred
 
 _FEWEST_ROWS_PER_TERM = 10
 """With fewer, the statistic is too far from its χ² distribution."""
 
 
-def least_squares_moments(rows: Rows) -> Deferred[Moments] | None:
-    """Those of all rows, set to ride on the next pass. None where the test does not apply."""
+def least_squares_moments(rows: RegressionRows) -> Deferred[Moments] | None:
+    """The moments of all rows, added to the next pass. None where the test does not apply."""
     if _obstacle(rows):
         return None
     return rows.later(MomentsJob(rows.whitening, rows.whitening.to_user(np.zeros(rows.design.p)), np.inf))
 
 
-def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Moments] | None) -> Comparison | None:
-    """None for least squares itself, and for a model with no slope."""
+def against_least_squares(
+    rows: RegressionRows, influence: Influence, moments: Deferred[Moments] | None
+) -> Comparison | None:
+    """The test of the slopes. It is None for least squares itself, and for a model with no slope."""
     slopes = rows.design.p - rows.design.intercept
     if influence.efficiency >= 1 or not slopes:
         return None
@@ -59,7 +61,7 @@ def against_least_squares(rows: Rows, influence: Influence, moments: Deferred[Mo
     return Comparison(chi_squared=float(chi_squared), terms=slopes, p_value=p_value)
 
 
-def _obstacle(rows: Rows) -> str | None:
+def _obstacle(rows: RegressionRows) -> str | None:
     if rows.clusters:
         return "the test assumes independent rows"
     if rows.design.weights.are_relative:

@@ -10,7 +10,8 @@ from scipy.special import ndtr, stdtrit
 
 from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array, Problem, order_statistic
+from lqs_scale.core.problem import Array, Sample, order_statistic
+from lqs_scale.estimators.mm.descent import ScaleProblem
 from lqs_scale.kernels.dense import scratch_for
 from lqs_scale.kernels.least_squares import move_to_least_squares
 from lqs_scale.kernels.ranges import split_rows
@@ -39,21 +40,22 @@ class Core(NamedTuple):
     """For each row, whether it belongs."""
 
 
-def grown_core(problem: Problem, start: Array) -> Core:
+def grown_core(problem: ScaleProblem, start: Array) -> Core:
     """Grow a set from the start's best half, by least squares, until the next rows lie far out.
 
     This is a forward search (Atkinson and Riani, 2000) that takes in all the rows within reach at once.
     """
+    sample = problem.sample
     gamma = start.copy()
-    scratch = scratch_for(problem.xt)
-    sizes = np.abs(problem.residuals(gamma))
-    inside = sizes <= order_statistic(sizes, problem.w, problem.total - problem.q)
+    scratch = scratch_for(sample.xt)
+    sizes = np.abs(sample.residuals(gamma))
+    inside = sizes <= order_statistic(sizes, sample.w, sample.total - problem.target)
     for _ in range(_MOST_GROWING_STEPS):
-        df = max(float(problem.w @ inside) - problem.p, 1)
-        squares = move_to_least_squares(problem.xt, problem.y, problem.w * inside, gamma, scratch)
+        df = max(float(sample.w @ inside) - sample.p, 1)
+        squares = move_to_least_squares(sample.xt, sample.y, sample.w * inside, gamma, scratch)
         scale = math.sqrt(squares / df) / _TRUNCATED_DEVIATION
-        grown = inside | (np.abs(scratch.r) <= _widened_cutoff(df, problem.p) * scale)
-        if np.count_nonzero(grown) - np.count_nonzero(inside) <= problem.n // _SETTLED_BELOW_ONE_IN:
+        grown = inside | (np.abs(scratch.r) <= _widened_cutoff(df, sample.p) * scale)
+        if np.count_nonzero(grown) - np.count_nonzero(inside) <= sample.n // _SETTLED_BELOW_ONE_IN:
             break
         inside = grown
     return Core(gamma, scale, inside)
@@ -99,16 +101,16 @@ class CoreJob:
         accumulator.squares += split.squares[0] / self.scale**2
 
 
-def clean_noise(problem: Problem, gamma: Array, scale: float) -> float:
+def clean_noise(sample: Sample, gamma: Array, scale: float) -> float:
     """The standard deviation of a clean row about the fit: the scale itself, unless outliers have inflated it."""
-    squares = problem.residuals(gamma) ** 2
+    squares = sample.residuals(gamma) ** 2
     spread = scale
     for _ in range(_MOST_GROWING_STEPS):
         inside = squares <= (CORE_CUTOFF * spread) ** 2
-        kept = float(problem.w @ inside)
+        kept = float(sample.w @ inside)
         before = spread
-        spread = math.sqrt(problem.w[inside] @ squares[inside] / max(kept - problem.p, 1)) / _TRUNCATED_DEVIATION
+        spread = math.sqrt(sample.w[inside] @ squares[inside] / max(kept - sample.p, 1)) / _TRUNCATED_DEVIATION
         if spread > before * (1 - 1e-3):
             break
-    is_inflated = spread > 0 and kept < (1 - _INFLATING_SHARE) * problem.total
+    is_inflated = spread > 0 and kept < (1 - _INFLATING_SHARE) * sample.total
     return min(spread, scale) if is_inflated else scale

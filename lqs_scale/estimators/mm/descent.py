@@ -1,7 +1,10 @@
 """The M-scale, and the descent that both the S and the MM estimate use on rows in memory.
 
-Here the bisquare is scaled to a ceiling of 1: ρ = 1 − (1 − t)³ with t = min(|r|/rejection point, 1)², where rejection point = c·scale.
-The M-scale is the scale at which Σ w·ρ equals a target, which a problem holds in place of its q.
+Here the bisquare is scaled to a ceiling of 1: ρ = 1 − (1 − t)³ with t = min(|r|/k, 1)², where k = c·scale is the
+rejection point. The M-scale is the scale at which Σ w·ρ equals a target (Rousseeuw and Yohai, 1984).
+
+The descent reweights, as `search.irls` does for any loss. It is a kernel of its own because the search for the S
+estimate runs it from hundreds of starts, and because it solves for the M-scale within each step.
 """
 
 import math
@@ -9,11 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Problem, Sample
 from lqs_scale.estimators.mm.bisquare import S_TUNING, Bisquare
 from lqs_scale.kernels.dense import Scratch, assign, dot, normal_equations, residuals_into, scratch_for
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.linear import solve_with_ridge
+from lqs_scale.search.starts import drawn_rows
 
 ROUGH_STEP = 1e-3
 """A descent that rests at steps of this many scales has come far enough to tell minima apart."""
@@ -35,21 +39,37 @@ class Descended(NamedTuple):
     """Whether all came to rest."""
 
 
-def lower_scale(problem: Problem, starts: Any, steps: int, tolerance: float, guess: float = 1.0) -> Descended:
+class ScaleProblem(NamedTuple):
+    """Minimise the M-scale: the s at which the rows' Σ w·ρ(r/s) equals the target."""
+
+    sample: Sample
+    target: float
+
+    def best_half(self) -> Problem:
+        """The trimmed problem that keeps as much weight as the target leaves over: (n + p)/2."""
+        return self.sample.at_rank(self.sample.total - self.target)
+
+    def subsample(self, size: int, seed: int) -> "ScaleProblem":
+        """The problem on about so many of its rows, with the target keeping its share of the weight."""
+        drawn = drawn_rows(self.sample, size, seed)
+        return self if drawn is self.sample else ScaleProblem(drawn, self.target / self.sample.total * drawn.total)
+
+
+def lower_scale(problem: ScaleProblem, starts: Any, steps: int, tolerance: float, guess: float = 1.0) -> Descended:
     """Lower the M-scale from each start, until a step is below `tolerance` scales. `guess` is near the scale."""
     gammas = np.array(starts, float)
-    return Descended(gammas, *_descend(problem, gammas, steps, tolerance, 0.0, guess))
+    return Descended(gammas, *_descend(problem.sample, float(problem.target), gammas, steps, tolerance, 0.0, guess))
 
 
-def lower_loss(problem: Problem, starts: Any, steps: int, tolerance: float, c: float, scale: float) -> Descended:
+def lower_loss(sample: Sample, starts: Any, steps: int, tolerance: float, c: float, scale: float) -> Descended:
     """Lower Σ w·ρ at a fixed scale from each start, until a step is below `tolerance` scales."""
     gammas = np.array(starts, float)
-    return Descended(gammas, *_descend(problem, gammas, steps, tolerance, c * scale, scale))
+    return Descended(gammas, *_descend(sample, 0.0, gammas, steps, tolerance, c * scale, scale))
 
 
-def mm_step(problem: Problem, start: Array, efficiency: float, scale: float) -> tuple[Array, bool]:
+def mm_step(sample: Sample, start: Array, efficiency: float, scale: float) -> tuple[Array, bool]:
     """The minimum of the loss with this efficiency that lies below the start, and whether it was reached."""
-    found = lower_loss(problem, [start], MOST_STEPS, FINE_STEP, Bisquare.with_efficiency(efficiency).c, scale)
+    found = lower_loss(sample, [start], MOST_STEPS, FINE_STEP, Bisquare.with_efficiency(efficiency).c, scale)
     return found.gammas[0], found.converged
 
 
@@ -95,7 +115,7 @@ def _m_scale(r: Array, w: Array, target: float, guess: float, tolerance: float) 
 
 
 @inlined
-def _step(problem: Problem, rejection_point: float, newton: bool, s: Scratch) -> bool:
+def _step(sample: Sample, rejection_point: float, newton: bool, s: Scratch) -> bool:
     """Leave in `s.step` the step of reweighted least squares, or Newton's, from the residuals in `s`.
 
     Both solve (Σ w·k·xxᵀ)·step = Σ w·(1 − t)²·r·x, with k = (1 − t)² for the first and ψ′ for the second.
@@ -104,27 +124,28 @@ def _step(problem: Problem, rejection_point: float, newton: bool, s: Scratch) ->
     inverse = 1 / rejection_point
     for i in range(len(s.r)):
         t = (s.r[i] * inverse) ** 2
-        common = problem.w[i] * (1 - t)
+        common = sample.w[i] * (1 - t)
         s.rows[count] = i
         s.gram_weights[count] = common * (1 - (5 * t if newton else t))
         s.step_weights[count] = common * (1 - t) * s.r[i]
         # A row beyond the rejection point is overwritten by the next, which is quicker than a branch.
         count += unsigned(t < 1)
-    normal_equations(problem.xt, signed(count), s)
+    normal_equations(sample.xt, signed(count), s)
     return solve_with_ridge(s.gram, s.step, 1e-11)
 
 
 @kernel
 def _descend(
-    problem: Problem, betas: Array, steps: int, tolerance: float, rejection_point: float, guess: float
+    sample: Sample, target: float, betas: Array, steps: int, tolerance: float, rejection_point: float, guess: float
 ) -> tuple[Array, bool]:
     """Improve each row of `betas` in place. Returns their values, and whether all came to rest.
 
-    With `rejection_point` 0 the value is the M-scale. Otherwise it is Σ w·ρ with that rejection point, and `guess` is the scale.
+    With `rejection_point` 0 the value is the M-scale for `target`. Otherwise it is Σ w·ρ with that rejection point,
+    and `guess` is the scale.
     """
-    xt = problem.xt
-    y = problem.y
-    w = problem.w
+    xt = sample.xt
+    y = sample.y
+    w = sample.w
     s = scratch_for(xt)
     trial = np.empty(len(xt))
     values = np.empty(len(betas))
@@ -134,13 +155,13 @@ def _descend(
         newton = False
         moved = np.inf
         residuals_into(xt, y, beta, s.r)
-        value = _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, problem.q, guess, tolerance)
+        value = _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, target, guess, tolerance)
         # Once told to stop, only the first start takes a step.
-        allowed = min(steps, int(b == 0)) if problem.stop[0] else steps
+        allowed = min(steps, int(b == 0)) if sample.stop[0] else steps
         for _ in range(allowed):
             if moved < tolerance or value == 0:
                 break
-            if not _step(problem, rejection_point if rejection_point else S_TUNING * value, newton, s):
+            if not _step(sample, rejection_point if rejection_point else S_TUNING * value, newton, s):
                 if not newton:
                     moved = 0.0
                 newton = False
@@ -149,7 +170,7 @@ def _descend(
                 trial[j] = beta[j] + s.step[j]
             residuals_into(xt, y, trial, s.r)
             trial_value = (
-                _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, problem.q, value, tolerance)
+                _loss(s.r, w, rejection_point)[0] if rejection_point else _m_scale(s.r, w, target, value, tolerance)
             )
             # Reweighting never climbs. Newton's method may, and is then taken back.
             if newton and not trial_value <= value * (1 + 1e-12):

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lqs_scale.core.options import Settings
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
 from lqs_scale.estimators.mm.core import clean_noise
-from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, lower_scale, mm_step
+from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, ScaleProblem, lower_scale, mm_step
 from lqs_scale.estimators.mm.guard import guarded
-from lqs_scale.estimators.mm.s_search import best_half, search_for_s
+from lqs_scale.estimators.mm.s_search import search_for_s
 from lqs_scale.inference.equations import Equations, ScaleEquation
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.numerics.rounding import is_exact
@@ -24,7 +24,7 @@ _MOST_QUICK_MULTIPLICATIONS = 3e7
 
 @dataclass(frozen=True, kw_only=True)
 class Fits:
-    """Both fits, in whitened coordinates. If `s_scale` is 0, half the rows lie on a plane and only `s_gamma` means anything."""
+    """Both fits, whitened. If `s_scale` is 0, half the rows lie on a plane and only `s_gamma` means anything."""
 
     whitening: Whitening
     s_gamma: Array
@@ -64,18 +64,18 @@ def fits_of_the_sample(rows: Rows, settings: Settings, other: Estimate | None = 
     sample = rows.sample
     problem = scale_problem(rows, whitening, sample)
     s_fit = search_for_s(rows, whitening, problem, None if other is None else whitening.from_user(other.beta))
-    half = sample._replace(q=best_half(problem).q)
+    half = sample.at_rank(problem.best_half().q)
     if is_exact(half, whitening.to_user(s_fit.gamma), s_fit.scale * whitening.scale):
         return Fits(whitening=whitening, s_gamma=s_fit.gamma, s_scale=0.0, gamma=s_fit.gamma, efficiency=efficiency)
     if not rows.complete:
         # The whole sample starts the passes nearer, and the search's own has any rare level's rows.
-        if rows.wide.n > 1.5 * problem.n:
+        if rows.wide.n > 1.5 * sample.n:
             sample = rows.wide
             problem = scale_problem(rows, whitening, sample)
         found = lower_scale(problem, [s_fit.gamma], MOST_STEPS, 1e3 * FINE_STEP, s_fit.scale)
         s_fit = s_fit._replace(gamma=found.gammas[0], scale=float(found.values[0]))
 
-    gamma, converged = mm_step(problem, s_fit.gamma, efficiency, s_fit.scale)
+    gamma, converged = mm_step(problem.sample, s_fit.gamma, efficiency, s_fit.scale)
     fits = Fits(whitening=whitening, s_gamma=s_fit.gamma, s_scale=s_fit.scale, gamma=gamma, efficiency=efficiency)
     seed = rows.seed(Stream.S_ESTIMATE)
     safer = guarded(problem, sample.y, s_fit, gamma, efficiency, seed) if settings.guard else None
@@ -89,7 +89,7 @@ def fits_of_the_sample(rows: Rows, settings: Settings, other: Estimate | None = 
             unguarded=gamma,
             crossed=safer.crossed,
         )
-    noise = clean_noise(problem, fits.gamma, fits.scale)
+    noise = clean_noise(problem.sample, fits.gamma, fits.scale)
     return replace(fits, converged=converged and s_fit.converged, noise_in_scales=noise / fits.scale)
 
 
@@ -103,9 +103,8 @@ def leads_lower(rows: Rows, beta: Array, fits: Fits) -> bool:
     return bool(other < own * (1 - ROUGH_STEP))
 
 
-def scale_problem(rows: Rows, whitening: Whitening, sample: Problem) -> Problem:
-    """The sample in whitened coordinates, with no constraints, and with its share of the M-scale's target (n − p)/2 as its q."""
-    xt, y = whitening.rows(sample.xt, sample.y)
-    target = (rows.n - sample.p) / 2 * sample.total / rows.n
+def scale_problem(rows: Rows, whitening: Whitening, sample: Sample) -> ScaleProblem:
+    """The whitened sample, with its share of the M-scale's target (n − p)/2."""
     too_slow = rows.control.stopped is not None and sample.n * sample.p**2 > _MOST_QUICK_MULTIPLICATIONS
-    return Problem.of(xt, y, target, sample.w, None, np.array([too_slow], np.uint8))
+    whitened = whitening.sample(sample)._replace(stop=np.array([too_slow], np.uint8))
+    return ScaleProblem(whitened, (rows.n - sample.p) / 2 * sample.total / rows.n)

@@ -12,9 +12,9 @@ from scipy.special import chdtri
 
 from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.core import CORE_CUTOFF, Core, CoreJob, grown_core
-from lqs_scale.estimators.mm.descent import mm_step
+from lqs_scale.estimators.mm.descent import ScaleProblem, mm_step
 from lqs_scale.estimators.mm.populations import is_heap, lies_beyond_a_gap, lies_on_another_plane
 from lqs_scale.estimators.mm.s_search import SFit
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
@@ -48,82 +48,84 @@ class Guarded(NamedTuple):
 
 
 def guarded(
-    problem: Problem, responses: Array, s_fit: SFit, plain: Array, efficiency: float, seed: int
+    problem: ScaleProblem, responses: Array, s_fit: SFit, plain: Array, efficiency: float, seed: int
 ) -> Guarded | None:
     """The fit to use instead of the `plain` MM fit, if that has been dragged away from the clean rows.
 
     `responses` are the problem's own in the user's units, where ties show.
     """
-    if problem.stop[0]:
+    sample = problem.sample
+    if sample.stop[0]:
         return None
-    some = starts.subsample(problem, starts.refining_rows(problem.p), seed)
-    if planes := _crossing_planes(some, s_fit):
-        efficiency = _least_pulled_efficiency(some, planes, efficiency)
-        inside = np.abs(problem.residuals(planes.first)) <= CORE_CUTOFF * planes.scale
+    some = problem.subsample(starts.refining_rows(sample.p), seed)
+    if planes := _crossing_planes(some.sample, s_fit):
+        efficiency = _least_pulled_efficiency(some.sample, planes, efficiency)
+        inside = np.abs(sample.residuals(planes.first)) <= CORE_CUTOFF * planes.scale
         core: Core | None = Core(planes.first, planes.scale, inside)
     else:
         core = _small_core(problem, some, s_fit.trimmed)
-    if core is None or not (planes or lies_beyond_a_gap(problem, core)):
+    if core is None or not (planes or lies_beyond_a_gap(sample, core)):
         return None
 
-    gamma, converged = mm_step(problem, core.gamma, efficiency, core.scale)
-    near = np.abs(problem.residuals(gamma)) <= CORE_CUTOFF * core.scale
-    if is_heap(responses[near], problem.w[near]) or not _differ_on_the_core(problem, core, plain, gamma):
+    gamma, converged = mm_step(sample, core.gamma, efficiency, core.scale)
+    near = np.abs(sample.residuals(gamma)) <= CORE_CUTOFF * core.scale
+    if is_heap(responses[near], sample.w[near]) or not _differ_on_the_core(sample, core, plain, gamma):
         return None
     scale = core.scale
-    if problem.n > _SETTLE_FROM_ROWS and not planes:
-        gamma, scale = _settled(problem, gamma, scale, efficiency)
+    if sample.n > _SETTLE_FROM_ROWS and not planes:
+        gamma, scale = _settled(sample, gamma, scale, efficiency)
     return Guarded(gamma, scale, efficiency, converged, crossed=bool(planes))
 
 
-def _small_core(problem: Problem, some: Problem, start: Array) -> Core | None:
+def _small_core(problem: ScaleProblem, some: ScaleProblem, start: Array) -> Core | None:
     """The problem's core, if it leaves many rows out. It is grown on the subsample `some` first."""
     most_inside = 1 - _LEAST_OUTSIDE_SHARE
     if some is not problem:
         first = grown_core(some, start)
-        sampling_error = 1.5 / np.sqrt(some.n)
-        if first.inside @ some.w >= (most_inside + sampling_error) * some.total:
+        sampling_error = 1.5 / np.sqrt(some.sample.n)
+        if first.inside @ some.sample.w >= (most_inside + sampling_error) * some.sample.total:
             return None
         start = first.gamma
     core = grown_core(problem, start)
-    return core if core.inside @ problem.w < most_inside * problem.total and core.scale > 0 else None
+    sample = problem.sample
+    return core if core.inside @ sample.w < most_inside * sample.total and core.scale > 0 else None
 
 
-def _differ_on_the_core(problem: Problem, core: Core, plain: Array, gamma: Array) -> bool:
+def _differ_on_the_core(sample: Sample, core: Core, plain: Array, gamma: Array) -> bool:
     """By a χ² test. The guarded fit's covariance is close to that of least squares on the core."""
-    apart = (plain - gamma) @ problem.xt[:, core.inside]
-    w = problem.w[core.inside]
+    apart = (plain - gamma) @ sample.xt[:, core.inside]
+    w = sample.w[core.inside]
     chi_squared = w @ apart**2 / core.scale**2
-    return bool(chi_squared > max(chdtri(problem.p, _SIGNIFICANCE_LEVEL), _LEAST_DISTANCE**2 * w.sum()))
+    return bool(chi_squared > max(chdtri(sample.p, _SIGNIFICANCE_LEVEL), _LEAST_DISTANCE**2 * w.sum()))
 
 
-def _settled(problem: Problem, gamma: Array, scale: float, efficiency: float) -> tuple[Array, float]:
+def _settled(sample: Sample, gamma: Array, scale: float, efficiency: float) -> tuple[Array, float]:
     """The scale made that of the rows within reach of the fit itself, which is a rule that a pass can carry on."""
-    block = Block(problem.xt, problem.y, problem.w, np.arange(problem.n))
+    block = Block(sample.xt, sample.y, sample.w, np.arange(sample.n))
     for _ in range(_SETTLING_STEPS):
         scale *= math.exp(accumulated(CoreJob(gamma, scale), block).growth())
-        gamma, _converged = mm_step(problem, gamma, efficiency, scale)
+        gamma, _converged = mm_step(sample, gamma, efficiency, scale)
     return gamma, scale
 
 
-def _crossing_planes(problem: Problem, s_fit: SFit) -> TwoPlanes | None:
+def _crossing_planes(sample: Sample, s_fit: SFit) -> TwoPlanes | None:
     """A second population whose plane comes near the fit, so that no gap in the residuals sets it apart."""
-    in_the_tails = np.count_nonzero(np.abs(problem.residuals(s_fit.trimmed)) > CORE_CUTOFF * s_fit.scale)
-    if in_the_tails <= _LEAST_TAIL_SHARE * problem.n + 2 * problem.p:
+    in_the_tails = np.count_nonzero(np.abs(sample.residuals(s_fit.trimmed)) > CORE_CUTOFF * s_fit.scale)
+    if in_the_tails <= _LEAST_TAIL_SHARE * sample.n + 2 * sample.p:
         return None
-    planes = two_planes(problem, s_fit.trimmed, s_fit.scale)
-    if planes is None or planes.belongs @ problem.w >= (1 - _LEAST_OUTSIDE_SHARE) * problem.total:
+    planes = two_planes(sample, s_fit.trimmed, s_fit.scale)
+    if planes is None or planes.belongs @ sample.w >= (1 - _LEAST_OUTSIDE_SHARE) * sample.total:
         return None
-    apart = np.abs((planes.second - planes.first) @ problem.xt)
+    apart = np.abs((planes.second - planes.first) @ sample.xt)
     comes_near = np.mean(apart < CORE_CUTOFF * planes.scale) > _LEAST_CROSSING_SHARE
-    return planes if comes_near and lies_on_another_plane(problem, planes) else None
+    return planes if comes_near and lies_on_another_plane(sample, planes) else None
 
 
-def _least_pulled_efficiency(problem: Problem, planes: TwoPlanes, efficiency: float) -> float:
+def _least_pulled_efficiency(sample: Sample, planes: TwoPlanes, efficiency: float) -> float:
     """The efficiency whose fit lies nearest the first plane. The second plane's pull grows as c³."""
 
     def distance(candidate: float) -> float:
-        gamma, _ = mm_step(problem, planes.first, candidate, planes.scale)
-        return float(planes.belongs @ ((gamma - planes.first) @ problem.xt) ** 2)
+        gamma, _ = mm_step(sample, planes.first, candidate, planes.scale)
+        return float(planes.belongs @ ((gamma - planes.first) @ sample.xt) ** 2)
 
     return min([efficiency, *(lower for lower in _LOWER_EFFICIENCIES if lower < efficiency)], key=distance)

@@ -3,56 +3,34 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from lqs_scale.core.problem import Problem
+from lqs_scale.core.problem import Sample
 from lqs_scale.estimators.mm.bisquare import S_LOSS
 from lqs_scale.estimators.mm.core import CoreJob, CoreSums
-from lqs_scale.estimators.mm.fits import Fits, scale_problem
-from lqs_scale.inference.sums import EquationsJob, EquationSums, ScaleSums
+from lqs_scale.estimators.mm.fits import Fits
+from lqs_scale.inference.sums import EquationSums, ScaleSums
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred, Steps
-from lqs_scale.search.newton import MOST_NEWTON_PASSES, limited, newton_step
+from lqs_scale.search.newton import Solution, Step, limited, newton_passes, newton_step
 
 _LEFT_AFTER_A_STEP = 0.05
 """A Newton step of δ scales leaves the fit at most about this times δ² from the solution."""
-_NEAR_ENOUGH = 0.25
-"""That must be below this share of a standard error, which is about 1/√n scales."""
 _LONGEST_LOG_STEP = 0.5
 """Of the S scale."""
 
 
-class Measured(NamedTuple):
-    """Fits of all rows, and the sums of the last pass."""
+def fits_of_all_rows(rows: Rows, fits: Fits, before_last: Callable[[Fits], None] | None) -> Steps[Solution[Fits]]:
+    """Newton steps from the sample's fits, of which one is usual. `before_last` is as for `newton_passes`."""
+    sample = fits.whitening.sample(rows.wide)
 
-    fits: Fits
-    sums: Deferred[EquationSums]
+    def prepare_step(fits: Fits) -> Callable[[EquationSums], Step[Fits]]:
+        return partial(_step, rows, sample, fits, _core_sums(rows, fits))
 
-
-def fits_of_all_rows(rows: Rows, fits: Fits, before_last: Callable[[Fits], None] | None) -> Steps[Measured]:
-    """Usually one pass, whose sums are a small step short of the fits.
-
-    Given `before_last`, one more pass closes that gap, and the function is told the fits that this will measure.
-    """
-    sample = scale_problem(rows, fits.whitening, rows.wide)
-    near = False
-    for passes_left in reversed(range(MOST_NEWTON_PASSES)):
-        is_last = near or not passes_left
-        if is_last and before_last:
-            before_last(fits)
-        sums = rows.later(EquationsJob(fits.equations(), rows.design.weights))
-        core = None if is_last else _core_sums(rows, fits)
-        yield sums
-        if is_last or (before_last and rows.control.should_stop()):
-            break
-        fits, length = _stepped(rows, sample, fits, sums.result(), core.result() if core else None)
-        near = _LEFT_AFTER_A_STEP * length**2 <= _NEAR_ENOUGH / math.sqrt(rows.count)
-        if not before_last and (near or rows.control.should_stop()):
-            break
-    return Measured(replace(fits, converged=fits.converged and near), sums)
+    return newton_passes(rows, fits, prepare_step, before_last)
 
 
 def s_scale_from(rows: Rows, fits: Fits, sums: ScaleSums, saved_loss: float = 0.0) -> float:
@@ -72,8 +50,8 @@ def _core_sums(rows: Rows, fits: Fits) -> Deferred[CoreSums] | None:
     return rows.later(CoreJob(fits.whitening.to_user(fits.gamma), fits.guard_scale * fits.whitening.scale))
 
 
-def _stepped(rows: Rows, sample: Problem, fits: Fits, sums: EquationSums, core: CoreSums | None) -> tuple[Fits, float]:
-    """The next fits, and how far the MM fit and its scale moved, in scales."""
+def _step(rows: Rows, sample: Sample, fits: Fits, core: Deferred[CoreSums] | None, sums: EquationSums) -> Step[Fits]:
+    """One Newton step of the S fit, its scale and the MM fit together."""
     # The S fit matters only through its scale, which is flat at the minimum, so the sample's Hessian will do.
     psi_prime = S_LOSS.at(sample.residuals(fits.s_gamma) / fits.s_scale).psi_prime
     s_hessian = (sample.xt * (sample.w * psi_prime)) @ sample.xt.T * (rows.n / sample.total)
@@ -83,7 +61,7 @@ def _stepped(rows: Rows, sample: Problem, fits: Fits, sums: EquationSums, core: 
     if fits.guard_scale is None:
         growth = math.log(s_scale / fits.s_scale)
     elif core is not None:
-        growth = core.growth()
+        growth = core.result().growth()
     else:
         growth = 0.0
     step = newton_step(sums, growth)
@@ -95,4 +73,5 @@ def _stepped(rows: Rows, sample: Problem, fits: Fits, sums: EquationSums, core: 
         gamma=fits.gamma + scale * step,
         guard_scale=None if fits.guard_scale is None else scale,
     )
-    return moved, math.hypot(np.linalg.norm(step), growth)
+    length = math.hypot(np.linalg.norm(step), growth)
+    return Step(moved, _LEFT_AFTER_A_STEP * length**2)

@@ -7,7 +7,7 @@ features give away.
 import numpy as np
 from scipy.special import bdtrc
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.core import Core
 from lqs_scale.estimators.mm.two_planes import TELLING_DISTANCE, TwoPlanes
 from lqs_scale.numerics.inverse import InverseRoot
@@ -38,50 +38,50 @@ def is_heap(responses: Array, w: Array) -> bool:
     return commonest(responses, w).share >= _MOST_TIED_SHARE
 
 
-def lies_beyond_a_gap(problem: Problem, core: Core) -> bool:
+def lies_beyond_a_gap(sample: Sample, core: Core) -> bool:
     """Whether the rows outside the core are a minority that a gap sets apart."""
-    if core.inside @ problem.w < _LEAST_CORE_SHARE * problem.total:
+    if core.inside @ sample.w < _LEAST_CORE_SHARE * sample.total:
         return False
-    is_misfit = _MISFIT_FROM < _explained(problem.xt, ~core.inside, problem.w) < _LEVERAGE_FROM
-    return not is_misfit and _has_gap(problem, core)
+    is_misfit = _MISFIT_FROM < _explained(sample.xt, ~core.inside, sample.w) < _LEVERAGE_FROM
+    return not is_misfit and _has_gap(sample, core)
 
 
-def lies_on_another_plane(problem: Problem, planes: TwoPlanes) -> bool:
+def lies_on_another_plane(sample: Sample, planes: TwoPlanes) -> bool:
     """Whether the second plane has rows all along the first, and either crosses it or is set apart by a gap."""
-    apart = (planes.second - planes.first) @ problem.xt
+    apart = (planes.second - planes.first) @ sample.xt
     telling = np.abs(apart) > TELLING_DISTANCE * planes.scale
-    if telling.sum() <= problem.p + 1:
+    if telling.sum() <= sample.p + 1:
         return False
     # Where each row lies, with the first plane at 0 and the second at 1.
-    place = problem.residuals(planes.first)[telling] / apart[telling]
-    features = np.vstack([problem.xt[:, telling], np.abs(apart[telling])])
-    if _explained(features, place > 0.5, problem.w[telling]) > _MISFIT_FROM:
+    place = sample.residuals(planes.first)[telling] / apart[telling]
+    features = np.vstack([sample.xt[:, telling], np.abs(apart[telling])])
+    if _explained(features, place > 0.5, sample.w[telling]) > _MISFIT_FROM:
         return False
     above = np.mean(apart[telling] > 0)
     if min(above, 1 - above) >= _LEAST_SHARE_ON_A_SIDE:
         return True
-    counts = _counts(problem)[telling]
+    counts = _counts(sample)[telling]
     on_second = counts @ (np.abs(place - 1) < 1 / 6)
     between = counts @ (np.abs(place - 0.5) < 1 / 6)
     return _is_more(np.array([on_second]), np.array([between]))
 
 
-def _has_gap(problem: Problem, core: Core) -> bool:
+def _has_gap(sample: Sample, core: Core) -> bool:
     """Whether on one side some window of residuals holds more rows than a nearer one."""
-    u = problem.residuals(core.gamma) / core.scale
+    u = sample.residuals(core.gamma) / core.scale
     edges = np.arange(0, _FARTHEST_WINDOW, _WINDOW_STEP)
     nearer, farther = np.triu_indices(len(edges) - _STEPS_PER_WINDOW, _STEPS_PER_WINDOW)
     for side in (u, -u):
-        below = np.cumsum([0, *np.histogram(side, edges, weights=_counts(problem))[0]])
+        below = np.cumsum([0, *np.histogram(side, edges, weights=_counts(sample))[0]])
         in_window = below[_STEPS_PER_WINDOW:] - below[:-_STEPS_PER_WINDOW]
         if _is_more(in_window[farther], in_window[nearer]):
             return True
     return False
 
 
-def _counts(problem: Problem) -> Array:
+def _counts(sample: Sample) -> Array:
     """Whole weights count rows. Any others say nothing of how many rows there are."""
-    return problem.w if np.array_equal(problem.w, np.rint(problem.w)) else np.ones(problem.n)
+    return sample.w if np.array_equal(sample.w, np.rint(sample.w)) else np.ones(sample.n)
 
 
 def _is_more(far: Array, near: Array) -> bool:

@@ -1,7 +1,7 @@
 """The S estimate of the rows in memory. Its scale has local minima, so many different starts are refined.
 
 The scheme is that of Salibian-Barrera and Yohai's fast-S (2006): many exact fits through p rows take two steps each
-on a subsample, and the best few are iterated to the end. Each problem here holds the M-scale's target as its q.
+on a subsample, and the best few are iterated to the end.
 """
 
 from typing import NamedTuple
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.problem import Array, Problem, spaced
+from lqs_scale.core.problem import Array, Sample, spaced
 from lqs_scale.estimators.mm.bisquare import S_TUNING
-from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, lower_scale
-from lqs_scale.kernels.draws import Stream
+from lqs_scale.estimators.mm.descent import FINE_STEP, MOST_STEPS, ROUGH_STEP, ScaleProblem, lower_scale
+from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.threads import Threads
@@ -57,90 +57,96 @@ class SFit(NamedTuple):
     """The start whose best half has the least sum of squares. Unlike the S fit, nearby outliers do not pull it."""
 
 
-def search_for_s(rows: Rows, whitening: Whitening, problem: Problem, given: Array | None) -> SFit:
+def search_for_s(rows: Rows, whitening: Whitening, problem: ScaleProblem, given: Array | None) -> SFit:
     """`problem` is the sample in whitened coordinates. `given` is one more start, which may itself have broken down."""
     seed = rows.seed(Stream.S_ESTIMATE)
-    screening, refining = starts.subsamples(problem, seed)
+    screening, refining = _subsamples(problem, seed)
     known = _starts_without_luck(whitening, problem, seed, rows.threads)
-    count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.p) + 1
-    is_easy = count > 1 and problem.p <= _EASY_MOST_TERMS and problem.n >= _EASY_ROWS_PER_TERM * problem.p
+    count = 1 if rows.control.should_stop() else starts.affordable(_RANDOM_FITS, problem.sample.p) + 1
+    is_easy = (
+        count > 1
+        and problem.sample.p <= _EASY_MOST_TERMS
+        and problem.sample.n >= _EASY_ROWS_PER_TERM * problem.sample.p
+    )
     gammas = np.vstack([*known, _best_random_fits(screening, count, is_easy, seed)])
     trimmed = _best_trimmed(screening, gammas)
     gammas = np.vstack([gammas, trimmed] if given is None else [gammas, trimmed, given])
 
     gammas, scales, _ = lower_scale(refining, gammas, MOST_STEPS, ROUGH_STEP)
     on_whole_problem = refining is problem
-    if on_whole_problem and not is_easy and problem.n < _SHAKE_BELOW_ROWS_PER_TERM * problem.p:
+    if on_whole_problem and not is_easy and problem.sample.n < _SHAKE_BELOW_ROWS_PER_TERM * problem.sample.p:
         gammas, scales = _with_shaken_fits(problem, gammas, scales, seed, rows.control)
 
     # On a subsample, scales within a few standard errors of the least are still in the race.
-    margin = ROUGH_STEP if on_whole_problem else 4 / np.sqrt(refining.n)
+    margin = ROUGH_STEP if on_whole_problem else 4 / np.sqrt(refining.sample.n)
     least = scales.min()
     close = scales <= least * (1 + margin)
     finalists = starts.best_distinct(gammas[close], scales[close], _FINALISTS, same=ROUGH_STEP / 100)
     shifts = [shift * whitening.scale for shift in rows.level_shifts(whitening)]
-    recaptured = [_with_levels_recaptured(problem, gamma, least, shifts) for gamma in finalists]
+    recaptured = [_with_levels_recaptured(problem.sample, gamma, least, shifts) for gamma in finalists]
     gammas, scales, converged = lower_scale(problem, recaptured, MOST_STEPS, FINE_STEP, least or 1.0)
     return SFit(gammas[scales.argmin()], float(scales.min()), converged, trimmed)
 
 
 def local_minima(
-    problem: Problem, whitening: Whitening, given: list[Array], seed: int, threads: Threads
+    problem: ScaleProblem, whitening: Whitening, given: list[Array], seed: int, threads: Threads
 ) -> tuple[Array, Array]:
     """Where random fits and the given ones come to rest on a subsample, and their scales there.
 
     Every random fit descends, so that a minimum shows even if another is lower and has a far wider basin.
     """
-    screening, refining = starts.subsamples(problem, seed)
+    screening, refining = _subsamples(problem, seed)
     known = _starts_without_luck(whitening, problem, seed, threads)
-    random = elemental_fits(screening, starts.affordable(_RANDOM_FITS / 4, problem.p) + 1, seed)
+    random = elemental_fits(screening.best_half(), starts.affordable(_RANDOM_FITS / 4, problem.sample.p) + 1, seed)
     gammas, scales, _ = lower_scale(screening, random, MOST_STEPS, 10 * ROUGH_STEP)
     distinct = starts.best_distinct(gammas, scales, _REFINED_FITS, same=ROUGH_STEP)
     gammas, scales, _ = lower_scale(refining, np.vstack([*given, *known, distinct]), MOST_STEPS, ROUGH_STEP)
     return gammas, scales
 
 
-def best_half(problem: Problem) -> Problem:
-    """The trimmed problem that keeps as much weight as the M-scale's target leaves over: (n + p)/2."""
-    return problem._replace(q=problem.total - problem.q)
+def _subsamples(problem: ScaleProblem, seed: int) -> tuple[ScaleProblem, ScaleProblem]:
+    """One subsample for screening, and one for refining. Either is the problem itself if that is small."""
+    p = problem.sample.p
+    screening = problem.subsample(starts.screening_rows(p), substream(seed, 0))
+    return screening, problem.subsample(starts.refining_rows(p), substream(seed, 1))
 
 
-def _starts_without_luck(whitening: Whitening, problem: Problem, seed: int, threads: Threads) -> list[Array]:
-    if problem.p <= _MOST_TERMS_BY_LUCK:
+def _starts_without_luck(whitening: Whitening, problem: ScaleProblem, seed: int, threads: Threads) -> list[Array]:
+    if problem.sample.p <= _MOST_TERMS_BY_LUCK:
         return []
-    return starts.robust_starts(best_half(problem), whitening, seed, 0, threads)
+    return starts.robust_starts(problem.best_half(), whitening, seed, 0, threads)
 
 
-def _best_random_fits(problem: Problem, count: int, is_easy: bool, seed: int) -> Array:
+def _best_random_fits(problem: ScaleProblem, count: int, is_easy: bool, seed: int) -> Array:
     """Of at most so many exact fits through p rows, those with the least scale after two steps."""
-    p = problem.p
+    p = problem.sample.p
     if is_easy:
-        gammas = elemental_fits(problem, min(count, _EASY_CLEAN_FITS * 2**p), seed)
+        gammas = elemental_fits(problem.best_half(), min(count, _EASY_CLEAN_FITS * 2**p), seed)
         rough_scales = lower_scale(problem, gammas, steps=0, tolerance=0.2).values
         gammas = gammas[np.argsort(rough_scales, kind="stable")[: _EASY_STEPPED_PER_TERM * p]]
     else:
-        gammas = elemental_fits(problem, count, seed)
+        gammas = elemental_fits(problem.best_half(), count, seed)
     gammas, scales, _ = lower_scale(problem, gammas, steps=2, tolerance=10 * ROUGH_STEP)
     return starts.best_distinct(gammas, scales, 2 * p if is_easy else starts.affordable(_REFINED_FITS, p))
 
 
-def _best_trimmed(problem: Problem, gammas: Array) -> Array:
+def _best_trimmed(problem: ScaleProblem, gammas: Array) -> Array:
     concentrated = gammas.copy()
-    trimmed_sums = concentrate(best_half(problem), concentrated, 4)
+    trimmed_sums = concentrate(problem.best_half(), concentrated, 4)
     return concentrated[np.argmin(trimmed_sums)]
 
 
 def _with_shaken_fits(
-    problem: Problem, gammas: Array, scales: Array, seed: int, control: Control
+    problem: ScaleProblem, gammas: Array, scales: Array, seed: int, control: Control
 ) -> tuple[Array, Array]:
     """Add descents from near the best fit, in rounds for as long as they gain."""
-    count = starts.affordable(_SHAKEN_FITS, problem.p) + 1
+    count = starts.affordable(_SHAKEN_FITS, problem.sample.p) + 1
     for round_number in range(_MOST_SHAKING_ROUNDS):
         least = scales.min()
         if least == 0 or control.should_stop():
             break
         lengths = least * (0.5 + 2.5 * np.arange(count) / count)
-        shaken = shaken_copies(problem, gammas[scales.argmin()], lengths, seed + round_number)
+        shaken = shaken_copies(problem.best_half(), gammas[scales.argmin()], lengths, seed + round_number)
         found = lower_scale(problem, shaken, MOST_STEPS, ROUGH_STEP, least)
         gammas = np.vstack([gammas, found.gammas])
         scales = np.append(scales, found.values)
@@ -149,17 +155,17 @@ def _with_shaken_fits(
     return gammas, scales
 
 
-def _with_levels_recaptured(problem: Problem, gamma: Array, scale: float, shifts: list[Array]) -> Array:
+def _with_levels_recaptured(sample: Sample, gamma: Array, scale: float, shifts: list[Array]) -> Array:
     """Move each level's fit to where its rows lose least. Once a rare level's rows are all far off, none pulls."""
     if not (shifts and scale):
         return gamma
-    residuals = problem.residuals(gamma)
+    residuals = sample.residuals(gamma)
     for direction in shifts:
-        own = np.flatnonzero(direction @ problem.xt > 0.5)
+        own = np.flatnonzero(direction @ sample.xt > 0.5)
         judges = own[spaced(len(own), _ROWS_PER_LEVEL)]
         moves = np.append(0, np.sort(residuals[judges])[spaced(len(judges), _MOVES_PER_LEVEL)])
         t = ((residuals[judges] - moves[:, None]) / (S_TUNING * scale)) ** 2
-        saved_loss = np.maximum(1 - t, 0) ** 3 @ problem.w[judges]
+        saved_loss = np.maximum(1 - t, 0) ** 3 @ sample.w[judges]
         if len(judges) == len(own) or saved_loss.max() > _GAIN_ON_SOME_ROWS * saved_loss[0]:
             move = moves[np.argmax(saved_loss)]
             gamma = gamma + move * direction

@@ -1,12 +1,12 @@
 """The S and MM fits as estimates."""
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from lqs_scale.core.errors import option
 from lqs_scale.core.options import Settings
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, default_q
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample, leads_lower
 from lqs_scale.estimators.mm.newton import fits_of_all_rows, s_scale_from
@@ -18,7 +18,7 @@ from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 from lqs_scale.search.concentration import concentrated
-from lqs_scale.search.newton import unconverged
+from lqs_scale.search.newton import measure_only
 
 _GUARD_WARNING = (
     "many outliers lie near enough to drag the usual MM estimate, so the guard has acted: "
@@ -45,7 +45,7 @@ class MMInfluence(Influence):
 def s_estimate(rows: Rows, settings: Settings) -> Estimate:
     """The S estimate, whose objective is its scale. The MM fit comes with it."""
     began = time.monotonic()
-    fits, sums = _Finding(rows, settings, None, _measure_only).result()
+    fits, sums = _Finding(rows, settings, None, measure_only).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -111,7 +111,7 @@ class MMBeside:
 
     def _finding(self, other: Estimate | None) -> "_Finding":
         # It reports no objective, so only clustered errors need the last pass.
-        return _Finding(self._rows, self._settings, other, _measure_only if self._rows.clusters else None)
+        return _Finding(self._rows, self._settings, other, measure_only if self._rows.clusters else None)
 
 
 class _Finding:
@@ -128,11 +128,10 @@ class _Finding:
 
     def result(self) -> tuple[Fits, Deferred[EquationSums] | None]:
         """The fits of all rows, and their sums if passes were needed."""
-        return self.ongoing.result() if self.ongoing else (self.of_the_sample, None)
-
-
-def _measure_only(fits: Fits) -> None:
-    """Nothing else rides on the last pass."""
+        if self.ongoing is None:
+            return self.of_the_sample, None
+        fits, sums, converged = self.ongoing.result()
+        return replace(fits, converged=fits.converged and converged), sums
 
 
 def _sample_losses(rows: Rows, fits: Fits) -> Array:
@@ -149,22 +148,19 @@ def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
         efficiency=fits.efficiency,
         equations=fits.equations(),
         sums=sums,
-        converged=fits.converged,
-        warnings=tuple(_warnings(fits)),
+        warnings=() if fits.guard_scale is None else (_guard_warning(fits),),
         s_scale=float(fits.s_scale * whitening.scale),
         unguarded=None if fits.unguarded is None else whitening.to_user(fits.unguarded),
-    )
+    ).having_converged(fits.converged, "MM estimate")
 
 
-def _warnings(fits: Fits) -> Iterator[str]:
-    if fits.guard_scale is not None:
-        crossing = f", and {fits.efficiency:.0%} efficiency, because a second plane crosses it" if fits.crossed else ""
-        yield f"{_GUARD_WARNING}{crossing}; for the usual one give {option('guard', False)}"
-    if not fits.converged:
-        yield unconverged("MM estimate")
+def _guard_warning(fits: Fits) -> str:
+    crossing = f", and {fits.efficiency:.0%} efficiency, because a second plane crosses it" if fits.crossed else ""
+    return f"{_GUARD_WARNING}{crossing}; for the usual one give {option('guard', False)}"
 
 
 def _exact(rows: Rows, fits: Fits, began: float) -> Estimate:
     """Half the rows lie on one plane. Least squares on them takes the fit the last few digits of the way."""
-    gamma = concentrated(fits.whitening.problem(rows.sample), fits.s_gamma, 2)
+    half = rows.sample_at_rank(min(default_q(rows.observations, rows.design.p), rows.n))
+    gamma = concentrated(fits.whitening.problem(half), fits.s_gamma, 2)
     return Estimate(fits.whitening.to_user(gamma), fits.whitening, Objective(0.0), History.of_one_search(0.0, began))

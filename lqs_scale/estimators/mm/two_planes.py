@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.kernels.dense import assign, scratch_for
 from lqs_scale.kernels.jit import kernel
 from lqs_scale.kernels.least_squares import move_to_least_squares
@@ -53,23 +53,23 @@ class _Mixture(NamedTuple):
     weights: Array
 
 
-def two_planes(problem: Problem, start: Array, scale: float) -> TwoPlanes | None:
+def two_planes(sample: Sample, start: Array, scale: float) -> TwoPlanes | None:
     """Fit a mixture of two regressions by EM from a robust fit, and return it only if the rows bear it out."""
-    sizes = np.abs(problem.residuals(start))
+    sizes = np.abs(sample.residuals(start))
     stray_from, extent = np.interp(
-        np.array([1 - _STRAY_SHARE, 0.99]) * (problem.n - 1), np.arange(problem.n), np.sort(sizes)
+        np.array([1 - _STRAY_SHARE, 0.99]) * (sample.n - 1), np.arange(sample.n), np.sort(sizes)
     )
     near = sizes <= 2 * scale
     mixture = _Mixture(
         planes=np.array([start, start]),
         shares=np.array([near, ~near & (sizes <= stray_from)], float),
-        residuals=np.empty((2, problem.n)),
+        residuals=np.empty((2, sample.n)),
         scales=np.zeros(2),
         weights=np.zeros(2),
     )
     # A third, flat component takes the rows that lie on neither plane. This is its weight times its density, times √2π.
-    flat = _STRAY_SHARE * problem.total / (2 * max(extent, 10 * scale)) * math.sqrt(2 * math.pi)
-    if not _fit_mixture(problem.xt, problem.y, problem.w, mixture, flat, 1e-3 * scale) or not _is_borne_out(mixture):
+    flat = _STRAY_SHARE * sample.total / (2 * max(extent, 10 * scale)) * math.sqrt(2 * math.pi)
+    if not _fit_mixture(sample.xt, sample.y, sample.w, mixture, flat, 1e-3 * scale) or not _is_borne_out(mixture):
         return None
     return TwoPlanes(mixture.planes[0], mixture.planes[1], float(mixture.scales[0]), mixture.shares[0])
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lqs_scale.core.options import Settings
-from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimation.estimator import OPTIONS_OF_A_MIP, OPTIONS_OF_MM, OPTIONS_OF_OUTLIERS, Estimator
 from lqs_scale.estimators.ordered.weights import Weighting
 
 if TYPE_CHECKING:
@@ -21,7 +21,12 @@ class Ordered(Estimator):
     methods = ("exact", "mip")
 
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
-        """By an LP or a MIP."""
+        """Fit by an LP or a MIP."""
         from lqs_scale.estimators.ordered.solving import solve_ordered
 
-        return solve_ordered(rows, settings, self.weighting)
+        return solve_ordered(self.ranked(rows, settings), settings, self.weighting)
+
+    def uses(self, settings: Settings) -> frozenset[str]:
+        """The options of its model. If it can trim rows, an MM estimate comes beside it."""
+        used = OPTIONS_OF_A_MIP | OPTIONS_OF_OUTLIERS
+        return used | OPTIONS_OF_MM if "q" in self.takes else used

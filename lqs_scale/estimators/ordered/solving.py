@@ -16,7 +16,7 @@ from lqs_scale.mip.criterion import Criterion
 from lqs_scale.mip.regression import Instance
 from lqs_scale.mip.running import DEFAULT_BOX, admitted, as_trial, best_bound, run_mips
 from lqs_scale.mip.solving import NO_FLOOR, MipJob
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.search.concentration import concentrate
 from lqs_scale.search.starts import starts
 from lqs_scale.search.trials import Trials, origin
@@ -29,13 +29,13 @@ CONCENTRATION_STEPS = 20
 
 
 def solve_ordered(
-    rows: Rows, settings: Settings, weighting: Weighting, refine: Callable[[Problem, Array], Array] | None = None
+    rows: RankedRows, settings: Settings, weighting: Weighting, refine: Callable[[Problem, Array], Array] | None = None
 ) -> Estimate:
     """Minimise the criterion that `weighting` gives. `refine` makes a better version of the solver's answer."""
     criterion = _checked_criterion(rows, settings, weighting)
-    problem = rows.whitening.problem(rows.sample)
+    problem = rows.whitening.problem(rows.problem)
     trimmed = problem._replace(q=float(max(criterion.kept, problem.p + 1)))
-    repeated = rows.sample.repeated()
+    repeated = rows.problem.repeated()
 
     def value(beta: Array) -> float:
         return criterion.value(repeated.residuals(beta))
@@ -78,8 +78,8 @@ def _job(trials: Trials, criterion: Criterion, settings: Settings) -> tuple[MipJ
     return MipJob("ordered", build, instance, choose_solver(settings.mip.solver), settings.warm_start, node_limit), unit
 
 
-def _checked_criterion(rows: Rows, settings: Settings, weighting: Weighting) -> Criterion:
-    if rows.sample.weight_unit < 1:
+def _checked_criterion(rows: RankedRows, settings: Settings, weighting: Weighting) -> Criterion:
+    if rows.problem.weight_unit < 1:
         raise InputError(f"{settings.estimator} weighs residuals by their rank, so it needs whole weights; round them")
     # Past every limit, a shorter λ of the same shape still tells which one applies. The user's own has one length.
     n = int(rows.n) if settings.lambdas or settings.squares else min(int(rows.n), MOST_ROWS)

@@ -11,7 +11,7 @@ import numpy as np
 
 from lqs_scale.core.accumulator import Accumulator, KeptRows
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array, Problem, dense
+from lqs_scale.core.problem import Array, Sample, dense
 from lqs_scale.estimators.quantile.band_kernel import Limits, sum_far_rows
 from lqs_scale.estimators.quantile.loss import scores, total_loss
 from lqs_scale.kernels.columns import columns_of
@@ -109,7 +109,7 @@ class BandJob:
         accumulator.undrawn_score += z @ ((near.w - w) * scores(residuals, self.tau))
         return near._replace(w=w).take(np.flatnonzero(w))
 
-    def small_problem(self, band: Band, stop: Array) -> Problem:
+    def small_problem(self, band: Band, stop: Array) -> Sample:
         """In whitened coordinates, with the change from β as its coefficients."""
         kept = band.kept.block()
         z, y = self.whitening.rows(kept.xt, kept.y)
@@ -121,7 +121,7 @@ class BandJob:
         means = sums[:, :-1].T / sums[:, -1]
         xt = np.hstack([z, means[:-1]])
         residuals = np.append(y - self.whitening.from_user(self.beta) @ z, means[-1] / self.whitening.scale)
-        return Problem.of(xt, capped(residuals, LARGEST_RESPONSE), 0, np.append(kept.w, sums[:, -1]), stop=stop)
+        return Sample.of(xt, capped(residuals, LARGEST_RESPONSE), np.append(kept.w, sums[:, -1]), stop=stop)
 
     def with_rows_kept(self, band: Band, rows: Block) -> Band:
         """The same band, but with these far rows taken out of their sums."""

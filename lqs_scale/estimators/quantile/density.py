@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem, order_statistic, spaced
+from lqs_scale.core.problem import Array, order_statistic, spaced
 from lqs_scale.estimators.quantile.loss import CheckLoss
 from lqs_scale.inference.influence import Influence
 from lqs_scale.numerics.inverse import InverseRoot
@@ -33,11 +33,10 @@ _TOO_FEW = "too few rows lie near and beyond the quantile to show the density th
 
 def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     """The density is the weight of the rows in a window round the fit, over its width. None for an exact fit."""
-    some = spaced(rows.wide.n, _MOST_ROWS)
-    w = rows.wide.w[some]
-    sample = Problem.of(rows.wide.xt[:, some], rows.wide.y[some], w.sum() / 2, w)
+    sample = rows.wide.thinned(_MOST_ROWS)
+    w = sample.w
     residuals = sample.residuals(beta)
-    rounding = rounding_level(sample, beta, _ROUNDING_MARGIN)
+    rounding = rounding_level(sample.at_rank(sample.total / 2), beta, _ROUNDING_MARGIN)
     is_off = np.abs(residuals) > rounding
     if not is_off.any():
         return None
@@ -60,7 +59,7 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
 
 def _half_window(rows: Rows, tau: float, sampled: int) -> float:
     """The share of the rows on either side: Hall and Sheather's (1988) for 95% intervals, or more if that is few."""
-    n = rows.design.weights.observations(rows.n, rows.count)
+    n = rows.observations
     z = _NORMAL.inv_cdf(tau)
     usual = (1.5 * _NORMAL.pdf(z) ** 2 * _NORMAL.inv_cdf(0.975) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
     fewest = (_FEWEST_IN_WINDOW + _MORE_FOR_EACH_TERM * rows.design.p) / n

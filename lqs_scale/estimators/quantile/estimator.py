@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lqs_scale.core.options import Settings
-from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimation.estimator import OPTIONS_OF_A_MIP, OPTIONS_OF_ERRORS, OPTIONS_OF_OUTLIERS, Estimator
 from lqs_scale.estimators.quantile.loss import CheckLoss
 from lqs_scale.mip.criterion import Criterion
 
@@ -17,7 +17,7 @@ _MEDIAN = 0.5
 
 
 class Quantile(Estimator):
-    """Minimises Σ r·(τ − [r < 0]), so that the share τ of the rows lies below the fit."""
+    """Minimises Σ r·(τ − [r < 0]), so that the share τ of the rows lies below the fit (Koenker and Bassett, 1978)."""
 
     takes: tuple[str, ...] = ("tau",)
     methods = ("exact", "mip")
@@ -31,24 +31,29 @@ class Quantile(Estimator):
         return _MEDIAN if settings.tau is None else float(settings.tau)
 
     def loss(self, efficiency: float) -> CheckLoss:
-        """Scoring asks only for its weights, which are 1 at any τ."""
+        """The check loss. Scoring asks only for its weights, which are 1 at any τ."""
         return CheckLoss(_MEDIAN)
 
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
-        """By narrowing the rows down to a band. With side constraints, or if asked to, by one LP of all rows."""
+        """Fit by narrowing the rows down to a band. With side constraints, or if asked to, by one LP of all rows."""
         tau = self.tau(settings) or _MEDIAN
 
         def halves(settings: Settings, n: int, q: int) -> Criterion:
             """ρ(r) = |r|/2 + (τ − 1/2)·r."""
             return Criterion(np.full(n, 0.5), np.zeros(n), tau - 0.5)
 
-        if settings.constraints or settings.method == "mip":
+        if _is_one_lp(settings):
             from lqs_scale.estimators.ordered.solving import solve_ordered
 
-            return solve_ordered(rows, settings, halves).times(self.losses_in_objective)
+            return solve_ordered(rows.ranked(rows.n), settings, halves).times(self.losses_in_objective)
         from lqs_scale.estimators.quantile.solving import solve_quantile
 
         return solve_quantile(rows, tau).times(self.losses_in_objective)
+
+    def uses(self, settings: Settings) -> frozenset[str]:
+        """The options of a solver if it is fitted as one LP, which gives no errors; and else those of errors."""
+        used = OPTIONS_OF_A_MIP if _is_one_lp(settings) else OPTIONS_OF_ERRORS
+        return used | OPTIONS_OF_OUTLIERS if self.tau(settings) is None else used
 
 
 class LeastAbsolute(Quantile):
@@ -59,4 +64,8 @@ class LeastAbsolute(Quantile):
     losses_in_objective = 2
 
     def tau(self, settings: Settings) -> None:
-        """It is a model of the centre."""
+        """None, since its aim is the bulk of the rows, and those far from it are outliers."""
+
+
+def _is_one_lp(settings: Settings) -> bool:
+    return bool(settings.constraints) or settings.method == "mip"

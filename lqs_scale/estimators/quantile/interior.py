@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.numerics.inverse import InverseRoot
 
 _MOST_STEPS = 60
@@ -35,7 +35,7 @@ class _Point(NamedTuple):
     below: Array
 
 
-def near_optimum(problem: Problem, tau: float) -> Array:
+def near_optimum(problem: Sample, tau: float) -> Array:
     """A start for the simplex method. If rounding stalls the path, it returns how far it came."""
     weights = problem.w / problem.w.mean()
     xt = problem.xt * weights

@@ -10,7 +10,7 @@ import numpy as np
 
 from lqs_scale.core.accumulator import Job, accumulated
 from lqs_scale.core.blocks import Block
-from lqs_scale.core.problem import Array, Problem, spaced
+from lqs_scale.core.problem import Array, Sample, spaced
 from lqs_scale.estimators.quantile.band import Band, BandJob, CheckJob, chances_of
 from lqs_scale.estimators.quantile.band_kernel import Limits
 from lqs_scale.estimators.quantile.simplex import Goal, Vertex, exact_optimum
@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
     bound: float
 
 
-def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
+def optimum_in_memory(problem: Sample, goal: Goal, seed: int) -> Vertex:
     """The problem's features must be about white."""
     p, n = problem.xt.shape
     size = (n * math.sqrt(p)) ** (2 / 3)
@@ -65,7 +65,7 @@ def optimum_in_memory(problem: Problem, goal: Goal, seed: int) -> Vertex:
     return Vertex(found.beta, found.bound)
 
 
-def _drawn(problem: Problem, rate: float, seed: int) -> Problem:
+def _drawn(problem: Sample, rate: float, seed: int) -> Sample:
     """About this share of the rows, with weights that stand for all. Heavy and unusual rows get better chances."""
     chances = chances_of(problem.xt, rate)
     usual_weight = np.median(problem.w[spaced(problem.n, _MOST_ROWS_FOR_USUAL_WEIGHT)])
@@ -73,7 +73,7 @@ def _drawn(problem: Problem, rate: float, seed: int) -> Problem:
     chances[heavy] = np.minimum(chances[heavy] * problem.w[heavy] / usual_weight, 1)
     rows = np.flatnonzero(np.random.default_rng(seed).random(problem.n) < chances)
     weights = problem.w[rows] / chances[rows]
-    return Problem.of(problem.xt.take(rows, axis=1), problem.y[rows], 0, weights, stop=problem.stop)
+    return Sample.of(problem.xt.take(rows, axis=1), problem.y[rows], weights, stop=problem.stop)
 
 
 def band_room(p: int) -> float:
@@ -81,7 +81,7 @@ def band_room(p: int) -> float:
     return max(_BAND_VALUES / p, _BAND_ROWS_PER_TERM * p)
 
 
-def _determines_a_fit(problem: Problem) -> bool:
+def _determines_a_fit(problem: Sample) -> bool:
     """Whether the rows span every direction. All count as equally long, or one far row would hide the others."""
     shares = 1 / np.maximum(squared_lengths(problem.xt), 1)
     return bool(np.linalg.cond((problem.xt * shares) @ problem.xt.T) < 1e13)
@@ -99,7 +99,7 @@ class Narrowing:
     run: Callable[[Job[Any]], Any]
     """Gives a job's accumulator of all rows."""
     whitening: Whitening
-    sample: Problem
+    sample: Sample
     """Rows drawn with equal chances, in their own units. The band's limits are placed by them."""
     precision: float
     """The first fit is as precise as that of so many rows."""
@@ -144,11 +144,8 @@ class Narrowing:
 
     def _band_job(self, beta: Array, precision: float, room: float, seed: int) -> BandJob:
         p = self.sample.p
-        some = spaced(self.sample.n, _MOST_PLACED_ROWS)
-        sample = Problem.of(
-            self.sample.xt[:, some], self.sample.y[some], self.sample.w[some].sum() / 2, self.sample.w[some]
-        )
-        rounding = rounding_level(sample, beta, _ROUNDING_MARGIN)
+        sample = self.sample.thinned(_MOST_PLACED_ROWS)
+        rounding = rounding_level(sample.at_rank(sample.total / 2), beta, _ROUNDING_MARGIN)
         residuals = sample.residuals(beta)
         z, _ = self.whitening.rows(sample.xt, sample.y)
         distances = residuals / np.maximum(np.sqrt(squared_lengths(z)), 1e-100)

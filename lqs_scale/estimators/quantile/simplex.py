@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.quantile.interior import near_optimum
 from lqs_scale.estimators.quantile.simplex_kernel import ROUNDING, Simplex, descend
 from lqs_scale.numerics.spread import squared_lengths
@@ -37,14 +37,14 @@ class Vertex(NamedTuple):
     """The value of a feasible dual: no fit has a lower loss. It is 0 if none was found."""
 
 
-def exact_optimum(problem: Problem, goal: Goal) -> Vertex:
+def exact_optimum(problem: Sample, goal: Goal) -> Vertex:
     """The interior point method comes near, and simplex steps finish."""
     fit = _first_vertex(problem, goal, near_optimum(problem, goal.tau))
     descend(fit, _MOST_STEPS_PER_TERM * problem.p, problem.stop)
     return _certified(problem, fit)
 
 
-def _first_vertex(problem: Problem, goal: Goal, start: Array) -> Simplex:
+def _first_vertex(problem: Sample, goal: Goal, start: Array) -> Simplex:
     """A fit through p rows near the start."""
     xt = problem.xt
     lengths = np.sqrt(squared_lengths(xt))
@@ -71,7 +71,7 @@ def _through(xt: Array, basis: Array, values: Array) -> Array:
     return np.linalg.solve(xt[:, basis].T, values[basis])
 
 
-def _certified(problem: Problem, fit: Simplex) -> Vertex:
+def _certified(problem: Sample, fit: Simplex) -> Vertex:
     """The fit and the bound, both worked out afresh from the rows."""
     gamma = _through(problem.xt, fit.basis, problem.y)
     weighted_duals = problem.w * np.clip(fit.duals, fit.tau - 1, fit.tau)

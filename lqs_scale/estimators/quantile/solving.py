@@ -39,7 +39,7 @@ def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = l
     # The factors have no rational ratio, so they tell apart any two optima of rounded data.
     goal = Goal(tau, 2 ** -(np.arange(p) / p) @ rows.whitening.matrix)
     seed = rows.seed(Stream.QUANTILE)
-    vertex = optimum_in_memory(rows.whitening.problem(rows.sample), goal, seed)
+    vertex = optimum_in_memory(rows.whitening.sample(rows.sample), goal, seed)
     beta = _without_noise(rows, rows.whitening.to_user(vertex.gamma))
     if rows.complete:
         loss = total_loss(rows.sample.residuals(beta), rows.sample.w, tau)

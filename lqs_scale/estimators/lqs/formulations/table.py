@@ -15,7 +15,7 @@ from lqs_scale.estimators.lqs.formulations import (
     strong_duality,
 )
 from lqs_scale.mip.regression import Instance, Regression
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ FORMULATIONS = {
 }
 
 
-def check_formulations(rows: Rows, names: tuple[str, ...], solver: str, on_all_rows: bool) -> None:
+def check_formulations(rows: RankedRows, names: tuple[str, ...], solver: str, on_all_rows: bool) -> None:
     """Refuse a model that cannot take these rows or this solver."""
     if "strong-duality" in names and solver != "gurobi":
         raise SolverError(f"strong-duality is bilinear, which only Gurobi takes; add {option('solver', 'gurobi')}")
@@ -52,7 +52,7 @@ def check_formulations(rows: Rows, names: tuple[str, ...], solver: str, on_all_r
         )
     for name in names:
         kind = FORMULATIONS[name]
-        if kind.whole_weights_only and rows.sample.weight_unit < 1:
+        if kind.whole_weights_only and rows.problem.weight_unit < 1:
             raise InputError(f"{name} counts rows, so it needs whole weights; round them or use big-m")
         count = rows.n if name == "sorting" else rows.count
         if on_all_rows and (count > kind.most_rows or not rows.complete):

@@ -55,7 +55,7 @@ class Descent:
     def of(trials: Trials, index: int) -> "Descent":
         """That of one trial, with its first job planned."""
         gamma = trials.items[index].versions[-1]
-        sample = trials.whitening.problem(trials.rows.wide)
+        sample = trials.whitening.problem(trials.rows.wide_problem)
         if sampling.on_an_edge(sample, gamma):
             sample = sampling.shifted(sample, -1)
         share = min(_WIDEST_BAND, sampling.sample_size(sample.p) / trials.rows.count)
@@ -63,7 +63,7 @@ class Descent:
         objective = sample.objective(gamma)
         tolerated = objective * (1 + 3 * (sample.p / sample.n) ** 0.5)
         descent = Descent(trials, index, sample, gamma, share, newton_steps, tolerated)
-        if is_exact(trials.rows.sample, trials.user(gamma), objective * trials.whitening.scale):
+        if is_exact(trials.rows.problem, trials.user(gamma), objective * trials.whitening.scale):
             return descent
         if not newton_steps:
             descent = descent._moved(smoothed(sample, gamma))

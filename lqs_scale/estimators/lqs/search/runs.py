@@ -15,7 +15,7 @@ from lqs_scale.estimators.lqs.search.polish import Refiner, anneal_seconds, poli
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.numerics.rounding import is_exact
 from lqs_scale.numerics.whitening import Whitening
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.starts import distinct_order, starts
@@ -63,7 +63,7 @@ _REBASE_FROM_RESTARTS = 100
 """A run with so many restarts changes its whitening halfway."""
 
 
-def independent_runs(rows: Rows, problem: Problem, found: list[Array], effort: float) -> list[Array]:
+def independent_runs(rows: RankedRows, problem: Problem, found: list[Array], effort: float) -> list[Array]:
     """The end of each run. The first begins from the starts `found`, and the others from their own."""
     usual = usual_seconds(problem.n, problem.p)
     one_polish = anneal_seconds(problem.n, problem.p)
@@ -106,9 +106,9 @@ def runs_that_agree(problem: Problem, ends: list[Array], best: Array) -> int:
     return sum(problem.objective(end) <= limit for end in ends)
 
 
-def fits_exactly(rows: Rows, whitening: Whitening, problem: Problem, gamma: Array) -> bool:
+def fits_exactly(rows: RankedRows, whitening: Whitening, problem: Problem, gamma: Array) -> bool:
     """Whether the objective of γ is 0 but for rounding, so that no search can improve on it. Both are in whitened coordinates."""
-    return is_exact(rows.sample, whitening.to_user(gamma), problem.objective(gamma) * whitening.scale)
+    return is_exact(rows.problem, whitening.to_user(gamma), problem.objective(gamma) * whitening.scale)
 
 
 def ranked_distinct(problem: Problem, gammas: list[Array]) -> list[Array]:
@@ -117,7 +117,7 @@ def ranked_distinct(problem: Problem, gammas: list[Array]) -> list[Array]:
     return [gammas[k] for k in distinct_order(values, _SAME_OPTIMUM_WITHIN)]
 
 
-def _run(rows: Rows, problem: Problem, found: list[Array], seconds: float, number: int) -> Array:
+def _run(rows: RankedRows, problem: Problem, found: list[Array], seconds: float, number: int) -> Array:
     """Polish the most promising starts, and restart from the best of them."""
     ranked = ranked_distinct(problem, found) or found
     if fits_exactly(rows, rows.whitening, problem, ranked[0]):

@@ -19,7 +19,7 @@ from lqs_scale.estimators.lqs.search.runs import (
 from lqs_scale.estimators.lqs.search.ties import tied_fits
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.model.record import Agreement
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 from lqs_scale.passes.sampling import on_an_edge, shifted
 from lqs_scale.search.concentration import concentrated
 from lqs_scale.search.starts import starts
@@ -46,17 +46,17 @@ class Searched(NamedTuple):
     """The other local optima that independent runs ended in, the best first."""
 
 
-def cold_start(rows: Rows) -> Trials:
+def cold_start(rows: RankedRows) -> Trials:
     """That of the paper's pipeline as printed: no trial, and a whitening round least squares."""
-    problem = rows.whitening.problem(rows.sample)
+    problem = rows.whitening.problem(rows.problem)
     least_squares = concentrated(problem._replace(q=problem.total), np.zeros(problem.p), 5)
     return Trials.around(rows, rows.whitening, problem, least_squares)
 
 
-def rough_search(rows: Rows) -> Trials:
+def rough_search(rows: RankedRows) -> Trials:
     """A few starts and one polish, for an exact search that will find the optimum by itself."""
     began = time.monotonic()
-    problem = rows.whitening.problem(rows.sample)
+    problem = rows.whitening.problem(rows.problem)
     found = _with_tied_fits(rows, problem, starts(rows, problem, EFFORT_OF_A_RUN, central=problem.constraints.active))
     best = min(found, key=problem.objective)
     trials = Trials.around(rows, rows.whitening, problem, best)
@@ -66,10 +66,10 @@ def rough_search(rows: Rows) -> Trials:
     return trials.plus(Trial.of_search(versions, began))
 
 
-def search(rows: Rows, polished: bool = True, effort: float = 1.0) -> Searched:
+def search(rows: RankedRows, polished: bool = True, effort: float = 1.0) -> Searched:
     """One trial; or, if the sample cannot tell whether the best start covers q, one for each answer."""
     began = time.monotonic()
-    problem = rows.whitening.problem(rows.sample)
+    problem = rows.whitening.problem(rows.problem)
     found = starts(rows, problem, effort)
     lower = shifted(problem, -1)
     if rows.complete or not on_an_edge(problem, min(found, key=lower.objective)):
@@ -85,12 +85,12 @@ def search(rows: Rows, polished: bool = True, effort: float = 1.0) -> Searched:
     return Searched(replace(trials.plus(Trial(second.candidate, versions)), rows=rows))
 
 
-def _with_tied_fits(rows: Rows, problem: Problem, found: list[Array]) -> list[Array]:
+def _with_tied_fits(rows: RankedRows, problem: Problem, found: list[Array]) -> list[Array]:
     return found + [made_feasible(problem, gamma) for gamma in tied_fits(rows, found)]
 
 
 def _search_from(
-    rows: Rows, problem: Problem, found: list[Array], polished: bool, effort: float, began: float
+    rows: RankedRows, problem: Problem, found: list[Array], polished: bool, effort: float, began: float
 ) -> Searched:
     """`problem` and the starts are in the whitening of the rows."""
     found = _with_tied_fits(rows, problem, found)
@@ -114,7 +114,7 @@ def _search_from(
     return Searched(trials.plus(Trial.of_search([*earlier, origin(trials.problem)], began)), agreement, rivals)
 
 
-def _after_last_restarts(rows: Rows, problem: Problem, ends: list[Array], effort: float) -> Array:
+def _after_last_restarts(rows: RankedRows, problem: Problem, ends: list[Array], effort: float) -> Array:
     if len(ends) == 1:
         share = 1.0
     elif len(ends) <= _MOST_RUNS_IF_AGREED and problem.n <= _FEW_ROWS_PER_TERM * problem.p:

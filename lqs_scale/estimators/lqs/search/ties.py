@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.passes.rows import Rows
+from lqs_scale.passes.rows import RankedRows
 
 _SCREENING_ROWS = 60
 """Ties that hold half the weight cannot hide from so many rows."""
@@ -18,9 +18,9 @@ _LEAST_TIED_SHARE = 0.15
 """A plane through this share of the rows is worth a polish, even if it is no exact fit."""
 
 
-def tied_fits(rows: Rows, found: list[Array]) -> list[Array]:
+def tied_fits(rows: RankedRows, found: list[Array]) -> list[Array]:
     """Those on which many rows lie, in the whitening of the rows. `found` are other starts, which suggest longer sums."""
-    sample = rows.sample
+    sample = rows.problem
     intercept = rows.design.has_ones
     slopes = _likely_slopes(sample.p, intercept, [rows.whitening.to_user(gamma) for gamma in found])
     ties = _ties(sample, slopes, intercept)

@@ -1,26 +1,25 @@
 """A start that outliers cannot drag, and the scale, both from a sample."""
 
 import math
-import sys
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Problem
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.bisquare import Bisquare
+from lqs_scale.estimators.mm.descent import ScaleProblem
+from lqs_scale.estimators.mm.pairs import Pairs, Polisher
 from lqs_scale.estimators.mm.s_search import local_minima
 from lqs_scale.kernels.draws import substream
 from lqs_scale.numerics.rank import first_whitening
 from lqs_scale.numerics.spread import spreads
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.panels.centres import SideCosts, level_centres
+from lqs_scale.panels.irls import ScaledLoss, reweighted
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
-from lqs_scale.panels.reweighting import Weighing, reweighted
-from lqs_scale.panels.sample import Pairs, Polisher
+from lqs_scale.panels.rows import PanelRows
 from lqs_scale.runtime.base import InProcess
-from lqs_scale.runtime.stores import Held, InMemory
 
 _FAR_FEATURE_SPREADS = 4.0
 _SAME_WITHIN_SCALES = 1.0
@@ -39,7 +38,6 @@ _ROUGHLY_AT_REST = 0.1
 """In the sample's standard errors."""
 _FEWEST_SAMPLED_ROWS = 10
 """An outer level with fewer takes its start from all rows."""
-_ROUNDING = 1000 * sys.float_info.epsilon
 
 
 class Start(NamedTuple):
@@ -57,14 +55,13 @@ class Start(NamedTuple):
         return level_centres(self.parameters.residuals(partition), partition.w, partition.starts, reaches, self.costs)
 
 
-def rounding_of(sample: Partition, parameters: Parameters) -> float:
-    """The size up to which a residual is 0 as far as float64 can tell."""
-    sizes = (np.abs(sample.rows.y) + np.abs(parameters.beta) @ np.abs(sample.rows.xt)) * sample.root_precision
-    return _ROUNDING * float(np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
-
-
-def robust_start(panel: Panel, sample: Partition, ordinary: Parameters, local: InProcess, seed: int) -> Start:
-    """The rival fits of the differences are refined, and the least scale wins. `ordinary` is least squares."""
+def robust_start(rows: PanelRows) -> Start:
+    """Refine the best few local optima of the differences' scale, and keep the one whose scale is then least."""
+    panel = rows.panel
+    sample = rows.sample
+    seed = rows.seed
+    local = rows.local
+    ordinary = rows.structure.parameters
     panel.control.on_stage("Finding a robust start")
     pairs = Pairs.of(sample, substream(seed, 2))
     polisher = Polisher(sample, panel.outer_levels)
@@ -77,26 +74,28 @@ def robust_start(panel: Panel, sample: Partition, ordinary: Parameters, local: I
         for parameters, scale in zip(candidates, scales, strict=True)
         if scale <= _STILL_IN_THE_RACE * min(scales)
     ]
-    small = replace(panel, store=InMemory(local), partitions=[Held(sample)], terms=tuple(range(len(ordinary.beta))))
-    return min((_refined(small, sample, pairs, parameters) for parameters in close), key=lambda start: start.scale)
+    best = min((_refined(rows, pairs, parameters) for parameters in close), key=lambda start: start.scale)
+    return _with_rare_levels(best, panel, sample, rows.counts.outer_rows)
 
 
-def _refined(small: Panel, sample: Partition, pairs: Pairs, parameters: Parameters) -> Start:
-    """MM on the sample, which is all of `small`, until its scale settles."""
+def _refined(rows: PanelRows, pairs: Pairs, parameters: Parameters) -> Start:
+    """MM steps on the sample, until its scale settles."""
+    sample = rows.sample
+    small = rows.panel.of_a_sample(sample, rows.local)
     widening = _widening(sample, small)
     scale = widening * pairs.clean_scale(parameters.residuals(sample))
     for _ in range(_MOST_RESCALINGS):
-        if scale <= rounding_of(sample, parameters):
+        if scale <= rows.rounding(parameters):
             return Start(parameters, 0.0, SideCosts())
         start = _with_costs(sample, parameters, scale)
-        weighing = Weighing(Bisquare.with_efficiency(0.85), scale)
+        scaled_loss = ScaledLoss(Bisquare.with_efficiency(0.85), scale)
         parameters = reweighted(
-            small, weighing, parameters, [start.inner_effects(sample)], _ROUGHLY_AT_REST
-        ).moving.parameters
+            small, scaled_loss, parameters, [start.inner_effects(sample)], _ROUGHLY_AT_REST
+        ).step.parameters
         scale = widening * pairs.clean_scale(parameters.residuals(sample))
         if abs(scale - start.scale) <= _SETTLED_SCALE * scale or small.control.should_stop():
             break
-    return _with_costs(sample, parameters, scale if scale > rounding_of(sample, parameters) else start.scale)
+    return _with_costs(sample, parameters, scale if scale > rows.rounding(parameters) else start.scale)
 
 
 def _rivals(
@@ -115,7 +114,7 @@ def _rivals(
         if not free:
             return [ordinary]
         whitening = first_whitening(differences[free], response, pairs.w, False)
-    problem = Problem.of(*whitening.rows(differences[free], response), pairs.w.sum() / 2, pairs.w)
+    problem = Sample.of(*whitening.rows(differences[free], response), pairs.w)
     given = [whitening.from_user(ordinary[free]), np.zeros(len(free))]
     minima = _minima(problem, whitening, given, local, seed)
     # One bad row spoils two pairs. With bad leverage the clean fit may then be no minimum, but for the central pairs.
@@ -131,14 +130,14 @@ def _rivals(
 
 
 def _minima(
-    problem: Problem, whitening: Whitening, given: list[Array], local: InProcess, seed: int
+    problem: Sample, whitening: Whitening, given: list[Array], local: InProcess, seed: int
 ) -> list[tuple[Array, float]]:
     """The local minima of the M-scale with their scales, the least first."""
-    gammas, scales = local_minima(problem, whitening, given, seed, local.threads)
+    gammas, scales = local_minima(ScaleProblem(problem, problem.total / 2), whitening, given, seed, local.threads)
     return [(gammas[k], scales[k]) for k in np.argsort(scales, kind="stable") if np.isfinite(scales[k])]
 
 
-def _far_apart(problem: Problem, minima: list[tuple[Array, float]]) -> list[Array]:
+def _far_apart(problem: Sample, minima: list[tuple[Array, float]]) -> list[Array]:
     """The first few, but for those so near an earlier one that refining would merge them."""
     kept: list[Array] = []
     for gamma, scale in minima:
@@ -167,7 +166,7 @@ def _with_costs(sample: Partition, parameters: Parameters, scale: float) -> Star
     return even._replace(costs=SideCosts(above=_COST_OF_THE_RARE_SIDE)) if above > _ONE_SIDED_FROM * below else even
 
 
-def with_rare_levels(start: Start, panel: Panel, sample: Partition, outer_rows: Array) -> Start:
+def _with_rare_levels(start: Start, panel: Panel, sample: Partition, outer_rows: Array) -> Start:
     """An outer level that the sample has all but missed gets the median of the partitions' medians."""
     sampled = sample.outer_sums(np.ones(len(sample)), panel.outer_levels)
     is_rare = sampled < np.minimum(outer_rows, _FEWEST_SAMPLED_ROWS)

@@ -17,7 +17,7 @@ _OWN_FROM = 1 - 1e-6
 
 
 @dataclass(frozen=True)
-class ClusterShapes:
+class ClusterLeverages:
     """The eigenvalues and eigenvectors of each H_g."""
 
     values: Array
@@ -26,18 +26,18 @@ class ClusterShapes:
     """G × p × r"""
 
     @staticmethod
-    def of_parts(parts: Array) -> "ClusterShapes":
+    def of_parts(parts: Array) -> "ClusterLeverages":
         """From all the H_g."""
         values, vectors = np.linalg.eigh(parts)
-        return ClusterShapes(np.clip(values, 0, 1), vectors)
+        return ClusterLeverages(np.clip(values, 0, 1), vectors)
 
     @staticmethod
-    def of_means(sums: Array, weights: Array) -> "ClusterShapes":
+    def of_means(sums: Array, weights: Array) -> "ClusterLeverages":
         """The part of each H_g that lies along the cluster's mean row. `sums` has a line for each cluster."""
         lengths = np.linalg.norm(sums, axis=1, keepdims=True)
         values = lengths**2 / np.maximum(weights[:, None], 1e-300)
         directions = sums / np.maximum(lengths, 1e-300)
-        return ClusterShapes(values, directions[:, :, None])
+        return ClusterLeverages(values, directions[:, :, None])
 
     @cached_property
     def _stretches(self) -> Array:

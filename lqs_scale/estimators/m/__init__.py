@@ -1,0 +1,1 @@
+"""The M estimate under any convex loss, with or without absorbed factors."""

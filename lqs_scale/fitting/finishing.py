@@ -1,0 +1,83 @@
+"""The inference of every fit: its errors, its outliers, and the warnings of what casts doubt on them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lqs_scale.advice import cautions
+from lqs_scale.advice.placeholders import warn_of_placeholders
+from lqs_scale.core.errors import option
+from lqs_scale.core.options import Options
+from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.ls.comparison import against_least_squares
+from lqs_scale.fitting.solving import Solved
+from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.standard_errors import covariance_kind, errors_of
+from lqs_scale.model.inference import MM, Errors, Inference
+from lqs_scale.passes.moments import MomentsJob
+
+
+def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
+    """Find the errors of the quoted estimate, count the outliers, and give the warnings."""
+    rows = solved.rows
+    cutoff = float(options.inference.cutoff)
+    errors = None
+    if solved.quoted is not None and not options.settings.constraints:
+        errors = _errors(solved, solved.quoted, options)
+    if errors is None and options.data.cluster_errors and "cluster_errors" in estimator.uses(options.settings):
+        rows.control.warn(f"this fit has no errors, so {option('cluster_errors')} has no effect")
+
+    outliers = solved.outlier_rule.counted(solved.quoted)
+    if solved.outlier_rule.exact_fit:
+        cautions.warn_of_exact_fit(rows, outliers.inliers, takes_q="q" in estimator.takes)
+    cautions.warn_of_rejected_levels(rows, outliers)
+    mm = errors if isinstance(errors, MM) else None
+    uses_mm = mm is not None and options.inference.use == "mm"
+    return Inference(
+        initial_scale=float(outliers.scales.initial),
+        scale=float(outliers.scales.final),
+        cutoff=cutoff,
+        rounding=float(outliers.rounding),
+        exact_fit=bool(outliers.exact_fit),
+        inliers=rows.user_weight(outliers.inliers),
+        refit=outliers.refit,
+        threshold_factor=outliers.threshold_factor,
+        mm=mm,
+        own=None if mm else errors,
+        mm_inliers=_inliers_of_mm(solved, cutoff, outliers.rounding) if uses_mm else None,
+    )
+
+
+def _errors(solved: Solved, influence: Influence, options: Options) -> Errors | None:
+    """The errors of the quoted estimate, with a word on whatever casts doubt on them."""
+    rows = solved.rows
+    small_sample = options.inference.small_sample
+    influence = influence.awaiting_sums(rows, small_sample)
+    errors = errors_of(rows, influence, covariance_kind(rows, small_sample, solved.effects))
+    if errors is None:
+        return None
+    tied = cautions.tied_responses(rows) if influence.efficiency < 1 else None
+    if tied is not None:
+        cautions.tell_of_tied_responses(rows, tied)
+    if influence.is_weighted_squares:
+        warn_of_placeholders(rows, influence, solved.effects)
+    if _quotes_another_fit(solved):
+        beta = solved.estimate.beta
+        cautions.warn_of_breakdown(rows, solved.q, beta, influence)
+        if tied is not None:
+            cautions.warn_of_a_flat_fit(rows, tied, beta, influence, options.settings.estimator, options.inference.use)
+    comparison = against_least_squares(rows, influence, solved.least_squares)
+    return influence.recorded(replace(errors, against_least_squares=comparison), rows.design)
+
+
+def _quotes_another_fit(solved: Solved) -> bool:
+    return solved.quoted is not None and not np.array_equal(solved.quoted.beta, solved.estimate.beta)
+
+
+def _inliers_of_mm(solved: Solved, cutoff: float, rounding: float) -> int | float | None:
+    """The weight of the rows within the MM estimate's own threshold. None where that is the estimator's own fit."""
+    mm = solved.quoted
+    if mm is None or not _quotes_another_fit(solved):
+        return None
+    rows = solved.rows
+    return rows.user_weight(rows.run(MomentsJob(rows.whitening, mm.beta, max(cutoff * mm.noise, rounding))).kept)

@@ -1,0 +1,140 @@
+"""From a source to an estimate, for a model with absorbed factors. Its rows are then demeaned, to join the others."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from lqs_scale.core.control import Control
+from lqs_scale.core.options import Options
+from lqs_scale.core.problem import Sample
+from lqs_scale.data.source import Source
+from lqs_scale.design.census import too_few_complete, warn_of_spellings
+from lqs_scale.estimation.estimate import Estimate
+from lqs_scale.estimation.estimator import PanelEstimator
+from lqs_scale.fitting.reading import reader_for
+from lqs_scale.fitting.solving import Solved, require_finite
+from lqs_scale.inference.outliers import IndicatorCounts, Outliers
+from lqs_scale.inference.scales import Scales
+from lqs_scale.model.absorbed import factor_name
+from lqs_scale.model.terms import Design
+from lqs_scale.panels.coding import cluster_factors
+from lqs_scale.panels.irls import ScaledLoss
+from lqs_scale.panels.measuring import Measures, Measuring, absorbed_record
+from lqs_scale.panels.panel import Parameters
+from lqs_scale.panels.reading import Read, read_panel
+from lqs_scale.panels.rows import PanelRows, panel_rows
+from lqs_scale.panels.within import Demeaning, Within
+from lqs_scale.passes.clusters import ClusterKeys, KeysJob, cluster_keys
+from lqs_scale.passes.reading import learned_design, tell_of_dropped_rows, tell_of_rounded_integers
+from lqs_scale.passes.rows import RegressionRows, indicator_terms
+from lqs_scale.passes.sharing import JobQueue
+from lqs_scale.runtime.choice import Runtimes
+
+_MOST_CLUSTERS_ELSEWHERE = 50_000
+"""Where the partitions are not in memory, more clusters are pooled into so many, which moves an error by about 0.3%."""
+
+
+@contextmanager
+def solved_panel(
+    source: Source, design: Design, estimator: PanelEstimator, options: Options, control: Control, available: Runtimes
+) -> Iterator[Solved]:
+    """Read and fit the panel. Its partitions stay in their store until the block ends."""
+    reader = reader_for(source, len(design.features), False, None, control, available)
+    design, undefined = learned_design(reader, design, control)
+    with read_panel(source, design, available, control) as read:
+        reader.passes += 1
+        _check_levels(source, design, read, control)
+        tell_of_dropped_rows(source, design, read.dropped, control)
+        rows = panel_rows(read, design, available.local, options.run.seed)
+        sample = Sample.of(rows.sample.rows.xt, rows.sample.rows.y, rows.sample.w)
+        tell_of_rounded_integers(source, rows.design, sample.xt, sample.y, control)
+
+        estimate = estimator.solve_panel(rows, options.settings)
+        require_finite(estimate)
+        assert estimate.effects is not None and isinstance(estimate.spread, Scales)
+
+        control.on_stage("Estimating the errors")
+        parameters = Parameters(estimate.beta, estimate.effects.outer)
+        rounding = rows.rounding(parameters)
+        measuring = _measuring(rows, parameters, max(options.inference.cutoff * estimate.spread.final, rounding))
+        measures = rows.panel.total(Measuring.measure, measuring, estimate.effects.inner)
+        within = _within(rows, estimate, measuring, measures)
+        clustered_design = replace(rows.design, clusters=tuple(map(factor_name, cluster_factors(design))))
+        demeaned = RegressionRows(
+            design=clustered_design,
+            n=rows.counts.weight,
+            count=rows.counts.rows,
+            dropped=read.dropped,
+            undefined=undefined,
+            sample=sample,
+            clusters=_clusters(rows, clustered_design, measuring, measures),
+            aliases=[],
+            whitening=estimate.whitening,
+            reader=reader,
+            queue=JobQueue(within.run if within else list, None),
+            control=control,
+            root_seed=options.run.seed,
+        )
+        outliers = Outliers(
+            scales=estimate.spread,
+            rounding=rounding,
+            exact_fit=not estimate.spread.final,
+            inliers=measures.inliers,
+            by_indicator=IndicatorCounts(
+                measuring.indicators, measures.inliers_by_indicator, measures.total_by_indicator
+            ),
+        )
+        yield Solved(
+            rows=demeaned,
+            q=demeaned.n,
+            estimate=estimate,
+            quoted=estimate.influence,
+            outlier_rule=outliers,
+            effects=within,
+            absorbed=absorbed_record(rows, estimate.effects, measures),
+        )
+
+
+def _check_levels(source: Source, design: Design, read: Read, control: Control) -> None:
+    """Refuse a panel without rows, and warn of levels that are spelt nearly alike."""
+    if not len(read.levels[read.inner].keys):
+        raise too_few_complete(source, design)
+    values = {name: levels.values for columns, levels in read.levels.items() for name in columns}
+    for name, chunk in values.items():
+        warn_of_spellings(name, "level", chunk.texts_if_any_are_alike(name), control.warn)
+
+
+def _measuring(rows: PanelRows, parameters: Parameters, threshold: float) -> Measuring:
+    factors = cluster_factors(rows.design)
+    keys_job = KeysJob.of(len(factors), rows.design.whole.p)
+    return Measuring(
+        parameters=parameters,
+        threshold=threshold,
+        balances=rows.structure.balances,
+        indicators=indicator_terms(rows.sample.rows.xt, rows.design),
+        by_inner=[columns == rows.inner for columns in factors],
+        keys_job=keys_job if rows.panel.in_memory else replace(keys_job, room=_MOST_CLUSTERS_ELSEWHERE),
+    )
+
+
+def _within(rows: PanelRows, estimate: Estimate, measuring: Measuring, measures: Measures) -> Within | None:
+    """The demeaned rows. A fit without errors has no need of them."""
+    influence = estimate.influence
+    if influence is None or estimate.effects is None:
+        return None
+    scaled_loss = ScaledLoss(influence.equations.loss, influence.scale)
+    demeaning = Demeaning(scaled_loss, measuring.parameters, estimate.effects.outer_of_features, measuring.by_inner)
+    spans = rows.panel.outer_spans
+    levels = [rows.counts.inner_levels, *(int(np.count_nonzero(rows.counts.outer_rows[span])) for span in spans)]
+    nested = [count for count, is_nested in zip(levels, measures.nesting.is_nested(spans), strict=True) if is_nested]
+    return Within(rows, demeaning, estimate.effects.inner, sum(nested))
+
+
+def _clusters(rows: PanelRows, design: Design, measuring: Measuring, measures: Measures) -> list[ClusterKeys]:
+    """The clusters of each dimension. The inner levels have been counted exactly, even if they are pooled."""
+    clusters = cluster_keys(design, None, measures.clusters)
+    for dimension in np.flatnonzero(measuring.by_inner).tolist():
+        clusters[dimension] = clusters[dimension]._replace(total=rows.counts.inner_levels)
+    return clusters

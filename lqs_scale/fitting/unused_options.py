@@ -1,0 +1,51 @@
+"""The one place that warns of options which have no effect on a fit. Each estimator declares those that it uses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from lqs_scale.core.errors import option
+from lqs_scale.core.options import Options, as_keywords
+from lqs_scale.estimation.estimator import OPTIONS_OF_ANY_ROWS, TUNING_OPTIONS
+from lqs_scale.estimators.registry import ESTIMATORS, for_a_panel
+
+_REMEDIES = {
+    "clusters": "it counts the k-means clusters of the LQS portfolio; for clustered standard errors give "
+    + option("cluster_errors"),
+    "valid_inequality": f"it is for {option('formulations', 'k-sum')}",
+}
+
+
+def warn_of_unused_options(options: Options, warn: Callable[[str], None]) -> None:
+    """Warn of each tuning option that differs from its default, but that this fit does not use."""
+    given = as_keywords(options)
+    defaults = as_keywords(Options.of())
+    for name in sorted(TUNING_OPTIONS - _used(options)):
+        # A panel has one method, which is a search.
+        if given[name] != defaults[name] and (name, given[name]) != ("method", "search"):
+            spelt = option(name, given[name] if isinstance(given[name], bool) else None)
+            warn(f"{spelt} has no effect on {_this_fit(options, name)}; {_REMEDIES.get(name, 'drop it')}")
+
+
+def _used(options: Options) -> frozenset[str]:
+    settings = options.settings
+    if options.data.absorbs:
+        return for_a_panel(settings.estimator).uses_in_a_panel(settings)
+    return ESTIMATORS[settings.estimator].uses(settings) | OPTIONS_OF_ANY_ROWS
+
+
+def _this_fit(options: Options, name: str) -> str:
+    """The fit in words, with whatever about it makes this option useless."""
+    settings = options.settings
+    estimator = ESTIMATORS[settings.estimator]
+    if options.data.absorbs and name in estimator.uses(settings) | OPTIONS_OF_ANY_ROWS:
+        return "a fit with absorbed factors"
+    fit = f"a fit by {settings.estimator}"
+    methods = ["auto", *estimator.methods]
+    if any(name in estimator.uses(_with_method(options, method).settings) for method in methods):
+        return f"{fit} with {option('method', settings.method)}"
+    return fit
+
+
+def _with_method(options: Options, method: str) -> Options:
+    mip = replace(options.settings.mip, formulations=None)
+    return replace(options, settings=replace(options.settings, method=method, mip=mip))

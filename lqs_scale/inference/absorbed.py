@@ -1,0 +1,26 @@
+"""What the inference must know of absorbed effects, which its rows no longer show once they are demeaned."""
+
+from typing import Protocol
+
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array
+from lqs_scale.inference.equations import Equations
+from lqs_scale.passes.clusters import ClusterKeys
+
+
+class AbsorbedEffects(Protocol):
+    """The effects that were fitted along with the slopes."""
+
+    @property
+    def free(self) -> int:
+        """The degrees of freedom that they take."""
+
+    @property
+    def within_clusters(self) -> int:
+        """The levels of the factors that are nested in a cluster dimension, so that no level spans two clusters."""
+
+    def cross_products_without(self, clusters: ClusterKeys, slot: int) -> Array:
+        """Σ k·x̃x̃ᵀ over the rows outside one cluster, with k the robust weights and x̃ demeaned among those rows."""
+
+    def refitted(self, places: Array, equations: Equations) -> tuple[Block, Equations]:
+        """Fit the sampled rows at these places again. Returns them demeaned, and the equations at their fit."""
