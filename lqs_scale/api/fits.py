@@ -75,6 +75,7 @@ def fit(
     guard: bool = True,
     cluster_errors: str | Sequence[str] | None = None,
     small_sample: bool = True,
+    use: str | None = None,
     time_limit: float | None = None,
     seed: int = 0,
     ray: str | None = None,
@@ -158,6 +159,9 @@ def fit(
         One or two columns within whose values the errors may be correlated.
     small_sample : bool
         Whether the errors are corrected for each row's leverage. Without it the MM estimate's are lmrob's.
+    use : {"lqs", "refit", "mm"}, optional
+        The fit that the model keeps as its default for `predict`, `augment`, `score`, `plots` and `to_sql`: the
+        estimator's own, least squares on its inliers, or the MM estimate. The summary counts that fit's outliers.
     time_limit : float, optional
         Seconds, after which the best fit so far is returned.
     seed : int

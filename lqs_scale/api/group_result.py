@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 from lqs_scale.api.prediction import predictions
 from lqs_scale.api.result import FitResult
 from lqs_scale.core.errors import InputError
+from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.scoring.scorer import Wanted
+
+if TYPE_CHECKING:
+    from lqs_scale.data.tables import Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +39,7 @@ class GroupFits:
     (['a', 'b'], 2)
     """
 
-    table: Any
+    table: "Table"
 
     @cached_property
     def _rows(self) -> GroupTable:
@@ -50,9 +54,9 @@ class GroupFits:
         return {key: group for group, key in enumerate(self._keys)}
 
     def _place(self, key: Any) -> int | None:
-        parts = key if isinstance(key, tuple | list) else [key]
+        values = key if isinstance(key, tuple | list) else [key]
         # NaN, which alone differs from itself, counts as null.
-        return self._places.get(tuple(None if part != part else part for part in parts))
+        return self._places.get(tuple(None if value != value else value for value in values))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -112,15 +116,27 @@ class GroupFits:
 
         return of_groups(self._rows)
 
+    @overload
+    def predict(
+        self, data: Any, use: str | None = None, interval: None = None, interval_kind: str = "row"
+    ) -> Array: ...
+
+    @overload
+    def predict(self, data: Any, use: str | None, interval: float, interval_kind: str = "row") -> "Table": ...
+
+    @overload
+    def predict(self, data: Any, use: str | None = None, *, interval: float, interval_kind: str = "row") -> "Table": ...
+
     def predict(
         self, data: Any, use: str | None = None, interval: float | None = None, interval_kind: str = "row"
-    ) -> Any:
+    ) -> "Array | Table":
         """As `FitResult.predict`, with each row's own model. A row of an unseen or failed group gets NaN.
 
         Parameters
         ----------
         data : path, frame, table or dict
         use : {"lqs", "refit", "mm"}, optional
+            The default is each group's own, as for `FitResult.predict`.
         interval : float, optional
         interval_kind : {"row", "mean"}
 

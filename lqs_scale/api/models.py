@@ -16,7 +16,7 @@ from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate, read_bytes
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model import file as model_file
-from lqs_scale.scoring.batch import Destination, write_scores
+from lqs_scale.scoring.batch import write_scores
 from lqs_scale.scoring.scorer import ScoreSummary, Wanted
 
 
@@ -80,8 +80,9 @@ def score(
     out : path
         The folder appears whole or not at all.
     use : {"lqs", "refit", "mm"}, optional
-        The fit behind `prediction` and `residual`; with "mm", behind `is_outlier` too. The default is the
-        estimator's own fit, or with an `interval` the one that has errors.
+        The fit behind `prediction` and `residual`; with "mm", behind `is_outlier` too. The default is the `use`
+        that the model was fitted with. Without that it is the estimator's own fit, or with an `interval` the one that
+        has errors.
     interval : float, optional
         Adds `prediction_low` and `prediction_high`, which cover this share of new clean rows.
     interval_kind : {"row", "mean"}
@@ -126,8 +127,8 @@ def score(
     source = open_for(fitted, data, text, heard)
     scorer = scorer_for(fitted, source, wanted, heard)
     check_folder(locate(out), overwrite, [*inputs, *(file.path for file in source.files)])
-    destination = Destination(locate(out), prefix, keep)
-    summary = scorer.summary(write_scores(scorer, source, destination, ray, heard), heard.warn)
+    counts = write_scores(scorer, source, locate(out), prefix, keep, ray, heard)
+    summary = scorer.summary(counts, heard.warn)
     if control is None:
         warn_of(heard)
     return summary

@@ -1,17 +1,23 @@
 """Applying one model, or a table of groups, to the user's data."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lqs_scale.api.sources import open_for
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import TextFormat
+from lqs_scale.core.problem import Array
 from lqs_scale.data.formats.frames import as_table
 from lqs_scale.data.source import Source
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.model.record import FitRecord
+from lqs_scale.model.record import FitRecord, fit_to_apply
 from lqs_scale.scoring.scorer import Scorer, Wanted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from lqs_scale.data.tables import Table
 
 
 def scorer_for(model: FitRecord | GroupTable, source: Source, wanted: Wanted, control: Control) -> Scorer:
@@ -23,7 +29,7 @@ def scorer_for(model: FitRecord | GroupTable, source: Source, wanted: Wanted, co
     return GroupScorer.of_groups(model, source, wanted, control)
 
 
-def predictions(model: FitRecord | GroupTable, data: Any, wanted: Wanted) -> Any:
+def predictions(model: FitRecord | GroupTable, data: Any, wanted: Wanted) -> "Array | Table":
     """An array of predictions, or with an interval an Arrow table."""
     control = Control()
     source = open_for(model, data, TextFormat(), control)
@@ -33,12 +39,12 @@ def predictions(model: FitRecord | GroupTable, data: Any, wanted: Wanted) -> Any
     return columns["prediction"] if wanted.interval is None else as_table(columns)
 
 
-def augmented(model: FitRecord, data: Any, use: str | None) -> Any:
-    """The columns of `score` as a pandas frame, by default from the quoted estimate."""
+def augmented(model: FitRecord, data: Any, use: str | None) -> "pd.DataFrame":
+    """The columns of `score` as a pandas frame, with the robustness weights if the model has them."""
     from lqs_scale.report.frames import augmented_frame
 
     control = Control()
-    wanted = Wanted(use or ("mm" if model.inference.mm else None))
+    wanted = Wanted(fit_to_apply(model, use, prefers_mm=True))
     source = open_for(model, data, TextFormat(), control)
     scorer = Scorer.of(model, source, wanted, control.tell)
     if "is_outlier" in scorer.kinds and model.quoted:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.sources import open_for
@@ -12,12 +12,17 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.files import replacing
 from lqs_scale.core.options import TextFormat
+from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 from lqs_scale.report.paper_tables import ForMaketables
 from lqs_scale.scoring.scorer import Wanted
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from lqs_scale.data.tables import Table
     from lqs_scale.inference.hypotheses import HypothesisTest
+    from lqs_scale.report.plots import Plot
 
 
 class FitResult(FitRecord, ForMaketables):
@@ -50,9 +55,20 @@ class FitResult(FitRecord, ForMaketables):
     def _of(record: FitRecord) -> "FitResult":
         return FitResult(**vars(record))
 
+    @overload
+    def predict(
+        self, data: Any, use: str | None = None, interval: None = None, interval_kind: str = "row"
+    ) -> Array: ...
+
+    @overload
+    def predict(self, data: Any, use: str | None, interval: float, interval_kind: str = "row") -> "Table": ...
+
+    @overload
+    def predict(self, data: Any, use: str | None = None, *, interval: float, interval_kind: str = "row") -> "Table": ...
+
     def predict(
         self, data: Any, use: str | None = None, interval: float | None = None, interval_kind: str = "row"
-    ) -> Any:
+    ) -> "Array | Table":
         """Predictions for rows that fit in memory. `lqs_scale.score` writes those of any number.
 
         Parameters
@@ -60,7 +76,8 @@ class FitResult(FitRecord, ForMaketables):
         data : path, frame, table or dict
             A row gets NaN if it has a missing feature or an unseen level, or lies in an empty cell of an interaction.
         use : {"lqs", "refit", "mm"}, optional
-            The default is the estimator's own fit, or with an `interval` the one that has errors.
+            The default is the `use` that the model was fitted with. Without that it is the estimator's own fit, or
+            with an `interval` the one that has errors.
         interval : float, optional
             The share of new clean rows that a prediction interval is to cover, such as 0.95.
         interval_kind : {"row", "mean"}
@@ -83,14 +100,15 @@ class FitResult(FitRecord, ForMaketables):
         """
         return predictions(self, data, Wanted(use, None, interval, interval_kind))
 
-    def augment(self, data: Any, use: str | None = None) -> Any:
-        """What the quoted estimate makes of each row, for rows that fit in memory.
+    def augment(self, data: Any, use: str | None = None) -> "pd.DataFrame":
+        """Each row's prediction, residual, outlier flag and robustness weight, for rows that fit in memory.
 
         Parameters
         ----------
         data : path, frame, table or dict
         use : {"lqs", "refit", "mm"}, optional
-            Another fit for the prediction, the residual and the flag.
+            The fit behind the prediction, the residual and the flag. The default is the `use` that the model was
+            fitted with. Without that it is the MM estimate if there is one, and else the estimator's own fit.
 
         Returns
         -------
@@ -133,7 +151,7 @@ class FitResult(FitRecord, ForMaketables):
 
         return joint_test(self, hypotheses)
 
-    def tidy(self, level: float = 0.95) -> Any:
+    def tidy(self, level: float = 0.95) -> "pd.DataFrame":
         """The quoted estimate and its errors: the MM estimate beside a trimmed fit, and else the estimator's own.
 
         Parameters
@@ -158,7 +176,7 @@ class FitResult(FitRecord, ForMaketables):
 
         return tidy_frame(self, level)
 
-    def effects(self, column: str) -> Any:
+    def effects(self, column: str) -> "pd.Series":
         """The effects of one absorbed factor. Those of every factor but the first have the mean 0.
 
         Parameters
@@ -242,7 +260,7 @@ class FitResult(FitRecord, ForMaketables):
 
         return fragment(self)
 
-    def plots(self, data: Any, cutoff: float | None = None) -> list[Any]:
+    def plots(self, data: Any, cutoff: float | None = None, use: str | None = None) -> list["Plot"]:
         """The figures of the report.
 
         Parameters
@@ -250,6 +268,9 @@ class FitResult(FitRecord, ForMaketables):
         data : path, frame, table or dict
             The rows to draw, with the target. Large data is sampled.
         cutoff : float, optional
+            Rows beyond this many scales are outliers. The default is the model's.
+        use : {"lqs", "refit", "mm"}, optional
+            The fit whose residuals and outliers are drawn, as for `lqs_scale.score`.
 
         Returns
         -------
@@ -269,7 +290,7 @@ class FitResult(FitRecord, ForMaketables):
         control = Control()
         source = open_for(self, data, TextFormat(), control)
         warn_of(control)
-        return plots(self, diagnose(self, source, cutoff))
+        return plots(self, diagnose(self, source, cutoff, use))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model file to a local path, atomically.

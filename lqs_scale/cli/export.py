@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from lqs_scale.cli.terminal import Model
+from lqs_scale.cli.terminal import Model, Use
 from lqs_scale.core.errors import InputError
 
 
@@ -13,7 +13,7 @@ def export(
     model: Model,
     table: Annotated[str, Option("--from", help="The table or view to score, such as shop.sales.")],
     dialect: Annotated[str, Option(help="duckdb, sqlite, postgres, spark, bigquery or snowflake.")] = "duckdb",
-    use: Annotated[str | None, Option(help="lqs (the model's own fit), refit or mm. Default: lqs.")] = None,
+    use: Use = None,
     target: Annotated[bool, Option(help="Whether the table has the target, and so gets residuals.")] = True,
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
 ) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from lqs_scale.cli.spelling import command, parsed_list, parsed_placeholders
+from lqs_scale.cli.spelling import command, parsed_columns, parsed_list, parsed_placeholders
 from lqs_scale.cli.terminal import (
     Data,
     DateFormat,
@@ -25,7 +25,18 @@ from lqs_scale.core.options import FORMULATIONS, METHODS, SOLVERS, Options, RunO
 from lqs_scale.estimators.registry import ESTIMATORS
 
 if TYPE_CHECKING:
+    from lqs_scale.api.group_result import GroupFits
     from lqs_scale.model.record import FitRecord
+
+_LIST_FLAGS: dict[str, type] = {
+    "features": str,
+    "categorical": str,
+    "formulations": str,
+    "clusters": int,
+    "lambdas": float,
+    "squares": float,
+}
+"""The type of each one's entries."""
 
 
 def _one_of(names: Iterable[str]) -> Any:
@@ -36,11 +47,13 @@ def fit(
     data: Data,
     formula: Annotated[str | None, Option(help="Such as 'log(price) ~ log(carat) + cut'.")] = None,
     target: Annotated[str | None, Option(help="Default: y, else the last column of numbers.")] = None,
-    features: Annotated[str | None, Option(help="A,B,... Default: the other numeric and boolean columns.")] = None,
-    by: Annotated[str | None, Option(help="A,B,... Fit each group of rows with the same keys.")] = None,
-    categorical: Annotated[str | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
+    features: Annotated[
+        list[str] | None, Option(help="A,B,... Default: the other numeric and boolean columns.")
+    ] = None,
+    by: Annotated[list[str] | None, Option(help="A,B,... Fit each group of rows with the same keys.")] = None,
+    categorical: Annotated[list[str] | None, Option(help="A,B,... to use as categories even if numeric.")] = None,
     absorb: Annotated[
-        str | None, Option(help="A,B,... or A:B: factors with an effect for each of any number of levels.")
+        list[str] | None, Option(help="A,B,... or A:B: factors with an effect for each of any number of levels.")
     ] = None,
     weights: Annotated[str | None, Option(help="A column that says how much each row counts.")] = None,
     weight_kind: Annotated[
@@ -57,15 +70,15 @@ def fit(
     ] = None,
     tau: Annotated[float | None, Option(help="quantile: which one of the response. Default: 0.5.")] = None,
     trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
-    lambdas: Annotated[str | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
-    squares: Annotated[str | None, Option(help="Your own weights on the sorted squared residuals.")] = None,
+    lambdas: Annotated[list[str] | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
+    squares: Annotated[list[str] | None, Option(help="Your own weights on the sorted squared residuals.")] = None,
     constraint: Annotated[list[str] | None, Option(help="Such as 'x1 + 2*x2 <= 1'. May be repeated.")] = None,
     l1: Annotated[float | None, Option(help="Limit the sum of the slopes' sizes.")] = None,
     l2: Annotated[float | None, Option(help="Limit the slopes' Euclidean length.")] = None,
     linf: Annotated[float | None, Option(help="Limit every slope's size.")] = None,
     method: Annotated[str | None, Option(help=f"{', '.join(METHODS)}. Default: auto; search with --by.")] = None,
-    formulations: Annotated[str | None, Option(help=f"A,B,... of {', '.join(FORMULATIONS)}.")] = None,
-    clusters: Annotated[str | None, Option(help="Cluster counts. Default: 50,100,200.")] = None,
+    formulations: Annotated[list[str] | None, Option(help=f"A,B,... of {', '.join(FORMULATIONS)}.")] = None,
+    clusters: Annotated[list[str] | None, Option(help="Cluster counts. Default: 50,100,200.")] = None,
     solver: Annotated[str, _one_of(SOLVERS)] = "auto",
     node_limit: Annotated[int | None, Option(help="Branch-and-bound nodes per MIP.")] = None,
     box: Annotated[float | None, Option(help="Half-width of the MIPs' coefficient box, in working units.")] = None,
@@ -77,9 +90,12 @@ def fit(
     efficiency: Annotated[float, Option(help="Of the MM or Huber estimate on Gaussian noise.")] = 0.95,
     guard: Annotated[bool, Option(help="Keep a second population from dragging the MM estimate.")] = True,
     cluster_errors: Annotated[
-        str | None, Option(help="A or A,B: columns within whose values errors are correlated.")
+        list[str] | None, Option(help="A or A,B: columns within whose values errors are correlated.")
     ] = None,
     small_sample: Annotated[bool, Option(help="Correct the errors for leverage. Off, MM's are lmrob's.")] = True,
+    use: Annotated[
+        str | None, Option(help="lqs, refit or mm: the fit that the model then predicts and flags rows with.")
+    ] = None,
     time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
     seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
     ray: Ray = "auto",
@@ -94,17 +110,17 @@ def fit(
     as_json: Annotated[bool, Option("--json", help="Print the model file instead of the summary.")] = False,
     verbose: Annotated[bool, Option("--verbose", help="Also print every candidate and the corrected bound.")] = False,
 ) -> None:
-    """Fit a regression that minimises the q-th smallest absolute residual."""
+    """Fit a regression that minimises the q-th smallest absolute residual. A list flag may be repeated."""
     settings = {
         name: value
         for name, value in locals().items()
         if name not in ("data", "by", "constraint", "out", "as_json", "verbose")
     }
-    lists: dict[str, type] = dict.fromkeys(["features", "categorical", "formulations"], str)
-    for name, kind in (lists | {"clusters": int, "lambdas": float, "squares": float}).items():
-        text = settings.pop(name)
-        if text is not None:
-            settings[name] = parsed_list(name, text, kind)
+    for name, kind in _LIST_FLAGS.items():
+        if texts := settings.pop(name):
+            settings[name] = parsed_list(name, texts, kind)
+    for name in ("absorb", "cluster_errors"):
+        settings[name] = parsed_columns(name, settings[name])
     settings["missing"] = missing and parsed_placeholders(missing)
 
     with reporting_control(time_limit) as control, control.catching_interrupt():
@@ -115,13 +131,13 @@ def fit(
         options = Options.of(**settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
             check_destination(locate(out), inputs=[locate(data).path])
-        if by is None:
+        if not by:
             result = run_fit(data, options, control)
         else:
             from lqs_scale.api.group_fits import run_group_fits
 
             fits = run_group_fits(data, parsed_list("by", by, str), options, method, control)
-    if by is not None:
+    if by:
         _deliver_groups(fits, out, as_json)
         return
     if result.stopped:
@@ -137,7 +153,7 @@ def fit(
             write_text(locate(out), result.to_json())
 
 
-def _deliver_groups(fits: Any, out: str | None, as_json: bool) -> None:
+def _deliver_groups(fits: "GroupFits", out: str | None, as_json: bool) -> None:
     from lqs_scale.model.groups import FAILED
 
     if out is not None:

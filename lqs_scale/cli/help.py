@@ -5,7 +5,7 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "Everyday": "formula target features by estimator out verbose as_json help",
+    "Everyday": "formula target features by estimator use out verbose as_json help",
     "Columns": "categorical absorb weights weight_kind missing intercept",
     "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
     "What to minimise": "q quantile tau trim_low lambdas squares constraint l1 l2 linf",

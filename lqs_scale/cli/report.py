@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from lqs_scale.cli.terminal import Cutoff, DateFormat, Decimal, Delimiter, Encoding, Model, Sheet, reporting_control
+from lqs_scale.cli.terminal import (
+    Cutoff,
+    DateFormat,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Model,
+    Sheet,
+    Use,
+    reporting_control,
+)
 from lqs_scale.core.errors import InputError, printable
 from lqs_scale.core.options import TextFormat
 
@@ -13,6 +23,7 @@ def report(
     model: Model,
     out: Annotated[str, typer.Option(help="The HTML file to write.")],
     data: Annotated[str | None, typer.Argument(help="The table to draw. A groups file needs none.")] = None,
+    use: Use = None,
     cutoff: Cutoff = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -34,13 +45,15 @@ def report(
     with reporting_control() as control:
         control.on_stage("Drawing the report")
         if not isinstance(result, FitResult):
-            if data is not None or cutoff is not None:
-                control.note("a report of groups is drawn from the groups file alone, with the cutoff of its fit")
+            if (data, cutoff, use) != (None, None, None):
+                control.note(
+                    "a report of groups is drawn from the groups file alone, with the outliers as they were counted in its fit"
+                )
             text = groups_page.render(GroupTable(result.table))
         elif data is None:
             raise InputError("the report of one model needs data to draw; give it after the model file")
         else:
             source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
-            text = page.render(result, source, cutoff)
+            text = page.render(result, source, cutoff, use)
         write_text(location, text)
     typer.echo(printable(f"Wrote {out}."))

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from lqs_scale.cli.spelling import parsed_columns
 from lqs_scale.cli.terminal import (
     Cutoff,
     Data,
@@ -26,7 +27,10 @@ def score(
     out: Annotated[str, Option(help="The folder of Parquet files to write.")],
     use: Annotated[
         str | None,
-        Option(help="lqs (the model's own fit), refit or mm. Default: lqs; with --interval, the one with errors."),
+        Option(
+            help="lqs (the estimator's own fit), refit or mm. Default: that of `fit --use`; "
+            "else lqs, or with --interval the fit that has errors."
+        ),
     ] = None,
     interval: Annotated[
         float | None, Option(help="Add a prediction interval with this coverage, such as 0.95.")
@@ -38,7 +42,9 @@ def score(
     cutoff: Cutoff = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder if it exists.")] = False,
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
-    keep: Annotated[str | None, Option(help="Carry only these columns of the data, as A,B. Default: all.")] = None,
+    keep: Annotated[
+        list[str] | None, Option(help="Carry only these columns of the data, as A,B. Default: all.")
+    ] = None,
     ray: Ray = "auto",
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -48,6 +54,7 @@ def score(
 ) -> None:
     """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
     settings = dict(locals())
+    settings["keep"] = parsed_columns("keep", keep)
     from lqs_scale.api import models
 
     with reporting_control() as control:

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator
 from typing import Any
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import placeholders, split_names
 
 _REPEATED = {"constraints": "--constraint"}
@@ -37,16 +37,38 @@ def command(start: list[str], options: dict[str, Any]) -> str:
     return shlex.join(["lqs-scale", *start, *(word for pair in options.items() for word in words_of(*pair))])
 
 
-def parsed_list(flag: str, text: str, kind: type) -> list[Any]:
-    """A comma-separated list of names or numbers."""
-    try:
-        return [kind(entry) for entry in split_names(text)]
-    except (ValueError, csv.Error) as error:
-        what = {int: "whole numbers", float: "numbers"}.get(kind, "names")
-        raise InputError(f"--{flag} must be {what} separated by commas, not {text[:60]!r}") from error
+def parsed_list(name: str, texts: list[str], kind: type) -> list[Any]:
+    """The names or numbers of a list flag. Each time that the flag is given adds a comma-separated list."""
+    entries = []
+    for text in texts:
+        try:
+            entries += [kind(entry) for entry in split_names(text)]
+        except (ValueError, csv.Error) as error:
+            raise _malformed_list(name, text, kind) from error
+    return entries
+
+
+def _malformed_list(name: str, text: str, kind: type) -> InputError:
+    what = {int: "whole numbers", float: "numbers"}.get(kind, "names")
+    message = f"{option(name)} must be {what} separated by commas, not {text[:60]!r}"
+    if name == "clusters":
+        message += f"; it counts k-means clusters, so to cluster the errors by a column give {option('cluster_errors')}"
+    return InputError(message)
+
+
+def parsed_columns(name: str, texts: list[str] | None) -> str | list[str] | None:
+    """The value of a list flag whose text may be one column's name, commas and all.
+
+    Only the data can tell, so a flag that is given once keeps its text whole.
+    """
+    if not texts:
+        return None
+    if len(texts) == 1:
+        return texts[0]
+    return list(dict.fromkeys(parsed_list(name, texts, str)))
 
 
 def parsed_placeholders(entries: list[str]) -> list[Any]:
     """Each VALUE or COL=VALUE. A value stays text until the type of its column is known."""
-    parts = (entry.rpartition("=") for entry in entries)
-    return [{column: [value]} if column else value for column, _, value in parts]
+    splits = (entry.rpartition("=") for entry in entries)
+    return [{column: [value]} if column else value for column, _, value in splits]

@@ -21,6 +21,10 @@ Data = Annotated[
 Model = Annotated[str, typer.Argument(help="A model file or a groups file, written by `fit --out`.")]
 Ray = Annotated[str, typer.Option(help="auto, local, off, or a cluster's HOST:PORT.")]
 Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many scales. Default: the model's.")]
+Use = Annotated[
+    str | None,
+    typer.Option(help="lqs (the estimator's own fit), refit or mm. Default: that of `fit --use`, else lqs."),
+]
 Encoding = Annotated[str | None, typer.Option(help="CSV: the text encoding. Default: detected.")]
 Delimiter = Annotated[str | None, typer.Option(help="CSV: one character, or 'tab'. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="CSV: the decimal mark, '.' or ','. Default: detected.")]

@@ -78,7 +78,7 @@ class GroupScorer(Scorer):
         """The same, for predictions alone."""
         return replace(self, has_target=False, stacks=[stack.without_target() for stack in self.stacks])
 
-    def runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
+    def chunks(self, batches: Iterator[Any]) -> Iterator[Chunk]:
         """The rows, `run_rows` at a time."""
         return map(Chunk, rebatched(batches, self.run_rows))
 
@@ -180,7 +180,7 @@ class _Stacker:
 
 def _by_own_fit(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> Scorer:
     return replace(
-        Scorer.matched(model, design, has_target, Wanted(cutoff=wanted.cutoff)),
+        Scorer.matched(model, design, has_target, Wanted("lqs", wanted.cutoff)),
         interval=None if wanted.interval is None else Interval.unknown(design.p),
         robustness=Robustness.unknown(design.p) if wanted.robustness_weights else None,
     )

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lqs_scale.core.options import FITS
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.json_columns import read_alike
+from lqs_scale.data.tables import matches
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.inference import Errors, Refit
 from lqs_scale.model.record import FitRecord
@@ -18,6 +20,8 @@ _LEAST_SHARE = 0.02
 """A search through the groups takes as long as reading this share of them one by one."""
 _MOST_FRUITLESS_SEARCHES = 3
 _MOST_EXAMPLES = 200
+_KEEPS_A_FIT = rf'"use"\s*:\s*"({"|".join(FITS)})"'
+"""Occurs in the JSON of every model whose `use` is not null."""
 
 
 class Stacked(NamedTuple):
@@ -27,13 +31,22 @@ class Stacked(NamedTuple):
     example: FitRecord
     """The model of one of them."""
     model: FitRecord
-    """The same, with an array along the groups in place of each number that scoring needs."""
+    """The example, with an array along the groups in place of each number that scoring needs."""
 
 
 def stacked_models(groups: GroupTable, wanted: Wanted) -> Iterator[Stacked]:
-    """The common forms. The groups that are in none of them must be read one by one."""
+    """One stack for each form that many models share. The groups that are in none must be read one by one."""
     texts = groups.table["model_json"]
-    left = np.flatnonzero(texts.is_valid())
+    is_fitted = np.array(texts.is_valid())
+    # A form can require `use` to be some text, but not to be null. So the models that keep no fit are searched apart.
+    keeps_a_fit = is_fitted if wanted.use else matches(texts, _KEEPS_A_FIT)
+    for chosen in (keeps_a_fit, is_fitted & ~keeps_a_fit):
+        yield from _stacked_among(groups, np.flatnonzero(chosen), wanted)
+
+
+def _stacked_among(groups: GroupTable, left: Array, wanted: Wanted) -> Iterator[Stacked]:
+    """Take the first group that is left as an example, stack all those of its form, and repeat."""
+    texts = groups.table["model_json"]
     fruitless = 0
     for _ in range(_MOST_EXAMPLES):
         if len(left) < _FEWEST_GROUPS or fruitless == _MOST_FRUITLESS_SEARCHES:
@@ -46,21 +59,21 @@ def stacked_models(groups: GroupTable, wanted: Wanted) -> Iterator[Stacked]:
         places, fields = read_alike(texts if len(left) == len(texts) else texts.take(left), form)
         fruitless += len(places) < _LEAST_SHARE * len(left)
         if len(places):
-            yield from _by_loss(Stacked(left[places], example, example), fields)
+            yield from _by_loss(left[places], example, fields)
         left = np.delete(left, np.append(places, 0))
 
 
-def _by_loss(stack: Stacked, fields: dict[str, Any]) -> Iterator[Stacked]:
-    """The stack with its numbers. A guarded fit may have another efficiency, and so another loss."""
+def _by_loss(groups: Array, example: FitRecord, fields: dict[str, Any]) -> Iterator[Stacked]:
+    """One stack for each loss among these groups. A guarded fit may have another efficiency, and so another loss."""
     quoted = fields["inference"].get("mm") or fields["inference"].get("own")
     if quoted is None:
-        yield stack._replace(model=_with_fields(stack.example, fields))
+        yield Stacked(groups, example, _with_fields(example, fields))
         return
     for efficiency in np.unique(quoted["efficiency"]).tolist():
         chosen = quoted["efficiency"] == efficiency
         own = _chosen(fields, chosen)
         (own["inference"].get("mm") or own["inference"]["own"])["efficiency"] = efficiency
-        yield Stacked(stack.groups[chosen], stack.example, _with_fields(stack.example, own))
+        yield Stacked(groups[chosen], example, _with_fields(example, own))
 
 
 def _form(model: FitRecord, wanted: Wanted) -> dict[str, Any] | None:
@@ -68,12 +81,13 @@ def _form(model: FitRecord, wanted: Wanted) -> dict[str, Any] | None:
     if model.aliased or any(factor.learned for factor in model.design.variables.variables):
         return None
     inference: dict[str, Any] = _floats(model.inference, "scale", "cutoff", "threshold_factor", "rounding")
-    if wanted.use == "refit":
+    use = wanted.fit_of(model)
+    if use == "refit":
         if model.inference.refit is None:
             return None
         inference["refit"] = _coefficients(model.inference.refit)
-    if wanted.use == "mm" or wanted.needs_errors:
-        errors = model.inference.mm if wanted.use == "mm" else model.quoted
+    if use == "mm" or wanted.needs_errors:
+        errors = model.inference.mm if use == "mm" else model.quoted
         if errors is None or None in errors.standard_errors or (errors.clusters and wanted.interval_kind == "mean"):
             return None
         quoted = _coefficients(errors) | _floats(errors, "scale", "noise", "efficiency", "degrees_of_freedom")
@@ -81,6 +95,8 @@ def _form(model: FitRecord, wanted: Wanted) -> dict[str, Any] | None:
             quoted["covariance"] = errors.covariance
         inference["mm" if model.inference.mm else "own"] = quoted
     identity = {"format_version": model.format_version, "levels": model.levels, "aliased": []}
+    if model.use and not wanted.use:
+        identity["use"] = model.use
     return identity | _coefficients(model) | {"inference": inference}
 
 

@@ -33,6 +33,8 @@ def parse(content: bytes, name: str) -> FitRecord:
     record = validated(FitRecord, content, name)
     if not (_design_is_sound(record) and _numbers_are_sound(record)):
         raise damaged(name, "its fields contradict each other")
+    if not _has_its_default_fit(record):
+        raise damaged(name, f"'use' names the fit {record.use!r}, which it lacks")
     return record
 
 
@@ -69,6 +71,12 @@ def _finite(text: str) -> float:
     return value
 
 
+def _has_its_default_fit(record: FitRecord) -> bool:
+    if record.use == "mm":
+        return record.inference.mm is not None
+    return record.use != "refit" or record.inference.refit is not None
+
+
 def _design_is_sound(record: FitRecord) -> bool:
     design = record.design
     formula = design.variables
@@ -97,7 +105,7 @@ def _numbers_are_sound(record: FitRecord) -> bool:
         and all({alias.term, *alias.factors} <= set(record.coefficients) for alias in record.dependences)
         and all(_errors_are_sound(errors, record, p) for errors in (inference.mm, inference.own) if errors)
         and 0 <= record.winner < len(record.candidates)
-        and min(inference.scale, inference.rounding) >= 0
+        and min(inference.scale, inference.rounding, inference.mm_inliers or 0) >= 0
         and min(inference.cutoff, inference.threshold_factor) > 0
     )
 

@@ -7,7 +7,7 @@ from pydantic_core import to_json
 
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.inference import Errors
-from lqs_scale.model.record import FitRecord
+from lqs_scale.model.record import FitRecord, counted_outliers, outlier_scale
 
 FAILED = "failed"
 NOT_REACHED = "not reached"
@@ -52,13 +52,14 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def of(record: FitRecord) -> "Outcome":
-        """The row of a group that has this fit."""
+        """The row of a group that has this fit. Its scale and outliers are those of the fit that flags its rows."""
+        flagging_fit, outliers = counted_outliers(record)
         return Outcome(
             n=record.n,
             objective=record.objective,
             status=record.status,
-            scale=record.inference.scale,
-            outliers=record.n - record.inference.inliers,
+            scale=outlier_scale(record, "mm") if flagging_fit == "mm" else record.inference.scale,
+            outliers=outliers,
             error=None,
             warnings="\n".join(record.warnings) or None,
             model_json=_compact_json(record),

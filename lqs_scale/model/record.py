@@ -130,7 +130,7 @@ class FitRecord:
     tau: float | None = None
     """The quantile of the response that the fit describes, if it was asked for one."""
     use: Literal["lqs", "refit", "mm"] | None = None
-    """The fit that the model applies to rows unless it is told another. Without one, each method has its own default."""
+    """The fit that the model applies to rows unless a call names another; see `fit_to_apply`."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""
@@ -236,8 +236,7 @@ class FitRecord:
             raise InputError(f"{option('cutoff')} must be a positive number, not {cutoff!r}")
         if self.tau is not None:
             return np.inf
-        scale = self.require_mm().noise if use == "mm" else self.inference.scale * self.inference.threshold_factor
-        threshold = np.maximum(cutoff * scale, self.inference.rounding)
+        threshold = np.maximum(cutoff * outlier_scale(self, use), self.inference.rounding)
         return threshold if np.ndim(threshold) else float(threshold)
 
     def require_mm(self) -> MM:
@@ -309,6 +308,30 @@ class FitRecord:
         True
         """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
+def fit_to_apply(record: FitRecord, use: str | None = None, prefers_mm: bool = False) -> str:
+    """The fit that predicts and flags rows: the one that the call names, or else the one that the model keeps.
+
+    With neither it is the estimator's own fit. Intervals and `augment` set `prefers_mm`, and then get the MM estimate
+    if there is one.
+    """
+    return use or record.use or ("mm" if prefers_mm and record.inference.mm else "lqs")
+
+
+def outlier_scale(record: FitRecord, use: str) -> float:
+    """The scale that the cutoff multiplies to give this fit's outlier threshold."""
+    if use == "mm":
+        return record.require_mm().noise
+    return record.inference.scale * record.inference.threshold_factor
+
+
+def counted_outliers(record: FitRecord) -> tuple[str, int | float]:
+    """The fit that flags rows by default, and the weight of the fitted rows that it flags."""
+    inference = record.inference
+    if fit_to_apply(record) == "mm" and inference.mm_inliers is not None:
+        return "mm", record.n - inference.mm_inliers
+    return "lqs", record.n - inference.inliers
 
 
 def as_vector(fit: FitRecord | Refit | Errors, design: Design) -> Array:

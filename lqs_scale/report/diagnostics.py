@@ -42,15 +42,14 @@ class _Extremes(Accumulator):
 
 @dataclass(frozen=True)
 class _ExtremesJob:
-    beta: Array
-    threshold: float
+    scorer: Scorer
 
     def empty(self) -> _Extremes:
         return _Extremes()
 
     def add(self, block: Block, accumulator: _Extremes) -> None:
-        sizes = np.abs(block.y - predict(block.xt, self.beta))
-        accumulator.outliers += int((sizes > self.threshold).sum())
+        sizes = np.abs(block.y - predict(block.xt, self.scorer.beta))
+        accumulator.outliers += int(self.scorer.is_outlier(block).sum())
         if len(sizes) > _WORST_ROWS:
             block = block.take(np.argpartition(-sizes, _WORST_ROWS)[:_WORST_ROWS])
         accumulator.worst.append(block)
@@ -60,14 +59,17 @@ class _ExtremesJob:
 class Diagnostics:
     """What the report shows of the data. `ordinary` is least squares on the sample."""
 
+    use: str
+    """The fit whose residuals are shown."""
+    scorer: Scorer
+    """That fit's coefficients, and its rule for outliers."""
     rows: int
     dropped: int
     outliers: int
-    threshold: float
     sample: Block
     fitted: Array
     worst: Block
-    """Of all rows, not only of the sample."""
+    """The rows with the largest residuals among all rows, not only in the sample."""
     ordinary: Array | None
     """None for a panel, whose sample cannot fit the effects."""
     distances: Array | None
@@ -76,9 +78,10 @@ class Diagnostics:
     """For each variable its values in the sample; for a categorical one those are places among the levels given."""
 
 
-def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnostics:
+def diagnose(result: FitRecord, source: Source, cutoff: float | None, use: str | None = None) -> Diagnostics:
     """Count the outliers of all rows, find the worst, and draw a sample to plot."""
-    scorer = Scorer.of(result, source, Wanted(cutoff=cutoff))
+    wanted = Wanted(use, cutoff)
+    scorer = Scorer.of(result, source, wanted)
     if not scorer.has_target:
         raise InputError(f"the report needs the target {result.target!r}, which {source.name} lacks; add it")
     design = scorer.design
@@ -89,7 +92,7 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
     with Threads() as threads:
         reader = Reader(source, InProcess(threads), ignore)
         sample_job = SampleJob(SAMPLE_ROWS / max(source.rows, 1), result.seed)
-        extremes, sampled = reader.run(design, [_ExtremesJob(scorer.beta, scorer.threshold), sample_job])
+        extremes, sampled = reader.run(design, [_ExtremesJob(scorer), sample_job])
         if sampled.rows == 0:
             raise InputError(f"{source.name} has no complete row to report on; give the data that the model fits")
         if sampled.rows < source.rows / 2 and source.rows > SAMPLE_ROWS:
@@ -101,10 +104,11 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
     continuous = _continuous(design, features)
     enough = bool(continuous) and len(sample.y) > 2 * len(continuous)
     return Diagnostics(
+        use=wanted.fit_of(result),
+        scorer=scorer,
         rows=sampled.rows,
         dropped=sampled.dropped,
         outliers=extremes.outliers,
-        threshold=scorer.threshold,
         sample=sample,
         fitted=predict(sample.xt, scorer.beta),
         worst=worst.take(order[:_WORST_ROWS]),
@@ -117,21 +121,21 @@ def diagnose(result: FitRecord, source: Source, cutoff: float | None) -> Diagnos
 
 def _features(design: Design, source: Source, sample: Block) -> dict[str, tuple[Array, tuple[str, ...]]]:
     """A spline's or an interaction's variable is not among the model's columns, so the sampled rows are read again."""
-    parts = []
+    chunks = []
     for shard in source.shards if design.features else ():
         first = shard.first
         for batch in shard.batches(design.features):
             low, high = np.searchsorted(sample.position, [first, first + len(batch)])
             if high > low:
-                parts.append(Chunk(batch.take(sample.position[low:high] - first)))
+                chunks.append(Chunk(batch.take(sample.position[low:high] - first)))
             first += len(batch)
     found = {}
     for factor in design.variables.factors:
         if levels := design.levels.get(factor.label, ()):
             term = design.categorical(factor)
-            found[factor.label] = np.concatenate([term.codes(chunk) for chunk in parts]), levels
-        elif parts:
-            found[factor.label] = np.concatenate([factor.values(chunk) for chunk in parts]), ()
+            found[factor.label] = np.concatenate([term.codes(chunk) for chunk in chunks]), levels
+        elif chunks:
+            found[factor.label] = np.concatenate([factor.values(chunk) for chunk in chunks]), ()
     return found
 
 

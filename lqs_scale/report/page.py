@@ -19,15 +19,17 @@ _QUOTED_COLUMNS = 6
 """The term, the estimate, its error, t, p and the interval."""
 
 
-def render(result: FitRecord, source: Source, cutoff: float | None = None) -> str:
+def render(result: FitRecord, source: Source, cutoff: float | None = None, use: str | None = None) -> str:
     """The report of a model on these rows, as HTML."""
     with np.errstate(over="ignore", invalid="ignore"):
-        found = diagnose(result, source, cutoff)
+        found = diagnose(result, source, cutoff, use)
         figures = [(plot, b64encode(plot.png).decode()) for plot in plots(result, found)]
     return filled(
         "page.html",
         result,
         found=found,
+        used_fit=wording.fit_name(result, found.use),
+        flagging_fit=wording.fit_name(result, "mm" if found.use == "mm" else "lqs"),
         shown=len(found.sample.y),
         cutoff=cutoff or result.inference.cutoff,
         coefficients=_coefficients(result, found),
@@ -53,16 +55,14 @@ def _coefficients(result: FitRecord, found: Diagnostics) -> list[list[list[str]]
 def _worst(result: FitRecord, found: Diagnostics) -> list[list[str]]:
     design = result.design
     worst = found.worst
-    single_cells = [
-        (term, span) for term, span in design.parts if isinstance(term, Categorical) or len(term.names) == 1
-    ]
-    shown = single_cells[:_FEATURES_SHOWN]
+    in_one_cell = [(term, span) for term, span in design.parts if isinstance(term, Categorical) or len(term.names) == 1]
+    shown = in_one_cell[:_FEATURES_SHOWN]
     features = [term.label for term, _ in shown]
-    fitted = predict(worst.xt, result.beta())
+    fitted = predict(worst.xt, found.scorer.beta)
     rows = [["row", "outlier", "residual", "fitted", wording.response(result), *features]]
-    for x, y, fit, position in zip(worst.xt.T, worst.y, fitted, worst.position, strict=True):
+    flags = np.where(found.scorer.is_outlier(worst), "yes", "no").tolist()
+    for x, y, fit, flag, position in zip(worst.xt.T, worst.y, fitted, flags, worst.position, strict=True):
         cells = [_shown(term, x[span]) for term, span in shown]
-        flag = "yes" if abs(y - fit) > found.threshold else "no"
         rows.append([str(position + 1), flag, number(y - fit, 5), number(fit, 5), number(y), *cells])
     return rows if result.tau is None else [[position, *rest] for position, _, *rest in rows]
 

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from lqs_scale.core.problem import Array
-from lqs_scale.model.record import FitRecord, as_vector
+from lqs_scale.model.record import FitRecord, as_vector, outlier_scale
 from lqs_scale.report.diagnostics import Diagnostics
-from lqs_scale.report.wording import estimator_name, quoted_name, response
+from lqs_scale.report.wording import fit_name, quoted_name, response
 
 INLIER = "#2563a8"
 OUTLIER = "#c8440a"
@@ -45,7 +45,7 @@ class _Residuals(NamedTuple):
     """Where the dotted lines go."""
     is_marked: Array
     names: tuple[str, str]
-    """Of the other rows, and of the marked ones."""
+    """The legend's labels for the unmarked rows and for the marked ones."""
 
     @staticmethod
     def of(result: FitRecord, found: Diagnostics) -> "_Residuals":
@@ -54,14 +54,14 @@ class _Residuals(NamedTuple):
         if result.tau is not None:
             names = ("below", "above") if result.tau >= 0.5 else ("above", "below")
             return _Residuals(residuals, False, 0.0, (residuals > 0) == (result.tau >= 0.5), names)
-        scale = result.inference.scale * result.inference.threshold_factor
-        is_outlier = np.abs(residuals) > found.threshold
+        scale = outlier_scale(result, found.use)
+        is_outlier = found.scorer.is_outlier(found.sample)
         unit = scale or 1
-        return _Residuals(residuals / unit, scale > 0, found.threshold / unit, is_outlier, ("inlier", "outlier"))
+        return _Residuals(residuals / unit, scale > 0, found.scorer.threshold / unit, is_outlier, ("inlier", "outlier"))
 
     @property
     def label(self) -> str:
-        """Of their axis."""
+        """The label of the residuals' axis."""
         return "residual / scale" if self.is_scaled else "residual"
 
 
@@ -92,6 +92,8 @@ def _draw(result: FitRecord, found: Diagnostics) -> Iterator[tuple[str, str, Any
 
     axes = _scatter(found.fitted, shown.values, shown, "fitted value", shown.label, shown.limit)
     caption = "Rows outside the dotted lines are outliers."
+    if found.use == "refit":
+        caption = f"The residuals are the refit's, and the outliers are those of the {fit_name(result, 'lqs')} fit."
     if result.tau is not None:
         caption = f"At every fitted value, the share {result.tau:g} of the rows should lie below the dotted line."
     yield "Residuals against fitted values", caption, axes
@@ -120,7 +122,7 @@ def _line(result: FitRecord, found: Diagnostics, shown: _Residuals) -> tuple[str
     ends = np.array([np.ones(2), [sample.xt[-1].min(), sample.xt[-1].max()]])[-len(sample.xt) :]
     axes.autoscale_view()
     axes.set_ylim(axes.get_ylim())
-    axes.plot(ends[-1], result.beta() @ ends, color="black", label=estimator_name(result.estimator))
+    axes.plot(ends[-1], found.scorer.beta @ ends, color="black", label=fit_name(result, found.use))
     if found.ordinary is None:
         _legend(axes)
         return "The data and the line", "Each row's effects have been taken off its response.", axes
@@ -145,7 +147,7 @@ def _against_the_normal(shown: _Residuals) -> tuple[str, str, Any]:
 
 
 def _coefficients(result: FitRecord) -> Iterator[tuple[str, str, Any]]:
-    """Each on an axis of its own, since their units differ."""
+    """Each coefficient with its interval, on an axis of its own since their units differ."""
     quoted = result.quoted
     if quoted is None:
         return
@@ -154,10 +156,10 @@ def _coefficients(result: FitRecord) -> Iterator[tuple[str, str, Any]]:
     shown = [term for term in every if term[-1] is not None][:_MOST_COEFFICIENTS]
     if not shown:
         return
-    lines = math.ceil(len(shown) / 2)
-    figure = Figure((11.2, 0.5 * lines + 0.3), layout="constrained")
+    panel_rows = math.ceil(len(shown) / 2)
+    figure = Figure((11.2, 0.5 * panel_rows + 0.3), layout="constrained")
     for k, (name, value, own, ends) in enumerate(shown):
-        axes = figure.add_subplot(lines, 2, k + 1, yticks=[0], ylim=(-1, 1))
+        axes = figure.add_subplot(panel_rows, 2, k + 1, yticks=[0], ylim=(-1, 1))
         axes.set_yticklabels([name[:40]])
         axes.tick_params(axis="x", labelsize=8)
         axes.tick_params(axis="y", length=0)
@@ -167,7 +169,8 @@ def _coefficients(result: FitRecord) -> Iterator[tuple[str, str, Any]]:
         axes.plot([own], [0], "x", color=GUIDE)
         axes.plot([value], [0], "o", color=INLIER, markersize=5)
     caption = (
-        f"The {quoted_name(result)} estimate with its 95% interval. The cross is the fit, and the dotted line is 0."
+        f"The {quoted_name(result)} estimate with its 95% interval. "
+        f"The cross is the {fit_name(result, 'lqs')} fit, and the dotted line is 0."
     )
     yield "Coefficients", caption + only_the_first(_MOST_COEFFICIENTS, design.p), axes
 
@@ -177,10 +180,10 @@ def _against_features(result: FitRecord, found: Diagnostics) -> Iterator[tuple[s
     if not shown:
         return
     residuals = _Residuals.of(result, found)
-    lines = math.ceil(len(shown) / 3)
-    figure = Figure((11.2, 2.9 * lines), layout="constrained")
+    panel_rows = math.ceil(len(shown) / 3)
+    figure = Figure((11.2, 2.9 * panel_rows), layout="constrained")
     for k, (name, (x, levels)) in enumerate(shown):
-        axes = figure.add_subplot(lines, 3, k + 1)
+        axes = figure.add_subplot(panel_rows, 3, k + 1)
         if levels:
             x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
             labels = [level[:12] if len(levels) <= _MOST_LABELLED_LEVELS else "" for level in levels]

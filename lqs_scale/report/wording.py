@@ -9,7 +9,7 @@ from lqs_scale.core.options import Options, as_keywords, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
 from lqs_scale.model.absorbed import Absorbed
 from lqs_scale.model.inference import Errors
-from lqs_scale.model.record import Candidate, FitRecord, as_vector
+from lqs_scale.model.record import Candidate, FitRecord, as_vector, counted_outliers, fit_to_apply
 from lqs_scale.report.numerals import interval_text, number, p_text, t_text
 from lqs_scale.report.testing import about_the_tests
 
@@ -87,8 +87,16 @@ def quoted_name(result: FitRecord) -> str:
     return "MM" if result.inference.mm else estimator_name(result.estimator)
 
 
+def fit_name(result: FitRecord, use: str) -> str:
+    """The heading of this fit's column in the table of coefficients."""
+    return {"lqs": _own_name(result), "refit": "refit on inliers", "mm": "MM"}[use]
+
+
 def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
-    """The header, then one row per term. The quoted estimate leads; without one, the refit stands beside the fit."""
+    """The header, then one row per term. The quoted estimate leads.
+
+    The refit gets a column if `refit` asks for it, if the model predicts with it, or if there is no quoted estimate.
+    """
     quoted = result.quoted
     columns = {}
     if quoted is not None:
@@ -100,8 +108,8 @@ def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
     if result.inference.mm and result.inference.mm.unguarded:
         columns["unguarded"] = [number(result.inference.mm.unguarded[name], 6) for name in result.term_names]
     columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
-    if result.inference.refit and (refit or quoted is None):
-        columns["refit on inliers"] = [number(value, 6) for value in result.beta("refit")]
+    if result.inference.refit and (refit or fit_to_apply(result) == "refit" or quoted is None):
+        columns[fit_name(result, "refit")] = [number(value, 6) for value in result.beta("refit")]
     aliased = ["aliased"] + ["-"] * (len(columns) - 1)
     rows = [["term", *columns]]
     for name, *cells in zip(result.design.terms, *columns.values(), strict=True):
@@ -131,7 +139,7 @@ def about_the_errors(result: FitRecord) -> list[str]:
 def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
     name = quoted_name(result)
     if quoted.r_squared is None:
-        return f"The density at the fit is measured in a window {number(quoted.scale, 3)} wide"
+        return f"The density at the fit is estimated with a total bandwidth of {number(quoted.scale, 3)}"
     r_squared = f"{'within R²' if result.absorbed else 'R²'} {quoted.r_squared:.4f}"
     scale = f"scale {number(quoted.scale, 4)}"
     if quoted.efficiency < 1:
@@ -141,10 +149,14 @@ def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
 
 def about_the_default(result: FitRecord, spell: Callable[[str], str] = spelt) -> list[str]:
     """Which of the table's columns predicts, where there is a choice. `spell` writes the option."""
-    own = estimator_name(result.estimator)
-    if result.inference.mm is None or own == quoted_name(result):
+    use = fit_to_apply(result)
+    other = "mm" if use == "lqs" else "lqs"
+    used_name = fit_name(result, use)
+    other_name = fit_name(result, other)
+    if used_name == other_name or (other == "mm" and result.inference.mm is None):
         return []
-    return [spell(f"predict and score use the {own} column by default; for MM give {option('use', 'mm')}.")]
+    column = f"column '{used_name}'" if use == "refit" else f"{used_name} column"
+    return [spell(f"predict and score use the {column} by default; for {other_name} give {option('use', other)}.")]
 
 
 def about_the_fit(result: FitRecord) -> list[str]:
@@ -173,11 +185,12 @@ def about_the_solver(result: FitRecord) -> str:
 
 
 def _about_the_outliers(result: FitRecord) -> str:
-    share = 1 - result.inference.inliers / result.n
-    outliers = f"{result.n - result.inference.inliers:.15g} rows ({share:.1%}) are outliers"
+    use, count = counted_outliers(result)
+    share = count / result.n
+    outliers = f"{count:.15g} rows ({share:.1%}) are outliers"
     if result.design.weights.are_relative:
         outliers = f"Outliers hold {share:.1%} of the weight"
-    return f"{outliers}: over {number(result.outlier_threshold(), 4)} from the {estimator_name(result.estimator)} fit."
+    return f"{outliers}: over {number(result.outlier_threshold(use=use), 4)} from the {fit_name(result, use)} fit."
 
 
 def next_settings(result: FitRecord) -> dict[str, Any]:

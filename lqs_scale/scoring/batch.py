@@ -14,45 +14,47 @@ from lqs_scale.runtime.threads import available_cores
 from lqs_scale.scoring.scorer import ScoreCounts, Scorer
 
 _THREADS_PER_CORE = 2
-"""While one waits for its part to reach the disk, the other has the core."""
-
-
-class Destination(NamedTuple):
-    """Where the scores go, and which columns they have."""
-
-    out: Location
-    prefix: str
-    keep: Sequence[str] | str | None
-    """The input's columns that are carried. None means all."""
+"""While one waits for its file to reach the disk, the other has the core."""
 
 
 class _Work(NamedTuple):
+    """What a worker needs to score any shard."""
+
     scorer: Scorer
     names: list[str]
-    """Of the input's columns that are read."""
+    """The input's columns that are read."""
     schema: Any
-    """Of the output."""
+    """The output's Arrow schema."""
     folder: output.Parts
 
 
 def write_scores(
-    scorer: Scorer, source: Source, destination: Destination, ray: str | None, control: Control
+    scorer: Scorer,
+    source: Source,
+    out: Location,
+    prefix: str,
+    keep: Sequence[str] | str | None,
+    ray: str | None,
+    control: Control,
 ) -> ScoreCounts:
-    """Write one Parquet part for each shard. The folder appears whole or not at all."""
-    kept = _kept(source, destination.keep)
-    added = {destination.prefix + name: kind for name, kind in scorer.kinds.items()}
+    """Write one Parquet file for each shard into the folder `out`, which appears whole or not at all.
+
+    The files hold the input's columns named in `keep`, or all of them, and the new columns with `prefix` before them.
+    """
+    kept = _kept(source, keep)
+    added = {prefix + name: kind for name, kind in scorer.kinds.items()}
     if taken := [name for name in added if name in kept]:
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema = output.extended_schema(source.schema, kept, added)
     names = list(dict.fromkeys([*kept, *scorer.needed])) or source.schema.names[:1]
     threads = None if ray == "local" else _THREADS_PER_CORE * available_cores()
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
-    with output.new_folder(destination.out) as folder, runtimes(ray, threads, control) as available:
+    with output.new_folder(out) as folder, runtimes(ray, threads, control) as available:
         if not source.shards:
             output.write_part(folder, 0, schema, [])
         runtime = available.local if source.in_memory else available.pick()
         work = _Work(scorer, names, schema, folder)
-        return sum(runtime.map(_score_part, work, list(enumerate(source.shards))), ScoreCounts())
+        return sum(runtime.map(_score_shard, work, list(enumerate(source.shards))), ScoreCounts())
 
 
 def _kept(source: Source, keep: Sequence[str] | str | None) -> list[str]:
@@ -63,12 +65,12 @@ def _kept(source: Source, keep: Sequence[str] | str | None) -> list[str]:
     return list(dict.fromkeys(map(source.column, keep)))
 
 
-def _score_part(work: _Work, part: tuple[int, Shard]) -> ScoreCounts:
-    number, shard = part
+def _score_shard(work: _Work, numbered: tuple[int, Shard]) -> ScoreCounts:
+    number, shard = numbered
     counts = ScoreCounts()
 
     def batches() -> Iterator[Any]:
-        for chunk in work.scorer.runs(shard.batches(work.names)):
+        for chunk in work.scorer.chunks(shard.batches(work.names)):
             yield output.extended(chunk.batch, work.schema, work.scorer.columns(chunk, counts))
 
     output.write_part(work.folder, number, work.schema, batches())

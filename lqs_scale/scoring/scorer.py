@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqs_scale.core.accumulator import Accumulator
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.options import FITS, InferenceOptions
@@ -20,7 +21,7 @@ from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
-from lqs_scale.model.record import FitRecord, as_vector
+from lqs_scale.model.record import FitRecord, as_vector, fit_to_apply
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.estimability import Estimability
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
@@ -106,6 +107,10 @@ class Wanted:
         """Whether only a model with a quoted estimate can give all the columns."""
         return self.interval is not None or self.robustness_weights
 
+    def fit_of(self, model: FitRecord) -> str:
+        """Which of the model's fits gives the predictions."""
+        return fit_to_apply(model, self.use, prefers_mm=self.interval is not None)
+
 
 @dataclass(frozen=True)
 class Scorer:
@@ -137,13 +142,12 @@ class Scorer:
 
     @staticmethod
     def matched(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> "Scorer":
-        """`design` is the model's, under the data's names. With an interval, the default fit is the quoted one."""
+        """The scorer of a model whose design, given as `design`, already has the data's column names."""
         interval = None if wanted.interval is None else Interval.of(model, wanted.interval, wanted.interval_kind)
-        use = wanted.use or ("mm" if interval and model.inference.mm else "lqs")
+        use = wanted.fit_of(model)
         beta = model.beta(use)
         if interval and not np.array_equal(beta, as_vector(model.require_errors(), model.design)):
-            quoted = "the MM estimate" if model.inference.mm else "the model's own fit"
-            raise InputError(f"only {quoted} has intervals; drop {option('use')} or {option('interval')}")
+            raise _fit_without_intervals(model, wanted)
         robust = beta if use == "mm" else model.beta()
         threshold = model.outlier_threshold(wanted.cutoff, use)
         scorer = Scorer(
@@ -184,7 +188,7 @@ class Scorer:
         """The same, for predictions alone."""
         return replace(self, has_target=False)
 
-    def runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
+    def chunks(self, batches: Iterator[Any]) -> Iterator[Chunk]:
         """The rows, as many at a time as suits `columns`."""
         return sliced(batches, self.design.p)
 
@@ -227,6 +231,10 @@ class Scorer:
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
 
+    def is_outlier(self, block: Block) -> Array:
+        """The flags of rows that are already numbers, with their offsets, effects and precisions applied."""
+        return np.abs(block.y - predict(block.xt, self.robust_beta)) > self.threshold
+
     def _note_mismatches(self, chunk: Chunk, unseen: dict[str, int], counts: ScoreCounts) -> None:
         for factor in self.design.variables.factors:
             if unseen.get(factor.label) and factor.label not in counts.mismatches:
@@ -258,7 +266,7 @@ class Scorer:
         batches = (batch for shard in source.shards for batch in shard.batches(names))
         counts = ScoreCounts()
         pieces: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
-        for chunk in self.runs(batches):
+        for chunk in self.chunks(batches):
             for name, column in zip(self.kinds, self.columns(chunk, counts), strict=True):
                 pieces[name].append(np.where(column.is_null, np.nan, column.values))
         self.summary(counts, warn)
@@ -298,6 +306,16 @@ class Scorer:
             failed_groups=counts.failed_groups,
             inestimable=counts.inestimable + counts.unlinked,
         )
+
+
+def _fit_without_intervals(model: FitRecord, wanted: Wanted) -> InputError:
+    cause = "only the MM estimate has intervals" if model.inference.mm else "only the model's own fit has intervals"
+    if model.use is None:
+        return InputError(f"{cause}; drop {option('use')} or {option('interval')}")
+    if not wanted.use:
+        cause = f"this model was fitted with {option('use', model.use)}, but {cause}"
+    with_intervals = "mm" if model.inference.mm else "lqs"
+    return InputError(f"{cause}; give {option('use', with_intervals)}, or drop {option('interval')}")
 
 
 def check_matched(
