@@ -47,7 +47,7 @@ def report(
         if not isinstance(result, FitResult):
             if (data, cutoff, use) != (None, None, None):
                 control.note(
-                    "a report of groups is drawn from the groups file alone, with the outliers as they were counted in its fit"
+                    "a report of groups is drawn from the groups file alone, with the outliers that its fit counted"
                 )
             text = groups_page.render(GroupTable(result.table))
         elif data is None:

@@ -24,13 +24,13 @@ from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted, che
 
 _UNSEEN = -2
 _FAILED = -1
-"""In place of the number of a row's stack."""
+"""These stand in place of a stack's number, for a row whose group is unknown or has no fit."""
 _ROWS_PER_DESIGN = 20
-"""Each design costs a call in each run of rows, so with many designs the runs grow."""
+"""Each design costs a call in each chunk, so with many designs the chunks grow."""
 _ROWS_PER_GROUP = 2
-"""The same for the groups, whose keys are hashed once in each run."""
+"""The groups' keys are hashed once for each chunk, so with many groups the chunks grow too."""
 _MOST_VALUES = 2**23
-"""In one run of rows."""
+"""Limits the rows times the columns of one chunk."""
 _NUMBERS = ("beta", "robust_beta", "threshold", "estimability", "interval", "robustness")
 """The fields of a scorer that differ between the groups of one design."""
 
@@ -44,7 +44,7 @@ class GroupScorer(Scorer):
     """One for each design, with the models of its groups along a last axis."""
     places: Array
     """For each group, and last for a row of none: its stack, and its place in that."""
-    run_rows: int
+    chunk_rows: int
 
     @staticmethod
     def of_groups(groups: GroupTable, source: Source, wanted: Wanted, control: Control) -> "GroupScorer":
@@ -66,7 +66,7 @@ class GroupScorer(Scorer):
             keys=Keys.of(groups.table.select(header.key_columns), list(map(source.column, header.by))),
             stacks=stacks,
             places=places,
-            run_rows=max(BATCH_ROWS, min(at_once, _MOST_VALUES // len(source.schema))),
+            chunk_rows=max(BATCH_ROWS, min(at_once, _MOST_VALUES // len(source.schema))),
         )
 
     @property
@@ -75,12 +75,12 @@ class GroupScorer(Scorer):
         return list(dict.fromkeys([*self.keys.table.column_names, *super().needed]))
 
     def without_target(self) -> Scorer:
-        """The same, for predictions alone."""
+        """A copy that gives predictions alone, even if the data has the target."""
         return replace(self, has_target=False, stacks=[stack.without_target() for stack in self.stacks])
 
     def chunks(self, batches: Iterator[Any]) -> Iterator[Chunk]:
-        """The rows, `run_rows` at a time."""
-        return map(Chunk, rebatched(batches, self.run_rows))
+        """Cut or join the batches into chunks of `chunk_rows` rows."""
+        return map(Chunk, rebatched(batches, self.chunk_rows))
 
     def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
         """The rows are sorted by design, each design's are scored together, and the results are put back in order."""
@@ -107,13 +107,13 @@ class GroupScorer(Scorer):
                 rows = order[start : min(start + at_once, end)]
                 scorer = _picked(self.stacks[number], place[rows])
                 scored = scorer.columns(Chunk(ordered.slice(start, len(rows))), counts)
-                for column, part in zip(columns, scored, strict=True):
-                    column.values[rows] = part.values
-                    column.is_null[rows] = part.is_null
+                for column, some in zip(columns, scored, strict=True):
+                    column.values[rows] = some.values
+                    column.is_null[rows] = some.is_null
         return columns
 
     def _at_once(self, stack: int) -> int:
-        """Each row gets a copy of its model's numbers, of which the covariance is the largest."""
+        """How many rows to score in one call. Each gets a copy of its model's numbers, the covariance included."""
         p = self.stacks[stack].design.p
         return max(1, _MOST_VALUES // (p if self.interval is None else p * p) // 4)
 
@@ -130,7 +130,7 @@ class _Stacker:
         self._lacking = 0
 
     def stacks(self) -> list[tuple[Array, Scorer]]:
-        """Each stack, after the numbers of its groups."""
+        """Pairs of some groups' row numbers and the scorer that holds their models."""
         found = [(stack.groups, self._of_stacked(stack)) for stack in stacked_models(self._groups, self._wanted)]
         is_left = np.array(self._groups.table["model_json"].is_valid())
         for members, _ in found:
@@ -201,7 +201,7 @@ def _combined(scorers: Sequence[Scorer], combine: Callable[[Sequence[Any]], Any]
 
 def _stacked(scorers: list[Scorer]) -> Scorer:
     """One scorer whose numbers have a last axis, with these along it."""
-    most_aliased = max(len(one.estimability.lines) for one in scorers)
+    most_aliased = max(len(one.estimability.matrix) for one in scorers)
     if most_aliased:
         scorers = [replace(one, estimability=one.estimability.padded(most_aliased)) for one in scorers]
     loss = next((one.loss for one in scorers if one.loss), None)

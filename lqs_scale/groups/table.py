@@ -23,7 +23,7 @@ class Kind(NamedTuple):
 
     groups: list[int]
     example: str
-    """That of the first group."""
+    """The message of the first of those groups."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class GroupTable:
 
     @property
     def terms(self) -> list[str]:
-        """Those that have columns."""
+        """The terms whose coefficients have columns in the table."""
         own = self.table.column_names[len(self.header.by) :]
         return [name.removeprefix(PREFIXES[0]) for name in own if name.startswith(PREFIXES[0])]
 
@@ -54,7 +54,7 @@ class GroupTable:
         return numbers(self.table[column].combine_chunks())
 
     def first_model(self) -> FitRecord:
-        """That of the first group with a fit. All read the same columns."""
+        """The model of the first group that has a fit. All the groups' models read the same columns."""
         for group in range(len(self.table)):
             if model := self.model(group):
                 return model

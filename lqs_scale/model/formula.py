@@ -90,7 +90,7 @@ class Factor:
         return len(self.steps) == 1 and self.steps[0][0] in ("column", "days")
 
     def renamed(self, names: dict[str, str]) -> "Factor":
-        """The same factor on columns with these other names."""
+        """A copy that reads its columns under these other names."""
         steps = ((kind, v if kind in ("number", "call") else names.get(str(v), v)) for kind, v in self.steps)
         return replace(self, steps=tuple(steps))
 

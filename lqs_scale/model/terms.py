@@ -178,7 +178,7 @@ class Design:
     absorbed: tuple[tuple[str, ...], ...] = ()
     """The columns of each absorbed factor. The effects take the place of an intercept."""
     effects: tuple[Effects, ...] = ()
-    """Those of each absorbed factor, once a fitted model is applied to rows."""
+    """The effects of each absorbed factor, once a fitted model is applied to rows."""
 
     @property
     def absorbed_columns(self) -> list[str]:
@@ -252,7 +252,7 @@ class Design:
 
     @cached_property
     def whole(self) -> "Design":
-        """The same with no term left out."""
+        """This design with no term left out as aliased."""
         return replace(self, aliased=()) if self.aliased else self
 
     @cached_property
@@ -309,7 +309,7 @@ class Design:
         return spread
 
     def spread_known(self, values: Sequence[T], known: Array) -> list[T | None]:
-        """The same, with None for a term that is aliased or whose value is not `known`."""
+        """One value for each term of the whole design, with None where the term is aliased or not `known`."""
         shown = [value if is_known else None for value, is_known in zip(values, known.tolist(), strict=True)]
         return self.spread(shown, None)
 

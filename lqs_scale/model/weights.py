@@ -43,7 +43,7 @@ class Weights:
         return rows if self.are_relative else total
 
     def degrees_of_freedom(self, total: float, rows: int, p: int) -> float:
-        """Those that are left in such rows after fitting p coefficients."""
+        """The observations in so many rows of this total working weight, less the p coefficients."""
         return self.observations(total, rows) - p
 
     def per_observation(self, w: Array) -> Array | float:

@@ -31,7 +31,10 @@ class Across(NamedTuple):
         return self.values[np.isfinite(self.values)]
 
     def distances(self, n: Array) -> Array:
-        """From the median, against the spread between groups and a group's own error, or that usual at its size."""
+        """Each group's (estimate − median) / √(s² + error²), where s is the scaled MAD of the groups' estimates.
+
+        A group without an error is given the one that is usual for its number of rows, `n`.
+        """
         apart = self.values - np.median(self.present)
         known = np.isfinite(self.errors)
         with np.errstate(all="ignore"):
@@ -42,7 +45,7 @@ class Across(NamedTuple):
 
 
 def across(groups: GroupTable) -> list[Across]:
-    """The MM estimate, or a group's own fit if it has none. The terms that most groups have come first."""
+    """The commonest terms' values in all groups: the MM estimate, or a group's own fit if it has none."""
     found = []
     for term in groups.terms:
         own, mm, errors = (groups.numbers(prefix + term) for prefix in ("coef_", "mm_", "se_"))

@@ -16,8 +16,8 @@ from lqs_scale.report.plots import GUIDE, INLIER, OUTLIER, finished, only_the_fi
 _GROUPS_LISTED = 15
 _MOST_PANELS = 12
 _MOST_POINTS = 2000
-_PANEL_REACH = 4
-"""A panel reaches this many times the range of the middle 80% beyond that range."""
+_AXIS_MARGIN = 4
+"""A panel's axis extends this many times the range of the middle 80% beyond that range."""
 
 
 def render(table: GroupTable) -> str:
@@ -38,19 +38,19 @@ def _ranked(terms: list[groups.Across]) -> Iterator[tuple[str, str, Any]]:
     shown = terms[:_MOST_PANELS]
     if not shown:
         return
-    across = min(len(shown), 3)
-    lines = math.ceil(len(shown) / across)
-    figure = Figure((11.2, 3.2 * lines), layout="constrained")
+    panel_columns = min(len(shown), 3)
+    panel_rows = math.ceil(len(shown) / panel_columns)
+    figure = Figure((11.2, 3.2 * panel_rows), layout="constrained")
     for k, one in enumerate(shown):
-        axes = figure.add_subplot(lines, across, k + 1, xlabel="groups, ranked", title=one.term[:40])
+        axes = figure.add_subplot(panel_rows, panel_columns, k + 1, xlabel="groups, ranked", title=one.term[:40])
         ranks = np.unique(np.linspace(0, len(one.present) - 1, _MOST_POINTS).astype(int))
         chosen = np.argsort(one.values)[ranks]
         values = np.clip(one.values[chosen], -1e100, 1e100)
         half = 2 * np.nan_to_num(one.errors[chosen])
         low, high = np.quantile(values, [0.1, 0.9])
-        reach = _PANEL_REACH * (high - low + np.median(half)) or np.inf
-        low = low - reach
-        high = high + reach
+        margin = _AXIS_MARGIN * (high - low + np.median(half)) or np.inf
+        low = low - margin
+        high = high + margin
         bottom, top = np.clip([values - half, values + half], low, high)
         axes.vlines(ranks + 1, bottom, top, color=INLIER, alpha=0.25, linewidth=1)
         beyond = (values < low) | (values > high)

@@ -2,7 +2,7 @@
 
 
 def number(value: float | None, digits: int = 7) -> str:
-    """To so many significant digits, or a dash for none."""
+    """A number to so many significant digits, or a dash for none."""
     return "-" if value is None else f"{value:.{digits}g}"
 
 
@@ -17,5 +17,5 @@ def p_text(p: float | None) -> str:
 
 
 def interval_text(ends: tuple[float, float] | None) -> str:
-    """Both ends, or a dash for none."""
+    """An interval's two ends, or a dash for none."""
     return f"{number(ends[0], 4)} to {number(ends[1], 4)}" if ends else "-"

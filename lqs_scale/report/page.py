@@ -1,4 +1,4 @@
-"""The page."""
+"""The HTML report of one model on some rows."""
 
 from base64 import b64encode
 

@@ -68,7 +68,7 @@ class ForMaketables:
 
 
 def _as_patsy_names_them(record: FitRecord) -> list[str]:
-    """statsmodels and pyfixest write `Intercept` and `cut[T.Good]`, and like terms should share a line."""
+    """statsmodels and pyfixest write `Intercept` and `cut[T.Good]`, and like terms should share a row."""
     names = ["Intercept"] if record.design.intercept else []
     for parts in record.design.coded_terms:
         columns = [

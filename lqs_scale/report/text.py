@@ -37,7 +37,7 @@ def _joined(blocks: list[list[str]]) -> str:
 
 
 def _table(rows: list[list[str]]) -> list[str]:
-    """The first column to the left, and the others to the right."""
+    """The lines of a table whose first column is aligned to the left, and the others to the right."""
     rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []

@@ -78,7 +78,7 @@ def response(result: FitRecord) -> str:
 
 
 def estimator_name(name: str) -> str:
-    """An abbreviation is written in capitals."""
+    """An estimator's name as text shows it, with an abbreviation in capitals."""
     return name.upper() if len(name) <= 3 else name
 
 
@@ -207,7 +207,7 @@ def next_settings(result: FitRecord) -> dict[str, Any]:
 
 
 def advice(result: FitRecord, command: str | None = None) -> list[str]:
-    """The next step is written in Python, unless it is given as a `command`."""
+    """The advice and the step to try, which is written in Python unless it is given as a `command`."""
     if result.advice is None:
         return []
     if settings := next_settings(result):

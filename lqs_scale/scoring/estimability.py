@@ -12,40 +12,44 @@ ROUNDING = 1e-6
 
 
 class Estimability(NamedTuple):
-    """lines·x = constants, one for each aliased term. Each field may have a last axis with one model for each row."""
+    """The linear dependences Ax = c that held in every fitted row, with one row of A for each aliased term.
 
-    lines: Array
+    The prediction xᵀβ is the same whichever terms were left out only if x obeys them too. Each field may have a last
+    axis with one model for each row.
+    """
+
+    matrix: Array
     constants: Array
     tolerances: Array
 
     @staticmethod
     def of(model: FitRecord) -> "Estimability":
-        """A model of format 1 or 2 has kept no dependence, and predicts every row."""
+        """The model's dependences. One of format 1 or 2 has kept none, and so predicts every row."""
         places = {name: j for j, name in enumerate(model.design.terms)}
-        lines = np.zeros((len(model.dependences), len(places)))
-        for line, alias in zip(lines, model.dependences, strict=True):
-            line[[places[name] for name in alias.factors]] = [-factor for factor in alias.factors.values()]
-            line[places[alias.term]] = 1
+        matrix = np.zeros((len(model.dependences), len(places)))
+        for row, alias in zip(matrix, model.dependences, strict=True):
+            row[[places[name] for name in alias.factors]] = [-factor for factor in alias.factors.values()]
+            row[places[alias.term]] = 1
         constants = np.array([alias.constant for alias in model.dependences])
-        return Estimability(lines, constants, np.array([alias.tolerance for alias in model.dependences]))
+        return Estimability(matrix, constants, np.array([alias.tolerance for alias in model.dependences]))
 
     def padded(self, count: int) -> "Estimability":
-        """The same with so many lines, of which the new ones always hold."""
-        more = count - len(self.lines)
+        """A copy with `count` dependences, so that models can be stacked. The added ones are 0 = 0."""
+        more = count - len(self.matrix)
         if not more:
             return self
-        lines = np.pad(self.lines, ((0, more), (0, 0)))
-        return Estimability(lines, np.pad(self.constants, (0, more)), np.pad(self.tolerances, (0, more)))
+        matrix = np.pad(self.matrix, ((0, more), (0, 0)))
+        return Estimability(matrix, np.pad(self.constants, (0, more)), np.pad(self.tolerances, (0, more)))
 
     def is_inestimable(self, xt: Array) -> Array:
         """For each row, whether it breaks a dependence."""
-        count = len(self.lines)
+        count = len(self.matrix)
         if not count:
             return np.zeros(xt.shape[1], bool)
 
-        def times(lines: Array, rows: Array) -> Array:
-            return lines @ rows if lines.ndim == 2 else np.einsum("kji,ji->ki", lines, rows)
+        def times(matrix: Array, vectors: Array) -> Array:
+            return matrix @ vectors if matrix.ndim == 2 else np.einsum("kji,ji->ki", matrix, vectors)
 
-        misses = np.abs(times(self.lines, xt) - self.constants.reshape(count, -1))
-        allowed = self.tolerances.reshape(count, -1) + ROUNDING * times(np.abs(self.lines), np.abs(xt))
+        misses = np.abs(times(self.matrix, xt) - self.constants.reshape(count, -1))
+        allowed = self.tolerances.reshape(count, -1) + ROUNDING * times(np.abs(self.matrix), np.abs(xt))
         return (misses > allowed).any(axis=0)

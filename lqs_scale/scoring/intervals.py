@@ -13,7 +13,7 @@ INTERVAL_KINDS = ("row", "mean")
 
 
 def check_level(level: float, name: str) -> None:
-    """`name` is the option that gave it."""
+    """Refuse a coverage outside (0, 1). `name` is the option that gave it."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"{option(name)} must be a share between 0 and 1, such as 0.95, not {level!r}")
 
@@ -26,7 +26,10 @@ def t_multiplier(level: float, df: float) -> float:
 
 
 class Interval(NamedTuple):
-    """Half its width is t·√(xᵀVx + noise²). Each field may have a last axis with one model for each row."""
+    """The interval xᵀβ ± t·√(xᵀVx + σ²), where V is the covariance of β and σ the noise of a clean row.
+
+    t is Student's quantile. Each field may have a last axis with one model for each row.
+    """
 
     covariance: Array
     undetermined: Array
@@ -37,7 +40,7 @@ class Interval(NamedTuple):
 
     @staticmethod
     def of(model: FitRecord, level: float, kind: str) -> "Interval":
-        """That of the model's quoted estimate."""
+        """The interval with this coverage round the estimate that has errors, for a new "row" or for the "mean"."""
         errors = model.require_errors()
         terms = zip(model.design.terms, errors.standard_errors, strict=True)
         undetermined = np.array([error is None and name not in model.aliased for name, error in terms])
@@ -49,13 +52,13 @@ class Interval(NamedTuple):
 
     @staticmethod
     def unknown(p: int) -> "Interval":
-        """That of a model without errors."""
+        """The interval of a model with p coefficients and no errors: NaN for every row."""
         return Interval(np.zeros((p, p)), np.ones(p, bool), np.nan, np.nan)
 
     def half_width(self, xt: Array, spread: Array | float) -> Array:
-        """For each row, or NaN where it is unknown. A row's own noise is `spread` times the model's."""
-        pulled = self.covariance @ xt if self.covariance.ndim == 2 else np.einsum("jki,ki->ji", self.covariance, xt)
+        """Half the width for each row, or NaN where it is unknown. A row's own noise is `spread` times the model's."""
+        v_times_x = self.covariance @ xt if self.covariance.ndim == 2 else np.einsum("jki,ki->ji", self.covariance, xt)
         noise = np.where(self.noise == 0, 0.0, self.noise * spread)
-        variance = np.maximum(np.einsum("ji,ji->i", pulled, xt), 0) + noise**2
+        variance = np.maximum(np.einsum("ji,ji->i", v_times_x, xt), 0) + noise**2
         unknown = ((xt != 0) & self.undetermined.reshape(len(xt), -1)).any(axis=0)
         return np.where(unknown, np.nan, self.t * np.sqrt(variance))

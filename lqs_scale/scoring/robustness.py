@@ -11,27 +11,30 @@ from lqs_scale.model.record import FitRecord, as_vector
 
 
 class Robustness(NamedTuple):
-    """Each field may have a last axis with one model for each row."""
+    """What the robustness weights ψ(u)/u need of a fit, where u is a residual over the scale.
+
+    Each field may have a last axis with one model for each row.
+    """
 
     beta: Array
-    reach: float
-    """The residual at which the loss's formula changes: c times the scale. It is 1 for a loss that has no c."""
+    tuning_constant: float
+    """The loss's c times the scale, which for the bisquare is the rejection point. 1 for a loss that has no c."""
 
     @staticmethod
     def of(model: FitRecord) -> "Robustness":
-        """That of the model's quoted estimate."""
+        """The coefficients and the tuning constant of the estimate that has errors."""
         errors = model.require_errors()
         c = quoted_loss(model).c
         return Robustness(as_vector(errors, model.design), c * errors.scale if c < np.inf else 1.0)
 
     @staticmethod
     def unknown(p: int) -> "Robustness":
-        """That of a model without errors."""
+        """Stands in for a model with p coefficients and no errors: every weight is NaN."""
         return Robustness(np.zeros(p), np.nan)
 
     def weights(self, residuals: Array, loss: Loss) -> Array:
-        """A weight depends on u/c alone, so `loss` may be any of the same family. NaN where it is unknown."""
-        relative = residuals / self.reach
+        """Each residual's weight, or NaN if unknown. It depends on u/c alone, so `loss` may have any c."""
+        relative = residuals / self.tuning_constant
         known = np.isfinite(relative)
         u = np.where(known, relative, 0.0) * (loss.c if loss.c < np.inf else 1.0)
         return np.where(known, loss.at(u).weight, np.nan)

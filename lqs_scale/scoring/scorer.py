@@ -30,7 +30,7 @@ from lqs_scale.scoring.robustness import Robustness
 
 @dataclass(frozen=True)
 class ScoreSummary:
-    """What scoring met."""
+    """How many rows were scored, flagged, and left without a prediction for each cause."""
 
     rows: int
     without_prediction: int
@@ -46,7 +46,7 @@ class ScoreSummary:
 
 
 class _Firsts(dict[str | None, str]):
-    """These add up by keeping the earlier entries."""
+    """A dict that keeps the earlier entry for each key when two are added."""
 
     def __add__(self, later: "_Firsts") -> "_Firsts":
         return _Firsts(later | self)
@@ -54,7 +54,7 @@ class _Firsts(dict[str | None, str]):
 
 @dataclass
 class ScoreCounts(Accumulator):
-    """The same counts, of some rows."""
+    """Accumulates the counts of `ScoreSummary` over chunks and shards."""
 
     rows: int = 0
     without_prediction: int = 0
@@ -69,14 +69,14 @@ class ScoreCounts(Accumulator):
 
 
 class NewColumn(NamedTuple):
-    """Its values, and the rows in which it is null instead."""
+    """A column that scoring adds: its values, and a mask of the rows in which it is null."""
 
     values: Array
     is_null: Array
 
     @staticmethod
     def of(values: Array) -> "NewColumn":
-        """Null wherever the value is not finite."""
+        """A column of these values that is null wherever they are not finite."""
         return NewColumn(values, ~np.isfinite(values))
 
 
@@ -114,7 +114,10 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Scorer:
-    """The numbers are those of one model, or have a last axis with one model for each row."""
+    """Computes the new columns of rows from a model's numbers.
+
+    The numbers are those of one model, or have a last axis with one model for each row.
+    """
 
     design: Design
     has_target: bool
@@ -126,7 +129,7 @@ class Scorer:
     interval: Interval | None = None
     robustness: Robustness | None = None
     loss: Loss | None = None
-    """Of the family behind the robustness weights."""
+    """The loss that gives the robustness weights."""
     flags_outliers: bool = True
 
     @staticmethod
@@ -185,11 +188,11 @@ class Scorer:
         return list(dict.fromkeys([*needed_columns(self.design, self.has_target), *weights]))
 
     def without_target(self) -> "Scorer":
-        """The same, for predictions alone."""
+        """A copy that gives predictions alone, even if the data has the target."""
         return replace(self, has_target=False)
 
     def chunks(self, batches: Iterator[Any]) -> Iterator[Chunk]:
-        """The rows, as many at a time as suits `columns`."""
+        """Cut the batches into chunks of the size that suits `columns`."""
         return sliced(batches, self.design.p)
 
     def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
@@ -254,7 +257,7 @@ class Scorer:
         return np.where(precisions > 0, 1 / np.sqrt(precisions), np.nan)
 
     def _target(self, chunk: Chunk) -> Array:
-        """Some files of a folder may lack it."""
+        """The response, or NaN in a chunk that lacks it, as some files of a folder may."""
         response = self.design.variables.response
         if set(response.columns) <= set(chunk.batch.schema.names):
             return response.values(chunk)
@@ -265,12 +268,12 @@ class Scorer:
         names = self.needed or source.schema.names[:1]
         batches = (batch for shard in source.shards for batch in shard.batches(names))
         counts = ScoreCounts()
-        pieces: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
+        by_chunk: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
         for chunk in self.chunks(batches):
             for name, column in zip(self.kinds, self.columns(chunk, counts), strict=True):
-                pieces[name].append(np.where(column.is_null, np.nan, column.values))
+                by_chunk[name].append(np.where(column.is_null, np.nan, column.values))
         self.summary(counts, warn)
-        return {name: np.concatenate(some) for name, some in pieces.items()}
+        return {name: np.concatenate(some) for name, some in by_chunk.items()}
 
     def summary(self, counts: ScoreCounts, warn: Callable[[str], None]) -> ScoreSummary:
         """The counts as the user gets them, with a warning for each cause of missing predictions."""

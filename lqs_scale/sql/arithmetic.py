@@ -28,7 +28,7 @@ def case(branches: Sequence[tuple[Sql, Sql]], otherwise: Sql | None = None) -> S
 
 
 def total(terms: Sequence[Sql]) -> Sql:
-    """Of one term or more."""
+    """The sum of one term or more."""
     if len(terms) > _MOST_ADDED_IN_A_ROW:
         firsts = range(0, len(terms), _MOST_ADDED_IN_A_ROW)
         return total([exp.Paren(this=total(terms[first : first + _MOST_ADDED_IN_A_ROW])) for first in firsts])
@@ -39,12 +39,12 @@ def total(terms: Sequence[Sql]) -> Sql:
 
 
 def as_double(value: Sql) -> Sql:
-    """So that no division is one of integers."""
+    """The value cast to float64, so that no division is one of integers."""
     return exp.Cast(this=value.copy(), to=exp.DataType.build("DOUBLE"))
 
 
 class Arithmetic:
-    """Every value is a float64. Null and NaN both mean that it is undefined."""
+    """Builds arithmetic in one dialect. Every value is a float64, and both null and NaN mean undefined."""
 
     def __init__(self, dialect: Dialect) -> None:
         self._dialect = dialect
@@ -52,7 +52,7 @@ class Arithmetic:
         self._zero = self.number(0)
 
     def number(self, value: float) -> Sql:
-        """It reads back as the same float."""
+        """A literal that the database reads back as the same float64."""
         if math.isnan(value):
             return as_double(exp.Null())
         digits = repr(abs(float(value))).removesuffix(".0")
@@ -61,7 +61,7 @@ class Arithmetic:
         return exp.Neg(this=size) if value < 0 else size
 
     def is_finite(self, x: Sql) -> Sql:
-        """False or null also for NaN, whether the database sorts that last or compares it with nothing."""
+        """The condition |x| < ∞. NaN fails it, whether the database sorts NaN last or compares it with nothing."""
         return call("abs", x) < self._infinity
 
     def where_finite(self, x: Sql, value: Sql) -> Sql:
@@ -106,7 +106,7 @@ class Arithmetic:
         return {"+": a.__add__, "-": a.__sub__, "*": a.__mul__}[name](b)
 
     def ratio(self, a: Sql, b: Sql) -> Sql:
-        """Of floats, with b not 0."""
+        """The quotient a / b of two floats, where b is known not to be 0."""
         quotient = a / b
         # This tells sqlglot that the operands need neither a cast nor a test for 0.
         quotient.set("typed", self._dialect.name in ("sqlite", "postgres"))

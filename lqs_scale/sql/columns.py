@@ -26,14 +26,14 @@ _YEARS_OF_CLOCK_CHANGES = (1900, 2038)
 
 
 def identifier(name: str, dialect: Dialect) -> exp.Identifier:
-    """Always quoted, so that any name stays a name."""
+    """A name as an identifier. It is always quoted, so that no name is read as a keyword or as code."""
     if "\0" in name or not name or (dialect.substitutes_variables and "${" in name):
         raise InputError(f"{dialect.name} cannot spell the name {name!r}; rename it")
     return exp.Identifier(this=name, quoted=True)
 
 
 class Columns:
-    """The columns must have the types that they had in the fit."""
+    """Builds the expressions that read a table's columns, which must have the types that they had in the fit."""
 
     def __init__(self, model: FitRecord, dialect: Dialect) -> None:
         self._model = model
@@ -45,7 +45,7 @@ class Columns:
         return exp.Column(this=identifier(name, self._dialect), table=exp.to_identifier(ROWS))
 
     def numbers(self, name: str) -> Sql:
-        """As float64, with null for a placeholder."""
+        """A column as float64, with null for a placeholder."""
         column = self._column(name)
         is_boolean = self._model.column_kinds.get(name) == "boolean"
         values = as_double(exp.cast(column, "INT") if is_boolean else column)
@@ -122,7 +122,7 @@ def _spellings(level: str) -> list[str]:
 
 
 def _as_seconds(level: str, is_duration: bool) -> float | None:
-    """Of a level that is a duration, a date or a moment."""
+    """The seconds in a level that is a duration, or those since 1970 in a date or a moment. None for any other."""
     span = _DURATION.fullmatch(level)
     if span and is_duration:
         return int(span[2] or 0) * _SECONDS_PER_DAY + int(span[3]) * 3600 + int(span[4]) * 60 + float(span[5])

@@ -13,18 +13,18 @@ Sql = Any
 
 @dataclass(frozen=True)
 class Dialect:
-    """Each text is in the dialect itself. `:x` stands for an operand, and `:a` for a second one."""
+    """One database's templates, each in its own SQL. `:x` stands for an operand, and `:a` for a second one."""
 
     name: str
-    """As sqlglot knows it."""
+    """The dialect's name in sqlglot."""
     seconds: str
-    """Of a duration, or of a moment since 1970."""
+    """The seconds in the duration :x, or from 1970 to the moment :x."""
     on_clock: str | None
     """The moment :x as the clock of the zone :a shows it. None if the database knows no zones."""
     moved: str
     """The moment :x, as a clock in UTC shows it :a seconds later."""
     weekday: str
-    """From 1 for Monday."""
+    """The weekday of :x, from 1 for Monday."""
     year: str = "EXTRACT(YEAR FROM :x)"
     month: str = "EXTRACT(MONTH FROM :x)"
     hour: str = "EXTRACT(HOUR FROM :x)"
@@ -35,14 +35,14 @@ class Dialect:
     logarithms: tuple[str, ...] = ("log2", "log10")
     """The functions that it has under these names. They are exact at whole powers, which a ratio of two is not."""
     duration_seconds: str | None = None
-    """Of a duration, where `seconds` will not do."""
+    """The seconds in the duration :x, where `seconds` takes only moments."""
     substitutes_variables: bool = False
     """Whether it replaces ${name} anywhere in a statement, even inside quotes."""
     minds_capitals: bool = False
     """Whether quoted names that differ only in capitals are different columns."""
 
     def filled(self, text: str, **operands: Sql) -> Sql:
-        """One of the texts, with its operands."""
+        """The expression that a template gives with these operands."""
         template = parse_one(f"({text.replace(':x', 'x').replace(':a', 'a')})", read=self.name)
         for name in list(template.find_all(exp.Column)):
             if name.name in operands:
@@ -122,7 +122,7 @@ _OTHER_NAMES = {"postgresql": "postgres"}
 
 
 def dialect_named(name: str) -> Dialect:
-    """In capitals or not."""
+    """The dialect of this name, whatever its capitals."""
     folded = str(name).lower()
     folded = _OTHER_NAMES.get(folded, folded)
     if folded not in DIALECTS:

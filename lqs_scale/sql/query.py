@@ -19,7 +19,7 @@ from lqs_scale.sql.terms import Terms
 
 
 def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has_target: bool, prefix: str) -> str:
-    """The table's columns and the new ones."""
+    """The text of a SELECT that gives the table's columns, and those that `score` would add."""
     if model.absorbed:
         raise InputError(
             "a panel's effects are a table of their own, which one SELECT cannot hold; use score, or load the "
@@ -49,7 +49,7 @@ def _require_distinct(read: Collection[str], added: list[str], dialect: Dialect)
 
 
 def _table(text: str, dialect: Dialect) -> exp.Table:
-    """Dots part the names, but for those in double quotes."""
+    """The table that a dotted name such as shop.sales stands for. A dot in double quotes is part of a name."""
     try:
         names = next(csv.reader([str(text)], delimiter="."), [])
     except csv.Error:
@@ -61,7 +61,7 @@ def _table(text: str, dialect: Dialect) -> exp.Table:
 
 
 class _NewColumns:
-    """`Scorer.columns`, in SQL."""
+    """Builds the SQL expressions for the columns that `Scorer.columns` computes."""
 
     def __init__(self, model: FitRecord, scorer: Scorer, dialect: Dialect) -> None:
         self._scorer = scorer
@@ -91,16 +91,16 @@ class _NewColumns:
         return total([*terms, *(exp.paren(self._terms.value(offset)) for offset in design.variables.offsets)])
 
     def _where_known(self, number: Sql, value: Sql) -> Sql:
-        """The value, in the rows where the number is finite and the fitted rows tell the prediction."""
+        """The value, in the rows where the number is finite and the prediction is estimable."""
         estimability = self._scorer.estimability
-        conditions = [self._holds(estimability, k) for k in range(len(estimability.lines))]
+        conditions = [self._holds(estimability, k) for k in range(len(estimability.matrix))]
         known = self._arithmetic.where_finite(number, value)
         return case([(exp.not_(condition), exp.Null()) for condition in conditions], known) if conditions else known
 
     def _holds(self, estimability: Estimability, k: int) -> Sql:
         """Whether a row keeps the k-th dependence between aliased terms."""
-        line = estimability.lines[k]
-        products = [self._number(line[j]) * self._column(j) for j in np.flatnonzero(line).tolist()]
+        row = estimability.matrix[k]
+        products = [self._number(row[j]) * self._column(j) for j in np.flatnonzero(row).tolist()]
         miss = call("abs", total(products) - self._number(estimability.constants[k]))
         sizes = total([call("abs", product) for product in products])
         return miss <= self._number(estimability.tolerances[k]) + self._number(ROUNDING) * sizes

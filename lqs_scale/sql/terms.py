@@ -20,13 +20,13 @@ from lqs_scale.sql.columns import Columns
 from lqs_scale.sql.dialects import Dialect, Sql
 
 _MOST_NODES = 20_000
-"""Of one factor. A function repeats its operand to test it, so the text grows quickly with their nesting."""
+"""Limits one factor's expression. A function repeats its operand to test it, so nesting makes that grow quickly."""
 _LEVEL_DIGITS = 15
 """A computed level is named by so many digits."""
 
 
 class Terms:
-    """A term is undefined wherever one of its factors is, even if its coefficient is 0."""
+    """Builds each term's expression. A term is undefined wherever a factor of it is, even if its coefficient is 0."""
 
     def __init__(self, model: FitRecord, dialect: Dialect) -> None:
         self._arithmetic = Arithmetic(dialect)
@@ -35,7 +35,7 @@ class Terms:
         self._values: dict[Factor, Sql] = {}
 
     def value(self, factor: Factor) -> Sql:
-        """As `Factor.values` gives it."""
+        """The expression for a factor's value in each row, as `Factor.values` computes it."""
         if factor not in self._values:
             stack: list[Sql | float] = []
             for kind, what in factor.steps:
@@ -75,17 +75,17 @@ class Terms:
         return self._nested([parts[k] for k in order], table.transpose(order))
 
     def _nested(self, parts: list[Term], table: Array) -> Sql:
-        """`table` has an axis for each part."""
+        """The sum of an interaction's columns times their coefficients. `table` holds those, with an axis per part."""
         if not parts:
             return self._number(float(table))
         first, *rest = parts
         if isinstance(first, Categorical):
-            lines = [*np.zeros((first.first, *table.shape[1:])), *table]
-            return self._by_level(first, [self._nested(rest, line) for line in lines])
+            by_level = [*np.zeros((first.first, *table.shape[1:])), *table]
+            return self._by_level(first, [self._nested(rest, subtable) for subtable in by_level])
         assert isinstance(first, Numeric)
         if not rest:
             return self._combination(first.factor, table)
-        return total([self._column_of(first, k) * self._nested(rest, line) for k, line in enumerate(table)])
+        return total([self._column_of(first, k) * self._nested(rest, subtable) for k, subtable in enumerate(table)])
 
     def column(self, parts: list[Term], place: int) -> Sql:
         """One of a term's columns."""
@@ -126,7 +126,7 @@ class Terms:
         return self._by_horner(x, coefficients) * x
 
     def _by_horner(self, x: Sql, coefficients: Array) -> Sql:
-        """c₀ + c₁x + c₂x² and so on."""
+        """The polynomial c₀ + c₁x + c₂x² + …, by Horner's rule."""
         value = self._number(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             value = self._number(coefficient) + value * x
@@ -148,7 +148,7 @@ class Terms:
         return total(terms)
 
     def _spline(self, x: Sql, factor: Factor, coefficients: Array) -> Sql:
-        """Between two knots it is a polynomial, which is expanded round their midpoint. The outer two carry on."""
+        """A spline as one polynomial between each two knots, expanded round their midpoint. The outer two extend."""
         degree = factor.degree
         curve = BSpline(np.pad(factor.learned, degree, mode="edge"), np.append(0, coefficients), degree)
         pieces = []
@@ -161,5 +161,5 @@ class Terms:
 
 
 def _value_of(level: str) -> float:
-    """Of a level that was computed."""
+    """The number behind the name of a computed level, such as 1 for "Mon"."""
     return WEEKDAYS.index(level) + 1 if level in WEEKDAYS else float(level)
