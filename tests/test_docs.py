@@ -2,13 +2,18 @@
 
 import re
 import shlex
+from dataclasses import fields, is_dataclass
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pytest
 import typer
 
 import lqs_scale
 from lqs_scale.cli import app
+from lqs_scale.model.formats import FORMAT_VERSION
+from lqs_scale.model.groups import Header
+from lqs_scale.model.record import FitRecord
 from tests import samples
 
 ROOT = Path(__file__).parents[1]
@@ -42,14 +47,34 @@ def test_the_api_page_has_every_public_name():
     assert sorted(listed) == sorted(lqs_scale.__all__)
 
 
-def test_every_flag_and_every_key_is_documented():
-    reference, model_file = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "model-file.md"))
+def test_every_flag_is_documented():
+    reference = (ROOT / "docs/reference.md").read_text()
     for command in typer.main.get_command(app).commands.values():
         for parameter in command.params:
             flags = [flag for flag in parameter.opts + parameter.secondary_opts if flag.startswith("--")]
             assert not flags or any(re.search(rf"{flag}(?![\w-])", reference) for flag in flags), flags
-    for key in re.findall(r'"([a-z_0-9]{3,})":', (ROOT / "tests/released/format_1/plain.json").read_text()):
-        assert f"`{key}`" in model_file
+
+
+def keys_of(kind):
+    """The fields of a record, and of every record that its type can hold."""
+    if not is_dataclass(kind):
+        return {key for inner in get_args(kind) for key in keys_of(inner)}
+    types = get_type_hints(kind)
+    return {key for field in fields(kind) for key in (field.name, *keys_of(types[field.name]))}
+
+
+def test_the_keys_of_nested_records_are_found():
+    assert keys_of(FitRecord) >= {"use", "mm_inliers", "chi_squared", "mostly_rejected", "zone", "tolerance"}
+
+
+@pytest.mark.parametrize(("record", "page"), [(FitRecord, "model-file.md"), (Header, "groups.md")])
+def test_every_key_of_the_current_format_is_documented(record, page):
+    text = (ROOT / "docs" / page).read_text()
+    assert not {key for key in keys_of(record) if f"`{key}`" not in text}
+
+
+def test_the_documented_format_is_the_current_one():
+    assert f"| `format_version` | {FORMAT_VERSION} |" in (ROOT / "docs/model-file.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,7 +8,9 @@ from functools import partial
 import pyarrow.parquet as pq
 import pytest
 
+from lqs_scale import InputError, load
 from lqs_scale.cli import main
+from lqs_scale.core.options import as_keywords
 from tests import samples
 from tests.groups.shops import shops
 
@@ -73,6 +75,67 @@ def test_the_summary_fits_a_screen_leads_with_mm_and_disowns_2d(cli):
     assert "Corrected bound" in verbose and "Corrected bound" not in out
 
 
+def test_every_command_applies_the_fit_that_the_model_keeps(cli, tmp_path):
+    out = cli("fit", "data.parquet", "--method", "search", "--use", "mm", "--out", "model.json")[1]
+    assert "use the MM column by default; for LQS give --use lqs." in out
+
+    def outputs(*flags):
+        scored = cli("score", "model.json", "data.parquet", "--out", "scores", "--overwrite", *flags)
+        query = cli("export", "model.json", "--from", "t", *flags)
+        reported = cli("report", "model.json", "data.parquet", "--out", "page.html", *flags)
+        assert (scored[0], query[0], reported[0]) == (0, 0, 0)
+        return pq.read_table("scores").to_pydict(), query[1], (tmp_path / "page.html").read_text()
+
+    kept = outputs()
+    assert kept == outputs("--use", "mm")
+    assert all(one != other for one, other in zip(kept, outputs("--use", "lqs"), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("flag", "entries", "expected"),
+    [
+        ("features", "a,b c", ("a", "b", "c")),
+        ("features", '"a,b" c', ("a,b", "c")),
+        ("categorical", "a b", ("a", "b")),
+        ("absorb", "a,b c:d", ("a", "b", "c:d")),
+        ("cluster-errors", "a b", ("a", "b")),
+        ("cluster-errors", "a a,b", ("a", "b")),
+        ("formulations", "big-m k-sum,bm", ("big-m", "k-sum", "bm")),
+        ("clusters", "10,20 30", (10, 20, 30)),
+        ("lambdas", "1,1 0.5", (1, 1, 0.5)),
+        ("squares", "1 1,0", (1, 1, 0)),
+    ],
+)
+def test_a_repeated_list_flag_adds_up(cli, monkeypatch, flag, entries, expected):
+    given = {}
+
+    def note_the_options(data, options, control):
+        given.update(as_keywords(options))
+        raise InputError("that is all")
+
+    monkeypatch.setattr("lqs_scale.api.fits.run_fit", note_the_options)
+    cli("fit", "data.parquet", *(word for entry in entries.split() for word in (f"--{flag}", entry)))
+    assert given[flag.replace("-", "_")] == expected
+
+
+def test_keys_and_kept_columns_add_up(cli):
+    pq.write_table(shops([40, 40]).append_column("day", [[0, 1] * 40]), "shops.parquet")
+    out = cli("fit", "shops.parquet", "--by", "shop", "--by", "day", "--use", "mm", "--out", "groups.parquet")[1]
+    assert "in 4 groups of shop, day" in out
+    assert load("groups.parquet")[0, 1].use == "mm"
+    cli("score", "groups.parquet", "shops.parquet", "--out", "scores", "--keep", "day,x", "--keep", "z")
+    assert pq.read_table("scores").column_names[:4] == ["day", "x", "z", "prediction"]
+
+
+def test_a_single_flag_finds_a_column_whose_name_holds_a_comma(cli):
+    pq.write_table(shops([20] * 12).rename_columns(["a,b", "a", "b", "y"]), "odd.parquet")
+    fit = ["fit", "odd.parquet", "--features", "a,b", "--estimator", "ls"]
+    assert "Absorbed: a,b (12 levels)" in cli(*fit, "--absorb", "a,b")[1]
+    assert "clustered by a,b (12 clusters)" in cli(*fit, "--cluster-errors", "a,b", "--out", "model.json")[1]
+    cli("score", "model.json", "odd.parquet", "--out", "scores", "--keep", "a,b")
+    assert pq.read_table("scores").column_names[:2] == ["a,b", "prediction"]
+
+
 def test_column_names_stay_text(cli):
     names = ["[bold]a[/bold] :smile:", "b\x1b[2J", "c,d", "y"]
     pq.write_table(pq.read_table("data.parquet").rename_columns(names), "odd.parquet")
@@ -94,6 +157,9 @@ def test_column_names_stay_text(cli):
         ("fit ids.parquet --features x1,id", "'id' has 400 distinct values and looks like an ID"),
         ("fit ids.parquet --target id", "not numbers"),
         ("fit data.parquet --clusters many", "whole numbers"),
+        ("fit data.parquet --clusters 10 --clusters firm", "give --cluster-errors"),
+        ("fit data.parquet --cluster-errors x1,x2 --cluster-errors x3", "one or two columns"),
+        ("fit data.parquet --use m", "did you mean 'mm'"),
         ("fit data.parquet --constraint x1>=1 --constraint x1<=0", "infeasible"),
         ("fit data.parquet --out data.parquet", "one of the inputs"),
         ("fit data.parquet --out data.parquet/model.json", "not a writable folder"),

@@ -30,6 +30,13 @@ def fits(data):
     return fit_groups(data, formula="y ~ x + z + zone", estimator="mm")
 
 
+@pytest.fixture(scope="module")
+def lqs_fits():
+    """Groups whose three fits all differ."""
+    data = shops([30] * 180)
+    return data, fit_groups(data, formula="y ~ x")
+
+
 WANTED = [{}, {"use": "refit", "cutoff": 1.0}, {"use": "mm"}, {"interval": 0.9, "robustness_weights": True}]
 
 
@@ -40,6 +47,23 @@ def test_the_scores_are_those_of_the_models_read_one_by_one(data, fits, settings
     monkeypatch.setattr("lqs_scale.groups.scoring.stacked_models", lambda *all: [])
     assert lqs_scale.score(fits, data, tmp_path / "singly", control=Control(), **settings) == at_once
     assert pq.read_table(tmp_path / "at once").equals(pq.read_table(tmp_path / "singly"))
+
+
+@pytest.mark.parametrize("settings", [{}, {"use": "lqs"}, {"robustness_weights": True}], ids=str)
+@pytest.mark.parametrize("uses", [(None, "mm", "refit"), ("refit", "lqs", None), ("mm",)], ids=str)
+def test_each_group_gets_the_fit_that_it_keeps(uses, settings, lqs_fits, tmp_path):
+    data, fits = lqs_fits
+    models = [json.loads(text) for text in fits.table["model_json"].to_pylist()]
+    texts = [json.dumps(model | {"use": uses[shop % len(uses)]}) for shop, model in enumerate(models)]
+    table = fits.table.set_column(fits.table.column_names.index("model_json"), "model_json", pa.array(texts))
+    assert sum(len(stack.groups) for stack in stacked_models(GroupTable(table), Wanted(**settings))) > 100
+
+    lqs_scale.score(lqs_scale.GroupFits(table), data, tmp_path / "kept", **settings)
+    scored = pq.read_table(tmp_path / "kept")
+    for place, use in enumerate(uses):
+        lqs_scale.score(fits, data, tmp_path / str(place), **{"use": use} | settings)
+        rows = data["shop"].to_numpy() % len(uses) == place
+        assert scored.filter(rows).equals(pq.read_table(tmp_path / str(place)).filter(rows))
 
 
 @pytest.mark.parametrize("change", [{"intercept": "a"}, {"coefficients": {}}, {"format_version": 99}], ids=str)

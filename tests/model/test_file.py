@@ -16,6 +16,21 @@ def test_a_model_survives_its_file(tmp_path):
     assert lqs_scale.load(tmp_path / "model.json") == result
 
 
+@pytest.mark.parametrize(
+    ("settings", "use", "message"),
+    [
+        ({"estimator": "ls"}, "mm", "names the fit 'mm', which it lacks"),
+        ({"estimator": "quantile"}, "refit", "names the fit 'refit', which it lacks"),
+        ({"estimator": "ls"}, "best", "'use'"),
+    ],
+)
+def test_a_file_that_lacks_its_default_fit_is_damaged(tmp_path, settings, use, message):
+    content = samples.fit(samples.synthetic(100, 2)[0], **settings).to_dict()
+    (tmp_path / "model.json").write_text(json.dumps(content | {"use": use}))
+    with pytest.raises(InputError, match=f"damaged.*{message}"):
+        lqs_scale.load(tmp_path / "model.json")
+
+
 def test_a_stored_file_of_format_1_opens_whole():
     stored = json.loads(STORED.read_text())
     loaded = json.loads(lqs_scale.load(STORED).to_json())
