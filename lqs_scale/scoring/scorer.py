@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lqs_scale.core.accumulator import Accumulator
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.options import FITS, InferenceOptions
@@ -20,7 +21,7 @@ from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
-from lqs_scale.model.record import FitRecord, as_vector
+from lqs_scale.model.record import FitRecord, as_vector, fit_to_apply
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.estimability import Estimability
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
@@ -29,7 +30,7 @@ from lqs_scale.scoring.robustness import Robustness
 
 @dataclass(frozen=True)
 class ScoreSummary:
-    """What scoring met."""
+    """How many rows were scored, flagged, and left without a prediction for each cause."""
 
     rows: int
     without_prediction: int
@@ -45,7 +46,7 @@ class ScoreSummary:
 
 
 class _Firsts(dict[str | None, str]):
-    """These add up by keeping the earlier entries."""
+    """A dict that keeps the earlier entry for each key when two are added."""
 
     def __add__(self, later: "_Firsts") -> "_Firsts":
         return _Firsts(later | self)
@@ -53,7 +54,7 @@ class _Firsts(dict[str | None, str]):
 
 @dataclass
 class ScoreCounts(Accumulator):
-    """The same counts, of some rows."""
+    """Accumulates the counts of `ScoreSummary` over chunks and shards."""
 
     rows: int = 0
     without_prediction: int = 0
@@ -68,14 +69,14 @@ class ScoreCounts(Accumulator):
 
 
 class NewColumn(NamedTuple):
-    """Its values, and the rows in which it is null instead."""
+    """A column that scoring adds: its values, and a mask of the rows in which it is null."""
 
     values: Array
     is_null: Array
 
     @staticmethod
     def of(values: Array) -> "NewColumn":
-        """Null wherever the value is not finite."""
+        """A column of these values that is null wherever they are not finite."""
         return NewColumn(values, ~np.isfinite(values))
 
 
@@ -106,10 +107,17 @@ class Wanted:
         """Whether only a model with a quoted estimate can give all the columns."""
         return self.interval is not None or self.robustness_weights
 
+    def fit_of(self, model: FitRecord) -> str:
+        """Which of the model's fits gives the predictions."""
+        return fit_to_apply(model, self.use, prefers_mm=self.interval is not None)
+
 
 @dataclass(frozen=True)
 class Scorer:
-    """The numbers are those of one model, or have a last axis with one model for each row."""
+    """Computes the new columns of rows from a model's numbers.
+
+    The numbers are those of one model, or have a last axis with one model for each row.
+    """
 
     design: Design
     has_target: bool
@@ -121,7 +129,7 @@ class Scorer:
     interval: Interval | None = None
     robustness: Robustness | None = None
     loss: Loss | None = None
-    """Of the family behind the robustness weights."""
+    """The loss that gives the robustness weights."""
     flags_outliers: bool = True
 
     @staticmethod
@@ -137,13 +145,12 @@ class Scorer:
 
     @staticmethod
     def matched(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> "Scorer":
-        """`design` is the model's, under the data's names. With an interval, the default fit is the quoted one."""
+        """The scorer of a model whose design, given as `design`, already has the data's column names."""
         interval = None if wanted.interval is None else Interval.of(model, wanted.interval, wanted.interval_kind)
-        use = wanted.use or ("mm" if interval and model.inference.mm else "lqs")
+        use = wanted.fit_of(model)
         beta = model.beta(use)
         if interval and not np.array_equal(beta, as_vector(model.require_errors(), model.design)):
-            quoted = "the MM estimate" if model.inference.mm else "the model's own fit"
-            raise InputError(f"only {quoted} has intervals; drop {option('use')} or {option('interval')}")
+            raise _fit_without_intervals(model, wanted)
         robust = beta if use == "mm" else model.beta()
         threshold = model.outlier_threshold(wanted.cutoff, use)
         scorer = Scorer(
@@ -181,11 +188,11 @@ class Scorer:
         return list(dict.fromkeys([*needed_columns(self.design, self.has_target), *weights]))
 
     def without_target(self) -> "Scorer":
-        """The same, for predictions alone."""
+        """A copy that gives predictions alone, even if the data has the target."""
         return replace(self, has_target=False)
 
-    def runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
-        """The rows, as many at a time as suits `columns`."""
+    def chunks(self, batches: Iterator[Any]) -> Iterator[Chunk]:
+        """Cut the batches into chunks of the size that suits `columns`."""
         return sliced(batches, self.design.p)
 
     def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
@@ -227,6 +234,10 @@ class Scorer:
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
 
+    def is_outlier(self, block: Block) -> Array:
+        """The flags of rows that are already numbers, with their offsets, effects and precisions applied."""
+        return np.abs(block.y - predict(block.xt, self.robust_beta)) > self.threshold
+
     def _note_mismatches(self, chunk: Chunk, unseen: dict[str, int], counts: ScoreCounts) -> None:
         for factor in self.design.variables.factors:
             if unseen.get(factor.label) and factor.label not in counts.mismatches:
@@ -246,7 +257,7 @@ class Scorer:
         return np.where(precisions > 0, 1 / np.sqrt(precisions), np.nan)
 
     def _target(self, chunk: Chunk) -> Array:
-        """Some files of a folder may lack it."""
+        """The response, or NaN in a chunk that lacks it, as some files of a folder may."""
         response = self.design.variables.response
         if set(response.columns) <= set(chunk.batch.schema.names):
             return response.values(chunk)
@@ -257,12 +268,12 @@ class Scorer:
         names = self.needed or source.schema.names[:1]
         batches = (batch for shard in source.shards for batch in shard.batches(names))
         counts = ScoreCounts()
-        pieces: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
-        for chunk in self.runs(batches):
+        by_chunk: dict[str, list[Array]] = {name: [np.zeros(0)] for name in self.kinds}
+        for chunk in self.chunks(batches):
             for name, column in zip(self.kinds, self.columns(chunk, counts), strict=True):
-                pieces[name].append(np.where(column.is_null, np.nan, column.values))
+                by_chunk[name].append(np.where(column.is_null, np.nan, column.values))
         self.summary(counts, warn)
-        return {name: np.concatenate(some) for name, some in pieces.items()}
+        return {name: np.concatenate(some) for name, some in by_chunk.items()}
 
     def summary(self, counts: ScoreCounts, warn: Callable[[str], None]) -> ScoreSummary:
         """The counts as the user gets them, with a warning for each cause of missing predictions."""
@@ -298,6 +309,16 @@ class Scorer:
             failed_groups=counts.failed_groups,
             inestimable=counts.inestimable + counts.unlinked,
         )
+
+
+def _fit_without_intervals(model: FitRecord, wanted: Wanted) -> InputError:
+    cause = "only the MM estimate has intervals" if model.inference.mm else "only the model's own fit has intervals"
+    if model.use is None:
+        return InputError(f"{cause}; drop {option('use')} or {option('interval')}")
+    if not wanted.use:
+        cause = f"this model was fitted with {option('use', model.use)}, but {cause}"
+    with_intervals = "mm" if model.inference.mm else "lqs"
+    return InputError(f"{cause}; give {option('use', with_intervals)}, or drop {option('interval')}")
 
 
 def check_matched(
