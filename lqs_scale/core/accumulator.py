@@ -1,4 +1,4 @@
-"""Jobs, and the records of what they find. The records of two runs of rows add up to the record of both."""
+"""Jobs and their accumulators. The accumulators of two runs of rows add up to the accumulator of both."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol, Self, TypeVar
@@ -29,7 +29,7 @@ def _added(earlier: Any, later: Any) -> Any:
 
 @dataclass
 class Largest:
-    """An array whose entries add up by taking the larger."""
+    """An array whose `+` is the elementwise maximum."""
 
     values: Array
 
@@ -39,7 +39,7 @@ class Largest:
 
 @dataclass
 class Pile:
-    """Arrays that add up by being joined along their last axis."""
+    """A growing array whose `+` is concatenation along the last axis. It is stored in pieces until it is read."""
 
     pieces: list[Array] = field(default_factory=list)
 
@@ -54,7 +54,7 @@ class Pile:
         self.pieces.append(piece)
 
     def joined(self) -> Array:
-        """All the values. At least one piece must have been added, though it may be empty."""
+        """All the values as one array. At least one array must have been appended, though it may be empty."""
         if len(self.pieces) > 1:
             self.pieces = [np.concatenate(self.pieces, axis=-1)]
         return self.pieces[0]
@@ -74,7 +74,7 @@ class KeptRows(Accumulator):
         return len(self.y)
 
     def append(self, block: Block) -> None:
-        """Keep these rows too."""
+        """Add a block's rows at the end."""
         self.xt.append(block.xt)
         self.y.append(block.y)
         self.w.append(block.w)

@@ -7,29 +7,29 @@ import numpy as np
 from lqs_scale.core.problem import Array
 
 MOST_VALUES_BY_NUMPY = 50_000
-"""Up to so many values NumPy's sums take next to no time, and a first fit is spared compiling the kernels."""
+"""Up to this many values NumPy's sums take next to no time, and a first fit is spared compiling the kernels."""
 
 
 class Features(Protocol):
-    """A line of values for each term: a matrix, or separate lines that NumPy can join into one."""
+    """The values of each term: a matrix of terms by observations, or separate arrays that NumPy can stack into one."""
 
     def __array__(self) -> Array: ...
 
     def take(self, indices: Any, /, *, axis: int) -> Array:
-        """A matrix of the values at these places."""
+        """A matrix of the observations at these indices."""
 
 
 class Block(NamedTuple):
-    """Some complete rows, in the user's units. With an intercept, that is the first line of the features."""
+    """Some complete rows, in the user's units. An intercept is the first of the features."""
 
     features: Features
     y: Array
     w: Array
     position: Array
-    """Each row's place in the whole input. Random choices hash it, so they do not depend on the shards."""
+    """Each row's position in the whole input. Random choices hash it, so they do not depend on the shards."""
     dropped: int = 0
     cluster: Array | None = None
-    """If errors are clustered, a hash of each row's cluster, with a line for each cluster column."""
+    """If errors are clustered, a hash of each row's cluster, with one array row for each cluster column."""
 
     @property
     def xt(self) -> Array:
@@ -41,6 +41,6 @@ class Block(NamedTuple):
         return len(self.y) * p <= MOST_VALUES_BY_NUMPY
 
     def take(self, rows: Array) -> "Block":
-        """A copy of the rows at these places."""
+        """A copy of the rows at these indices."""
         cluster = None if self.cluster is None else self.cluster[:, rows]
         return Block(self.features.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)

@@ -54,11 +54,11 @@ class Control:
     flag: bytearray = field(default_factory=lambda: bytearray(1))
     """Set once work should stop, for compiled code, which can read no clock."""
     parent: "Control | None" = None
-    """That of a larger call, whose interruption stops this one too."""
+    """The control of an enclosing call, whose interruption stops this one too."""
     _timer: threading.Timer | None = field(default=None, repr=False)
 
     def reserve(self, seconds: float) -> None:
-        """Stop so much before the time limit, for the work that must follow; and set `flag` at that moment."""
+        """Bring the deadline forward by these seconds, for the work that must follow, and set `flag` when it comes."""
         if self.time_limit is not None:
             self.started -= seconds
             self._timer = threading.Timer(self.remaining(), self.should_stop)
@@ -66,7 +66,7 @@ class Control:
             self._timer.start()
 
     def release(self) -> None:
-        """The work that can be cut short is over, so the time limit no longer counts by itself."""
+        """Cancel the timer that `reserve` started, once the work that can be cut short is over."""
         if self._timer is not None:
             self._timer.cancel()
 
@@ -77,7 +77,7 @@ class Control:
         return max(0.0, self.started + self.time_limit - time.monotonic())
 
     def should_stop(self) -> bool:
-        """Ask before each piece of optional work. A yes is recorded, and ends up in the result."""
+        """Whether the call was interrupted or is out of time. The reason is recorded, and ends up in the result."""
         if self.interrupted or (self.parent and self.parent.interrupted):
             self.stopped = "interrupt"
         elif self.remaining() < 1e-3:
@@ -91,16 +91,16 @@ class Control:
         self.flag[0] = 1
 
     def note(self, message: str) -> None:
-        """Pass on a remark that the result does not keep."""
+        """Report something in passing. It is not recorded in the result."""
         self.on_note(self.spell(message))
 
     def tell(self, message: str) -> None:
-        """A note on what was guessed or left out. It stays in the result, and Python's caller is warned of it."""
+        """Report what was guessed or left out. It is recorded in the result, and Python's caller is warned of it."""
         self.told.append(self.spell(message))
         self.on_note(self.told[-1])
 
     def warn(self, message: str) -> None:
-        """Pass on something that deserves a look. It stays in the result."""
+        """Report something doubtful. It is recorded in the result's warnings."""
         self.warnings.append(self.spell(message))
         self.on_warning(self.warnings[-1])
 

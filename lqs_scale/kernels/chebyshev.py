@@ -1,5 +1,7 @@
 """The Chebyshev fit, min t subject to |y − xᵀβ| ≤ t on chosen rows, by a dense dual simplex.
 
+This is the exchange method for discrete minimax approximation (Cheney, Introduction to Approximation Theory, 1966).
+
 With v = (β, t) and d = p + 1, a basis is d tight constraints gᵀv ≥ h. The whole state is one
 (d + 2) × d array, so a warm start is a copy:
 
@@ -18,7 +20,7 @@ from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
 
 FREE = 0.0
 ROW = 1.0
-SIDE = 2.0
+USER_CONSTRAINT = 2.0
 """The kinds of constraint in a basis."""
 SOLVED = 0
 CUT_OFF = 1
@@ -28,7 +30,7 @@ STALLED = 2
 
 @kernel
 def reset(state: Array, beta: Array) -> None:
-    """The basis of no rows: t = 0, with the coefficients resting at β."""
+    """Set `state` to the basis that holds no row: t = 0, with the coefficients at β."""
     p = len(beta)
     state[:, :] = 0.0
     for j in range(p):
@@ -40,7 +42,7 @@ def reset(state: Array, beta: Array) -> None:
 
 @kernel
 def _is_noise(rate: float, g: Array, state: Array, k: int) -> bool:
-    """Whether gᵀ(edge k) is what rounding leaves of an exact zero."""
+    """Whether the rate gᵀ(edge k) is zero up to rounding error."""
     terms = g_size = edge_size = 0.0
     for j in range(len(g)):
         terms += abs(g[j] * state[k, j])
@@ -105,9 +107,9 @@ def solve(
     rates: Array,
     stop: Array,
 ) -> int:
-    """Pivot until the rows and the side constraints hold, or until t provably reaches the cutoff.
+    """Pivot until the rows' and the user's constraints hold, or until t provably reaches the cutoff.
 
-    `g` and `rates` are scratch of length p + 1. STALLED, as when `stop` is set, means that t is only a lower bound.
+    `g` and `rates` are workspace of length p + 1. STALLED, as when `stop` is set, means that t is only a lower bound.
     """
     p = len(xt)
     constrained = len(constraints.b) + len(constraints.shift) > 0
@@ -116,7 +118,7 @@ def solve(
             break
         violation = most_violated(constraints, state[p + 1], g[:p]) if constrained else 0.0
         if violation > 0:
-            kind = SIDE
+            kind = USER_CONSTRAINT
             for j in range(p):
                 g[j] = -g[j]
             g[p] = 0.0

@@ -1,4 +1,4 @@
-"""Features that stay where they were decoded. A kernel reads `xt[j]` from them as it would from a matrix."""
+"""Features as separate arrays, left in Arrow's buffers. A kernel indexes `xt[j]` as it would a matrix."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,7 +16,7 @@ _COLUMN = types.Array(types.float64, 1, "C", readonly=True)
 
 
 class ColumnArrays:
-    """Separate arrays of one length, one for each term. They are `Features`."""
+    """`Features` held as one array for each term, all of the same length."""
 
     def __init__(self, arrays: Sequence[Array]) -> None:
         self._arrays = arrays
@@ -32,7 +32,7 @@ class ColumnArrays:
         return self._matrix.copy() if copy else self._matrix
 
     def take(self, indices: Array, /, *, axis: int) -> Array:
-        """A matrix of the values at these places, which must not be negative."""
+        """A matrix of the observations at these indices, which must not be negative."""
         assert axis == 1
         taken = np.empty((len(self._arrays), len(indices)))
         _gather(self.compiled, indices, taken)

@@ -1,6 +1,6 @@
-"""Side constraints, seen by every kernel through one question: which half-space does β violate most?
+"""Constraints on the coefficients. Every kernel uses them through a separation oracle, `most_violated`.
 
-A norm ball answers with the face or tangent nearest to β, so it needs no other treatment.
+For a norm ball the oracle gives the face or tangent nearest to β, so a ball needs no other treatment.
 """
 
 import math
@@ -18,7 +18,10 @@ _FEASIBILITY_TOLERANCE = 1e-10
 
 @kernel
 def most_violated(constraints: Constraints, beta: Array, normal: Array) -> float:
-    """The distance from β to that half-space, with its outward unit normal; 0 if β is feasible."""
+    """The distance from β to the half-space that it violates most, or 0 if β is feasible.
+
+    That half-space's outward unit normal is written to `normal`.
+    """
     p = len(normal)
     worst = 0.0
     for k in range(len(constraints.b)):
@@ -50,9 +53,9 @@ def most_violated(constraints: Constraints, beta: Array, normal: Array) -> float
 
 @kernel
 def project(constraints: Constraints, factor: Array, beta: Array) -> bool:
-    """Move β to the nearest feasible point in the metric factor·factorᵀ. False if none was found.
+    """Replace β by the feasible b that minimises (b − β)ᵀLLᵀ(b − β), where L is `factor`. False if none was found.
 
-    This is Goldfarb and Idnani's dual active-set method.
+    This is the dual active-set method of Goldfarb and Idnani (1983).
     """
     if len(constraints.b) + len(constraints.shift) == 0:
         return True

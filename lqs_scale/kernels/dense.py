@@ -14,18 +14,18 @@ BLAS_FROM_COEFFICIENTS = 32
 
 
 class Scratch(NamedTuple):
-    """Working memory for one thread and one problem."""
+    """The workspace of one thread for one problem."""
 
     r: Array
     """Each row's residual."""
     size: Array
-    """Its absolute value."""
+    """Each row's absolute residual."""
     rows: Array
-    """The rows that `normal_equations` takes."""
+    """The indices of the rows that `normal_equations` sums over."""
     gram_weights: Array
-    """For each of those, the factor of xxᵀ in `gram`."""
+    """For each of `rows`, the factor of xxᵀ in `gram`."""
     step_weights: Array
-    """For each of those, the factor of x in `step`."""
+    """For each of `rows`, the factor of x in `step`."""
     tile: Array
     gram: Array
     step: Array
@@ -33,7 +33,7 @@ class Scratch(NamedTuple):
 
 @kernel
 def scratch_for(xt: Array) -> Scratch:
-    """Working memory for a problem with these features."""
+    """A workspace for a problem with these features."""
     p, n = xt.shape
     return Scratch(
         r=np.empty(n),
@@ -72,7 +72,7 @@ def subtract_multiple(target: Array, factor: float, source: Array) -> None:
 
 @kernel
 def tile_residuals(xt: Array, y: Array, beta: Array, start: int, out: Array) -> None:
-    """out[i] = y[start + i] − Σⱼ β[j]·xt[j, start + i], taking four features in each sweep.
+    """out[i] = y[start + i] − Σⱼ β[j]·xt[j, start + i], taking four features at a time.
 
     It rounds the same way wherever a row sits, so passes agree to the last bit.
     """
@@ -102,7 +102,7 @@ def residuals_into(xt: Array, y: Array, beta: Array, out: Array) -> None:
 
 @kernel
 def tiles(rows: int) -> Array:
-    """Room for a tile, starting on a cache line, where wide vector loads run half as fast again."""
+    """An uninitialised tile of this many array rows, aligned to a cache line, which speeds up vector loads by half."""
     # Rows of a power-of-two length would all compete for the same cache sets.
     size = rows * (TILE + 8)
     memory = np.empty(size + 8)
@@ -114,7 +114,7 @@ def tiles(rows: int) -> Array:
 def multiply_tile(matrix: Array, tile: Array, size: int, out: Array) -> None:
     """out[k, i] = Σⱼ matrix[k, j]·tile[j, i] for i < size.
 
-    Each sweep takes two rows of the matrix and four of its columns, and a block of zeros is skipped. Past the last
+    Each inner loop takes two rows of the matrix and four of its columns, and a block of zeros is skipped. Past the last
     column the index stays put and the factor is 0.
     """
     n, m = matrix.shape
@@ -153,8 +153,12 @@ def weight_below_and_at(values: Array, weights: Array, pivot: float) -> tuple[fl
 
 
 @kernel
-def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: Array) -> float:
-    """The weighted order statistic of `core.problem`, by quickselect without unpredictable branches."""
+def select(values: Array, weights: Array, q: float, buffer: Array, buffer_weights: Array) -> float:
+    """The weighted order statistic: the least value v for which the weights of the values ≤ v add up to q.
+
+    This is quickselect (Hoare, 1961) with a median-of-three pivot and no unpredictable branches. The two buffers are
+    overwritten.
+    """
     while True:
         n = len(values)
         a = values[0]
@@ -171,18 +175,21 @@ def select(values: Array, weights: Array, q: float, kept: Array, kept_weights: A
         count = unsigned(0)
         for i in range(n):
             value = values[i]
-            kept[count] = value
-            kept_weights[count] = weights[i]
+            buffer[count] = value
+            buffer_weights[count] = weights[i]
             count += unsigned(sign * value < sign * pivot)
         if count == 0:
             return pivot
-        values = kept[:count]
-        weights = kept_weights[:count]
+        values = buffer[:count]
+        weights = buffer_weights[:count]
 
 
 @kernel
 def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) -> float:
-    """The objective at β. Leaves the residuals in `s.r` and their absolute values in `s.size`."""
+    """The LQS objective at β: the q-th smallest absolute residual, by weight.
+
+    It leaves the residuals in `s.r` and their absolute values in `s.size`.
+    """
     r = s.r
     size = s.size
     residuals_into(xt, y, beta, r)
@@ -194,7 +201,7 @@ def measure(xt: Array, y: Array, w: Array, q: float, beta: Array, s: Scratch) ->
 @inlined
 def _normal_equations_by_blas(xt: Array, count: int, s: Scratch) -> None:
     p = len(xt)
-    part = np.empty((p, p))
+    products = np.empty((p, p))
     for start in range(0, count, 4 * TILE):
         size = min(4 * TILE, count - start)
         rows = s.rows[start:]
@@ -209,9 +216,9 @@ def _normal_equations_by_blas(xt: Array, count: int, s: Scratch) -> None:
                 column[i] = source[unsigned(rows[i])]
                 weighted[i] = column[i] * weights[i]
             s.step[j] += dot(column, s.step_weights[start : start + size])
-        np.dot(scaled, plain.T, part)
+        np.dot(scaled, plain.T, products)
         for j in range(p):
-            subtract_multiple(s.gram[j], -1.0, part[j, : j + 1])
+            subtract_multiple(s.gram[j], -1.0, products[j, : j + 1])
 
 
 @kernel

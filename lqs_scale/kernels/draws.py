@@ -28,7 +28,7 @@ class Stream(IntEnum):
 
 @kernel
 def uniform(seed: int, counter: int) -> float:
-    """A draw from (0, 1), by the SplitMix64 mixing function."""
+    """A draw from (0, 1), by the SplitMix64 mixing function (Steele, Lea and Flood, 2014)."""
     z = np.uint64(seed) * np.uint64(0xD1342543DE82EF95) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -24,20 +24,20 @@ unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
 
-def _edition() -> str:
+def _source_digest() -> str:
     """A digest of every file that holds a kernel."""
     texts = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(b"".join(t for t in texts if b"@kernel" in t or b"@vectorised" in t)).hexdigest()[:8]
 
 
-_EDITION = _edition()
+_SOURCE_DIGEST = _source_digest()
 _uncached: list[str] = []
 
 
 def kernel(function: F, fastmath: bool | set[str] = False, nogil: bool = True) -> F:
     """Compile a function on first use, and keep the machine code on disk."""
     # numba files a kernel under its name and watches only its own source file, though its callees are compiled into it.
-    function.__qualname__ += f"_{_EDITION}"
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     settings = {"nogil": nogil, "error_model": "numpy", "fastmath": fastmath}
     try:
         return njit(cache=True, **settings)(function)
@@ -57,7 +57,7 @@ def vectorised(function: F) -> F:
 
 
 def brief(function: F) -> F:
-    """A kernel that keeps the GIL, because it would be done long before it got that back."""
+    """A kernel that holds the GIL, because it runs for less time than taking the GIL back would."""
     return kernel(function, nogil=False)
 
 
@@ -66,18 +66,18 @@ def inlined(function: F) -> F:
     return njit(inline="always")(function)
 
 
-class _Watcher(event.Listener):
+class _CompileListener(event.Listener):
     def __init__(self, on_compile: Callable[[], None]) -> None:
         self.on_compile = on_compile
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__qualname__.endswith(_EDITION):
+        if started.data["dispatcher"].py_func.__qualname__.endswith(_SOURCE_DIGEST):
             self.on_compile()
 
     def on_end(self, ended: Any) -> None:
-        """Only the start is news."""
+        """Ignore the end of a compilation."""
 
 
 def watching(on_compile: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Calls back whenever a kernel is not in the cache."""
-    return event.install_listener("numba:compile", _Watcher(on_compile))
+    """A context in which `on_compile` is called whenever a kernel is not in the cache and must be compiled."""
+    return event.install_listener("numba:compile", _CompileListener(on_compile))

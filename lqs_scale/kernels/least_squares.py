@@ -8,7 +8,7 @@ from lqs_scale.kernels.linear import solve_with_ridge
 
 @kernel
 def move_to_least_squares(xt: Array, y: Array, w: Array, gamma: Array, s: Scratch) -> float:
-    """Move γ to the least squares fit with these weights, and return its sum of squares. The residuals are in `s.r`.
+    """Move γ to the minimum of Σ w·r² by one Newton step, and return that sum. The residuals are left in `s.r`.
 
     Directions that the weighted rows do not span stay as they are.
     """

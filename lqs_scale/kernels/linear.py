@@ -9,7 +9,7 @@ from lqs_scale.kernels.jit import kernel, vectorised
 
 @vectorised
 def cholesky(matrix: Array) -> bool:
-    """Overwrite the lower half with its Cholesky factor. False unless positive definite."""
+    """Overwrite the lower half of A with the L for which LLᵀ = A. False unless A is positive definite."""
     for j in range(len(matrix)):
         for k in range(j + 1):
             value = matrix[j, k]
@@ -26,7 +26,7 @@ def cholesky(matrix: Array) -> bool:
 
 @kernel
 def solve_lower(factor: Array, vector: Array) -> None:
-    """Solve with a lower triangular factor, in place."""
+    """Solve Lx = vector in place by forward substitution, where L is the lower half of `factor`."""
     for j in range(len(vector)):
         value = vector[j]
         for k in range(j):
@@ -36,7 +36,7 @@ def solve_lower(factor: Array, vector: Array) -> None:
 
 @kernel
 def solve_upper(factor: Array, vector: Array) -> None:
-    """Solve with the transpose of a lower triangular factor."""
+    """Solve Lᵀx = vector in place by back substitution, where L is the lower half of `factor`."""
     for j in range(len(vector) - 1, -1, -1):
         vector[j] /= factor[j, j]
         for k in range(j):
@@ -61,7 +61,10 @@ def solve_with_ridge(gram: Array, vector: Array, floor: float) -> bool:
 
 @kernel
 def orthogonalise(vector: Array, basis: Array, count: int, along: Array) -> float:
-    """Remove the parts `along` the first orthonormal rows of `basis`; return the length that is left."""
+    """Make `vector` orthogonal to the first `count` orthonormal rows of `basis`, and return its remaining length.
+
+    This is one step of modified Gram–Schmidt. The components that were removed are written to `along`.
+    """
     for k in range(count):
         along[k] = dot(vector, basis[k])
         subtract_multiple(vector, along[k], basis[k])

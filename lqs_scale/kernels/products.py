@@ -1,4 +1,4 @@
-"""Sums of products over rows, a tile at a time, in the coordinates of a whitening."""
+"""Sums of products over rows, a tile at a time, in standardised coordinates."""
 
 from typing import NamedTuple
 
@@ -10,18 +10,18 @@ from lqs_scale.kernels.jit import brief, kernel, vectorised
 
 
 class Placing(NamedTuple):
-    """How a tile is made of rows: t = mixing·clip((x − centre)·factors, ±cap)."""
+    """The standardisation of a row x for a tile: t = mixing·clip((x − centre)·factors, ±cap)."""
 
     centre: Array
     factors: Array
     mixing: Array
-    """Empty if the features are not mixed."""
+    """Empty if the features are only centred and scaled."""
     cap: float
 
 
 @kernel
 def blank_tiles(rows: int) -> Array:
-    """Room for a tile, filled with zeros."""
+    """A tile of this many array rows, filled with zeros."""
     room = tiles(rows)
     room.reshape(-1)[:] = 0.0
     return room
@@ -38,7 +38,10 @@ def scale_line(values: Array, centre: float, factor: float, cap: float, out: Arr
 
 @kernel
 def place_tile(placing: Placing, xt: Array, start: int, size: int, spare: Array, tile: Array) -> None:
-    """Fill the first lines of `tile` from so many rows. `spare` is a blank tile with a line for each term."""
+    """Standardise `size` observations from `start` on into tile[:p], where p is the number of terms.
+
+    `spare` is workspace: a tile of p array rows, first filled with zeros.
+    """
     p = len(placing.centre)
     scaled = spare if len(placing.mixing) else tile
     for j in range(p):
@@ -57,7 +60,7 @@ def _mix(matrix: Array, tile: Array, size: int, out: Array) -> None:
 
 @vectorised
 def add_gram(tile: Array, weights: Array, size: int, spare: Array, gram: Array) -> None:
-    """gram += Σ weights·ttᵀ over the first so many rows of a tile. Only the lower half is of use."""
+    """gram += Σᵢ weights[i]·ttᵀ, where t = tile[:, i], over i < size. Only the lower half is valid."""
     for j in range(len(tile)):
         source = tile[j]
         weighted = spare[j]
@@ -77,7 +80,7 @@ def add_gram(tile: Array, weights: Array, size: int, spare: Array, gram: Array) 
 def add_products(left: Array, right: Array, size: int, sums: Array, lower_half: np.bool_) -> None:
     """sums[j, k] += Σᵢ left[j, i]·right[k, i] over i < size, for all j and k or at least for k ≤ j.
 
-    Each sweep takes four lines of `left` and two of `right`, whose eight sums stay in registers. Past the last line
+    Each inner loop takes four rows of `left` and two of `right`, whose eight sums stay in registers. Past the last row
     the index stays put, and the sum is thrown away.
     """
     n, m = sums.shape
@@ -98,10 +101,10 @@ def add_products(left: Array, right: Array, size: int, sums: Array, lower_half: 
                 dv += d[i] * v[i]
             with_u = (au, bu, cu, du)
             with_v = (av, bv, cv, dv)
-            for line in range(min(4, n - j)):
-                sums[j + line, k] += with_u[line]
+            for offset in range(min(4, n - j)):
+                sums[j + offset, k] += with_u[offset]
                 if k + 1 < m:
-                    sums[j + line, k + 1] += with_v[line]
+                    sums[j + offset, k + 1] += with_v[offset]
 
 
 @brief

@@ -12,17 +12,18 @@ from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 
 
 class Split(NamedTuple):
-    """Each field has one entry per β."""
+    """A block's rows, split by a range of absolute residuals. Each field has one entry for each β."""
 
     below: Array
     """The weight of the rows below the range."""
     squares: Array
-    """Their weighted sum of squared residuals."""
+    """Σ w·r² over the rows below the range."""
     counts: Array
+    """The number of rows within the range."""
     rows: Array
     """The first `counts` are the rows within the range, ends included."""
     residuals: Array
-    """Theirs, with infinity for overflow."""
+    """The residuals of `rows`, with infinity for overflow."""
 
     def within(self, k: int = 0) -> tuple[Array, Array]:
         """The rows within the range of the k-th β, and their residuals."""
@@ -30,12 +31,12 @@ class Split(NamedTuple):
 
 
 def split_rows_for_each(block: Block, betas: Array, ranges: Array) -> Split:
-    """Each β has its own (low, high). They go through the rows together, so the rows are fetched once."""
+    """Split the rows for several β, each by its own (low, high) in `ranges`. The rows are read once for all."""
     return Split(*_split(columns_of(block), block.y, block.w, betas, ranges))
 
 
 def split_rows(block: Block, beta: Array, low: float, high: float) -> Split:
-    """The same for one β."""
+    """Split the rows by whether |y − xᵀβ| is below, within or above [low, high]."""
     return split_rows_for_each(block, np.array([beta], float), np.array([[low, high]], float))
 
 
@@ -47,9 +48,9 @@ def _classify(r: Array, w: Array, low: float, high: float, within: Array) -> tup
     for i in range(len(r)):
         size = abs(r[i])
         weight = w[i]
-        kept, small = (weight, size) if size < low else (0.0, 0.0)
-        below += kept
-        squares += kept * small * small
+        weight_below, small = (weight, size) if size < low else (0.0, 0.0)
+        below += weight_below
+        squares += weight_below * small * small
         # NaN, from an overflow, counts as infinity.
         within[i] = hit = (not size < low) & ((size <= high) | (high == np.inf))
         count += hit
@@ -80,12 +81,14 @@ def _split(xt: Array, y: Array, w: Array, betas: Array, ranges: Array) -> tuple[
     found = np.empty((m, len(y)))
     tile = tiles(signed(1))[0]
     within = np.empty(TILE, np.bool_)
-    _sweep(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tile, within)
+    _split_tiles(xt, y, w, betas, ranges, Split(below, squares, counts, rows, found), tile, within)
     return below, squares, counts, rows, found
 
 
 @inlined
-def _sweep(xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Split, tile: Array, within: Array) -> None:
+def _split_tiles(
+    xt: Array, y: Array, w: Array, betas: Array, ranges: Array, out: Split, tile: Array, within: Array
+) -> None:
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]
         r = tile[: len(weights)]

@@ -1,4 +1,4 @@
-"""Inverting cross-products that may not determine every direction."""
+"""The generalised inverse of a Gram matrix that may be singular."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,20 @@ _LARGEST_INVERSE_TRACE = 1e8
 
 
 class InverseRoot(NamedTuple):
-    """The inverse of cross-products, as far as they have one."""
+    """A square root of a Gram matrix's generalised inverse, and the matrix's null space."""
 
     root: Array
-    """R, with RRᵀ the inverse on the directions that are determined."""
-    loose: Array
-    """The other directions, one to a column."""
+    """R such that RRᵀ is the generalised inverse."""
+    null_space: Array
+    """Unit columns that span the directions which the rows do not determine."""
 
     @staticmethod
     def of(gram: Array) -> "InverseRoot":
-        """By Cholesky's method if that is safe, and else from the eigenvectors."""
+        """Factorise a Gram matrix G, after scaling it to a unit diagonal.
+
+        If it is well conditioned, R = U⁻¹ for the Cholesky factor G = UᵀU. Otherwise R = VΛ^(−1/2), over the
+        eigenvalues that are not negligible.
+        """
         lengths = np.sqrt(np.maximum(np.abs(gram.diagonal()), 1e-8))
         correlations = gram / lengths / lengths[:, None]
         factor, failed = dpotrf(correlations)
@@ -33,16 +37,19 @@ class InverseRoot(NamedTuple):
         values, vectors = np.linalg.eigh(correlations)
         vectors /= lengths[:, None]
         known = values > 1e-12 * max(values[-1], 1)
-        loose = vectors[:, ~known]
-        return InverseRoot(vectors[:, known] / np.sqrt(values[known]), loose / np.linalg.norm(loose, axis=0))
+        null_space = vectors[:, ~known]
+        return InverseRoot(vectors[:, known] / np.sqrt(values[known]), null_space / np.linalg.norm(null_space, axis=0))
 
     def solve(self, vector: Array) -> Array:
-        """The inverse times the vector, with no part in a loose direction."""
+        """RRᵀ·vector: a solution of Gx = vector."""
         return self.root @ (vector @ self.root)
 
     def determined(self, whitening: Whitening) -> Array:
-        """Which of the user's coefficients no loose direction moves. The cross-products were taken in `whitening`."""
-        if not self.loose.size:
+        """Which of the user's coefficients are estimable: no direction of the null space changes them.
+
+        `whitening` gives the coordinates in which the Gram matrix was summed.
+        """
+        if not self.null_space.size:
             return np.ones(len(self.root), bool)
-        moved = np.linalg.norm(whitening.matrix @ self.loose, axis=1)
+        moved = np.linalg.norm(whitening.matrix @ self.null_space, axis=1)
         return moved <= 1e-6 * np.linalg.norm(whitening.matrix, axis=1)

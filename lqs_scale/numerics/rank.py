@@ -1,4 +1,4 @@
-"""The first whitening of a fit, or else the linear dependence that rules one out. Both come from one QR factorisation."""
+"""The initial whitening of the features, or a linear dependence among them. One QR factorisation gives either."""
 
 import sys
 from dataclasses import dataclass
@@ -27,7 +27,11 @@ class Dependence:
 
 
 def first_whitening(xt: Array, y: Array, w: Array, intercept: bool) -> Whitening | Dependence:
-    """A whitening from medians and a covariance that far rows cannot dominate, if the terms are independent."""
+    """A robust whitening of the features, or the first linear dependence among them if there is one.
+
+    The features are scaled by their median absolute size, after centring on their medians if there is an intercept. Far
+    rows are shrunk. With R from the QR factorisation of the weighted result z, the whitened features are R⁻ᵀz.
+    """
     some = thinned(np.arange(len(y)), len(xt))
     if len(some) < len(y):
         found = _factorised(xt.take(some, axis=1), y[some], w[some], intercept)
@@ -62,7 +66,10 @@ def _triangle(standard: Array, w: Array) -> Array:
 
 
 def _first_dependence(triangle: Array, centre: Array, spread: Array) -> Dependence | None:
-    """R[j, j] is the length of the part of term j that the earlier terms do not explain."""
+    """The first term that is a linear combination of earlier ones, if any.
+
+    |R[j, j]| is the length of the part of term j that the earlier terms do not explain.
+    """
     p = len(triangle)
     lengths = np.sqrt((triangle * triangle).sum(axis=0))
     unexplained = np.abs(triangle.diagonal())

@@ -12,7 +12,7 @@ from lqs_scale.kernels.jit import kernel, signed
 _LARGE_OFFSET = 1000
 """In spreads. A smaller offset is simply counted among the sizes that a solver has to handle."""
 _MOST_ROWS = 5000
-"""A typical size is taken from at most so many rows."""
+"""The most rows from which a typical size is taken."""
 _UNPOLISHED_MARGIN = 4
 """Room for the answer of a solver that was not polished."""
 _ERRORS_OF_SOLVING = 16
@@ -43,10 +43,10 @@ def rounding_level(user: Problem, beta: Array, margin: float = 1) -> float:
 
 @kernel
 def _typical_sizes(xt: Array, y: Array, w: Array, q: float, beta: Array) -> tuple[float, float, float, float]:
-    """Four sizes. With m the medians over the rows that β covers, they are:
+    """Typical sizes of the terms, the centred terms, the response and the centred response.
 
-    the 90% points, over those rows, of |y| + Σ|βⱼxⱼ| and of |y − m| + Σ|βⱼ(xⱼ − mⱼ)|; and the medians, over all
-    rows, of |y| and of |y − m|.
+    With m the medians over the rows that β covers, the first two are the 90% points, over those rows, of |y| + Σ|βⱼxⱼ|
+    and of |y − m| + Σ|βⱼ(xⱼ − mⱼ)|. The others are the medians, over all rows, of |y| and of |y − m|.
     """
     p, n = xt.shape
     s = scratch_for(xt)
@@ -92,7 +92,7 @@ def _typical_distance(y: Array, centre: float, s: Scratch) -> float:
 
 @kernel
 def _quantile(values: Array, share: float, s: Scratch) -> float:
-    """Of the values, or 0 of none."""
+    """The unweighted quantile of the values at this share, or 0 if there are none."""
     if len(values) == 0:
         return 0.0
     ones = s.size[: len(values)]

@@ -8,14 +8,17 @@ from lqs_scale.core.problem import Array
 
 
 def medians(table: Array) -> Array:
-    """Of each variable. On small arrays `np.median` spends ten times as long on its checks."""
+    """The median of each variable. On small arrays `np.median` spends ten times as long on its checks."""
     ordered = np.sort(table)
     n = table.shape[1]
     return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
 
 
 def spreads(centred: Array) -> Array:
-    """The median size of each variable. One that is mostly 0 gets that of its other values, and else 1."""
+    """The median absolute value of each centred variable: its MAD, without the consistency factor.
+
+    Where that is 0, it is the median of the nonzero absolute values, or 1 if there are none.
+    """
     sizes = np.abs(centred)
     spread = medians(sizes)
     for j in np.flatnonzero(spread == 0):
@@ -25,13 +28,13 @@ def spreads(centred: Array) -> Array:
 
 
 def standardised(table: Array, limit: float) -> Array:
-    """Each variable less its median and over its spread, with sizes capped at the limit."""
+    """clip((x − median) / MAD, ±limit) for each variable x."""
     centred = table - medians(table)[:, None]
     return np.clip(centred / spreads(centred)[:, None], -limit, limit)
 
 
 def whitened(z: Array, rows: Array) -> Array:
-    """z in coordinates in which the given observations have mean 0 and covariance I, less what is constant in them."""
+    """z transformed so that the observations `rows` have mean 0 and covariance I. Constant directions are dropped."""
     centred = z - z[:, rows].mean(axis=1)[:, None]
     variances, axes = np.linalg.eigh(centred[:, rows] @ centred[:, rows].T / len(rows))
     varies = variances > 1e-14 * variances[-1]
@@ -41,12 +44,12 @@ def whitened(z: Array, rows: Array) -> Array:
 
 
 def squared_lengths(z: Array) -> Array:
-    """Of each observation."""
+    """The squared Euclidean norm of each observation."""
     return np.einsum("ji,ji->i", z, z)
 
 
 def squared_distances(z: Array, rows: Array) -> Array:
-    """Mahalanobis distances of all observations from the given ones."""
+    """Each observation's squared Mahalanobis distance, under the mean and covariance of the observations `rows`."""
     return squared_lengths(whitened(z, rows))
 
 
@@ -58,16 +61,16 @@ def compact_subset(z: Array, rows: Array, steps: int) -> Array:
 
 
 class Commonest(NamedTuple):
-    """The value that most rows have."""
+    """The weighted mode of some values."""
 
     value: float
     share: float
-    """Of the weight."""
+    """Its share of the total weight."""
     rows: int
 
 
 def commonest(values: Array, weights: Array) -> Commonest:
-    """The value with the most weight. Of no rows at all, its share is 0."""
+    """The value with the most weight. If there are no values, it is NaN with a share of 0."""
     if not len(values):
         return Commonest(np.nan, 0.0, 0)
     distinct, places, rows = np.unique(values, return_inverse=True, return_counts=True)

@@ -13,7 +13,7 @@ from lqs_scale.numerics.rank import Dependence, first_whitening
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.sharing import RunJobs
 
-_WITNESSES = 20
+_COUNTEREXAMPLES = 20
 """Rows that are added to a sample to break a dependence: enough that a few outliers among them do not decide."""
 _MOST_EXPLAINED = 8
 """Aliased terms that the note spells out."""
@@ -28,33 +28,33 @@ def independent(block: Block, design: Design, run: RunJobs | None) -> tuple[Bloc
     that show it are then added to the sample.
     """
     while True:
-        kept, whitening, dependences = _without_dependent(block, design)
+        retained, whitening, dependences = _without_dependent(block, design)
         if not dependences:
             return block, design, whitening, []
-        grown = _with_witnesses(block, run([_WitnessJob(one) for one in dependences])) if run else block
+        grown = _with_counterexamples(block, run([_CounterexampleJob(one) for one in dependences])) if run else block
         if len(grown.y) == len(block.y):
             aliased = tuple(design.terms[one.involved[-1]] for one in dependences)
-            return block._replace(features=block.xt[kept]), replace(design, aliased=aliased), whitening, dependences
+            return block._replace(features=block.xt[retained]), replace(design, aliased=aliased), whitening, dependences
         block = grown
 
 
 def _without_dependent(block: Block, design: Design) -> tuple[list[int], Whitening, list[Dependence]]:
-    kept = list(range(design.p))
+    retained = list(range(design.p))
     dependences: list[Dependence] = []
-    while kept:
-        found = first_whitening(block.xt[kept], block.y, block.w, design.has_ones)
+    while retained:
+        found = first_whitening(block.xt[retained], block.y, block.w, design.has_ones)
         if isinstance(found, Whitening):
-            return kept, found, dependences
+            return retained, found, dependences
         direction, centre = np.zeros((2, design.p))
-        direction[kept] = found.direction
-        centre[kept] = found.centre
-        dependences.append(Dependence([kept[j] for j in found.involved], direction, centre, found.tolerance))
-        del kept[found.involved[-1]]
+        direction[retained] = found.direction
+        centre[retained] = found.centre
+        dependences.append(Dependence([retained[j] for j in found.involved], direction, centre, found.tolerance))
+        del retained[found.involved[-1]]
     raise InputError(f"there is nothing to fit: every feature is 0; name others in {option('features')}")
 
 
 @dataclass(frozen=True)
-class _WitnessJob:
+class _CounterexampleJob:
     """Find rows that break a dependence which holds in the sample, as those of a rare level do."""
 
     dependence: Dependence
@@ -63,7 +63,7 @@ class _WitnessJob:
         return KeptRows()
 
     def add(self, block: Block, accumulator: KeptRows) -> None:
-        if len(accumulator) >= _WITNESSES:
+        if len(accumulator) >= _COUNTEREXAMPLES:
             return
         used = np.flatnonzero(self.dependence.direction)
         direction = self.dependence.direction[used]
@@ -71,15 +71,15 @@ class _WitnessJob:
         # Rows far out carry more rounding.
         allowed = self.dependence.tolerance * np.maximum(1, np.abs(direction) @ np.abs(centred) / 1e3)
         breaks = np.flatnonzero(np.abs(direction @ centred) > allowed)
-        accumulator.append(block.take(breaks[:_WITNESSES]))
+        accumulator.append(block.take(breaks[:_COUNTEREXAMPLES]))
 
 
-def _with_witnesses(block: Block, found: list[KeptRows]) -> Block:
+def _with_counterexamples(block: Block, found: list[KeptRows]) -> Block:
     grown = KeptRows()
     grown.append(block)
-    for witnesses in (some.block() for some in found if len(some)):
-        new = np.flatnonzero(~np.isin(witnesses.position, grown.position.joined()))
-        grown.append(witnesses.take(new[:_WITNESSES]))
+    for counterexamples in (some.block() for some in found if len(some)):
+        new = np.flatnonzero(~np.isin(counterexamples.position, grown.position.joined()))
+        grown.append(counterexamples.take(new[:_COUNTEREXAMPLES]))
     return grown.block()
 
 

@@ -54,7 +54,7 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
 
 
 def _in_place(chunk: Chunk, design: Design) -> ColumnArrays | None:
-    """The features as Arrow holds them. None unless each term is one number."""
+    """The features in Arrow's own buffers, without a copy. None unless each term is a single numeric column."""
     factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
     if design.aliased or len(factors) < len(design.parts):
         return None
@@ -64,5 +64,5 @@ def _in_place(chunk: Chunk, design: Design) -> ColumnArrays | None:
 
 @lru_cache(4)
 def _ones(count: int) -> Array:
-    """Shared between blocks, which nothing writes to."""
+    """An array of ones. It is shared between blocks, so nothing may write to it."""
     return np.ones(count)

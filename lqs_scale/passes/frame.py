@@ -1,4 +1,4 @@
-"""The coordinates in which a pass takes its sums, and the way from them to a whitening."""
+"""The standardised coordinates in which a pass takes its sums, and the map from them to whitened coordinates."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,17 @@ _MOST_GROWTH_OF_ROUNDING = 30.0
 
 
 class Frame(NamedTuple):
-    """x in whitened coordinates is `to_whitened`·t, for the t that `placing` makes."""
+    """Coordinates for summing: `placing` standardises a row to t, and `to_whitened`·t is that row whitened."""
 
     placing: Placing
     to_whitened: Array
 
     @staticmethod
     def of(whitening: Whitening, cap: float) -> "Frame":
-        """Rows are only centred and scaled, unless the features are so nearly dependent that each must be whitened."""
+        """The cheapest coordinates from which sums can be whitened accurately.
+
+        Rows are only centred and scaled, unless the features are so nearly dependent that each row must be whitened.
+        """
         p = len(whitening.centre)
         factors = np.abs(whitening.whiten).max(axis=0)
         mixing = dense(whitening.whiten / factors)
@@ -31,5 +34,5 @@ class Frame(NamedTuple):
         return Frame(Placing(dense(whitening.centre), factors, mixing, cap), np.eye(p))
 
     def matrix(self, lower_half: Array) -> Array:
-        """A sum of ttᵀ as the sum of xxᵀ."""
+        """Σ xxᵀ in whitened coordinates, from the lower half of Σ ttᵀ."""
         return self.to_whitened @ mirrored(lower_half) @ self.to_whitened.T

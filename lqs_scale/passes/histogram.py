@@ -1,4 +1,4 @@
-"""One pass of a ranking: for each fit, the weight below a bracket of absolute residuals, and what lies within it."""
+"""One pass of selecting a q-th absolute residual: the weight below a bracket, and a histogram within it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ _BINS = 1024
 MOST_COLLECTED = 200_000
 """A bracket with at most this many rows is settled by collecting their residuals."""
 _COLLECTS = -1
-"""In place of the number of a bracket's histogram."""
+"""The histogram number of a bracket that collects its residuals, and so has no histogram."""
 
 
 class Bracket(NamedTuple):
@@ -36,8 +36,8 @@ class Bracket(NamedTuple):
 
 
 @dataclass
-class Counted(Accumulator):
-    """What a `RankJob` found."""
+class Histograms(Accumulator):
+    """The accumulator of a `RankJob`."""
 
     below: Array
     """For each bracket, the weight below it."""
@@ -69,17 +69,17 @@ class RankJob:
         collects = np.array([bracket.collect for bracket in self.brackets])
         return np.where(collects, _COLLECTS, np.cumsum(~collects) - 1)
 
-    def empty(self) -> Counted:
-        """Empty bins and piles."""
+    def empty(self) -> Histograms:
+        """Empty histograms, and no collected residuals."""
         shape = (np.count_nonzero(self._histograms != _COLLECTS), _BINS, 2)
-        return Counted(
+        return Histograms(
             below=np.zeros(len(self.brackets)),
             bins=np.zeros(shape),
             ends=Largest(np.full(shape, -np.inf)),
             collected=[Pile() for _ in self.brackets],
         )
 
-    def add(self, block: Block, accumulator: Counted) -> None:
+    def add(self, block: Block, accumulator: Histograms) -> None:
         """Sort each fit's residuals into its histogram, or collect them."""
         split = split_rows_for_each(block, self._betas, self._ranges)
         accumulator.below += split.below
@@ -88,7 +88,7 @@ class RankJob:
             rows, residuals = split.within(k)
             accumulator.collected[k].append(_sizes_and_weights(rows, residuals, block.w))
 
-    def narrowed(self, k: int, accumulator: Counted, q: float) -> Bracket:
+    def narrowed(self, k: int, accumulator: Histograms, q: float) -> Bracket:
         """A bracket that surely holds the k-th fit's q-th residual. A bin of ties narrows to its one value."""
         beta, low, high, collect = self.brackets[k]
         histogram = self._histograms[k]
@@ -111,7 +111,10 @@ class RankJob:
 
 @kernel
 def _fill_bins(split: Split, w: Array, ranges: Array, histograms: Array, bins: Array, ends: Array) -> None:
-    """Non-negative floats sort as their bit patterns do, so equal bins of those cover any range."""
+    """Add the residuals within each bracket to its histogram.
+
+    Non-negative floats sort as their bit patterns do, so bins of equal width in those cover any range.
+    """
     for k, histogram in enumerate(histograms):
         if histogram == _COLLECTS:
             continue

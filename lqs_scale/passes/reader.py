@@ -18,16 +18,16 @@ from lqs_scale.runtime.checkpoint import Checkpoint, digest
 from lqs_scale.runtime.objects import ObjectRef, inputs_of
 
 _SECONDS_BETWEEN_SAVES = 30.0
-"""So much of a pass may have to be repeated after a restart."""
+"""At most this much of a pass has to be repeated after a restart."""
 _IN_PLACE_FROM_VALUES = 20_000_000
-"""Kernels are compiled once more to read features in Arrow's buffers, which less data does not repay."""
+"""From this size, features are read in Arrow's buffers. That compiles the kernels again, which must be repaid."""
 _ENOUGH_TASKS = 2000
 _MOST_SHARDS_PER_TASK = 16
-"""A task costs the driver a few milliseconds. So many full shards keep a worker busy a thousand times as long."""
+"""A task costs the driver a few milliseconds. This many full shards keep a worker busy a thousand times as long."""
 
 
 @dataclass(frozen=True)
-class _Joined:
+class _CoalescedShards:
     """Neighbouring shards as one, so that the worker adds up what they hold."""
 
     shards: Sequence[Shard]
@@ -38,7 +38,7 @@ class _Joined:
 
     @property
     def inputs(self) -> list[ObjectRef]:
-        return [kept for shard in self.shards for kept in inputs_of(shard)]
+        return [ref for shard in self.shards for ref in inputs_of(shard)]
 
     def batches(self, columns: Sequence[str]) -> Iterator[Any]:
         for shard in self.shards:
@@ -54,17 +54,20 @@ class Reader:
     on_stage: Callable[[str], None]
     checkpoint: Checkpoint | None = None
     meanwhile: Runtime | None = None
-    """Takes the passes that begin while `runtime` is still starting. Their results are the same."""
+    """Runs the passes that begin while `runtime` is still starting, with the same results."""
     passes: int = 0
 
     @cached_property
     def _shards(self) -> Sequence[Shard]:
-        """Very many are joined. That goes by their number alone, so the sums do not depend on the cluster."""
+        """The source's shards, with neighbours coalesced if there are very many.
+
+        That depends on their number alone, so the sums do not depend on the cluster.
+        """
         shards = self.source.shards
         size = min(math.ceil(len(shards) / _ENOUGH_TASKS), _MOST_SHARDS_PER_TASK)
         if size <= 1:
             return shards
-        return [_Joined(shards[first : first + size]) for first in range(0, len(shards), size)]
+        return [_CoalescedShards(shards[first : first + size]) for first in range(0, len(shards), size)]
 
     def map(self, function: Callable[[Any, Shard], R], shared: Any, skip: int = 0) -> Iterator[R]:
         """One pass. Results come in the shards' order, so that sums round alike however the work was spread."""
@@ -102,6 +105,7 @@ class _Work(NamedTuple):
 
 
 def _visit(work: _Work, shard: Shard) -> list[Accumulator]:
+    """Run all the jobs on one shard, and return their accumulators."""
     jobs = work.jobs
     accumulators = [job.empty() for job in jobs]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,4 +1,4 @@
-"""Sharing passes: a job that can wait rides on the next pass that anything else makes."""
+"""Sharing passes: a job that can wait is deferred, and runs in the next pass that is made for any reason."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ RunJobs = Callable[[list[Job[Any]]], list[Any]]
 """Makes one pass, and returns each job's accumulator."""
 R = TypeVar("R")
 Steps = Generator["Deferred[Any]", None, R]
-"""Work of several passes. It sets out its jobs, yields one of them, and is resumed once they have their accumulators."""
+"""A generator of several passes. It defers its jobs, yields one of them, and is resumed once they have run."""
 
 
 @dataclass(eq=False)
@@ -23,14 +23,14 @@ class Deferred(Generic[Found]):
     accumulator: Found | None = None
 
     def result(self) -> Found:
-        """The accumulator. Unless the job has ridden on a pass already, this makes one, for all the jobs that wait."""
+        """The job's accumulator. If the job has not run yet, this makes a pass for all the jobs that wait."""
         if self.accumulator is None:
             self.queue.serve(self)
         assert self.accumulator is not None
         return self.accumulator
 
     def cancel(self) -> None:
-        """The accumulator is no longer wanted, so no pass need carry the job."""
+        """Take the job out of the queue, since its result is no longer wanted."""
         if self in self.queue.waiting:
             self.queue.waiting.remove(self)
 
@@ -43,54 +43,54 @@ class JobQueue:
     held: Block | None
     """All rows, if they are in memory. There is then nothing to share, and a job runs only when it is asked for."""
     waiting: list[Deferred[Any]] = field(default_factory=list)
-    followers: "list[Ongoing[Any]]" = field(default_factory=list)
+    ongoing: "list[Ongoing[Any]]" = field(default_factory=list)
 
     def add(self, job: Job[Found]) -> Deferred[Found]:
-        """Let the job wait."""
+        """Defer a job to the next pass."""
         deferred = Deferred(job, self)
         if self.held is None:
             self.waiting.append(deferred)
         return deferred
 
     def serve(self, wanted: Deferred[Any]) -> None:
-        """Give this job its accumulator, and with it all the others that wait."""
+        """Run this job, and in the same pass all the others that wait."""
         if self.held is not None:
             wanted.accumulator = accumulated(wanted.job, self.held)
             return
-        riders = self.waiting
+        scheduled = self.waiting
         self.waiting = []
-        for rider, accumulator in zip(riders, self.run([rider.job for rider in riders]), strict=True):
-            rider.accumulator = accumulator
-        for follower in list(self.followers):
-            follower.advance()
+        for deferred, accumulator in zip(scheduled, self.run([deferred.job for deferred in scheduled]), strict=True):
+            deferred.accumulator = accumulator
+        for work in list(self.ongoing):
+            work.advance()
 
 
 class Ongoing(Generic[R]):
-    """Work of several passes, which takes a step with every pass that anything makes."""
+    """A computation of several passes, which advances by one step after every pass that is made."""
 
     def __init__(self, steps: Steps[R], queue: JobQueue) -> None:
         assert queue.held is None
         self._steps = steps
         self._queue = queue
-        queue.followers.append(self)
+        queue.ongoing.append(self)
         self.advance()
 
     def advance(self) -> None:
-        """Go on until it waits for a pass, or is done."""
+        """Resume the computation until it needs another pass or is done."""
         try:
             self._awaited = next(self._steps)
         except StopIteration as done:
             self._value: R = done.value
-            self._queue.followers.remove(self)
+            self._queue.ongoing.remove(self)
 
     def result(self) -> R:
-        """Its value, after the passes that it still needs."""
-        while self in self._queue.followers:
+        """The computation's value, after making the passes that it still needs."""
+        while self in self._queue.ongoing:
             self._awaited.result()
         return self._value
 
     def cancel(self) -> None:
-        """Its value is no longer wanted."""
-        if self in self._queue.followers:
-            self._queue.followers.remove(self)
+        """Abandon the computation, and cancel the job that it waits for."""
+        if self in self._queue.ongoing:
+            self._queue.ongoing.remove(self)
             self._awaited.cancel()
