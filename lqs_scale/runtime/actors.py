@@ -24,24 +24,25 @@ _STARVED_AFTER_SECONDS = 5.0
 _IDLE_SECONDS = 30.0
 """A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
 _TICK_SECONDS = 0.25
-"""Seconds between looks at the cluster's resources, each of which is a call to its head."""
+"""Seconds between polls of the cluster's resources, each of which is a call to its head."""
 
 
-class Piece(NamedTuple):
-    """A piece of work."""
+class TaskSpec(NamedTuple):
+    """One call of the shared function: its pickled item, and how to run it."""
 
     method: str
+    """The method of `SolverActor` that runs it."""
     item: bytes
     retries: int
-    """Once it has lost more actors than this, it is taken to be what kills them."""
+    """How often it is run again after its actor dies. Beyond that, it is taken to be what kills them."""
     object_ids: list[ObjectId]
-    """Of what it reads from the store."""
+    """The objects that it reads from the object store."""
     outputs: int
-    """How many objects it leaves there."""
+    """How many objects it writes to the object store."""
 
 
 class SolverActor:
-    """One CPU. Ray shows the method's name as the process title, which tells solving from reading."""
+    """A worker with one CPU. Ray shows the method's name as the process title, which tells solving from reading."""
 
     def __init__(self, home: str | None) -> None:
         if home is not None:
@@ -51,26 +52,26 @@ class SolverActor:
     def ready(self) -> None:
         """Answers once the actor has a CPU."""
 
-    def task(self, shared: bytes, piece: Piece, *inputs: Any) -> Any:
-        """Call a pickled function on a piece's item, and pickle its value or its exception. Its outputs follow that."""
-        with delivered(piece.object_ids, inputs):
-            found = outcome(lambda: pickle.loads(shared)(pickle.loads(piece.item)))
-            if not piece.outputs:
+    def task(self, shared: bytes, task: TaskSpec, *inputs: Any) -> Any:
+        """Call a pickled function on a task's item. Return its pickled value or exception, followed by its outputs."""
+        with delivered(task.object_ids, inputs):
+            found = outcome(lambda: pickle.loads(shared)(pickle.loads(task.item)))
+            if not task.outputs:
                 return pickle.dumps(found, 5)
-        value, outputs = found if isinstance(found, TaskOutput) else (found, [None] * piece.outputs)
+        value, outputs = found if isinstance(found, TaskOutput) else (found, [None] * task.outputs)
         return pickle.dumps(value, 5), *outputs
 
-    def solve(self, shared: bytes, piece: Piece) -> bytes:
-        """The same, under another process title."""
-        return self.task(shared, piece)
+    def solve(self, shared: bytes, task: TaskSpec) -> bytes:
+        """Run a task as `task` does, under the process title of a solver."""
+        return self.task(shared, task)
 
 
 class ActorPool:
     """Takes messages from `inbox`, and answers through `send`.
 
-    In: ("share", function), ("run", number, piece), ("cancel", number), ("forget", object ids) and ("stop",).
+    In: ("share", function), ("run", number, task), ("cancel", number), ("forget", object ids) and ("stop",).
     Out: ("state", CPUs, whether the caller should work itself), ("done", number, result), and ("lost", number, what,
-    cause), where what was lost is the piece's "input", its "actor", or every actor at the "start".
+    cause), where what was lost is the task's "input", its "actor", or every actor at the "start".
     """
 
     def __init__(self, inbox: SimpleQueue[Any], send: Callable[[Any], None], home: str | None) -> None:
@@ -82,10 +83,10 @@ class ActorPool:
         self.send = send
         self.home = home
         # Naming the strategy keeps the actors out of a placement group that the caller has filled.
-        self.kind = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
+        self.actor_class = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(SolverActor)
         self.shared = None
-        self.pieces: dict[int, tuple[Any, Piece]] = {}
-        self.kept: dict[ObjectId, Any] = {}
+        self.tasks: dict[int, tuple[Any, TaskSpec]] = {}
+        self.objects: dict[ObjectId, Any] = {}
         self.waiting: deque[int] = deque()
         self.deaths: Counter[int] = Counter()
         self.starting: list[Any] = []
@@ -93,7 +94,7 @@ class ActorPool:
         self.busy: dict[int, Any] = {}
         self.cpus = 0
         self.starved = False
-        self.fed_at = self.worked_at = self.looked_at = -float("inf")
+        self.had_cpu_at = self.worked_at = self.polled_at = -float("inf")
 
     def serve(self) -> None:
         """Work until told to stop, and then kill the actors."""
@@ -101,7 +102,7 @@ class ActorPool:
         try:
             while message[0] != "stop":
                 self._handle(*message)
-                self._look()
+                self._poll_resources()
                 self._assign()
                 message = ("tick",)
                 with suppress(Empty):
@@ -114,13 +115,13 @@ class ActorPool:
         match kind, fields:
             case "share", (function,):
                 self.shared = self.ray.put(function)
-            case "run", (number, piece):
-                self.pieces[number] = self.shared, piece
+            case "run", (number, task):
+                self.tasks[number] = self.shared, task
                 self.waiting.append(number)
             case "forget", (object_ids,):
                 for object_id in object_ids:
-                    self.kept.pop(object_id, None)
-            case "cancel", (number,) if self.pieces.pop(number, None):
+                    self.objects.pop(object_id, None)
+            case "cancel", (number,) if self.tasks.pop(number, None):
                 if number in self.busy:
                     self.ray.kill(self.busy.pop(number))
                 else:
@@ -138,10 +139,10 @@ class ActorPool:
         error = answer.exception()
         lost_input = isinstance(getattr(error, "cause", None) or error, self.ray.exceptions.ObjectLostError)
         if error is None:
-            del self.pieces[number]
+            del self.tasks[number]
             self.idle.append(actor)
             self.send(("done", number, answer.result()))
-        elif lost_input and self.pieces[number][1].object_ids:
+        elif lost_input and self.tasks[number][1].object_ids:
             self.idle.append(actor)
             self._give_up(number, "input", error)
         else:
@@ -150,27 +151,27 @@ class ActorPool:
 
     def _retry(self, number: int, what: str, error: BaseException) -> None:
         self.deaths[number] += 1
-        if self.deaths[number] <= self.pieces[number][1].retries:
+        if self.deaths[number] <= self.tasks[number][1].retries:
             self.waiting.appendleft(number)
         else:
             self._give_up(number, what, error)
 
     def _give_up(self, number: int, what: str, error: BaseException) -> None:
-        del self.pieces[number]
+        del self.tasks[number]
         self.send(("lost", number, what, first_line(error)))
 
-    def _look(self) -> None:
+    def _poll_resources(self) -> None:
         now = time.monotonic()
-        if now < self.looked_at + _TICK_SECONDS:
+        if now < self.polled_at + _TICK_SECONDS:
             return
         cpus = max(1, int(self.ray.cluster_resources().get("CPU", 0)))
         if self.home or self.idle or self.busy or self.ray.available_resources().get("CPU", 0) >= 1:
-            self.fed_at = now
-        state = cpus, now > self.fed_at + _STARVED_AFTER_SECONDS
+            self.had_cpu_at = now
+        state = cpus, now > self.had_cpu_at + _STARVED_AFTER_SECONDS
         if state != (self.cpus, self.starved):
             self.send(("state", *state))
         (self.cpus, self.starved) = state
-        self.looked_at = now
+        self.polled_at = now
 
     def _assign(self) -> None:
         while self.waiting and self.idle:
@@ -181,24 +182,24 @@ class ActorPool:
         # An actor that waits for a CPU is what makes an autoscaler add a node.
         wanted = len(self.waiting) if self.home is None else min(len(self.waiting), self.cpus - len(self.busy))
         while len(self.starting) < wanted:
-            actor = self.kind.remote(self.home)
+            actor = self.actor_class.remote(self.home)
             self.starting.append(actor)
             self._watch(actor.ready.remote(), actor, None)
-        if self.pieces:
+        if self.tasks:
             self.worked_at = time.monotonic()
         elif self.home is None and time.monotonic() > self.worked_at + _IDLE_SECONDS:
             while spare := self.starting or self.idle:
                 self.ray.kill(spare.pop())
 
     def _call(self, actor: Any, number: int) -> Any:
-        """The reference to the piece's result. Its outputs belong to this process, so they outlive the actor."""
-        shared, piece = self.pieces[number]
-        method = getattr(actor, piece.method)
-        inputs = [self.kept[object_id] for object_id in piece.object_ids]
-        if not piece.outputs:
-            return method.remote(shared, piece, *inputs)
-        result, *outputs = method.options(num_returns=1 + piece.outputs).remote(shared, piece, *inputs)
-        self.kept |= {(number, place): output for place, output in enumerate(outputs)}
+        """The reference to the task's result. Its outputs belong to this process, so they outlive the actor."""
+        shared, task = self.tasks[number]
+        method = getattr(actor, task.method)
+        inputs = [self.objects[object_id] for object_id in task.object_ids]
+        if not task.outputs:
+            return method.remote(shared, task, *inputs)
+        result, *outputs = method.options(num_returns=1 + task.outputs).remote(shared, task, *inputs)
+        self.objects |= {(number, index): output for index, output in enumerate(outputs)}
         return result
 
     def _watch(self, call: Any, actor: Any, number: int | None) -> None:

@@ -1,4 +1,4 @@
-"""What the pipeline asks of wherever it runs, and the in-process answer."""
+"""The protocols of a runtime and of a cluster, and the runtime that uses this process's threads."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -29,18 +29,18 @@ class Runtime(Protocol):
 
     @property
     def lanes(self) -> int:
-        """How many pieces to cut a round of branch and bound into."""
+        """How many tasks a round of branch and bound is split into."""
 
     @property
     def stretch(self) -> float:
-        """How much longer than in-process such a piece must run to be worth handing out."""
+        """How many times as long as in-process a task of branch and bound must run, to repay sending it out."""
 
     @property
     def starting(self) -> bool:
-        """Whether work handed over now would have to wait for it."""
+        """Whether the runtime is still starting, so that work submitted now would have to wait."""
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
-        """Begin getting ready, without waiting for it. So many workers may be started, and call `warm_up`."""
+        """Start in the background. Up to `workers` workers may be started, each of which calls `warm_up`."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
         """`function(shared, item)` for each item, in order, with only a few results held at a time.
@@ -53,11 +53,11 @@ class Runtime(Protocol):
 
 
 class WorkerDied(LqsError):
-    """A piece of work killed its worker each time that it was tried."""
+    """A task killed its worker each time that it was tried."""
 
 
 class Cluster(Runtime, Protocol):
-    """A runtime whose workers are other processes, with a store between them."""
+    """A runtime whose workers are other processes, which share an object store."""
 
     def is_up(self) -> bool:
         """Start it and wait. False if a private Ray died instead, so that its work is done on threads."""
@@ -65,15 +65,15 @@ class Cluster(Runtime, Protocol):
     def attempts(
         self, function: Callable[[S, T], R], shared: S, items: Iterable[T], retries: int
     ) -> Iterator[R | WorkerDied]:
-        """As `map`, but it goes on after an item that has killed its worker and so many more."""
+        """As `map`, but an item that still kills its worker after `retries` retries yields `WorkerDied`."""
 
     def keep(
         self, function: Callable[[S, T], TaskOutput], shared: S, items: Iterable[tuple[T, int]]
     ) -> Iterator[tuple[Any, list[ObjectRef]]]:
-        """As `map`, but the outputs stay in the store. Each item comes with the number of its outputs."""
+        """As `map`, but the outputs stay in the object store. Each item comes with the number of its outputs."""
 
-    def forget(self, kept: Iterable[ObjectRef]) -> None:
-        """Free their room in the store."""
+    def forget(self, refs: Iterable[ObjectRef]) -> None:
+        """Delete these objects from the object store."""
 
 
 @dataclass(frozen=True)
@@ -83,17 +83,17 @@ class InProcess:
     threads: Threads
     stretch: float = 1.0
     one_lane: bool = False
-    """For a search so short that cutting it up would cost more than it does."""
+    """Whether to run branch and bound as one task, for a search too short to repay splitting it."""
     starting = False
 
     @property
     def lanes(self) -> int:
-        """At least 32, whatever the threads."""
+        """The tasks in a round of branch and bound: at least 32, whatever the threads, unless `one_lane` is set."""
         # The same on all but very large machines, so that equal optima are chosen between alike.
         return 1 if self.one_lane else max(32, self.threads.count)
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
-        """Threads need no warning."""
+        """Do nothing: the threads start when they are first given work."""
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
         """`function(shared, item)` for each item, in order."""

@@ -79,12 +79,12 @@ class Checkpoint:
             np.savez(file, **arrays)
 
     def load_pass(self, key: str, empty: list[Accumulator]) -> tuple[int, list[Accumulator]]:
-        """How many shards of a pass are done, and their accumulators. `empty` holds each job's accumulator of no rows."""
+        """How many shards of a pass are done, and their accumulators. `empty` holds each job's empty accumulator."""
         saved = self.load(key)
         if saved is None:
             return 0, empty
         return int(saved["done"]), from_arrays(empty, saved, "job")
 
     def save_pass(self, key: str, done: int, accumulators: list[Accumulator]) -> None:
-        """Keep the accumulators of the first so many shards."""
+        """Save the accumulators of a pass's first `done` shards."""
         self.save(key, {"done": done, **as_arrays(accumulators, "job")})

@@ -14,7 +14,7 @@ from lqs_scale.runtime.threads import Threads
 
 @dataclass(frozen=True)
 class Runtimes:
-    """The places that one call may use."""
+    """The runtimes that one call may use."""
 
     local: InProcess
     ray: Cluster | None

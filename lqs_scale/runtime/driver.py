@@ -62,7 +62,7 @@ def start_private_ray(scratch: str, cpus: int) -> None:
 
 
 def _join(address: str) -> None:
-    """The cluster's own settings are left as they are."""
+    """Connect to a running cluster, and leave its settings as they are."""
     if address != "auto":
         host, _, port = address.rpartition(":")
         if not host or not port.isdigit() or "/" in host:
@@ -80,7 +80,7 @@ def _connect(address: str, **settings: Any) -> None:
 
 
 def messages(stream: IO[bytes]) -> Iterator[Any]:
-    """The pickles on a stream. Until the other end closes or dies."""
+    """The pickled messages on a stream, until the other end closes or dies."""
     with suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:
             yield pickle.load(stream)
@@ -103,7 +103,7 @@ def sender(stream: IO[bytes]) -> Callable[[Any], None]:
 
 
 def _end(scratch: str) -> NoReturn:
-    """A private Ray holds nothing worth saving, and may still be starting, so its processes are simply killed."""
+    """Kill the child processes and exit. A private Ray holds nothing worth saving, and may still be starting."""
     stopped: set[psutil.Process] = set()
     while new := set(psutil.Process().children(recursive=True)) - stopped:
         stopped |= new
@@ -118,7 +118,7 @@ def _end(scratch: str) -> NoReturn:
 
 
 def _scratch_folder() -> str:
-    """On POSIX systems Ray puts sockets in it, and a socket's path is limited to about 100 bytes."""
+    """A temporary folder with a short path. Ray puts sockets in it, whose paths are limited to about 100 bytes."""
     if os.name == "posix" and len(tempfile.gettempdir()) > _LONGEST_TEMPORARY_PATH:
         with suppress(OSError):
             return tempfile.mkdtemp(prefix="lqs", dir="/tmp")

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 from lqs_scale.core.errors import LqsError
 
 ObjectId = tuple[int, int]
-"""The number of the piece of work that made the bytes, and their place among its outputs."""
+"""The number of the task that made the object, and the object's index among that task's outputs."""
 
 _delivered: dict[ObjectId, Any] = {}
 """The inputs of the task that this process is running."""
 
 
 class ObjectLost(LqsError):
-    """A node has gone, and with it what it kept. The work that made that must be done again."""
+    """A node has gone, and with it the objects that it stored. The tasks that made them must be run again."""
 
 
 class ObjectRef:
-    """An item of work that reads some of these lists them in its attribute `inputs`."""
+    """A reference to bytes in the object store. A task's item lists those that it reads in its attribute `inputs`."""
 
     def __init__(
         self, object_id: ObjectId | None, data: Any = None, fetch: Callable[["ObjectRef"], Any] | None = None
@@ -33,7 +33,7 @@ class ObjectRef:
 
     @property
     def inputs(self) -> list["ObjectRef"]:
-        """It can be an item of work itself."""
+        """This reference alone, so that it can itself be a task's item."""
         return [self]
 
     def read(self) -> Any:
@@ -51,18 +51,18 @@ class TaskOutput(NamedTuple):
 
 
 def inputs_of(item: object) -> list[ObjectRef]:
-    """What an item of work reads from the store."""
+    """The objects that a task's item reads."""
     return getattr(item, "inputs", [])
 
 
 def object_ids_of(item: object) -> list[ObjectId]:
-    """Those that an item of work needs."""
-    return list(dict.fromkeys(kept.object_id for kept in inputs_of(item) if kept.object_id is not None))
+    """The distinct ids of the objects that must be sent to a worker with this item."""
+    return list(dict.fromkeys(ref.object_id for ref in inputs_of(item) if ref.object_id is not None))
 
 
 @contextmanager
 def delivered(object_ids: Sequence[ObjectId], inputs: Sequence[Any]) -> Iterator[None]:
-    """Within the block, these object ids read as these bytes."""
+    """A context in which `ObjectRef.read` returns these inputs for these object ids."""
     _delivered.update(zip(object_ids, inputs, strict=True))
     try:
         yield

@@ -1,4 +1,4 @@
-"""The runtime on Ray, as the caller sees it: pieces of work go to a pool of actors, and come back as futures."""
+"""The runtime on Ray, as the caller sees it: tasks go to a pool of actors, and their results come back as futures."""
 
 import json
 import pickle
@@ -17,37 +17,29 @@ from typing import Any, NamedTuple, Self
 
 from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import LqsError, first_line
-from lqs_scale.runtime.actors import ActorPool, Piece
+from lqs_scale.runtime.actors import ActorPool, TaskSpec
 from lqs_scale.runtime.base import POLL_SECONDS, InProcess, NotSolved, R, S, Solve, T, WorkerDied, outcome
 from lqs_scale.runtime.driver import messages, sender
 from lqs_scale.runtime.objects import ObjectLost, ObjectRef, TaskOutput, object_ids_of
 from lqs_scale.runtime.threads import child_environment
 
 _GRACE_SECONDS = 1.0
-"""So long past the time limit, a solver may still hand in its result."""
-_PIECES_PER_CPU = 4
-"""Handed out ahead of their turn: enough to hide a slow shard and to show an autoscaler the demand."""
-_FEWEST_PIECES = 16
+"""A solver may still return its result this long after the time limit."""
+_PENDING_PER_CPU = 4
+"""Tasks that are submitted ahead: enough to hide a slow shard and to show an autoscaler the demand."""
+_FEWEST_PENDING = 16
 _RETRIES = 5
-"""Of a piece whose actor dies."""
+"""How often a task is run again after its actor dies."""
 _ADVICE = "check that the nodes are up, have memory to spare and run this version of lqs-scale"
 
 
-class _Manner(NamedTuple):
-    """The fields of a `Piece` that the kind of work decides."""
-
-    method: str
-    retries: int = _RETRIES
-    outputs: int = 0
-
-
-class _Sent(NamedTuple):
+class _PendingTask(NamedTuple):
     number: int
     future: Future[bytes]
     item: Any
 
 
-class _Stillborn(Exception):
+class _StartupFailed(Exception):
     """A private Ray died before it did any work."""
 
 
@@ -77,12 +69,12 @@ class OnRay:
         self._failure = ""
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
-        """Connect or start Ray in the background. On a private one, so many workers call `warm_up`."""
+        """Connect or start Ray in the background. On a private one, up to `workers` workers call `warm_up`."""
         if self._listener is None:
             self._listener = threading.Thread(target=self._connect(), name="lqs-scale-ray", daemon=True)
             self._listener.start()
             for _ in range(min(workers, self._asked_cpus) if self._address is None else 0):
-                self._submit(call, outcome, warm_up, _Manner("task"))
+                self._submit(call, outcome, warm_up)
 
     def _connect(self) -> Callable[[], None]:
         """Sets `_send`, and returns the work of the thread that receives."""
@@ -126,7 +118,7 @@ class OnRay:
         self._connected.set()
 
     def _deliver(self, number: int, result: bytes) -> None:
-        """A piece that was cancelled meanwhile has no future left."""
+        """Complete a task's future, unless the task was cancelled meanwhile."""
         if future := self._futures.pop(number, None):
             future.set_result(result)
 
@@ -151,9 +143,9 @@ class OnRay:
         self.start()
         while not self._connected.wait(POLL_SECONDS):
             pass
-        return not self._is_stillborn()
+        return not self._failed_to_start()
 
-    def _is_stillborn(self) -> bool:
+    def _failed_to_start(self) -> bool:
         """Whether a private Ray died before it did any work. The first yes comes with a warning."""
         if self._failure and self._address is None and not (self._has_worked or self._has_given_up):
             self._has_given_up = True
@@ -162,70 +154,80 @@ class OnRay:
 
     @property
     def lanes(self) -> int:
-        """Two for each of the cluster's CPUs. It waits until those are known."""
+        """Two tasks for each of the cluster's CPUs. It waits until those are known."""
         return 2 * self._cpus if self.is_up() else self._local.lanes
 
-    def _submit(self, function: Callable[[Any, Any], Any], shared: Any, item: Any, manner: _Manner) -> _Sent:
+    def _submit(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        item: Any,
+        *,
+        method: str = "task",
+        retries: int = _RETRIES,
+        outputs: int = 0,
+    ) -> _PendingTask:
         self.start()
         if self._shared[0] is not function or self._shared[1] is not shared:
             self._shared = function, shared
             self._send(("share", pickle.dumps(partial(function, shared), 5)))
-        sent = _Sent(next(self._numbers), Future(), item)
-        self._futures[sent.number] = sent.future
+        task = _PendingTask(next(self._numbers), Future(), item)
+        self._futures[task.number] = task.future
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
-        self._send(
-            ("run", sent.number, Piece(manner.method, dumps(item), manner.retries, object_ids_of(item), manner.outputs))
-        )
-        return sent
+        spec = TaskSpec(method, dumps(item), retries, object_ids_of(item), outputs)
+        self._send(("run", task.number, spec))
+        return task
 
     def _cancel(self, number: int) -> None:
         if self._futures.pop(number, None):
             self._send(("cancel", number))
 
-    def _result(self, sent: _Sent, locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
+    def _result(self, task: _PendingTask, locally: Callable[[], Any], give_up: Callable[[], bool] = bool) -> Any:
         """The value or the exception. While the cluster has no CPU to spare, the work is done here if it can be."""
 
         def works_here() -> bool:
-            return self._starved and not object_ids_of(sent.item)
+            return self._starved and not object_ids_of(task.item)
 
-        while not wait([sent.future], 0 if works_here() or give_up() else POLL_SECONDS).done:
+        while not wait([task.future], 0 if works_here() or give_up() else POLL_SECONDS).done:
             if self._failure:
-                raise _Stillborn if self._is_stillborn() else LqsError(self._failure)
+                raise _StartupFailed if self._failed_to_start() else LqsError(self._failure)
             if give_up() or works_here():
-                self._cancel(sent.number)
+                self._cancel(task.number)
                 return NotSolved("not finished when the fit was stopped") if give_up() else outcome(locally)
-        return pickle.loads(sent.future.result())
+        return pickle.loads(task.future.result())
 
     def _results(
-        self, function: Callable[[Any, Any], Any], shared: Any, work: Iterable[tuple[Any, _Manner]]
+        self, function: Callable[[Any, Any], Any], shared: Any, work: Iterable[tuple[Any, int]], retries: int
     ) -> Iterator[tuple[int, Any]]:
-        """Each piece's number and value, or `WorkerDied`. A few pieces for each CPU are handed out ahead."""
-        pieces = deque[_Sent]()
+        """Each task's number and its value or `WorkerDied`, in order. A few tasks for each CPU are submitted ahead.
+
+        `work` holds each item with the number of its outputs.
+        """
+        pending = deque[_PendingTask]()
         unsent = iter(work)
         try:
             while True:
-                room = max(_FEWEST_PIECES, _PIECES_PER_CPU * self._cpus) - len(pieces)
-                for item, manner in islice(unsent, max(room, 0)):
-                    pieces.append(self._submit(function, shared, item, manner))
-                if not pieces:
+                room = max(_FEWEST_PENDING, _PENDING_PER_CPU * self._cpus) - len(pending)
+                for item, outputs in islice(unsent, max(room, 0)):
+                    pending.append(self._submit(function, shared, item, retries=retries, outputs=outputs))
+                if not pending:
                     return
-                result = self._result(pieces[0], partial(function, shared, pieces[0].item))
+                result = self._result(pending[0], partial(function, shared, pending[0].item))
                 _raise_failure(result)
-                yield pieces.popleft().number, result
-        except _Stillborn:
-            items = chain([sent.item for sent in pieces], (item for item, _ in unsent))
+                yield pending.popleft().number, result
+        except _StartupFailed:
+            items = chain([task.item for task in pending], (item for item, _ in unsent))
             yield from enumerate(self._local.map(function, shared, items))
         finally:
-            for sent in pieces:
-                self._cancel(sent.number)
+            for task in pending:
+                self._cancel(task.number)
 
     def attempts(
         self, function: Callable[[S, T], R], shared: S, items: Iterable[T], retries: int
     ) -> Iterator[R | WorkerDied]:
         """`function(shared, item)` for each item, in order; or the error of one that kept killing its worker."""
-        manner = _Manner("task", retries)
-        for _, result in self._results(function, shared, ((item, manner) for item in items)):
+        for _, result in self._results(function, shared, ((item, 0) for item in items), retries):
             yield result
 
     def map(self, function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iterator[R]:
@@ -238,35 +240,37 @@ class OnRay:
     def keep(
         self, function: Callable[[S, T], TaskOutput], shared: S, items: Iterable[tuple[T, int]]
     ) -> Iterator[tuple[Any, list[ObjectRef]]]:
-        """Each item's value, and its outputs, of which it has so many."""
-        work = [(item, _Manner("task", outputs=outputs)) for item, outputs in items]
-        for (number, result), (_, manner) in zip(self._results(function, shared, work), work, strict=True):
+        """Each item's value, and references to its outputs. Each item comes with the number of its outputs."""
+        work = list(items)
+        results = self._results(function, shared, work, _RETRIES)
+        for (number, result), (_, outputs) in zip(results, work, strict=True):
             if isinstance(result, WorkerDied):
                 raise result
             if isinstance(result, TaskOutput):
                 yield result.value, [ObjectRef(None, data) for data in result.outputs]
             else:
-                yield result, [ObjectRef((number, place), fetch=self._fetch) for place in range(manner.outputs)]
+                yield result, [ObjectRef((number, index), fetch=self._fetch) for index in range(outputs)]
 
-    def _fetch(self, kept: ObjectRef) -> Any:
-        (data,) = self.map(_read, None, [kept])
+    def _fetch(self, ref: ObjectRef) -> Any:
+        (data,) = self.map(_read, None, [ref])
         return data
 
-    def forget(self, kept: Iterable[ObjectRef]) -> None:
-        """Free their room in the store."""
-        self._send(("forget", [one.object_id for one in kept]))
+    def forget(self, refs: Iterable[ObjectRef]) -> None:
+        """Delete these objects from the object store."""
+        self._send(("forget", [ref.object_id for ref in refs]))
 
     def solve(self, function: Solve[T, R], jobs: Sequence[T], control: Control) -> list[R | Exception]:
         """Jobs go to whichever actor is free, so that any number of them fits any number of CPUs."""
         if control.should_stop():
             return [NotSolved(f"not started: {control.stopped}") for _ in jobs]
         shared = function, time.time() + control.remaining()
-        pieces = [self._submit(_solve_by, shared, job, _Manner("solve")) for job in jobs]
+        pending = [self._submit(_solve_by, shared, job, method="solve") for job in jobs]
         try:
             return [
-                self._result(sent, partial(function, sent.item, control), partial(_overdue, control)) for sent in pieces
+                self._result(task, partial(function, task.item, control), partial(_overdue, control))
+                for task in pending
             ]
-        except _Stillborn:
+        except _StartupFailed:
             return self._local.solve(function, jobs, control)
 
 
@@ -278,7 +282,7 @@ def _loss(what: str, cause: str) -> LqsError:
 
 
 def _raise_failure(result: Any) -> None:
-    """A worker's death is left to the caller."""
+    """Raise a task's exception, if the result is one. `WorkerDied` is left to the caller."""
     if isinstance(result, WorkerDied) or not isinstance(result, Exception):
         return
     if isinstance(result, LqsError | MemoryError):
@@ -286,12 +290,12 @@ def _raise_failure(result: Any) -> None:
     raise LqsError(f"work on Ray failed ({first_line(result)}); {_ADVICE}") from result
 
 
-def _read(_: None, kept: ObjectRef) -> Any:
-    return kept.read()
+def _read(_: None, ref: ObjectRef) -> Any:
+    return ref.read()
 
 
 def _solve_by(shared: tuple[Solve[T, R], float], job: T) -> R:
-    """The deadline is on the wall clock, which is the only one that nodes share."""
+    """Solve a job before a deadline on the wall clock, which is the only clock that nodes share."""
     function, deadline = shared
     if deadline <= time.time():
         raise NotSolved("not started: time limit")

@@ -17,7 +17,7 @@ from lqs_scale.runtime.objects import ObjectRef, TaskOutput, inputs_of
 
 
 class Stored(Protocol):
-    """A value that a task has left. It is small, and can be handed to another task."""
+    """A small handle to a value that a task has stored. It can be passed to another task."""
 
     def load(self) -> Any:
         """The value."""
@@ -32,11 +32,11 @@ class Task(NamedTuple):
 
     @property
     def inputs(self) -> list[ObjectRef]:
-        """What a cluster must deliver to it."""
-        return [kept for one in self.stored for kept in inputs_of(one)]
+        """The objects that a cluster must send to the task."""
+        return [ref for one in self.stored for ref in inputs_of(one)]
 
 
-Making = Callable[[Any, Any], TaskOutput]
+Producer = Callable[[Any, Any], TaskOutput]
 """A task that returns a value for the caller, and outputs to be stored."""
 
 
@@ -47,11 +47,11 @@ class Store(Protocol):
     def runtime(self) -> Runtime:
         """Where the tasks run."""
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
-        """`make(shared, item)` for each item, in order, with a `Stored` in place of each of its so many outputs."""
+    def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
+        """`produce(shared, item)` for each item, in order, with a `Stored` in place of each of its outputs."""
 
     def forget(self, stored: Iterable[Stored]) -> None:
-        """Free their room."""
+        """Delete these values from the store."""
 
 
 class Held(NamedTuple):
@@ -66,17 +66,17 @@ class Held(NamedTuple):
 
 @dataclass(frozen=True)
 class InMemory:
-    """For tasks on this process's threads."""
+    """A `Store` in this process's memory, for tasks on its threads."""
 
     runtime: Runtime
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
-        """The outputs stay as they are."""
-        for value, made in self.runtime.map(make, shared, items):
+    def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
+        """Run the tasks, and hold their outputs in memory."""
+        for value, made in self.runtime.map(produce, shared, items):
             yield TaskOutput(value, list(map(Held, made)))
 
     def forget(self, stored: Iterable[Stored]) -> None:
-        """They go with the last reference to them."""
+        """Do nothing: a value is freed with the last reference to it."""
 
 
 class _File(NamedTuple):
@@ -89,25 +89,25 @@ class _File(NamedTuple):
 
 @dataclass(frozen=True)
 class InFolder:
-    """For tasks on this machine. Unlike shared memory, a file that was read does not stay charged to the process."""
+    """A `Store` on this machine's disk. Unlike shared memory, a file that was read is not charged to the process."""
 
     runtime: Runtime
     folder: Path
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
-        """Each output gets a file."""
-        return self.runtime.map(_to_files, (make, shared, self.folder), items)
+    def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
+        """Run the tasks, and pickle each output to a file."""
+        return self.runtime.map(_to_files, (produce, shared, self.folder), items)
 
     def forget(self, stored: Iterable[Stored]) -> None:
-        """Delete their files."""
+        """Delete the files of these values."""
         for one in stored:
             assert isinstance(one, _File)
             one.path.unlink(missing_ok=True)
 
 
-def _to_files(work: tuple[Making, Any, Path], item: Any) -> TaskOutput:
-    make, shared, folder = work
-    value, outputs = make(shared, item)
+def _to_files(work: tuple[Producer, Any, Path], item: Any) -> TaskOutput:
+    produce, shared, folder = work
+    value, outputs = produce(shared, item)
     files = [_File(folder / uuid.uuid4().hex) for _ in outputs]
     with _needing_room():
         for stored, output in zip(files, outputs, strict=True):
@@ -135,33 +135,33 @@ def _needing_room() -> Iterator[None]:
 
 
 class _Object(NamedTuple):
-    kept: ObjectRef
+    ref: ObjectRef
 
     @property
     def inputs(self) -> list[ObjectRef]:
-        return [self.kept]
+        return [self.ref]
 
     def load(self) -> Any:
-        return pickle.loads(self.kept.read())
+        return pickle.loads(self.ref.read())
 
 
 @dataclass(frozen=True)
 class OnCluster:
-    """For tasks on several machines. The values go through Ray's object store, and never through the caller."""
+    """A `Store` for tasks on several machines. Values go through Ray's object store, and never through the caller."""
 
     runtime: Cluster
 
-    def keep(self, make: Making, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
-        """Each output becomes an object."""
-        for value, kept in self.runtime.keep(_to_bytes, (make, shared), [(item, outputs) for item in items]):
-            yield TaskOutput(value, list(map(_Object, kept)))
+    def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
+        """Run the tasks, and pickle each output into the object store."""
+        for value, refs in self.runtime.keep(_to_bytes, (produce, shared), [(item, outputs) for item in items]):
+            yield TaskOutput(value, list(map(_Object, refs)))
 
     def forget(self, stored: Iterable[Stored]) -> None:
-        """Free their room in the store."""
-        self.runtime.forget([kept for one in stored for kept in inputs_of(one)])
+        """Delete these values from the object store."""
+        self.runtime.forget([ref for one in stored for ref in inputs_of(one)])
 
 
-def _to_bytes(work: tuple[Making, Any], item: Any) -> TaskOutput:
-    make, shared = work
-    value, outputs = make(shared, item)
+def _to_bytes(work: tuple[Producer, Any], item: Any) -> TaskOutput:
+    produce, shared = work
+    value, outputs = produce(shared, item)
     return TaskOutput(value, [np.frombuffer(pickle.dumps(one, pickle.HIGHEST_PROTOCOL), np.uint8) for one in outputs])

@@ -37,7 +37,7 @@ def cpu_quota(groups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/p
 
 
 def _quota_in(folder: Path) -> float:
-    """Version 2 of control groups has one file, and version 1 has two. "max" and −1 mean no quota."""
+    """One control group's CPU quota. Version 2 has one file, and version 1 has two. "max" and −1 mean no quota."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
@@ -52,7 +52,7 @@ def child_environment() -> dict[str, str]:
 
 
 class Threads:
-    """So many threads, which start when they are first given work."""
+    """A pool of `count` threads, which start when they are first given work."""
 
     def __init__(self, count: int | None = None) -> None:
         self.count = count or available_cores()
@@ -97,7 +97,7 @@ class _OneBlasThread:
 
 @lru_cache(1)
 def _blas_libraries(modules: int) -> ThreadpoolController:
-    """The search takes milliseconds, so it is repeated only when modules were imported.
+    """The loaded BLAS libraries. Finding them takes milliseconds, so it is cached by the number of `modules`.
 
     An OpenMP build is left alone: its limit belongs to one thread, and another could not lift it.
     """
