@@ -41,7 +41,7 @@ class InverseRoot(NamedTuple):
         return InverseRoot(vectors[:, known] / np.sqrt(values[known]), null_space / np.linalg.norm(null_space, axis=0))
 
     def solve(self, vector: Array) -> Array:
-        """RRᵀ·vector: a solution of Gx = vector."""
+        """RRᵀ·vector: the generalised inverse times the vector."""
         return self.root @ (vector @ self.root)
 
     def determined(self, whitening: Whitening) -> Array:

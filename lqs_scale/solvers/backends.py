@@ -8,9 +8,9 @@ from lqs_scale.core.control import Control
 from lqs_scale.solvers.model import Model, Solution
 
 _MOST_ROUNDS = 200
-"""Of adding rows on demand."""
+"""The most rounds of adding lazy constraints and solving again."""
 _MOST_LIMITED_ROUNDS = 12
-"""Under a node limit a MIP gets only a few, as its answer is just a proposal."""
+"""The most such rounds for a MIP under a node limit, whose answer is just a proposal."""
 
 
 def require_solver(name: str) -> None:
@@ -29,7 +29,7 @@ def _backend(solver: str) -> ModuleType:
 
 
 def solve_model(model: Model, solver: str, warm: bool, node_limit: int | None, control: Control) -> Solution:
-    """Solve, add the rows on demand that the solution violates, and repeat while there are any.
+    """Constraint generation: solve, add the lazy constraints that the solution violates, and repeat until none is.
 
     Each round solves a relaxation, so its lower bound holds for the whole model.
     """

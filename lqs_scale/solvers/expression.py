@@ -41,24 +41,24 @@ class Expression:
         rows = np.atleast_1d(np.arange(len(self))[rows])
         return Expression(self.matrix[rows], self.constant[rows])
 
-    def _spread(self, length: int) -> "Expression":
+    def _broadcast(self, length: int) -> "Expression":
         return self[np.zeros(length, int)] if len(self) == 1 and length != 1 else self
 
     def __add__(self, other: Any) -> "Expression":
         if not isinstance(other, Expression):
-            spread = self._spread(np.size(other))
-            return Expression(spread.matrix, spread.constant + other)
-        left = self._spread(len(other))
-        right = other._spread(len(self))
+            broadcast = self._broadcast(np.size(other))
+            return Expression(broadcast.matrix, broadcast.constant + other)
+        left = self._broadcast(len(other))
+        right = other._broadcast(len(self))
         columns = max(left.matrix.shape[1], right.matrix.shape[1])
         return Expression(left.widened(columns) + right.widened(columns), left.constant + right.constant)
 
     def __mul__(self, factor: Any) -> "Expression":
-        spread = self._spread(np.size(factor))
-        m = spread.matrix
-        factors = np.broadcast_to(factor, len(spread))
+        broadcast = self._broadcast(np.size(factor))
+        m = broadcast.matrix
+        factors = np.broadcast_to(factor, len(broadcast))
         scaled = sparse.csr_array((m.data * factors.repeat(np.diff(m.indptr)), m.indices, m.indptr), shape=m.shape)
-        return Expression(scaled, spread.constant * factors)
+        return Expression(scaled, broadcast.constant * factors)
 
     def __rmatmul__(self, left: Any) -> "Expression":
         return self._combined(sparse.csr_array(np.atleast_2d(left)))

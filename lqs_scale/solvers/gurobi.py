@@ -58,7 +58,7 @@ def has_full_licence() -> bool:
 
 
 def prepare(model: Model) -> None:
-    """Gurobi takes every kind of constraint as it is."""
+    """Do nothing: Gurobi takes every kind of constraint as it is."""
 
 
 def solve(model: Model, warm: bool, node_limit: int | None, control: Control) -> Solution:

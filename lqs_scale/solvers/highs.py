@@ -26,11 +26,16 @@ _OPTIONS = {
 
 
 def check_licence() -> None:
-    """HiGHS needs none."""
+    """Do nothing: HiGHS needs no licence."""
 
 
 def prepare(model: Model) -> None:
-    """Rewrite the model's logical and quadratic constraints as linear rows, in place."""
+    """Rewrite the model's logical and quadratic constraints as linear rows, in place.
+
+    With z binary and M from the variables' bounds, an SOS1 pair (a, b) becomes a ≤ Mz and b ≤ M(1 − z), and "z = 1
+    implies e ≤ 0" becomes e ≤ M(1 − z). A square s ≥ r² becomes tangents s ≥ 2cr − c² at a few points c. More are added
+    where a solution violates it, as in Kelley's (1960) cutting-plane method.
+    """
     if model.bilinear:
         raise SolverError(f"HiGHS has no bilinear constraints; use {option('solver', 'gurobi')}")
     for left, right in model.exclusions:

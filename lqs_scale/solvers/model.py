@@ -34,7 +34,7 @@ class Model:
     squares: list[tuple[Expression, Expression]] = field(default_factory=list)
     bilinear: list[tuple[Expression, Expression, Expression]] = field(default_factory=list)
     on_demand: list[Callable[[Array], bool]] = field(default_factory=list)
-    """Each is shown a solution, adds the rows that it violates, and says whether there were any."""
+    """Lazy constraints. Each is given a solution, adds the rows that it violates, and says whether there were any."""
 
     def continuous(self, start: Any, lower: Any = 0.0, upper: Any = np.inf) -> Expression:
         """New variables with these values at the start, and these bounds."""
