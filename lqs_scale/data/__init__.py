@@ -1,1 +1,1 @@
-"""Tables: their sources, cells, formats and storage. The only importer of pyarrow."""
+"""Tables: their sources, formats and storage. The only importer of pyarrow."""

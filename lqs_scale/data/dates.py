@@ -13,7 +13,7 @@ _PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_00
 
 
 def days(values: pa.Array) -> Array:
-    """As days, with NaN for null. Whole days and the rest are taken apart, so that every unit gives the same float."""
+    """Times as days, with NaN for null. Whole days are split from the rest, so every unit gives the same float."""
     if pa.types.is_null(values.type):
         return np.full(len(values), np.nan)
     if pa.types.is_date(values.type):
@@ -24,9 +24,9 @@ def days(values: pa.Array) -> Array:
 
 
 def calendar(values: pa.Array, part: str, zone: str | None, column: str) -> pa.Array:
-    """One part of each moment.
+    """A calendar field, such as the month or the hour, of each timestamp.
 
-    A moment that has a time zone is read on the clock of `zone`. One that has none is read as it stands.
+    A timestamp that has a time zone is read on the clock of `zone`. One that has none is read as it stands.
     """
     import pyarrow.compute as pc  # Slow to import, and numeric columns do without it.
 

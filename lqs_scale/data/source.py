@@ -17,7 +17,7 @@ BATCH_ROWS = 40_000
 
 
 def shard_rows(total: int) -> int:
-    """Small enough to keep many CPUs busy, large enough that a task's overhead does not show."""
+    """The rows in a shard: few enough to keep many CPUs busy, and enough that a task's overhead does not show."""
     return min(max(total // 32, 125_000), 4_000_000)
 
 
@@ -37,11 +37,11 @@ class Request:
     categories: Sequence[str] = ()
     numbers: Sequence[str | None] = ()
     carries_the_rest: bool = False
-    """Whether every other column is only to be written out again, as it came."""
+    """Whether every other column is a passthrough column: unused by the model, and written out as it came."""
     dates: Sequence[str] | None = ()
     """The columns whose text is read as dates if it looks so. None means any column."""
     keys: Sequence[str] = ()
-    """The columns that name groups. Like carried ones, they become numbers only if that loses nothing."""
+    """The columns that name groups. Like passthrough columns, they become numbers only if that loses nothing."""
     codes: Sequence[str] = ()
     """The columns whose levels or keys a model knows as numbers, so that value labels would hide them."""
 
@@ -50,24 +50,24 @@ class Request:
         return _is_among(name, self.categories)
 
     def is_number(self, name: str) -> bool:
-        """Whether it must hold numbers."""
+        """Whether the column must hold numbers."""
         return _is_among(name, self.numbers)
 
     def is_key(self, name: str) -> bool:
-        """Whether it names groups."""
+        """Whether the column names groups."""
         return _is_among(name, self.keys)
 
     def is_code(self, name: str) -> bool:
-        """Whether a model knows its values as numbers."""
+        """Whether a model knows the column's values as numbers."""
         return _is_among(name, self.codes)
 
     def may_be_date(self, name: str) -> bool:
-        """Whether its text is to be read as dates if it looks so."""
+        """Whether the column's text is to be read as dates if it looks so."""
         is_named = self.dates is None or _is_among(name, self.dates)
         return is_named and not (self.is_category(name) or self.is_key(name))
 
-    def is_carried(self, name: str) -> bool:
-        """Whether its values must come out as they went in."""
+    def is_passthrough(self, name: str) -> bool:
+        """Whether the column's values must come out as they went in."""
         return (self.carries_the_rest or self.is_key(name)) and not (self.is_category(name) or self.is_number(name))
 
 
@@ -115,12 +115,12 @@ class Source:
     mixed_columns: frozenset[str] = frozenset()
     """Columns that hold values of several types. They are read as text, and are no default feature."""
     empty_columns: frozenset[str] = frozenset()
-    remarks: dict[str, str] = field(default_factory=dict)
-    """How a column was read, to be said if it is used."""
+    column_notes: dict[str, str] = field(default_factory=dict)
+    """A note on how a column was read, which is shown if the column is used."""
     gaps: dict[str, str] = field(default_factory=dict)
     """For a column that some files lack, one of those files."""
     files: Sequence[Listed] = ()
-    """Everything that is read, as it was when the work began."""
+    """The files that are read, as they were when the work began."""
     file_starts: Sequence[int] = ()
     """The position of each file's first row, where that is known."""
 
@@ -142,7 +142,7 @@ class Source:
         return alike[0] if len(alike) == 1 else None
 
     def column(self, name: str) -> str:
-        """The same as `find`, but an error if there is none."""
+        """The column that `find` gives for this name. It is an error if there is none."""
         found = self.find(str(name))
         if found is None:
             raise unknown("column", str(name), self.schema.names)
@@ -176,21 +176,21 @@ def table_shards(table: pa.Table) -> list[TableShard]:
 
 
 def rebatched(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
-    """The same rows, so many at a time. A batch ends early only where the columns or their types change."""
+    """The same rows in batches of `size`. A batch ends early only where the columns or their types change."""
     for _, alike in groupby(batches, lambda batch: batch.schema):
-        held = []
+        buffered = []
         rows = 0
         for batch in alike:
-            held.append(batch)
+            buffered.append(batch)
             rows += len(batch)
             if rows >= size:
-                whole = pa.Table.from_batches(held)
+                whole = pa.Table.from_batches(buffered)
                 rows %= size
-                held = whole.slice(len(whole) - rows).to_batches()
+                buffered = whole.slice(len(whole) - rows).to_batches()
                 for first in range(0, len(whole) - rows, size):
                     yield from whole.slice(first, size).combine_chunks().to_batches()
         if rows:
-            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            yield from pa.Table.from_batches(buffered).combine_chunks().to_batches()
 
 
 def table_source(table: pa.Table, name: str) -> Source:

@@ -22,12 +22,12 @@ _MOST_NAMED = 12
 
 
 class Columns(NamedTuple):
-    """The columns that a fit uses, and those that it passes over."""
+    """The columns that a fit uses, and those that it skips."""
 
     design: Design
-    """With the levels of its categorical features still to be found."""
+    """The design, with the levels of its categorical features still to be found."""
     skipped: dict[str, str]
-    """Why columns were passed over."""
+    """The reason why each skipped column was skipped."""
     kinds: dict[str, str]
     """The design's booleans and durations."""
 
@@ -41,14 +41,14 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     absorbed = _absorbed(source, options)
     taken = [weights.column, *clusters, *keys, *(name for columns in absorbed for name in columns)]
     forced = [source.column(name) for name in options.categorical]
-    passed_over = _passed_over(source) | dict.fromkeys(keys, "key")
+    skip_reasons = _skip_reasons(source) | dict.fromkeys(keys, "key")
     if options.formula is None:
-        design = _listed(source, options, taken, forced, passed_over, control)
+        design = _from_feature_list(source, options, taken, forced, skip_reasons, control)
     else:
         # The dot of a formula takes in text and dates.
         kinds = source.kinds
-        passed_over = {name: why for name, why in passed_over.items() if why != "text" and not is_date(kinds[name])}
-        others = [name for name in kinds if name not in (*taken, *passed_over)]
+        skip_reasons = {name: why for name, why in skip_reasons.items() if why != "text" and not is_date(kinds[name])}
+        others = [name for name in kinds if name not in (*taken, *skip_reasons)]
         design = _from_formula(*expand(options.formula, source, others, forced), options)
     steps = [step for factor in design.variables.variables for step in factor.steps]
     dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
@@ -74,7 +74,7 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
         if unused:
             control.note(f"columns not chosen: {listing(unused)}")
         return Columns(design, {}, special)
-    skipped = {name: passed_over[name] for name in unused if name in passed_over}
+    skipped = {name: skip_reasons[name] for name in unused if name in skip_reasons}
     if told := [f"{name!r} ({reason})" for name, reason in skipped.items() if name not in source.index_columns]:
         hint = f"name a text or date column in {option('features')} to use it"
         control.tell(f"skipped columns: {shortened(told, _MOST_NAMED)}; {hint}")
@@ -82,7 +82,7 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
 
 
 def _weights(source: Source, options: DataOptions) -> Weights:
-    """Unless the user says, a column of integers holds frequencies, and the kind of any other waits for the census."""
+    """The weights. Unless the user says, integers are frequencies, and the kind of any other is found in a pass."""
     if options.weights is None:
         return Weights()
     column = source.column(options.weights)
@@ -95,7 +95,7 @@ def _weights(source: Source, options: DataOptions) -> Weights:
 
 
 def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
-    """A text with a comma names two columns, unless the source has one of that name."""
+    """The columns to cluster by. A text with a comma names two, unless the source has a column of that name."""
     names = options.cluster_errors or ()
     if isinstance(names, str):
         names = [names] if source.find(names) else split_names(names) or [names]
@@ -106,7 +106,7 @@ def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
 
 
 def _absorbed(source: Source, options: DataOptions) -> tuple[tuple[str, ...], ...]:
-    """The columns of each factor. A comma or a colon parts two names, unless the source has a column of that name."""
+    """The columns of each factor. A comma or a colon separates names, unless the source has a column so named."""
     entries = options.absorb or ()
     if isinstance(entries, str):
         entries = [entries] if source.find(entries) else split_names(entries) or [entries]
@@ -155,22 +155,24 @@ def _from_formula(formula: Formula, has_intercept: bool, options: DataOptions) -
     return Design(formula.response.label, features, has_intercept and options.intercept, levels, formula=formula)
 
 
-def _listed(
+def _from_feature_list(
     source: Source,
     options: DataOptions,
     taken: list[str | None],
     forced: list[str],
-    passed_over: dict[str, str],
+    skip_reasons: dict[str, str],
     control: Control,
 ) -> Design:
     """The design of a target and a list of features. `forced` are the columns that were named as categories."""
     kinds = source.kinds
     if options.target is None:
-        target = _default_target(source, taken, passed_over, control)
+        target = _default_target(source, taken, skip_reasons, control)
     else:
         target = source.column(options.target)
     if options.features is None:
-        features = [name for name in kinds if name != target and (name in forced or name not in (*passed_over, *taken))]
+        features = [
+            name for name in kinds if name != target and (name in forced or name not in (*skip_reasons, *taken))
+        ]
     else:
         features = list(dict.fromkeys([*(source.column(name) for name in options.features), *forced]))
     if target in features:
@@ -188,7 +190,7 @@ def other_factors(design: Design) -> list[Factor]:
     return weights + [Factor.of(name, "levels") for name in (*design.clusters, *design.absorbed_columns)]
 
 
-def _passed_over(source: Source) -> dict[str, str]:
+def _skip_reasons(source: Source) -> dict[str, str]:
     """The columns that are no default feature, with the reason. One with a faulty cell among numbers is an error."""
     return (
         {
@@ -202,13 +204,13 @@ def _passed_over(source: Source) -> dict[str, str]:
     )
 
 
-def _default_target(source: Source, taken: list[str | None], passed_over: dict[str, str], control: Control) -> str:
+def _default_target(source: Source, taken: list[str | None], skip_reasons: dict[str, str], control: Control) -> str:
     named = source.find("y")
-    if named and named not in passed_over:
+    if named and named not in skip_reasons:
         return named
     names = source.schema.names
     stored = [name for name in names if name not in (*taken, *source.index_columns, *source.partition_columns)] or names
-    target = next((name for name in stored[::-1] if name not in passed_over), stored[-1])
+    target = next((name for name in stored[::-1] if name not in skip_reasons), stored[-1])
     if target != (named or stored[-1]):
         control.tell(
             f"the target is taken to be {target!r}, the last column of numbers; choose with {option('target')}"
@@ -260,8 +262,8 @@ def _check_usable(source: Source, design: Design, factors: Iterable[Factor], tel
         for use, operand in factor.steps:
             if use not in ("number", "call"):
                 uses[str(operand), "levels" if as_levels else use] = factor
-    for name in dict.fromkeys(name for name, _ in uses if name in source.remarks):
-        tell(source.remarks[name])
+    for name in dict.fromkeys(name for name, _ in uses if name in source.column_notes):
+        tell(source.column_notes[name])
     for (name, use), factor in uses.items():
         kind = kinds[name]
         if name in source.gaps:

@@ -39,7 +39,7 @@ def side_constraints(options: ConstraintOptions, design: Design) -> Constraints:
 
 
 def coefficient_places(design: Design) -> dict[str, int]:
-    """The names by which a relation may call each term of the whole design."""
+    """The index of each term of the whole design, under each name by which a relation may call it."""
     names = {name: j for j, name in enumerate(design.whole.terms)}
     if design.intercept:
         names.setdefault("intercept", 0)

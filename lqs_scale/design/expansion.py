@@ -1,4 +1,7 @@
-"""From a formula's tree to its factors and terms, by R's rules, given the columns of a source."""
+"""From a formula's tree to its factors and terms, given the columns of a source.
+
+The rules are R's, which extend the notation of Wilkinson and Rogers (1973).
+"""
 
 import math
 from collections.abc import Iterable
@@ -10,7 +13,7 @@ from lqs_scale.core.errors import InputError, unknown
 from lqs_scale.core.options import split_formula
 from lqs_scale.data.chunks import is_date, is_text
 from lqs_scale.data.source import Source
-from lqs_scale.design.syntax import Node, mistake, parse, parse_absorbed
+from lqs_scale.design.syntax import Node, formula_error, parse, parse_absorbed
 from lqs_scale.model.formula import CALENDAR, FUNCTIONS, Factor, Formula, Step
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
@@ -30,11 +33,11 @@ class NamedColumns(NamedTuple):
     categories: list[str]
     numbers: list[str]
     named: list[str] | None
-    """All that it uses, or None if it has a dot."""
+    """All the columns that the formula uses, or None if it has a dot."""
 
 
 def named_columns(text: str) -> NamedColumns:
-    """A column is a category only if it appears nowhere but in C()."""
+    """The columns that a formula names. One is a category only if it appears nowhere but in C() or after the |."""
     left, right = parse(text)
     calls = [node for node in right.walk() if node.kind == "call"]
     in_c = [call.parts[0].value for call in calls if call.value in _CATEGORY and call.parts[0].kind == "name"]
@@ -55,11 +58,11 @@ def expand(text: str, source: Source, others: list[str], categorical: list[str])
     expander = _Expander(text, source, categorical)
     response = expander.factor(left, as_number=True)
     if not response.columns:
-        raise mistake(text, left.place, "the target must use a column")
+        raise formula_error(text, left.position, "the target must use a column")
     expander.dot = [name for name in others if name not in response.columns]
     terms = expander.terms(right, [()])
     if (response.label,) in terms:
-        raise mistake(text, right.place, f"the target {response.label!r} is also a term; take it out")
+        raise formula_error(text, right.position, f"the target {response.label!r} is also a term; take it out")
     ordered = tuple(sorted(filter(None, terms), key=len))
     used = {label for term in ordered for label in term}
     factors = tuple(factor for label, factor in expander.factors.items() if label in used)
@@ -75,8 +78,8 @@ class _Expander:
     factors: dict[str, Factor] = field(default_factory=dict)
     offsets: list[Factor] = field(default_factory=list)
 
-    def wrong(self, node: Node, cause: object) -> InputError:
-        return mistake(self.text, node.place, cause)
+    def error_at(self, node: Node, cause: object) -> InputError:
+        return formula_error(self.text, node.position, cause)
 
     def terms(self, node: Node, before: Terms, sign: str = "+") -> Terms:
         """The terms so far, with those of the node added or taken away."""
@@ -84,7 +87,7 @@ class _Expander:
             return self.terms(node.parts[0], before, "+" if node.value == sign else "-")
         if node.kind == "number":
             if node.value not in ("0", "1"):
-                raise self.wrong(
+                raise self.error_at(
                     node, "the only numbers among terms are 0 and 1, for the intercept; arithmetic goes in I()"
                 )
             adds_intercept = (node.value == "1") == (sign == "+")
@@ -107,18 +110,18 @@ class _Expander:
     def products(self, node: Node) -> Terms:
         """The terms that one summand stands for."""
         if node.kind == "dot":
-            return [self.term(Node("name", name, node.place)) for name in self.dot]
+            return [self.term(Node("name", name, node.position)) for name in self.dot]
         if node.kind in ("name", "call", "text"):
             return [self.term(node)]
         if node.kind != "chain" or node.operators[0].text in "+-":
             if any(part.kind == "call" and part.value == "offset" for part in node.walk()):
-                raise self.wrong(node, "an offset can only be added to the other terms")
+                raise self.error_at(node, "an offset can only be added to the other terms")
             return list(filter(None, self.terms(node, [])))
         left = self.products(node.parts[0])
         for token, part in zip(node.operators, node.parts[1:], strict=True):
             if token.text in ("^", "**"):
                 base = left
-                for _ in range(min(self.whole(part, 1, MAX_COEFFICIENTS), len(base)) - 1):
+                for _ in range(min(self.whole_number(part, 1, MAX_COEFFICIENTS), len(base)) - 1):
                     left = self.distinct(node, left + self.crossed(node, left, base))
             elif token.text == "/":
                 outer = tuple(dict.fromkeys(label for term in left for label in term))
@@ -128,7 +131,7 @@ class _Expander:
                 main_effects = left + right if token.text == "*" else []
                 left = self.distinct(node, main_effects + self.crossed(node, left, right))
             else:
-                raise mistake(self.text, token.place, "a comparison goes in I()")
+                raise formula_error(self.text, token.position, "a comparison goes in I()")
         return left
 
     def crossed(self, node: Node, left: Terms, right: Terms) -> Terms:
@@ -140,13 +143,13 @@ class _Expander:
         for term in terms:
             first.setdefault(frozenset(term), term)
             if len(first) > MAX_COEFFICIENTS:
-                raise self.wrong(node, f"this makes over {MAX_COEFFICIENTS} terms; ask for fewer")
+                raise self.error_at(node, f"this makes over {MAX_COEFFICIENTS} terms; ask for fewer")
         return list(first.values())
 
     def term(self, node: Node) -> tuple[str]:
         factor = self.factor(node)
         if self.factors.setdefault(factor.label, factor) != factor:
-            raise self.wrong(node, f"a column and a function are both called {factor.label!r}; rename the column")
+            raise self.error_at(node, f"a column and a function are both called {factor.label!r}; rename the column")
         return (factor.label,)
 
     def factor(self, node: Node, as_number: bool = False) -> Factor:
@@ -157,11 +160,13 @@ class _Expander:
                 name in self.categorical or (is_text(kind) and name not in self.source.faults)
             )
             return Factor.of(name, "levels" if as_levels else "number", is_date(kind) and not as_levels)
-        factor = self.special(node) if node.kind == "call" and not as_number else Factor(node.typed, self.steps(node))
+        factor = (
+            self.call_factor(node) if node.kind == "call" and not as_number else Factor(node.typed, self.steps(node))
+        )
         zones = (getattr(self.source.kinds[str(name)], "tz", None) for kind, name in factor.steps if kind in CALENDAR)
         return replace(factor, zone=next(filter(None, zones), None))
 
-    def special(self, node: Node) -> Factor:
+    def call_factor(self, node: Node) -> Factor:
         """A call that may be more than arithmetic: a category, a polynomial or a spline."""
         if node.value in _CATEGORY:
             given = self.arguments(node, "x", "ref")
@@ -171,22 +176,22 @@ class _Expander:
             )
         if node.value == "poly":
             given = self.arguments(node, "x", "degree", "raw")
-            size = self.whole(given["degree"], 1, _MOST_DEGREE) if "degree" in given else 1
+            size = self.whole_number(given["degree"], 1, _MOST_DEGREE) if "degree" in given else 1
             raw = "raw" in given and given["raw"].value in ("TRUE", "True", "T", "1")
             return Factor(node.typed, self.steps(given["x"]), "powers" if raw else "poly", size)
         if node.value == "bs":
             given = self.arguments(node, "x", "df", "degree")
-            degree = self.whole(given["degree"], 1, 5) if "degree" in given else 3
-            size = self.whole(given["df"], degree, _MOST_SPLINE_COLUMNS) if "df" in given else degree
+            degree = self.whole_number(given["degree"], 1, 5) if "degree" in given else 3
+            size = self.whole_number(given["df"], degree, _MOST_SPLINE_COLUMNS) if "df" in given else degree
             return Factor(node.typed, self.steps(given["x"]), "bs", size, degree)
         return Factor(node.typed, self.steps(node), "levels" if node.value in CALENDAR[1:] else "number")
 
     def steps(self, node: Node) -> tuple[Step, ...]:
-        """Arithmetic."""
+        """An arithmetic expression as steps in postfix order."""
         if node.kind == "number" or (node.kind == "name" and node.value == "pi" and not self.source.find("pi")):
             value = math.pi if node.kind == "name" else float(node.value)
             if math.isinf(value):
-                raise self.wrong(node, "this number is too large")
+                raise self.error_at(node, "this number is too large")
             return (("number", value),)
         if node.kind == "name":
             name = self.column(node)
@@ -200,21 +205,21 @@ class _Expander:
                 steps += [*self.steps(part), ("call", token.text.replace("**", "^"))]
             return tuple(steps)
         if node.kind != "call":
-            raise self.wrong(
+            raise self.error_at(
                 node, "a number or a column should come here; a column's name goes in `backticks`, not quotes"
             )
         return self.call_steps(node)
 
     def call_steps(self, node: Node) -> tuple[Step, ...]:
         if node.value in _WHOLE_TERMS:
-            raise self.wrong(node, f"{node.value}() must be a term of its own, after the ~")
+            raise self.error_at(node, f"{node.value}() must be a term of its own, after the ~")
         if node.value not in _KNOWN:
-            raise self.wrong(node, unknown("function", node.value, _KNOWN))
+            raise self.error_at(node, unknown("function", node.value, _KNOWN))
         given = self.arguments(node, "x", "base") if node.value == "log" else self.arguments(node, "x")
         if node.value in CALENDAR:
             kind = self.source.kinds[self.column(given["x"])] if given["x"].kind == "name" else None
             if kind is None or not (is_date(kind) or is_text(kind)):
-                raise self.wrong(given["x"], f"{node.value}() takes a column of dates")
+                raise self.error_at(given["x"], f"{node.value}() takes a column of dates")
             return ((node.value, self.column(given["x"])),)
         steps = list(self.steps(given["x"]))
         if node.value != "I":
@@ -227,10 +232,10 @@ class _Expander:
         try:
             return self.source.column(node.value)
         except InputError as error:
-            raise self.wrong(node, error) from None
+            raise self.error_at(node, error) from None
 
     def arguments(self, call: Node, *names: str) -> dict[str, Node]:
-        """A call's arguments by these names, whether they were given by name or by place."""
+        """A call's arguments by these names, whether they were given by name or by position."""
         given: dict[str, Node] = {}
         for k, part in enumerate(call.parts):
             if part.kind != "keyword":
@@ -240,19 +245,19 @@ class _Expander:
             else:
                 name = part.value
             if name not in names or name in given or (k == 0 and name != "x"):
-                raise self.wrong(part, f"this argument does not fit {call.value}({', '.join(names)})")
+                raise self.error_at(part, f"this argument does not fit {call.value}({', '.join(names)})")
             given[name] = part.parts[0] if part.kind == "keyword" else part
         return given
 
-    def whole(self, node: Node, least: int, most: int) -> int:
+    def whole_number(self, node: Node, least: int, most: int) -> int:
         if node.kind != "number" or not least <= float(node.value) <= most or float(node.value) % 1:
-            raise self.wrong(node, f"a whole number from {least} to {most} should come here")
+            raise self.error_at(node, f"a whole number from {least} to {most} should come here")
         return int(float(node.value))
 
     def reference(self, node: Node | None) -> str | None:
-        """Also as patsy and formulaic write it, inside Treatment()."""
+        """The reference level that an argument names. It may stand inside Treatment(), as in patsy and formulaic."""
         if node is not None and node.kind == "call" and node.value in ("Treatment", "contr.treatment"):
             node = node.parts[0].parts[0] if node.parts[0].kind == "keyword" else node.parts[0]
         if node is not None and node.kind not in ("text", "name", "number", "sign"):
-            raise self.wrong(node, 'a level should come here, such as ref="North"')
+            raise self.error_at(node, 'a level should come here, such as ref="North"')
         return None if node is None else normalize("NFC", node.typed if node.kind == "sign" else node.value)

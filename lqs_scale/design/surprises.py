@@ -10,7 +10,7 @@ from lqs_scale.model.terms import Design
 
 
 def surprises(source: Source, design: Design) -> Iterator[str]:
-    """Each note gives the term that does what was probably meant."""
+    """Notes on ordered categories and booleans. Each gives the term that does what was probably meant."""
     for factor in design.variables.factors:
         if not factor.is_plain:
             continue

@@ -19,7 +19,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<quoted>`(?:[^`]|``)+`)|(?P<text>\"[^\"]*\"|'[^']*')"
     rf"|(?P<name>{NAME})|(?P<mark>\*\*|[<>=!]=|\S)"
 )
-_BINDING = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "!=": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "^": 6}
+_PRECEDENCE = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "!=": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "^": 6}
 """How tightly each operator binds, as in R. A sign binds at 5."""
 
 
@@ -28,7 +28,7 @@ class Token(NamedTuple):
 
     kind: str
     text: str
-    place: int
+    position: int
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Node:
     kind: str
     """number, name, text, dot, call, keyword, sign, group, or chain: operands with an operator between each two."""
     value: str
-    place: int
+    position: int
     parts: tuple["Node", ...] = ()
     operators: tuple[Token, ...] = ()
     typed: str = ""
@@ -51,15 +51,15 @@ class Node:
             yield from part.walk()
 
 
-def mistake(text: str, place: int, cause: object) -> InputError:
-    """An error that points at this place in the formula."""
-    before = text[:place]
-    after = text[place:]
+def formula_error(text: str, position: int, cause: object) -> InputError:
+    """An error that points at this position in the formula."""
+    before = text[:position]
+    after = text[position:]
     if len(before) > _CONTEXT_LENGTH:
         before = f"...{before[-_CONTEXT_LENGTH:]}"
     if len(after) > _CONTEXT_LENGTH:
         after = f"{after[:_CONTEXT_LENGTH]}..."
-    return InputError(f"at character {place + 1} of the formula, {before + '»' + after!r}: {cause}")
+    return InputError(f"at character {position + 1} of the formula, {before + '»' + after!r}: {cause}")
 
 
 def quoted(column: str) -> str:
@@ -68,12 +68,12 @@ def quoted(column: str) -> str:
 
 
 def parse(text: object) -> tuple[Node, Node]:
-    """The two sides, without any absorbed factors."""
+    """The trees of a formula's left and right sides, without any absorbed factors."""
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"a formula must be text of at most {MAX_LENGTH} characters; `.` stands for all other columns")
     parser = _Parser(text, 0, len(split_formula(text)[0]))
     if parser.next.text == "~":
-        raise mistake(text, 0, "the target is missing; write it before the ~")
+        raise formula_error(text, 0, "the target is missing; write it before the ~")
     left = parser.expression(1, 0)
     parser.expect("~", "as in y ~ x")
     right = parser.expression(1, 0)
@@ -89,12 +89,14 @@ def parse_absorbed(text: str) -> list[list[Node]]:
     parser = _Parser(text, start, len(text))
     whole = parser.expression(1, 0)
     if parser.next.text == "|":
-        raise mistake(text, parser.next.place, "a formula has one |, before its absorbed factors; add them with +")
+        raise formula_error(
+            text, parser.next.position, "a formula has one |, before its absorbed factors; add them with +"
+        )
     parser.expect("", "")
     factors = [_operands(factor, (":", "^")) for factor in _operands(whole, ("+",))]
     for node in (node for names in factors for node in names):
         if node.kind != "name":
-            raise mistake(text, node.place, "an absorbed factor is a column, or columns with : between them")
+            raise formula_error(text, node.position, "an absorbed factor is a column, or columns with : between them")
     return factors
 
 
@@ -105,6 +107,8 @@ def _operands(node: Node, operators: tuple[str, ...]) -> list[Node]:
 
 
 class _Parser:
+    """A precedence-climbing parser of text[start:end]."""
+
     def __init__(self, text: str, start: int, end: int) -> None:
         found = [Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text, start, end)]
         self.text = text
@@ -124,30 +128,30 @@ class _Parser:
             wanted = f"{mark!r} is missing here, {hint}" if mark else "an operator such as + is missing here"
             if self.next.kind != "end":
                 wanted += "; put a name that has spaces or signs in `backticks`"
-            raise mistake(self.text, self.next.place, wanted)
+            raise formula_error(self.text, self.next.position, wanted)
         self.take()
 
     def node(self, start: int, kind: str, value: str = "", *parts: Node, operators: tuple[Token, ...] = ()) -> Node:
         typed = "".join(token.text for token in self.tokens[start : self.at])
-        return Node(kind, value, self.tokens[start].place, parts, operators, typed)
+        return Node(kind, value, self.tokens[start].position, parts, operators, typed)
 
-    def binding(self) -> int:
-        return _BINDING.get(self.next.text.replace("**", "^"), 0) if self.next.kind == "mark" else 0
+    def precedence(self) -> int:
+        return _PRECEDENCE.get(self.next.text.replace("**", "^"), 0) if self.next.kind == "mark" else 0
 
     def expression(self, least: int, depth: int) -> Node:
-        """Operators of one strength make one chain, so that a long sum is no deep tree."""
+        """Parse operators of precedence `least` or more. Equal ones make one chain, so a long sum is no deep tree."""
         if depth > MAX_DEPTH:
-            raise mistake(self.text, self.next.place, f"it is nested over {MAX_DEPTH} deep; simplify it")
+            raise formula_error(self.text, self.next.position, f"it is nested over {MAX_DEPTH} deep; simplify it")
         start = self.at
         left = self.operand(depth)
-        while self.binding() >= least:
-            strength = self.binding()
+        while self.precedence() >= least:
+            level = self.precedence()
             parts = [left]
             operators = []
-            while self.binding() == strength:
+            while self.precedence() == level:
                 operators.append(self.take())
                 # A power groups to the right.
-                parts.append(self.expression(min(strength + 1, _BINDING["^"]), depth + 1))
+                parts.append(self.expression(min(level + 1, _PRECEDENCE["^"]), depth + 1))
             left = self.node(start, "chain", "", *parts, operators=tuple(operators))
         return left
 
@@ -172,7 +176,7 @@ class _Parser:
             if token.text and token.text in "`'\""
             else "a column, a number or a bracket should come here"
         )
-        raise mistake(self.text, token.place, cause)
+        raise formula_error(self.text, token.position, cause)
 
     def arguments(self, depth: int) -> list[Node]:
         found: list[Node] = []

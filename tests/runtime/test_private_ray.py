@@ -170,8 +170,8 @@ def test_ray_exchanges_the_groups_and_one_that_kills_its_worker_stops_no_other(t
     expected = fit_groups(path, estimator="mm").table
     with monkeypatch.context() as patch:
         patch.setattr("lqs_scale.groups.fitting.Recipe", Deadly)
-        patch.setattr("lqs_scale.data.grouping.shuffle.PORTION_VALUES", 12_000)
-        patch.setattr("lqs_scale.data.grouping.partition._Sorted", None)
+        patch.setattr("lqs_scale.data.grouping.shuffle.PARTITION_VALUES", 12_000)
+        patch.setattr("lqs_scale.data.grouping.partition._ExternalSort", None)
         found = fit_groups(path, estimator="mm", ray="local", threads=2, checkpoint=tmp_path / "saved").table
     others = [group for group in range(23) if group != 13]
     assert "kept killing its worker" in found["error"][13].as_py()

@@ -1,4 +1,4 @@
-"""What a number means in Stata, SPSS and SAS. Only its display format says so, by the family that it belongs to."""
+"""Dates and times in Stata, SPSS and SAS. They are stored as numbers, which only a display format marks as times."""
 
 import re
 from typing import NamedTuple
@@ -15,15 +15,15 @@ _1960 = float(np.datetime64("1960-01-01", "s").astype(int))
 _1582 = float(np.datetime64("1582-10-14", "s").astype(int))
 
 
-class Family(NamedTuple):
+class TimeFormat(NamedTuple):
     """How the stored numbers count time."""
 
     kind: str
-    """"date", "moment" or "duration"."""
+    """"date", "timestamp" or "duration"."""
     seconds: float = 1.0
-    """In one unit."""
+    """The seconds in one stored unit."""
     origin: float = 0.0
-    """In seconds since 1970."""
+    """The epoch, in seconds since 1970."""
     period: str | None = None
     """If the unit is one of `_PERIODS_IN_A_YEAR`, which Stata counts from 1960."""
 
@@ -34,7 +34,7 @@ class Family(NamedTuple):
         return np.where((seconds < _FIRST_SECOND) | (seconds > _LAST_SECOND), np.inf, seconds)
 
     def array(self, seconds: Array) -> pa.Array:
-        """In Arrow's type for the family, with null for a value that is not finite."""
+        """These seconds as Arrow dates, timestamps or durations, with null for a value that is not finite."""
         unknown = ~np.isfinite(seconds)
         seconds = np.where(unknown, 0, seconds)
         if self.kind == "date":
@@ -42,39 +42,43 @@ class Family(NamedTuple):
         whole, rest = np.divmod(seconds, 1)
         # Seconds since 1582 in float64 tell nothing finer than this apart.
         microseconds = whole.astype(np.int64) * 10**6 + np.rint(rest * 1e5).astype(np.int64) * 10
-        return pa.array(microseconds, pa.timestamp("us") if self.kind == "moment" else pa.duration("us"), mask=unknown)
+        return pa.array(
+            microseconds, pa.timestamp("us") if self.kind == "timestamp" else pa.duration("us"), mask=unknown
+        )
 
 
 _PERIODS_IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4, "half-year": 2}
 _STATA = {
-    r"%-?t[cC][^DdNnYyMmjJ]*[Hh]+[:._ ]*(MM|mm)[^DdNnYyjJ]*": Family("duration", 1e-3),
-    r"%-?t[cC].*": Family("moment", 1e-3, _1960),
-    r"%-?t?d.*": Family("date", _DAY, _1960),
-} | {rf"%-?t{period[0]}.*": Family("date", period=period) for period in _PERIODS_IN_A_YEAR}
+    r"%-?t[cC][^DdNnYyMmjJ]*[Hh]+[:._ ]*(MM|mm)[^DdNnYyjJ]*": TimeFormat("duration", 1e-3),
+    r"%-?t[cC].*": TimeFormat("timestamp", 1e-3, _1960),
+    r"%-?t?d.*": TimeFormat("date", _DAY, _1960),
+} | {rf"%-?t{period[0]}.*": TimeFormat("date", period=period) for period in _PERIODS_IN_A_YEAR}
 """%ty is left out: its number is the year itself."""
 _SPSS = {
-    r"DATETIME|YMDHMS": Family("moment", 1, _1582),
-    r"[AEJS]?DATE|(Q|MO|WK)YR": Family("date", 1, _1582),
-    r"[DM]?TIME": Family("duration"),
+    r"DATETIME|YMDHMS": TimeFormat("timestamp", 1, _1582),
+    r"[AEJS]?DATE|(Q|MO|WK)YR": TimeFormat("date", 1, _1582),
+    r"[DM]?TIME": TimeFormat("duration"),
 }
 _SAS = {
-    r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|[A-Z]{3}DFDT|(B|E|IS)8601(D[NTXZ]|LX)": Family(
-        "moment", 1, _1960
+    r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|[A-Z]{3}DFDT|(B|E|IS)8601(D[NTXZ]|LX)": TimeFormat(
+        "timestamp", 1, _1960
     ),
-    r"TIME(AMPM)?|TOD|HHMM|HOUR|MMSS|NLTIM[A-Z]*|(B|E|IS)8601(T[MXZ]|LZ)": Family("duration"),
+    r"TIME(AMPM)?|TOD|HHMM|HOUR|MMSS|NLTIM[A-Z]*|(B|E|IS)8601(T[MXZ]|LZ)": TimeFormat("duration"),
     r"DATE|DAY|DOWNAME|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYMON|MON(YY|TH|NAME)|QTRR?|YEAR"
     r"|(YY)?WEEK(DAT[EX]|DAY|[UVW])|WORDDAT[EX]|JUL(DAY|IAN)|PDJUL[GI]|NLDATE[A-Z]*|(B|E|IS)8601DA"
-    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|NENGO|MINGUO|H(EB)?DATE": Family("date", _DAY, _1960),
+    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|NENGO|MINGUO|H(EB)?DATE": TimeFormat("date", _DAY, _1960),
 }
-_FAMILIES = {"dta": _STATA, "sav": _SPSS, "por": _SPSS, "sas7bdat": _SAS, "xport": _SAS}
+_TIME_FORMATS = {"dta": _STATA, "sav": _SPSS, "por": _SPSS, "sas7bdat": _SAS, "xport": _SAS}
 
 
-def family_of(display_format: str | None, reader: str) -> Family | None:
-    """None for a plain number. `reader` names the kind of file, as pyreadstat does."""
+def time_format_of(display_format: str | None, reader: str) -> TimeFormat | None:
+    """How a display format counts time, or None for a plain number. `reader` is pyreadstat's name for the file type."""
     name = display_format or ""
     if reader != "dta":
         name = re.sub(r"\d*(\.\d*)?$", "", name.upper())
-    return next((family for pattern, family in _FAMILIES[reader].items() if re.fullmatch(pattern, name)), None)
+    return next(
+        (time_format for pattern, time_format in _TIME_FORMATS[reader].items() if re.fullmatch(pattern, name)), None
+    )
 
 
 def _starts(counts: Array, period: str) -> Array:

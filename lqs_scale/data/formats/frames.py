@@ -132,5 +132,5 @@ def _dataset_source(dataset: Any) -> Source:
 
 
 def _schema_of_block(block: pa.Table) -> pa.Table:
-    """The blocks of one Dataset may differ in their types. One without rows has no say."""
+    """A block's serialised schema, since the blocks of one Dataset may differ. An empty block gives none."""
     return pa.table({"schema": pa.array([block.schema.serialize().to_pybytes()] if len(block) else [], pa.binary())})

@@ -47,5 +47,5 @@ def _counts(values: pa.Array) -> Iterator[pa.Array]:
     if pa.types.is_timestamp(values.type):
         yield values.cast(pa.int64())
     elif pa.types.is_nested(values.type):
-        for part in values.flatten() if pa.types.is_struct(values.type) else [values.values]:
-            yield from _counts(part)
+        for child in values.flatten() if pa.types.is_struct(values.type) else [values.values]:
+            yield from _counts(child)

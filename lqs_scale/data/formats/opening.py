@@ -97,22 +97,23 @@ def _joined(sources: list[Source], folders: hive.Partitions, location: Location)
         raise InputError(f"{other.name} has other columns than {sources[0].name}; give files that match")
     kinds, faults, _ = unify([(source.name.strip("'"), source.schema) for source in sources])
     schema = pa.schema(kinds)
-    parts = []
+    batches = []
     with reporting("join the files of", location.text, "give each column one type in all of them"):
         for number, source in enumerate(sources):
             for batch in (batch for shard in source.shards for batch in shard.batches(names)):
-                parts.append(hive.with_constants(_under(batch, schema), folders.of_file(number), list(folders.columns)))
-    whole = table_source(pa.Table.from_batches(parts) if parts else schema.empty_table(), "")
+                unified = _cast_to(batch, schema)
+                batches.append(hive.with_constants(unified, folders.of_file(number), list(folders.columns)))
+    whole = table_source(pa.Table.from_batches(batches) if batches else schema.empty_table(), "")
     whole = replace(
         whole,
         index_columns=sources[0].index_columns,
         digit_columns=sources[0].digit_columns,
         mixed_columns=frozenset().union(*(source.mixed_columns for source in sources)),
         faults=faults | {name: fault for source in sources for name, fault in source.faults.items()},
-        remarks={name: remark for source in sources for name, remark in source.remarks.items()},
+        column_notes={name: note for source in sources for name, note in source.column_notes.items()},
     )
-    return folders.described(whole) if parts else whole
+    return folders.described(whole) if batches else whole
 
 
-def _under(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
+def _cast_to(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
     return pa.record_batch([batch.column(field.name).cast(field.type) for field in schema], schema=schema)

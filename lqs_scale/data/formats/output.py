@@ -1,4 +1,4 @@
-"""A folder of Parquet parts that appears complete or not at all."""
+"""A folder of Parquet part files that appears complete or not at all."""
 
 import os
 import secrets
@@ -22,16 +22,16 @@ from lqs_scale.data.storage.paths import Location, check_destination, contents, 
 _GROUP_BYTES = 2**26
 """A row group is held whole while it is written, so this bounds a worker's memory."""
 _VALUES_AT_ONCE = 10_000
-"""That the writer encodes. Its default of 1,024 is slower, and more would overshoot the size of a page."""
+"""The values that the writer encodes at a time. Its default of 1,024 is slower, and more would overshoot a page."""
 _MARKER = "_SUCCESS"
 
 
 class Parts(NamedTuple):
-    """Where the parts are written. Their names depend only on their numbers, so a task that runs twice leaves one."""
+    """Where part files are written. Their names depend only on their numbers, so a task that runs twice leaves one."""
 
     folder: Location
     tag: str = ""
-    """Sets their names apart from those of an earlier run."""
+    """A suffix that sets the files' names apart from those of an earlier run."""
 
     def part(self, number: int) -> Location:
         """The file of the part with this number."""
@@ -126,10 +126,10 @@ def _in_place(out: Location) -> Iterator[Parts]:
     write_text(marker, "")
 
 
-def extended_schema(schema: pa.Schema, kept: Sequence[str], added: dict[str, type]) -> pa.Schema:
+def extended_schema(schema: pa.Schema, columns: Sequence[str], added: dict[str, type]) -> pa.Schema:
     """These columns of the schema, followed by new columns of these Python types."""
     new = [pa.field(name, pa.from_numpy_dtype(kind)) for name, kind in added.items()]
-    return pa.schema([*map(schema.field, kept), *new], pandas_metadata(schema))
+    return pa.schema([*map(schema.field, columns), *new], pandas_metadata(schema))
 
 
 def extended(batch: pa.RecordBatch, schema: pa.Schema, added: Sequence[tuple[Array, Array]]) -> pa.RecordBatch:
@@ -145,7 +145,7 @@ def extended(batch: pa.RecordBatch, schema: pa.Schema, added: Sequence[tuple[Arr
 
 
 def _column(values: Array, is_null: Array) -> pa.Array:
-    """From its buffers, because `pa.array` takes longer over the mask than a prediction takes, and imports pandas."""
+    """An Arrow array built from buffers. `pa.array` takes longer over the mask than predicting, and imports pandas."""
 
     def bits(flags: Array) -> pa.Buffer:
         return pa.py_buffer(np.packbits(flags, bitorder="little"))

@@ -24,13 +24,13 @@ _MOST_FILES_PER_SHARD = 256
 _DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
 
 
-class Piece(NamedTuple):
+class Fragment(NamedTuple):
     """Some row groups of one file, and the values that its folders give."""
 
     file: Listed
     row_groups: list[int]
     counts: list[int]
-    """The rows in each of them."""
+    """The number of rows in each row group."""
     partition: dict[str, pa.Scalar]
 
 
@@ -39,15 +39,15 @@ class ParquetShard:
     """Neighbouring row groups, of one file or several."""
 
     filesystem: fs.FileSystem
-    pieces: list[Piece]
+    fragments: list[Fragment]
     first: int
     unit: str
-    """Of timestamps in the old INT96 form."""
+    """The unit in which timestamps of the old INT96 form are read."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, with those of these columns that each file or its folders have."""
-        for piece in self.pieces:
-            with reporting("read", piece.file.path, _DAMAGED), piece.file.open(self.filesystem) as stream:
+        for fragment in self.fragments:
+            with reporting("read", fragment.file.path, _DAMAGED), fragment.file.open(self.filesystem) as stream:
                 # A buffer makes even one giant row group stream page by page.
                 buffer = 2**16 if isinstance(self.filesystem, fs.LocalFileSystem) else 2**22
                 file = pq.ParquetFile(
@@ -59,8 +59,8 @@ class ParquetShard:
                 )
                 names = set(file.schema_arrow.names)
                 stored = [name for name in columns if name in names]
-                for batch in file.iter_batches(BATCH_ROWS, piece.row_groups, stored, use_threads=False):
-                    yield hive.with_constants(_with_zones(batch, piece.partition), piece.partition, columns)
+                for batch in file.iter_batches(BATCH_ROWS, fragment.row_groups, stored, use_threads=False):
+                    yield hive.with_constants(_with_zones(batch, fragment.partition), fragment.partition, columns)
 
 
 def parquet_source(
@@ -113,22 +113,22 @@ def parquet_source(
     if constants:
         kinds = {name: _zoned(kinds[name], value.type) for name, value in partitions[0].items()}
 
-    pieces = []
+    fragments = []
     for info, partition in zip(filled, partitions, strict=True):
         groups = {group: count for group, count in enumerate(footers[info.path][1]) if count}
-        pieces.append(Piece(Listed.of(info), list(groups), list(groups.values()), partition))
+        fragments.append(Fragment(Listed.of(info), list(groups), list(groups.values()), partition))
     source = Source(
         repr(location.text),
         pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
-        sum(sum(piece.counts) for piece in pieces),
-        parquet_shards(location.filesystem, pieces, unit),
+        sum(sum(fragment.counts) for fragment in fragments),
+        parquet_shards(location.filesystem, fragments, unit),
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
         partition_columns=frozenset(name for name in keys if partitions[0][name].is_valid),
         categories={name: ordered for name, ordered in categories.items() if _stays_a_category(name, kinds, request)},
         faults=faults,
         gaps={} if constants else gaps,
-        files=[piece.file for piece in pieces],
+        files=[fragment.file for fragment in fragments],
         file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
     )
     return source if constants else folders.described(source)
@@ -139,21 +139,25 @@ def _stays_a_category(name: str, kinds: dict[str, pa.DataType], request: Request
     return name in kinds and not pa.types.is_dictionary(kinds[name]) and not request.is_number(name)
 
 
-def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) -> list[ParquetShard]:
-    """These row groups, in their order, dealt into shards."""
+def parquet_shards(filesystem: fs.FileSystem, fragments: list[Fragment], unit: str) -> list[ParquetShard]:
+    """These row groups, in their order, split into shards."""
     shards: list[ParquetShard] = []
     position = 0
-    total = sum(sum(piece.counts) for piece in pieces)
+    total = sum(sum(fragment.counts) for fragment in fragments)
     size = shard_rows(total)
-    for piece in pieces:
-        for group, count in zip(piece.row_groups, piece.counts, strict=True):
+    for fragment in fragments:
+        for group, count in zip(fragment.row_groups, fragment.counts, strict=True):
             # The last shards are smaller, so that the CPUs finish a pass together.
             wanted = min(size, max((total - position) // 4, size // 8))
-            if not shards or position - shards[-1].first >= wanted or len(shards[-1].pieces) >= _MOST_FILES_PER_SHARD:
+            if (
+                not shards
+                or position - shards[-1].first >= wanted
+                or len(shards[-1].fragments) >= _MOST_FILES_PER_SHARD
+            ):
                 shards.append(ParquetShard(filesystem, [], position, unit))
-            own = shards[-1].pieces
-            if not own or own[-1].file != piece.file:
-                own.append(Piece(piece.file, [], [], piece.partition))
+            own = shards[-1].fragments
+            if not own or own[-1].file != fragment.file:
+                own.append(Fragment(fragment.file, [], [], fragment.partition))
             own[-1].row_groups.append(group)
             own[-1].counts.append(count)
             position += count
@@ -161,7 +165,11 @@ def parquet_shards(filesystem: fs.FileSystem, pieces: list[Piece], unit: str) ->
 
 
 def unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType], dict[str, str], dict[str, str]]:
-    """Columns are matched by name. Returns their common types, and `Source`'s faults and gaps."""
+    """The common type of each column of these schemas, matched by name.
+
+    It also returns an error message for each column that has no common type, and for each column that some files lack,
+    one of those files.
+    """
     fields: dict[str, pa.DataType] = {}
     faults = {}
     for path, schema in schemas:
@@ -191,10 +199,10 @@ def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
 
 def _with_zones(batch: pa.RecordBatch, declared: dict[str, pa.Scalar]) -> pa.RecordBatch:
     """The old INT96 form has no zone, so a table's log must say which of its timestamps are instants."""
-    for place, field in enumerate(batch.schema if declared else ()):
+    for index, field in enumerate(batch.schema if declared else ()):
         kind = _zoned(field.type, declared[field.name].type) if field.name in declared else field.type
         if kind != field.type:
-            batch = batch.set_column(place, field.name, batch.column(place).cast(kind))
+            batch = batch.set_column(index, field.name, batch.column(index).cast(kind))
     return batch
 
 

@@ -14,10 +14,10 @@ from lqs_scale.core.errors import option
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import Request
 from lqs_scale.data.text.cells import MISSING_NUMBER, QUOTED
-from lqs_scale.data.text.numbers import Profile, Reading
+from lqs_scale.data.text.numbers import Converter, Profile
 
 _KINDS = {int: "number", float: "number", bool: "boolean", timedelta: "duration"}
-_KINDS |= {date: "moment", datetime: "moment", time: "moment"}
+_KINDS |= {date: "timestamp", datetime: "timestamp", time: "timestamp"}
 _DAY_ZERO = date(1899, 12, 31)
 """The day that a time of day falls on, as Excel counts."""
 _AS_NUMBER_CELLS = ("filled", "text", "present", "number", "valid .", "valid ,")
@@ -31,11 +31,11 @@ def shown(cell: Any) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e21 else repr(cell)
     if isinstance(cell, date):
-        return str(_as_moment(cell))
+        return str(_as_datetime(cell))
     return str(cell).lower()
 
 
-def _as_moment(cell: date | time) -> datetime:
+def _as_datetime(cell: date | time) -> datetime:
     if isinstance(cell, time):
         return datetime.combine(_DAY_ZERO, cell)
     return cell if isinstance(cell, datetime) else datetime.combine(cell, time())
@@ -62,18 +62,18 @@ class SheetColumn:
 
     def typed(self) -> pa.Array | None:
         """The column, if its cells have one type, but for words that stand for a missing value."""
-        loses_words = self._words and self._request.is_carried(self.name) and self._kinds != {"number"}
+        loses_words = self._words and self._request.is_passthrough(self.name) and self._kinds != {"number"}
         if loses_words or not self._kinds or not all(map(_is_missing, self._words)):
             return None
         values = [None if isinstance(cell, str) else cell for cell in self._cells]
         if self._kinds == {"boolean"}:
             return pa.array(values, pa.bool_())
-        if self._kinds == {"moment"}:
-            return pa.array([None if cell is None else _as_moment(cell) for cell in values], pa.timestamp("ms"))
+        if self._kinds == {"timestamp"}:
+            return pa.array([None if cell is None else _as_datetime(cell) for cell in values], pa.timestamp("ms"))
         if self._kinds in ({"duration"}, {"duration", "number"}):
             # A duration that has lost its format is a number of days.
             return _durations(values)
-        if self._kinds <= {"number", "boolean"} and not (self._words and self._request.is_carried(self.name)):
+        if self._kinds <= {"number", "boolean"} and not (self._words and self._request.is_passthrough(self.name)):
             return _whole_if_possible(pa.array(self._numbers, from_pandas=True))
         return None
 
@@ -94,50 +94,52 @@ class SheetColumn:
         return pc.if_else(self._is_number, "", self._as_text)
 
     def profile(self, date_format: str | None) -> Profile:
-        """That of the cells which are no numbers, with the numbers counted in."""
-        if self._request.is_carried(self.name):
+        """The column's profile: that of its text cells, with its number cells added to the counts."""
+        if self._request.is_passthrough(self.name):
             return Profile.of(self._as_text, self.name, self._request, date_format)
         numbers = Counter(dict.fromkeys(_AS_NUMBER_CELLS, int(self._is_number.sum())))
         return Profile.of(self._other_cells, self.name, self._request, date_format) + Profile(numbers)
 
-    def checked(self, reading: Reading, profile: Profile) -> Reading:
-        """The reading, with what only the cells' own types show."""
+    def checked(self, converter: Converter, profile: Profile) -> Converter:
+        """The converter, with any error or note that only the cells' own types reveal."""
         has_numbers = self._is_number.any()
-        is_numeric = pa.types.is_integer(reading.kind) or pa.types.is_floating(reading.kind)
-        percent = profile.firsts.get("sign %")
+        is_numeric = pa.types.is_integer(converter.kind) or pa.types.is_floating(converter.kind)
+        percent = profile.firsts.get("unit %")
         if has_numbers and is_numeric and percent:
             # A cell that is shown as 5% holds 0.05, and the text 5% is read as 5.
-            fault = f"column {self.name!r} holds the text {percent} among numbers; type it in again as a number"
-            return Reading(pa.string(), fault=fault)
-        if has_numbers and reading.date_format:
+            error = f"column {self.name!r} holds the text {percent} among numbers; type it in again as a number"
+            return Converter(pa.string(), error=error)
+        if has_numbers and converter.date_format:
             number = shown(self._cells[int(np.argmax(self._is_number))])
-            return Reading(
-                pa.string(), fault=f"column {self.name!r} holds {number} among dates; give it a date's format"
+            return Converter(
+                pa.string(), error=f"column {self.name!r} holds {number} among dates; give it a date's format"
             )
-        if self._keeps_na(reading):
+        if self._keeps_na(converter):
             remedy = f"if it stands for a missing value, give {option('missing')} with the column and that text"
-            return reading._replace(remark=f"the text 'NA' in column {self.name!r} is read as a level; {remedy}")
-        return reading
+            return converter._replace(note=f"the text 'NA' in column {self.name!r} is read as a level; {remedy}")
+        return converter
 
-    def _keeps_na(self, reading: Reading) -> bool:
-        """A workbook leaves a missing cell empty, so among other words NA is likely a region or a code."""
-        is_plain_text = pa.types.is_string(reading.kind) and not (reading.fault or reading.is_code or reading.verbatim)
+    def _keeps_na(self, converter: Converter) -> bool:
+        """Whether NA is a level. A workbook leaves a missing cell empty, so among words NA is likely a region."""
+        is_plain_text = pa.types.is_string(converter.kind) and not (
+            converter.error or converter.is_code or converter.verbatim
+        )
         return (
             is_plain_text
             and "NA" in self._words
             and any(word[0].isalpha() and not _is_missing(word) for word in self._words)
         )
 
-    def values(self, reading: Reading) -> pa.Array:
-        """The column under that reading. Its number cells are taken as they are."""
-        if self._keeps_na(reading):
+    def values(self, converter: Converter) -> pa.Array:
+        """The column's values under this converter. Its number cells are taken as they are."""
+        if self._keeps_na(converter):
             is_na = pc.equal(pc.utf8_trim_whitespace(self._as_text), "NA")
-            return reading.values(pc.if_else(is_na, f"NA{QUOTED}", self._as_text))
-        if not (pa.types.is_integer(reading.kind) or pa.types.is_floating(reading.kind)):
-            return reading.values(self._as_text)
+            return converter.values(pc.if_else(is_na, f"NA{QUOTED}", self._as_text))
+        if not (pa.types.is_integer(converter.kind) or pa.types.is_floating(converter.kind)):
+            return converter.values(self._as_text)
         if not self._is_number.any():
-            return reading.values(self._other_cells)
-        of_text = reading._replace(kind=pa.float64()).values(self._other_cells)
+            return converter.values(self._other_cells)
+        of_text = converter._replace(kind=pa.float64()).values(self._other_cells)
         return _whole_if_possible(pc.if_else(self._is_number, self._numbers, of_text))
 
 
@@ -150,6 +152,6 @@ def _durations(values: list[Any]) -> pa.Array | None:
 
 
 def _whole_if_possible(column: pa.Array) -> pa.Array:
-    """A workbook stores every number as a float."""
+    """The column as integers if all its values are whole, since a workbook stores every number as a float."""
     whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**53))
     return column.cast(pa.int64()) if pc.all(whole).as_py() else column

@@ -14,16 +14,16 @@ from lqs_scale.core.errors import InputError, first_line, listing, option, unkno
 from lqs_scale.data.source import folded
 
 MAX_BYTES = 2**29
-"""Unzipped. That is some ten million cells, and the reader holds a sheet whole."""
+"""The limit on a workbook's unzipped size. That is some ten million cells, and the reader holds a sheet whole."""
 _MAX_CELLS = 50_000_000
-"""In the rectangle round a sheet's values, all of which the reader allocates."""
+"""The limit on the cells in the rectangle round a sheet's values, all of which the reader allocates."""
 _CELL = re.compile(rb'c r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
 _LIKE_A_NUMBER = re.compile(r"\W?-?[\d.,]+\W?")
 _CONVERT = "save the table as CSV or Parquet"
 
 
 class Merge(NamedTuple):
-    """Cells that were merged into one, by their places in `Sheet.rows`."""
+    """Cells that were merged into one, by their indices in `Sheet.rows`."""
 
     rows: range
     columns: range
@@ -60,16 +60,16 @@ def _named(book: CalamineWorkbook, wanted: str | int) -> str:
 
 def _likeliest(book: CalamineWorkbook, name: str, note: Callable[[str], None]) -> Sheet:
     chosen = Sheet("", [], 1, [])
-    best_looks = -1
-    for about in book.sheets_metadata:
-        if about.typ != SheetTypeEnum.WorkSheet:
+    best_score = -1
+    for metadata in book.sheets_metadata:
+        if metadata.typ != SheetTypeEnum.WorkSheet:
             continue
-        sheet = _load(book, about.name)
-        looks = _looks(sheet.rows) if about.visible == SheetVisibleEnum.Visible else 0
-        if looks > best_looks:
+        sheet = _load(book, metadata.name)
+        score = _table_score(sheet.rows) if metadata.visible == SheetVisibleEnum.Visible else 0
+        if score > best_score:
             chosen = sheet
-            best_looks = looks
-        if looks == 2:
+            best_score = score
+        if score == 2:
             break
     if others := [sheet for sheet in book.sheet_names if sheet != chosen.name]:
         note(f"reading sheet {chosen.name!r} of {name!r}, not {listing(others)}; choose with {option('sheet')}")
@@ -86,7 +86,7 @@ def _load(book: CalamineWorkbook, name: str) -> Sheet:
     return Sheet(name, sheet.to_python(), top + 1, merges)
 
 
-def _looks(rows: list[list[Any]]) -> int:
+def _table_score(rows: list[list[Any]]) -> int:
     """0 for an empty sheet, 2 for one with a column of numbers, and else 1."""
     if not rows:
         return 0

@@ -17,7 +17,7 @@ import pyreadstat
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
-from lqs_scale.data.formats.display_formats import Family, family_of
+from lqs_scale.data.formats.display_formats import TimeFormat, time_format_of
 from lqs_scale.data.source import Request, Source, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
 from lqs_scale.model.naming import is_number
@@ -31,14 +31,14 @@ _EVERY_BYTE = "ISO-8859-1"
 
 class _Column(NamedTuple):
     values: pa.Array
-    remark: str | None = None
+    note: str | None = None
 
 
 class _Parsed(NamedTuple):
     """A file's columns as they are stored, and what it says of them."""
 
     columns: dict[str, list[Any]]
-    about: Any
+    metadata: Any
     decode: Callable[[Any], Any] = lambda value: value
     """Turns a name, a label or a cell into its true text. It leaves other values as they are."""
 
@@ -47,37 +47,39 @@ def read(location: Location, options: TextFormat, note: Callable[[str], None], r
     """One file as a source."""
     stem, _, ending = location.path.rpartition(".")
     reader = _READERS[ending.lower()]
-    columns, about, decode = parsed = _parse(location, reader, options.encoding, note)
+    columns, metadata, decode = parsed = _parse(location, reader, options.encoding, note)
     label_sets = _label_sets(parsed) | (_catalogue(location, stem, options, note) if reader == "sas7bdat" else {})
     found = {}
     for stored_name, stored in columns.items():
         name = decode(stored_name)
         values = [None if value == "" or value != value else decode(value) for value in stored]
-        family = family_of(about.original_variable_types.get(stored_name), reader)
-        if family and about.readstat_variable_types[stored_name] != "string":
-            found[name] = _times(name, np.array(values, float), family, request)
+        time_format = time_format_of(metadata.original_variable_types.get(stored_name), reader)
+        if time_format and metadata.readstat_variable_types[stored_name] != "string":
+            found[name] = _times(name, np.array(values, float), time_format, request)
         else:
-            found[name] = _labelled(name, values, label_sets.get(about.variable_to_label.get(stored_name), {}), request)
+            labels = label_sets.get(metadata.variable_to_label.get(stored_name), {})
+            found[name] = _labelled(name, values, labels, request)
     table = pa.table({name: column.values for name, column in found.items()})
-    remarks = {name: column.remark for name, column in found.items() if column.remark}
-    return replace(table_source(table, repr(location.text)), remarks=remarks)
+    column_notes = {name: column.note for name, column in found.items() if column.note}
+    return replace(table_source(table, repr(location.text)), column_notes=column_notes)
 
 
-def _times(name: str, values: Array, family: Family, request: Request) -> _Column:
+def _times(name: str, values: Array, time_format: TimeFormat, request: Request) -> _Column:
     as_stored = pa.array(values, from_pandas=True)
     if request.is_code(name) or (request.is_number(name) and not request.may_be_date(name)):
-        return _Column(as_stored, f"column {name!r} is formatted as a {family.kind}, but is read as the stored numbers")
-    seconds = family.seconds_of(values)
+        note = f"column {name!r} is formatted as a {time_format.kind}, but is read as the stored numbers"
+        return _Column(as_stored, note)
+    seconds = time_format.seconds_of(values)
     impossible = values[np.isinf(seconds)]
-    if len(impossible) and request.is_carried(name):
+    if len(impossible) and request.is_passthrough(name):
         return _Column(as_stored)
-    remarks = []
-    if family.period:
-        remarks.append(f"each {family.period} in column {name!r} is read as its first day, so a slope is per day")
+    notes = []
+    if time_format.period:
+        notes.append(f"each {time_format.period} in column {name!r} is read as its first day, so a slope is per day")
     if len(impossible):
         some = f"{len(impossible)} values of column {name!r}, such as {impossible[0]:.15g},"
-        remarks.append(f"{some} are no {family.kind}, and count as missing")
-    return _Column(family.array(seconds), "; ".join(remarks))
+        notes.append(f"{some} are no {time_format.kind}, and count as missing")
+    return _Column(time_format.array(seconds), "; ".join(notes))
 
 
 def _labelled(name: str, values: list[Any], labels: dict[Any, str], request: Request) -> _Column:
@@ -88,10 +90,8 @@ def _labelled(name: str, values: list[Any], labels: dict[Any, str], request: Req
     # Where only a few values have a label, as in 99 "top-coded", the column is still a quantity.
     if present and (request.is_category(name) or (present <= labels.keys() and not request.is_number(name))):
         return _Column(pa.array(list(map(_level_names(labels, present).get, values))))
-    remark = (
-        f"column {name!r} is read by its values, not by their labels; name it in {option('categorical')} to use them"
-    )
-    return _Column(pa.array(values), remark if present & labels.keys() else None)
+    note = f"column {name!r} is read by its values, not by their labels; name it in {option('categorical')} to use them"
+    return _Column(pa.array(values), note if present & labels.keys() else None)
 
 
 def _parse(location: Location, reader: str, encoding: str | None, note: Callable[[str], None]) -> _Parsed:
@@ -107,7 +107,7 @@ def _parse(location: Location, reader: str, encoding: str | None, note: Callable
         if not encoding:
             with suppress(*_FAILURES):
                 return _Parsed(*parse(io.BytesIO(content)))
-        columns, about = parse(io.BytesIO(content), encoding=_EVERY_BYTE)
+        columns, metadata = parse(io.BytesIO(content), encoding=_EVERY_BYTE)
     except _FAILURES as error:
         raise InputError(f"cannot read {location.text!r} ({first_line(error)}); {remedy}") from error
     if not encoding:
@@ -115,7 +115,7 @@ def _parse(location: Location, reader: str, encoding: str | None, note: Callable
             f"the character set of {location.text!r} is unknown or not the one that it names, so its text is read as "
             f"UTF-8 or else cp1252; if names or levels look wrong, set {option('encoding')}"
         )
-    return _Parsed(columns, about, partial(_decoded, encoding, location.text))
+    return _Parsed(columns, metadata, partial(_decoded, encoding, location.text))
 
 
 def _is_python_codec(encoding: str) -> bool:
@@ -144,14 +144,14 @@ def _label_sets(parsed: _Parsed) -> dict[str, dict[Any, str]]:
     decode = parsed.decode
     return {
         name: {decode(value): decode(label) for value, label in labels.items()}
-        for name, labels in parsed.about.value_labels.items()
+        for name, labels in parsed.metadata.value_labels.items()
     }
 
 
 def _catalogue(
     location: Location, stem: str, options: TextFormat, note: Callable[[str], None]
 ) -> dict[str, dict[Any, str]]:
-    """SAS keeps value labels in a file of their own, beside the data."""
+    """The value labels of a SAS file, which lie in a catalogue file beside the data."""
     for path in (f"{stem}.sas7bcat", posixpath.join(posixpath.dirname(stem), "formats.sas7bcat")):
         if location.filesystem.get_file_info(path).is_file:
             return _label_sets(_parse(Location(location.filesystem, path, path), "sas7bcat", options.encoding, note))
@@ -159,7 +159,7 @@ def _catalogue(
 
 
 def _level_names(labels: dict[Any, str], present: set[Any]) -> dict[Any, str]:
-    """Two values with one label stay two levels."""
+    """The level name of each value that is present. Two values with one label stay two levels."""
     uses = Counter(labels.values())
     codes = {value: f"{value:.15g}" if isinstance(value, float) else str(value) for value in present}
     for value in present & labels.keys():

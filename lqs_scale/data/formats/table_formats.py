@@ -97,7 +97,7 @@ def _paths_of(logged: str, folder: str, location: Location) -> list[str]:
 
 
 def _partition_value(actions: pa.Table, file: int, column: pa.Field) -> pa.Scalar:
-    """Null for any other column, as one that was added later is in the files from before."""
+    """A file's value of a partition column. It is null for any other column, as one added later is in older files."""
     key = f"partition.{column.name}"
     return actions[key][file].cast(column.type) if key in actions.column_names else pa.scalar(None, column.type)
 

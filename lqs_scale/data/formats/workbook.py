@@ -16,7 +16,7 @@ from lqs_scale.data.formats.sheets import MAX_BYTES, Sheet, chosen_sheet
 from lqs_scale.data.source import Request, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
 from lqs_scale.data.text.layout import HEAD_ROWS, TAIL_ROWS, are_names, column_names, find_header, footer_length
-from lqs_scale.data.text.numbers import readings
+from lqs_scale.data.text.numbers import infer_converters
 from lqs_scale.data.text.table import annotated
 
 _FEWEST_ROWS_IN_A_TOTAL = 5
@@ -120,9 +120,9 @@ def _source(columns: list[SheetColumn], lines: Any, name: str, options: TextForm
     values = {column.name: column.typed() for column in columns}
     mixed = [column for column in columns if values[column.name] is None]
     where = f"line {{}} of {name!r}"
-    profiles = {column.name: column.profile(options.date_format).placed(lines, 0, where) for column in mixed}
-    how = readings(profiles, request, options, semicolons=False)
+    profiles = {column.name: column.profile(options.date_format).with_locations(lines, 0, where) for column in mixed}
+    converters = infer_converters(profiles, request, options, semicolons=False)
     for column in mixed:
-        how[column.name] = column.checked(how[column.name], profiles[column.name])
-        values[column.name] = column.values(how[column.name])
-    return annotated(table_source(pa.table(values), repr(name)), how)
+        converters[column.name] = column.checked(converters[column.name], profiles[column.name])
+        values[column.name] = column.values(converters[column.name])
+    return annotated(table_source(pa.table(values), repr(name)), converters)

@@ -1,1 +1,1 @@
-"""Rows by key: finding the groups, cutting a source into them, and the groups file."""
+"""Rows by key: finding the groups, splitting a source into them, and the groups file."""

@@ -22,32 +22,32 @@ _COLUMNS |= {"error": _TEXT, "warnings": _TEXT, "model_json": _TEXT}
 
 @dataclass
 class Builder:
-    """Takes the groups' rows in runs, in any order, and holds them compactly."""
+    """Builds the groups file from runs of its rows, which may come in any order."""
 
     weighted: bool
-    parts: dict[int, pa.Table] = field(default_factory=dict)
+    tables: dict[int, pa.Table] = field(default_factory=dict)
     terms: dict[str, tuple[int, int]] = field(default_factory=dict)
-    """The first group that has each term, and its place there."""
+    """The first group that has each term, and the term's index there."""
     overflowed: bool = False
     """Whether the groups have more terms between them than get columns."""
 
     def add(self, first: int, outcomes: Sequence[Outcome]) -> None:
-        """Take the rows of the groups from this number on."""
+        """Add the rows of consecutive groups, the first of which has the number `first`."""
         kinds = _COLUMNS if self.weighted else _COLUMNS | {"n": pa.int64(), "outliers": pa.int64()}
         columns = {name: pa.array([getattr(one, name) for one in outcomes], kind) for name, kind in kinds.items()}
-        first_places: dict[str, tuple[int, int]] = {}
+        first_positions: dict[str, tuple[int, int]] = {}
         for group, outcome in enumerate(outcomes, first):
             for j, term in enumerate(outcome.terms):
-                first_places.setdefault(term, (group, j))
+                first_positions.setdefault(term, (group, j))
         absent = (None,) * len(PREFIXES)
-        for term, place in first_places.items():
+        for term, position in first_positions.items():
             if term not in self.terms and len(self.terms) == MAX_COEFFICIENTS:
                 self.overflowed = True
                 continue
-            self.terms[term] = min(self.terms.get(term, place), place)
+            self.terms[term] = min(self.terms.get(term, position), position)
             for k, prefix in enumerate(PREFIXES):
                 columns[prefix + term] = pa.array([one.terms.get(term, absent)[k] for one in outcomes], _NUMBER)
-        self.parts[first] = pa.table(columns)
+        self.tables[first] = pa.table(columns)
 
     def key_columns(self, by: Sequence[str]) -> list[str]:
         """The keys' names in the file, which must differ from those of its other columns."""
@@ -61,7 +61,7 @@ class Builder:
 
     def table(self, keys: Sequence[pa.Array], header: Header) -> pa.Table:
         """All the rows in the order of their groups, with these keys before them."""
-        whole = pa.concat_tables([self.parts[first] for first in sorted(self.parts)], promote_options="default")
+        whole = pa.concat_tables([self.tables[first] for first in sorted(self.tables)], promote_options="default")
         terms = sorted(self.terms, key=self.terms.__getitem__)
         *before, warnings, model = _COLUMNS
         names = [*before, *(prefix + term for prefix in PREFIXES for term in terms), warnings, model]

@@ -13,19 +13,20 @@ _LEAST_BLOCK_BYTES = 2**20
 
 
 class Alike(NamedTuple):
-    """What some texts have in common with an example."""
+    """The texts that have the form of an example, and their fields as columns."""
 
     places: Array
-    """Of the texts that have the example's form."""
+    """The indices of the texts that have the example's form."""
     fields: Any
     """The example, with an array along those texts in place of each float."""
 
 
 def read_alike(texts: pa.ChunkedArray, example: dict[str, Any]) -> Alike:
-    """A text is like the example if it has finite numbers for its floats, and equals it in its other values.
+    """Parse the JSON texts that have the form of `example`.
 
-    An empty list is taken to be one of text. Keys that the example lacks are passed over. If some text
-    cannot be read so, none counts as alike.
+    A text has that form if it has finite numbers for the example's floats, and equals it in its other values. An empty
+    list is taken to be one of text, and keys that the example lacks are ignored. If some text cannot be parsed with the
+    example's types, none counts as alike.
     """
     nothing = Alike(np.zeros(0, int), None)
     # A line break in JSON is always mere spacing.
@@ -58,13 +59,13 @@ def _type_of(example: Any) -> pa.DataType:
 
 def _is_alike(values: pa.Array, example: Any) -> Array:
     if isinstance(example, dict):
-        parts = [_is_alike(pc.struct_field(values, k), value) for k, value in enumerate(example.values())]
-        return np.logical_and.reduce([_mask(values.is_valid()), *parts])
+        masks = [_is_alike(pc.struct_field(values, k), value) for k, value in enumerate(example.values())]
+        return np.logical_and.reduce([_mask(values.is_valid()), *masks])
     if isinstance(example, list):
         alike = _mask(pc.equal(values.value_lengths(), len(example)))
         of_that_length = values.filter(alike)
-        parts = [_is_alike(pc.list_element(of_that_length, k), value) for k, value in enumerate(example)]
-        alike[alike] = np.logical_and.reduce(parts)
+        masks = [_is_alike(pc.list_element(of_that_length, k), value) for k, value in enumerate(example)]
+        alike[alike] = np.logical_and.reduce(masks)
         return alike
     return _mask(pc.is_finite(values) if isinstance(example, float) else pc.equal(values, example))
 

@@ -68,12 +68,12 @@ class _KeyColumn:
     """The distinct values of one key, null included, and the way to find a batch's values among them."""
 
     field: pa.Field
-    """With the type that the fitted data had."""
+    """The column's name, and the type that it had in the fitted data."""
     values: pa.Array
-    """In a plain type."""
+    """The distinct values, in the type that `plain_type` gives."""
 
     def places(self, batch: pa.RecordBatch) -> Array:
-        """Each row's place among the values, or a negative number."""
+        """Each row's index among the values, or a negative number."""
         name = self.field.name
         if name in batch.schema.names and joinable_type(batch.field(name).type) != joinable_type(self.field.type):
             return self._by_name(_column(batch, name), batch.field(name))
@@ -123,7 +123,7 @@ def _is_null(text: str) -> bool:
 
 @dataclass(frozen=True)
 class Keys:
-    """The distinct keys, whose places are the groups' numbers."""
+    """The distinct keys. A key's row number is its group's number."""
 
     table: pa.Table
     """One row for each group, in plain types."""
@@ -137,8 +137,8 @@ class Keys:
         return Keys(pa.table(columns, list(names)), pa.schema(zip(names, table.schema.types, strict=True)))
 
     @staticmethod
-    def counted(parts: Iterable[tuple[pa.RecordBatch | pa.Table, Array]], schema: pa.Schema) -> tuple["Keys", Array]:
-        """The keys in sorted order, and the rows of each. In a part, each row stands for so many."""
+    def counted(batches: Iterable[tuple[pa.RecordBatch | pa.Table, Array]], schema: pa.Schema) -> tuple["Keys", Array]:
+        """The distinct keys in sorted order, and the number of rows of each. Each batch comes with its rows' counts."""
         if nested := [field for field in schema if pa.types.is_nested(field.type)]:
             raise InputError(f"cannot group by the column {nested[0].name!r}, which holds {nested[0].type}; {_REMEDY}")
         places = [str(k) for k in range(len(schema))]
@@ -149,7 +149,7 @@ class Keys:
             return totals.select([*places, "n_sum"]).rename_columns([*places, "n"])
 
         with reporting("group by", ", ".join(schema.names), _REMEDY):
-            for batch, counts in parts:
+            for batch, counts in batches:
                 columns = [_plain(batch, field.name, plain_type(field.type)) for field in schema]
                 found.append(pa.table([*columns, counts], [*places, "n"]))
                 if sum(map(len, found)) > 2 * len(found[0]) + 2**19:
@@ -186,7 +186,7 @@ class Keys:
         return steps, np.unique(code, return_index=True)[1]
 
     def indexed(self) -> "Keys":
-        """The same, ready to `find_fitted`, so that each worker that is sent it need not get it ready."""
+        """These keys with the index of `find_fitted` built, so that each worker need not build it again."""
         _ = self._in_plain_types._index
         return self
 
@@ -205,7 +205,7 @@ class Keys:
         return np.where(seen, groups[code], -1)
 
     def find_fitted(self, batch: pa.RecordBatch) -> Array:
-        """The same for the rows that were counted. Each is cast as it was then, so that none can be missed."""
+        """Each row's group, for rows that `counted` saw. They are cast as they were then, so none can be missed."""
         columns = [_plain(batch, field.name, field.type) for field in self.table.schema]
         return self._in_plain_types.find(pa.record_batch(columns, schema=self.table.schema))
 

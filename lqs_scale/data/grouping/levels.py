@@ -24,10 +24,10 @@ def read_whole(shards: Iterable[Shard], schema: pa.Schema) -> Chunk:
     return stacked([Chunk(pa.RecordBatch.from_pylist([], schema)), *map(Chunk, batches)])
 
 
-def stacked(parts: Sequence[Chunk]) -> Chunk:
-    """Runs of rows that have one schema, as one run."""
-    schema = parts[0].batch.schema
-    columns = [pa.concat_arrays([part.batch.column(j) for part in parts]) for j in range(len(schema))]
+def stacked(chunks: Sequence[Chunk]) -> Chunk:
+    """The concatenation of chunks that have one schema."""
+    schema = chunks[0].batch.schema
+    columns = [pa.concat_arrays([chunk.batch.column(j) for chunk in chunks]) for j in range(len(schema))]
     return Chunk(pa.record_batch(columns, schema=schema))
 
 

@@ -33,7 +33,7 @@ class Location:
     filesystem: fs.FileSystem
     path: str
     text: str
-    """As the user wrote it."""
+    """The path as the user wrote it, for messages."""
     has_settings: bool = False
     """Whether the URI carried its own endpoint or credentials."""
 
@@ -134,7 +134,7 @@ class Listed(NamedTuple):
     path: str
     size: int
     modified: int
-    """In nanoseconds."""
+    """The time of its last change, in nanoseconds."""
 
     @staticmethod
     def of(info: fs.FileInfo) -> "Listed":
@@ -159,16 +159,16 @@ class Listed(NamedTuple):
 
 
 def read_bytes(location: Location, most: int | None = None) -> bytes:
-    """A file's content, or at most so many of its first bytes."""
+    """A file's content, or at most its first `most` bytes."""
     with reporting("read", location.text), location.filesystem.open_input_stream(location.path, None) as stream:
         if most is None:
             return stream.read()
         # Arrow would set aside room for the most, however short the file is.
-        pieces = []
-        while piece := stream.read(min(most, _BYTES_READ_AT_ONCE)):
-            pieces.append(piece)
-            most -= len(piece)
-        return b"".join(pieces)
+        blocks = []
+        while block := stream.read(min(most, _BYTES_READ_AT_ONCE)):
+            blocks.append(block)
+            most -= len(block)
+        return b"".join(blocks)
 
 
 def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:

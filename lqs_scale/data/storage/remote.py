@@ -11,7 +11,7 @@ SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss")
 _REGIONS_APART = ("cn-", "us-gov-", "us-iso", "eusc-")
 
 _ATTEMPTS = 10
-"""The pauses between them double, and add up to about half a minute."""
+"""How often a request is tried. The pauses between attempts double, and add up to about half a minute."""
 _SILENT_SECONDS = 10
 """A request that gets no byte for this long is made again."""
 _FROM_A_STORE = re.compile(r"AWS Error|google::cloud::Status|Azure Error")
@@ -27,8 +27,8 @@ _REMEDIES = {
 }
 
 
-class _PatientS3(fs.S3FileSystem):
-    """A plain S3FileSystem loses its retry strategy on the way to a worker."""
+class _RetryingS3(fs.S3FileSystem):
+    """An S3FileSystem that retries. A plain one loses its retry strategy when it is pickled for a worker."""
 
     def __init__(self, **settings: Any) -> None:
         retries = fs.AwsDefaultS3RetryStrategy(_ATTEMPTS)
@@ -36,11 +36,11 @@ class _PatientS3(fs.S3FileSystem):
         self.settings = settings
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(_PatientS3, **self.settings), ()
+        return partial(_RetryingS3, **self.settings), ()
 
 
 class _Reopened(fs.SubTreeFileSystem):
-    """Azure's file system loses its kind of credential on the way to a worker, so the URI travels instead."""
+    """An Azure file system that is pickled as its URI. A plain one loses its kind of credential when pickled."""
 
     def __init__(self, uri: str) -> None:
         super().__init__("", fs.FileSystem.from_uri(uri)[0])
@@ -68,7 +68,7 @@ def connect(uri: str) -> tuple[fs.FileSystem, str]:
     scheme, _, rest = uri.partition("://")
     bucket, _, key = rest.partition("/")
     if scheme == "s3":
-        filesystem = _PatientS3(region=_region_of(bucket), endpoint_override=endpoint())
+        filesystem = _RetryingS3(region=_region_of(bucket), endpoint_override=endpoint())
         root = bucket
     else:
         # The key is kept out of it, since a URI would read the characters of a glob in its own way.
@@ -77,7 +77,7 @@ def connect(uri: str) -> tuple[fs.FileSystem, str]:
 
 
 def _region_of(bucket: str) -> str:
-    """AWS_REGION is the caller's region, which need not be the bucket's. It counts where AWS cannot be asked."""
+    """The bucket's region, as AWS gives it. AWS_REGION is the caller's own, and counts only if AWS cannot be asked."""
     own = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     if endpoint():
         return own or "us-east-1"
@@ -93,7 +93,7 @@ def _region_of(bucket: str) -> str:
 
 
 def remedy_for(error: Exception) -> str | None:
-    """What to do about it. None unless the error is a store's own, as opposed to a fault of the file."""
+    """The remedy for an object store's error. None for any other error, such as that of a damaged file."""
     found = _FROM_A_STORE.search(str(error))
     if found is None:
         return None

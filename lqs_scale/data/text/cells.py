@@ -1,4 +1,4 @@
-"""Cells as people type them: missing values, and numbers with their signs, brackets and separators."""
+"""Cells as people type them: missing values, and numbers with their units, brackets and separators."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ QUOTED = "\x00"
 _CURRENCY = r"[A-Z]{0,2}\p{Sc}|%"
 _WORD = r"[\pL°][\pL°/²³]{0,11}"
 _DIGITS = r"[\d.,'’ ]*\d[.,]?"
-_SIGNED = (
+_WITH_UNIT = (
     rf"^[-+(]? *({_CURRENCY}) *([-+(]? *{_DIGITS} *[-)]?|-)$|^[-+(]? *{_DIGITS}[-)]? *({_CURRENCY})\)?$"
     rf"|^[-+]?{_DIGITS} {_WORD}$|^[A-Z]{{3}} [-+]?{_DIGITS}$"
 )
-_SIGN = rf"(?P<sign>{_CURRENCY}|{_WORD})"
+_UNIT = rf"(?P<unit>{_CURRENCY}|{_WORD})"
 _NEGATIVE = rf"^\( *({_DIGITS}) *\)$|^({_DIGITS}) *-$"
 
 _SPACED = r"^[-+]?\d{1,3}([ '’]\d{3})+([.,]\d*)?$"
@@ -50,19 +50,19 @@ def unmarked(cells: pa.Array) -> pa.Array:
     return pc.utf8_rtrim(cells, QUOTED)
 
 
-class Bare(NamedTuple):
+class Cleaned(NamedTuple):
     """Cells that are ready to be read as numbers, and what was taken off them."""
 
     cells: pa.Array
     """In lower case, with null for a missing value, and numbers reduced to a minus, digits, points and commas."""
-    signs: pa.Array | None
+    units: pa.Array | None
     """What each number was written with, such as $, % or kg. None if no cell has one."""
     bracketed: int
     full_width: int
 
 
-def bare(raw: pa.Array) -> Bare:
-    """The cells without all that people write round a number."""
+def cleaned(raw: pa.Array) -> Cleaned:
+    """The cells without the units, brackets and spaces that people write round a number."""
     cells = without(unmarked(trimmed(raw)), MISSING_NUMBER)
     full_width = 0
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
@@ -71,13 +71,13 @@ def bare(raw: pa.Array) -> Bare:
         cells = pc.if_else(matches(cells, r"\p{No}"), cells, pc.utf8_normalize(cells, "NFKC"))
         cells = pc.replace_substring(cells, "−", "-")
 
-    signs = None
-    has_sign = matches(cells, _SIGNED)
-    if count(has_sign):
-        signs = pc.if_else(has_sign, pc.struct_field(pc.extract_regex(cells, _SIGN), 0), None)
-        rest = pc.replace_substring_regex(cells, f" *{_SIGN} *", "")
+    units = None
+    has_unit = matches(cells, _WITH_UNIT)
+    if count(has_unit):
+        units = pc.if_else(has_unit, pc.struct_field(pc.extract_regex(cells, _UNIT), 0), None)
+        rest = pc.replace_substring_regex(cells, f" *{_UNIT} *", "")
         # Accountants write a zero as "$ -".
-        cells = pc.if_else(has_sign, pc.replace_substring_regex(rest, "^-$", "0"), cells)
+        cells = pc.if_else(has_unit, pc.replace_substring_regex(rest, "^-$", "0"), cells)
 
     bracketed = count(matches(cells, _NEGATIVE))
     if bracketed:
@@ -85,7 +85,7 @@ def bare(raw: pa.Array) -> Bare:
     has_spaces = matches(cells, _SPACED)
     if count(has_spaces):
         cells = pc.if_else(has_spaces, pc.replace_substring_regex(cells, r"[^-+\d.,]", ""), cells)
-    return Bare(pc.utf8_lower(cells), signs, bracketed, full_width)
+    return Cleaned(pc.utf8_lower(cells), units, bracketed, full_width)
 
 
 def number_pattern(point: str) -> str:
@@ -97,5 +97,5 @@ def number_pattern(point: str) -> str:
 
 def as_numbers(raw: pa.Array, point: str, kind: pa.DataType) -> pa.Array:
     """The cells as numbers of this type, under that decimal mark."""
-    plain = pc.replace_substring(bare(raw).cells, "," if point == "." else ".", "")
+    plain = pc.replace_substring(cleaned(raw).cells, "," if point == "." else ".", "")
     return pc.utf8_ltrim(pc.replace_substring(plain, ",", "."), "+").cast(kind)

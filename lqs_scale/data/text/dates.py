@@ -23,20 +23,20 @@ _FIRST_YEAR = 1969
 """A year of two digits lies in the century from here on, as POSIX has it."""
 
 
-def moments(cells: pa.Array, how: str) -> tuple[pa.Array, bool]:
-    """Timestamps with null where a cell is none, and whether any names a zone; those are then in UTC.
+def parse_timestamps(cells: pa.Array, how: str) -> tuple[pa.Array, bool]:
+    """The cells as timestamps, null where one is no date; and whether any names a zone, which puts those in UTC.
 
     `how` is one of `ORDERS` or a format for `strptime`. A date that can be read only one way is read so in any order.
     """
     if how not in ORDERS:
         return _by_format(cells, how)
-    parts = _Parts(pc.extract_regex(_months_as_numbers(pc.utf8_lower(cells)), _DATE))
-    dates, valid = _dates(parts, how)
-    valid &= parts.number("hour") < 24
-    return pa.array(dates + _times_in_utc(parts), mask=~valid), bool(parts.holds("zone", ".").any())
+    matched = _DateMatches(pc.extract_regex(_months_as_numbers(pc.utf8_lower(cells)), _DATE))
+    dates, valid = _dates(matched, how)
+    valid &= matched.number("hour") < 24
+    return pa.array(dates + _times_in_utc(matched), mask=~valid), bool(matched.holds("zone", ".").any())
 
 
-class _Parts(NamedTuple):
+class _DateMatches(NamedTuple):
     """The named groups of `_DATE` in each cell. One that is absent is empty, or 0."""
 
     found: pa.Array
@@ -51,28 +51,28 @@ class _Parts(NamedTuple):
         return np.asarray(matches(self.text(name), pattern))
 
 
-def _dates(parts: _Parts, order: str) -> tuple[Array, Array]:
+def _dates(matched: _DateMatches, order: str) -> tuple[Array, Array]:
     """Each cell's date, and whether the calendar has such a day."""
-    a, b, c = map(parts.number, "abc")
-    year_first = parts.holds("a", r"^\d{4}$") | (order == "ymd")
+    a, b, c = map(matched.number, "abc")
+    year_first = matched.holds("a", r"^\d{4}$") | (order == "ymd")
     # Those who write 03.04.2024 put the day first.
-    day_first = ~year_first & (parts.holds("mark", r"\.") | (order == "dmy"))
+    day_first = ~year_first & (matched.holds("mark", r"\.") | (order == "dmy"))
     year, month, day = np.where(year_first, [a, b, c], np.where(day_first, [c, b, a], [c, a, b])).astype(int)
-    short_year = np.where(year_first, parts.holds("a", r"^\d\d$"), parts.holds("c", r"^\d\d$"))
-    valid = np.asarray(parts.found.is_valid()) & (short_year | (year >= 1000)) & (month >= 1) & (month <= 12)
+    short_year = np.where(year_first, matched.holds("a", r"^\d\d$"), matched.holds("c", r"^\d\d$"))
+    valid = np.asarray(matched.found.is_valid()) & (short_year | (year >= 1000)) & (month >= 1) & (month <= 12)
     year = np.where(short_year, _FIRST_YEAR + (year - _FIRST_YEAR) % 100, year)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1)
     return dates, valid & (dates.astype("datetime64[M]") == months)
 
 
-def _times_in_utc(parts: _Parts) -> Array:
-    """The time since midnight."""
-    hour = parts.number("hour")
-    hour = np.where(parts.holds("half", "m"), hour % 12 + 12 * parts.holds("half", "pm"), hour)
-    zone_minutes = 60 * parts.number("zone_hour") + parts.number("zone_minute")
-    minutes = 60 * hour + parts.number("minute") - np.where(parts.holds("sign", "-"), -zone_minutes, zone_minutes)
-    return np.rint(1e6 * (60 * minutes + parts.number("second"))).astype("timedelta64[us]")
+def _times_in_utc(matched: _DateMatches) -> Array:
+    """Each cell's time since midnight, less the offset of its zone."""
+    hour = matched.number("hour")
+    hour = np.where(matched.holds("half", "m"), hour % 12 + 12 * matched.holds("half", "pm"), hour)
+    zone_minutes = 60 * matched.number("zone_hour") + matched.number("zone_minute")
+    minutes = 60 * hour + matched.number("minute") - np.where(matched.holds("sign", "-"), -zone_minutes, zone_minutes)
+    return np.rint(1e6 * (60 * minutes + matched.number("second"))).astype("timedelta64[us]")
 
 
 def _months_as_numbers(cells: pa.Array) -> pa.Array:
@@ -89,15 +89,15 @@ def _months_as_numbers(cells: pa.Array) -> pa.Array:
 
 
 def _by_format(cells: pa.Array, format_: str) -> tuple[pa.Array, bool]:
-    """By Python, since Arrow's `strptime` takes 30 February for 1 March."""
+    """Parse with Python's `strptime`, since Arrow's takes 30 February for 1 March."""
     distinct = cells.dictionary_encode()
     found = []
     for text in distinct.dictionary.to_pylist():
-        moment = None
+        parsed = None
         with suppress(ValueError):
-            moment = datetime.strptime(text, format_)
+            parsed = datetime.strptime(text, format_)
         # Without separators, `strptime` would take almost any number for a date.
-        found.append(None if moment and text.isdigit() and moment.strftime(format_) != text else moment)
-    zoned = any(moment and moment.tzinfo for moment in found)
+        found.append(None if parsed and text.isdigit() and parsed.strftime(format_) != text else parsed)
+    zoned = any(parsed and parsed.tzinfo for parsed in found)
     naive = [m.astimezone(UTC).replace(tzinfo=None) if m and m.tzinfo else m for m in found]
     return pa.array(naive, pa.timestamp("us")).take(distinct.indices), zoned

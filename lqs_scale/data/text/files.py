@@ -16,14 +16,14 @@ from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.data.storage.paths import Listed, reporting
 
 BLOCK_BYTES = 2**23
-"""Read and parsed at a time. Its cells take a few times as much memory."""
+"""The bytes that are read and parsed at a time. Their cells take a few times as much memory."""
 _LONGEST_ROW = 2**26
 """A longer row is a quote that was never closed, or no table at all."""
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "big5", "cp949"]
 
 
-class Span(NamedTuple):
-    """Whole rows, placed within the file's text as UTF-8."""
+class ByteRange(NamedTuple):
+    """A run of whole rows: its offset and length in the file's text as UTF-8, its first line, and its rows."""
 
     offset: int
     length: int
@@ -61,7 +61,7 @@ class TextFile:
 
     @property
     def seekable(self) -> bool:
-        """Whether a span can be read without all that comes before it."""
+        """Whether a byte range can be read without all that comes before it."""
         return not self.gzipped and self.encoding == "utf-8"
 
     def raw(self) -> Iterator[bytes]:
@@ -85,7 +85,7 @@ class TextFile:
             cause = f"as {self.encoding!r} ({first_line(error)})"
             raise InputError(f"cannot read {self.name!r} {cause}; set {option('encoding')}") from error
 
-    def cut(self, offset: int, line: int, delimiter: str) -> Iterator[tuple[Span, bytes, bool]]:
+    def split(self, offset: int, line: int, delimiter: str) -> Iterator[tuple[ByteRange, bytes, bool]]:
         """Everything from `offset` on in runs of whole rows, each with whether it is the last."""
         pending = b""
         skip = offset
@@ -94,7 +94,7 @@ class TextFile:
             has_content = block.strip(b" \t\r\n\x1a\x00" + delimiter.encode())
             end = _last_row_end(pending, delimiter) if has_content else 0
             if end:
-                yield Span(offset, end, line), pending[:end], False
+                yield ByteRange(offset, end, line), pending[:end], False
                 offset = offset + end
                 line = line + count_lines(pending[:end])
                 pending = pending[end:]
@@ -103,16 +103,16 @@ class TextFile:
             pending = pending + block[skip:]
             skip = max(skip - len(block), 0)
         pending = pending.rstrip(b"\x1a\x00")
-        yield Span(offset, len(pending), line), pending, True
+        yield ByteRange(offset, len(pending), line), pending, True
 
-    def read(self, spans: Sequence[Span]) -> Iterator[bytes]:
-        """The text of each span. They must be in their order."""
+    def read(self, byte_ranges: Sequence[ByteRange]) -> Iterator[bytes]:
+        """The text of each byte range. They must be in ascending order."""
         if not self.seekable:
             with closing(self.utf8()) as blocks:  # type: ignore[type-var]
-                yield from _pick(blocks, spans)
+                yield from _read_ranges(blocks, byte_ranges)
             return
         with reporting("read", self.path), self.listed.open(self.filesystem) as stream:
-            yield from (stream.read_at(span.length, span.offset) for span in spans)
+            yield from (stream.read_at(byte_range.length, byte_range.offset) for byte_range in byte_ranges)
 
 
 def count_lines(text: bytes) -> int:
@@ -120,15 +120,15 @@ def count_lines(text: bytes) -> int:
     return text.count(b"\n") or text.count(b"\r")
 
 
-def _pick(blocks: Iterator[bytes], spans: Iterable[Span]) -> Iterator[bytes]:
-    held = b""
+def _read_ranges(blocks: Iterator[bytes], byte_ranges: Iterable[ByteRange]) -> Iterator[bytes]:
+    buffer = b""
     start = 0
-    for span in spans:
-        while start + len(held) < span.offset + span.length:
-            held += next(blocks)
-        yield held[span.offset - start : span.offset + span.length - start]
-        held = held[span.offset + span.length - start :]
-        start = span.offset + span.length
+    for byte_range in byte_ranges:
+        while start + len(buffer) < byte_range.offset + byte_range.length:
+            buffer += next(blocks)
+        yield buffer[byte_range.offset - start : byte_range.offset + byte_range.length - start]
+        buffer = buffer[byte_range.offset + byte_range.length - start :]
+        start = byte_range.offset + byte_range.length
 
 
 def _last_row_end(text: bytes, delimiter: str) -> int:
@@ -146,7 +146,7 @@ def _last_row_end(text: bytes, delimiter: str) -> int:
 
 
 def _encoding(file: TextFile, note: Callable[[str], None]) -> str:
-    """The whole file is looked at, since its first letter beyond ASCII may come anywhere."""
+    """Detect the encoding. The whole file is looked at, since its first letter beyond ASCII may come anywhere."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     lines = 0
     accented = 0

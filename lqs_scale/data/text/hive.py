@@ -20,9 +20,9 @@ class Partitions:
     """The columns that the folders give."""
 
     columns: dict[str, pa.Array] = field(default_factory=dict)
-    """With a value for each file."""
+    """Each column, with one value for each file."""
     digit_columns: frozenset[str] = frozenset()
-    remarks: dict[str, str] = field(default_factory=dict)
+    column_notes: dict[str, str] = field(default_factory=dict)
 
     def of_file(self, number: int) -> dict[str, pa.Scalar]:
         """The values that a file's folders give all its rows."""
@@ -34,19 +34,19 @@ class Partitions:
             source,
             partition_columns=frozenset(self.columns),
             digit_columns=source.digit_columns | self.digit_columns,
-            remarks=source.remarks | self.remarks,
+            column_notes=source.column_notes | self.column_notes,
         )
 
 
 def partitions(
     root: str, paths: Sequence[str], stored: Sequence[str], request: Request, options: TextFormat
 ) -> Partitions:
-    """Those of the folders below the root. A column that is `stored` in the files is taken from there."""
+    """The partition columns of the folders below the root. A column that is `stored` in the files is left to them."""
     of_files = [{unquote(key): unquote(text) for key, text in _FOLDER.findall(path[len(root) :])} for path in paths]
     names = [name for name in dict.fromkeys(key for keys in of_files for key in keys) if name not in stored]
     if not names:
         return Partitions()
-    from lqs_scale.data.text.numbers import Profile, readings  # Its imports are slow.
+    from lqs_scale.data.text.numbers import Profile, infer_converters  # Its imports are slow.
 
     # Where a model's levels are numbers, folders such as k=1.50 must be read as numbers too.
     known_numbers = [name for name in request.categories if request.is_code(name)]
@@ -56,17 +56,17 @@ def partitions(
     cells = {name: pa.array(["" if text in _NULLS else text for text in some]) for name, some in texts.items()}
     profiles = {name: Profile.of(cells[name], name, request, options.date_format) for name in names}
     # Programs name the folders, so their numbers have a decimal point whatever the files hold.
-    how = readings(profiles, request, replace(options, decimal="."), semicolons=False)
+    converters = infer_converters(profiles, request, replace(options, decimal="."), semicolons=False)
     columns = {}
-    for name, reading in how.items():
+    for name, converter in converters.items():
         # Folders that are not all numbers or dates, such as store=7 beside store=online, are levels.
-        is_text = pa.types.is_string(reading.kind) or pa.types.is_null(reading.kind)
+        is_text = pa.types.is_string(converter.kind) or pa.types.is_null(converter.kind)
         as_text = [None if text in _NULLS else text for text in texts[name]]
-        columns[name] = pa.array(as_text, pa.string()) if is_text else reading.values(cells[name])
+        columns[name] = pa.array(as_text, pa.string()) if is_text else converter.values(cells[name])
     return Partitions(
         columns,
-        frozenset(name for name, reading in how.items() if reading.is_code),
-        {name: reading.remark for name, reading in how.items() if reading.remark},
+        frozenset(name for name, converter in converters.items() if converter.is_code),
+        {name: converter.note for name, converter in converters.items() if converter.note},
     )
 
 

@@ -14,7 +14,7 @@ from lqs_scale.core.errors import InputError, first_line, listing
 
 ROW_NAMES = "rownames"
 HEAD_ROWS = 300
-"""Looked at to find the header: far more than any title block has."""
+"""The rows in which the header is looked for: far more than any title block has."""
 TAIL_ROWS = 20
 _NUMBERLIKE = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _AMOUNT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+(]?[\d.,' \xa0]*\d([eE][-+]?\d+)?\s*[$€£¥%)-]*")
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
     delimiter: str
     names: list[str]
-    """Blank where the header is."""
+    """The header's names, with "" for a column that has none."""
     offset: int
     """Where the body begins, in bytes of UTF-8."""
     first_line: int
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
 
 
 def layout(text: str, name: str, delimiter: str | None, note: Callable[[str], None]) -> Layout:
-    """That of a file, given its start."""
+    """Detect a file's delimiter, header and quoting from the start of its text."""
     marks = len(text) - len(text.lstrip("\ufeff"))
     lines = list(islice(io.StringIO(text[marks:].rstrip("\x1a\x00"), newline=""), HEAD_ROWS))
     refuse_nul("".join(lines).encode(), 1, name)
@@ -151,14 +151,17 @@ def footer_length(rows: list[list[str]], width: int, name: str, note: Callable[[
 
 
 def _is_title(cells: list[str], columns: int) -> bool:
-    """A spreadsheet pads a title with delimiters, so go by how many cells are filled."""
+    """Whether a row is a title. A spreadsheet pads one with delimiters, so this goes by the filled cells."""
     filled = sum(map(bool, cells))
     sparse = filled < columns - 1 and filled <= max(1, columns / 2)
     return len(cells) < columns or sparse or (columns > 1 and not any(cells[1:]))
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whole numbers may be names: pandas's 0, 1, 2 and others that count upwards, or years in their order."""
+    """Whether a row is data rather than a header, because at least half its filled cells are numbers.
+
+    Whole numbers may still be names: pandas's 0, 1, 2 and others that count upwards, or years in their order.
+    """
     found = [cell for cell in cells if _NUMBERLIKE.fullmatch(cell)]
     filled = sum(map(bool, cells))
     if len(found) < filled / 2:
@@ -201,7 +204,7 @@ _limit_lock = threading.Lock()
 
 @contextmanager
 def _any_cell_size() -> Iterator[None]:
-    """The csv module's limit belongs to the whole process, so it is put back."""
+    """Lift the csv module's limit on a cell's size. It belongs to the whole process, so it is put back afterwards."""
     with _limit_lock:
         usual = csv.field_size_limit(_NO_LIMIT)
         try:
@@ -216,7 +219,7 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _delimiter(lines: list[str], name: str) -> str:
-    """The one that splits the most rows alike. On a tie the comma loses, because numbers hold commas too."""
+    """The delimiter that splits the most rows alike. On a tie the comma loses, because numbers hold commas too."""
 
     def agreement(delimiter: str) -> int:
         rows = [cells for _, cells in split_rows(lines, delimiter, name)]

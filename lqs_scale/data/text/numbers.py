@@ -18,7 +18,7 @@ from lqs_scale.data.text.cells import (
     MISSING,
     MISSING_NUMBER,
     as_numbers,
-    bare,
+    cleaned,
     count,
     matches,
     number_pattern,
@@ -26,13 +26,13 @@ from lqs_scale.data.text.cells import (
     unmarked,
     without,
 )
-from lqs_scale.data.text.dates import moments
+from lqs_scale.data.text.dates import parse_timestamps
 
 _PLAIN = r"^(-?(0|[1-9]\d{0,17})(\.\d+)?(e[-+]?\d+)?|NA|)$"
 """What programs write. Such cells need neither tidying nor a close look."""
 _ROWS_THAT_SETTLE = 200
-"""Of a column of plain cells, only so many are looked at closely."""
-_MOST_SIGNS = 3
+"""How many cells of a plain column are looked at closely."""
+_MOST_UNITS = 3
 _SHORTEST = r"^(-?(0|[1-9]\d{0,14})([.,]\d*[1-9]|[.,]0)?|-?\d([.,]\d*[1-9])?e[-+]\d+|-?inf)$"
 """Numbers that are written as they would be printed, so that nothing is lost in reading them."""
 _TOO_PRECISE = r"^[^e]*[1-9][.,]?(\d[.,]?){17}"
@@ -43,10 +43,10 @@ class Cell(NamedTuple):
 
     text: str
     row: int
-    place: str = ""
+    location: str = ""
 
     def __str__(self) -> str:
-        return f"{self.text[:40]!r} in {self.place}"
+        return f"{self.text[:40]!r} in {self.location}"
 
 
 @dataclass(frozen=True)
@@ -59,37 +59,37 @@ class Profile:
 
     @staticmethod
     def of(raw: pa.Array, name: str, request: Request, date_format: str | None) -> "Profile":
-        """That of these cells of the column `name`."""
-        carried = request.is_carried(name)
+        """The profile of these cells of the column `name`."""
+        passthrough = request.is_passthrough(name)
         plain = pc.all(matches(raw, _PLAIN), min_count=0).as_py()
         if request.may_be_date(name) and (date_format or not plain):
-            return Profile(Counter(untidy=1)) + _examined(raw, carried) + _as_dates_examined(raw, date_format)
+            return Profile(Counter(untidy=1)) + _profile_numbers(raw, passthrough) + _profile_dates(raw, date_format)
         if not plain:
-            return Profile(Counter(untidy=1)) + _examined(raw, carried)
-        if not carried and len(raw) > _ROWS_THAT_SETTLE:
+            return Profile(Counter(untidy=1)) + _profile_numbers(raw, passthrough)
+        if not passthrough and len(raw) > _ROWS_THAT_SETTLE:
             # A few plain cells settle everything, once one shows the decimal point, or if no cell has one.
-            first_rows = _examined(raw[:_ROWS_THAT_SETTLE], carried)
+            first_rows = _profile_numbers(raw[:_ROWS_THAT_SETTLE], passthrough)
             if "stray ," in first_rows.firsts or (first_rows.counts["present"] and not count(matches(raw, "[.e]"))):
                 share = count(matches(raw, r"\d")) / first_rows.counts["present"]
                 return replace(first_rows, counts=Counter({k: round(v * share) for k, v in first_rows.counts.items()}))
-        return _examined(raw, carried)
+        return _profile_numbers(raw, passthrough)
 
     def __add__(self, later: "Profile") -> "Profile":
         return Profile(self.counts + later.counts, self.firsts | later.firsts | self.firsts)
 
-    def placed(self, lines: Array, rows_before: int, where: str) -> "Profile":
-        """The same, with each cell's row and line in the whole file. `where` is a format for a line's number."""
+    def with_locations(self, lines: Array, rows_before: int, where: str) -> "Profile":
+        """This profile, with each named cell's row and line in the whole file. `where` formats a line's number."""
         before, _, after = where.partition("{}")
         cells = {
-            kind: cell._replace(place=f"row {rows_before + cell.row + 1} ({before}{lines[cell.row]}{after})")
+            kind: cell._replace(location=f"row {rows_before + cell.row + 1} ({before}{lines[cell.row]}{after})")
             for kind, cell in self.firsts.items()
         }
         return replace(self, firsts=cells)
 
     @property
-    def signs(self) -> list[str]:
-        """What the numbers are written with, such as $ or kg. An empty one stands for nothing."""
-        return [kind.removeprefix("sign ") for kind in self.firsts if kind.startswith("sign ")]
+    def units(self) -> list[str]:
+        """The units that the numbers are written with, such as $ or kg. "" stands for numbers without one."""
+        return [kind.removeprefix("unit ") for kind in self.firsts if kind.startswith("unit ")]
 
     @property
     def mark(self) -> str | None:
@@ -104,15 +104,18 @@ class Profile:
         """Whether at least half the cells are numbers. `expected` says that the caller needs numbers."""
         counts = self.counts
         # "36 months" is as likely a level as an amount; "3.5 kg" throughout is not.
-        if 2 * counts["worded"] > counts["present"] and not (expected or (counts["marked"] and len(self.signs) == 1)):
+        if 2 * counts["worded"] > counts["present"] and not (expected or (counts["marked"] and len(self.units) == 1)):
             return False
         return 2 * counts["number"] >= counts["present"]
 
 
-def _examined(raw: pa.Array, carried: bool) -> Profile:
-    """Of a `carried` column, which is only passed on, what matters is whether a number would preserve it."""
+def _profile_numbers(raw: pa.Array, passthrough: bool) -> Profile:
+    """Count the cells that are numbers under each convention.
+
+    For a `passthrough` column, which is only written out again, also count those that a number would preserve.
+    """
     text = without(trimmed(raw), MISSING)
-    (cells, signs, bracketed, full_width) = bare(raw)
+    (cells, units, bracketed, full_width) = cleaned(raw)
     valid = {mark: matches(cells, number_pattern(mark)) for mark in ".,"}
     number = pc.or_(*valid.values())
     masks = {
@@ -128,13 +131,13 @@ def _examined(raw: pa.Array, carried: bool) -> Profile:
     } | {f"valid {mark}": mask for mark, mask in valid.items()}
     named = {f"stray {mark}": pc.invert(mask) for mark, mask in valid.items()}
     named |= {"mark ,": pc.match_substring(cells, ","), "mark .,": masks["marked"]}
-    named["sign "] = number if signs is None else pc.and_(number, signs.is_null())
-    if signs is not None:
-        masks["worded"] = matches(signs, r"^[^\p{Sc}%]+$")
+    named["unit "] = number if units is None else pc.and_(number, units.is_null())
+    if units is not None:
+        masks["worded"] = matches(units, r"^[^\p{Sc}%]+$")
         named |= {
-            f"sign {sign}": pc.equal(signs, sign) for sign in signs.drop_null().unique()[:_MOST_SIGNS].to_pylist()
+            f"unit {unit}": pc.equal(units, unit) for unit in units.drop_null().unique()[:_MOST_UNITS].to_pylist()
         }
-    if carried:
+    if passthrough:
         masks["integer"] = matches(text, r"^(0|-?[1-9]\d{0,17})$")
         masks["point zero"] = matches(text, "[.,]0$")
         masks["shortest"] = pc.and_not(matches(text, _SHORTEST), matches(text, _TOO_PRECISE))
@@ -145,11 +148,11 @@ def _examined(raw: pa.Array, carried: bool) -> Profile:
     return Profile(counts, {kind: Cell(raw[row].as_py().strip(), row) for kind, row in rows.items() if row >= 0})
 
 
-def _as_dates_examined(raw: pa.Array, date_format: str | None) -> Profile:
+def _profile_dates(raw: pa.Array, date_format: str | None) -> Profile:
     cells = without(unmarked(trimmed(raw)), MISSING_NUMBER)
     counts = Counter[str]()
     firsts = dict[str, Cell]()
-    read = {how: moments(cells, how) for how in dict.fromkeys(filter(None, [date_format, "dmy", "mdy"]))}
+    read = {how: parse_timestamps(cells, how) for how in dict.fromkeys(filter(None, [date_format, "dmy", "mdy"]))}
     masks = {f"no date {how}": pc.and_(cells.is_valid(), found.is_null()) for how, (found, _) in read.items()}
     masks["two dates"] = pc.not_equal(read["dmy"][0], read["mdy"][0])
     for how, (found, zoned) in read.items():
@@ -161,16 +164,18 @@ def _as_dates_examined(raw: pa.Array, date_format: str | None) -> Profile:
     return Profile(counts, firsts)
 
 
-class Reading(NamedTuple):
+class Converter(NamedTuple):
     """How a column's cells become values."""
 
     kind: pa.DataType
     mark: str = "."
     plain: bool = False
     verbatim: bool = False
-    """Text that keeps its spaces, and words such as NA unless the file's quotes show them to be missing values."""
-    fault: str | None = None
-    remark: str | None = None
+    """Whether text keeps its spaces, and words such as NA unless the file's quotes show them to be missing values."""
+    error: str | None = None
+    """Why the column cannot be read as numbers or dates. It is then read as text."""
+    note: str | None = None
+    """How the column was read, if that may surprise."""
     is_code: bool = False
     date_format: str = ""
 
@@ -180,20 +185,20 @@ class Reading(NamedTuple):
             missing = [""] if self.verbatim and not quotes_text else MISSING
             return unmarked(without(raw if self.verbatim else trimmed(raw), missing, trimmed(raw)))
         if self.date_format:
-            return moments(unmarked(trimmed(raw)), self.date_format)[0].cast(self.kind)
+            return parse_timestamps(unmarked(trimmed(raw)), self.date_format)[0].cast(self.kind)
         if pa.types.is_null(self.kind):
             return pa.nulls(len(raw))
         if pa.types.is_boolean(self.kind):
-            return pc.equal(bare(raw).cells, "true")
+            return pc.equal(cleaned(raw).cells, "true")
         if self.plain:
             return pc.if_else(pc.is_in(raw, pa.array(["", "NA"])), None, raw).cast(self.kind)
         return as_numbers(raw, self.mark, self.kind)
 
 
-def readings(
+def infer_converters(
     profiles: dict[str, Profile], request: Request, options: TextFormat, semicolons: bool
-) -> dict[str, Reading]:
-    """How to read each column. One that is unclear takes the decimal mark that the others agree on."""
+) -> dict[str, Converter]:
+    """A converter for each column. One whose decimal mark is unclear takes the mark that the others agree on."""
     numeric = {
         name: profile
         for name, profile in profiles.items()
@@ -204,20 +209,20 @@ def readings(
     found = {}
     for name, profile in profiles.items():
         counts = profile.counts
-        carried = request.is_carried(name)
-        found[name] = Reading(pa.string(), verbatim=carried)
-        if dated := _as_dates(name, profile, options.date_format):
+        passthrough = request.is_passthrough(name)
+        found[name] = Converter(pa.string(), verbatim=passthrough)
+        if dated := _date_converter(name, profile, options.date_format):
             found[name] = dated
         elif name in numeric:
-            reading = _as_numbers(name, profile, options.decimal or profile.mark or file_mark, semicolons)
-            found[name] = found[name] if carried and not _preserves(reading, counts) else reading
-        elif not request.is_category(name) and 0 < counts["boolean"] == counts["text" if carried else "present"]:
-            found[name] = Reading(pa.bool_())
+            converter = _number_converter(name, profile, options.decimal or profile.mark or file_mark, semicolons)
+            found[name] = found[name] if passthrough and not _preserves(converter, counts) else converter
+        elif not request.is_category(name) and 0 < counts["boolean"] == counts["text" if passthrough else "present"]:
+            found[name] = Converter(pa.bool_())
     return found
 
 
-def _as_dates(name: str, profile: Profile, given: str | None) -> Reading | None:
-    """None unless at least half the cells are dates."""
+def _date_converter(name: str, profile: Profile, given: str | None) -> Converter | None:
+    """The converter of a column of dates. None unless at least half the cells are dates."""
     counts = profile.counts
     firsts = profile.firsts
     how = max("dmy", "mdy", key=lambda order: counts[f"date {order}"])
@@ -227,58 +232,60 @@ def _as_dates(name: str, profile: Profile, given: str | None) -> Reading | None:
         return None
     if stray := firsts.get(f"no date {how}"):
         remedy = f"correct or empty that cell, or give {option('date_format')}"
-        return Reading(pa.string(), fault=f"column {name!r} holds {stray}, which is no date like the others; {remedy}")
+        return Converter(
+            pa.string(), error=f"column {name!r} holds {stray}, which is no date like the others; {remedy}"
+        )
     unclear = firsts.get("two dates") if how != given else None
     if unclear and counts["date dmy"] == counts["date mdy"]:
         choices = f"{option('date_format', '%d/%m/%Y')} or {option('date_format', '%m/%d/%Y')}"
-        return Reading(
+        return Converter(
             pa.string(),
-            fault=f"column {name!r} holds {unclear}, where the day or the month may come first; give {choices}",
+            error=f"column {name!r} holds {unclear}, where the day or the month may come first; give {choices}",
         )
-    remark = unclear and f"the dates of column {name!r} are read with the {'day' if how == 'dmy' else 'month'} first"
-    return Reading(pa.timestamp("us", "UTC" if counts["zoned"] else None), date_format=how, remark=remark)
+    note = unclear and f"the dates of column {name!r} are read with the {'day' if how == 'dmy' else 'month'} first"
+    return Converter(pa.timestamp("us", "UTC" if counts["zoned"] else None), date_format=how, note=note)
 
 
-def _preserves(reading: Reading, counts: Counter[str]) -> bool:
+def _preserves(converter: Converter, counts: Counter[str]) -> bool:
     """Whether the numbers tell every cell apart that the text does, and print as it was written."""
-    if reading.fault or reading.is_code or (counts["filled"] and not counts["text"]):
+    if converter.error or converter.is_code or (counts["filled"] and not counts["text"]):
         return False
     if counts["integer"] == counts["text"]:
         return True
     return counts["shortest"] == counts["text"] and not (counts["integer"] and counts["point zero"])
 
 
-def _as_numbers(name: str, profile: Profile, mark: str | None, semicolons: bool) -> Reading:
+def _number_converter(name: str, profile: Profile, mark: str | None, semicolons: bool) -> Converter:
     counts = profile.counts
     firsts = profile.firsts
-    signs = profile.signs
+    units = profile.units
     remedy = f"leave the column out of {option('features')}, or name it in {option('categorical')}"
     # Without evidence, 1.234 is a decimal except where semicolons hint at a decimal comma.
     unclear = firsts.get("mark .," if semicolons else "mark ,")
-    fault = None
+    error = None
     if stray := firsts.get(f"stray {mark or '.'}"):
         cause = f"which is not a plain number with the decimal mark {mark or '.'!r}"
-        fault = f"{stray}, {cause}; correct or empty that cell, {remedy}"
-    elif len(signs) > 1:
-        fault = f"{firsts[f'sign {signs[0]}']} but {firsts[f'sign {signs[1]}']}; write them all in one unit, {remedy}"
+        error = f"{stray}, {cause}; correct or empty that cell, {remedy}"
+    elif len(units) > 1:
+        error = f"{firsts[f'unit {units[0]}']} but {firsts[f'unit {units[1]}']}; write them all in one unit, {remedy}"
     elif not mark and unclear:
         choices = f"{option('decimal', '.')} or {option('decimal', ',')}"
-        fault = f"{unclear}, where the mark may set off decimals or thousands; give {choices}"
-    if fault:
-        return Reading(pa.string(), fault=f"column {name!r} holds {fault}")
+        error = f"{unclear}, where the mark may set off decimals or thousands; give {choices}"
+    if error:
+        return Converter(pa.string(), error=f"column {name!r} holds {error}")
     if counts["code"] and counts["digits"] == counts["text"]:
-        return Reading(pa.string(), is_code=True)
+        return Converter(pa.string(), is_code=True)
     mark = mark or "."
     kind = pa.int64() if counts["whole"] == counts["present"] else pa.float64()
     if not counts["present"]:
         kind = pa.null()
-    return Reading(kind, mark, plain=mark == "." and not counts["untidy"], remark=_remark_on_numbers(name, profile))
+    return Converter(kind, mark, plain=mark == "." and not counts["untidy"], note=_note_on_numbers(name, profile))
 
 
-def _remark_on_numbers(name: str, profile: Profile) -> str | None:
+def _note_on_numbers(name: str, profile: Profile) -> str | None:
     how = []
-    for sign in filter(None, profile.signs):
-        how.append("without their '%', so 5% is 5" if sign == "%" else f"without their {sign!r}")
+    for unit in filter(None, profile.units):
+        how.append("without their '%', so 5% is 5" if unit == "%" else f"without their {unit!r}")
     if profile.counts["bracketed"]:
         how.append("with brackets or a final minus for a negative")
     if profile.counts["full_width"]:

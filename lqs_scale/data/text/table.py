@@ -17,7 +17,7 @@ from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, tabl
 from lqs_scale.data.storage.paths import Location, reporting
 from lqs_scale.data.text import hive
 from lqs_scale.data.text.cells import MISSING, QUOTED, trimmed
-from lqs_scale.data.text.files import Span, TextFile
+from lqs_scale.data.text.files import ByteRange, TextFile
 from lqs_scale.data.text.layout import (
     ROW_NAMES,
     TAIL_ROWS,
@@ -28,7 +28,7 @@ from lqs_scale.data.text.layout import (
     refuse_nul,
     split_rows,
 )
-from lqs_scale.data.text.numbers import Profile, Reading, readings
+from lqs_scale.data.text.numbers import Converter, Profile, infer_converters
 from lqs_scale.runtime.threads import Threads
 
 _MAX_COLUMNS = 20_000
@@ -37,7 +37,7 @@ HELD_BYTES = 2**27
 """Text up to this size is kept in memory as a table. More is parsed again in every pass."""
 _DRIVER_BYTES = 2**30
 """Text up to this size is read by the caller's threads, so a cluster need not be able to see it."""
-_SPANS_PER_SHARD = 8
+_RANGES_PER_SHARD = 8
 _TAIL_BYTES = 2**16
 """A footer is looked for in so much of a file's end."""
 _QUOTED_MISSING = re.compile(b'"(%s)"' % b"|".join(re.escape(t.encode()) for t in MISSING if t), re.IGNORECASE)
@@ -45,27 +45,27 @@ _QUOTED_MISSING = re.compile(b'"(%s)"' % b"|".join(re.escape(t.encode()) for t i
 
 @dataclass(frozen=True)
 class TextShard:
-    """Some spans of one file, and how to read their columns."""
+    """Some byte ranges of one file, and how to read their columns."""
 
     file: TextFile
     layout: Layout
-    spans: list[Span]
-    readings: dict[str, Reading]
+    byte_ranges: list[ByteRange]
+    converters: dict[str, Converter]
     first: int
     partition: dict[str, pa.Scalar]
     """The values that the file's folders give."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, parsed again, with these columns."""
-        stored = [name for name in columns if name not in self.partition] or list(self.readings)[:1]
-        for span, text in zip(self.spans, self.file.read(self.spans), strict=True):
-            table = _cells(self.file.name, self.layout, span, text, stored)[0]
-            if table.num_rows != span.rows:
+        stored = [name for name in columns if name not in self.partition] or list(self.converters)[:1]
+        for byte_range, text in zip(self.byte_ranges, self.file.read(self.byte_ranges), strict=True):
+            table = _cells(self.file.name, self.layout, byte_range, text, stored)[0]
+            if table.num_rows != byte_range.rows:
                 # Whether a row is blank shows only in all its columns.
-                table = _cells(self.file.name, self.layout, span, text)[0]
+                table = _cells(self.file.name, self.layout, byte_range, text)[0]
             with reporting("read", self.file.path, "run again once nothing is changing it"):
                 values = {
-                    n: self.readings[n].values(table[n].combine_chunks(), self.layout.quotes_text) for n in stored
+                    n: self.converters[n].values(table[n].combine_chunks(), self.layout.quotes_text) for n in stored
                 }
             for batch in pa.table(values).to_batches(BATCH_ROWS):
                 yield hive.with_constants(batch, self.partition, columns).select(list(columns))
@@ -81,7 +81,7 @@ def text_source(
 ) -> Source:
     """The files as one table. All their rows are read once, to settle each column's type."""
     profiles: dict[str, Profile] = {}
-    surveyed = []
+    profiled = []
     for info in files:
         file = TextFile.of(location.filesystem, info, options.encoding, note)
         found = layout(next(file.utf8(), b"").decode(), file.name, options.delimiter, note)
@@ -90,72 +90,72 @@ def text_source(
                 f"{file.name!r} has {len(found.names)} columns, over the limit of {_MAX_COLUMNS}; drop some"
             )
         check_names(column_names(found.names), repr(file.name))
-        spans, own = _survey(file, found, request, options.date_format, note)
+        byte_ranges, own = _profile_file(file, found, request, options.date_format, note)
         if profiles and set(own) != set(profiles):
             raise InputError(f"{info.path!r} has other columns than {files[0].path!r}; give files that match")
         profiles = {name: profiles[name] + own[name] for name in profiles} or own
-        surveyed.append((file, found, spans))
-    how = readings(profiles, request, options, any(found.delimiter == ";" for _, found, _ in surveyed))
+        profiled.append((file, found, byte_ranges))
+    converters = infer_converters(profiles, request, options, any(found.delimiter == ";" for _, found, _ in profiled))
     shards = []
     position = 0
-    size = sum(span.length for _, _, spans in surveyed for span in spans)
+    size = sum(byte_range.length for _, _, byte_ranges in profiled for byte_range in byte_ranges)
     starts = []
-    folders = hive.partitions(root, [info.path for info in files], list(how), request, options)
-    for number, (file, found, spans) in enumerate(surveyed):
+    folders = hive.partitions(root, [info.path for info in files], list(converters), request, options)
+    for number, (file, found, byte_ranges) in enumerate(profiled):
         starts.append(position)
-        step = _SPANS_PER_SHARD if file.seekable else max(len(spans), 1)
-        for some in (spans[k : k + step] for k in range(0, len(spans), step)):
-            shards.append(TextShard(file, found, some, how, position, folders.of_file(number)))
-            position += sum(span.rows for span in some)
-    kinds = {name: reading.kind for name, reading in how.items()}
+        step = _RANGES_PER_SHARD if file.seekable else max(len(byte_ranges), 1)
+        for some in (byte_ranges[k : k + step] for k in range(0, len(byte_ranges), step)):
+            shards.append(TextShard(file, found, some, converters, position, folders.of_file(number)))
+            position += sum(byte_range.rows for byte_range in some)
+    kinds = {name: converter.kind for name, converter in converters.items()}
     schema = pa.schema(kinds | {name: column.type for name, column in folders.columns.items()})
     name = repr(location.text)
     source = Source(name, schema, position, shards, in_memory=size <= _DRIVER_BYTES)
     if size <= HELD_BYTES:
         batches = [batch for shard in shards for batch in shard.batches(schema.names)]
         source = table_source(pa.Table.from_batches(batches, schema).combine_chunks(), name)
-    source = folders.described(annotated(source, how))
-    return replace(source, files=[file.listed for file, _, _ in surveyed], file_starts=starts)
+    source = folders.described(annotated(source, converters))
+    return replace(source, files=[file.listed for file, _, _ in profiled], file_starts=starts)
 
 
-def annotated(source: Source, how: dict[str, Reading]) -> Source:
-    """With what was learned in reading its columns from text."""
+def annotated(source: Source, converters: dict[str, Converter]) -> Source:
+    """The source, with the row labels, errors, notes and codes that were found in reading its columns from text."""
     return replace(
         source,
         index_columns=frozenset(name for name in source.schema.names[:1] if name in (ROW_NAMES, "Unnamed: 0")),
-        faults={name: reading.fault for name, reading in how.items() if reading.fault},
-        remarks={name: reading.remark for name, reading in how.items() if reading.remark},
-        digit_columns=frozenset(name for name, reading in how.items() if reading.is_code),
+        faults={name: converter.error for name, converter in converters.items() if converter.error},
+        column_notes={name: converter.note for name, converter in converters.items() if converter.note},
+        digit_columns=frozenset(name for name, converter in converters.items() if converter.is_code),
     )
 
 
-def _survey(
+def _profile_file(
     file: TextFile, found: Layout, request: Request, date_format: str | None, note: Callable[[str], None]
-) -> tuple[list[Span], dict[str, Profile]]:
-    """The file's spans, and the profile of each column that has a name or a value."""
+) -> tuple[list[ByteRange], dict[str, Profile]]:
+    """The file's byte ranges, and the profile of each column that has a name or a value."""
 
-    def examine(span: Span, text: bytes, last: bool) -> tuple[Span, Array, list[Profile]]:
-        refuse_nul(text, span.line, file.name)
+    def examine(byte_range: ByteRange, text: bytes, last: bool) -> tuple[ByteRange, Array, list[Profile]]:
+        refuse_nul(text, byte_range.line, file.name)
         text = _without_footer(text, found, file.name, note) if last else text
-        table, lines = _cells(file.name, found, span, text)
+        table, lines = _cells(file.name, found, byte_range, text)
         columns = [Profile.of(table[name].combine_chunks(), name, request, date_format) for name in names]
-        return span._replace(length=len(text), rows=table.num_rows), lines, columns
+        return byte_range._replace(length=len(text), rows=table.num_rows), lines, columns
 
     names = column_names(found.names)
-    pieces = file.cut(found.offset, found.first_line, found.delimiter)
-    spans = list[Span]()
+    blocks = file.split(found.offset, found.first_line, found.delimiter)
+    byte_ranges = list[ByteRange]()
     rows = 0
     totals = [Profile() for _ in names]
     with Threads() as threads:
-        while some := list(islice(pieces, 2 * threads.count)):
-            for span, lines, columns in threads.map(lambda piece: examine(*piece), some, len(some) > 1):
-                placed = (column.placed(lines, rows, f"line {{}} of {file.name!r}") for column in columns)
-                totals = [total + column for total, column in zip(totals, placed, strict=True)]
-                rows += span.rows
-                if span.rows:
-                    spans.append(span)
+        while some := list(islice(blocks, 2 * threads.count)):
+            for byte_range, lines, columns in threads.map(lambda block: examine(*block), some, len(some) > 1):
+                located = (column.with_locations(lines, rows, f"line {{}} of {file.name!r}") for column in columns)
+                totals = [total + column for total, column in zip(totals, located, strict=True)]
+                rows += byte_range.rows
+                if byte_range.rows:
+                    byte_ranges.append(byte_range)
     columns_of = zip(found.names, names, totals, strict=True)
-    return spans, {name: total for given, name, total in columns_of if given or total.counts["filled"]}
+    return byte_ranges, {name: total for given, name, total in columns_of if given or total.counts["filled"]}
 
 
 def _without_footer(text: bytes, found: Layout, name: str, note: Callable[[str], None]) -> bytes:
@@ -172,7 +172,7 @@ def _without_footer(text: bytes, found: Layout, name: str, note: Callable[[str],
 
 
 def _cells(
-    name: str, found: Layout, span: Span, text: bytes, columns: Sequence[str] | None = None
+    name: str, found: Layout, byte_range: ByteRange, text: bytes, columns: Sequence[str] | None = None
 ) -> tuple[pa.Table, Array]:
     """Cells as text, and their line numbers. Blank rows are left out if all columns are read."""
     names = column_names(found.names)
@@ -210,11 +210,11 @@ def _cells(
             raise
         row = ragged[0]
         raise InputError(
-            f"line {span.line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
+            f"line {byte_range.line + row.number - 1} of {name!r} has {row.actual_columns} fields where "
             f"{row.expected_columns} are expected ({row.text[:40]!r}); mend or delete that line, "
             f"or set {option('delimiter')}"
         ) from error
-    lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + span.line
+    lines = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped]) + byte_range.line
     quoted = set(_QUOTED_MISSING.findall(text)) if b'"' in text and not found.quotes_everything else set()
     if quoted:
         words = [word.decode() for word in quoted]

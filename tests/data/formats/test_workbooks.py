@@ -37,7 +37,7 @@ def read(path, **request):
     notes = []
     source = open_source(path, TextFormat(), notes.append, Request(**request))
     table = pa.Table.from_batches(batch for shard in source.shards for batch in shard.batches(source.schema.names))
-    return table.to_pydict(), " ".join([*notes, *source.remarks.values(), *source.faults.values()])
+    return table.to_pydict(), " ".join([*notes, *source.column_notes.values(), *source.faults.values()])
 
 
 @pytest.mark.parametrize(
