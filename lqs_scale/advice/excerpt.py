@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lqs_scale.core.accumulator import KeptRows
+from lqs_scale.core.accumulator import RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk, is_date, is_numeric, is_text, joined
@@ -42,7 +42,9 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     kinds = source.kinds
     needed = needed_columns(design)
     readable = [name for name, kind in kinds.items() if is_numeric(kind) or is_text(kind) or is_date(kind)]
-    others = [name for name in readable if name not in (*needed, *source.gaps, *source.faults)][:_MOST_OTHER_COLUMNS]
+    others = [name for name in readable if name not in (*needed, *source.gaps, *source.column_errors)][
+        :_MOST_OTHER_COLUMNS
+    ]
     shards = [source.shards[k] for k in np.unique(np.linspace(0, len(source.shards) - 1, _MOST_SHARDS).astype(int))]
     per_shard = _MOST_ROWS_READ // len(shards) if source.rows > _MOST_ROWS_READ else source.rows
     rate = _ROWS / min(per_shard * len(shards), source.rows * len(shards) / len(source.shards))
@@ -50,7 +52,7 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     def read(shard: Shard) -> list[tuple[Block, Chunk]]:
         return list(_drawn_rows(shard, design, [*needed, *others], rate, per_shard))
 
-    kept = KeptRows()
+    kept = RowBuffer()
     parts = []
     for found in threads.map(read, shards, len(shards) > 1):
         for block, chunk in found:

@@ -6,7 +6,7 @@ from typing import Any
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import DataOptions, TextFormat
 from lqs_scale.data.formats.opening import open_source
-from lqs_scale.data.source import Request, Source
+from lqs_scale.data.source import ColumnHints, Source
 from lqs_scale.design.expansion import NamedColumns, named_columns
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.naming import is_number
@@ -23,7 +23,7 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
     categories += [name for name in options.possible_absorbed if name not in (columns.named or ())]
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
-    request = Request(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
+    request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
     return open_source(data, options.text, control.tell, request)
 
 
@@ -36,5 +36,7 @@ def open_for(model: FitRecord | GroupTable, data: Any, text: TextFormat, control
     categories = [name for name in (*record.features, *record.design.absorbed_columns) if name not in numbers]
     codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
     codes += [] if isinstance(model, FitRecord) else model.numeric_keys
-    request = Request(categories, [*numbers, record.weights], carries_the_rest=True, dates=record.dates, codes=codes)
+    request = ColumnHints(
+        categories, [*numbers, record.weights], passthrough_rest=True, dates=record.dates, codes=codes
+    )
     return open_source(data, text, control.tell, request)

@@ -13,7 +13,7 @@ from lqs_scale.core.problem import Array
 class Accumulator:
     """What a job found in some rows. A subclass names its fields.
 
-    A field is a number or an array, which is summed; a `Largest`; a `Pile`; another accumulator; or a list of those.
+    A field is a number or an array, which is summed; a `Largest`; a `ArrayBuffer`; another accumulator; or a list of those.
     """
 
     def __add__(self, later: Self) -> Self:
@@ -38,37 +38,37 @@ class Largest:
 
 
 @dataclass
-class Pile:
+class ArrayBuffer:
     """A growing array whose `+` is concatenation along the last axis. It is stored in pieces until it is read."""
 
-    pieces: list[Array] = field(default_factory=list)
+    arrays: list[Array] = field(default_factory=list)
 
-    def __add__(self, later: "Pile") -> "Pile":
-        return Pile([*self.pieces, later.joined()] if later.pieces else [*self.pieces])
+    def __add__(self, later: "ArrayBuffer") -> "ArrayBuffer":
+        return ArrayBuffer([*self.arrays, later.joined()] if later.arrays else [*self.arrays])
 
     def __len__(self) -> int:
-        return sum(piece.shape[-1] for piece in self.pieces)
+        return sum(array.shape[-1] for array in self.arrays)
 
-    def append(self, piece: Array) -> None:
+    def append(self, array: Array) -> None:
         """Put more values at the end."""
-        self.pieces.append(piece)
+        self.arrays.append(array)
 
     def joined(self) -> Array:
         """All the values as one array. At least one array must have been appended, though it may be empty."""
-        if len(self.pieces) > 1:
-            self.pieces = [np.concatenate(self.pieces, axis=-1)]
-        return self.pieces[0]
+        if len(self.arrays) > 1:
+            self.arrays = [np.concatenate(self.arrays, axis=-1)]
+        return self.arrays[0]
 
 
 @dataclass
-class KeptRows(Accumulator):
+class RowBuffer(Accumulator):
     """Rows that a job has set aside, in their order."""
 
-    xt: Pile = field(default_factory=Pile)
-    y: Pile = field(default_factory=Pile)
-    w: Pile = field(default_factory=Pile)
-    position: Pile = field(default_factory=Pile)
-    cluster: Pile = field(default_factory=Pile)
+    xt: ArrayBuffer = field(default_factory=ArrayBuffer)
+    y: ArrayBuffer = field(default_factory=ArrayBuffer)
+    w: ArrayBuffer = field(default_factory=ArrayBuffer)
+    position: ArrayBuffer = field(default_factory=ArrayBuffer)
+    cluster: ArrayBuffer = field(default_factory=ArrayBuffer)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -84,7 +84,7 @@ class KeptRows(Accumulator):
 
     def block(self) -> Block:
         """All the rows as one block."""
-        cluster = self.cluster.joined() if self.cluster.pieces else None
+        cluster = self.cluster.joined() if self.cluster.arrays else None
         return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster)
 
 
@@ -110,8 +110,8 @@ def accumulated(job: Job[Found], block: Block) -> Found:
 
 def as_arrays(value: Any, path: str) -> dict[str, Array]:
     """An accumulator, or a part of one, as plain arrays whose names begin with `path`."""
-    if isinstance(value, Pile):
-        return {path: value.joined()} if value.pieces else {}
+    if isinstance(value, ArrayBuffer):
+        return {path: value.joined()} if value.arrays else {}
     if isinstance(value, list):
         parts = {str(k): part for k, part in enumerate(value)}
     elif isinstance(value, Accumulator | Largest):
@@ -123,8 +123,8 @@ def as_arrays(value: Any, path: str) -> dict[str, Array]:
 
 def from_arrays(empty: Any, arrays: dict[str, Array], path: str) -> Any:
     """The reverse of `as_arrays`. `empty` has the same form as the value, and says where each array belongs."""
-    if isinstance(empty, Pile):
-        return Pile([arrays[path]] if path in arrays else [])
+    if isinstance(empty, ArrayBuffer):
+        return ArrayBuffer([arrays[path]] if path in arrays else [])
     if isinstance(empty, list):
         return [from_arrays(part, arrays, f"{path}.{k}") for k, part in enumerate(empty)]
     if isinstance(empty, Accumulator | Largest):

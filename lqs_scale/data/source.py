@@ -31,12 +31,12 @@ def _is_among(name: str, names: Iterable[str | None]) -> bool:
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnHints:
     """What the caller knows of the columns before they are read. It decides how text is typed."""
 
     categories: Sequence[str] = ()
     numbers: Sequence[str | None] = ()
-    carries_the_rest: bool = False
+    passthrough_rest: bool = False
     """Whether every other column is a passthrough column: unused by the model, and written out as it came."""
     dates: Sequence[str] | None = ()
     """The columns whose text is read as dates if it looks so. None means any column."""
@@ -68,7 +68,7 @@ class Request:
 
     def is_passthrough(self, name: str) -> bool:
         """Whether the column's values must come out as they went in."""
-        return (self.carries_the_rest or self.is_key(name)) and not (self.is_category(name) or self.is_number(name))
+        return (self.passthrough_rest or self.is_key(name)) and not (self.is_category(name) or self.is_number(name))
 
 
 class Shard(Protocol):
@@ -110,7 +110,7 @@ class Source:
     """Text such as 007, which is written out as it came but counts as a number in a model."""
     categories: dict[str, bool] = field(default_factory=dict)
     """Columns that were declared categories but are read as their plain values, and whether each is ordered."""
-    faults: dict[str, str] = field(default_factory=dict)
+    column_errors: dict[str, str] = field(default_factory=dict)
     """Why a column cannot be read as numbers. It is an error only if the column is needed."""
     mixed_columns: frozenset[str] = frozenset()
     """Columns that hold values of several types. They are read as text, and are no default feature."""

@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Largest, Pile
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer, Largest
 from lqs_scale.core.errors import InputError, listing, option, unknown
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
@@ -36,7 +36,7 @@ class _Values(Accumulator):
 
     ends: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
     """The least value with its sign changed, and the greatest."""
-    drawn: Pile = field(default_factory=Pile)
+    drawn: ArrayBuffer = field(default_factory=ArrayBuffer)
 
 
 @dataclass
@@ -118,7 +118,7 @@ def _add_rows(found: Census, chunk: Chunk, design: Design, positions: Array, lea
         if factor.kind in _KINDS_WITH_A_BASIS and len(kept):
             x = values[factor][complete]
             drawn = x[is_drawn(0, positions[complete], learning_rate)]
-            found.values[factor.label] += _Values(Largest(np.array([-x.min(), x.max()])), Pile([drawn]))
+            found.values[factor.label] += _Values(Largest(np.array([-x.min(), x.max()])), ArrayBuffer([drawn]))
         elif factor.kind == "levels":
             labels = values[factor]
             found.levels[factor.label] |= _levels_in(labels, complete)

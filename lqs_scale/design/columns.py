@@ -178,7 +178,7 @@ def _from_feature_list(
     if target in features:
         raise InputError(f"the target {target!r} is also a feature; take it out of {option('features')}")
     levels: dict[str, tuple[str, ...]] = {
-        name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.faults)
+        name: () for name in features if name in forced or (is_text(kinds[name]) and name not in source.column_errors)
     }
     dates = tuple(name for name in (target, *features) if is_date(kinds[name]) and name not in levels)
     return Design(target, tuple(features), options.intercept, levels, dates=dates)
@@ -196,7 +196,7 @@ def _skip_reasons(source: Source) -> dict[str, str]:
         {
             name: "text" if is_text(kind) else str(kind)
             for name, kind in source.kinds.items()
-            if not is_numeric(kind) and name not in source.faults
+            if not is_numeric(kind) and name not in source.column_errors
         }
         | dict.fromkeys(source.mixed_columns, "mixed types")
         | dict.fromkeys(source.empty_columns, "empty")
@@ -268,8 +268,8 @@ def _check_usable(source: Source, design: Design, factors: Iterable[Factor], tel
         kind = kinds[name]
         if name in source.gaps:
             raise InputError(f"{source.gaps[name]!r} lacks the column {name!r}; leave out that file or that column")
-        if name in source.faults and use != "levels":
-            raise InputError(source.faults[name])
+        if name in source.column_errors and use != "levels":
+            raise InputError(source.column_errors[name])
         if use not in ("levels", "column"):
             if not (is_date(kind) or is_text(kind) or str(kind) == "null"):
                 raise InputError(f"column {name!r} holds {kind}, but the model has dates there; convert it to dates")

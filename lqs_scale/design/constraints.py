@@ -17,7 +17,7 @@ _TERM = r"(?:n\*?v|v\*n|v|n)"
 _SUM = re.compile(rf"s*{_TERM}(?:s+{_TERM})*")
 
 
-def side_constraints(options: ConstraintOptions, design: Design) -> Constraints:
+def coefficient_constraints(options: ConstraintOptions, design: Design) -> Constraints:
     """The constraints on β in the user's units. The balls leave the intercept free."""
     if not options:
         return Constraints.none(design.p)

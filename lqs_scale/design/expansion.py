@@ -157,7 +157,7 @@ class _Expander:
             name = self.column(node)
             kind = self.source.kinds[name]
             as_levels = not as_number and (
-                name in self.categorical or (is_text(kind) and name not in self.source.faults)
+                name in self.categorical or (is_text(kind) and name not in self.source.column_errors)
             )
             return Factor.of(name, "levels" if as_levels else "number", is_date(kind) and not as_levels)
         factor = (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.core.options import Options
-from lqs_scale.data.grouping.partition import Bundle, with_rows
+from lqs_scale.data.grouping.partition import GroupBatch, with_rows
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import Columns
 from lqs_scale.estimation.estimator import Estimator
@@ -48,7 +48,7 @@ class Recipe:
         except Exception as error:
             return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(_cause(error)))
 
-    def fit_each(self, bundle: Bundle, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
+    def fit_each(self, bundle: GroupBatch, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
         """The outcomes of a bundle's groups, up to the first that is cut short."""
         for table in bundle.tables():
             outcome = self.fit(with_rows(self.empty, table), available, parent)
@@ -56,7 +56,7 @@ class Recipe:
                 return
             yield outcome
 
-    def on_a_worker(self, bundle: Bundle) -> list[Outcome]:
+    def on_a_worker(self, bundle: GroupBatch) -> list[Outcome]:
         """The same, on one CPU of a Ray worker."""
         alone = replace(self.options.run, ray="off", threads=1)
         with prepared(replace(self.options, run=alone), Control()) as available:

@@ -20,7 +20,7 @@ from lqs_scale.data.grouping.shuffle import Shuffled
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
-from lqs_scale.design.constraints import side_constraints
+from lqs_scale.design.constraints import coefficient_constraints
 from lqs_scale.estimators.registry import choose_estimator
 from lqs_scale.fitting.pipeline import prepared
 from lqs_scale.fitting.reading import checkpoint_for
@@ -63,7 +63,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
     design = columns.design
     needed = needed_columns(design)
     if not design.levels:
-        side_constraints(settings.constraints, design)  # A mistake in them is no group's fault.
+        coefficient_constraints(settings.constraints, design)  # A mistake in them is no group's fault.
     checkpoint = checkpoint_for(source, options, by=by)
     deadline = options.run.time_limit and time.time() + control.remaining()
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
@@ -94,7 +94,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
 
 def _partitioned(
     source: Source, by: Sequence[str], columns: Sequence[str], available: Runtimes, control: Control
-) -> AbstractContextManager[partition.Partition]:
+) -> AbstractContextManager[partition.GroupedRows]:
     """On a Ray that was asked for, its workers shuffle the rows. Otherwise this process sorts them."""
     ray = available.ray if available.asked_for else None
     if ray is None or source.in_memory or partition.is_by_folders(source, by) or not ray.is_up():
@@ -120,7 +120,7 @@ class _Pace(NamedTuple):
 class _Run:
     """Hands the groups out, and files what comes back."""
 
-    parts: partition.Partition
+    parts: partition.GroupedRows
     recipe: Recipe
     available: Runtimes
     control: Control

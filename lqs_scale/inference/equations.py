@@ -12,9 +12,9 @@ from lqs_scale.inference.loss import Loss, LossValues
 from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import kernel, signed
-from lqs_scale.kernels.products import Placing, blank_tiles, place_tile, scale_line
+from lqs_scale.kernels.products import Standardisation, blank_tiles, standardise_column, standardise_tile
 from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Whitening
-from lqs_scale.passes.frame import Frame
+from lqs_scale.passes.coordinates import SumCoordinates
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ class Equations:
         return self
 
     @cached_property
-    def frame(self) -> Frame:
+    def coordinates(self) -> SumCoordinates:
         """The coordinates in which the sums over rows are taken."""
-        return Frame.of(self.whitening, LARGEST_FEATURE)
+        return SumCoordinates.of(self.whitening, LARGEST_FEATURE)
 
     @cached_property
     def _planes(self) -> _Planes:
@@ -75,13 +75,13 @@ class Equations:
         fits: list[Equations | ScaleEquation] = [self, self.scale_equation or self]
         # The whitening has taken the plane `base` off the response, and a frame has not.
         of_base = np.linalg.solve(whitening.whiten.T, whitening.base) / whitening.scale
-        slopes = dense([(fit.gamma + of_base) @ self.frame.to_whitened for fit in fits])
+        slopes = dense([(fit.gamma + of_base) @ self.coordinates.to_whitened for fit in fits])
         return _Planes(float(whitening.y_centre), 1 / whitening.scale, slopes, dense([1 / fit.scale for fit in fits]))
 
     def residuals(self, block: Block) -> Array:
         """Three arrays: the response, centred and scaled; u; and v, which is u if the scale is known."""
         found = np.empty((3, len(block.y)))
-        _fill_residuals(columns_of(block), block.y, self.frame.placing, self._planes, found)
+        _fill_residuals(columns_of(block), block.y, self.coordinates.standardisation, self._planes, found)
         return found
 
     def scores(self, block: Block) -> Scores:
@@ -96,15 +96,15 @@ class Equations:
 
 
 @kernel
-def _fill_residuals(xt: Array, y: Array, placing: Placing, planes: _Planes, out: Array) -> None:
-    tile = blank_tiles(len(placing.centre))
-    spare = blank_tiles(len(placing.centre))
+def _fill_residuals(xt: Array, y: Array, standardisation: Standardisation, planes: _Planes, out: Array) -> None:
+    tile = blank_tiles(len(standardisation.centre))
+    spare = blank_tiles(len(standardisation.centre))
     r = np.empty(TILE)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
         response = out[0][start : start + size]
-        scale_line(y[start : start + size], planes.y_centre, planes.y_factor, LARGEST_RESPONSE, response)
-        place_tile(placing, xt, start, size, spare, tile)
+        standardise_column(y[start : start + size], planes.y_centre, planes.y_factor, LARGEST_RESPONSE, response)
+        standardise_tile(standardisation, xt, start, size, spare, tile)
         for k in range(len(planes.slopes)):
             tile_residuals(tile, response, planes.slopes[k], signed(0), r[:size])
-            scale_line(r[:size], 0.0, planes.per_scale[k], np.inf, out[k + 1][start:])
+            standardise_column(r[:size], 0.0, planes.per_scale[k], np.inf, out[k + 1][start:])

@@ -85,7 +85,7 @@ class BeyondCutoff:
             rounding=rounding,
             exact_fit=self.exact_fit,
             inliers=moments.kept,
-            by_indicator=IndicatorCounts(job.indicators, moments.kept_by_indicator, moments.total_by_indicator),
+            by_indicator=IndicatorCounts(job.indicators, moments.inliers_by_indicator, moments.total_by_indicator),
             threshold_factor=factor,
             refit=refitted,
         )

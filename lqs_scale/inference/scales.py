@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Pile
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.kernels.ranges import split_rows
@@ -45,7 +45,7 @@ class NearRows(Accumulator):
 
     weight: float = 0.0
     squares: float = 0.0
-    doubtful: Pile = field(default_factory=Pile)
+    doubtful: ArrayBuffer = field(default_factory=ArrayBuffer)
     """Their absolute residuals in one array row, and their weights in another."""
 
     def final_scale(self, initial: float, p: int) -> float:

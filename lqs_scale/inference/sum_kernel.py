@@ -8,7 +8,14 @@ from lqs_scale.core.problem import Array
 from lqs_scale.inference.loss import LossValues
 from lqs_scale.kernels.dense import TILE
 from lqs_scale.kernels.jit import kernel, signed, vectorised
-from lqs_scale.kernels.products import Placing, add_gram, add_products, blank_tiles, place_tile, scale_line
+from lqs_scale.kernels.products import (
+    Standardisation,
+    add_gram,
+    add_products,
+    blank_tiles,
+    standardise_column,
+    standardise_tile,
+)
 
 _VECTORS = 4
 
@@ -28,7 +35,7 @@ class RowValues(NamedTuple):
     level: float
 
 
-class FrameSums(NamedTuple):
+class RawSums(NamedTuple):
     """The sums, with the t of a frame in place of x."""
 
     loss: float
@@ -44,9 +51,9 @@ class FrameSums(NamedTuple):
 
 
 @kernel
-def sums_in_frame(xt: Array, rows: RowValues, placing: Placing) -> FrameSums:
+def sums_in_coordinates(xt: Array, rows: RowValues, standardisation: Standardisation) -> RawSums:
     """Each tile of features is made once, and serves all the sums."""
-    p = len(placing.centre)
+    p = len(standardisation.centre)
     loss = 0.0
     vectors = np.zeros((_VECTORS, p))
     hessian = np.zeros((p, p))
@@ -63,14 +70,14 @@ def sums_in_frame(xt: Array, rows: RowValues, placing: Placing) -> FrameSums:
         size = min(TILE, len(rows.y) - start)
         loss += _fit_factors(rows, start, size, of_vectors[0], of_vectors[1], of_matrices[0], of_matrices[1])
         _scale_factors(rows, start, size, of_vectors[2], of_vectors[3], of_scale)
-        scale_line(xt[0][start : start + size], 0.0, 1.0, placing.cap, first_feature)
+        standardise_column(xt[0][start : start + size], 0.0, 1.0, standardisation.cap, first_feature)
         _add_goodness(rows, start, size, first_feature, goodness)
 
-        place_tile(placing, xt, start, size, spare, tile)
+        standardise_tile(standardisation, xt, start, size, spare, tile)
         add_products(of_vectors, tile, size, vectors, np.bool_(False))
         add_gram(tile, of_matrices[0], size, spare, hessian)
         add_gram(tile, of_matrices[1], size, spare, meat)
-    return FrameSums(loss, vectors, hessian, meat, of_scale, goodness)
+    return RawSums(loss, vectors, hessian, meat, of_scale, goodness)
 
 
 @vectorised

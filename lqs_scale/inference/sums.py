@@ -13,7 +13,7 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import corrected_psi
-from lqs_scale.inference.sum_kernel import RowValues, sums_in_frame
+from lqs_scale.inference.sum_kernel import RowValues, sums_in_coordinates
 from lqs_scale.kernels.columns import columns_of
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
@@ -125,7 +125,7 @@ class EquationsJob:
         """The same sums, with each row read once."""
         equations = self.equations
         of_scale = equations.scale_equation
-        frame = equations.frame
+        coordinates = equations.coordinates
         xt = columns_of(block)
         y, u, v = equations.residuals(block)
         at_u = equations.loss.at(u)
@@ -141,14 +141,14 @@ class EquationsJob:
             at_v=at_u if of_scale is None else of_scale.loss.at(v),
             level=0.0 if of_scale is None else of_scale.level,
         )
-        found = sums_in_frame(xt, rows, frame.placing)
-        score, score_by_scale, scale_score, score_times_excess = found.vectors @ frame.to_whitened.T
+        found = sums_in_coordinates(xt, rows, coordinates.standardisation)
+        score, score_by_scale, scale_score, score_times_excess = found.vectors @ coordinates.to_whitened.T
 
         accumulator.loss += found.loss
         accumulator.score += score
         accumulator.score_by_scale += score_by_scale
-        accumulator.hessian += frame.matrix(found.hessian)
-        accumulator.meat += frame.matrix(found.meat)
+        accumulator.hessian += coordinates.matrix(found.hessian)
+        accumulator.meat += coordinates.matrix(found.meat)
         accumulator.goodness += GoodnessSums(*found.goodness.tolist())
         if of_scale is not None:
             accumulator.of_scale += ScaleSums(scale_score, score_times_excess, *found.of_scale.tolist())

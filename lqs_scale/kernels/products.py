@@ -9,7 +9,7 @@ from lqs_scale.kernels.dense import BLAS_FROM_COEFFICIENTS, TILE, multiply_tile,
 from lqs_scale.kernels.jit import brief, kernel, vectorised
 
 
-class Placing(NamedTuple):
+class Standardisation(NamedTuple):
     """The standardisation of a row x for a tile: t = mixing·clip((x − centre)·factors, ±cap)."""
 
     centre: Array
@@ -28,7 +28,7 @@ def blank_tiles(rows: int) -> Array:
 
 
 @vectorised
-def scale_line(values: Array, centre: float, factor: float, cap: float, out: Array) -> None:
+def standardise_column(values: Array, centre: float, factor: float, cap: float, out: Array) -> None:
     """out = clip((values − centre)·factor, ±cap)."""
     for i in range(len(values)):
         value = (values[i] - centre) * factor
@@ -37,17 +37,25 @@ def scale_line(values: Array, centre: float, factor: float, cap: float, out: Arr
 
 
 @kernel
-def place_tile(placing: Placing, xt: Array, start: int, size: int, spare: Array, tile: Array) -> None:
+def standardise_tile(
+    standardisation: Standardisation, xt: Array, start: int, size: int, spare: Array, tile: Array
+) -> None:
     """Standardise `size` observations from `start` on into tile[:p], where p is the number of terms.
 
     `spare` is workspace: a tile of p array rows, first filled with zeros.
     """
-    p = len(placing.centre)
-    scaled = spare if len(placing.mixing) else tile
+    p = len(standardisation.centre)
+    scaled = spare if len(standardisation.mixing) else tile
     for j in range(p):
-        scale_line(xt[j][start : start + size], placing.centre[j], placing.factors[j], placing.cap, scaled[j])
-    if len(placing.mixing):
-        _mix(placing.mixing, spare, size, tile)
+        standardise_column(
+            xt[j][start : start + size],
+            standardisation.centre[j],
+            standardisation.factors[j],
+            standardisation.cap,
+            scaled[j],
+        )
+    if len(standardisation.mixing):
+        _mix(standardisation.mixing, spare, size, tile)
 
 
 @kernel

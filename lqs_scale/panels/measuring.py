@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Pile
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.levels import LevelTable
 from lqs_scale.model.absorbed import Absorbed, AbsorbedFactor
@@ -24,8 +24,8 @@ class Measures(Accumulator):
     inliers_by_indicator: Array
     total_by_indicator: Array
     """For each 0/1 term, the weight of the inliers and of all rows in which it is 1."""
-    keys: Pile
-    balances: Pile
+    keys: ArrayBuffer
+    balances: ArrayBuffer
     """The keys and the balances of the inner levels."""
     mostly_rejected: int
     """The number of inner levels in which over half the weight is outliers."""
@@ -60,8 +60,8 @@ class Measuring(NamedTuple):
             inliers=float(w @ is_inlier),
             inliers_by_indicator=flags @ (w * is_inlier),
             total_by_indicator=flags @ w,
-            keys=Pile([partition.keys]),
-            balances=Pile([-self.balances[partition.rows.outer[:, partition.starts[:-1]]].sum(axis=0)]),
+            keys=ArrayBuffer([partition.keys]),
+            balances=ArrayBuffer([-self.balances[partition.rows.outer[:, partition.starts[:-1]]].sum(axis=0)]),
             mostly_rejected=int(np.count_nonzero(partition.level_sums(excess) > 0)),
             outer_excess=partition.outer_sums(excess, len(self.balances)),
             clusters=clusters,

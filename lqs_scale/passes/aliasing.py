@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lqs_scale.core.accumulator import KeptRows
+from lqs_scale.core.accumulator import RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.model.record import Alias
@@ -59,10 +59,10 @@ class _CounterexampleJob:
 
     dependence: Dependence
 
-    def empty(self) -> KeptRows:
-        return KeptRows()
+    def empty(self) -> RowBuffer:
+        return RowBuffer()
 
-    def add(self, block: Block, accumulator: KeptRows) -> None:
+    def add(self, block: Block, accumulator: RowBuffer) -> None:
         if len(accumulator) >= _COUNTEREXAMPLES:
             return
         used = np.flatnonzero(self.dependence.direction)
@@ -74,8 +74,8 @@ class _CounterexampleJob:
         accumulator.append(block.take(breaks[:_COUNTEREXAMPLES]))
 
 
-def _with_counterexamples(block: Block, found: list[KeptRows]) -> Block:
-    grown = KeptRows()
+def _with_counterexamples(block: Block, found: list[RowBuffer]) -> Block:
+    grown = RowBuffer()
     grown.append(block)
     for counterexamples in (some.block() for some in found if len(some)):
         new = np.flatnonzero(~np.isin(counterexamples.position, grown.position.joined()))

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Pile
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.model.absorbed import joint_keys
@@ -45,17 +45,17 @@ class SmallestKeys(Accumulator):
     """For each cluster dimension, hashes of its clusters. The `most` smallest are among them."""
 
     most: int
-    keys: list[Pile]
+    keys: list[ArrayBuffer]
 
     def __add__(self, later: Self) -> Self:
-        both = [Pile([*own.pieces, *other.pieces]) for own, other in zip(self.keys, later.keys, strict=True)]
-        return replace(self, keys=[self.thinned(pile) for pile in both])
+        both = [ArrayBuffer([*own.arrays, *other.arrays]) for own, other in zip(self.keys, later.keys, strict=True)]
+        return replace(self, keys=[self.thinned(buffer) for buffer in both])
 
-    def thinned(self, pile: Pile) -> Pile:
+    def thinned(self, buffer: ArrayBuffer) -> ArrayBuffer:
         """Without repeats and the larger hashes, once there are enough to repay the sorting."""
-        if len(pile) < 2 * len(pile.pieces[0]) + _FEWEST_WORTH_SORTING:
-            return pile
-        return Pile([_distinct(pile.pieces)[: self.most]])
+        if len(buffer) < 2 * len(buffer.arrays[0]) + _FEWEST_WORTH_SORTING:
+            return buffer
+        return ArrayBuffer([_distinct(buffer.arrays)[: self.most]])
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class KeysJob:
 
     def empty(self) -> SmallestKeys:
         """No clusters."""
-        return SmallestKeys(self.room + 1, [Pile([np.zeros(0, np.uint64)]) for _ in _DIMENSIONS[self.columns]])
+        return SmallestKeys(self.room + 1, [ArrayBuffer([np.zeros(0, np.uint64)]) for _ in _DIMENSIONS[self.columns]])
 
     def add(self, block: Block, accumulator: SmallestKeys) -> None:
         """Add these rows' clusters."""
@@ -96,7 +96,7 @@ def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None)
             ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(dimensions, all_keys, strict=True)
         ]
     assert found is not None
-    smallest = [_distinct(pile.pieces)[: found.most] for pile in found.keys]
+    smallest = [_distinct(buffer.arrays)[: found.most] for buffer in found.keys]
     return [_counted(columns, keys, found.most - 1) for columns, keys in zip(dimensions, smallest, strict=True)]
 
 

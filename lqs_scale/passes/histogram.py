@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, Largest, Pile
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer, Largest
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense, order_statistic
 from lqs_scale.kernels.jit import kernel, unsigned
@@ -45,7 +45,7 @@ class Histograms(Accumulator):
     """For each histogram and bin, its weight and its number of rows."""
     ends: Largest
     """For each histogram and bin, its smallest residual with the sign changed, and its largest."""
-    collected: list[Pile]
+    collected: list[ArrayBuffer]
     """For each bracket that collects, its absolute residuals in one array row and their weights in another."""
 
 
@@ -76,7 +76,7 @@ class RankJob:
             below=np.zeros(len(self.brackets)),
             bins=np.zeros(shape),
             ends=Largest(np.full(shape, -np.inf)),
-            collected=[Pile() for _ in self.brackets],
+            collected=[ArrayBuffer() for _ in self.brackets],
         )
 
     def add(self, block: Block, accumulator: Histograms) -> None:

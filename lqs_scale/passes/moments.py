@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows, accumulated
+from lqs_scale.core.accumulator import Accumulator, RowBuffer, accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, dense, predict
 from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import vectorised
-from lqs_scale.kernels.products import Placing, add_gram, blank_tiles, mirrored, place_tile
+from lqs_scale.kernels.products import Standardisation, add_gram, blank_tiles, mirrored, standardise_tile
 from lqs_scale.kernels.ranges import split_rows
 from lqs_scale.numerics.whitening import Whitening
-from lqs_scale.passes.frame import Frame
+from lqs_scale.passes.coordinates import SumCoordinates
 
 _LARGEST_VALUE = 1e200
 """Larger features are brought down to this. Its square overflows as theirs would, but a weight of 0 cancels it."""
@@ -26,14 +26,14 @@ class Moments(Accumulator):
 
     gram: Array
     """Σ w·zzᵀ, where z is x in whitened coordinates, followed by the residual divided by `Whitening.scale`."""
-    kept_by_indicator: Array
+    inliers_by_indicator: Array
     """For each indicator, the weight of the rows within the threshold on which it is 1."""
     total_by_indicator: Array
     """For each indicator, the weight of all rows on which it is 1."""
     kept: float = 0.0
     """The weight of the rows within the threshold."""
     total: float = 0.0
-    doubtful: KeptRows = field(default_factory=KeptRows)
+    doubtful: RowBuffer = field(default_factory=RowBuffer)
     """The rows whose absolute residual lies above the threshold, and at most at `MomentsJob.doubt`."""
 
 
@@ -50,8 +50,8 @@ class MomentsJob:
     """How far the threshold may yet rise. Rows up to there are set aside, so the job need not wait for its value."""
 
     @cached_property
-    def _frame(self) -> Frame:
-        return Frame.of(self.whitening, _LARGEST_VALUE)
+    def _coordinates(self) -> SumCoordinates:
+        return SumCoordinates.of(self.whitening, _LARGEST_VALUE)
 
     def empty(self) -> Moments:
         """The moments of no rows."""
@@ -68,7 +68,7 @@ class MomentsJob:
         accumulator.total += float(block.w.sum())
         if len(self.indicators):
             flags = block.xt[self.indicators]
-            accumulator.kept_by_indicator += flags @ inlier_weights
+            accumulator.inliers_by_indicator += flags @ inlier_weights
             accumulator.total_by_indicator += flags @ block.w
         if self.doubt:
             rows, residuals = split_rows(block, self.beta, self.threshold, self.doubt).within()
@@ -84,7 +84,7 @@ class MomentsJob:
 
     def _gram_by_kernel(self, block: Block) -> tuple[Array, Array]:
         """The block's Σ w·zzᵀ, and each row's weight in that sum, by a kernel that reads each row once."""
-        frame = self._frame
+        coordinates = self._coordinates
         gram = np.zeros((len(self.beta) + 1,) * 2)
         inlier_weights = np.empty(len(block.y))
         beta = dense(self.beta)
@@ -96,13 +96,13 @@ class MomentsJob:
             beta,
             float(self.threshold),
             per_scale,
-            frame.placing,
+            coordinates.standardisation,
             inlier_weights,
             gram,
         )
         gram = mirrored(gram)
-        gram[:-1] = frame.to_whitened @ gram[:-1]
-        gram[:, :-1] = gram[:, :-1] @ frame.to_whitened.T
+        gram[:-1] = coordinates.to_whitened @ gram[:-1]
+        gram[:, :-1] = gram[:, :-1] @ coordinates.to_whitened.T
         return gram, inlier_weights
 
     def settled(self, accumulator: Moments, threshold: float) -> Moments:
@@ -120,7 +120,7 @@ def _add_gram(
     beta: Array,
     threshold: float,
     per_scale: float,
-    placing: Placing,
+    standardisation: Standardisation,
     inlier_weights: Array,
     gram: Array,
 ) -> None:
@@ -143,5 +143,5 @@ def _add_gram(
             weight = weights[i]
             tile_weights[i] = weight if is_near else 0.0
             r[i] = r[i] * per_scale if is_near else 0.0
-        place_tile(placing, xt, start, size, spare[:p], tile)
+        standardise_tile(standardisation, xt, start, size, spare[:p], tile)
         add_gram(tile, tile_weights, size, spare, gram)

@@ -14,7 +14,7 @@ from lqs_scale.core.problem import Array, Constraints, Sample
 from lqs_scale.data.chunks import is_integer
 from lqs_scale.data.source import Source
 from lqs_scale.design.census import census, learned, needs_census, too_few_complete, warn_of_odd_levels
-from lqs_scale.design.constraints import side_constraints
+from lqs_scale.design.constraints import coefficient_constraints
 from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.model.terms import Design
@@ -45,7 +45,7 @@ def read_rows(
 ) -> Rows:
     """Takes a pass for the levels and the weights if it must, one for the sample, and seldom more."""
     design, undefined = learned_design(reader, design, control)
-    side_constraints(needs.constraints, design)  # A mistake in them should not have to wait for the passes.
+    coefficient_constraints(needs.constraints, design)  # A mistake in them should not have to wait for the passes.
     counted, keys = _count_and_draw(reader, design, run.seed, control)
     drawn = counted.kept.block()
     in_memory = len(drawn.y) == counted.rows
@@ -154,7 +154,7 @@ def _require_enough_rows(counted: Sampled, design: Design) -> None:
 
 
 def _feasible_constraints(options: ConstraintOptions, design: Design, whitening: Whitening) -> Constraints:
-    constraints = side_constraints(options, design)
+    constraints = coefficient_constraints(options, design)
     if constraints.active and nearest_feasible(whitening.constraints(constraints), np.zeros(design.p)) is None:
         raise InputError("the constraints are infeasible: no coefficients satisfy them all; relax or drop one")
     return constraints

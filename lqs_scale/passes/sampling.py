@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows
+from lqs_scale.core.accumulator import Accumulator, RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem, spaced
 from lqs_scale.kernels.draws import is_drawn
@@ -40,7 +40,7 @@ class Sampled(Accumulator):
     weight: float = 0.0
     rows: int = 0
     dropped: int = 0
-    kept: KeptRows = field(default_factory=KeptRows)
+    kept: RowBuffer = field(default_factory=RowBuffer)
 
 
 @dataclass(frozen=True)

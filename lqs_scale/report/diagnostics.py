@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.stats import chi2
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows
+from lqs_scale.core.accumulator import Accumulator, RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError
@@ -36,7 +36,7 @@ _WORST_ROWS = 15
 @dataclass
 class _Extremes(Accumulator):
     outliers: int = 0
-    worst: KeptRows = field(default_factory=KeptRows)
+    worst: RowBuffer = field(default_factory=RowBuffer)
     """The rows with the largest residuals in each block."""
 
 

@@ -82,15 +82,15 @@ class InProcess:
 
     threads: Threads
     stretch: float = 1.0
-    one_lane: bool = False
+    one_task: bool = False
     """Whether to run branch and bound as one task, for a search too short to repay splitting it."""
     starting = False
 
     @property
     def lanes(self) -> int:
-        """The tasks in a round of branch and bound: at least 32, whatever the threads, unless `one_lane` is set."""
+        """The tasks in a round of branch and bound: at least 32, whatever the threads, unless `one_task` is set."""
         # The same on all but very large machines, so that equal optima are chosen between alike.
-        return 1 if self.one_lane else max(32, self.threads.count)
+        return 1 if self.one_task else max(32, self.threads.count)
 
     def start(self, warm_up: Callable[[], object] | None = None, workers: int = 0) -> None:
         """Do nothing: the threads start when they are first given work."""

@@ -25,7 +25,7 @@ class _Work(NamedTuple):
     """The input's columns that are read."""
     schema: Any
     """The output's Arrow schema."""
-    folder: output.Parts
+    folder: output.PartFiles
 
 
 def write_scores(

@@ -43,7 +43,7 @@ def solve_model(model: Model, solver: str, warm: bool, node_limit: int | None, c
         nodes = nodes + solution.nodes
         lower_bound = max(lower_bound, solution.lower_bound)
         values = solution.values
-        added = values is not None and sum(separate(values) for separate in model.on_demand) > 0
+        added = values is not None and sum(separate(values) for separate in model.lazy_constraints) > 0
         if not added or control.should_stop():
             break
     return replace(solution, nodes=nodes, lower_bound=lower_bound, closed=solution.closed and not added)

@@ -49,7 +49,7 @@ def prepare(model: Model) -> None:
     for root, above in model.squares:
         for point in (model.at_start(root), *(np.full(len(root), at) for at in (-2, -1, -0.4, 0.4, 1, 2))):
             model.add(above >= 2 * point * root - point**2)
-        model.on_demand.append(partial(_add_tangents, model, root, above))
+        model.lazy_constraints.append(partial(_add_tangents, model, root, above))
     model.exclusions = []
     model.implications = []
     model.squares = []

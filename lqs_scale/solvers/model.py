@@ -33,7 +33,7 @@ class Model:
     implications: list[tuple[Expression, Relation]] = field(default_factory=list)
     squares: list[tuple[Expression, Expression]] = field(default_factory=list)
     bilinear: list[tuple[Expression, Expression, Expression]] = field(default_factory=list)
-    on_demand: list[Callable[[Array], bool]] = field(default_factory=list)
+    lazy_constraints: list[Callable[[Array], bool]] = field(default_factory=list)
     """Lazy constraints. Each is given a solution, adds the rows that it violates, and says whether there were any."""
 
     def continuous(self, start: Any, lower: Any = 0.0, upper: Any = np.inf) -> Expression:

@@ -2,7 +2,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows, Largest, Pile, as_arrays, from_arrays
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer, Largest, RowBuffer, as_arrays, from_arrays
 from lqs_scale.core.blocks import Block
 
 
@@ -11,8 +11,8 @@ class Everything(Accumulator):
     count: int = 0
     sums: np.ndarray = field(default_factory=lambda: np.zeros(2))
     most: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
-    piles: list = field(default_factory=lambda: [Pile(), Pile()])
-    rows: KeptRows = field(default_factory=KeptRows)
+    piles: list = field(default_factory=lambda: [ArrayBuffer(), ArrayBuffer()])
+    rows: RowBuffer = field(default_factory=RowBuffer)
 
 
 def found(values):

@@ -3,7 +3,7 @@ import pytest
 
 from lqs_scale import InputError
 from lqs_scale.core.options import ConstraintOptions
-from lqs_scale.design.constraints import side_constraints
+from lqs_scale.design.constraints import coefficient_constraints
 from lqs_scale.model.terms import Design
 
 DESIGN = Design("y", ("x1", "x10", "unit price", "a-b", "g"), True, {"g": ("u", "v w")})
@@ -20,7 +20,7 @@ DESIGN = Design("y", ("x1", "x10", "unit price", "a-b", "g"), True, {"g": ("u", 
     ],
 )
 def test_constraints_are_parsed(text, rows):
-    constraints = side_constraints(ConstraintOptions(text), DESIGN)
+    constraints = coefficient_constraints(ConstraintOptions(text), DESIGN)
     assert np.c_[constraints.a, constraints.b] == pytest.approx(np.array(rows))
 
 
@@ -40,4 +40,4 @@ def test_constraints_are_parsed(text, rows):
 )
 def test_other_text_is_refused(text):
     with pytest.raises(InputError, match="constraint"):
-        side_constraints(ConstraintOptions(text), DESIGN)
+        coefficient_constraints(ConstraintOptions(text), DESIGN)

@@ -7,7 +7,7 @@ import pytest
 import lqs_scale
 from lqs_scale import Control
 from lqs_scale.data.synthetic import Family
-from lqs_scale.fitting import compiling
+from lqs_scale.fitting import compiling, pipeline
 from lqs_scale.kernels import jit
 
 SIGNATURES = """

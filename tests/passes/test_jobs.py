@@ -39,7 +39,7 @@ def test_the_sums_of_the_equations(p, collinear, form):
     block, whitening, generator = rows(p, collinear, form)
     gamma, s_gamma = whitening.from_user(np.ones(p)) + 0.01 * generator.normal(size=(2, p))
     equations = Equations(whitening, Bisquare(4.0), gamma, 0.8, ScaleEquation(S_LOSS, 0.2, s_gamma, 0.7))
-    assert bool(len(equations.frame.placing.mixing)) == (collinear and p > 2)
+    assert bool(len(equations.frame.standardisation.mixing)) == (collinear and p > 2)
     sums = accumulated(EquationsJob(equations, Weights("w", "relative")), block)
 
     x, y = whitening.rows(block.xt, block.y)

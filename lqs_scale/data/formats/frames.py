@@ -29,8 +29,8 @@ def frame_source(data: Any) -> Source:
         return _dataset_source(data)
     table, mixed = _converted(data, index=True)
     remedy = f"make its values all numbers, leave it out, or name it in {option('categorical')}"
-    faults = {name: f"column {name!r} mixes values of different types; {remedy}" for name in mixed}
-    return replace(table_source(table, "the data"), faults=faults, mixed_columns=frozenset(mixed))
+    column_errors = {name: f"column {name!r} mixes values of different types; {remedy}" for name in mixed}
+    return replace(table_source(table, "the data"), column_errors=column_errors, mixed_columns=frozenset(mixed))
 
 
 def as_table(data: Any) -> pa.Table:
@@ -126,9 +126,9 @@ def _dataset_source(dataset: Any) -> Source:
         raise InputError("the Ray Dataset has no rows; give one that has")
     found = dataset.map_batches(_schema_of_block, batch_format="pyarrow", batch_size=None).take_all()
     schemas = [pa.ipc.read_schema(pa.py_buffer(one)) for one in dict.fromkeys(row["schema"] for row in found)]
-    kinds, faults, gaps = unify([("a block", schema) for schema in schemas])
+    kinds, column_errors, gaps = unify([("a block", schema) for schema in schemas])
     schema = schemas[0] if len(schemas) == 1 else pa.schema(kinds)
-    return Source("the Ray Dataset", schema, position, shards, in_memory=False, faults=faults, gaps=gaps)
+    return Source("the Ray Dataset", schema, position, shards, in_memory=False, column_errors=column_errors, gaps=gaps)
 
 
 def _schema_of_block(block: pa.Table) -> pa.Table:

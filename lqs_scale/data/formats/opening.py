@@ -15,7 +15,7 @@ from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.frames import frame_source
 from lqs_scale.data.formats.parquet import parquet_source, unify
 from lqs_scale.data.formats.table_formats import delta_source, table_format
-from lqs_scale.data.source import Request, Source, table_source
+from lqs_scale.data.source import ColumnHints, Source, table_source
 from lqs_scale.data.storage.paths import Listed, Location, list_files, locate, read_bytes, reporting
 from lqs_scale.data.text import hive
 
@@ -34,10 +34,10 @@ _SIGNATURES = {
     b"PK\x03\x04": "workbook",
     b"\xd0\xcf\x11\xe0": "workbook",
 }
-_ANY = Request()
+_ANY = ColumnHints()
 
 
-def open_source(data: Any, text: TextFormat, note: Callable[[str], None], request: Request = _ANY) -> Source:
+def open_source(data: Any, text: TextFormat, note: Callable[[str], None], request: ColumnHints = _ANY) -> Source:
     """A path or a frame as a source. `note` is told whatever is guessed or left out."""
     if not isinstance(data, str | PathLike):
         return frame_source(data)
@@ -95,7 +95,7 @@ def _joined(sources: list[Source], folders: hive.Partitions, location: Location)
     names = sources[0].schema.names
     if other := next((source for source in sources if set(source.schema.names) != set(names)), None):
         raise InputError(f"{other.name} has other columns than {sources[0].name}; give files that match")
-    kinds, faults, _ = unify([(source.name.strip("'"), source.schema) for source in sources])
+    kinds, column_errors, _ = unify([(source.name.strip("'"), source.schema) for source in sources])
     schema = pa.schema(kinds)
     batches = []
     with reporting("join the files of", location.text, "give each column one type in all of them"):
@@ -109,7 +109,8 @@ def _joined(sources: list[Source], folders: hive.Partitions, location: Location)
         index_columns=sources[0].index_columns,
         digit_columns=sources[0].digit_columns,
         mixed_columns=frozenset().union(*(source.mixed_columns for source in sources)),
-        faults=faults | {name: fault for source in sources for name, fault in source.faults.items()},
+        column_errors=column_errors
+        | {name: fault for source in sources for name, fault in source.column_errors.items()},
         column_notes={name: note for source in sources for name, note in source.column_notes.items()},
     )
     return folders.described(whole) if batches else whole

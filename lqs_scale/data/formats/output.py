@@ -26,7 +26,7 @@ _VALUES_AT_ONCE = 10_000
 _MARKER = "_SUCCESS"
 
 
-class Parts(NamedTuple):
+class PartFiles(NamedTuple):
     """Where part files are written. Their names depend only on their numbers, so a task that runs twice leaves one."""
 
     folder: Location
@@ -66,19 +66,19 @@ def _is_taken(out: Location) -> bool:
     return any(info.size for info in contents(out))
 
 
-def new_folder(out: Location) -> AbstractContextManager[Parts]:
+def new_folder(out: Location) -> AbstractContextManager[PartFiles]:
     """If the block succeeds, the parts written in it become the whole content of `out`."""
     return _by_renaming(out) if out.is_local else _in_place(out)
 
 
 @contextmanager
-def _by_renaming(out: Location) -> Iterator[Parts]:
+def _by_renaming(out: Location) -> Iterator[PartFiles]:
     target = Path(out.path).resolve()
     hidden = target.with_name(f".lqs-scale-{secrets.token_hex(6)}")
     try:
         with reporting("write", out.text):
             (hidden / "new").mkdir(parents=True)
-        yield Parts(replace(out, path=str(hidden / "new")))
+        yield PartFiles(replace(out, path=str(hidden / "new")))
         with reporting("write", out.text):
             (hidden / "new" / _MARKER).touch()
             # A worker that was killed leaves its draft behind.
@@ -101,7 +101,7 @@ def _swap(new: Path, target: Path, old: Path) -> None:
 
 
 @contextmanager
-def _in_place(out: Location) -> Iterator[Parts]:
+def _in_place(out: Location) -> Iterator[PartFiles]:
     """A store cannot rename a folder. The new parts go beside the old ones, and the marker is absent meanwhile."""
     filesystem = out.filesystem
     marker = out.child(_MARKER)
@@ -111,7 +111,7 @@ def _in_place(out: Location) -> Iterator[Parts]:
         if marker.path in old:
             filesystem.delete_file(marker.path)
     try:
-        yield Parts(out, tag)
+        yield PartFiles(out, tag)
     except BaseException:
         with suppress(OSError, InputError):
             for info in contents(out):
@@ -155,7 +155,7 @@ def _column(values: Array, is_null: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, data])
 
 
-def write_part(parts: Parts, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+def write_part(parts: PartFiles, number: int, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     """Write one part, holding only a row group at a time."""
     folder = parts.folder
     if folder.is_local and not os.path.isdir(folder.path):

@@ -14,7 +14,15 @@ from pyarrow import fs
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.categories import declared_categories
 from lqs_scale.data.formats import int96
-from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, pandas_index, pandas_metadata, shard_rows
+from lqs_scale.data.source import (
+    BATCH_ROWS,
+    ColumnHints,
+    Source,
+    check_names,
+    pandas_index,
+    pandas_metadata,
+    shard_rows,
+)
 from lqs_scale.data.storage.paths import Listed, Location, reporting
 from lqs_scale.data.text import hive
 
@@ -68,7 +76,7 @@ def parquet_source(
     root: str,
     files: list[fs.FileInfo],
     options: TextFormat,
-    request: Request,
+    request: ColumnHints,
     note: Callable[[str], None],
     constants: dict[str, dict[str, pa.Scalar]] | None = None,
 ) -> Source:
@@ -98,14 +106,14 @@ def parquet_source(
             schemas.clear()
             found = list(pool.map(partial(footer, unit="us"), files))
         unit = "us"
-        if request.carries_the_rest and with_int96 and int96.fit_nanoseconds(location.filesystem, with_int96, note):
+        if request.passthrough_rest and with_int96 and int96.fit_nanoseconds(location.filesystem, with_int96, note):
             found = list(pool.map(partial(footer, unit="ns"), files))
             unit = "ns"
     footers = dict(zip((info.path for info in files), found, strict=True))
     filled = [info for info in files if sum(footers[info.path][1])] or files[:1]
     paths = [info.path for info in filled]
     distinct = {id(footers[info.path][0]): (info.path, footers[info.path][0]) for info in filled}
-    fields, faults, gaps = unify(list(distinct.values()))
+    fields, column_errors, gaps = unify(list(distinct.values()))
     folders = hive.Partitions() if constants else hive.partitions(root, paths, list(fields), request, options)
     partitions = [constants[path] if constants else folders.of_file(k) for k, path in enumerate(paths)]
     keys = {name: value.type for name, value in partitions[0].items() if name not in fields}
@@ -126,7 +134,7 @@ def parquet_source(
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
         partition_columns=frozenset(name for name in keys if partitions[0][name].is_valid),
         categories={name: ordered for name, ordered in categories.items() if _stays_a_category(name, kinds, request)},
-        faults=faults,
+        column_errors=column_errors,
         gaps={} if constants else gaps,
         files=[fragment.file for fragment in fragments],
         file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
@@ -134,7 +142,7 @@ def parquet_source(
     return source if constants else folders.described(source)
 
 
-def _stays_a_category(name: str, kinds: dict[str, pa.DataType], request: Request) -> bool:
+def _stays_a_category(name: str, kinds: dict[str, pa.DataType], request: ColumnHints) -> bool:
     """Where a number is asked for, as by a model that was fitted to one, a category of numbers gives it."""
     return name in kinds and not pa.types.is_dictionary(kinds[name]) and not request.is_number(name)
 
@@ -171,16 +179,18 @@ def unify(schemas: list[tuple[str, pa.Schema]]) -> tuple[dict[str, pa.DataType],
     one of those files.
     """
     fields: dict[str, pa.DataType] = {}
-    faults = {}
+    column_errors = {}
     for path, schema in schemas:
         check_names(schema.names, repr(path))
         for name, kind in zip(schema.names, schema.types, strict=True):
             common = common_type(fields.setdefault(name, kind), kind)
             if common is None:
-                faults[name] = f"column {name!r} is {kind} in {path!r} but {fields[name]} elsewhere; give it one type"
+                column_errors[name] = (
+                    f"column {name!r} is {kind} in {path!r} but {fields[name]} elsewhere; give it one type"
+                )
             fields[name] = pa.string() if common is None else common
     gaps = {name: path for path, schema in schemas for name in fields.keys() - set(schema.names)}
-    return fields, faults, gaps
+    return fields, column_errors, gaps
 
 
 def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:

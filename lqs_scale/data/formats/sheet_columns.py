@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import option
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import Request
+from lqs_scale.data.source import ColumnHints
 from lqs_scale.data.text.cells import MISSING_NUMBER, QUOTED
 from lqs_scale.data.text.numbers import Converter, Profile
 
@@ -48,7 +48,7 @@ def _is_missing(text: str) -> bool:
 class SheetColumn:
     """The cells under one name."""
 
-    def __init__(self, name: str, cells: Sequence[Any], request: Request) -> None:
+    def __init__(self, name: str, cells: Sequence[Any], request: ColumnHints) -> None:
         self.name = name
         self._cells = cells
         self._request = request

@@ -18,7 +18,7 @@ from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.formats.display_formats import TimeFormat, time_format_of
-from lqs_scale.data.source import Request, Source, table_source
+from lqs_scale.data.source import ColumnHints, Source, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
 from lqs_scale.model.naming import is_number
 
@@ -43,7 +43,7 @@ class _Parsed(NamedTuple):
     """Turns a name, a label or a cell into its true text. It leaves other values as they are."""
 
 
-def read(location: Location, options: TextFormat, note: Callable[[str], None], request: Request) -> Source:
+def read(location: Location, options: TextFormat, note: Callable[[str], None], request: ColumnHints) -> Source:
     """One file as a source."""
     stem, _, ending = location.path.rpartition(".")
     reader = _READERS[ending.lower()]
@@ -64,7 +64,7 @@ def read(location: Location, options: TextFormat, note: Callable[[str], None], r
     return replace(table_source(table, repr(location.text)), column_notes=column_notes)
 
 
-def _times(name: str, values: Array, time_format: TimeFormat, request: Request) -> _Column:
+def _times(name: str, values: Array, time_format: TimeFormat, request: ColumnHints) -> _Column:
     as_stored = pa.array(values, from_pandas=True)
     if request.is_code(name) or (request.is_number(name) and not request.may_be_date(name)):
         note = f"column {name!r} is formatted as a {time_format.kind}, but is read as the stored numbers"
@@ -82,7 +82,7 @@ def _times(name: str, values: Array, time_format: TimeFormat, request: Request) 
     return _Column(time_format.array(seconds), "; ".join(notes))
 
 
-def _labelled(name: str, values: list[Any], labels: dict[Any, str], request: Request) -> _Column:
+def _labelled(name: str, values: list[Any], labels: dict[Any, str], request: ColumnHints) -> _Column:
     present = set(values) - {None} if labels else set()
     # Labels that are numerals, as years may be, could themselves be the numbers that a model knows.
     if request.is_code(name) and not all(is_number(labels[value]) for value in present & labels.keys()):

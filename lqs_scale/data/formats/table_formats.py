@@ -13,7 +13,7 @@ from pyarrow import fs
 from lqs_scale.core.errors import InputError, first_line, listing
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.parquet import parquet_source
-from lqs_scale.data.source import Request, Source
+from lqs_scale.data.source import ColumnHints, Source
 from lqs_scale.data.storage import remote
 from lqs_scale.data.storage.paths import TABLE_MARKERS, Location, local_path, reporting
 
@@ -55,7 +55,7 @@ def delta_source(
     folder: str,
     files: list[fs.FileInfo],
     options: TextFormat,
-    request: Request,
+    request: ColumnHints,
     note: Callable[[str], None],
 ) -> Source:
     """Of the listed files, those in the current version."""

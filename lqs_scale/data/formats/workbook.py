@@ -13,7 +13,7 @@ from lqs_scale.core.errors import listing
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.sheet_columns import SheetColumn, shown
 from lqs_scale.data.formats.sheets import MAX_BYTES, Sheet, chosen_sheet
-from lqs_scale.data.source import Request, Source, check_names, table_source
+from lqs_scale.data.source import ColumnHints, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, read_bytes
 from lqs_scale.data.text.layout import HEAD_ROWS, TAIL_ROWS, are_names, column_names, find_header, footer_length
 from lqs_scale.data.text.numbers import infer_converters
@@ -24,7 +24,7 @@ _FEWEST_ROWS_IN_A_TOTAL = 5
 _INVISIBLE = "\u200b\ufeff"
 
 
-def read(location: Location, options: TextFormat, note: Callable[[str], None], request: Request) -> Source:
+def read(location: Location, options: TextFormat, note: Callable[[str], None], request: ColumnHints) -> Source:
     """One sheet of a workbook as a source."""
     file = location.path.rpartition("/")[2]
     sheet = chosen_sheet(read_bytes(location, MAX_BYTES + 1), options.sheet, file, note)
@@ -116,7 +116,7 @@ def _fill_merged_cells(sheet: Sheet, body: list[int]) -> list[int]:
     return sorted(columns)
 
 
-def _source(columns: list[SheetColumn], lines: Any, name: str, options: TextFormat, request: Request) -> Source:
+def _source(columns: list[SheetColumn], lines: Any, name: str, options: TextFormat, request: ColumnHints) -> Source:
     values = {column.name: column.typed() for column in columns}
     mixed = [column for column in columns if values[column.name] is None]
     where = f"line {{}} of {name!r}"

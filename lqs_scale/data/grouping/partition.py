@@ -34,14 +34,14 @@ _RUN_VALUES = 2**22
 _NO_ROOM = "set TMPDIR to a folder with room for the model's columns"
 
 
-class Bundle(Protocol):
+class GroupBatch(Protocol):
     """Some small groups, in a form that can travel to a worker."""
 
     def tables(self) -> Iterator[pa.Table]:
         """Each group's rows."""
 
 
-class Partition(Protocol):
+class GroupedRows(Protocol):
     """A source's groups: their keys, how many rows each has, and the rows themselves."""
 
     keys: Keys
@@ -52,7 +52,7 @@ class Partition(Protocol):
     def arrange(self, tasks: Sequence[range]) -> None:
         """Get ready to hand out these runs of groups, each of which lies within one bucket."""
 
-    def bundle(self, groups: range) -> Bundle:
+    def bundle(self, groups: range) -> GroupBatch:
         """The rows of some groups of one such run."""
 
     def large(self, group: int) -> Source:
@@ -108,7 +108,7 @@ def with_rows(empty: Source, table: pa.Table) -> Source:
 
 
 @contextmanager
-def partitioned(source: Source, by: Sequence[str], columns: Sequence[str], control: Control) -> Iterator[Partition]:
+def partitioned(source: Source, by: Sequence[str], columns: Sequence[str], control: Control) -> Iterator[GroupedRows]:
     """These columns of the source, by these keys. Any file that this needs is gone at the end."""
     if is_by_folders(source, by):
         yield _HivePartitions(source, by, columns)
@@ -195,7 +195,7 @@ class _FileBundle(NamedTuple):
 
 
 class _HivePartitions:
-    """A `Partition` whose keys are Hive partitions, so each group has files of its own, which the workers read."""
+    """A `GroupedRows` whose keys are Hive partitions, so each group has files of its own, which the workers read."""
 
     def __init__(self, source: Source, by: Sequence[str], columns: Sequence[str]) -> None:
         shards = [shard for shard in source.shards if isinstance(shard, ParquetShard)]
@@ -219,7 +219,7 @@ class _HivePartitions:
     def _shards(self, group: int) -> list[ParquetShard]:
         return parquet_shards(self._first.filesystem, self._fragments[group], self._first.unit)
 
-    def bundle(self, groups: range) -> Bundle:
+    def bundle(self, groups: range) -> GroupBatch:
         return _FileBundle([self._shards(group) for group in groups], self._schema)
 
     def large(self, group: int) -> Source:
@@ -227,7 +227,7 @@ class _HivePartitions:
 
 
 class SortedRows(NamedTuple):
-    """A `Bundle` in memory."""
+    """A `GroupBatch` in memory."""
 
     table: pa.Table
     ends: list[int]
@@ -260,7 +260,7 @@ class _SpilledShard:
 
 
 class _ExternalSort:
-    """A `Partition` on one machine, by an external distribution sort.
+    """A `GroupedRows` on one machine, by an external distribution sort.
 
     One pass counts the keys. A second splits each run of rows by bucket, and spills the batches to one Arrow file. A
     bucket is sorted by group when it is read back.
@@ -312,7 +312,7 @@ class _ExternalSort:
     def arrange(self, tasks: Sequence[range]) -> None:
         """Do nothing: all rows are spilled when the first are asked for."""
 
-    def bundle(self, groups: range) -> Bundle:
+    def bundle(self, groups: range) -> GroupBatch:
         (store, batches_of) = self._spilled
         bucket = int(self._bucket_of[groups.start])
         if self._cached_bucket[0] != bucket:

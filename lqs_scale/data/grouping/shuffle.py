@@ -17,7 +17,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.grouping.partition import (
-    Bundle,
+    GroupBatch,
     Slice,
     SortedRows,
     Stopped,
@@ -45,7 +45,7 @@ _DROPPED = -1
 
 
 class Shuffled:
-    """A `Partition` whose rows stay on the cluster."""
+    """A `GroupedRows` whose rows stay on the cluster."""
 
     def __init__(
         self, source: Source, by: Sequence[str], columns: Sequence[str], ray: Cluster, control: Control
@@ -123,11 +123,11 @@ class Shuffled:
                 raise Stopped
         return map_outputs
 
-    def bundle(self, groups: range) -> Bundle:
+    def bundle(self, groups: range) -> GroupBatch:
         """Some groups of one of the runs that were arranged."""
         first = self._firsts[bisect_right(self._firsts, groups.start) - 1]
         ends = self._ends[groups.start : groups.stop + 1] - self._ends[first]
-        return _StoredBundle([self._bundles[first]], ends.tolist())
+        return _StoredGroupBatch([self._bundles[first]], ends.tolist())
 
     def large(self, group: int) -> Source:
         """A large group as a source, whose shards read the map tasks' outputs."""
@@ -196,7 +196,7 @@ def _as_table(ref: ObjectRef) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(ref.read())).read_all()
 
 
-class _StoredBundle(NamedTuple):
+class _StoredGroupBatch(NamedTuple):
     inputs: list[ObjectRef]
     ends: list[int]
 

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from lqs_scale.core.options import TextFormat
-from lqs_scale.data.source import Request, Source
+from lqs_scale.data.source import ColumnHints, Source
 
 _FOLDER = re.compile(r"(?<=/)([^/=]+)=([^/]*)(?=/)")
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "null", "")
@@ -39,7 +39,7 @@ class Partitions:
 
 
 def partitions(
-    root: str, paths: Sequence[str], stored: Sequence[str], request: Request, options: TextFormat
+    root: str, paths: Sequence[str], stored: Sequence[str], request: ColumnHints, options: TextFormat
 ) -> Partitions:
     """The partition columns of the folders below the root. A column that is `stored` in the files is left to them."""
     of_files = [{unquote(key): unquote(text) for key, text in _FOLDER.findall(path[len(root) :])} for path in paths]

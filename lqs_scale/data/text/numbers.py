@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from lqs_scale.core.errors import option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import Request
+from lqs_scale.data.source import ColumnHints
 from lqs_scale.data.text.cells import (
     MISSING,
     MISSING_NUMBER,
@@ -58,7 +58,7 @@ class Profile:
     """The first cell of each kind that a message may have to name."""
 
     @staticmethod
-    def of(raw: pa.Array, name: str, request: Request, date_format: str | None) -> "Profile":
+    def of(raw: pa.Array, name: str, request: ColumnHints, date_format: str | None) -> "Profile":
         """The profile of these cells of the column `name`."""
         passthrough = request.is_passthrough(name)
         plain = pc.all(matches(raw, _PLAIN), min_count=0).as_py()
@@ -196,7 +196,7 @@ class Converter(NamedTuple):
 
 
 def infer_converters(
-    profiles: dict[str, Profile], request: Request, options: TextFormat, semicolons: bool
+    profiles: dict[str, Profile], request: ColumnHints, options: TextFormat, semicolons: bool
 ) -> dict[str, Converter]:
     """A converter for each column. One whose decimal mark is unclear takes the mark that the others agree on."""
     numeric = {

@@ -13,7 +13,7 @@ from pyarrow import csv, fs
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import BATCH_ROWS, Request, Source, check_names, table_source
+from lqs_scale.data.source import BATCH_ROWS, ColumnHints, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, reporting
 from lqs_scale.data.text import hive
 from lqs_scale.data.text.cells import MISSING, QUOTED, trimmed
@@ -77,7 +77,7 @@ def text_source(
     files: list[fs.FileInfo],
     options: TextFormat,
     note: Callable[[str], None],
-    request: Request,
+    request: ColumnHints,
 ) -> Source:
     """The files as one table. All their rows are read once, to settle each column's type."""
     profiles: dict[str, Profile] = {}
@@ -123,14 +123,14 @@ def annotated(source: Source, converters: dict[str, Converter]) -> Source:
     return replace(
         source,
         index_columns=frozenset(name for name in source.schema.names[:1] if name in (ROW_NAMES, "Unnamed: 0")),
-        faults={name: converter.error for name, converter in converters.items() if converter.error},
+        column_errors={name: converter.error for name, converter in converters.items() if converter.error},
         column_notes={name: converter.note for name, converter in converters.items() if converter.note},
         digit_columns=frozenset(name for name, converter in converters.items() if converter.is_code),
     )
 
 
 def _profile_file(
-    file: TextFile, found: Layout, request: Request, date_format: str | None, note: Callable[[str], None]
+    file: TextFile, found: Layout, request: ColumnHints, date_format: str | None, note: Callable[[str], None]
 ) -> tuple[list[ByteRange], dict[str, Profile]]:
     """The file's byte ranges, and the profile of each column that has a name or a value."""
 

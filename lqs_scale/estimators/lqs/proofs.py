@@ -109,7 +109,7 @@ def prove_quickly(trials: Trials) -> tuple[Trials, bool]:
     """The same, straight for the optimum, with no weaker bound to show if that fails."""
     first, *others = _ladders(trials, trials.problem, TOLERANCE, anytime=False)
     ladders = [replace(first, gaps=iter([TOLERANCE])), *others]
-    runtime = replace(trials.rows.runtimes.local, one_lane=True)
+    runtime = replace(trials.rows.runtimes.local, one_task=True)
     return _prove(trials, trials.problem, ladders, runtime, TOLERANCE, _Budget(_QUICK_SECONDS), "exact")
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows
+from lqs_scale.core.accumulator import Accumulator, RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample, dense
 from lqs_scale.estimators.quantile.band_kernel import Limits, sum_far_rows
@@ -17,7 +17,7 @@ from lqs_scale.estimators.quantile.loss import scores, total_loss
 from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import residuals_into
 from lqs_scale.kernels.draws import is_drawn
-from lqs_scale.kernels.products import Placing
+from lqs_scale.kernels.products import Standardisation
 from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Whitening, capped
 
@@ -49,7 +49,7 @@ class Band(Accumulator):
     """A line for each cell of the rows that lie on the fit."""
     undrawn_score: Array
     """Σ w·ρ′(r)·z over the band, less what the drawn rows make of it."""
-    kept: KeptRows = field(default_factory=KeptRows)
+    kept: RowBuffer = field(default_factory=RowBuffer)
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,10 @@ class BandJob:
     seed: int
 
     @cached_property
-    def _placing(self) -> Placing:
+    def _standardisation(self) -> Standardisation:
         p = len(self.beta)
         mixing = np.zeros((0, 0)) if np.array_equal(self.whitening.whiten, np.eye(p)) else self.whitening.whiten
-        return Placing(dense(self.whitening.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
+        return Standardisation(dense(self.whitening.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
 
     def empty(self) -> Band:
         """No rows."""
@@ -90,7 +90,7 @@ class BandJob:
     def sum_far(self, block: Block, sums: Array) -> Array:
         """Add the far rows to the sums, and return which rows are near."""
         is_near = np.empty(len(block.y), bool)
-        sum_far_rows(columns_of(block), block.y, block.w, self.beta, self._placing, self.limits, sums, is_near)
+        sum_far_rows(columns_of(block), block.y, block.w, self.beta, self._standardisation, self.limits, sums, is_near)
         return is_near
 
     def _add_to_cells(self, block: Block, cells: Array) -> None:
@@ -139,7 +139,7 @@ class Checked(Accumulator):
     loss: float = 0.0
     crossings: int = 0
     """How many of the far rows lie on the other side of it."""
-    crossed: KeptRows = field(default_factory=KeptRows)
+    crossed: RowBuffer = field(default_factory=RowBuffer)
     """Those, unless they are very many."""
 
 

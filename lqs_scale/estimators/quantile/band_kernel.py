@@ -7,7 +7,7 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import kernel, signed, vectorised
-from lqs_scale.kernels.products import Placing, add_products, blank_tiles, place_tile
+from lqs_scale.kernels.products import Standardisation, add_products, blank_tiles, standardise_tile
 
 
 class Limits(NamedTuple):
@@ -21,7 +21,14 @@ class Limits(NamedTuple):
 
 @kernel
 def sum_far_rows(
-    xt: Array, y: Array, w: Array, beta: Array, placing: Placing, limits: Limits, sums: Array, is_near: Array
+    xt: Array,
+    y: Array,
+    w: Array,
+    beta: Array,
+    standardisation: Standardisation,
+    limits: Limits,
+    sums: Array,
+    is_near: Array,
 ) -> None:
     """`sums` has a line for the far rows below the fit and one for those above. Each gains Σ w·z, Σ w·r and Σ w."""
     p = len(beta)
@@ -34,7 +41,7 @@ def sum_far_rows(
         size = min(TILE, len(y) - start)
         r = tile[p][:size]
         tile_residuals(xt, y, beta, start, r)
-        place_tile(placing, xt, start, size, spare, tile)
+        standardise_tile(standardisation, xt, start, size, spare, tile)
         _squared_lengths(tile, p, squares[:size])
         _sort_out(r, squares, w[start:], limits, far_weights[0], far_weights[1], is_near[start:])
         add_products(far_weights, tile, size, sums, np.bool_(False))

@@ -9,7 +9,7 @@ import pytest
 from lqs_scale import InputError
 from lqs_scale.core.options import TextFormat
 from lqs_scale.data.formats.opening import open_source
-from lqs_scale.data.source import Request
+from lqs_scale.data.source import ColumnHints
 from tests import samples
 
 NUMBERS = [1.234, 1e-12 / 3, 1234.0, -7.125, 0.1 + 0.2, 9.0]
@@ -35,9 +35,9 @@ def written(tmp_path):
 def read(path, **request):
     """The columns, and all that is said of them."""
     notes = []
-    source = open_source(path, TextFormat(), notes.append, Request(**request))
+    source = open_source(path, TextFormat(), notes.append, ColumnHints(**request))
     table = pa.Table.from_batches(batch for shard in source.shards for batch in shard.batches(source.schema.names))
-    return table.to_pydict(), " ".join([*notes, *source.column_notes.values(), *source.faults.values()])
+    return table.to_pydict(), " ".join([*notes, *source.column_notes.values(), *source.column_errors.values()])
 
 
 @pytest.mark.parametrize(

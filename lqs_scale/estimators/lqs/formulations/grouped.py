@@ -41,5 +41,5 @@ def build(instance: Instance) -> Regression:
     per_group = 1 + 4 * len(instance.start) if weights.max() > m.total / 4 else 1
     for sign in (1, -1):
         add_worst(sign * m.r_start + np.abs(m.r_start).max() + 1, sign, per_group)
-    m.on_demand.append(add_violated)
+    m.lazy_constraints.append(add_violated)
     return m

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Accumulator, KeptRows
+from lqs_scale.core.accumulator import Accumulator, RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.kernels.draws import is_drawn
@@ -59,7 +59,7 @@ def nearest_rows(problem: Problem, beta: Array, size: int) -> Band:
 class BandRows(Accumulator):
     """The rows of a band, in whitened coordinates."""
 
-    kept: KeptRows = field(default_factory=KeptRows)
+    kept: RowBuffer = field(default_factory=RowBuffer)
     covered: float = 0.0
     """The weight of all rows whose residual is below the objective."""
     covered_and_kept: float = 0.0

@@ -5,21 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array, dense
-from lqs_scale.kernels.products import Placing, mirrored
+from lqs_scale.kernels.products import Standardisation, mirrored
 from lqs_scale.numerics.whitening import Whitening
 
 _MOST_GROWTH_OF_ROUNDING = 30.0
 """Whitening a sum, rather than each row, multiplies its rounding by up to the square of this."""
 
 
-class Frame(NamedTuple):
-    """Coordinates for summing: `placing` standardises a row to t, and `to_whitened`·t is that row whitened."""
+class SumCoordinates(NamedTuple):
+    """Coordinates for summing: `standardisation` standardises a row to t, and `to_whitened`·t is that row whitened."""
 
-    placing: Placing
+    standardisation: Standardisation
     to_whitened: Array
 
     @staticmethod
-    def of(whitening: Whitening, cap: float) -> "Frame":
+    def of(whitening: Whitening, cap: float) -> "SumCoordinates":
         """The cheapest coordinates from which sums can be whitened accurately.
 
         Rows are only centred and scaled, unless the features are so nearly dependent that each row must be whitened.
@@ -30,8 +30,8 @@ class Frame(NamedTuple):
         with np.errstate(over="ignore"):
             growth = np.abs(np.linalg.inv(mixing)).max()
         if growth <= _MOST_GROWTH_OF_ROUNDING:
-            return Frame(Placing(dense(whitening.centre), factors, np.zeros((0, 0)), cap), mixing)
-        return Frame(Placing(dense(whitening.centre), factors, mixing, cap), np.eye(p))
+            return SumCoordinates(Standardisation(dense(whitening.centre), factors, np.zeros((0, 0)), cap), mixing)
+        return SumCoordinates(Standardisation(dense(whitening.centre), factors, mixing, cap), np.eye(p))
 
     def matrix(self, lower_half: Array) -> Array:
         """Σ xxᵀ in whitened coordinates, from the lower half of Σ ttᵀ."""
