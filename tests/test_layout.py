@@ -2,29 +2,22 @@
 
 import ast
 import re
-from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import optimize
 
 import lqs_scale
-from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.inference.loss import LossValues, normal_means
-from lqs_scale.search.reweighting import m_estimate
-from tests import samples
 
 PACKAGE = Path(lqs_scale.__file__).parent
 LAYERS = [
     {"core", "model"},
     {"data", "solvers", "runtime", "kernels", "numerics"},
     {"design", "passes"},
-    {"inference", "estimation", "search", "mip"},
+    {"inference", "estimation", "search", "mip", "panels"},
     {"estimators", "advice"},
-    {"fitting", "scoring", "groups", "panels"},
+    {"fitting", "scoring", "groups"},
     {"sql", "report", "api", "cli", "__init__", "__main__"},
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
@@ -84,14 +77,15 @@ def test_no_import_runs_in_a_circle(unit):
     assert set(sorter.static_order()) >= set(map(unit, FILES))
 
 
-def test_the_inference_names_no_estimator_and_no_loss():
-    names = "|".join([*(name for name in ESTIMATORS if len(name) > 1), "bisquare", "tukey", "least squares"])
-    texts = {
-        path.name: path.read_text().replace("lqs_scale", "").replace("_", " ")
-        for path in FILES
-        if part_of(path) == "inference"
-    }
-    assert not {name: found for name, text in texts.items() if (found := re.findall(rf"(?i)\b({names})\b", text))}
+def test_the_shared_steps_define_no_loss_and_sniff_none():
+    """They reach a loss only through the `Loss` protocol. That they import no estimator follows from the layers."""
+    for path in (path for path in FILES if part_of(path) in ("inference", "panels", "search")):
+        calls = [ast.unparse(node.func) for node in NODES[path] if isinstance(node, ast.Call)]
+        assert "LossValues" not in calls, path
+        compared = [
+            side for node in NODES[path] if isinstance(node, ast.Compare) for side in (node.left, *node.comparators)
+        ]
+        assert not [side for side in compared if isinstance(side, ast.Attribute) and side.attr == "c"], path
 
 
 def test_no_private_name_of_a_library_is_imported():
@@ -104,8 +98,26 @@ def test_only_the_command_line_spells_flags():
     assert not spelt
 
 
-def test_no_code_tests_an_estimators_name():
-    assert not [path for path in FILES if re.search(r"\.estimator (==|!=|in|not in) [(\"A-Z]", path.read_text())]
+def branches_on_an_estimators_name(node):
+    """Whether it compares anything that is called `estimator` with a text, or matches it against one."""
+    if isinstance(node, ast.Match):
+        return ast.unparse(node.subject).endswith("estimator")
+    if not isinstance(node, ast.Compare):
+        return False
+    sides = [node.left, *node.comparators]
+    texts = {part.value for side in sides for part in ast.walk(side) if isinstance(part, ast.Constant)}
+    return any(ast.unparse(side).endswith("estimator") for side in sides) and bool(texts & ESTIMATORS.keys())
+
+
+@pytest.mark.parametrize("code", ["s.estimator == 'mm'", "'ls' != estimator", "r.estimator in ('s', 'mm')"])
+def test_a_branch_on_a_name_is_recognised(code):
+    assert any(map(branches_on_an_estimators_name, ast.walk(ast.parse(code))))
+
+
+def test_no_code_branches_on_an_estimators_name():
+    assert not [
+        f"{path}:{node.lineno}" for path in FILES for node in NODES[path] if branches_on_an_estimators_name(node)
+    ]
 
 
 def is_packed(node, tests):
@@ -128,32 +140,3 @@ def test_one_statement_does_one_thing():
         tests = {node.test for node in nodes if isinstance(node, ast.If | ast.While)}
         packed += [f"{path}:{node.lineno}" for node in nodes if is_packed(node, tests)]
     assert not packed
-
-
-@dataclass(frozen=True)
-class LogCosh:
-    c = np.inf
-
-    def at(self, u):
-        weight = np.divide(np.tanh(u), u, out=np.ones(len(u)), where=u != 0)
-        return LossValues(np.logaddexp(u, -u) - np.log(2), np.tanh(u), 1 - np.tanh(u) ** 2, weight)
-
-
-class Smooth(Estimator):
-    def solve(self, rows, settings):
-        return m_estimate(rows, LogCosh(), normal_means(LogCosh()).efficiency)
-
-
-@pytest.mark.parametrize("in_passes", [False, True])
-def test_a_new_estimator_is_a_loss_a_class_and_a_line(in_passes, monkeypatch, request):
-    monkeypatch.setitem(ESTIMATORS, "smooth", Smooth())
-    if in_passes:
-        request.getfixturevalue("small_memory")
-    x, y = samples.small("general", 10_000, 3, 0)
-    result = lqs_scale.fit(samples.table(x, y, g=np.arange(10_000) % 50), estimator="smooth", cluster_errors="g")
-    scale = result.inference.scale
-    expected = optimize.root(lambda beta: np.tanh((y - x @ beta) / scale) @ x, np.arange(1.0, 4)).x
-    assert (np.abs(result.beta() - expected) < 0.3 * result.tidy()["standard_error"]).all()
-    assert "clustered by g (50 clusters)" in result.summary()
-    with pytest.raises(lqs_scale.InputError, match="smooth takes no `q`"):
-        lqs_scale.fit(samples.table(x, y), estimator="smooth", q=30)

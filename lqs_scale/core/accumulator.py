@@ -13,7 +13,8 @@ from lqs_scale.core.problem import Array
 class Accumulator:
     """What a job found in some rows. A subclass names its fields.
 
-    A field is a number or an array, which is summed; a `Largest`; a `ArrayBuffer`; another accumulator; or a list of those.
+    A field is a number or an array, which is summed; a `Largest`; a `ArrayBuffer`; another accumulator; or a list
+    of those.
     """
 
     def __add__(self, later: Self) -> Self:

@@ -147,7 +147,7 @@ class ConstraintOptions:
         return bool(self.constraints or self.l1 or self.l2 or self.linf)
 
     def in_words(self) -> list[str]:
-        """One line for each, as the result lists them."""
+        """Each constraint as text, as the result lists them."""
         norms = {"l1": self.l1, "l2": self.l2, "linf": self.linf}
         return [*self.constraints, *(f"{name} norm <= {size}" for name, size in norms.items() if size)]
 
@@ -299,7 +299,7 @@ def _built(kind: Any, keywords: dict[str, Any]) -> Any:
 
 
 def reading_options(keywords: dict[str, Any] | None) -> dict[str, Any]:
-    """Those that say how a file is read, which every step that reads it needs."""
+    """The options that say how a file is read, which every step that reads it needs."""
     return {name: value for name, value in (keywords or {}).items() if name in as_keywords(TextFormat())}
 
 

@@ -32,7 +32,7 @@ _MOST_SPELLINGS = 10
 
 @dataclass
 class _Values(Accumulator):
-    """Of a factor whose basis is learned from the rows."""
+    """The values of a factor whose basis is learned from the rows."""
 
     ends: Largest = field(default_factory=lambda: Largest(np.full(2, -np.inf)))
     """The least value with its sign changed, and the greatest."""
@@ -41,7 +41,7 @@ class _Values(Accumulator):
 
 @dataclass
 class Census:
-    """Of the complete rows whose weight is positive. The dicts go by the factors' labels."""
+    """The levels and values of the complete rows whose weight is positive. The dicts go by the factors' labels."""
 
     levels: dict[str, set[str]]
     values: dict[str, _Values]
@@ -57,7 +57,7 @@ class Census:
 
     @staticmethod
     def of_no_rows(design: Design) -> "Census":
-        """With an empty entry for each factor that has something to learn."""
+        """A census with an empty entry for each factor that has something to learn."""
         values = {factor.label: _Values() for factor in design.variables.factors if factor.kind in _KINDS_WITH_A_BASIS}
         return Census({name: set() for name in design.levels}, values)
 
@@ -84,7 +84,7 @@ def needs_census(design: Design) -> bool:
 
 
 def census(work: tuple[Design, int], shard: Shard) -> Census:
-    """That of a shard. `work` is the design and the number of all rows. It stops once a column has too many levels."""
+    """The census of a shard, which stops at too many levels. `work` is the design and the number of all rows."""
     design, all_rows = work
     found = Census.of_no_rows(design)
     first = shard.first

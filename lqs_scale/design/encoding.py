@@ -83,5 +83,5 @@ def given_weights(chunk: Chunk, design: Design) -> Array:
 
 
 def cluster_hashes(chunk: Chunk, design: Design) -> Array | None:
-    """A line for each cluster column, with 0 where its value is missing."""
+    """The rows' hashes in each cluster column, with 0 where its value is missing."""
     return np.array([chunk.hashes(name) for name in design.clusters]) if design.clusters else None

@@ -82,7 +82,7 @@ class Estimate:
         return self.bound._replace(value=min(self.bound.value, value)), value - self.bound.value <= allowance
 
     def times(self, factor: float) -> "Estimate":
-        """With every objective and bound in other units."""
+        """A copy with every objective and bound multiplied by the factor."""
         candidates = [_scaled(candidate, factor) for candidate in self.history.candidates]
         return replace(
             self,

@@ -51,7 +51,7 @@ def helping(stages_ahead: Callable[[], Collection[Stage]], threads: int | None) 
 
 
 def _start_helpers(helpers: ExitStack, stages: Collection[Stage], cores: int) -> None:
-    """They hand their work over through the cache, so without one they are of no use."""
+    """Start a helper on each spare core. They hand their work over through the cache, so there must be one."""
     spare = min(cores - 1, _MOST_HELPERS) if stages and jit.is_cached() else 0
     with suppress(OSError):  # Without helpers it only takes longer.
         for number in range(spare):
@@ -73,7 +73,7 @@ def _helper(number: int, helpers: int, stages: Collection[Stage]) -> Iterator[No
             process.kill()
 
 
-def errands(stages: Collection[str]) -> list[Callable[[], object]]:
+def warm_up_calls(stages: Collection[str]) -> list[Callable[[], object]]:
     """Calls on a toy problem. They reach these stages' kernels, but for those that a fit begins with.
 
     The order has one helper meet the fit halfway, so that few kernels are compiled twice.
@@ -106,5 +106,5 @@ def errands(stages: Collection[str]) -> list[Callable[[], object]]:
 
 if __name__ == "__main__":
     own_number, of_so_many, *wanted = sys.argv[1:]
-    for errand in errands(wanted)[int(own_number) :: int(of_so_many)]:
-        errand()
+    for call in warm_up_calls(wanted)[int(own_number) :: int(of_so_many)]:
+        call()

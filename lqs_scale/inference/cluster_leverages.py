@@ -33,7 +33,7 @@ class ClusterLeverages:
 
     @staticmethod
     def of_means(sums: Array, weights: Array) -> "ClusterLeverages":
-        """The part of each H_g that lies along the cluster's mean row. `sums` has a line for each cluster."""
+        """The part of each H_g that lies along the cluster's mean row. `sums` has a row for each cluster."""
         lengths = np.linalg.norm(sums, axis=1, keepdims=True)
         values = lengths**2 / np.maximum(weights[:, None], 1e-300)
         directions = sums / np.maximum(lengths, 1e-300)
@@ -50,7 +50,7 @@ class ClusterLeverages:
         return ((own @ contrasts) ** 2).sum(axis=0) / (contrasts**2).sum(axis=0)
 
     def unshrunk(self, scores: Array) -> Array:
-        """(I − H_g)⁻¹ times each cluster's line of scores. The bread turns that into the change from leaving it out."""
+        """(I − H_g)⁻¹ times each cluster's row of scores. The bread turns that into the change from leaving it out."""
         along = np.einsum("gpr,gp->gr", self.vectors, scores)
         return np.einsum("gpr,gr->gp", self.vectors, along * self._stretches**2)
 
@@ -69,12 +69,12 @@ class ClusterLeverages:
         along = self.vectors.transpose(0, 2, 1) @ np.linalg.qr(contrasts)[0]
         adjusted = self._stretches[:, :, None] * along
         weighted = self.values[:, :, None] * adjusted
-        pulled = self.vectors @ weighted
+        projected = self.vectors @ weighted
 
         # Σ_gh of the last term alone, which needs no G × G array: its sums over g and over h separate.
-        flat = pulled.reshape(count, p * k)
+        flat = projected.reshape(count, p * k)
         if count < p * k:
-            side_by_side = pulled.transpose(1, 0, 2).reshape(p, count * k)
+            side_by_side = projected.transpose(1, 0, 2).reshape(p, count * k)
             shared = (side_by_side.T @ side_by_side).reshape(count, k, count, k)
             of_all_pairs = (np.einsum("gshs->gh", shared) ** 2).sum() + np.einsum("gsht,gths->", shared, shared)
         else:
@@ -82,7 +82,7 @@ class ClusterLeverages:
             of_all_pairs = (moments**2).sum() + np.einsum("isjt,itjs->", moments, moments)
 
         # Where g = h, the first term joins it.
-        last_term = pulled.transpose(0, 2, 1) @ pulled
+        last_term = projected.transpose(0, 2, 1) @ projected
         whole = adjusted.transpose(0, 2, 1) @ weighted - last_term
         variance = of_all_pairs - _spread_of(last_term) + _spread_of(whole)
         return float(k * (k + 1) / variance)

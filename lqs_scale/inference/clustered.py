@@ -34,7 +34,7 @@ class Clustered:
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:
-        """It makes one more pass, for the sums by cluster."""
+        """The covariance, from one more pass over the rows for the sums by cluster."""
         names = self.rows.design.clusters
         whitening = job.equations.whitening
         to_user = whitening.matrix

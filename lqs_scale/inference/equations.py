@@ -1,4 +1,4 @@
-"""The estimating equations that a fit solves, and how each row pulls on them."""
+"""The estimating equations that a fit solves, and each row's score in them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ class ScaleEquation:
 
 
 class Scores(NamedTuple):
-    """Some rows, as the equations see them."""
+    """The factors of some rows' scores ψ(u)·x, and those of the scale's equation."""
 
     xt: Array
     """The features, in whitened coordinates."""
@@ -40,8 +40,8 @@ class Scores(NamedTuple):
     of_scale: LossValues | None = None
 
 
-class _Planes(NamedTuple):
-    """The fits behind u and v, in a frame."""
+class _Slopes(NamedTuple):
+    """The fits behind u and v, in the coordinates of the sums."""
 
     y_centre: float
     y_factor: float
@@ -70,18 +70,18 @@ class Equations:
         return SumCoordinates.of(self.whitening, LARGEST_FEATURE)
 
     @cached_property
-    def _planes(self) -> _Planes:
+    def _slopes(self) -> _Slopes:
         whitening = self.whitening
         fits: list[Equations | ScaleEquation] = [self, self.scale_equation or self]
-        # The whitening has taken the plane `base` off the response, and a frame has not.
+        # The whitening has taken the plane `base` off the response, and these coordinates have not.
         of_base = np.linalg.solve(whitening.whiten.T, whitening.base) / whitening.scale
         slopes = dense([(fit.gamma + of_base) @ self.coordinates.to_whitened for fit in fits])
-        return _Planes(float(whitening.y_centre), 1 / whitening.scale, slopes, dense([1 / fit.scale for fit in fits]))
+        return _Slopes(float(whitening.y_centre), 1 / whitening.scale, slopes, dense([1 / fit.scale for fit in fits]))
 
     def residuals(self, block: Block) -> Array:
         """Three arrays: the response, centred and scaled; u; and v, which is u if the scale is known."""
         found = np.empty((3, len(block.y)))
-        _fill_residuals(columns_of(block), block.y, self.coordinates.standardisation, self._planes, found)
+        _fill_residuals(columns_of(block), block.y, self.coordinates.standardisation, self._slopes, found)
         return found
 
     def scores(self, block: Block) -> Scores:
@@ -96,15 +96,23 @@ class Equations:
 
 
 @kernel
-def _fill_residuals(xt: Array, y: Array, standardisation: Standardisation, planes: _Planes, out: Array) -> None:
+def _fill_residuals(
+    xt: Array, y: Array, standardisation: Standardisation, fits_in_coordinates: _Slopes, out: Array
+) -> None:
     tile = blank_tiles(len(standardisation.centre))
     spare = blank_tiles(len(standardisation.centre))
     r = np.empty(TILE)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
         response = out[0][start : start + size]
-        standardise_column(y[start : start + size], planes.y_centre, planes.y_factor, LARGEST_RESPONSE, response)
+        standardise_column(
+            y[start : start + size],
+            fits_in_coordinates.y_centre,
+            fits_in_coordinates.y_factor,
+            LARGEST_RESPONSE,
+            response,
+        )
         standardise_tile(standardisation, xt, start, size, spare, tile)
-        for k in range(len(planes.slopes)):
-            tile_residuals(tile, response, planes.slopes[k], signed(0), r[:size])
-            standardise_column(r[:size], 0.0, planes.per_scale[k], np.inf, out[k + 1][start:])
+        for k in range(len(fits_in_coordinates.slopes)):
+            tile_residuals(tile, response, fits_in_coordinates.slopes[k], signed(0), r[:size])
+            standardise_column(r[:size], 0.0, fits_in_coordinates.per_scale[k], np.inf, out[k + 1][start:])

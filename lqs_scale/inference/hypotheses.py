@@ -17,7 +17,7 @@ from lqs_scale.model.terms import Design
 
 @dataclass(frozen=True, kw_only=True)
 class HypothesisTest(WaldTest):
-    """With one equation, also its coefficients' combination, gathered on the left: x1 − x2 for "x1 = x2 + 3"."""
+    """A test. With one equation it also estimates the left side: x1 − x2 for "x1 = x2 + 3"."""
 
     estimate: float | None = None
     standard_error: float | None = None
@@ -26,13 +26,15 @@ class HypothesisTest(WaldTest):
 
 
 def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> HypothesisTest:
-    """The joint test of them all, on the quoted estimate."""
+    """Wald's test of all the hypotheses together, on the quoted estimate."""
     errors = record.require_errors()
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if not (isinstance(texts, Sequence) and texts and all(isinstance(text, str) for text in texts)):
         raise InputError(f"cannot test {hypotheses!r}; give a text or a list of them, such as 'x1 = x2' or 'region'")
     design = record.design
-    equalities = _independent([line for text in texts for line in _lines(text, design, record.aliased)], errors)
+    equalities = _independent(
+        [restriction for text in texts for restriction in _restrictions(text, design, record.aliased)], errors
+    )
     beta = as_vector(errors, design)
     names = design.table_names
     found = wald_test(equalities, beta, errors, names, _effective_df(equalities, errors, names))
@@ -49,8 +51,8 @@ def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> Hypothesis
     )
 
 
-def _lines(text: str, design: Design, aliased: list[str]) -> list[Array]:
-    """Lines (a, c) that each say aβ + c = 0."""
+def _restrictions(text: str, design: Design, aliased: list[str]) -> list[Array]:
+    """The restrictions (a, c) that each say aβ + c = 0."""
     places = coefficient_places(design)
     name = text.strip()
     if name.startswith("`") and name.endswith("`") and name.count("`") == 2:
@@ -68,11 +70,11 @@ def _lines(text: str, design: Design, aliased: list[str]) -> list[Array]:
     found = list(relations(text, places, design.p, "hypothesis"))
     if any(relation not in ("=", "==") for relation, _ in found):
         raise InputError(f"the hypothesis {text!r} is no equation; write it with =")
-    return [line for _, line in found]
+    return [restriction for _, restriction in found]
 
 
 def _coefficients_named(name: str, design: Design, places: dict[str, int]) -> list[str] | None:
-    """Those of every term that holds this column or factor; else those of this term, or this one coefficient."""
+    """The coefficients of every term that holds this column or factor; else of this term; else this one."""
     factors = design.variables.factors
     if labels := [factor.label for factor in factors if name == factor.label or name in factor.columns]:
         return design.columns_holding(labels)
@@ -82,17 +84,17 @@ def _coefficients_named(name: str, design: Design, places: dict[str, int]) -> li
     return [name] if name in places else None
 
 
-def _independent(lines: list[Array], errors: Errors) -> Equalities:
-    """The lines without those that follow from earlier ones."""
+def _independent(restrictions: list[Array], errors: Errors) -> Equalities:
+    """The restrictions, without those that follow from earlier ones."""
     # In standard errors, so that the terms' units do not decide the rank.
     units = np.array([error or 1.0 for error in errors.standard_errors])
     kept: list[Array] = []
-    for line in lines:
-        table = np.array([*kept, line])
+    for restriction in restrictions:
+        table = np.array([*kept, restriction])
         table /= np.linalg.norm(table[:, :-1] * units, axis=1, keepdims=True)
         left = table[:, :-1] * units
         if np.linalg.matrix_rank(left) > len(kept):
-            kept.append(line)
+            kept.append(restriction)
             continue
         implied = np.linalg.lstsq(left[:-1].T, left[-1])[0] @ table[:-1, -1]
         if not np.isclose(implied, table[-1, -1], rtol=1e-9, atol=1e-9):
@@ -102,7 +104,7 @@ def _independent(lines: list[Array], errors: Errors) -> Equalities:
 
 
 def _effective_df(equalities: Equalities, errors: Errors, names: list[str]) -> float:
-    """That of the fit's own test of the same terms, if it made one. Else the harmonic mean of the terms' own."""
+    """The effective degrees of freedom of the fit's own test of these terms, or else the harmonic mean of theirs."""
     involved = [names[j] for j in equalities.places]
     for made in errors.wald_tests.values():
         if made.coefficients == involved and made.terms == len(equalities.values):

@@ -27,7 +27,7 @@ class Independent:
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:
-        """The sums hold all that it needs, so it makes no pass."""
+        """The covariance, from the sums that were taken already."""
         to_user = job.equations.whitening.matrix
         shares = _RowShares(self.rows, job.equations, job.corrected)
         return Covariance(

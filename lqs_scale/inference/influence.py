@@ -46,7 +46,7 @@ class Influence:
 
     @staticmethod
     def of(whitening: Whitening, beta: Array, loss: Loss, scale: float, efficiency: float) -> "Influence":
-        """For a fit that minimises Σ w·ρ(r/scale), at a scale that counts as known and estimates the noise."""
+        """The influence of a fit that minimises Σ w·ρ(r/scale). The scale counts as known, and estimates the noise."""
         equations = Equations(whitening, loss, whitening.from_user(beta), scale / whitening.scale)
         return Influence(beta=beta, scale=scale, noise=scale, efficiency=efficiency, equations=equations)
 

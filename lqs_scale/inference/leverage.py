@@ -14,7 +14,7 @@ _ROWS_PER_COEFFICIENT = 5000
 MOST_LEVERAGE = 0.99
 """Above this a row is fitted by a coefficient of its own, and its residual says nothing of its noise."""
 _RARE_LEVERAGE = 0.05
-"""That of a row in a level of 20 rows."""
+"""The leverage of a row in a level of 20 rows."""
 _RARE_TIMES_MEAN = 10
 """A row is of a rare kind if its leverage is above `_RARE_LEVERAGE`, and so many times the mean too."""
 

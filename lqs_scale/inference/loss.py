@@ -33,7 +33,7 @@ class Loss(Hashable, Protocol):
         """The size of residual at which its formula changes, or infinity."""
 
     def at(self, u: Array) -> LossValues:
-        """Its values at these residuals."""
+        """ρ, ψ, ψ′ and the weight at these residuals."""
 
 
 class NormalMeans(NamedTuple):
@@ -43,7 +43,7 @@ class NormalMeans(NamedTuple):
     psi_prime: float
     psi_squared: float
     kurtosis_of_difference: float
-    """Of ψ(u)/E[ψ′] − u, which is a row's part in the estimate's difference from the sample mean."""
+    """The kurtosis of ψ(u)/E[ψ′] − u, which is a row's part in the estimate's difference from the sample mean."""
 
     @property
     def efficiency(self) -> float:
@@ -53,7 +53,7 @@ class NormalMeans(NamedTuple):
 
 @cache
 def normal_means(loss: Loss) -> NormalMeans:
-    """By Gauss and Legendre's rule, on either side of c."""
+    """The loss's means over a standard normal, by Gauss–Legendre quadrature on either side of c."""
     nodes, node_weights = _unit_rule()
     corner = min(loss.c, _NORMAL_TAIL)
     u = np.concatenate([corner * nodes, corner + _NORMAL_TAIL * nodes])

@@ -53,11 +53,11 @@ class ClusterSumsJob:
     def has_own_products(self) -> bool:
         """Whether the clusters are few enough to keep the cross-products of each."""
         count = self.clusters.total
-        cells = count * len(self.rows.equations.gamma) ** 2
+        values = count * len(self.rows.equations.gamma) ** 2
         return (
             len(self.clusters.columns) == 1
             and count <= _MOST_CLUSTERS_WITH_OWN_PRODUCTS
-            and cells <= _MOST_PRODUCT_VALUES
+            and values <= _MOST_PRODUCT_VALUES
         )
 
     def empty(self) -> ClusterSums:

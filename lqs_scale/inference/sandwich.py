@@ -28,11 +28,11 @@ class Bread:
     """0 where the scale counts as known."""
     level: float
     root: InverseRoot
-    """Of the Hessian. It tells which directions the rows leave undetermined."""
+    """The Hessian's inverse root, which tells which directions the rows leave undetermined."""
 
     @staticmethod
     def of(equations: Equations, sums: EquationSums) -> "Bread":
-        """From the sums at these equations."""
+        """The bread of these equations, from their sums."""
         root = InverseRoot.of(sums.hessian)
         inverse_hessian = equations.scale * root.root @ root.root.T
         of_scale = equations.scale_equation
@@ -43,11 +43,11 @@ class Bread:
         return Bread(inverse_hessian, inverse_hessian @ sums.score_by_scale / slope, of_scale.level, root)
 
     def influences(self, scores: Array, excess: Array) -> Array:
-        """z for each line of summed ψ(u)·x, and its summed ρ(v) − level."""
+        """The influence z of each cluster, given its summed ψ(u)·x and its summed ρ(v) − level."""
         return scores @ self.inverse_hessian - np.outer(excess, self.scale_influence)
 
     def covariance(self, sums: EquationSums) -> Array:
-        """Of the fit, if the observations are independent."""
+        """Σ zzᵀ, the fit's covariance if the observations are independent."""
         p = len(self.scale_influence)
         with_known_scale = self.inverse_hessian @ sums.meat @ self.inverse_hessian
         with_scale = self.inverse_hessian @ sums.of_scale.score_times_excess

@@ -17,7 +17,7 @@ from lqs_scale.kernels.ranges import split_rows
 SCALE_CUTOFF = 2.5
 """Rows beyond this many times s₁ do not count towards s₂."""
 _MERGE_TIES_FROM_ROWS = 100
-"""So many doubtful rows in one block are likely to be ties, which are then kept as one."""
+"""So many borderline rows in one block are likely to be ties, which are then kept as one."""
 
 
 class RankedResidual(NamedTuple):
@@ -45,12 +45,12 @@ class NearRows(Accumulator):
 
     weight: float = 0.0
     squares: float = 0.0
-    doubtful: ArrayBuffer = field(default_factory=ArrayBuffer)
+    borderline: ArrayBuffer = field(default_factory=ArrayBuffer)
     """Their absolute residuals in one array row, and their weights in another."""
 
     def final_scale(self, initial: float, p: int) -> float:
         """s₂ = √(Σr²/(m − p)) over the m rows with |r| ≤ 2.5·s₁."""
-        sizes, weights = self.doubtful.joined()
+        sizes, weights = self.borderline.joined()
         counting = weights * (sizes <= SCALE_CUTOFF * initial)
         m = self.weight + counting.sum()
         squares = self.squares + counting @ sizes**2
@@ -80,4 +80,4 @@ class ScaleJob:
             weights = np.bincount(ties, weights)
         accumulator.weight += split.below[0]
         accumulator.squares += split.squares[0]
-        accumulator.doubtful.append(np.array([sizes, weights]))
+        accumulator.borderline.append(np.array([sizes, weights]))

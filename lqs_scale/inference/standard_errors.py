@@ -109,7 +109,7 @@ def _r_squared(equations: Equations, sums: GoodnessSums, intercept: bool) -> flo
 
 
 def _tests_of_terms(design: Design, errors: Errors, covariance: Covariance) -> dict[str, WaldTest]:
-    """For each category, polynomial and spline, that all its coefficients are 0.
+    """For each category, polynomial and spline, the test that all its coefficients are 0.
 
     Beside an interaction, a main effect is only that where the other variable is 0. So a term is tested together with
     every term that contains it.

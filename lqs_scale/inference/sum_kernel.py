@@ -36,7 +36,7 @@ class RowValues(NamedTuple):
 
 
 class RawSums(NamedTuple):
-    """The sums, with the t of a frame in place of x."""
+    """The sums, with the standardised features t in place of the whitened x."""
 
     loss: float
     vectors: Array
@@ -47,7 +47,7 @@ class RawSums(NamedTuple):
     of_scale: Array
     """The numbers of `ScaleSums`, in their order."""
     goodness: Array
-    """Those of `GoodnessSums`."""
+    """The numbers of `GoodnessSums`, in their order."""
 
 
 @kernel
@@ -97,9 +97,9 @@ def _fit_factors(
         score[i] = w[i] * psi[i]
         loss += w[i] * rho[i]
     for i in range(size):
-        bend = w[i] * psi_prime[i]
-        hessian[i] = bend
-        score_by_scale[i] = bend * u[i]
+        hessian_weight = w[i] * psi_prime[i]
+        hessian[i] = hessian_weight
+        score_by_scale[i] = hessian_weight * u[i]
     for i in range(size):
         meat[i] = w2[i] * psi_for_variance[i] ** 2
     return loss
@@ -109,7 +109,7 @@ def _fit_factors(
 def _scale_factors(
     rows: RowValues, start: int, size: int, score: Array, score_times_excess: Array, sums: Array
 ) -> None:
-    """The same for the scale's equation. Its numbers are added to `sums`."""
+    """Fill in what multiplies each row's x in the sums of the scale's equation, and add its numbers to `sums`."""
     w = rows.w[start:]
     w2 = rows.w2[start:]
     v = rows.v[start:]
@@ -117,12 +117,12 @@ def _scale_factors(
     psi = rows.at_v.psi[start:]
     psi_prime = rows.at_v.psi_prime[start:]
     fit_psi = rows.psi_for_variance[start:]
-    loss = slope = bend = excess_squared = 0.0
+    loss = slope = second_derivative = excess_squared = 0.0
     for i in range(size):
-        pull = w[i] * psi[i]
-        slope += pull * v[i]
-        bend += (pull + w[i] * psi_prime[i] * v[i]) * v[i]
-        score[i] = pull
+        weighted_psi = w[i] * psi[i]
+        slope += weighted_psi * v[i]
+        second_derivative += (weighted_psi + w[i] * psi_prime[i] * v[i]) * v[i]
+        score[i] = weighted_psi
     for i in range(size):
         excess = rho[i] - rows.level
         loss += w[i] * rho[i]
@@ -130,7 +130,7 @@ def _scale_factors(
         score_times_excess[i] = w2[i] * excess * fit_psi[i]
     sums[0] += loss
     sums[1] += slope
-    sums[2] += bend
+    sums[2] += second_derivative
     sums[3] += excess_squared
 
 

@@ -21,7 +21,7 @@ from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
 
 @dataclass
 class ScaleSums(Accumulator):
-    """Of the scale's equation, with its own ρ and ψ. A row's excess is e = ρ(v) − level."""
+    """The sums of the scale's equation, with its own ρ and ψ. A row's excess is e = ρ(v) − level."""
 
     score: Array
     """Σ w·ψ(v)·x"""
@@ -31,7 +31,7 @@ class ScaleSums(Accumulator):
     """Σ w·ρ(v)"""
     slope: float = 0.0
     """Σ w·ψ(v)·v, the rate at which `loss` falls with the logarithm of the scale."""
-    bend: float = 0.0
+    second_derivative: float = 0.0
     """Σ w·(ψ(v) + ψ′(v)·v)·v, the rate at which `slope` does."""
     excess_squared: float = 0.0
     """Σ w₂·e²"""
@@ -39,7 +39,7 @@ class ScaleSums(Accumulator):
 
 @dataclass
 class GoodnessSums(Accumulator):
-    """Of the response under the robust weights k = w·ψ(u)/u. x₀ is the intercept's column, if there is one."""
+    """The sums behind R², under the robust weights k = w·ψ(u)/u. x₀ is the intercept's column, if there is one."""
 
     weight: float = 0.0
     """Σ k·x₀²"""
@@ -53,7 +53,7 @@ class GoodnessSums(Accumulator):
 
 @dataclass
 class EquationSums(Accumulator):
-    """Of the fit's equations."""
+    """The sums of the fit's estimating equations."""
 
     score: Array
     """Σ w·ψ(u)·x, which is 0 at the solution."""
@@ -71,7 +71,7 @@ class EquationSums(Accumulator):
 
 @dataclass(frozen=True)
 class EquationsJob:
-    """Takes the `EquationSums`."""
+    """Adds up the `EquationSums`."""
 
     equations: Equations
     weights: Weights
@@ -118,11 +118,11 @@ class EquationsJob:
             accumulator.of_scale.score_times_excess += xt @ (w2 * excess * psi_for_variance)
             accumulator.of_scale.loss += float(w @ at_v.rho)
             accumulator.of_scale.slope += float(w * at_v.psi @ v)
-            accumulator.of_scale.bend += float(w * (at_v.psi + at_v.psi_prime * v) @ v)
+            accumulator.of_scale.second_derivative += float(w * (at_v.psi + at_v.psi_prime * v) @ v)
             accumulator.of_scale.excess_squared += float(w2 @ excess**2)
 
     def _add_by_kernel(self, block: Block, accumulator: EquationSums) -> None:
-        """The same sums, with each row read once."""
+        """Add the rows by a kernel that reads each of them once."""
         equations = self.equations
         of_scale = equations.scale_equation
         coordinates = equations.coordinates

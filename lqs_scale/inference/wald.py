@@ -21,23 +21,23 @@ _MOST_CORRECTED_SIZE = 0.15
 
 
 class Equalities(NamedTuple):
-    """matrix·β = values, with independent lines, on all terms of the design."""
+    """matrix·β = values, with independent rows, on all terms of the design."""
 
     matrix: Array
     values: Array
 
     @staticmethod
     def of_zeros(places: list[int], p: int) -> "Equalities":
-        """That the terms at these places are 0."""
+        """The hypothesis that the terms at these places are 0."""
         return Equalities(np.eye(p)[places], np.zeros(len(places)))
 
     @property
     def places(self) -> list[int]:
-        """Those of the terms that are involved."""
+        """The places of the terms that are involved."""
         return np.flatnonzero(self.matrix.any(axis=0)).tolist()
 
     def covariance(self, errors: Errors) -> Array:
-        """Of the left sides. Every term that is involved must have an error."""
+        """The covariance of the left sides. Every term that is involved must have an error."""
         involved = self.matrix[:, self.places]
         return involved @ np.array([[errors.covariance[i][j] for j in self.places] for i in self.places]) @ involved.T
 

@@ -25,11 +25,11 @@ class WaldTest:
     terms: int
     p_value: float | None
     degrees_of_freedom: float | None = None
-    """Those of the denominator of the F distribution behind `p_value`."""
+    """The degrees of freedom of the denominator of the F distribution behind `p_value`."""
     effective_freedom: float | None = None
-    """Those of the estimated covariance of the equations."""
+    """The degrees of freedom of the estimated covariance of the equations."""
     coefficients: list[str] | None = None
-    """Those that the equations involve."""
+    """The coefficients that the equations involve."""
     reason: str | None = None
 
 

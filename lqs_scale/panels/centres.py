@@ -21,13 +21,13 @@ def level_medians(values: Array, weights: Array, starts: Array) -> Array:
 
 
 @kernel
-def level_centres(values: Array, weights: Array, starts: Array, reaches: Array, costs: SideCosts) -> Array:
-    """The median of the level's best window of width 2·reach: the one whose left-out rows cost least.
+def level_centres(values: Array, weights: Array, starts: Array, half_widths: Array, costs: SideCosts) -> Array:
+    """The median of the level's best window of width 2·half_width: the one whose left-out rows cost least.
 
     A window needs two rows, and must beat the one round the median of all. That keeps the level with the rows that
     agree, even where scattered outliers outnumber them.
     """
-    centres = np.zeros(len(reaches))
+    centres = np.zeros(len(half_widths))
     all_values = values.copy()
     all_weights = weights.copy()
     for level in range(len(centres)):
@@ -37,26 +37,26 @@ def level_centres(values: Array, weights: Array, starts: Array, reaches: Array, 
             continue
         _sort_together(own, w)
         centres[level] = _median(own, w)
-        if reaches[level] > 0:
-            first, end = _best_window(own, w, centres[level], reaches[level], costs)
+        if half_widths[level] > 0:
+            first, end = _best_window(own, w, centres[level], half_widths[level], costs)
             centres[level] = _median(own[first:end], w[first:end])
     return centres
 
 
 @kernel
-def _best_window(values: Array, w: Array, median: float, reach: float, costs: SideCosts) -> tuple[int, int]:
-    """Its first row and its end, among sorted values. All rows, if no window beats the median's."""
+def _best_window(values: Array, w: Array, median: float, half_width: float, costs: SideCosts) -> tuple[int, int]:
+    """The best window's first row and its end, among sorted values. All rows, if no window beats the median's."""
     least = above = below = 0.0
     for i in range(len(values)):
         above += w[i]
-        if abs(values[i] - median) > reach:
+        if abs(values[i] - median) > half_width:
             least += w[i] * (costs.above if values[i] > median else costs.below)
     tolerance = 1e-9 * above
     best = 0, len(values)
     nearest = 0.0
     end = 0
     for first in range(len(values)):
-        while end < len(values) and values[end] <= values[first] + 2 * reach:
+        while end < len(values) and values[end] <= values[first] + 2 * half_width:
             above -= w[end]
             end += 1
         cost = costs.below * below + costs.above * above
@@ -72,7 +72,7 @@ def _best_window(values: Array, w: Array, median: float, reach: float, costs: Si
 
 @kernel
 def _median(values: Array, w: Array) -> float:
-    """Of sorted values; midway between the two middle ones, if there are two."""
+    """The weighted median of sorted values; midway between the two middle ones, if there are two."""
     half = 0.0
     for weight in w:
         half += weight / 2
@@ -86,7 +86,7 @@ def _median(values: Array, w: Array) -> float:
 
 @kernel
 def _sort_together(values: Array, w: Array) -> None:
-    """By Shell's method, which on the few rows of a usual level is a plain insertion sort."""
+    """Sort the values and their weights by Shell's method, which on the few rows of a usual level is a plain insertion sort."""
     gap = 1
     while gap < len(values) // 9:
         gap = 3 * gap + 1

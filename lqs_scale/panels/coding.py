@@ -1,4 +1,4 @@
-"""A panel's cells as numbers and as levels."""
+"""A panel's columns as numbers and as levels."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from lqs_scale.panels.partition import Observations, Partition
 from lqs_scale.passes.decoding import block_of
 
 Columns = tuple[str, ...]
-"""Those of one factor."""
+"""The names of one factor's columns."""
 
 
 def cluster_factors(design: Design) -> list[Columns]:
@@ -35,7 +35,7 @@ class Levels(NamedTuple):
 
     @staticmethod
     def of(chunk: Chunk, columns: Columns, rows: Array, keys: Array) -> tuple["Levels", Array]:
-        """Those of these rows, whose keys are given; and each row's place among them."""
+        """The levels of these rows, whose keys are given; and each row's place among them."""
         distinct, places = numbered(keys)
         examples = np.empty(len(distinct), np.int64)
         # Of the rows that are assigned to one place, the last stays, which is the level's first.
@@ -52,22 +52,22 @@ class Levels(NamedTuple):
 
 
 class Coded(NamedTuple):
-    """The complete rows of some cells, but for those of weight 0."""
+    """The complete rows of a chunk, but for those of weight 0."""
 
     design: Design
     chunk: Chunk
     rows: Array
-    """Their places among the cells."""
+    """Their places in the chunk."""
     xt: Array
     y: Array
     weights: Array
     keys: dict[Columns, Array]
-    """For each factor that is absorbed or gives clusters."""
+    """The rows' hashes in each factor that is absorbed or gives clusters."""
     dropped: int
 
     @staticmethod
     def of(chunk: Chunk, design: Design) -> "Coded":
-        """The weights are not rounded as other fits' are, since no rank depends on their sums."""
+        """Encode a chunk. The weights are not rounded as other fits' are, since no rank depends on their sums."""
         chunk = chunk.without(design.missing)
         block = block_of(chunk, replace(design, weights=Weights(), clusters=(), missing={}), 0)
         given = given_weights(chunk, design)
@@ -89,19 +89,19 @@ class Coded(NamedTuple):
         return Coded(design, chunk, block.position, capped(block.xt), y, weights, keys, dropped)
 
     def levels(self, columns: Columns) -> tuple[Levels, Array]:
-        """Those of one factor, and each row's place among them."""
+        """The levels of one factor, and each row's place among them."""
         return Levels.of(self.chunk, columns, self.rows, self.keys[columns])
 
     def partition(
         self, inner: Columns, levels: Levels, places: Array, outer: Sequence[tuple[Levels, Array]]
     ) -> Partition:
         """The rows by inner level. Each outer factor comes with each row's place among its levels."""
-        lines = np.empty((len(outer), len(self.y)), np.int32)
+        outer_places = np.empty((len(outer), len(self.y)), np.int32)
         first = 0
-        for line, (own_levels, own_places) in zip(lines, outer, strict=True):
-            line[:] = first + own_places
+        for of_factor, (own_levels, own_places) in zip(outer_places, outer, strict=True):
+            of_factor[:] = first + own_places
             first += len(own_levels.keys)
         others = [self.keys[columns] for columns in cluster_factors(self.design) if columns != inner]
         clusters = np.array(others, np.uint64).reshape(len(others), len(self.y))
-        rows = Observations(self.xt, self.y, self.weights, lines, clusters)
+        rows = Observations(self.xt, self.y, self.weights, outer_places, clusters)
         return Partition.of(rows, places, levels.keys, self.design.weights.kind)

@@ -1,6 +1,6 @@
 """Kernels on rows that are sorted by their inner level. Level f has the rows from starts[f] up to starts[f + 1].
 
-`outer` has a line for each outer factor, with each row's place among the levels of all of those.
+`outer` has an array row for each outer factor, with each row's place among the levels of all of those.
 """
 
 import numpy as np
@@ -39,32 +39,32 @@ def level_means(values: Array, weights: Array, starts: Array) -> Array:
 
 
 @kernel
-def demean(lines: Array, weights: Array, starts: Array) -> None:
-    """Take each level's weighted mean off each line."""
-    for j in range(len(lines)):
-        line = lines[j]
-        means = level_means(line, weights, starts)
+def demean(columns: Array, weights: Array, starts: Array) -> None:
+    """Take each level's weighted mean off each column."""
+    for j in range(len(columns)):
+        values = columns[j]
+        means = level_means(values, weights, starts)
         for level in range(len(means)):
             for i in range(unsigned(starts[level]), unsigned(starts[level + 1])):
-                line[i] -= means[level]
+                values[i] -= means[level]
 
 
 @kernel
-def take_off_effects(line: Array, effects: Array, outer: Array) -> None:
+def take_off_effects(values: Array, effects: Array, outer: Array) -> None:
     """Subtract from each row the effects of its outer levels."""
     for j in range(len(outer)):
         places = outer[j]
-        for i in range(len(line)):
-            line[i] -= effects[unsigned(places[i])]
+        for i in range(len(values)):
+            values[i] -= effects[unsigned(places[i])]
 
 
 @kernel
-def add_by_level(line: Array, outer: Array, totals: Array) -> None:
+def add_by_level(values: Array, outer: Array, totals: Array) -> None:
     """Add each row's value to the total of each of its outer levels."""
     for j in range(len(outer)):
         places = outer[j]
-        for i in range(len(line)):
-            totals[unsigned(places[i])] += line[i]
+        for i in range(len(values)):
+            totals[unsigned(places[i])] += values[i]
 
 
 @kernel
@@ -92,10 +92,10 @@ def outer_products(weights: Array, starts: Array, outer: Array, levels: int) -> 
                 for other in range(len(outer)):
                     products[place, unsigned(outer[other, i])] += weights[i]
         for place in met[:count]:
-            line = products[place]
+            values = products[place]
             share = c[place] / total
             for partner in met[:count]:
-                line[partner] -= share * c[partner]
+                values[partner] -= share * c[partner]
         for place in met[:count]:
             c[place] = 0.0
     return products

@@ -45,7 +45,7 @@ class _WeightedPartitions(tuple[tuple[Partition, Array], ...]):
 
 
 class Shape(NamedTuple):
-    """Of the outer levels' equations."""
+    """The size of the outer levels' equations, and whether they are written out."""
 
     levels: int
     is_dense: bool
@@ -70,7 +70,7 @@ class Products(Accumulator):
 
     @staticmethod
     def of(partition: Partition, residuals: Array, weights: Array, shape: Shape) -> "Products":
-        """Those of one partition."""
+        """The sums of one partition."""
         z = np.concatenate([partition.rows.xt, residuals[None]])
         demean(z, weights, partition.starts)
         weighted = z * weights
@@ -81,7 +81,7 @@ class Products(Accumulator):
             among_levels = outer_products(weights, partition.starts, partition.rows.outer, shape.levels)
         else:
             among_levels = _WeightedPartitions([(partition, weights)])
-        by_level = np.array([partition.outer_sums(line, shape.levels) for line in weighted])
+        by_level = np.array([partition.outer_sums(vector, shape.levels) for vector in weighted])
         return Products(weighted @ z.T, by_level, among_levels, partition.outer_sums(weights, shape.levels))
 
 
@@ -89,12 +89,12 @@ class Semidefinite(NamedTuple):
     """Cross-products, factorised as far as their columns are independent."""
 
     solve: Callable[[Array], Array]
-    """For each line, a solution that is 0 at the dependent columns."""
+    """For each right side, a solution that is 0 at the dependent columns."""
     rank: int
 
     @staticmethod
     def of(matrix: Array, sizes: Array) -> "Semidefinite":
-        """By Cholesky's method with pivoting. `sizes` are the columns' squares before anything was taken off them."""
+        """Factorise by Cholesky's method with pivoting. `sizes` are the columns' squares before any demeaning."""
         units = _inverse_roots(sizes)
         scaled = matrix * np.outer(units, units)
         if not (scaled.diagonal() > LEAST_UNEXPLAINED).any():
@@ -102,9 +102,9 @@ class Semidefinite(NamedTuple):
         factor, pivots, rank, _ = dpstrf(scaled, tol=LEAST_UNEXPLAINED)
         free = pivots[:rank] - 1
 
-        def solve(lines: Array) -> Array:
-            solutions = np.zeros_like(lines)
-            solutions[:, free] = cho_solve((factor[:rank, :rank], False), (lines * units)[:, free].T).T
+        def solve(right_sides: Array) -> Array:
+            solutions = np.zeros_like(right_sides)
+            solutions[:, free] = cho_solve((factor[:rank, :rank], False), (right_sides * units)[:, free].T).T
             return solutions * units
 
         return Semidefinite(solve, int(rank))
@@ -116,7 +116,7 @@ class Reduced(NamedTuple):
     left: Array
     """The cross-products of what the factors leave of the features and, last, of the residuals."""
     outer: Array
-    """Π, with a line for each of those."""
+    """Π, with an array row for each feature and one for the residuals."""
     within_squares: Array
     """The diagonal of ZᵀKZ."""
     solved: bool
@@ -128,13 +128,13 @@ class Reduced(NamedTuple):
         solved = True
         if isinstance(among, _WeightedPartitions):
             outer, solved = _by_iteration(products, among, tolerance, guess)
-            pulled = np.array([among.times(line) for line in outer])
+            times_outer = np.array([among.times(vector) for vector in outer])
         else:
             outer = Semidefinite.of(among, products.level_weights).solve(products.by_level)
-            pulled = outer @ among
+            times_outer = outer @ among
         # In this form an error in Π enters only as its square.
         cross = products.by_level @ outer.T
-        left = products.within - cross - cross.T + pulled @ outer.T
+        left = products.within - cross - cross.T + times_outer @ outer.T
         return Reduced(left, outer, products.within.diagonal(), solved)
 
     def step(self) -> tuple[Array, Array]:
@@ -154,9 +154,9 @@ def _by_iteration(
         starts[:-1] = guess * np.sqrt(products.level_weights)
     outer = []
     solved = True
-    for line, start, squares in zip(products.by_level, starts, products.within.diagonal(), strict=True):
+    for vector, start, squares in zip(products.by_level, starts, products.within.diagonal(), strict=True):
         close_enough = tolerance * np.sqrt(squares)
-        solution, failed = cg(operator, units * line, start, rtol=0, atol=close_enough, maxiter=_MOST_ITERATIONS)
+        solution, failed = cg(operator, units * vector, start, rtol=0, atol=close_enough, maxiter=_MOST_ITERATIONS)
         outer.append(units * solution)
         solved &= not failed
     return np.array(outer), solved

@@ -19,11 +19,11 @@ class Observations(NamedTuple):
     xt: Array
     y: Array
     weights: Array
-    """One line of working weights or of precisions; or no line, if every row counts alike."""
+    """One array row of working weights or of precisions; or none, if every row counts alike."""
     outer: Array
-    """A line for each outer factor, with each row's place among the levels of all of those."""
+    """An array row for each outer factor, with each row's place among the levels of all of those."""
     clusters: Array
-    """A line of hashes for each cluster dimension that is not by the inner factor."""
+    """An array row of hashes for each cluster dimension that is not the inner factor."""
 
     def take(self, rows: Array) -> "Observations":
         """A copy of the rows at these places."""
@@ -72,7 +72,7 @@ class Partition:
         return np.add.reduceat(values, self.starts[:-1], dtype=float)
 
     def outer_sums(self, values: Array, levels: int) -> Array:
-        """The same for each of so many outer levels."""
+        """For each of so many outer levels, the sum of its rows' values."""
         totals = np.zeros(levels)
         add_by_level(values, self.rows.outer, totals)
         return totals
@@ -120,7 +120,7 @@ class Partition:
         return Partition(self.rows.take(np.flatnonzero(is_kept)), starts, self.keys[sizes > 0], self.weight_kind)
 
     def with_terms(self, terms: Sequence[int]) -> "Partition":
-        """Only these lines of the features."""
+        """The same rows, with only the features at these places."""
         if len(terms) == len(self.rows.xt):
             return self
         return replace(self, rows=self.rows._replace(xt=self.rows.xt[list(terms)]))

@@ -28,7 +28,7 @@ from lqs_scale.runtime.stores import Held, InMemory, OnCluster, Store, Stored, T
 MOST_VALUES_IN_MEMORY = 80_000_000
 """Rows times the model's columns and terms. The fit takes about 40 bytes for each."""
 MOST_OUTER_LEVELS = 2500
-"""Of all factors but the first, where the rows are shuffled. Each task returns a square of this size."""
+"""For all factors but the first together, if the rows are shuffled. Each task returns a square of this size."""
 _PARTITION_VALUES = 2**23
 _MOST_PARTITION_VALUES = 2**25
 """What one task sorts as a rule, and at most."""
@@ -44,12 +44,12 @@ class Read(NamedTuple):
     panel: Panel
     inner: Columns
     levels: dict[Columns, Levels]
-    """Of each absorbed factor."""
+    """The levels of each absorbed factor."""
     dropped: int
 
 
 class _PastALimit(InputError):
-    """It rules out the shuffle, though not a fit in memory."""
+    """A limit of the shuffle is passed. A fit in memory may still be possible."""
 
 
 @contextmanager
@@ -100,21 +100,21 @@ def _in_memory(source: Source, design: Design, runtime: Runtime, control: Contro
     )
 
 
-class _Dealing(NamedTuple):
+class _Hashing(NamedTuple):
     design: Design
     schema: Any
     buckets: int
 
 
 def _shuffled(source: Source, design: Design, store: Store, control: Control) -> Read:
-    """One round of tasks deals each shard's rows into buckets, by the first factor. A second sorts each bucket."""
+    """One round of tasks hashes each shard's rows into buckets, by the first factor. A second sorts each bucket."""
     inner, *others = design.absorbed
     count = max(math.ceil(source.rows * _width(design) / _PARTITION_VALUES), _FEWEST_PARTITIONS)
-    dealing = _Dealing(design, common_schema(source, needed_columns(design)), count)
+    hashing = _Hashing(design, common_schema(source, needed_columns(design)), count)
     buckets: list[list[Stored]] = [[] for _ in range(count)]
     sizes = np.zeros(count, int)
     outer: list[Levels] = []
-    for done, ((lengths, found), pieces) in enumerate(store.keep(_deal, dealing, source.shards, count), 1):
+    for done, ((lengths, found), pieces) in enumerate(store.keep(_hash_into_buckets, hashing, source.shards, count), 1):
         control.on_stage(f"Shuffling the rows: {done} of {len(source.shards)} shards")
         outer = [Levels.merged(pair) for pair in zip(outer, found, strict=True)] if outer else found
         sizes += lengths
@@ -149,10 +149,10 @@ def _check_limits(design: Design, outer: list[Levels], sizes: Any) -> None:
         raise _PastALimit(f"in a panel too large for memory, {limit}; {remedy}")
 
 
-def _deal(dealing: _Dealing, shard: Shard) -> TaskOutput:
+def _hash_into_buckets(hashing: _Hashing, shard: Shard) -> TaskOutput:
     """The shard's rows for each bucket; and how many those are, with the outer factors' levels."""
-    design = dealing.design
-    chunk = read_whole([shard], dealing.schema)
+    design = hashing.design
+    chunk = read_whole([shard], hashing.schema)
     known = chunk.without(design.missing)
     outer = []
     for columns in design.absorbed[1:]:
@@ -161,8 +161,8 @@ def _deal(dealing: _Dealing, shard: Shard) -> TaskOutput:
         outer.append(Levels.of(known, columns, present, keys[present])[0])
     keys = level_keys(known, design.absorbed[0])
     # Rows that lack the first factor are dropped later, and must not crowd one bucket until then.
-    lots = np.where(keys == 0, np.arange(len(keys), dtype=np.uint64), keys) % np.uint64(dealing.buckets)
-    order, starts = order_by_level(lots.astype(np.int32), dealing.buckets)
+    places = np.where(keys == 0, np.arange(len(keys), dtype=np.uint64), keys) % np.uint64(hashing.buckets)
+    order, starts = order_by_level(places.astype(np.int32), hashing.buckets)
     return TaskOutput((np.diff(starts), outer), [chunk.take(rows) for rows in np.split(order, starts[1:-1])])
 
 

@@ -14,7 +14,7 @@ from lqs_scale.runtime.stores import Stored, Task
 
 @dataclass
 class Counts(Accumulator):
-    """Of the rows that are left."""
+    """The counts of the rows that are left."""
 
     rows: int
     weight: float

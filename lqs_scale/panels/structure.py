@@ -29,9 +29,9 @@ class Structure(NamedTuple):
     explained: list[int]
     """The features that the factors explain."""
     dependent: list[int]
-    """Those that the factors and earlier features explain."""
+    """The features that the factors and earlier features explain."""
     reduced: Reduced
-    """Of the other features."""
+    """The normal equations of the other features."""
     parameters: Parameters
     """Least squares, with any far rows counting less."""
     connected_sets: int
@@ -40,14 +40,14 @@ class Structure(NamedTuple):
     """A change of the outer effects that the inner ones can make up for in every row."""
 
 
-class _Looking(NamedTuple):
+class _FirstSweep(NamedTuple):
     shape: Shape
     centre: Array
-    reach: Array
+    far_from: Array
 
 
 @dataclass
-class _Seen(Accumulator):
+class _FirstSums(Accumulator):
     products: Products
     squares: Array
 
@@ -55,13 +55,13 @@ class _Seen(Accumulator):
 def structure_of(panel: Panel, counts: Counts, typical: Partition, names: list[str]) -> Structure:
     """`typical` is a sample of the rows, and `names` are the terms'."""
     centre = medians(typical.rows.xt)
-    seen = panel.total(
-        _look, _Looking(Shape.of(panel), centre, _FAR_SPREADS * spreads(typical.rows.xt - centre[:, None]))
+    sums = panel.total(
+        _first_sums, _FirstSweep(Shape.of(panel), centre, _FAR_SPREADS * spreads(typical.rows.xt - centre[:, None]))
     )
-    products = seen.products
+    products = sums.products
     reduced = Reduced.of(products, FINE_TOLERANCE)
     within = reduced.within_squares[:-1]
-    is_explained = within <= _LEAST_WITHIN_SHARE * seen.squares
+    is_explained = within <= _LEAST_WITHIN_SHARE * sums.squares
     is_explained |= reduced.left.diagonal()[:-1] <= LEAST_UNEXPLAINED * within
     if is_explained.all():
         raise InputError(
@@ -69,18 +69,20 @@ def structure_of(panel: Panel, counts: Counts, typical: Partition, names: list[s
             "absorb fewer, or add a feature that varies within their levels"
         )
     kept = _independent(reduced, np.flatnonzero(~is_explained).tolist())
-    lines = [*kept, len(names)]
-    reduced = Reduced(reduced.left[np.ix_(lines, lines)], reduced.outer[lines], reduced.within_squares[lines], True)
+    columns = [*kept, len(names)]
+    reduced = Reduced(
+        reduced.left[np.ix_(columns, columns)], reduced.outer[columns], reduced.within_squares[columns], True
+    )
     dependent = [j for j in range(len(names)) if not (is_explained[j] or j in kept)]
     links = _links(panel, counts, products)
     return Structure(np.flatnonzero(is_explained).tolist(), dependent, reduced, Parameters(*reduced.step()), *links)
 
 
-def _look(looking: _Looking, partition: Partition, _: None) -> _Seen:
+def _first_sums(work: _FirstSweep, partition: Partition, _: None) -> _FirstSums:
     xt = partition.rows.xt
-    farthest = (np.abs(xt - looking.centre[:, None]) / looking.reach[:, None]).max(axis=0)
+    farthest = (np.abs(xt - work.centre[:, None]) / work.far_from[:, None]).max(axis=0)
     weights = partition.mass / np.maximum(farthest, 1) ** 2
-    return _Seen(Products.of(partition, partition.rows.y, weights, looking.shape), xt**2 @ weights)
+    return _FirstSums(Products.of(partition, partition.rows.y, weights, work.shape), xt**2 @ weights)
 
 
 def _independent(reduced: Reduced, candidates: list[int]) -> list[int]:

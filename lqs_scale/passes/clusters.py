@@ -114,7 +114,7 @@ def _hashes(cluster: Array | None, columns: tuple[int, ...]) -> Array:
 
 
 def _distinct(parts: list[Array]) -> Array:
-    """By sorting, which for 64-bit hashes is several times as fast as `np.unique`."""
+    """The distinct hashes, found by sorting, which for 64-bit hashes is several times as fast as `np.unique`."""
     keys = np.sort(np.concatenate(parts))
     is_new = np.ones(len(keys), bool)
     is_new[1:] = keys[1:] != keys[:-1]

@@ -49,7 +49,7 @@ class RegressionRows:
     sample: Sample
     """Some or all of the rows, in the user's units."""
     clusters: list[ClusterKeys]
-    """Those of each cluster dimension. It is empty unless errors are clustered."""
+    """The clusters of each cluster dimension. It is empty unless errors are clustered."""
     aliases: list[Alias]
     whitening: Whitening
     reader: Reader

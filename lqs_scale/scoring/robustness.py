@@ -18,14 +18,14 @@ class Robustness(NamedTuple):
 
     beta: Array
     tuning_constant: float
-    """The loss's c times the scale, which for the bisquare is the rejection point. 1 for a loss that has no c."""
+    """The loss's c times the scale, which for the bisquare is the rejection point. Without a c, the scale alone."""
 
     @staticmethod
     def of(model: FitRecord) -> "Robustness":
         """The coefficients and the tuning constant of the estimate that has errors."""
         errors = model.require_errors()
         c = quoted_loss(model).c
-        return Robustness(as_vector(errors, model.design), c * errors.scale if c < np.inf else 1.0)
+        return Robustness(as_vector(errors, model.design), errors.scale * (c if c < np.inf else 1.0))
 
     @staticmethod
     def unknown(p: int) -> "Robustness":

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lqs_scale
 from lqs_scale.core.options import Options, as_keywords
-from lqs_scale.fitting.inferring import Inferring
+from lqs_scale.fitting import pipeline
 from lqs_scale.model.record import FitRecord
 from tests import samples
 
@@ -59,18 +59,18 @@ def state():
 
 def test_overlapping_fits_and_an_error_leave_the_process_as_it_was(monkeypatch):
     samples.fit(DATA, method="search")
-    first_is_in, second_is_in, first_is_out, infer = *(threading.Event() for _ in range(3)), Inferring.finish
+    first_is_in, second_is_in, first_is_out, infer = *(threading.Event() for _ in range(3)), pipeline.finish
 
-    def held_up(inferring, estimate):
-        if inferring.rows.root_seed == 0:
+    def held_up(solved, *rest):
+        if solved.rows.root_seed == 0:
             first_is_in.set()
             assert second_is_in.wait(100)
-            return infer(inferring, estimate)
+            return infer(solved, *rest)
         second_is_in.set()
         assert first_is_out.wait(100)
         raise ZeroDivisionError
 
-    monkeypatch.setattr(Inferring, "finish", held_up)
+    monkeypatch.setattr(pipeline, "finish", held_up)
     with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         before, first = state(), pool.submit(lqs_scale.fit, DATA, method="search")
         assert first_is_in.wait(100)
@@ -82,14 +82,14 @@ def test_overlapping_fits_and_an_error_leave_the_process_as_it_was(monkeypatch):
 
 
 def test_ctrl_c_ends_a_cross_validation_but_only_winds_up_a_fit(monkeypatch):
-    calls, infer = [], Inferring.finish
+    calls, infer = [], pipeline.finish
 
-    def interrupted(inferring, estimate):
+    def interrupted(solved, *rest):
         calls.append(signal.raise_signal(signal.SIGINT))
-        inferring.rows.control.should_stop()
-        return infer(inferring, estimate)
+        solved.rows.control.should_stop()
+        return infer(solved, *rest)
 
-    monkeypatch.setattr(Inferring, "finish", interrupted)
+    monkeypatch.setattr(pipeline, "finish", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

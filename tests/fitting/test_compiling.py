@@ -21,8 +21,8 @@ def loaded():
     kernels = [one for one in gc.get_objects() if type(one) is Kernel]
     return {kernel: len(kernel.signatures) for kernel in kernels if kernel.signatures}
 
-for errand in compiling.errands(['mm', 'proof', 'restarts']):
-    errand()
+for call in compiling.warm_up_calls(['mm', 'proof', 'restarts']):
+    call()
 before = loaded()
 lqs_scale.fit(Family(200, 2).table())
 print(len(before), *(kernel.__name__ for kernel, count in loaded().items() if count > before.get(kernel, count)))
@@ -31,7 +31,7 @@ print(len(before), *(kernel.__name__ for kernel, count in loaded().items() if co
 
 def test_the_helpers_compile_for_the_types_that_a_fit_uses():
     count, *again = subprocess.check_output([sys.executable, "-c", SIGNATURES], text=True).split()
-    assert int(count) >= len(compiling.errands(["mm", "proof", "restarts"])) and not again
+    assert int(count) >= len(compiling.warm_up_calls(["mm", "proof", "restarts"])) and not again
 
 
 @pytest.mark.parametrize(("threads", "ahead", "expected"), [(1, {"mm"}, 0), (3, {"mm"}, 2), (3, set(), 0)])

@@ -134,8 +134,8 @@ def test_an_odd_group_stops_no_other(monkeypatch):
     frame = shops([40, 2, 1, 40, 40, 41]).to_pandas()
     frame.loc[frame.shop == 3, "z"] = 7.0
     frame.loc[frame.shop == 4, "y"] = np.nan
-    usual = pipeline.Inferring
-    monkeypatch.setattr(pipeline, "Inferring", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
+    usual = pipeline.solve_rows
+    monkeypatch.setattr(pipeline, "solve_rows", lambda rows, *rest: 1 / 0 if rows.n == 41 else usual(rows, *rest))
     with pytest.warns(lqs_scale.LqsWarning) as heard:
         fits = lqs_scale.fit_groups(frame, "shop", "y", ["x", "z"])
     assert [error is None for error in fits.table["error"].to_pylist()] == [True, False, False, True, False, False]

@@ -9,7 +9,7 @@ import lqs_scale
 from lqs_scale.panels import normal_equations
 from tests.panels.tables import FORMULA, dummies, panel, with_dummies, without_singletons
 
-pytestmark = pytest.mark.filterwarnings("ignore::lqs_scale.LqsWarning")
+pytestmark = pytest.mark.filterwarnings("error::lqs_scale.LqsWarning")
 
 
 def fit(frame, factors, **settings):

@@ -8,7 +8,7 @@ import lqs_scale
 from lqs_scale.panels.centres import SideCosts, level_centres, level_medians
 from tests.panels.tables import BETA, FORMULA, dummies, panel
 
-pytestmark = pytest.mark.filterwarnings("ignore::lqs_scale.LqsWarning")
+pytestmark = pytest.mark.filterwarnings("error::lqs_scale.LqsWarning")
 
 
 def spoilt(column, by, share, seed=0, **settings):

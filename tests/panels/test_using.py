@@ -12,7 +12,7 @@ from lqs_scale.panels import reading
 from tests import samples
 from tests.panels.tables import FORMULA, panel
 
-pytestmark = pytest.mark.filterwarnings("ignore::lqs_scale.LqsWarning")
+pytestmark = pytest.mark.filterwarnings("error::lqs_scale.LqsWarning")
 
 
 def test_from_a_csv_file_to_scores_and_a_report(tmp_path, monkeypatch):
@@ -93,7 +93,7 @@ def test_too_many_later_levels_are_refused_by_their_limit(files, monkeypatch):
         ({"formula": FORMULA, "estimator": "lqs"}, "lqs cannot fit absorbed factors.*ls, mm, huber"),
         ({"formula": FORMULA, "constraints": "x1 > 0"}, "takes no constraints"),
         ({"formula": FORMULA, "absorb": "state"}, "drop `absorb` or that part"),
-        ({"formula": "y ~ x1 | firm | year"}, "has one |"),
+        ({"formula": "y ~ x1 | firm | year"}, r"has one \|"),
         ({"formula": "y ~ x1 | log(firm)"}, "an absorbed factor is a column"),
         ({"formula": "y ~ x1 |"}, "at character 9"),
         ({"formula": "y ~ 1 | firm"}, "no feature"),

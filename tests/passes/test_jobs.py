@@ -39,7 +39,7 @@ def test_the_sums_of_the_equations(p, collinear, form):
     block, whitening, generator = rows(p, collinear, form)
     gamma, s_gamma = whitening.from_user(np.ones(p)) + 0.01 * generator.normal(size=(2, p))
     equations = Equations(whitening, Bisquare(4.0), gamma, 0.8, ScaleEquation(S_LOSS, 0.2, s_gamma, 0.7))
-    assert bool(len(equations.frame.standardisation.mixing)) == (collinear and p > 2)
+    assert bool(len(equations.coordinates.standardisation.mixing)) == (collinear and p > 2)
     sums = accumulated(EquationsJob(equations, Weights("w", "relative")), block)
 
     x, y = whitening.rows(block.xt, block.y)
@@ -55,7 +55,7 @@ def test_the_sums_of_the_equations(p, collinear, form):
     assert_close(sums.of_scale.score_times_excess, x @ (w**2 * excess * fit.psi))
     assert_close(sums.of_scale.loss, w @ scale.rho)
     assert_close(sums.of_scale.slope, w @ (scale.psi * v))
-    assert_close(sums.of_scale.bend, w @ ((scale.psi + scale.psi_prime * v) * v))
+    assert_close(sums.of_scale.second_derivative, w @ ((scale.psi + scale.psi_prime * v) * v))
     assert_close(sums.of_scale.excess_squared, w**2 @ excess**2)
     assert_close(
         np.array(list(vars(sums.goodness).values())), np.array([k.sum(), k @ centred, k @ centred**2, k @ u**2])

@@ -60,7 +60,7 @@ class Chebyshev(LeastQuantile):
     takes = ("gap", "formulations")
 
     def uses(self, settings: Settings) -> frozenset[str]:
-        """It trims nothing, and so has no MM estimate."""
+        """The options of its method alone, since a fit that trims nothing has no MM estimate."""
         return super().uses(settings) - OPTIONS_OF_MM
 
 

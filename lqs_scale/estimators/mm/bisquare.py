@@ -20,7 +20,7 @@ class Bisquare:
 
     @staticmethod
     def with_efficiency(efficiency: float) -> "Bisquare":
-        """The one that has this efficiency at the normal: c = 4.685 for 95%."""
+        """The bisquare that has this efficiency at the normal: c = 4.685 for 95%."""
         return Bisquare(tuning_constant(Bisquare, efficiency))
 
     @property
@@ -29,7 +29,7 @@ class Bisquare:
         return self.c**2 / 6
 
     def at(self, u: Array) -> LossValues:
-        """Its values at these residuals."""
+        """ρ, ψ, ψ′ and the weight at these residuals."""
         return LossValues(*_values(u, self.c))
 
 

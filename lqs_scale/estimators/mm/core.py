@@ -19,13 +19,13 @@ from lqs_scale.kernels.ranges import split_rows
 CORE_CUTOFF = 3.0
 """In standard deviations."""
 _TRUNCATED_DEVIATION = 0.9866
-"""The standard deviation of a standard normal that is cut off at the reach."""
+"""The standard deviation of a standard normal that is cut off at the cutoff."""
 _SCALE_FEEDBACK = 0.11
 """At the normal, how much of a change in a scale comes back through the rows that it lets in."""
 _INFLATING_SHARE = 0.08
 """The share of far rows from which the S scale is too wide for flags and prediction intervals."""
 _OVERFITTING_ALLOWANCE = 2.0
-"""Widens the reach by this times p/(m − p), which keeps the guard idle on small clean samples."""
+"""Widens the cutoff by this times p/(m − p), which keeps the guard idle on small clean samples."""
 _MOST_GROWING_STEPS = 50
 _SETTLED_BELOW_ONE_IN = 5000
 """A core has stopped growing when it gains no more than one row in so many."""
@@ -43,7 +43,7 @@ class Core(NamedTuple):
 def grown_core(problem: ScaleProblem, start: Array) -> Core:
     """Grow a set from the start's best half, by least squares, until the next rows lie far out.
 
-    This is a forward search (Atkinson and Riani, 2000) that takes in all the rows within reach at once.
+    This is a forward search (Atkinson and Riani, 2000) that takes in all the rows within the cutoff at once.
     """
     sample = problem.sample
     gamma = start.copy()
@@ -70,21 +70,21 @@ def _widened_cutoff(df: float, p: int) -> float:
 
 @dataclass
 class CoreSums(Accumulator):
-    """Of the rows within reach of a fit."""
+    """The sums of the rows within the cutoff from a fit."""
 
     weight: float = 0.0
     squares: float = 0.0
-    """Of their residuals, in scales."""
+    """Σ w·u², with u the residual in scales."""
 
     def growth(self) -> float:
-        """Newton's step for the logarithm of a scale that is to equal the spread of the rows within its reach."""
+        """Newton's step for the logarithm of a scale that is to equal the spread of the rows within its cutoff."""
         spread = np.sqrt(np.divide(self.squares, self.weight)) / _TRUNCATED_DEVIATION
         return float(np.log(spread) / (1 - _SCALE_FEEDBACK))
 
 
 @dataclass(frozen=True)
 class CoreJob:
-    """Takes the `CoreSums`. The fit and the scale are in the same units as the rows."""
+    """Adds up the `CoreSums`. The fit and the scale are in the same units as the rows."""
 
     beta: Array
     scale: float
@@ -94,9 +94,9 @@ class CoreJob:
         return CoreSums()
 
     def add(self, block: Block, accumulator: CoreSums) -> None:
-        """Add the rows within reach."""
-        reach = CORE_CUTOFF * self.scale
-        split = split_rows(block, self.beta, reach, reach)
+        """Add the rows within the cutoff."""
+        cutoff = CORE_CUTOFF * self.scale
+        split = split_rows(block, self.beta, cutoff, cutoff)
         accumulator.weight += split.below[0]
         accumulator.squares += split.squares[0] / self.scale**2
 

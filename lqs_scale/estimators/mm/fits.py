@@ -43,12 +43,12 @@ class Fits:
 
     @property
     def scale(self) -> float:
-        """That of the MM fit."""
+        """The scale of the MM fit."""
         return self.guard_scale or self.s_scale
 
     @property
     def loss(self) -> Bisquare:
-        """That of the MM fit."""
+        """The loss of the MM fit."""
         return Bisquare.with_efficiency(self.efficiency)
 
     def equations(self) -> Equations:

@@ -15,7 +15,7 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.core import CORE_CUTOFF, Core, CoreJob, grown_core
 from lqs_scale.estimators.mm.descent import ScaleProblem, mm_step
-from lqs_scale.estimators.mm.populations import is_heap, lies_beyond_a_gap, lies_on_another_plane
+from lqs_scale.estimators.mm.populations import is_mostly_tied, lies_beyond_a_gap, lies_on_another_plane
 from lqs_scale.estimators.mm.s_search import SFit
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
 from lqs_scale.search import starts
@@ -23,9 +23,9 @@ from lqs_scale.search import starts
 _LEAST_OUTSIDE_SHARE = 0.15
 """The guard acts only if this share of the weight is not clean. Less inflates the scale by under a quarter."""
 _LEAST_TAIL_SHARE = 0.01
-"""A second plane is looked for only if this share of the rows lie beyond the core's reach, where a normal has 0.3%."""
+"""A second plane is looked for only if this share of the rows lie beyond the cutoff, where a normal has 0.3%."""
 _LEAST_CROSSING_SHARE = 0.02
-"""A second plane crosses the fit if it is within reach of it at this share of the rows."""
+"""A second plane crosses the fit if it is within the cutoff from it at this share of the rows."""
 _LOWER_EFFICIENCIES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
 """These are tried too, against a plane that crosses."""
 _SIGNIFICANCE_LEVEL = 1e-3
@@ -69,7 +69,7 @@ def guarded(
 
     gamma, converged = mm_step(sample, core.gamma, efficiency, core.scale)
     near = np.abs(sample.residuals(gamma)) <= CORE_CUTOFF * core.scale
-    if is_heap(responses[near], sample.w[near]) or not _differ_on_the_core(sample, core, plain, gamma):
+    if is_mostly_tied(responses[near], sample.w[near]) or not _differ_on_the_core(sample, core, plain, gamma):
         return None
     scale = core.scale
     if sample.n > _SETTLE_FROM_ROWS and not planes:
@@ -92,7 +92,7 @@ def _small_core(problem: ScaleProblem, some: ScaleProblem, start: Array) -> Core
 
 
 def _differ_on_the_core(sample: Sample, core: Core, plain: Array, gamma: Array) -> bool:
-    """By a χ² test. The guarded fit's covariance is close to that of least squares on the core."""
+    """Whether the two fits differ, by a χ² test with the covariance of least squares on the core."""
     apart = (plain - gamma) @ sample.xt[:, core.inside]
     w = sample.w[core.inside]
     chi_squared = w @ apart**2 / core.scale**2
@@ -100,7 +100,7 @@ def _differ_on_the_core(sample: Sample, core: Core, plain: Array, gamma: Array) 
 
 
 def _settled(sample: Sample, gamma: Array, scale: float, efficiency: float) -> tuple[Array, float]:
-    """The scale made that of the rows within reach of the fit itself, which is a rule that a pass can carry on."""
+    """Iterate until the scale is the spread of the rows near the fit itself. A pass can carry that rule on."""
     block = Block(sample.xt, sample.y, sample.w, np.arange(sample.n))
     for _ in range(_SETTLING_STEPS):
         scale *= math.exp(accumulated(CoreJob(gamma, scale), block).growth())
@@ -122,7 +122,7 @@ def _crossing_planes(sample: Sample, s_fit: SFit) -> TwoPlanes | None:
 
 
 def _least_pulled_efficiency(sample: Sample, planes: TwoPlanes, efficiency: float) -> float:
-    """The efficiency whose fit lies nearest the first plane. The second plane's pull grows as c³."""
+    """The efficiency whose fit lies nearest the first plane. The second plane's influence grows as c³."""
 
     def distance(candidate: float) -> float:
         gamma, _ = mm_step(sample, planes.first, candidate, planes.scale)

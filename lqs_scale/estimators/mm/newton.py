@@ -20,7 +20,7 @@ from lqs_scale.search.newton import Solution, Step, limited, newton_passes, newt
 _LEFT_AFTER_A_STEP = 0.05
 """A Newton step of δ scales leaves the fit at most about this times δ² from the solution."""
 _LONGEST_LOG_STEP = 0.5
-"""Of the S scale."""
+"""The longest step of the S scale's logarithm."""
 
 
 def fits_of_all_rows(rows: Rows, fits: Fits, before_last: Callable[[Fits], None] | None) -> Steps[Solution[Fits]]:
@@ -40,11 +40,11 @@ def s_scale_from(rows: Rows, fits: Fits, sums: ScaleSums, saved_loss: float = 0.
     """
     target = S_LOSS.ceiling * (rows.n - rows.design.p) / 2
     step = np.clip(np.divide(sums.loss - saved_loss - target, sums.slope), -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
-    return float(fits.s_scale * np.exp(step + np.divide(sums.bend, sums.slope) * step**2 / 2))
+    return float(fits.s_scale * np.exp(step + np.divide(sums.second_derivative, sums.slope) * step**2 / 2))
 
 
 def _core_sums(rows: Rows, fits: Fits) -> Deferred[CoreSums] | None:
-    """Where the MM fit has the core's scale, that follows the rows within reach."""
+    """Where the MM fit has the core's scale, that follows the rows within the cutoff."""
     if fits.guard_scale is None or fits.crossed:
         return None
     return rows.later(CoreJob(fits.whitening.to_user(fits.gamma), fits.guard_scale * fits.whitening.scale))

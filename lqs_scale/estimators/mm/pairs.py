@@ -49,9 +49,9 @@ class Pairs(NamedTuple):
             first, second, (partition.w[first] + partition.w[second]) / 2, np.sqrt(variances[first] + variances[second])
         )
 
-    def differences(self, lines: Array) -> Array:
-        """Of each line, in the units of one row's noise."""
-        return (lines.take(self.first, axis=-1) - lines.take(self.second, axis=-1)) / self.spread
+    def differences(self, columns: Array) -> Array:
+        """Each pair's difference in these columns, in the units of one row's noise."""
+        return (columns.take(self.first, axis=-1) - columns.take(self.second, axis=-1)) / self.spread
 
     def clean_scale(self, residuals: Array) -> float:
         """The M-scale of the differences, taken again without those that are far out and would widen it."""
@@ -67,31 +67,31 @@ def _m_scale(values: Array, w: Array) -> float:
     return float(unit * lower_scale(problem, [[0.0]], steps=0, tolerance=1e-9).values[0])
 
 
-class Polisher:
-    """Tukey's median polish: each factor's medians are taken off a line in turn."""
+class MedianPolish:
+    """Tukey's median polish: each factor's medians are taken off a column in turn (Tukey, 1977)."""
 
     def __init__(self, partition: Partition, outer_levels: int) -> None:
-        self._part = partition
+        self._partition = partition
         self._outer_levels = outer_levels
         self._orders = [order_by_level(places, outer_levels) for places in partition.rows.outer]
 
-    def outer_effects(self, line: Array) -> Array:
-        """Those that the polish finds in the line."""
-        partition = self._part
+    def outer_effects(self, values: Array) -> Array:
+        """The outer effects that the polish finds in these values."""
+        partition = self._partition
         effects = np.zeros(self._outer_levels)
         for _ in range(_POLISHING_ROUNDS if self._orders else 0):
-            line = line - partition.to_rows(level_medians(line, partition.w, partition.starts))
+            values = values - partition.to_rows(level_medians(values, partition.w, partition.starts))
             for factor, places in enumerate(partition.rows.outer):
-                found = self.medians(line, factor)
+                found = self.medians(values, factor)
                 effects += found
-                line = line - found[places]
+                values = values - found[places]
         return effects
 
-    def medians(self, line: Array, factor: int) -> Array:
-        """For each level of this outer factor, and 0 for the other factors' levels."""
+    def medians(self, values: Array, factor: int) -> Array:
+        """The median of each level of this outer factor, and 0 for the other factors' levels."""
         order, starts = self._orders[factor]
-        return level_medians(line[order], self._part.w[order], starts)
+        return level_medians(values[order], self._partition.w[order], starts)
 
-    def without_outer_effects(self, line: Array) -> Array:
-        """The line still holds its inner effects."""
-        return line - self.outer_effects(line)[self._part.rows.outer].sum(axis=0)
+    def without_outer_effects(self, values: Array) -> Array:
+        """The values less their outer effects. The inner effects are still in them."""
+        return values - self.outer_effects(values)[self._partition.rows.outer].sum(axis=0)

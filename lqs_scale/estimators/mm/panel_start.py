@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Sample
+from lqs_scale.core.sample_of_pairs import Array, Sample
 from lqs_scale.estimators.mm.bisquare import Bisquare
 from lqs_scale.estimators.mm.descent import ScaleProblem
-from lqs_scale.estimators.mm.pairs import Pairs, Polisher
+from lqs_scale.estimators.mm.pairs import MedianPolish, Pairs
 from lqs_scale.estimators.mm.s_search import local_minima
 from lqs_scale.kernels.draws import substream
 from lqs_scale.numerics.rank import first_whitening
@@ -23,9 +23,9 @@ from lqs_scale.runtime.base import InProcess
 
 _FAR_FEATURE_SPREADS = 4.0
 _SAME_WITHIN_SCALES = 1.0
-_MOST_RIVALS = 4
+_MOST_OPTIMA = 4
 _STILL_IN_THE_RACE = 1.3
-"""A rival whose scale is within this factor of the least may win once it is refined."""
+"""A local optimum whose scale is within this factor of the least may win once it is refined."""
 _WINDOW_SCALES = 2.0
 """Half the width of the window in which a level's rows count as agreeing."""
 _OUTLIER_SCALES = 4.0
@@ -51,8 +51,10 @@ class Start(NamedTuple):
     def inner_effects(self, partition: Partition, _: None = None) -> Array:
         """Each level's robust centre."""
         typical_precision = partition.level_sums(partition.mass) / partition.level_sums(partition.w)
-        reaches = _WINDOW_SCALES * self.scale / np.sqrt(typical_precision)
-        return level_centres(self.parameters.residuals(partition), partition.w, partition.starts, reaches, self.costs)
+        half_widths = _WINDOW_SCALES * self.scale / np.sqrt(typical_precision)
+        return level_centres(
+            self.parameters.residuals(partition), partition.w, partition.starts, half_widths, self.costs
+        )
 
 
 def robust_start(rows: PanelRows) -> Start:
@@ -64,10 +66,10 @@ def robust_start(rows: PanelRows) -> Start:
     ordinary = rows.structure.parameters
     panel.control.on_stage("Finding a robust start")
     pairs = Pairs.of(sample, substream(seed, 2))
-    polisher = Polisher(sample, panel.outer_levels)
-    # A polish that all rivals shared would favour the one that the outliers follow.
-    betas = _rivals(sample, pairs, polisher, ordinary.beta, local, substream(seed, 3))
-    candidates = [Parameters(beta, polisher.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
+    polish = MedianPolish(sample, panel.outer_levels)
+    # A polish that all local optima shared would favour the one that the outliers follow.
+    betas = _local_optima(sample, pairs, polish, ordinary.beta, local, substream(seed, 3))
+    candidates = [Parameters(beta, polish.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
     scales = [pairs.clean_scale(parameters.residuals(sample)) for parameters in candidates]
     close = [
         parameters
@@ -98,12 +100,12 @@ def _refined(rows: PanelRows, pairs: Pairs, parameters: Parameters) -> Start:
     return _with_costs(sample, parameters, scale if scale > rows.rounding(parameters) else start.scale)
 
 
-def _rivals(
-    sample: Partition, pairs: Pairs, polisher: Polisher, ordinary: Array, local: InProcess, seed: int
+def _local_optima(
+    sample: Partition, pairs: Pairs, polish: MedianPolish, ordinary: Array, local: InProcess, seed: int
 ) -> list[Array]:
     """Distinct local minima of the differences' scale. A feature that they do not determine keeps `ordinary`."""
-    lines = [*sample.rows.xt, sample.rows.y]
-    polished = local.threads.map(polisher.without_outer_effects, lines, len(sample) > 5000)
+    columns = [*sample.rows.xt, sample.rows.y]
+    polished = local.threads.map(polish.without_outer_effects, columns, len(sample) > 5000)
     differences = pairs.differences(np.array(polished))
     free = list(range(len(ordinary)))
     response = differences[-1]
@@ -114,15 +116,15 @@ def _rivals(
         if not free:
             return [ordinary]
         whitening = first_whitening(differences[free], response, pairs.w, False)
-    problem = Sample.of(*whitening.rows(differences[free], response), pairs.w)
+    sample_of_pairs = Sample.of(*whitening.rows(differences[free], response), pairs.w)
     given = [whitening.from_user(ordinary[free]), np.zeros(len(free))]
-    minima = _minima(problem, whitening, given, local, seed)
+    minima = _minima(sample_of_pairs, whitening, given, local, seed)
     # One bad row spoils two pairs. With bad leverage the clean fit may then be no minimum, but for the central pairs.
     farthest = np.abs(differences[free] / spreads(differences[free])[:, None]).max(axis=0)
     central = np.flatnonzero(farthest <= _FAR_FEATURE_SPREADS)
-    if problem.n / 3 < len(central) < problem.n and len(central) > 2 * problem.p:
-        minima[1:1] = _minima(problem.take(central), whitening, given, local, seed)[:1]
-    gammas = _far_apart(problem, minima)
+    if sample_of_pairs.n / 3 < len(central) < sample_of_pairs.n and len(central) > 2 * sample_of_pairs.p:
+        minima[1:1] = _minima(sample_of_pairs.take(central), whitening, given, local, seed)[:1]
+    gammas = _far_apart(sample_of_pairs, minima)
     betas = np.tile(ordinary, (max(len(gammas), 1), 1))
     for beta, gamma in zip(betas, gammas, strict=False):
         beta[free] = whitening.to_user(gamma)
@@ -130,21 +132,23 @@ def _rivals(
 
 
 def _minima(
-    problem: Sample, whitening: Whitening, given: list[Array], local: InProcess, seed: int
+    sample_of_pairs: Sample, whitening: Whitening, given: list[Array], local: InProcess, seed: int
 ) -> list[tuple[Array, float]]:
     """The local minima of the M-scale with their scales, the least first."""
-    gammas, scales = local_minima(ScaleProblem(problem, problem.total / 2), whitening, given, seed, local.threads)
+    gammas, scales = local_minima(
+        ScaleProblem(sample_of_pairs, sample_of_pairs.total / 2), whitening, given, seed, local.threads
+    )
     return [(gammas[k], scales[k]) for k in np.argsort(scales, kind="stable") if np.isfinite(scales[k])]
 
 
-def _far_apart(problem: Sample, minima: list[tuple[Array, float]]) -> list[Array]:
+def _far_apart(sample_of_pairs: Sample, minima: list[tuple[Array, float]]) -> list[Array]:
     """The first few, but for those so near an earlier one that refining would merge them."""
     kept: list[Array] = []
     for gamma, scale in minima:
-        distances = [np.sqrt(np.mean(((gamma - other) @ problem.xt) ** 2)) for other in kept]
+        distances = [np.sqrt(np.mean(((gamma - other) @ sample_of_pairs.xt) ** 2)) for other in kept]
         if min(distances, default=np.inf) > _SAME_WITHIN_SCALES * scale:
             kept.append(gamma)
-    return kept[:_MOST_RIVALS]
+    return kept[:_MOST_OPTIMA]
 
 
 def _widening(sample: Partition, panel: Panel) -> float:
@@ -184,5 +188,5 @@ def _medians_of(work: tuple[Start, int, Array], partition: Partition, _: None) -
     start, factor, levels = work
     count = len(start.parameters.outer)
     residuals = start.parameters.residuals(partition) - partition.to_rows(start.inner_effects(partition))
-    found = Polisher(partition, count).medians(residuals, factor)
+    found = MedianPolish(partition, count).medians(residuals, factor)
     return np.where(partition.outer_sums(partition.w, count) > 0, found, np.nan)[levels]

@@ -9,7 +9,7 @@ from scipy.special import bdtrc
 
 from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.core import Core
-from lqs_scale.estimators.mm.two_planes import TELLING_DISTANCE, TwoPlanes
+from lqs_scale.estimators.mm.two_planes import SEPARATED_DISTANCE, TwoPlanes
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.numerics.spread import commonest
 
@@ -30,10 +30,10 @@ _MISFIT_FROM = 0.15
 _LEVERAGE_FROM = 0.8
 """If they explain this much, those rows lie apart in the features too, as bad leverage does."""
 _LEAST_SHARE_ON_A_SIDE = 0.15
-"""Of the telling rows, on either side of the crossing of two planes."""
+"""Of the rows at which the planes lie far apart, on either side of the crossing of two planes."""
 
 
-def is_heap(responses: Array, w: Array) -> bool:
+def is_mostly_tied(responses: Array, w: Array) -> bool:
     """Whether these rows fit well because their responses are tied."""
     return commonest(responses, w).share >= _MOST_TIED_SHARE
 
@@ -49,18 +49,18 @@ def lies_beyond_a_gap(sample: Sample, core: Core) -> bool:
 def lies_on_another_plane(sample: Sample, planes: TwoPlanes) -> bool:
     """Whether the second plane has rows all along the first, and either crosses it or is set apart by a gap."""
     apart = (planes.second - planes.first) @ sample.xt
-    telling = np.abs(apart) > TELLING_DISTANCE * planes.scale
-    if telling.sum() <= sample.p + 1:
+    separated = np.abs(apart) > SEPARATED_DISTANCE * planes.scale
+    if separated.sum() <= sample.p + 1:
         return False
     # Where each row lies, with the first plane at 0 and the second at 1.
-    place = sample.residuals(planes.first)[telling] / apart[telling]
-    features = np.vstack([sample.xt[:, telling], np.abs(apart[telling])])
-    if _explained(features, place > 0.5, sample.w[telling]) > _MISFIT_FROM:
+    place = sample.residuals(planes.first)[separated] / apart[separated]
+    features = np.vstack([sample.xt[:, separated], np.abs(apart[separated])])
+    if _explained(features, place > 0.5, sample.w[separated]) > _MISFIT_FROM:
         return False
-    above = np.mean(apart[telling] > 0)
+    above = np.mean(apart[separated] > 0)
     if min(above, 1 - above) >= _LEAST_SHARE_ON_A_SIDE:
         return True
-    counts = _counts(sample)[telling]
+    counts = _counts(sample)[separated]
     on_second = counts @ (np.abs(place - 1) < 1 / 6)
     between = counts @ (np.abs(place - 0.5) < 1 / 6)
     return _is_more(np.array([on_second]), np.array([between]))

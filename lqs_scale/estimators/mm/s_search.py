@@ -25,7 +25,7 @@ _MOST_TERMS_BY_LUCK = 6
 _REFINED_FITS = 10
 """The best so many are refined until they rest."""
 _FINALISTS = 3
-"""Of those, the most that go on to the whole problem."""
+"""The most refined fits that go on to the whole problem."""
 
 _EASY_MOST_TERMS = 4
 _EASY_ROWS_PER_TERM = 40
@@ -33,11 +33,11 @@ _EASY_ROWS_PER_TERM = 40
 _EASY_CLEAN_FITS = 16
 """An easy problem gets as many random fits as hold this many clean ones, if half the rows are bad."""
 _EASY_STEPPED_PER_TERM = 7
-"""Of those, the best so many for each coefficient take any steps."""
+"""Of an easy problem's random fits, the best so many for each coefficient take any steps."""
 
-_SHAKEN_FITS = 20
+_PERTURBED_FITS = 20
 _MOST_SHAKING_ROUNDS = 4
-_SHAKE_BELOW_ROWS_PER_TERM = 100
+_PERTURB_BELOW_ROWS_PER_TERM = 100
 """With more rows, no other minimum lies near the best one."""
 _MOVES_PER_LEVEL = 25
 """The places that are tried for one level's fit."""
@@ -54,7 +54,7 @@ class SFit(NamedTuple):
     scale: float
     converged: bool
     trimmed: Array
-    """The start whose best half has the least sum of squares. Unlike the S fit, nearby outliers do not pull it."""
+    """The start whose best half has the least sum of squares. Unlike the S fit, nearby outliers do not drag it."""
 
 
 def search_for_s(rows: Rows, whitening: Whitening, problem: ScaleProblem, given: Array | None) -> SFit:
@@ -74,8 +74,8 @@ def search_for_s(rows: Rows, whitening: Whitening, problem: ScaleProblem, given:
 
     gammas, scales, _ = lower_scale(refining, gammas, MOST_STEPS, ROUGH_STEP)
     on_whole_problem = refining is problem
-    if on_whole_problem and not is_easy and problem.sample.n < _SHAKE_BELOW_ROWS_PER_TERM * problem.sample.p:
-        gammas, scales = _with_shaken_fits(problem, gammas, scales, seed, rows.control)
+    if on_whole_problem and not is_easy and problem.sample.n < _PERTURB_BELOW_ROWS_PER_TERM * problem.sample.p:
+        gammas, scales = _with_perturbed_fits(problem, gammas, scales, seed, rows.control)
 
     # On a subsample, scales within a few standard errors of the least are still in the race.
     margin = ROUGH_STEP if on_whole_problem else 4 / np.sqrt(refining.sample.n)
@@ -136,18 +136,18 @@ def _best_trimmed(problem: ScaleProblem, gammas: Array) -> Array:
     return concentrated[np.argmin(trimmed_sums)]
 
 
-def _with_shaken_fits(
+def _with_perturbed_fits(
     problem: ScaleProblem, gammas: Array, scales: Array, seed: int, control: Control
 ) -> tuple[Array, Array]:
     """Add descents from near the best fit, in rounds for as long as they gain."""
-    count = starts.affordable(_SHAKEN_FITS, problem.sample.p) + 1
+    count = starts.affordable(_PERTURBED_FITS, problem.sample.p) + 1
     for round_number in range(_MOST_SHAKING_ROUNDS):
         least = scales.min()
         if least == 0 or control.should_stop():
             break
         lengths = least * (0.5 + 2.5 * np.arange(count) / count)
-        shaken = shaken_copies(problem.best_half(), gammas[scales.argmin()], lengths, seed + round_number)
-        found = lower_scale(problem, shaken, MOST_STEPS, ROUGH_STEP, least)
+        perturbed = shaken_copies(problem.best_half(), gammas[scales.argmin()], lengths, seed + round_number)
+        found = lower_scale(problem, perturbed, MOST_STEPS, ROUGH_STEP, least)
         gammas = np.vstack([gammas, found.gammas])
         scales = np.append(scales, found.values)
         if scales.min() > least * (1 - ROUGH_STEP):
@@ -156,7 +156,7 @@ def _with_shaken_fits(
 
 
 def _with_levels_recaptured(sample: Sample, gamma: Array, scale: float, shifts: list[Array]) -> Array:
-    """Move each level's fit to where its rows lose least. Once a rare level's rows are all far off, none pulls."""
+    """Move each level's fit to where its rows lose least. Once a rare level's rows are all far off, none has any influence."""
     if not (shifts and scale):
         return gamma
     residuals = sample.residuals(gamma)

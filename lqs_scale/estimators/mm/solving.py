@@ -35,7 +35,7 @@ class MMInfluence(Influence):
     """The fit that the guard set aside, if it acted."""
 
     def recorded(self, errors: Errors, design: Design) -> MM:
-        """With the S scale, and what the guard did."""
+        """The errors, with the S scale and what the guard did."""
         unguarded = None
         if self.unguarded is not None:
             unguarded = dict(zip(design.table_names, design.spread(self.unguarded.tolist(), 0.0), strict=True))
@@ -45,7 +45,7 @@ class MMInfluence(Influence):
 def s_estimate(rows: Rows, settings: Settings) -> Estimate:
     """The S estimate, whose objective is its scale. The MM fit comes with it."""
     began = time.monotonic()
-    fits, sums = _Finding(rows, settings, None, measure_only).result()
+    fits, sums = _Search(rows, settings, None, measure_only).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -68,7 +68,7 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
         final = _influence(fits, None)
         rows.on_final(fits.whitening, final.beta, final.noise)
 
-    fits, sums = _Finding(rows, settings, None, announce).result()
+    fits, sums = _Search(rows, settings, None, announce).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
     influence = _influence(fits, sums)
@@ -87,21 +87,21 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
 class MMBeside:
     """The MM fit to quote beside a trimmed one.
 
-    Where passes are needed it begins at once, so that its jobs ride on those of the other estimator.
+    Where passes are needed it begins at once, so that its jobs share the passes of the other estimator.
     """
 
     def __init__(self, rows: Rows, settings: Settings) -> None:
         self._rows = rows
         self._settings = settings
-        self._begun = None if rows.complete else self._finding(None)
+        self._begun = None if rows.complete else self._search(None)
 
     def influence(self, other: Estimate) -> MMInfluence | None:
-        """With the other fit as one more start. None if the scale is 0."""
-        finding = self._begun
-        if finding is None or leads_lower(self._rows, other.beta, finding.of_the_sample):
+        """The MM fit, for which the other fit is one more start. None if the scale is 0."""
+        search = self._begun
+        if search is None or leads_lower(self._rows, other.beta, search.of_the_sample):
             self.cancel()
-            finding = self._finding(other)
-        fits, sums = finding.result()
+            search = self._search(other)
+        fits, sums = search.result()
         return _influence(fits, sums) if fits.s_scale else None
 
     def cancel(self) -> None:
@@ -109,12 +109,12 @@ class MMBeside:
         if self._begun and self._begun.ongoing:
             self._begun.ongoing.cancel()
 
-    def _finding(self, other: Estimate | None) -> "_Finding":
+    def _search(self, other: Estimate | None) -> "_Search":
         # It reports no objective, so only clustered errors need the last pass.
-        return _Finding(self._rows, self._settings, other, measure_only if self._rows.clusters else None)
+        return _Search(self._rows, self._settings, other, measure_only if self._rows.clusters else None)
 
 
-class _Finding:
+class _Search:
     """The fits of the sample, on their way to all rows. `before_last` is as for `fits_of_all_rows`."""
 
     def __init__(

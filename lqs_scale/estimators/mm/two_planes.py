@@ -19,12 +19,12 @@ _MOST_SCALE_RATIO = 3.0
 """How much wider the second population may be than the first."""
 _LEAST_WEIGHT_RATIO = 0.8
 """The first population must weigh at least this much of the second."""
-TELLING_DISTANCE = 3.5
+SEPARATED_DISTANCE = 3.5
 """In standard deviations. Only rows at which the planes are this far apart can show which one they belong to."""
-_FEWEST_TELLING_ROWS = 20
+_FEWEST_SEPARATED_ROWS = 20
 """On one side of the crossing. The second plane must hold half as many in all."""
 _MOST_SHARE_BETWEEN = 0.18
-"""Of the telling rows, in the middle third between the planes. One population has more there."""
+"""Of the rows at which the planes lie far apart, in the middle third between the planes. One population has more there."""
 _LEAST_MIRROR_RATIO = 5
 """The second plane must hold this many times the rows of its mirror image. A widening spread fills both alike."""
 _LEAST_SHARE_ON_A_SIDE = 0.05
@@ -81,24 +81,24 @@ def _is_borne_out(mixture: _Mixture) -> bool:
     if not (0 < second_scale <= _MOST_SCALE_RATIO * first_scale and first_weight > _LEAST_WEIGHT_RATIO * second_weight):
         return False
     gap = mixture.residuals[0] - mixture.residuals[1]
-    telling = np.abs(gap) > TELLING_DISTANCE * math.hypot(first_scale, second_scale) / math.sqrt(2)
-    from_first = mixture.residuals[0, telling]
+    separated = np.abs(gap) > SEPARATED_DISTANCE * math.hypot(first_scale, second_scale) / math.sqrt(2)
+    from_first = mixture.residuals[0, separated]
 
     # Where each row lies, with the first plane at 0 and the second at 1.
-    place = from_first / gap[telling]
+    place = from_first / gap[separated]
     between = np.count_nonzero(np.abs(place - 0.5) < 1 / 6)
     on_second = np.count_nonzero(np.abs(place - 1) < 1 / 3)
     on_mirror_image = np.count_nonzero(np.abs(place + 1) < 1 / 3)
     has_a_dip = between <= min(_MOST_SHARE_BETWEEN * len(place), 0.7 * on_second)
     is_one_sided = on_second >= _LEAST_MIRROR_RATIO * on_mirror_image
-    if not (has_a_dip and is_one_sided and on_second >= _FEWEST_TELLING_ROWS / 2):
+    if not (has_a_dip and is_one_sided and on_second >= _FEWEST_SEPARATED_ROWS / 2):
         return False
 
     # Those of the first plane must be no wider there than elsewhere. A normal's median size is 0.67 of its scale.
     on_first = from_first[place < 0.5]
     if len(on_first) and np.median(np.abs(on_first)) > first_scale:
         return False
-    sides = [side for side in (telling & (gap > 0), telling & (gap < 0)) if side.sum() >= _FEWEST_TELLING_ROWS]
+    sides = [side for side in (separated & (gap > 0), separated & (gap < 0)) if side.sum() >= _FEWEST_SEPARATED_ROWS]
     return bool(sides) and all(mixture.shares[:, side].mean(axis=1).min() > _LEAST_SHARE_ON_A_SIDE for side in sides)
 
 

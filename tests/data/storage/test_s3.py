@@ -81,9 +81,9 @@ def test_fit_and_score_on_s3(bucket):
 
 
 def test_one_request_in_five_may_fail(port, bucket, model, monkeypatch):
-    column_errors, numbers = [(503, "SlowDown"), "reset", "cut", (500, "InternalError")], count(1)
+    faults, numbers = [(503, "SlowDown"), "reset", "cut", (500, "InternalError")], count(1)
     lqs_scale.score(model, "s3://bucket/data", "s3://bucket/calm")
-    with faulty_proxy(monkeypatch, port, lambda *_: None if (k := next(numbers)) % 5 else column_errors[k // 5 % 4]):
+    with faulty_proxy(monkeypatch, port, lambda *_: None if (k := next(numbers)) % 5 else faults[k // 5 % 4]):
         write_text(locate("s3://bucket/model.json"), samples.fit("s3://bucket/data", estimator="mm").to_json())
         lqs_scale.score("s3://bucket/model.json", "s3://bucket/data", "s3://bucket/rough")
     assert next(numbers) > 50
@@ -93,8 +93,8 @@ def test_one_request_in_five_may_fail(port, bucket, model, monkeypatch):
 
 def test_a_worker_outlasts_silence_and_a_run_of_failures(port, model, monkeypatch):
     monkeypatch.setattr("lqs_scale.data.storage.remote._SILENT_SECONDS", 1)
-    column_errors = iter([100, *[(503, "SlowDown")] * 5])
-    with faulty_proxy(monkeypatch, port, lambda *_: next(column_errors, None)):
+    faults = iter([100, *[(503, "SlowDown")] * 5])
+    with faulty_proxy(monkeypatch, port, lambda *_: next(faults, None)):
         shipped = pickle.loads(pickle.dumps(locate("s3://bucket").filesystem))
         assert pq.read_table("bucket/data/0.parquet", filesystem=shipped).equals(DATA.slice(0, 500))
 
