@@ -86,7 +86,7 @@ def _median(values: Array, w: Array) -> float:
 
 @kernel
 def _sort_together(values: Array, w: Array) -> None:
-    """Sort the values and their weights by Shell's method, which on the few rows of a usual level is a plain insertion sort."""
+    """Sort the values and their weights by Shell's method, which on a few rows is an insertion sort."""
     gap = 1
     while gap < len(values) // 9:
         gap = 3 * gap + 1

@@ -27,7 +27,7 @@ class SEstimator(Estimator):
         return Bisquare.with_efficiency(efficiency)
 
     def q(self, n: float, p: int, settings: Settings) -> float:
-        """The number of clean rows that keeps its scale finite. The record holds this, though the criterion has no q."""
+        """The number of clean rows that keeps its scale finite. The criterion itself has no q."""
         return default_q(n, p)
 
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.sample_of_pairs import Array, Sample
+from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.bisquare import Bisquare
 from lqs_scale.estimators.mm.descent import ScaleProblem
 from lqs_scale.estimators.mm.pairs import MedianPolish, Pairs

@@ -156,7 +156,7 @@ def _with_perturbed_fits(
 
 
 def _with_levels_recaptured(sample: Sample, gamma: Array, scale: float, shifts: list[Array]) -> Array:
-    """Move each level's fit to where its rows lose least. Once a rare level's rows are all far off, none has any influence."""
+    """Move each level's fit to where its rows lose least. Rows that are all far off cannot move it."""
     if not (shifts and scale):
         return gamma
     residuals = sample.residuals(gamma)

@@ -24,7 +24,7 @@ SEPARATED_DISTANCE = 3.5
 _FEWEST_SEPARATED_ROWS = 20
 """On one side of the crossing. The second plane must hold half as many in all."""
 _MOST_SHARE_BETWEEN = 0.18
-"""Of the rows at which the planes lie far apart, in the middle third between the planes. One population has more there."""
+"""Of the rows where the planes lie far apart, in the middle third between them. One population has more there."""
 _LEAST_MIRROR_RATIO = 5
 """The second plane must hold this many times the rows of its mirror image. A widening spread fills both alike."""
 _LEAST_SHARE_ON_A_SIDE = 0.05
