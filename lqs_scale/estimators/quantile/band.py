@@ -26,7 +26,7 @@ _MOST_CROSSED = 2000
 
 
 def residuals_of(block: Block, beta: Array) -> Array:
-    """Rounded as the band's kernel rounds them."""
+    """y − xᵀβ, rounded as the band's kernel rounds it."""
     residuals = np.empty(len(block.y))
     residuals_into(columns_of(block), block.y, beta, residuals)
     return residuals
@@ -41,12 +41,12 @@ def chances_of(z: Array, rate: float) -> Array:
 
 @dataclass
 class Band(Accumulator):
-    """Each line of sums holds Σ w·z, Σ w·r and Σ w, with z a row's features in whitened coordinates and r its residual."""
+    """The rows near a fit, and sums of the others: Σ w·z, Σ w·r and Σ w, for whitened features z and residuals r."""
 
     far: Array
-    """A line for the rows below the band, and one for those above it."""
-    cells: Array
-    """A line for each cell of the rows that lie on the fit."""
+    """An array row for the rows below the band, and one for those above it."""
+    buckets: Array
+    """An array row for each bucket of the rows that lie on the fit."""
     undrawn_score: Array
     """Σ w·ρ′(r)·z over the band, less what the drawn rows make of it."""
     kept: RowBuffer = field(default_factory=RowBuffer)
@@ -63,7 +63,7 @@ class BandJob:
     rate: float
     """Below 1, only about this share of the band is kept. The small problem then comes close, but proves nothing."""
     cuts: Array
-    """Planes that cut the rows on the fit into cells, each of which is summed. With none, those rows are kept."""
+    """Planes that cut the rows on the fit into buckets, each of which is summed. With none, those rows are kept."""
     seed: int
 
     @cached_property
@@ -75,15 +75,15 @@ class BandJob:
     def empty(self) -> Band:
         """No rows."""
         p = len(self.beta)
-        cells = 2 ** len(self.cuts) if len(self.cuts) else 0
-        return Band(np.zeros((2, p + 2)), np.zeros((cells, p + 2)), np.zeros(p))
+        buckets = 2 ** len(self.cuts) if len(self.cuts) else 0
+        return Band(np.zeros((2, p + 2)), np.zeros((buckets, p + 2)), np.zeros(p))
 
     def add(self, block: Block, accumulator: Band) -> None:
         """Sum the far rows, and keep the near ones."""
         near = block.take(np.flatnonzero(self.sum_far(block, accumulator.far)))._replace(cluster=None)
         if len(self.cuts):
             is_on_the_fit = np.abs(residuals_of(near, self.beta)) <= self.limits.rounding
-            self._add_to_cells(near.take(np.flatnonzero(is_on_the_fit)), accumulator.cells)
+            self._add_to_buckets(near.take(np.flatnonzero(is_on_the_fit)), accumulator.buckets)
             near = near.take(np.flatnonzero(~is_on_the_fit))
         accumulator.kept.append(near if self.rate >= 1 else self._drawn(near, accumulator))
 
@@ -93,12 +93,12 @@ class BandJob:
         sum_far_rows(columns_of(block), block.y, block.w, self.beta, self._standardisation, self.limits, sums, is_near)
         return is_near
 
-    def _add_to_cells(self, block: Block, cells: Array) -> None:
+    def _add_to_buckets(self, block: Block, buckets: Array) -> None:
         z, _ = self.whitening.rows(block.xt, block.y)
         places = 2 ** np.arange(len(self.cuts)) @ (self.cuts @ z > 0)
-        for j, line in enumerate(z):
-            cells[:, j] += np.bincount(places, block.w * line, len(cells))
-        cells[:, -1] += np.bincount(places, block.w, len(cells))
+        for j, feature in enumerate(z):
+            buckets[:, j] += np.bincount(places, block.w * feature, len(buckets))
+        buckets[:, -1] += np.bincount(places, block.w, len(buckets))
 
     def _drawn(self, near: Block, accumulator: Band) -> Block:
         """Some rows, with weights that stand for all."""
@@ -110,13 +110,13 @@ class BandJob:
         return near._replace(w=w).take(np.flatnonzero(w))
 
     def small_problem(self, band: Band, stop: Array) -> Sample:
-        """In whitened coordinates, with the change from β as its coefficients."""
+        """The kept rows and one row for each sum, in whitened coordinates. Its coefficients are the change from β."""
         kept = band.kept.block()
         z, y = self.whitening.rows(kept.xt, kept.y)
         far = band.far.copy()
         heavier = int(far[:, -1].argmax())
         far[heavier, :-2] += band.undrawn_score / (self.tau if heavier else self.tau - 1)
-        sums = np.vstack([far, band.cells])
+        sums = np.vstack([far, band.buckets])
         sums = sums[sums[:, -1] > 0]
         means = sums[:, :-1].T / sums[:, -1]
         xt = np.hstack([z, means[:-1]])
@@ -134,13 +134,13 @@ class BandJob:
 
 @dataclass
 class Checked(Accumulator):
-    """What a fit makes of all rows."""
+    """A fit's loss on all rows, and the summed rows that lie on the wrong side of it."""
 
     loss: float = 0.0
     crossings: int = 0
     """How many of the far rows lie on the other side of it."""
     crossed: RowBuffer = field(default_factory=RowBuffer)
-    """Those, unless they are very many."""
+    """The rows that crossed, unless they are very many."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One sweep that sums the rows far from a fit, and marks the others."""
+"""One loop that sums the rows far from a fit, and marks the others."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ def sum_far_rows(
     sums: Array,
     is_near: Array,
 ) -> None:
-    """`sums` has a line for the far rows below the fit and one for those above. Each gains Σ w·z, Σ w·r and Σ w."""
+    """`sums` has a row for the far rows below the fit and one for those above. Each gains Σ w·z, Σ w·r and Σ w."""
     p = len(beta)
     tile = blank_tiles(p + 2)
     spare = blank_tiles(p)
@@ -51,9 +51,9 @@ def sum_far_rows(
 def _squared_lengths(tile: Array, p: int, out: Array) -> None:
     out[:] = 0.0
     for j in range(p):
-        line = tile[j]
+        feature = tile[j]
         for i in range(len(out)):
-            out[i] += line[i] * line[i]
+            out[i] += feature[i] * feature[i]
 
 
 @vectorised

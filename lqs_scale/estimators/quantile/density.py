@@ -14,17 +14,17 @@ from lqs_scale.passes.rows import Rows
 
 _NORMAL = NormalDist()
 _MOST_ROWS = 50_000
-"""So many sampled rows place the window."""
-_FEWEST_IN_WINDOW = 40
+"""So many sampled rows set the bandwidth."""
+_FEWEST_IN_BANDWIDTH = 40
 _MORE_FOR_EACH_TERM = 2
-_FEWEST_SAMPLED_IN_WINDOW = 400
+_FEWEST_SAMPLED_IN_BANDWIDTH = 400
 """Of data that is not in memory."""
 _MOST_OF_THE_TAIL = 0.8
-"""The window holds at most this share of the rows beyond the quantile."""
+"""On either side the bandwidth holds at most this share of the rows beyond the quantile."""
 _FEWEST_DECIDING = 12
-"""A term needs so many rows in the window that bear on it. A level counts four times its own rows."""
+"""A term needs so many rows within the bandwidth that bear on it. A level counts four times its own rows."""
 _MOST_TIED = 0.25
-"""Of the window's observations. More on the fit itself is an atom, which has no density."""
+"""A share of the observations within the bandwidth. More on the fit itself is an atom, which has no density."""
 _ROUNDING_MARGIN = 64
 
 _TIES = "many responses are tied at the quantile, so the density there is unknown"
@@ -32,7 +32,10 @@ _TOO_FEW = "too few rows lie near and beyond the quantile to show the density th
 
 
 def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
-    """The density is the weight of the rows in a window round the fit, over its width. None for an exact fit."""
+    """The fit's influence for Powell's (1991) sandwich, or None for an exact fit.
+
+    A uniform kernel estimates the density: the weight of the rows with low ≤ r ≤ high, over high − low.
+    """
     sample = rows.wide.thinned(_MOST_ROWS)
     w = sample.w
     residuals = sample.residuals(beta)
@@ -41,9 +44,9 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     if not is_off.any():
         return None
 
-    half = _half_window(rows, tau, sample.n)
-    low = -_reach(-residuals[is_off & (residuals < 0)], w[is_off & (residuals < 0)], half * sample.total)
-    high = _reach(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
+    half = _bandwidth_share(rows, tau, sample.n)
+    low = -_half_width(-residuals[is_off & (residuals < 0)], w[is_off & (residuals < 0)], half * sample.total)
+    high = _half_width(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
     observations = rows.design.weights.observations
     tied = observations(w[~is_off].sum(), int((~is_off).sum())) - sample.p
     if tied > max(_MOST_TIED * 2 * half * observations(sample.total, sample.n), sample.p):
@@ -57,18 +60,21 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     return replace(influence, noise=noise, is_weighted_squares=False, withheld=withheld, why_undetermined=_TOO_FEW)
 
 
-def _half_window(rows: Rows, tau: float, sampled: int) -> float:
-    """The share of the rows on either side: Hall and Sheather's (1988) for 95% intervals, or more if that is few."""
+def _bandwidth_share(rows: Rows, tau: float, sampled: int) -> float:
+    """The share h of the rows on either side of the fit, by Hall and Sheather (1988), or more if that is few rows.
+
+    h = (1.5·φ(z)²·Φ⁻¹(0.975)² / ((2z² + 1)·n))^(1/3),   z = Φ⁻¹(τ)
+    """
     n = rows.observations
     z = _NORMAL.inv_cdf(tau)
     usual = (1.5 * _NORMAL.pdf(z) ** 2 * _NORMAL.inv_cdf(0.975) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
-    fewest = (_FEWEST_IN_WINDOW + _MORE_FOR_EACH_TERM * rows.design.p) / n
+    fewest = (_FEWEST_IN_BANDWIDTH + _MORE_FOR_EACH_TERM * rows.design.p) / n
     if sampled < rows.wide.n or not rows.complete:
-        fewest = max(fewest, _FEWEST_SAMPLED_IN_WINDOW / sampled)
+        fewest = max(fewest, _FEWEST_SAMPLED_IN_BANDWIDTH / sampled)
     return min(max(usual, fewest / 2), _MOST_OF_THE_TAIL * min(tau, 1 - tau))
 
 
-def _reach(sizes: Array, w: Array, weight: float) -> float:
+def _half_width(sizes: Array, w: Array, weight: float) -> float:
     """Midway between the size up to which the rows have this weight, and the next larger. It is 0 without rows."""
     if not len(sizes):
         return 0.0

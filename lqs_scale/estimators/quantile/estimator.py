@@ -27,7 +27,7 @@ class Quantile(Estimator):
     """The objective is so many times the sum of the check losses."""
 
     def tau(self, settings: Settings) -> float | None:
-        """The median, unless the option says."""
+        """The τ of the settings, or 0.5 if they give none."""
         return _MEDIAN if settings.tau is None else float(settings.tau)
 
     def loss(self, efficiency: float) -> CheckLoss:
@@ -35,7 +35,7 @@ class Quantile(Estimator):
         return CheckLoss(_MEDIAN)
 
     def solve(self, rows: "Rows", settings: Settings) -> "Estimate":
-        """Fit by narrowing the rows down to a band. With side constraints, or if asked to, by one LP of all rows."""
+        """Fit exactly, by Portnoy and Koenker's (1997) method. With side constraints, or if asked to, by one LP."""
         tau = self.tau(settings) or _MEDIAN
 
         def halves(settings: Settings, n: int, q: int) -> Criterion:

@@ -35,21 +35,21 @@ class _Point(NamedTuple):
     below: Array
 
 
-def near_optimum(problem: Sample, tau: float) -> Array:
+def near_optimum(sample: Sample, tau: float) -> Array:
     """A start for the simplex method. If rounding stalls the path, it returns how far it came."""
-    weights = problem.w / problem.w.mean()
-    xt = problem.xt * weights
-    y = np.clip(problem.y, -_LARGEST_VALUE, _LARGEST_VALUE) * weights
+    weights = sample.w / sample.w.mean()
+    xt = sample.xt * weights
+    y = np.clip(sample.y, -_LARGEST_VALUE, _LARGEST_VALUE) * weights
     gamma, residuals = _first_fit(xt, y)
-    if problem.p <= _MOST_TERMS_BY_SIMPLEX:
+    if sample.p <= _MOST_TERMS_BY_SIMPLEX:
         return gamma
     margin = _FIRST_MARGIN * float(np.abs(residuals).mean()) or 1.0
     above = np.maximum(residuals, 0) + margin
-    point = _Point(gamma, np.full(problem.n, 1 - tau), above, above - residuals)
+    point = _Point(gamma, np.full(sample.n, 1 - tau), above, above - residuals)
     for _ in range(_MOST_STEPS):
         newton = _Newton(xt, point)
-        is_close = newton.gap < _CLOSE_ENOUGH * _typical_size(newton.residuals) / problem.n
-        if newton.failed or is_close or problem.stop[0]:
+        is_close = newton.gap < _CLOSE_ENOUGH * _typical_size(newton.residuals) / sample.n
+        if newton.failed or is_close or sample.stop[0]:
             break
         point = newton.next_point()
     return point.gamma

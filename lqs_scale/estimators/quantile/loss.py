@@ -21,10 +21,10 @@ def total_loss(residuals: Array, w: Array, tau: float) -> float:
 
 @dataclass(frozen=True)
 class CheckLoss:
-    """The loss as the errors see it. Its ψ′ is a spike at 0, spread here over a window of width 1 (Powell, 1991)."""
+    """The loss as the errors see it. Its ψ′, a spike at 0, becomes a uniform kernel of width 1 (Powell, 1991)."""
 
     tau: float
-    window_from: float = -0.5
+    kernel_from: float = -0.5
     rounding: float = 0.0
     """The fit passes through the rows this near it, so they say nothing of the density."""
     c = math.inf
@@ -32,7 +32,7 @@ class CheckLoss:
     def at(self, u: Array) -> LossValues:
         """Its values at these residuals. No row is ever weighed down."""
         is_off_the_fit = np.abs(u) > self.rounding
-        in_window = (u >= self.window_from) & (u <= self.window_from + 1) & is_off_the_fit
+        in_bandwidth = (u >= self.kernel_from) & (u <= self.kernel_from + 1) & is_off_the_fit
         psi = scores(u, self.tau)
         psi *= is_off_the_fit
-        return LossValues(rho=u * psi, psi=psi, psi_prime=in_window.astype(float), weight=np.ones(len(u)))
+        return LossValues(rho=u * psi, psi=psi, psi_prime=in_bandwidth.astype(float), weight=np.ones(len(u)))

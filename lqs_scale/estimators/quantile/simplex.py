@@ -22,7 +22,7 @@ _MOST_STEPS_PER_TERM = 200
 
 
 class Goal(NamedTuple):
-    """What is minimised."""
+    """The quantile to fit, and the rule that picks one of several optima."""
 
     tau: float
     tie_break: Array
@@ -37,32 +37,32 @@ class Vertex(NamedTuple):
     """The value of a feasible dual: no fit has a lower loss. It is 0 if none was found."""
 
 
-def exact_optimum(problem: Sample, goal: Goal) -> Vertex:
-    """The interior point method comes near, and simplex steps finish."""
-    fit = _first_vertex(problem, goal, near_optimum(problem, goal.tau))
-    descend(fit, _MOST_STEPS_PER_TERM * problem.p, problem.stop)
-    return _certified(problem, fit)
+def exact_optimum(sample: Sample, goal: Goal) -> Vertex:
+    """Minimise Σ w·ρ(y − xᵀγ). The interior point method comes near, and simplex steps finish."""
+    fit = _first_vertex(sample, goal, near_optimum(sample, goal.tau))
+    descend(fit, _MOST_STEPS_PER_TERM * sample.p, sample.stop)
+    return _certified(sample, fit)
 
 
-def _first_vertex(problem: Sample, goal: Goal, start: Array) -> Simplex:
+def _first_vertex(sample: Sample, goal: Goal, start: Array) -> Simplex:
     """A fit through p rows near the start."""
-    xt = problem.xt
+    xt = sample.xt
     lengths = np.sqrt(squared_lengths(xt))
-    basis = _nearest_independent(xt, lengths, problem.y - start @ xt)
-    gamma = _through(xt, basis, problem.y)
-    second_part = np.random.default_rng(0).random(problem.n)
+    basis = _nearest_independent(xt, lengths, sample.y - start @ xt)
+    gamma = _through(xt, basis, sample.y)
+    second_part = np.random.default_rng(0).random(sample.n)
     return Simplex(
         xt=xt,
-        w=problem.w,
+        w=sample.w,
         tau=float(goal.tau),
         tie_break=goal.tie_break / np.linalg.norm(goal.tie_break),
         lengths=lengths,
-        sizes=np.abs(xt) @ problem.w,
+        sizes=np.abs(xt) @ sample.w,
         zero_up_to=float(ROUNDING * (1 + np.linalg.norm(gamma))),
         basis=basis,
-        residuals=problem.y - gamma @ xt,
+        residuals=sample.y - gamma @ xt,
         perturbations=second_part - _through(xt, basis, second_part) @ xt,
-        duals=np.empty(problem.n),
+        duals=np.empty(sample.n),
     )
 
 
@@ -71,13 +71,13 @@ def _through(xt: Array, basis: Array, values: Array) -> Array:
     return np.linalg.solve(xt[:, basis].T, values[basis])
 
 
-def _certified(problem: Sample, fit: Simplex) -> Vertex:
+def _certified(sample: Sample, fit: Simplex) -> Vertex:
     """The fit and the bound, both worked out afresh from the rows."""
-    gamma = _through(problem.xt, fit.basis, problem.y)
-    weighted_duals = problem.w * np.clip(fit.duals, fit.tau - 1, fit.tau)
-    is_balanced = np.abs(problem.xt @ weighted_duals).max() <= _MOST_IMBALANCE * fit.sizes.max()
+    gamma = _through(sample.xt, fit.basis, sample.y)
+    weighted_duals = sample.w * np.clip(fit.duals, fit.tau - 1, fit.tau)
+    is_balanced = np.abs(sample.xt @ weighted_duals).max() <= _MOST_IMBALANCE * fit.sizes.max()
     # As Σ w·d·x is 0, the residuals give the same value as the responses, with less rounding.
-    bound = float(weighted_duals @ (problem.y - gamma @ problem.xt))
+    bound = float(weighted_duals @ (sample.y - gamma @ sample.xt))
     return Vertex(gamma, max(bound, 0.0) if is_balanced else 0.0)
 
 

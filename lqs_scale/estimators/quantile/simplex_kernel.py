@@ -66,7 +66,7 @@ def descend(fit: Simplex, most_steps: int, stop: Array) -> None:
 
 @inlined
 def _edges(fit: Simplex) -> Array:
-    """Line k is the change of the coefficients that lifts the fit by 1 at row k of the basis, and at none other."""
+    """Row k is the change of the coefficients that lifts the fit by 1 at the k-th basic row, and at no other."""
     p = len(fit.basis)
     features = np.empty((p, p))
     for k in range(p):
@@ -102,12 +102,12 @@ def _find_duals(fit: Simplex, edges: Array, weighted: Array) -> None:
 def _best_edge(fit: Simplex, edges: Array, direction: Array) -> tuple[int, float]:
     """The place in the basis to let go, or −1 if none gains, and the rate at which the loss then falls.
 
-    It sets the fit's direction, of length 1. Where the loss falls on no edge, a level one may lower the tie-break.
+    It sets the fit's direction, of length 1. Where the loss falls on no edge, a flat one may lower the tie-break.
     """
     steepest = -1
     steepest_descent = 0.0
-    level = -1
-    level_gain = _LEAST_PIVOT
+    flat = -1
+    flat_gain = _LEAST_PIVOT
     for place in range(len(edges)):
         descent = _descent_along(fit, edges, place, direction)
         doubt = 0.0
@@ -117,10 +117,10 @@ def _best_edge(fit: Simplex, edges: Array, direction: Array) -> tuple[int, float
             steepest = place
             steepest_descent = descent - doubt
         gain = -dot(direction, fit.tie_break)
-        if descent >= -doubt and gain > level_gain:
-            level = place
-            level_gain = gain
-    best = steepest if steepest >= 0 else level
+        if descent >= -doubt and gain > flat_gain:
+            flat = place
+            flat_gain = gain
+    best = steepest if steepest >= 0 else flat
     if best >= 0:
         _descent_along(fit, edges, best, direction)
     return best, steepest_descent
@@ -144,7 +144,10 @@ def _descent_along(fit: Simplex, edges: Array, place: int, direction: Array) -> 
 
 @inlined
 def _last_crossed(fit: Simplex, moves: Array, descent: float, scratch: Array) -> int:
-    """Each row that the fit crosses takes w·|move| off the descent. This one takes the last of it; −1 if none nears."""
+    """The ratio test: the row at which the loss stops falling along the edge, or −1 if the fit nears none.
+
+    Each row that the fit crosses takes w·|move| off the rate of descent.
+    """
     times = scratch[0]
     weights = scratch[1]
     for i in range(len(moves)):

@@ -10,7 +10,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Bound, Estimate, History, Objective
 from lqs_scale.estimators.quantile.density import influence_at
 from lqs_scale.estimators.quantile.loss import total_loss
-from lqs_scale.estimators.quantile.narrowing import Narrowing, Optimum, band_room, optimum_in_memory
+from lqs_scale.estimators.quantile.preprocessing import Optimum, Preprocessing, band_room, optimum_in_memory
 from lqs_scale.estimators.quantile.simplex import Goal
 from lqs_scale.inference.influence import Influence
 from lqs_scale.kernels.draws import Stream
@@ -34,7 +34,7 @@ def solve_quantile(rows: Rows, tau: float) -> Estimate:
 
 
 def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = lambda beta: None) -> Optimum:
-    """That of the rows in memory; and if those are only a sample, of all rows from there."""
+    """The exact optimum of all rows. The rows in memory are solved first, and if they are a sample, give the start."""
     p = rows.design.p
     # The factors have no rational ratio, so they tell apart any two optima of rounded data.
     goal = Goal(tau, 2 ** -(np.arange(p) / p) @ rows.whitening.matrix)
@@ -46,10 +46,10 @@ def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = l
         return Optimum(beta, loss, vertex.bound * rows.whitening.scale)
     w = rows.wide.w
     precision = w.sum() ** 2 / (w @ w)
-    narrowing = Narrowing(
+    preprocessing = Preprocessing(
         rows.run, rows.whitening, rows.wide, precision, rows.count, band_room(p), goal, seed, on_candidate
     )
-    return narrowing.optimum(beta)
+    return preprocessing.optimum(beta)
 
 
 def _without_noise(rows: Rows, beta: Array) -> Array:
@@ -59,7 +59,7 @@ def _without_noise(rows: Rows, beta: Array) -> Array:
 
 
 class _ErrorsAhead:
-    """Lets the sums for the errors ride on the pass that checks a fit."""
+    """Lets the sums for the errors share the pass that checks a fit."""
 
     def __init__(self, rows: Rows, tau: float) -> None:
         self._rows = rows

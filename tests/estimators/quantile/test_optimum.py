@@ -3,7 +3,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import lqs_scale
-from lqs_scale.estimators.quantile import narrowing
+from lqs_scale.estimators.quantile import preprocessing
 from tests import samples
 from tests.estimators.quantile.oracle import least_loss, loss
 
@@ -69,8 +69,8 @@ def test_every_path_finds_the_same_optimum(kind, tau, request, monkeypatch):
 def test_a_band_that_is_too_narrow_costs_passes_and_not_the_optimum(errors, small_memory, monkeypatch):
     x, y = hard("smooth", 16_000)
     usual = fit(samples.table(x, y), 0.3)
-    monkeypatch.setattr(narrowing, "_BAND_ERRORS", errors)
-    monkeypatch.setattr(narrowing, "_EXTRA_ROWS_PER_TERM", 0)
+    monkeypatch.setattr(preprocessing, "_BAND_ERRORS", errors)
+    monkeypatch.setattr(preprocessing, "_EXTRA_ROWS_PER_TERM", 0)
     narrow = fit(samples.table(x, y), 0.3)
     assert usual.passes == 3 < narrow.passes
     assert narrow.status == "optimal" and narrow.beta() == pytest.approx(usual.beta(), rel=1e-9)

@@ -1,4 +1,7 @@
-"""The exact optimum of many rows: fit a sample, solve the band round that fit, and check the answer on all rows."""
+"""The exact optimum of many rows, by the preprocessing of Portnoy and Koenker (1997).
+
+Fit a sample, solve the band round that fit, and check the answer on all rows.
+"""
 
 import math
 from collections.abc import Callable
@@ -41,7 +44,7 @@ _PROVED_WITHIN = 1e-11
 
 
 class Optimum(NamedTuple):
-    """In the units of the rows."""
+    """A fit, its loss and a lower bound on any fit's, in the units of the rows."""
 
     beta: Array
     loss: float
@@ -49,31 +52,31 @@ class Optimum(NamedTuple):
     bound: float
 
 
-def optimum_in_memory(problem: Sample, goal: Goal, seed: int) -> Vertex:
-    """The problem's features must be about white."""
-    p, n = problem.xt.shape
+def optimum_in_memory(sample: Sample, goal: Goal, seed: int) -> Vertex:
+    """The exact optimum of rows in memory, with preprocessing if they are many. The features must be about white."""
+    p, n = sample.xt.shape
     size = (n * math.sqrt(p)) ** (2 / 3)
     if n <= _WHOLE_UP_TO_ROWS or size / n + 2 * _half_share(goal.tau, p, size) > _WHOLE_FROM_SHARE:
-        return exact_optimum(problem, goal)
-    sample = _drawn(problem, size / n, seed)
-    if not _determines_a_fit(sample):
-        return exact_optimum(problem, goal)
-    block = Block(problem.xt, problem.y, problem.w, np.arange(n))
+        return exact_optimum(sample, goal)
+    subsample = _drawn(sample, size / n, seed)
+    if not _determines_a_fit(subsample):
+        return exact_optimum(sample, goal)
+    block = Block(sample.xt, sample.y, sample.w, np.arange(n))
     identity = Whitening(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
-    narrowing = Narrowing(partial(accumulated, block=block), identity, problem, size, n, math.inf, goal, seed)
-    found = narrowing.optimum(exact_optimum(sample, goal).gamma)
+    preprocessing = Preprocessing(partial(accumulated, block=block), identity, sample, size, n, math.inf, goal, seed)
+    found = preprocessing.optimum(exact_optimum(subsample, goal).gamma)
     return Vertex(found.beta, found.bound)
 
 
-def _drawn(problem: Sample, rate: float, seed: int) -> Sample:
+def _drawn(sample: Sample, rate: float, seed: int) -> Sample:
     """About this share of the rows, with weights that stand for all. Heavy and unusual rows get better chances."""
-    chances = chances_of(problem.xt, rate)
-    usual_weight = np.median(problem.w[spaced(problem.n, _MOST_ROWS_FOR_USUAL_WEIGHT)])
-    heavy = np.flatnonzero(problem.w > usual_weight)
-    chances[heavy] = np.minimum(chances[heavy] * problem.w[heavy] / usual_weight, 1)
-    rows = np.flatnonzero(np.random.default_rng(seed).random(problem.n) < chances)
-    weights = problem.w[rows] / chances[rows]
-    return Sample.of(problem.xt.take(rows, axis=1), problem.y[rows], weights, stop=problem.stop)
+    chances = chances_of(sample.xt, rate)
+    usual_weight = np.median(sample.w[spaced(sample.n, _MOST_ROWS_FOR_USUAL_WEIGHT)])
+    heavy = np.flatnonzero(sample.w > usual_weight)
+    chances[heavy] = np.minimum(chances[heavy] * sample.w[heavy] / usual_weight, 1)
+    rows = np.flatnonzero(np.random.default_rng(seed).random(sample.n) < chances)
+    weights = sample.w[rows] / chances[rows]
+    return Sample.of(sample.xt.take(rows, axis=1), sample.y[rows], weights, stop=sample.stop)
 
 
 def band_room(p: int) -> float:
@@ -81,10 +84,10 @@ def band_room(p: int) -> float:
     return max(_BAND_VALUES / p, _BAND_ROWS_PER_TERM * p)
 
 
-def _determines_a_fit(problem: Sample) -> bool:
+def _determines_a_fit(sample: Sample) -> bool:
     """Whether the rows span every direction. All count as equally long, or one far row would hide the others."""
-    shares = 1 / np.maximum(squared_lengths(problem.xt), 1)
-    return bool(np.linalg.cond((problem.xt * shares) @ problem.xt.T) < 1e13)
+    shares = 1 / np.maximum(squared_lengths(sample.xt), 1)
+    return bool(np.linalg.cond((sample.xt * shares) @ sample.xt.T) < 1e13)
 
 
 def _half_share(tau: float, p: int, precision: float) -> float:
@@ -93,8 +96,8 @@ def _half_share(tau: float, p: int, precision: float) -> float:
 
 
 @dataclass(frozen=True)
-class Narrowing:
-    """The rounds that lead from a sample's fit to the optimum. One is the rule."""
+class Preprocessing:
+    """The rounds that lead from a sample's fit to the optimum of all rows. One is usually enough."""
 
     run: Callable[[Job[Any]], Any]
     """Gives a job's accumulator of all rows."""
@@ -112,7 +115,10 @@ class Narrowing:
     """Told of each fit before it is checked, so that other jobs can share that pass."""
 
     def optimum(self, beta: Array) -> Optimum:
-        """Told to stop, or after very many rounds, it returns the best so far, whose bound may fall short."""
+        """The optimum of all rows, from the sample's fit β.
+
+        Told to stop, or after very many rounds, it returns the best so far, whose bound may fall short.
+        """
         precision = self.precision
         room = self.room
         best = Optimum(beta, math.inf, 0.0)
@@ -137,7 +143,10 @@ class Narrowing:
         return Optimum(beta, self.run(CheckJob(job, beta)).loss, 0.0)
 
     def _after_drawing(self, precision: float, rate: float) -> float:
-        """Only the rows that the fit has crossed add noise to it, each as far as the draw misjudged it."""
+        """The precision, in rows, of the fit to a band that was drawn at this rate.
+
+        Only the rows that the fit has crossed add noise to it, each as far as the draw misjudged it.
+        """
         tau = self.goal.tau
         crossed_share = _half_share(tau, self.sample.p, precision) / _BAND_ERRORS
         return max(tau * (1 - tau) * rate * self.count / crossed_share, 2 * precision)
@@ -150,8 +159,8 @@ class Narrowing:
         z, _ = self.whitening.rows(sample.xt, sample.y)
         distances = residuals / np.maximum(np.sqrt(squared_lengths(z)), 1e-100)
         half_share = _half_share(self.goal.tau, p, precision)
-        low = -_reach(-distances[residuals < -rounding], half_share * sample.n)
-        high = _reach(distances[residuals > rounding], half_share * sample.n)
+        low = -_half_width(-distances[residuals < -rounding], half_share * sample.n)
+        high = _half_width(distances[residuals > rounding], half_share * sample.n)
 
         is_on_the_fit = np.abs(residuals) <= rounding
         near_rows = np.count_nonzero((distances >= low) & (distances <= high) & ~is_on_the_fit) * self.count / sample.n
@@ -193,11 +202,11 @@ class Narrowing:
         return found, "close"
 
 
-def _reach(distances: Array, rows: float) -> float:
+def _half_width(distances: Array, rows: float) -> float:
     """The distance within which so many of these lie. Where they are few, it goes by the density of more."""
     rank = max(int(rows), 50)
     if rank >= len(distances):
-        return (
-            math.inf if rows >= len(distances) or not len(distances) else float(distances.max() * rows / len(distances))
-        )
+        if rows >= len(distances) or not len(distances):
+            return math.inf
+        return float(distances.max() * rows / len(distances))
     return float(np.partition(distances, rank)[rank] * min(rows / rank, 1))
