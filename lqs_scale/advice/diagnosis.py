@@ -5,10 +5,10 @@ from bisect import bisect_right
 import numpy as np
 
 from lqs_scale.advice.excerpt import excerpt_of
+from lqs_scale.advice.formula_check import FitOther, FormulaCheck
 from lqs_scale.advice.hot_spots import HotSpot, hot_spot
 from lqs_scale.advice.remedies import rewritten, transformed
 from lqs_scale.advice.shapes import best_curve, loss_with, spread_grows
-from lqs_scale.advice.trial import FitOther, Trial
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.errors import listing
 from lqs_scale.core.problem import Array, Sample, predict
@@ -60,7 +60,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     flagged = np.abs(misfit) > record.outlier_threshold()
     many_flagged = flagged.sum() >= max(_FEWEST_FLAGGED, _LEAST_FLAGGED_SHARE * len(flagged))
     spot = hot_spot(excerpt, flagged) if many_flagged else None
-    trial = Trial(record, excerpt, flagged, fit_other)
+    check = FormulaCheck(record, excerpt, flagged, fit_other)
 
     if many_flagged and not _explains_outliers(spot, flagged, design):
         planes = two_planes(residuals, np.zeros(design.p), 1.0)
@@ -74,7 +74,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     curve = best_curve(of_near, {name: block.xt[j, near] for name, j in continuous.items()})
     if curve and (spot is None or curve.loss < loss_with(of_near, [spot.inside[near].astype(float)])):
         text = f"The residuals bend along {curve.column!r}, so a straight line is the wrong model."
-        formula = trial.first_that_helps(transformed(design, block, continuous, curve.column))
+        formula = check.first_that_helps(transformed(design, block, continuous, curve.column))
         return Advice(cause="curve", column=curve.column, text=text, formula=formula)
 
     # Gross outliers with leverage have both a large residual and a large fit, but are no spread.
@@ -84,9 +84,9 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     fitted = predict(block.xt, as_vector(mm, design))
     if spread_grows(np.abs(block.y - fitted)[near], fitted[near], ordinary[near]):
         text = "The spread grows with the fit, so large values are flagged too readily. The MM errors allow for it."
-        formula = trial.first_that_helps(transformed(design, block, continuous, None))
+        formula = check.first_that_helps(transformed(design, block, continuous, None))
         return Advice(cause="spread", column=None, text=text, formula=formula)
-    return None if spot is None else _about_hot_spot(spot, trial, rows)
+    return None if spot is None else _about_hot_spot(spot, check, rows)
 
 
 def _within_the_inliers_span(xt: Array, flagged: Array) -> Array:
@@ -100,7 +100,10 @@ def _within_the_inliers_span(xt: Array, flagged: Array) -> Array:
 
 
 def _explains_outliers(spot: HotSpot | None, flagged: Array, design: Design) -> bool:
-    """A mere span of a feature may be just where a second plane is far from the first."""
+    """Whether the hot spot accounts for the outliers, so that no second population need be sought.
+
+    A span of a feature counts only if most of it is outliers: it may be just where a second plane lies far off.
+    """
     if spot is None:
         return False
     is_span_of_a_feature = spot.level is None and spot.column in design.features
@@ -127,10 +130,10 @@ def _about_second_population(planes: TwoPlanes) -> Advice:
     return Advice(cause="second population", column=None, text=text, formula=None)
 
 
-def _about_hot_spot(spot: HotSpot, trial: Trial, rows: Rows) -> Advice:
-    """A span gets no formula: a dummy for it would only absorb the outliers, whatever they are."""
-    excerpt = trial.excerpt
-    flagged = trial.flagged
+def _about_hot_spot(spot: HotSpot, check: FormulaCheck, rows: Rows) -> Advice:
+    """The advice that names a hot spot. A span gets no formula, since a dummy would only absorb its outliers."""
+    excerpt = check.excerpt
+    flagged = check.flagged
     design = rows.design
     source = rows.reader.source
     name = spot.column
@@ -141,7 +144,7 @@ def _about_hot_spot(spot: HotSpot, trial: Trial, rows: Rows) -> Advice:
     elif spot.level is not None:
         where = f"where {name!r} is {spot.level!r}"
         if name not in design.features:
-            formula = trial.first_that_helps([rewritten(design, {}, [f"C({quoted(name)})"])])
+            formula = check.first_that_helps([rewritten(design, {}, [f"C({quoted(name)})"])])
     else:
         values = excerpt.numbers[name][spot.inside]
         low = np.nanmin(values)

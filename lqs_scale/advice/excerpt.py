@@ -38,13 +38,12 @@ class Excerpt:
 
 
 def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | None:
-    """None if it met no complete row."""
+    """A few thousand complete rows from shards spread over the source, or None if it meets none."""
     kinds = source.kinds
     needed = needed_columns(design)
     readable = [name for name, kind in kinds.items() if is_numeric(kind) or is_text(kind) or is_date(kind)]
-    others = [name for name in readable if name not in (*needed, *source.gaps, *source.column_errors)][
-        :_MOST_OTHER_COLUMNS
-    ]
+    excluded = (*needed, *source.gaps, *source.column_errors)
+    others = [name for name in readable if name not in excluded][:_MOST_OTHER_COLUMNS]
     shards = [source.shards[k] for k in np.unique(np.linspace(0, len(source.shards) - 1, _MOST_SHARDS).astype(int))]
     per_shard = _MOST_ROWS_READ // len(shards) if source.rows > _MOST_ROWS_READ else source.rows
     rate = _ROWS / min(per_shard * len(shards), source.rows * len(shards) / len(source.shards))
@@ -78,7 +77,7 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
 def _drawn_rows(
     shard: Shard, design: Design, columns: list[str], rate: float, most: int
 ) -> Iterator[tuple[Block, Chunk]]:
-    """The complete ones among a share of the shard's first rows: as numbers, and as the same rows' cells."""
+    """Draw from the shard's first `most` rows at this rate. Yields the complete ones, as numbers and in Arrow."""
     first = shard.first
     for batch in shard.batches(columns):
         drawn = np.flatnonzero(is_drawn(1, np.arange(first, first + len(batch)), rate))

@@ -70,7 +70,7 @@ def _as_levels(values: Array) -> tuple[list[str], Array]:
 
 
 def _best_span(bins: dict[str | None, Array], flagged: Array) -> tuple[HotSpot, int]:
-    """Of all runs of neighbouring bins in all these columns; and how many those are."""
+    """The run of neighbouring bins, in any column, with the most evidence; and the number of runs tried."""
     starts, stops = np.triu_indices(_BINS + 1, 1)
 
     def in_each_span(weights: Array | None) -> Array:
@@ -85,7 +85,10 @@ def _best_span(bins: dict[str | None, Array], flagged: Array) -> tuple[HotSpot, 
 
 
 def _evidence(flagged: Array, rows: Array, outliers: Array) -> Array:
-    """For groups of so many rows and outliers, the statistic against one common rate; 0 if the contrast is small."""
+    """For each group, the likelihood ratio statistic 2·(ℓ(group) + ℓ(rest) − ℓ(all)) against one rate of outliers.
+
+    It is 0 if the group's rate does not stand out, or if it holds too few of the outliers.
+    """
     all_rows = len(flagged)
     all_outliers = flagged.sum()
     other_rows = all_rows - rows
@@ -97,5 +100,5 @@ def _evidence(flagged: Array, rows: Array, outliers: Array) -> Array:
 
 
 def _log_likelihood(k: Array | int, n: Array | int) -> Array:
-    """Of k outliers in n rows, at the rate k/n."""
+    """The binomial ℓ = k·log(k/n) + (n − k)·log(1 − k/n), for k outliers in n rows."""
     return xlogy(k, k) + xlogy(n - k, n - k) - xlogy(n, n)

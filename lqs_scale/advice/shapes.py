@@ -47,13 +47,13 @@ def loss_with(residuals: Sample, extra: list[Array]) -> float:
         size = np.sqrt(np.mean(new_part**2))
         if size > 1e-9:
             xt = np.vstack([xt, new_part / size])
-    problem = Sample.of(xt, residuals.y)
+    sample = Sample.of(xt, residuals.y)
     loss = Bisquare.with_efficiency(0.95)
-    # A second start lets far rows pull first, as those of a curve's ends must.
-    pulled = np.zeros((1, len(xt)))
-    for widening in np.geomspace(max(np.quantile(np.abs(problem.y), 0.98), 1.0), 1.0, 4):
-        pulled = lower_loss(problem, pulled, 5, ROUGH_STEP, widening * loss.c, 1.0).gammas
-    least = lower_loss(problem, [np.zeros(len(xt)), *pulled], _DESCENT_STEPS, ROUGH_STEP, loss.c, 1.0).values.min()
+    # A second start gives far rows weight at first, which those at a curve's ends need.
+    widened = np.zeros((1, len(xt)))
+    for widening in np.geomspace(max(np.quantile(np.abs(sample.y), 0.98), 1.0), 1.0, 4):
+        widened = lower_loss(sample, widened, 5, ROUGH_STEP, widening * loss.c, 1.0).gammas
+    least = lower_loss(sample, [np.zeros(len(xt)), *widened], _DESCENT_STEPS, ROUGH_STEP, loss.c, 1.0).values.min()
     return float(2 * least * loss.ceiling / _LOSS_PER_CHI_SQUARED)
 
 
@@ -78,10 +78,10 @@ def best_curve(residuals: Sample, columns: dict[str, Array]) -> Curve | None:
     """The column along which bending the fit helps most, if it helps much."""
     if not columns:
         return None
-    pull = np.clip(residuals.y, -3, 3)
+    scores = np.clip(residuals.y, -3, 3)
     bins = (_BINS * _ranks(np.array(list(columns.values())))).astype(int)
-    sums = np.array([np.bincount(own, pull - pull.mean(), _BINS) for own in bins])
-    chi_squared = (sums**2).sum(axis=1) * _BINS / len(pull) / max(pull.var(), 1e-300)
+    sums = np.array([np.bincount(own, scores - scores.mean(), _BINS) for own in bins])
+    chi_squared = (sums**2).sum(axis=1) * _BINS / len(scores) / max(scores.var(), 1e-300)
     names = list(columns)
     suspects = [
         names[j] for j in np.argsort(-chi_squared)[:_MOST_COLUMNS_BENT] if chi_squared[j] > _LEAST_SCREENING_CHI_SQUARED
@@ -105,7 +105,7 @@ def spread_grows(sizes: Array, fitted: Array, among: Array) -> bool:
 
 
 def _trend(left: Array, right: Array) -> float:
-    """The correlation, in standard errors."""
+    """The correlation of two sets of ranks, in standard errors: ρ·√n."""
     return np.corrcoef(left, right)[0, 1] * np.sqrt(len(left))
 
 

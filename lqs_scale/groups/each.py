@@ -48,19 +48,19 @@ class Recipe:
         except Exception as error:
             return None if control.stopped else Outcome.without_fit(source.rows, FAILED, self.spell(_cause(error)))
 
-    def fit_each(self, bundle: GroupBatch, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
-        """The outcomes of a bundle's groups, up to the first that is cut short."""
-        for table in bundle.tables():
+    def fit_each(self, batch: GroupBatch, available: Runtimes, parent: Control | None = None) -> Iterator[Outcome]:
+        """The outcomes of a batch's groups, up to the first that is cut short."""
+        for table in batch.tables():
             outcome = self.fit(with_rows(self.empty, table), available, parent)
             if outcome is None:
                 return
             yield outcome
 
-    def on_a_worker(self, bundle: GroupBatch) -> list[Outcome]:
-        """The same, on one CPU of a Ray worker."""
+    def on_a_worker(self, batch: GroupBatch) -> list[Outcome]:
+        """The outcomes of a batch's groups, fitted on one CPU of a Ray worker."""
         alone = replace(self.options.run, ray="off", threads=1)
         with prepared(replace(self.options, run=alone), Control()) as available:
-            return list(self.fit_each(bundle, available))
+            return list(self.fit_each(batch, available))
 
 
 def _cause(error: Exception) -> str:

@@ -34,21 +34,21 @@ from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.runtime.objects import ObjectLost
 
 _TASKS = 256
-"""Small groups are bundled into about so many tasks, within the next two limits."""
+"""Small groups are batched into about so many tasks, within the next two limits."""
 _MOST_GROUPS_PER_TASK = 100
 _MOST_ROWS_PER_TASK = 100_000
-_TRIAL_SECONDS = 0.5
+_TIMING_SECONDS = 0.5
 _RAY_FROM_SECONDS = 12.0
-"""A private Ray is started once the trial shows that the rest would take this long."""
-_RETRIES_OF_A_BUNDLE = 1
+"""A private Ray is started once the first tasks show that the rest would take this long."""
+_RETRIES_OF_A_BATCH = 1
 _RETRIES_OF_A_GROUP = 3
-"""After a worker's death. The groups of a bundle that keeps killing its worker are tried one by one."""
+"""After a worker's death. The groups of a batch that keeps killing its worker are tried one by one."""
 _MOST_SHUFFLES = 5
 """The rows are shuffled again when a node is lost with some of them."""
 
 
 def default_method(settings: Settings) -> str:
-    """The pipeline takes seconds for each fit, so the default is the search wherever that applies."""
+    """The portfolio of MIPs takes seconds for each fit, so the default is the search wherever that applies."""
     estimator, _ = choose_estimator(settings)
     return "search" if "search" in estimator.methods and not settings.mip.formulations else "auto"
 
@@ -118,7 +118,7 @@ class _Pace(NamedTuple):
 
 @dataclass
 class _Run:
-    """Hands the groups out, and files what comes back."""
+    """Hands the groups out, and records what comes back."""
 
     parts: partition.GroupedRows
     recipe: Recipe
@@ -137,7 +137,7 @@ class _Run:
         for bucket in partition.buckets(counts, needed):
             for task in partition.runs(counts, bucket, _MOST_ROWS_PER_TASK, size):
                 self.begun[task] = []
-                self._file(task, self._saved(task), save=False)
+                self._record(task, self._saved(task), save=False)
         with suppress(partition.Stopped):
             for _ in range(_MOST_SHUFFLES - 1):
                 with suppress(ObjectLost):
@@ -171,14 +171,14 @@ class _Run:
                 self._in_passes(task)
 
     def _here(self, tasks: deque[range]) -> None:
-        """Until Ray would be quicker, and is up. Small fits spend too much time in Python to gain from threads."""
+        """Fit tasks in this process, until Ray would be quicker and is up. Small fits gain nothing from threads."""
         pace = None
         while tasks and not (self.available.asked_for or self.control.should_stop()):
             if pace and self._ray_takes_over(pace, len(tasks)):
                 return
             task = tasks.popleft()
-            bundle = self.parts.bundle(self._rest(task))
-            self._file(task, list(self.recipe.fit_each(bundle, self.available, self.control)))
+            batch = self.parts.bundle(self._rest(task))
+            self._record(task, list(self.recipe.fit_each(batch, self.available, self.control)))
             # The first task also sorts the rows and loads the kernels, so the clock starts after it.
             pace = pace or _Pace(time.monotonic(), len(tasks))
 
@@ -190,7 +190,7 @@ class _Run:
             return False
         spent = time.monotonic() - pace.began
         to_go = min(spent * tasks_left / max(pace.tasks - tasks_left, 1), self.control.remaining())
-        if not self.wants_ray and spent > _TRIAL_SECONDS and to_go > _RAY_FROM_SECONDS:
+        if not self.wants_ray and spent > _TIMING_SECONDS and to_go > _RAY_FROM_SECONDS:
             self.wants_ray = True
             ray.start(load_modules, cores)
         return self.wants_ray and not ray.starting
@@ -198,12 +198,12 @@ class _Run:
     def _on_ray(self, tasks: Sequence[range]) -> None:
         deadly = []
         for task, outcomes in zip(
-            tasks, self._attempts(list(map(self._rest, tasks)), _RETRIES_OF_A_BUNDLE), strict=False
+            tasks, self._attempts(list(map(self._rest, tasks)), _RETRIES_OF_A_BATCH), strict=False
         ):
             if isinstance(outcomes, WorkerDied):
                 deadly.append(task)
             else:
-                self._file(task, outcomes)
+                self._record(task, outcomes)
         for task in deadly:
             self._one_by_one(task)
 
@@ -214,15 +214,15 @@ class _Run:
                 outcomes = [Outcome.without_fit(int(self.parts.counts[groups.start]), FAILED, KILLED_ITS_WORKER)]
             if not outcomes:
                 return
-            self._file(task, outcomes)
+            self._record(task, outcomes)
 
     def _attempts(self, runs: list[range], retries: int) -> Iterator[list[Outcome] | WorkerDied]:
         """The outcomes of each run of groups, from a worker; until the call is stopped."""
         ray = self.available.ray
         if ray is None:
             return
-        bundles = map(self.parts.bundle, takewhile(lambda _: not self.control.should_stop(), runs))
-        for outcomes in ray.attempts(Recipe.on_a_worker, self.recipe, bundles, retries):
+        batches = map(self.parts.bundle, takewhile(lambda _: not self.control.should_stop(), runs))
+        for outcomes in ray.attempts(Recipe.on_a_worker, self.recipe, batches, retries):
             yield outcomes
             if self.control.interrupted:
                 return
@@ -234,14 +234,14 @@ class _Run:
         recipe = replace(self.recipe, options=replace(options, run=replace(options.run, checkpoint=folder)))
         if outcome := recipe.fit(self.parts.large(task.start), self.available, self.control):
             # Its failure may have been that of the storage, which another run should try again.
-            self._file(task, [outcome], save=outcome.status != FAILED)
+            self._record(task, [outcome], save=outcome.status != FAILED)
 
     def _saved(self, task: range) -> list[Outcome]:
         saved = self.checkpoint and self.checkpoint.load(f"groups-{task.start}-{task.stop}")
         outcomes = [Outcome(*fields) for fields in json.loads(saved["outcomes"].tobytes())] if saved else []
         return list(takewhile(lambda outcome: outcome.error not in (OUT_OF_MEMORY, KILLED_ITS_WORKER), outcomes))
 
-    def _file(self, task: range, outcomes: list[Outcome], save: bool = True) -> None:
+    def _record(self, task: range, outcomes: list[Outcome], save: bool = True) -> None:
         self.begun[task] += outcomes
         self.done += len(outcomes)
         if self.checkpoint and outcomes and save:

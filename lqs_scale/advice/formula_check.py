@@ -12,7 +12,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 
-_MOST_TRIALS = 3
+_MOST_FORMULAS = 3
 _ORDINARY_SHARE = 0.025
 """Normal noise leaves up to about this share of the rows flagged."""
 _MUCH_TIGHTER = 0.5
@@ -23,8 +23,8 @@ FitOther = Callable[[Any, str], FitRecord]
 
 
 @dataclass(frozen=True)
-class Trial:
-    """The fit that is to be improved on, and which rows of the excerpt it flags."""
+class FormulaCheck:
+    """Tests other formulas against a fit, by the share of the excerpt's rows that each flags."""
 
     record: FitRecord
     excerpt: Excerpt
@@ -32,8 +32,8 @@ class Trial:
     fit_other: FitOther
 
     def first_that_helps(self, formulas: Iterable[str]) -> str | None:
-        """Of the first few."""
-        return next(filter(self._helps, islice(formulas, _MOST_TRIALS)), None)
+        """The first formula that flags fewer rows or fits much more tightly. Only a few are tried."""
+        return next(filter(self._helps, islice(formulas, _MOST_FORMULAS)), None)
 
     def _helps(self, formula: str) -> bool:
         try:
