@@ -78,10 +78,10 @@ def exact_on_representatives(data, settings, best):
     with rows_of(data, threads=1, **settings) as rows:
         trials = search(rows).trials
         clusters = Clusters.of(rows.problem, trials.whitening, [50, 100], 4.0, False, 0)
-        for level in clusters.representatives(rows.run(clusters.job), rows.q):
-            problem, start = trials.whitening.problem(level.problem), np.zeros(rows.design.p)
+        for representatives in clusters.representatives(rows.run(clusters.job), rows.q):
+            problem, start = trials.whitening.problem(representatives.problem), np.zeros(rows.design.p)
             prover = prover_for(problem, start, rows)
-            seconds = timed(prover.run, proving.row_ladders(problem, start, 1e-8, False)[:1], 1e-8, 1.0)[1]
+            seconds = timed(prover.run, proving.row_schedules(problem, start, 1e-8, False)[:1], 1e-8, 1.0)[1]
             versions = prover.beta, polish(trials.problem, prover.beta)
             found.append([*(rows.problem.objective(trials.user(v)) / best - 1 for v in versions), seconds])
     return found

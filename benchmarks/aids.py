@@ -31,17 +31,17 @@ AIDS = {
     "Fits of compact halves": (SEARCH, "lqs_scale.search.starts.central_fits", lambda rows, _: np.zeros((1, rows.p))),
     "One start from each basin": (SEARCH, LQS + "search.runs._one_per_basin", lambda _, ranked, most: ranked[:most]),
     "Runs that keep to a worse start": (SEARCH, LQS + "search.runs._MOST_SINGLE_STARTS", 1),
-    "Moving one level at a time": (SEARCH, LQS + "search.runs.sweep", lambda problem, gamma, shifts: gamma),
-    "A new basis halfway through a run": (SEARCH, LQS + "search.runs._REBASE_FROM_RESTARTS", np.inf),
-    "Restarts that aim at a row": (SEARCH, LQS + "search.annealing._CAPTURING_SHARE", 0.0),
+    "Moving one level at a time": (SEARCH, LQS + "search.runs.coordinate_search", lambda problem, gamma, shifts: gamma),
+    "Whitening again halfway through a run": (SEARCH, LQS + "search.runs._REWHITEN_FROM_RESTARTS", np.inf),
+    "Restarts that aim at a row": (SEARCH, LQS + "search.annealing._AIMED_SHARE", 0.0),
     "Settling on a worse optimum": (SEARCH, LQS + "search.annealing._TOLERATED_WORSENING", 0.0),
     "The last restarts": (SEARCH, LQS + "search.searching._LAST_RESTARTS_SHARE", 0.0),
     "Narrower bands": (SEARCH, LQS + "search.polish._FEWEST_ROWS_PER_TERM_IN_A_BAND", np.inf),
     "The quick proof": (SEARCH, LQS + "methods._proved_quickly", lambda rows, settings: None),
-    "Shaking the best S fit": (S, MM + "s_search._MOST_SHAKING_ROUNDS", 0),
+    "Perturbing the best S fit": (S, MM + "s_search._MOST_SHAKING_ROUNDS", 0),
     "Moving one level of the S fit": (S, MM + "s_search._with_levels_recaptured", lambda problem, gamma, *_: gamma),
-    "Members that start from other optima": ({}, LQS + "search.searching._MOST_RIVALS", 0),
-    "The boundary MIP": ({}, LQS + "portfolio.contest", lambda trials, *rest: trials),
+    "Members that start from other optima": ({}, LQS + "search.searching._MOST_LOCAL_OPTIMA", 0),
+    "The boundary MIP": ({}, LQS + "portfolio.solve_boundary_mip", lambda trials, *rest: trials),
 }
 """For each aid: the fit that it serves, and what to replace in order to switch it off."""
 

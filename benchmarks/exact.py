@@ -24,7 +24,7 @@ from common import (
 import lqs_scale
 from lqs_scale.core.control import Control
 from lqs_scale.estimators.lqs import proofs
-from lqs_scale.estimators.lqs.exact.proving import Ladder
+from lqs_scale.estimators.lqs.exact.proving import GapSchedule
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
 from lqs_scale.estimators.lqs.formulations import big_m
 from lqs_scale.estimators.lqs.objectives import score_trials
@@ -62,7 +62,7 @@ def proof(rows, trials, time_limit=None, **additions):
     def solve():
         prover = prover_for(trials.problem, trials.gamma, rows, time_limit)
         tree = RowTree.of(trials.problem, trials.gamma, **additions)
-        prover.run([Ladder(lambda: tree, iter([TOLERANCE]))], TOLERANCE, math.inf)
+        prover.run([GapSchedule(lambda: tree, iter([TOLERANCE]))], TOLERANCE, math.inf)
         return prover
 
     return timed(solve)

@@ -13,7 +13,7 @@ from common import chosen, command, header, prover_for, real, row, rows_of, run,
 import lqs_scale
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
-from lqs_scale.estimators.lqs.exact.proving import box_ladder
+from lqs_scale.estimators.lqs.exact.proving import box_schedule
 from lqs_scale.estimators.lqs.search.searching import search
 from lqs_scale.passes import sampling
 
@@ -31,7 +31,7 @@ def ten_million(given):
 def proof_seconds(trials, tree, gap):
     """Building the tree is included."""
     prover = prover_for(trials.problem, trials.items[0].versions[-1], trials.rows)
-    seconds = timed(prover.run, [box_ladder(partial(tree, trials.problem), gap, False)], gap, math.inf)[1]
+    seconds = timed(prover.run, [box_schedule(partial(tree, trials.problem), gap, False)], gap, math.inf)[1]
     assert prover.reached(gap)
     return seconds
 

@@ -86,7 +86,7 @@ class Regression(Model):
         self.exclusive(plus, minus)
         return plus + minus
 
-    def level(self) -> Expression:
+    def qth_residual(self) -> Expression:
         """The variable that stands for the q-th residual. No optimum is above the start's."""
         return self.continuous(self.t_start, upper=self.t_start * (1 + 1e-6) + 1e-6)
 

@@ -69,7 +69,7 @@ def as_trial(job: MipJob, outcome: MipOutcome | Exception, unit: float, source: 
 
 
 def admitted(trials: Trials, new: list[Trial], mips_are_the_point: bool) -> Trials:
-    """With the solvers' trials added. Failed ones are a warning, unless nothing else is left."""
+    """The trials with the solvers' new ones added. Failed ones are a warning, unless nothing else is left."""
     control = trials.rows.control
     errors = [trial.candidate.error for trial in new if trial.candidate.error]
     all_failed = len(errors) == len(new)
@@ -85,10 +85,12 @@ def admitted(trials: Trials, new: list[Trial], mips_are_the_point: bool) -> Tria
     return trials
 
 
-def best_bound(trials: Trials, new: list[Trial], outcomes: Outcomes, rival: Callable[[], float]) -> Bound:
+def best_bound(
+    trials: Trials, new: list[Trial], outcomes: Outcomes, independent_objective: Callable[[], float]
+) -> Bound:
     """The solvers' highest bound, and of equal ones one that needs no box; or that of `trials` if none stands.
 
-    `rival` finds, by other means, the lowest objective that it can. A bound above that is refuted.
+    `independent_objective` gives the lowest objective found without the MIPs. A bound above that is refuted.
     """
     bounds = []
     slack = 0.0
@@ -108,7 +110,7 @@ def best_bound(trials: Trials, new: list[Trial], outcomes: Outcomes, rival: Call
                 f"because some rows lie very far out; {remedy}"
             )
         return bound
-    reached = rival()
+    reached = independent_objective()
     if reached < bound.value * (1 - OPTIMALITY_TOLERANCE) - 4 * trials.rounding(origin(trials.problem)):
         cause = "holds only within its box" if bound.scope == "box" else "is false, through rounding"
         warn(f"the solver's bound of {bound.value:.7g} {cause}: other coefficients score {reached:.7g}; {remedy}")

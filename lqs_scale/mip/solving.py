@@ -55,7 +55,7 @@ class MipOutcome:
 
 
 def solve_mip(job: MipJob, control: Control) -> MipOutcome:
-    """A solution on the edge of the box widens the box and is solved again, while that gains anything."""
+    """Solve the job's model, and again in a wider box while the solution is on its boundary and improves."""
     began = time.monotonic()
     instance = job.instance
     best = _solve_once(job, instance, control, began)

@@ -44,7 +44,7 @@ class Ranking:
     sample: Problem
     q: float
     sampled_share: float
-    """Of all rows."""
+    """The share of all rows that is in the sample."""
     brackets: dict[bytes, Bracket] = field(default_factory=dict)
     """By the bytes of each β."""
     guessed: frozenset[bytes] = frozenset()
@@ -58,7 +58,7 @@ class Ranking:
 
     @cached_property
     def _standard_error(self) -> float:
-        """The largest that the sample's weight below any quantile has."""
+        """√(Σw²)/2, the largest standard error that the sample's weight below any quantile can have."""
         return float(np.sqrt(self.sample.w @ self.sample.w)) / 2
 
     @cached_property
@@ -72,13 +72,13 @@ class Ranking:
         return self._collectable_margin >= _NARROWEST_HALF_WIDTH * self._standard_error
 
     def knowing(self, bracket: Bracket | None) -> "Ranking":
-        """With a bracket that was found by other means, unless its fit has one already."""
+        """The ranking with a bracket that was found by other means, unless its fit has one already."""
         if bracket is None:
             return self
         return replace(self, brackets={bracket.beta.tobytes(): bracket} | self.brackets)
 
     def including(self, betas: list[Array]) -> "Ranking":
-        """With these fits too. New ones start from the sample's estimate."""
+        """The ranking with these fits too. New ones start from a bracket round the sample's estimate."""
         margin = _FIRST_HALF_WIDTH * self._standard_error
         if self.takes_one_pass:
             margin = min(margin, self._collectable_margin)
@@ -97,7 +97,7 @@ class Ranking:
         return RankJob(unsettled) if unsettled else None
 
     def advanced(self, rows: Rows) -> "Ranking":
-        """After one more pass, unless every value is exact."""
+        """The ranking after one more pass has narrowed its brackets. No pass is made if every value is exact."""
         if self.job is None:
             return self
         accumulator = rows.run(self.job)

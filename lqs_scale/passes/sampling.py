@@ -10,12 +10,12 @@ from lqs_scale.core.problem import Array, Problem, spaced
 from lqs_scale.kernels.draws import is_drawn
 
 _MOST_VALUES = 2_400_000
-"""Values held in memory: 19 MB, which the search can sweep a few hundred times in a second."""
+"""Values held in memory: 19 MB, which the search can read a few hundred times in a second."""
 _FEWEST_ROWS_PER_COEFFICIENT = 40
 """Fewer would leave a fit of half the rows mostly noise."""
 _SHIFT_IN_ERRORS = 3
 """How far `shifted` moves q, in standard errors of the weight that a fit covers."""
-_JUMP_AT_AN_EDGE = 1.5
+_JUMP_AT_BREAKDOWN = 1.5
 """If shifting q changes the objective by this factor, the objective has jumped to the outliers."""
 _MOST_AT_ONE_VALUE = 0.9
 """A feature that has one value on a larger share of the rows rests on the few others."""
@@ -79,9 +79,9 @@ def shifted(sample: Problem, sign: int) -> Problem:
     return sample._replace(q=float(q))
 
 
-def on_an_edge(sample: Problem, beta: Array) -> bool:
-    """Whether the sample cannot tell if β covers q. That happens when q is about all the clean rows."""
-    return shifted(sample, 1).objective(beta) > _JUMP_AT_AN_EDGE * shifted(sample, -1).objective(beta)
+def is_near_breakdown(sample: Problem, beta: Array) -> bool:
+    """Whether β's objective jumps within sampling error of q, as it does when q is about all the clean rows."""
+    return shifted(sample, 1).objective(beta) > _JUMP_AT_BREAKDOWN * shifted(sample, -1).objective(beta)
 
 
 def merge_duplicates(block: Block) -> Block:

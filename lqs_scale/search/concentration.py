@@ -1,4 +1,4 @@
-"""Least-squares concentration: refit the h best rows, and repeat. No step raises the trimmed sum.
+"""Least-squares concentration: refit the q best rows, and repeat. No step raises the trimmed sum.
 
 These are the C-steps of Rousseeuw and Van Driessen's FAST-LTS (2006).
 """
@@ -28,9 +28,9 @@ _LEAST_RELATIVE_GAIN = 1e-13
 """A step that lowers the trimmed sum by a smaller share ends the concentration."""
 _LEAST_NEW_RANK = 1e-7
 """A row adds to the rank if this share of its length lies outside the span of the earlier ones."""
-_ROWS_IN_A_SHAKE = 4
-DRAWS_PER_SHAKE = 16
-"""Random numbers that are set aside for each shake. It uses the first half, and its caller may use the rest."""
+_ROWS_IN_A_PERTURBATION = 4
+DRAWS_PER_PERTURBATION = 16
+"""Random numbers that are set aside for each perturbation. It uses the first half, and its caller may use the rest."""
 
 
 @kernel
@@ -136,12 +136,12 @@ def elemental_fits(problem: Problem, count: int, seed: int) -> Array:
 
 
 @kernel
-def shake(xt: Array, beta: Array, length: float, seed: int, counter: int, direction: Array) -> None:
-    """Move β by `length` along a random mix of rows, which is the same move in any rotation of the whitening."""
+def perturb(xt: Array, beta: Array, length: float, seed: int, counter: int, direction: Array) -> None:
+    """Move β by `length` along a random mix of rows, so that rotating the coordinates does not change the move."""
     p, n = xt.shape
     direction[:] = 0.0
-    for k in range(_ROWS_IN_A_SHAKE):
-        draw = DRAWS_PER_SHAKE * counter + 2 * k
+    for k in range(_ROWS_IN_A_PERTURBATION):
+        draw = DRAWS_PER_PERTURBATION * counter + 2 * k
         i = int(uniform(seed, draw) * n)
         squared_length = 1e-300
         for j in range(p):
@@ -155,11 +155,11 @@ def shake(xt: Array, beta: Array, length: float, seed: int, counter: int, direct
 
 
 def shaken_copies(problem: Problem, gamma: Array, lengths: Iterable[float], seed: int) -> Array:
-    """A copy of γ for each length, moved that far in a direction of its own."""
+    """A perturbed copy of γ for each length, moved that far in a random direction of its own."""
     copies = []
     for counter, length in enumerate(lengths):
         copies.append(gamma.copy())
-        shake(problem.xt, copies[-1], length, seed, counter, np.empty(problem.p))
+        perturb(problem.xt, copies[-1], length, seed, counter, np.empty(problem.p))
     return np.array(copies)
 
 

@@ -13,17 +13,17 @@ from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.central import central_fits
 from lqs_scale.search.concentration import concentrate, elemental_fits
 
-_LANES = 4
-"""The work is cut into a fixed number of lanes, so that the result does not depend on the threads."""
-_CENTRAL_LANE = 0
+_BATCHES = 4
+"""The work is cut into a fixed number of batches, so that the result does not depend on the threads."""
+_CENTRAL_BATCH = 0
 """This one takes the central fits, and the others random ones."""
-_KEPT_PER_LANE = 3
+_KEPT_PER_BATCH = 3
 _RANDOM_FITS = 300
 """At the usual effort."""
 _MOST_TERMS_AT_FULL_EFFORT = 60
 """A random fit costs p³, so with more coefficients their number shrinks to match."""
 _FEWEST_FITS_TO_SPREAD = 30
-"""With fewer random fits than this, one lane is enough for them."""
+"""With fewer random fits than this, one batch is enough for them."""
 _MOST_TERMS_BY_LUCK = 12
 """With more coefficients a random p-row subset is seldom clean, so the central fits cannot be spared."""
 _WORK_WORTH_THREADS = 10_000
@@ -41,7 +41,7 @@ def refining_rows(p: int) -> int:
 
 
 def subsamples(problem: Problem, seed: int) -> tuple[Problem, Problem]:
-    """One for screening, and one for refining. Either is the problem itself if that is small."""
+    """A subsample to screen the starts on, and one to refine them on. A small problem is its own subsample."""
     return (
         subsample(problem, screening_rows(problem.p), substream(seed, 0)),
         subsample(problem, refining_rows(problem.p), substream(seed, 1)),
@@ -73,7 +73,11 @@ def affordable(count: float, p: int) -> int:
 
 
 def starts(rows: Rows, problem: Problem, effort: float, central: bool = True) -> list[Array]:
-    """Robust fits of the sample, which `problem` holds in the whitening of the rows. `central` ones need no luck."""
+    """Robust fits of the sample, as in FAST-LTS (Rousseeuw and Van Driessen, 2006).
+
+    `problem` and the fits are in the coordinates of `rows.whitening`. `central` adds fits of compact halves of the
+    rows.
+    """
     if central:
         rows.control.on_stage("Finding a robust start")
     count = affordable(_RANDOM_FITS * effort, problem.p)
@@ -90,12 +94,12 @@ def robust_starts(
     """A handful of distinct fits that concentration no longer improves, from `count` random ones and more."""
     screening, refining = subsamples(problem, seed)
     is_wide = problem.p > _MOST_TERMS_AT_FULL_EFFORT
-    kept = max(1, affordable(_KEPT_PER_LANE, problem.p))
+    kept = max(1, affordable(_KEPT_PER_BATCH, problem.p))
 
-    def run_lane(lane: int) -> list[Array]:
-        is_last = lane == _LANES - 1
+    def run_batch(batch: int) -> list[Array]:
+        is_last = batch == _BATCHES - 1
         is_spare = problem.stop[0] or (not is_last and count < _FEWEST_FITS_TO_SPREAD)
-        if lane != _CENTRAL_LANE and is_wide and is_spare:
+        if batch != _CENTRAL_BATCH and is_wide and is_spare:
             return []
         # Trimming more than q asks for keeps a start clean when q is all the clean rows there are.
         share = problem.q / problem.total
@@ -103,19 +107,19 @@ def robust_starts(
             share = min(share, 0.5)
         first = _trimmed(screening, share, screening.n < problem.n)
         second = _trimmed(refining, share, refining.n < problem.n)
-        if lane == _CENTRAL_LANE:
+        if batch == _CENTRAL_BATCH:
             betas = central_fits(first, whitening)
         else:
-            betas = elemental_fits(first, count // (_LANES - 1) + 1, substream(seed, 2, lane))
+            betas = elemental_fits(first, count // (_BATCHES - 1) + 1, substream(seed, 2, batch))
         betas = best_distinct(betas, concentrate(first, betas, 2), 4 * kept)
         betas = best_distinct(betas, concentrate(first, betas, 10), kept)
-        return list(best_distinct(betas, concentrate(second, betas, 10), _KEPT_PER_LANE))
+        return list(best_distinct(betas, concentrate(second, betas, 10), _KEPT_PER_BATCH))
 
-    lanes = [_CENTRAL_LANE] if central else []
+    batches = [_CENTRAL_BATCH] if central else []
     if count or is_wide:
-        lanes += range(_CENTRAL_LANE + 1, _LANES)
-    by_lane = threads.map(run_lane, lanes, screening.n * count > _WORK_WORTH_THREADS)
-    return [beta for betas in by_lane for beta in betas]
+        batches += range(_CENTRAL_BATCH + 1, _BATCHES)
+    by_batch = threads.map(run_batch, batches, screening.n * count > _WORK_WORTH_THREADS)
+    return [beta for betas in by_batch for beta in betas]
 
 
 def _trimmed(problem: Problem, share: float, sampled: bool) -> Problem:

@@ -32,19 +32,19 @@ def best_of(problem: Problem, gammas: Sequence[Array]) -> Array:
 
 
 def made_feasible(problem: Problem, gamma: Array) -> Array:
-    """The nearest fit that meets the constraints. A change of whitening can magnify what was within their tolerance."""
+    """The nearest fit that meets the constraints. New coordinates can magnify what was within their tolerance."""
     moved = nearest_feasible(problem.constraints, gamma)
     return gamma if moved is None else moved
 
 
 def origin(problem: Problem) -> Array:
-    """The fit that the problem's whitening is built round."""
+    """The feasible fit nearest to γ = 0, on which the problem's whitened coordinates are centred."""
     return made_feasible(problem, np.zeros(problem.p))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One attempt: its line in the result, and its coefficients."""
+    """One attempt at the fit: its entry in the result's candidates, and its coefficients."""
 
     candidate: Candidate
     versions: tuple[Array, ...] = ()
@@ -54,17 +54,17 @@ class Trial:
 
     @staticmethod
     def of_search(versions: Sequence[Array], began: float) -> "Trial":
-        """That of a search which began at this time on the monotonic clock."""
+        """The trial of a search that found these versions. It began at this time on the monotonic clock."""
         return Trial(Candidate(source="search", seconds=time.monotonic() - began), tuple(versions))
 
     def then(self, *versions: Array) -> "Trial":
-        """With these later versions."""
+        """The trial with these later versions appended."""
         return replace(self, versions=(*self.versions, *versions))
 
 
 @dataclass(frozen=True)
 class Trials:
-    """Some trials in a common whitening, and what has been proved about the problem."""
+    """Some trials in common whitened coordinates, and what has been proved about the problem."""
 
     rows: RankedRows
     whitening: Whitening
@@ -75,13 +75,13 @@ class Trials:
 
     @staticmethod
     def around(rows: RankedRows, whitening: Whitening, problem: Problem, gamma: Array) -> "Trials":
-        """No trial yet, in a new whitening whose origin is γ. `problem` and γ are in the given one."""
+        """No trials yet, in new whitened coordinates centred on γ. `problem` and γ are in those of `whitening`."""
         least_unit = rounding_level(rows.problem, whitening.to_user(gamma), LEAST_UNIT_IN_ROUNDINGS)
         new_whitening = whitening.around(problem, gamma, least_unit)
         return Trials(rows, new_whitening, new_whitening.problem(rows.problem))
 
     def plus(self, *trials: Trial) -> "Trials":
-        """With these trials at the end."""
+        """A copy with these trials appended."""
         return replace(self, items=(*self.items, *trials))
 
     @property
@@ -99,13 +99,13 @@ class Trials:
 
     @property
     def objective(self) -> float:
-        """The winner's, on all rows and in the user's units."""
+        """The winner's objective, on all rows and in the user's units."""
         objective = self.items[self.winner].candidate.objective
         assert objective is not None
         return objective
 
     def recentred(self) -> "Trials":
-        """The same scored trials, in a whitening whose origin is the winner."""
+        """The same scored trials, in whitened coordinates centred on the winner."""
         new = Trials.around(self.rows, self.whitening, self.problem, self.gamma)
         for trial in self.items:
             if trial.best is None:
@@ -116,7 +116,7 @@ class Trials:
         return replace(new, bound=self.bound)
 
     def adopted(self, gamma: Array, whitening: Whitening) -> Array:
-        """Coefficients in another whitening, as feasible ones in this."""
+        """Convert γ from the coordinates of `whitening` to those of these trials, and make it feasible."""
         return made_feasible(self.problem, whitening.convert(gamma, self.whitening))
 
     def user(self, gamma: Array) -> Array:
@@ -132,7 +132,7 @@ class Trials:
         return [self.user(gamma) for trial in self.items if trial.best is None for gamma in trial.versions]
 
     def scored(self, objectives: Sequence[float]) -> "Trials":
-        """Given the objective on all rows of each of `unscored`."""
+        """The trials with their objectives and best versions, given the objective on all rows of each of `unscored`."""
         values = iter(objectives)
         items = list(self.items)
         for k, trial in enumerate(items):
@@ -143,7 +143,7 @@ class Trials:
         return replace(self, items=tuple(items))
 
     def estimate(self, method: str, sensitivity: float, is_least_if_exact: bool = True) -> Estimate:
-        """The winner. The last two arguments describe the criterion, as in `Objective`."""
+        """The winner as an `Estimate`. The last two arguments describe the criterion, as in `Objective`."""
         objective = Objective(self.objective, sensitivity, is_least_if_exact)
         history = History(method, [trial.candidate for trial in self.items], self.winner)
         return Estimate(self.user(self.gamma), self.whitening, objective, history, self.bound)

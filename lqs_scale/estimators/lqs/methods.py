@@ -41,7 +41,7 @@ _RAY_START_SECONDS = 10.0
 
 
 def by_either(rows: RankedRows, settings: Settings) -> Estimate:
-    """The exact solver where it is likely to take seconds, and the pipeline otherwise or if that fails."""
+    """The exact solver where it is likely to take seconds, and `by_aggregation` otherwise or if that fails."""
     is_tuned = settings.mip.formulations or settings.mip.clusters or not (settings.warm_start and settings.polish)
     if is_tuned or not proofs.exact_is_promising(rows):
         return by_aggregation(rows, settings)
@@ -54,7 +54,10 @@ def by_either(rows: RankedRows, settings: Settings) -> Estimate:
 
 
 def by_aggregation(rows: RankedRows, settings: Settings, attempt: Trials | None = None) -> Estimate:
-    """The pipeline. `attempt` is an exact search that ran out of work; its bound and its last trial are kept."""
+    """Search, solve MIPs on the representatives of clusters (Puerto and Torrejón, 2024), polish, and keep the best.
+
+    `attempt` is an exact search that ran out of work. Its bound and its last trial are kept.
+    """
     solver = choose_solver(settings.mip.solver)
     names = tuple(settings.mip.formulations or portfolio.DEFAULT_FORMULATIONS)
     check_formulations(rows, names, solver, on_all_rows=False)
@@ -79,19 +82,19 @@ def by_aggregation(rows: RankedRows, settings: Settings, attempt: Trials | None 
     clusters = portfolio.cluster_sample(trials, settings)
     weighed = rows.later(clusters.job)
     descents = descents.advanced()
-    levels = clusters.representatives(weighed.result(), rows.q)
+    aggregations = clusters.representatives(weighed.result(), rows.q)
     # Where the scoring needs only one pass, there is none for the band to share, so it is collected now.
     while descents.ranking.takes_one_pass and descents.need_a_pass:
         descents = descents.advanced()
 
-    members = portfolio.members(trials, settings, levels, names, solver, searched.rivals)
+    members = portfolio.members(trials, settings, aggregations, names, solver, searched.local_optima)
     with ThreadPoolExecutor(1, "lqs-scale-polish") as helper:
         polished = helper.submit(copy_context().run, descents.polished)
         if runtime is rows.runtimes.local:
             # It would queue behind the solvers for the same threads, and be the one that a time limit cuts off.
             polished.result()
         trials, members = portfolio.solve(trials, settings, members, runtime)
-    trials = portfolio.contest(trials, settings, solver, searched.rivals, runtime)
+    trials = portfolio.solve_boundary_mip(trials, settings, solver, searched.local_optima, runtime)
 
     estimate = _finish("aggregate", settings, searched.agreement, *polished.result().finish(trials))
     aggregation = portfolio.least_loss(trials, members, estimate.beta)
@@ -99,7 +102,7 @@ def by_aggregation(rows: RankedRows, settings: Settings, attempt: Trials | None 
 
 
 def by_search(rows: RankedRows, settings: Settings) -> Estimate:
-    """The pipeline without its clusters and MIPs."""
+    """Robust starts, the polish and restarts, with no clusters and no MIPs."""
     if quick := _proved_quickly(rows, settings):
         return _estimate(quick, "search")
     trials, agreement, _ = search(rows, settings.polish, rows.effort)
@@ -118,7 +121,7 @@ def by_branching(rows: RankedRows, settings: Settings) -> Estimate:
 
 
 def by_mip(rows: RankedRows, settings: Settings) -> Estimate:
-    """The paper's formulations on all rows."""
+    """Solve the formulations of Puerto and Torrejón (2024) on all rows."""
     solver = choose_solver(settings.mip.solver)
     names = tuple(settings.mip.formulations or ["indicator" if solver == "gurobi" else "big-m"])
     check_formulations(rows, names, solver, on_all_rows=True)
@@ -133,7 +136,10 @@ def _search_and_prove(rows: RankedRows, settings: Settings, seconds: float, runt
 
 
 def _proved_quickly(rows: RankedRows, settings: Settings) -> Trials | None:
-    """On a small table, a proof is often quicker than restarts, or than learning whether independent starts agree."""
+    """The trials with a proved optimum, if the table is small and a brief exact search closes; else None.
+
+    That is often quicker than restarts, or than learning whether independent starts agree.
+    """
     if not (settings.polish and settings.gap is None and proofs.is_small(rows)):
         return None
     trials, proved = proofs.prove_quickly(score_trials(rough_search(rows)))
@@ -149,7 +155,7 @@ def _second_opinion(rows: RankedRows) -> float:
 def _finish(
     method: str, settings: Settings, agreement: Agreement | None, trials: Trials, ranking: Ranking | None = None
 ) -> Estimate:
-    """Score the trials and bound the best. What the bound needs of all rows rides on the scoring's first pass."""
+    """Score the trials and bound the best. What the bound needs of all rows shares the scoring's first pass."""
     seconds = _BOUND_SECONDS[method]
     if agreement is not None and 2 * agreement.agreed < agreement.starts:
         seconds = max(seconds, _BOUND_SECONDS_IN_DOUBT)

@@ -6,9 +6,10 @@ from lqs_scale.search.trials import Trials
 
 
 def score_trials(trials: Trials, ranking: Ranking | None = None) -> Trials:
-    """Takes one or two passes if the rows are not in memory, and fewer for what `ranking` knows already.
+    """The trials with their q-th absolute residual on all rows.
 
-    The winner is announced as soon as it is nearly known.
+    If the rows are not in memory this takes one or two passes, and fewer for what `ranking` knows already. The winner
+    is announced as soon as it is nearly known.
     """
     rows = trials.rows
     betas = trials.unscored()

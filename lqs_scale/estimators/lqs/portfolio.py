@@ -45,12 +45,12 @@ class Member(NamedTuple):
     """One formulation on the representatives of one cluster count."""
 
     job: MipJob
-    level: Representatives
+    representatives: Representatives
     outcome: MipOutcome | Exception | None = None
 
 
 def cluster_sample(trials: Trials, settings: Settings) -> Clusters:
-    """The sample's clusters at each count, in the whitening of the start."""
+    """The sample's clusters at each count, formed in the whitened coordinates of the start."""
     rows = trials.rows
     rows.control.on_stage("Clustering")
     counts = settings.mip.clusters or DEFAULT_CLUSTERS
@@ -61,27 +61,27 @@ def cluster_sample(trials: Trials, settings: Settings) -> Clusters:
 def members(
     trials: Trials,
     settings: Settings,
-    levels: list[Representatives],
+    aggregations: list[Representatives],
     names: tuple[str, ...],
     solver: str,
-    rivals: tuple[Array, ...],
+    local_optima: tuple[Array, ...],
 ) -> list[Member]:
     """Each formulation at each count. They start by turns from the leader and from the other local optima."""
     problem = trials.problem
     box = settings.mip.box or _MEMBER_BOX
-    optima = cycle([origin(problem), *rivals])
+    optima = cycle([origin(problem), *local_optima])
     found = []
-    for level in levels:
-        _warn_if_unbalanced(trials.rows, level)
+    for representatives in aggregations:
+        _warn_if_unbalanced(trials.rows, representatives)
         for name in names:
             if name == "grouped":
                 some = np.arange(problem.n)[spaced(problem.n, _MOST_GROUPED_ROWS)]
-                instance = Instance(problem.take(some), next(optima), box, groups=level.labels[some])
+                instance = Instance(problem.take(some), next(optima), box, groups=representatives.labels[some])
             else:
                 instance = Instance(
-                    trials.whitening.problem(level.problem), next(optima), box, settings.mip.valid_inequality
+                    trials.whitening.problem(representatives.problem), next(optima), box, settings.mip.valid_inequality
                 )
-            found.append(Member(_small_job(name, instance, solver, settings), level))
+            found.append(Member(_small_job(name, instance, solver, settings), representatives))
     return found
 
 
@@ -90,11 +90,11 @@ def _small_job(name: str, instance: Instance, solver: str, settings: Settings) -
     return MipJob(name, FORMULATIONS[name].build, instance, solver, settings.warm_start, node_limit)
 
 
-def _warn_if_unbalanced(rows: RankedRows, level: Representatives) -> None:
-    """A cluster of one distinct row may be of any weight."""
-    count = level.problem.n
-    too_heavy = level.problem.w > WEIGHT_CAP * rows.n / count
-    could_be_split = np.bincount(level.labels, minlength=count)[:count] > 1
+def _warn_if_unbalanced(rows: RankedRows, representatives: Representatives) -> None:
+    """Warn if a cluster is over the cap on all rows. One with a single distinct row may be of any weight."""
+    count = representatives.problem.n
+    too_heavy = representatives.problem.w > WEIGHT_CAP * rows.n / count
+    could_be_split = np.bincount(representatives.labels, minlength=count)[:count] > 1
     if not rows.complete and (too_heavy & could_be_split).any():
         rows.control.warn(f"the sample was too small to balance {count} clusters; ask for fewer")
 
@@ -106,11 +106,13 @@ def solve(trials: Trials, settings: Settings, chosen: list[Member], runtime: Run
     new = []
     for member, outcome in zip(chosen, outcomes, strict=True):
         solved.append(member._replace(outcome=outcome))
-        new.append(as_trial(member.job, outcome, trials.whitening.scale, "mip", member.level.problem.n))
+        new.append(as_trial(member.job, outcome, trials.whitening.scale, "mip", member.representatives.problem.n))
     return admitted(trials, _polished(trials, settings, new), mips_are_the_point=False), solved
 
 
-def contest(trials: Trials, settings: Settings, solver: str, rivals: tuple[Array, ...], runtime: Runtime) -> Trials:
+def solve_boundary_mip(
+    trials: Trials, settings: Settings, solver: str, local_optima: tuple[Array, ...], runtime: Runtime
+) -> Trials:
     """One more MIP, on the rows about which the best fits disagree.
 
     The rows at the boundary of a sample are not those at the boundary of all rows, so this needs all rows in memory.
@@ -118,8 +120,8 @@ def contest(trials: Trials, settings: Settings, solver: str, rivals: tuple[Array
     rows = trials.rows
     if settings.mip.formulations or not (settings.warm_start and rows.complete) or rows.control.should_stop():
         return trials
-    fits = [*(trial.versions[-1] for trial in trials.items if trial.versions), *rivals]
-    instance = _contested(trials.problem, sorted(fits, key=trials.problem.objective))
+    fits = [*(trial.versions[-1] for trial in trials.items if trial.versions), *local_optima]
+    instance = _boundary_instance(trials.problem, sorted(fits, key=trials.problem.objective))
     if instance is None:
         return trials
     job = _small_job("grouped", instance, solver, settings)
@@ -128,7 +130,7 @@ def contest(trials: Trials, settings: Settings, solver: str, rivals: tuple[Array
     return admitted(trials, _polished(trials, settings, [trial]), mips_are_the_point=False)
 
 
-def _contested(problem: Problem, ranked: list[Array]) -> Instance | None:
+def _boundary_instance(problem: Problem, ranked: list[Array]) -> Instance | None:
     """The boundary model, unless the problem is too small for one or is fitted exactly.
 
     The binaries go to the rows that some good fits cover and others do not, and then to those nearest the leader's
@@ -157,18 +159,18 @@ def _contested(problem: Problem, ranked: list[Array]) -> Instance | None:
 
 
 def least_loss(trials: Trials, solved: list[Member], beta: Array) -> Aggregation:
-    """The bound on what aggregation loses holds for any β, so take the member that gives the least."""
+    """The least of the members' bounds on what aggregation loses at β. Each of them holds for any β."""
     whitening = trials.whitening
     rows = trials.rows
     losses = []
-    for job, level, outcome in solved:
+    for job, representatives, outcome in solved:
         lower_bound = 0.0
         half_width = job.instance.box
         if isinstance(outcome, MipOutcome) and job.instance.groups is None:
             lower_bound = outcome.lower_bound * whitening.scale
             half_width = outcome.box
         box = (whitening.to_user(job.instance.start), half_width * np.abs(whitening.matrix).sum(axis=1))
-        losses.append(level.loss(beta, rows.design.has_ones, lower_bound, box))
+        losses.append(representatives.loss(beta, rows.design.has_ones, lower_bound, box))
     least = min(losses, key=lambda loss: loss.corrected_bound)
     return replace(
         least,
@@ -178,9 +180,12 @@ def least_loss(trials: Trials, solved: list[Member], beta: Array) -> Aggregation
 
 
 def solve_on_all_rows(
-    trials: Trials, settings: Settings, names: tuple[str, ...], solver: str, rival: Callable[[], float]
+    trials: Trials, settings: Settings, names: tuple[str, ...], solver: str, independent_objective: Callable[[], float]
 ) -> Trials:
-    """Each formulation, and their best bound. `rival` gives an objective reached without them, to check it against."""
+    """The trials with one more for each formulation, and with the solvers' best bound.
+
+    `independent_objective` gives an objective reached without the MIPs, against which that bound is checked.
+    """
     rows = trials.rows
     jobs = []
     for name in names:
@@ -196,11 +201,11 @@ def solve_on_all_rows(
     ]
     trials = admitted(trials, _polished(trials, settings, new), mips_are_the_point=True)
     own = min(rows.problem.objective(beta) for beta in trials.unscored())
-    return replace(trials, bound=best_bound(trials, new, outcomes, lambda: min(own, rival())))
+    return replace(trials, bound=best_bound(trials, new, outcomes, lambda: min(own, independent_objective())))
 
 
 def _polished(trials: Trials, settings: Settings, new: list[Trial]) -> list[Trial]:
-    """Solvers often hand back the same coefficients, and those are polished once."""
+    """The new trials, each with a polished version. Coefficients that several solvers returned are polished once."""
     rows = trials.rows
     raw = {gamma.tobytes(): gamma for trial in new for gamma in trial.versions}
     if not (settings.polish and raw) or rows.control.should_stop():

@@ -63,11 +63,6 @@ class BoundPlan(NamedTuple):
     """Why no bound is tried."""
 
 
-class _Budget(NamedTuple):
-    seconds: float
-    seconds_without_a_bound: float = math.inf
-
-
 def exact_is_promising(rows: RankedRows) -> bool:
     """Whether either exact search might end within seconds."""
     by_boxes = proving.boxes_are_promising(rows.problem.n, rows.design.p) and not _is_flat(rows)
@@ -95,32 +90,32 @@ def _is_flat(rows: RankedRows) -> bool:
 
 
 def _goal(gap: float | None) -> float:
-    """A hair beyond the gap asked for, so that it still holds after the allowance for rounding."""
+    """The gap to prove: a hair less than was asked for, so that it still holds after the allowance for rounding."""
     return max((gap or 0) * (1 - 1e-3), TOLERANCE)
 
 
 def prove_exactly(trials: Trials, gap: float | None, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
     """The trials with their bound, and whether the winner was proved optimal, or within the gap if there is one."""
-    ladders = _ladders(trials, trials.problem, _goal(gap), anytime=trials.rows.has_time_limit)
-    return _prove(trials, trials.problem, ladders, runtime, _goal(gap), _Budget(seconds), "exact")
+    schedules = _schedules(trials, trials.problem, _goal(gap), anytime=trials.rows.has_time_limit)
+    return _prove(trials, trials.problem, schedules, runtime, _goal(gap), seconds, "exact")
 
 
 def prove_quickly(trials: Trials) -> tuple[Trials, bool]:
-    """The same, straight for the optimum, with no weaker bound to show if that fails."""
-    first, *others = _ladders(trials, trials.problem, TOLERANCE, anytime=False)
-    ladders = [replace(first, gaps=iter([TOLERANCE])), *others]
+    """Try briefly for the optimum, with no weaker bound to fall back on. Returns the trials, and whether it held."""
+    first, *others = _schedules(trials, trials.problem, TOLERANCE, anytime=False)
+    schedules = [replace(first, gaps=iter([TOLERANCE])), *others]
     runtime = replace(trials.rows.runtimes.local, one_task=True)
-    return _prove(trials, trials.problem, ladders, runtime, TOLERANCE, _Budget(_QUICK_SECONDS), "exact")
+    return _prove(trials, trials.problem, schedules, runtime, TOLERANCE, _QUICK_SECONDS, "exact")
 
 
 def plan_bound(trials: Trials, settings: Settings, seconds_unasked: float) -> BoundPlan:
-    """Decide whether to try for a bound, and set what it needs to ride on the next pass."""
+    """Decide whether to try for a bound, and defer what it needs to the next pass."""
     rows = trials.rows
     p = rows.design.p
     asked = settings.gap is not None
     # The paper's pipeline as printed gets no help from the exact solver beyond its bound.
-    within_reach = p <= _MOST_TERMS_UNASKED or (is_small(rows) and (settings.warm_start or settings.polish))
-    if not (asked or (within_reach and seconds_unasked)) or rows.control.should_stop():
+    is_tractable = p <= _MOST_TERMS_UNASKED or (is_small(rows) and (settings.warm_start or settings.polish))
+    if not (asked or (is_tractable and seconds_unasked)) or rows.control.should_stop():
         return BoundPlan()
     if obstacle := _obstacle(rows):
         return BoundPlan(obstacle=obstacle)
@@ -168,17 +163,17 @@ def prove_bound(trials: Trials, settings: Settings, plan: BoundPlan) -> Trials:
     if plan.grid:
         job, waiting = plan.grid
         clusters = job.clusters(waiting.result())
-        ladders = [proving.box_ladder(lambda: proving.cluster_tree(*clusters, rows.q, constraints), gap, anytime)]
+        schedules = [proving.box_schedule(lambda: proving.cluster_tree(*clusters, rows.q, constraints), gap, anytime)]
     else:
         whole = trials.problem
         if plan.all_rows:
             block = plan.all_rows.result().kept.block()
             whole = Problem.of(*trials.whitening.rows(block.xt, block.y), rows.q, block.w, constraints)
-        ladders = _ladders(trials, whole, gap, anytime)
+        schedules = _schedules(trials, whole, gap, anytime)
 
     runtime = rows.runtimes.pick() if asked else rows.runtimes.local
-    budget = _Budget(plan.seconds, math.inf if rows.has_time_limit else _MOST_SECONDS_WITHOUT_A_BOUND)
-    proved, reached = _prove(trials, whole, ladders, runtime, gap, budget, "bound")
+    patience = math.inf if rows.has_time_limit else _MOST_SECONDS_WITHOUT_A_BOUND
+    proved, reached = _prove(trials, whole, schedules, runtime, gap, plan.seconds, "bound", patience)
     if reached or not asked:
         return proved
     if plan.grid and proved.objective < _RECUT_BELOW_SHARE * trials.objective:
@@ -197,9 +192,9 @@ def warn_of_open_gap(trials: Trials) -> None:
         trials.rows.control.warn(f"the proof is out of reach on this data; {reached} was proved. {remedy}")
 
 
-def _ladders(trials: Trials, problem: Problem, gap: float, anytime: bool) -> list[proving.Ladder]:
+def _schedules(trials: Trials, problem: Problem, gap: float, anytime: bool) -> list[proving.GapSchedule]:
     flat = problem.n > 50 and _is_flat(trials.rows)
-    return proving.ladders(problem, trials.gamma, gap, flat, anytime)
+    return proving.schedules(problem, trials.gamma, gap, flat, anytime)
 
 
 @dataclass
@@ -237,13 +232,18 @@ class _Improver:
 def _prove(
     trials: Trials,
     whole: Problem | None,
-    ladders: list[proving.Ladder],
+    schedules: list[proving.GapSchedule],
     runtime: Runtime,
     gap: float,
-    budget: _Budget,
+    seconds: float,
     source: str,
+    patience: float = math.inf,
 ) -> tuple[Trials, bool]:
-    """`whole` is all rows, or None when they are not in memory. The search becomes a trial if it is worth a line."""
+    """Run the schedules for at most `seconds`, or `patience` if nothing is proved. Also returns whether the gap was.
+
+    `whole` is all rows, or None when they are not in memory. The search is listed as a trial if it is the exact
+    method's, or if it found a better fit.
+    """
     began = time.monotonic()
     rows = trials.rows
     scale = trials.whitening.scale
@@ -259,7 +259,7 @@ def _prove(
         rounding=rounding / scale,
         bound=trials.bound.value / scale if trials.bound.scope == "global" else 0.0,
     )
-    prover.run(ladders, gap, budget.seconds, budget.seconds_without_a_bound)
+    prover.run(schedules, gap, seconds, patience)
 
     bound = max(0.0, min(prover.bound, prover.objective) * scale - rounding)
     if prover.reached(gap) or bound >= trials.bound.value:

@@ -60,20 +60,21 @@ def by_search(rows: RankedRows) -> Estimate:
 
 
 def _measure(trials: Trials, gammas: list[Array]) -> list[_Measured]:
+    """Each fit's trimmed sum Σ r²₍ᵢ₎ over i ≤ q on all rows, with its q-th residual and cross-products."""
     rows = trials.rows
     betas = [trials.user(gamma) for gamma in gammas]
-    edges = quantiles(rows, betas, rows.q)
+    cutoffs = quantiles(rows, betas, rows.q)
     rounding = trials.rounding(gammas[-1]) / 4
     waiting = [
-        rows.later(MomentsJob(trials.whitening, beta, edge * (1 + 1e-13) + rounding))
-        for beta, edge in zip(betas, edges, strict=True)
+        rows.later(MomentsJob(trials.whitening, beta, cutoff * (1 + 1e-13) + rounding))
+        for beta, cutoff in zip(betas, cutoffs, strict=True)
     ]
     measured = []
-    for edge, deferred in zip(edges, waiting, strict=True):
+    for cutoff, deferred in zip(cutoffs, waiting, strict=True):
         moments = deferred.result()
         total = moments.gram[-1, -1] * trials.whitening.scale**2
         # Rows tied with the q-th count only up to q.
         if moments.kept != rows.q:
-            total -= (moments.kept - rows.q) * edge**2
-        measured.append(_Measured(max(float(total), 0.0), edge, moments.gram))
+            total -= (moments.kept - rows.q) * cutoff**2
+        measured.append(_Measured(max(float(total), 0.0), cutoff, moments.gram))
     return measured

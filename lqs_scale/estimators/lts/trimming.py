@@ -11,14 +11,14 @@ from lqs_scale.search.trials import first_best
 
 _MOST_STEPS = 300
 """In effect no limit: concentration stops by itself well before."""
-_LANES = 2
-"""Fixed, so that the result does not depend on the threads."""
+_CHUNKS = 2
+"""The starts are cut into a fixed number of chunks, so that the result does not depend on the threads."""
 _MOST_WORK_PER_STEP = 2e7
-"""Multiplications in one step of all the rival starts together."""
+"""Multiplications in one step of all the kept starts together."""
 _RESTART_SECONDS = 1.5
 """The estimated time of all restarts."""
 _STEPS_PER_RESTART = 40
-"""About what one takes."""
+"""About the concentration steps that one restart takes."""
 _LARGEST_BATCH = 32
 _SWAPPING_WITHIN = 0.2
 """Rows within this share of the q-th residual tell how fast rows swap sides."""
@@ -27,23 +27,23 @@ _SWAPPING_WITHIN = 0.2
 def best_trimmed(
     problem: Problem, starts: list[Array], seed: int, threads: Threads, control: Control
 ) -> tuple[Array, Array]:
-    """The best start, and the best fit after concentrating the starts and shaken copies of the leader."""
+    """The best start, and the best fit after concentrating the starts and perturbed copies of the leader."""
 
     def improved(betas: Array, steps: int) -> tuple[Array, Array]:
-        parts = [dense(part) for part in np.array_split(betas.copy(), _LANES)]
+        parts = [dense(part) for part in np.array_split(betas.copy(), _CHUNKS)]
         sums = threads.map(lambda part: concentrate(problem, part, steps), parts, problem.n > 300)
         return np.concatenate(parts), np.concatenate(sums)
 
     betas, sums = improved(np.array(starts), 0)
     start = betas[first_best(list(sums))]
     betas, sums = improved(betas, 3)
-    rivals = max(2, int(_MOST_WORK_PER_STEP / (problem.n * problem.p**2)))
-    betas, sums = improved(betas[np.argsort(sums, kind="stable")[:rivals]], _MOST_STEPS)
+    kept = max(2, int(_MOST_WORK_PER_STEP / (problem.n * problem.p**2)))
+    betas, sums = improved(betas[np.argsort(sums, kind="stable")[:kept]], _MOST_STEPS)
     best = betas[first_best(list(sums))]
     least = sums.min()
 
     restarts = _affordable_restarts(problem)
-    batch = min(_LARGEST_BATCH, max(restarts // 8, _LANES))
+    batch = min(_LARGEST_BATCH, max(restarts // 8, _CHUNKS))
     for done in range(0, restarts, batch):
         if control.should_stop() or least == 0:
             break
@@ -70,9 +70,9 @@ def trimmed_newton_step(sample: Problem, gamma: Array, gram: Array, n: float) ->
     and it is taken off the Hessian, which keeps at least a tenth of itself in every direction.
     """
     hessian = gram[:-1, :-1] + 1e-12 * np.diag(np.diag(gram)[:-1] + n)
-    edge = sample.objective(gamma)
-    if sample.q < sample.total and edge > 0:
-        near = np.flatnonzero(np.abs(np.abs(sample.residuals(gamma)) - edge) < _SWAPPING_WITHIN * edge)
+    cutoff = sample.objective(gamma)
+    if sample.q < sample.total and cutoff > 0:
+        near = np.flatnonzero(np.abs(np.abs(sample.residuals(gamma)) - cutoff) < _SWAPPING_WITHIN * cutoff)
         xt = sample.xt[:, near]
         swapping = (xt * sample.w[near]) @ xt.T * (n / sample.total / (2 * _SWAPPING_WITHIN))
         root = np.linalg.cholesky(hessian)

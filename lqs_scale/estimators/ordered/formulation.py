@@ -61,7 +61,7 @@ def build(instance: Instance) -> Regression:
 
 
 def _weighted(m: Regression, s: Expression, weights: Array) -> Expression:
-    """The weights applied to as many of the largest entries of s. Any other entries are 0 at an optimum."""
+    """Σ weightsₖ·s₍ₖ₎ over the len(weights) largest entries of s, in rising order. Any others are 0 at an optimum."""
     steps = np.diff(weights, prepend=0)
     total = steps[0] * s.sum()
     for k in np.flatnonzero(steps[1:]) + 1:

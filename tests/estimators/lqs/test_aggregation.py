@@ -45,21 +45,21 @@ def one_row_mostly(n):
 def test_clusters_are_balanced_and_d_is_the_largest_distance(make, sample_rows, counts):
     n = 100_000 if sample_rows else 5000
     x, y = make(n)
-    levels, labels = represent(x, y, counts, sample_rows)
-    for count, level, label in zip(counts, levels, labels, strict=True):
+    aggregations, labels = represent(x, y, counts, sample_rows)
+    for count, representatives, label in zip(counts, aggregations, labels, strict=True):
         z, label = np.c_[x, y], np.unique(label, return_inverse=True)[1]
-        assert level.problem.total == n
-        assert np.array_equal(np.bincount(label), level.problem.w)
-        assert level.problem.n >= count
-        for cluster in np.flatnonzero(level.problem.w > 1.5 * n / level.problem.n):
+        assert representatives.problem.total == n
+        assert np.array_equal(np.bincount(label), representatives.problem.w)
+        assert representatives.problem.n >= count
+        for cluster in np.flatnonzero(representatives.problem.w > 1.5 * n / representatives.problem.n):
             assert len(np.unique(z[label == cluster], axis=0)) == 1
-        centres = np.c_[level.problem.xt.T, level.problem.y]
-        assert level.distance == pytest.approx(np.linalg.norm(z - centres[label], axis=1).max())
+        centres = np.c_[representatives.problem.xt.T, representatives.problem.y]
+        assert representatives.distance == pytest.approx(np.linalg.norm(z - centres[label], axis=1).max())
 
 
 def test_distinct_rows_give_exactly_the_counts_asked_for():
-    levels, _ = represent(*samples.synthetic(5000, 5)[1:], [50, 100, 200])
-    assert [level.problem.n for level in levels] == [50, 100, 200]
+    aggregations, _ = represent(*samples.synthetic(5000, 5)[1:], [50, 100, 200])
+    assert [representatives.problem.n for representatives in aggregations] == [50, 100, 200]
 
 
 def test_doubling_the_count_splits_clusters_without_mixing_them():
@@ -69,11 +69,11 @@ def test_doubling_the_count_splits_clusters_without_mixing_them():
 
 def test_the_papers_2d_is_no_bound_and_the_corrected_one_is():
     x, y = np.c_[np.ones(4), [-0.1, 0.1, -0.09, 0.11]], np.array([0, 0, 1.0, 1])
-    level = Representatives(Problem.of([[1, 1], [0, 0.01]], [0, 1], 4, [2, 2]), 0.1, np.array([0, 0, 1, 1]))
+    representatives = Representatives(Problem.of([[1, 1], [0, 0.01]], [0, 1], 4, [2, 2]), 0.1, np.array([0, 0, 1, 1]))
     aggregated_optimum = np.array([0.0, 100.0])
-    assert level.problem.objective(aggregated_optimum) == 0
+    assert representatives.problem.objective(aggregated_optimum) == 0
     loss = oracles.quantile(x, y, aggregated_optimum, 4) - oracles.chebyshev(x, y)[0]
-    reported = level.loss(aggregated_optimum, True, 0.0, (np.zeros(2), np.ones(2)))
+    reported = representatives.loss(aggregated_optimum, True, 0.0, (np.zeros(2), np.ones(2)))
     assert loss == pytest.approx(9.5)
     assert reported.two_d == pytest.approx(0.2)
     assert loss <= reported.corrected_bound < 10.2

@@ -28,7 +28,7 @@ def prove(problem, tree, gap=TOLERANCE, start=None, seconds=5.0):
     with Threads(1) as threads:
         prover = proving.Prover(start, problem.objective(start), improve, InProcess(threads), Control(), 1e-10)
         built = tree(problem, start)
-        prover.run([proving.Ladder(lambda: built, iter([gap]))], gap, seconds)
+        prover.run([proving.GapSchedule(lambda: built, iter([gap]))], gap, seconds)
     return prover
 
 

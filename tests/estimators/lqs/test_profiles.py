@@ -4,7 +4,7 @@ import pytest
 from lqs_scale.core.problem import Problem
 from lqs_scale.estimators.lqs.exact import profile_kernel, profiles
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
-from lqs_scale.estimators.lqs.exact.cells import cells_of
+from lqs_scale.estimators.lqs.exact.leaves import leaves_of
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for, tabulate
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
@@ -34,23 +34,23 @@ def inside(box, generator, shrink):
 
 
 @pytest.mark.parametrize("kind", samples.KINDS)
-@pytest.mark.parametrize(("intercept", "blurred"), [(True, False), (False, False), (True, True)])
-def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, blurred):
+@pytest.mark.parametrize(("intercept", "has_extents"), [(True, False), (False, False), (True, True)])
+def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, has_extents):
     tight = 0
     for seed in range(8):
         generator, p = np.random.default_rng(seed), 2 + seed % 5
         z, w = rows_near_a_fit(kind, 1500, p, seed, intercept)
-        extents = generator.random(z.shape) * 0.02 * (np.arange(p + 1) > 0)[:, None] if blurred else None
-        moved = z + extents * generator.choice([-1, 1], z.shape) if blurred else z
-        cells = cells_of(w, z, extents, (1, 7, 60)[seed % 3])
-        table, workspace = profiles_for(cells), profile_kernel.workspace_for(cells)
+        extents = generator.random(z.shape) * 0.02 * (np.arange(p + 1) > 0)[:, None] if has_extents else None
+        moved = z + extents * generator.choice([-1, 1], z.shape) if has_extents else z
+        leaves = leaves_of(w, z, extents, (1, 7, 60)[seed % 3])
+        table, workspace = profiles_for(leaves), profile_kernel.workspace_for(leaves)
         roots = BoxTree.of(Problem.of(-z[:-1], z[-1], 1), clusters=False).roots()
         for trial in range(40):
             box, t = roots[trial // 2 % len(roots) if trial % 2 else -1].copy(), generator.uniform(0.2, 1.5)
             if trial % 4 == 0:
                 box[p + 1 :] *= 0.05
             box = inside(box, generator, 10 ** generator.uniform(-3, 0) * generator.uniform(0.2, 1, p + 1))
-            tabulate(cells, box, t, table)
+            tabulate(leaves, box, t, table)
             lanes = int(table.state[2])
             for shrink in (0, 0.3, 1):
                 piece = inside(box, generator, np.r_[1 if lanes > 1 else shrink, np.full(p, shrink)])

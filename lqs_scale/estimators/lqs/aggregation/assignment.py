@@ -38,7 +38,7 @@ class Space(NamedTuple):
 
     @staticmethod
     def of(whitening: Whitening, stretch: float, is_small: bool = False) -> "Space":
-        """The space of this whitening, with the residual stretched by this factor."""
+        """The space with these whitened coordinates, in which the residual is stretched by this factor."""
         p = len(whitening.base)
         matrix = np.zeros((p + 1, p + 1))
         matrix[:p, :p] = whitening.whiten
@@ -46,7 +46,7 @@ class Space(NamedTuple):
         return Space(np.append(whitening.centre, whitening.y_centre), matrix, stretch, is_small)
 
     def points(self, xt: Array, y: Array) -> Array:
-        """One row per point."""
+        """The rows' coordinates in the space, with one array row for each."""
         if self.is_small:
             return self._plain_points(xt, y)
         points = np.empty((len(y), len(xt) + 2))
@@ -68,7 +68,7 @@ class Space(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """Splits for several cluster counts below the same cells. A link ~c, being negative, is cluster c."""
+    """For each cluster count and k-means cell, a tree of axis-parallel splits. A negative link ~c is cluster c."""
 
     centroids: Array
     roots: Array
@@ -126,10 +126,13 @@ def _nearest(centroids: Array, points: Array, size: int, scores: Array, cells: A
 
 
 @vectorised
-def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Array, moving: Array) -> None:
-    """One step at a time for all rows still on their way, so that no branch depends on a split just computed."""
+def _descend(forest: Forest, resolution: int, points: Array, cells: Array, labels: Array, moving: Array) -> None:
+    """Send each row from its cell down the splits to its cluster.
+
+    All rows take one step at a time, so that no branch depends on a split just computed.
+    """
     count = unsigned(0)
-    roots = forest.roots[level]
+    roots = forest.roots[resolution]
     splits = forest.splits
     thresholds = forest.thresholds
     for i in range(len(labels)):
@@ -150,7 +153,7 @@ def _descend(forest: Forest, level: int, points: Array, cells: Array, labels: Ar
         labels[i] = ~labels[i]
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """Working memory for one tile of rows."""
 
     centred: Array
@@ -162,9 +165,9 @@ class _Room(NamedTuple):
 
 
 @kernel
-def _room(space: Space, forest: Forest) -> _Room:
+def _workspace_for(space: Space, forest: Forest) -> _Workspace:
     coordinates = len(space.centre) + 1
-    return _Room(
+    return _Workspace(
         centred=tiles(coordinates),
         points=tiles(coordinates),
         scores=tiles(_CENTROIDS_AT_ONCE + 1),
@@ -175,19 +178,19 @@ def _room(space: Space, forest: Forest) -> _Room:
 
 
 @kernel
-def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: int, room: _Room) -> None:
-    """Fill `room.labels` for one tile. Where the counts are nested, a coarser label follows from the finer one."""
-    _place(space, xt, y, start, size, room.centred, room.points)
-    _nearest(forest.centroids, room.points, size, room.scores, room.cells)
+def _label(space: Space, forest: Forest, xt: Array, y: Array, start: int, size: int, workspace: _Workspace) -> None:
+    """Fill `workspace.labels` for one tile. Where the counts are nested, a coarser label follows from the finer one."""
+    _place(space, xt, y, start, size, workspace.centred, workspace.points)
+    _nearest(forest.centroids, workspace.points, size, workspace.scores, workspace.cells)
     last = len(forest.roots) - 1
-    for level in range(last, -1, -1):
-        own = room.labels[level, :size]
-        finer = room.labels[min(level + 1, last)]
-        if level < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
+    for resolution in range(last, -1, -1):
+        own = workspace.labels[resolution, :size]
+        finer = workspace.labels[min(resolution + 1, last)]
+        if resolution < last and len(forest.parents) and forest.parents[finer[0]] >= 0:
             for i in range(size):
                 own[i] = forest.parents[unsigned(finer[i])]
         else:
-            _descend(forest, level, room.points, room.cells, own, room.moving)
+            _descend(forest, resolution, workspace.points, workspace.cells, own, workspace.moving)
 
 
 def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
@@ -198,32 +201,32 @@ def clusters_of(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     scores = np.einsum("ij,cj->ic", points, forest.centroids) - (forest.centroids**2).sum(axis=1) / 2
     links = forest.roots[:, scores.argmax(axis=1)]
     while (links >= 0).any():
-        levels, rows = np.nonzero(links >= 0)
-        nodes = links[levels, rows]
+        resolutions, rows = np.nonzero(links >= 0)
+        nodes = links[resolutions, rows]
         is_above = points[rows, forest.splits[nodes, 0]] > forest.thresholds[nodes]
-        links[levels, rows] = forest.splits[nodes, 1 + is_above]
+        links[resolutions, rows] = forest.splits[nodes, 1 + is_above]
     labels = ~links
-    for level in reversed(range(len(labels) - 1 if len(forest.parents) else 0)):
-        parents = forest.parents[labels[level + 1]]
-        labels[level] = np.where(parents >= 0, parents, labels[level])
+    for resolution in reversed(range(len(labels) - 1 if len(forest.parents) else 0)):
+        parents = forest.parents[labels[resolution + 1]]
+        labels[resolution] = np.where(parents >= 0, parents, labels[resolution])
     return labels
 
 
 @kernel
 def _label_all(space: Space, forest: Forest, xt: Array, y: Array) -> Array:
     labels = np.empty((len(forest.roots), len(y)), np.int64)
-    room = _room(space, forest)
+    workspace = _workspace_for(space, forest)
     for start in range(0, len(y), TILE):
         size = min(TILE, len(y) - start)
-        _label(space, forest, xt, y, start, size, room)
-        for level in range(len(labels)):
-            assign(labels[level, start:], room.labels[level, :size])
+        _label(space, forest, xt, y, start, size, workspace)
+        for resolution in range(len(labels)):
+            assign(labels[resolution, start:], workspace.labels[resolution, :size])
     return labels
 
 
 @kernel
 def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array) -> None:
-    """out[i] = ‖row i of the tile − the centre of its cluster‖², four coordinates in each sweep.
+    """out[i] = ‖row i of the tile − the centre of its cluster‖², four coordinates in each loop.
 
     `centres` holds one centre after another.
     """
@@ -248,16 +251,16 @@ def _squared_distances(centred: Array, labels: Array, centres: Array, out: Array
 
 
 @kernel
-def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
+def _count(workspace: _Workspace, w: Array, centres: Array, near: Array, weights: Array, farthest: Array) -> None:
     """Add a labelled tile's weights to its clusters. Distances are needed only while some row is not `near`."""
-    distances = room.scores[0, : len(w)]
+    distances = workspace.scores[0, : len(w)]
     far = True
-    for level in range(len(room.labels) - 1, -1, -1):
-        labels = room.labels[level]
+    for resolution in range(len(workspace.labels) - 1, -1, -1):
+        labels = workspace.labels[resolution]
         for i in range(len(w)):
             weights[unsigned(labels[i])] += w[i]
         if far:
-            _squared_distances(room.centred, labels, centres, distances)
+            _squared_distances(workspace.centred, labels, centres, distances)
             far = False
             for i in range(len(w)):
                 if not distances[i] < near[unsigned(labels[i])]:
@@ -268,10 +271,10 @@ def _count(room: _Room, w: Array, centres: Array, near: Array, weights: Array, f
 @kernel
 def _count_all(space: Space, forest: Forest, xt: Array, y: Array, w: Array, clusters: tuple[Array, ...]) -> None:
     centres, near, weights, farthest = clusters
-    room = _room(space, forest)
+    workspace = _workspace_for(space, forest)
     for start in range(0, len(y), TILE):
-        _label(space, forest, xt, y, start, min(TILE, len(y) - start), room)
-        _count(room, w[start : start + TILE], centres, near, weights, farthest)
+        _label(space, forest, xt, y, start, min(TILE, len(y) - start), workspace)
+        _count(workspace, w[start : start + TILE], centres, near, weights, farthest)
 
 
 @dataclass

@@ -68,7 +68,7 @@ class Clusters:
         return Clusters(clustering, job, sample.constraints)
 
     def representatives(self, sizes: ClusterSizes, q: float) -> list[Representatives]:
-        """Those of each count, given the accumulator of `job` on all rows."""
+        """The representatives at each cluster count. `sizes` is the result of `job` on all rows."""
         centroids = self.job.representatives.T
         found = []
         for (start, stop), members in zip(pairwise(self.clustering.starts), self.clustering.labels, strict=True):
@@ -92,7 +92,10 @@ def _centroids(sample: Problem, clustering: Clustering) -> Array:
 
 
 def _near(sample: Problem, clustering: Clustering, centroids: Array) -> Array:
-    """`ClusterJob.near`. The sample shows how large D is at least, and the triangle inequality does the rest."""
+    """For each cluster, a squared distance below which a row cannot determine D.
+
+    The sample gives a lower bound on D at each count, and the triangle inequality carries it to the finer counts.
+    """
     z = np.vstack([sample.xt, sample.y])
     radii = np.zeros(clustering.starts[-1])
     for (start, stop), members in zip(pairwise(clustering.starts), clustering.labels, strict=True):

@@ -1,8 +1,10 @@
 """Depth-first search over boxes of hyperplanes. docs/bounds.md has the argument.
 
-A hyperplane w covers z = (−x, y) at level t when |w·z| ≤ t·w_last; its coefficients are w / w_last.
+A hyperplane w covers z = (−x, y) at the cutoff t when |w·z| ≤ t·w_last; its coefficients are w / w_last.
 A box of hyperplanes is its m centres followed by its m half-widths. The items are rows or clusters, in
 float32, one per column of a table: the weight, the centre z and, for clusters, the half-extents.
+
+Interval arithmetic bounds w·z over a box and an item by a midpoint and a radius.
 """
 
 from typing import NamedTuple
@@ -22,10 +24,10 @@ _COMPACT_BELOW_SHARE = 0.55
 """The undecided items are copied together once at most this share is left, which bounds the memory."""
 _LEAST_EXCESS_TO_COMPACT = 0.05
 """A box that needs to lose less than this share of its undecided weight is pruned too soon to repay a copy."""
-_OPEN_ABOVE_BLUR = 0.4
-"""Clusters are opened once their extent blurs this much of what the box's own width does."""
-_STUCK_BELOW_BLUR = 0.02
-"""Halving a box gains nothing once its width blurs less than this much of what unopenable clusters do."""
+_OPEN_ABOVE_RATIO = 0.4
+"""Clusters are opened once their extent adds this much to a radius, relative to what the box's width adds."""
+_STUCK_BELOW_RATIO = 0.02
+"""Halving a box gains nothing once its width adds less than this to a radius, relative to unopenable clusters."""
 _FLOAT32_ROUNDING = 1.2e-7
 _WORK_PER_NODE = 300
 """Work is counted in items classified."""
@@ -54,13 +56,13 @@ class Workspace(NamedTuple):
     undecided: Array
     picks: Array
     value: Array
-    blur: Array
+    radius: Array
     boxes: Array
     lists: Array
     """Per waiting node: where its items start and stop, and their level."""
     sure: Array
     """Per waiting node: the weight that its whole box covers, of items that are no longer in its list."""
-    reach: Array
+    sensitivity: Array
     """Per waiting node: how much each coordinate's width matters to its items, and their extents last."""
     beta: Array
     normal: Array
@@ -71,18 +73,18 @@ def workspace_for(items: Items, m: int) -> Workspace:
     sizes = np.diff(items.levels)
     room = int(sizes.sum() / (1 - _COMPACT_BELOW_SHARE)) + 64
     depth = 32 * m
-    value, blur = np.empty((2, _TILE), np.float32)
+    value, radius = np.empty((2, _TILE), np.float32)
     return Workspace(
         table=np.empty((len(items.table), room), np.float32),
         origin=np.empty(room, np.int32),
         undecided=np.empty(sizes.max(), np.bool_),
         picks=np.empty(sizes.max() + 1, np.uint32),
         value=value,
-        blur=blur,
+        radius=radius,
         boxes=np.empty((depth, 2 * m)),
         lists=np.empty((depth, 3), np.int64),
         sure=np.empty(depth),
-        reach=np.empty((depth, 2 * m)),
+        sensitivity=np.empty((depth, 2 * m)),
         beta=np.empty(m - 1),
         normal=np.empty(m - 1),
     )
@@ -90,27 +92,27 @@ def workspace_for(items: Items, m: int) -> Workspace:
 
 @vectorised
 def _classify(
-    workspace: Workspace, start: int, stop: int, box: Array, t: float, blurred: bool
+    workspace: Workspace, start: int, stop: int, box: Array, t: float, has_extents: bool
 ) -> tuple[float, float, float, int]:
     """The weight that the whole box covers, that part of it may, and that its centre does; and the undecided items.
 
-    With centre c and half-widths h, |w·z| is |c·z| ± blur over the box, where blur = h·|z| + (|c| + h)·extents.
-    An item is always covered if |c·z| + blur ≤ t·(c − h)_last, and never if |c·z| − blur > t·(c + h)_last.
-    Both tests allow for the rounding of float32. Only `blurred` items have extents.
+    With centre c and half-widths h, |w·z| is |c·z| ± radius over the box, where radius = h·|z| + (|c| + h)·extents.
+    An item is always covered if |c·z| + radius ≤ t·(c − h)_last, and never if |c·z| − radius > t·(c + h)_last.
+    Both tests allow for the rounding of float32. Rows have no extents, and clusters do.
     """
     m = len(box) // 2
     rounding = (m + 6) * _FLOAT32_ROUNDING
-    least_level = np.float32(t * (box[m - 1] - box[2 * m - 1]) * (1 - rounding))
-    greatest_level = np.float32(t * (box[m - 1] + box[2 * m - 1]) * (1 + rounding))
-    central_level = np.float32(t * box[m - 1])
+    least_cutoff = np.float32(t * (box[m - 1] - box[2 * m - 1]) * (1 - rounding))
+    greatest_cutoff = np.float32(t * (box[m - 1] + box[2 * m - 1]) * (1 + rounding))
+    central_cutoff = np.float32(t * box[m - 1])
     sure = possible = central = 0.0
     count = 0
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
         value = workspace.value[:size]
-        blur = workspace.blur[:size]
+        radius = workspace.radius[:size]
         for i in range(size):
-            value[i] = blur[i] = np.float32(0)
+            value[i] = radius[i] = np.float32(0)
         for j in range(m):
             z = workspace.table[1 + j, first : first + size]
             farthest = abs(box[j]) + box[m + j]
@@ -118,22 +120,22 @@ def _classify(
             half_width = np.float32(box[m + j] + rounding * farthest)
             for i in range(size):
                 value[i] += centre * z[i]
-                blur[i] += half_width * abs(z[i])
-            if blurred:
+                radius[i] += half_width * abs(z[i])
+            if has_extents:
                 extent = workspace.table[1 + m + j, first : first + size]
                 slope = np.float32(farthest * (1 + rounding))
                 for i in range(size):
-                    blur[i] += slope * extent[i]
+                    radius[i] += slope * extent[i]
         weights = workspace.table[0, first : first + size]
         undecided = workspace.undecided[first - start : first - start + size]
         for i in range(size):
             weight = np.float64(weights[i])
             distance = abs(value[i])
-            always = distance + blur[i] <= least_level
-            never = distance - blur[i] > greatest_level
+            always = distance + radius[i] <= least_cutoff
+            never = distance - radius[i] > greatest_cutoff
             sure += weight if always else 0.0
             possible += 0.0 if never else weight
-            central += weight if distance <= central_level else 0.0
+            central += weight if distance <= central_cutoff else 0.0
             undecided[i] = not (always | never)
             count += not (always | never)
     return sure, possible, central, count
@@ -187,23 +189,23 @@ def _open(items: Items, workspace: Workspace, start: int, stop: int, fields: int
 
 
 @kernel
-def _take_items(workspace: Workspace, node: int, start: int, stop: int, blurred: bool) -> None:
-    """Make these the node's items, and set its reach: a mean of their |z| and extents that no far item dominates."""
+def _take_items(workspace: Workspace, node: int, start: int, stop: int, has_extents: bool) -> None:
+    """Give the node these items. Its sensitivity is a mean of their |z| and extents that no far item dominates."""
     box = workspace.boxes[node]
-    reach = workspace.reach[node]
+    sensitivity = workspace.sensitivity[node]
     m = len(box) // 2
     workspace.lists[node, _START] = start
     workspace.lists[node, _STOP] = stop
-    reach[:] = 1e-30
+    sensitivity[:] = 1e-30
     for i in range(start, stop, 1 + (stop - start) // _SURVEYED_ITEMS):
-        blur = 1e-30
+        radius = 1e-30
         for j in range(m):
-            blur += box[m + j] * abs(workspace.table[1 + j, i])
-            if blurred:
-                blur += (abs(box[j]) + box[m + j]) * workspace.table[1 + m + j, i]
-        if blur < np.inf:
-            for j in range(2 * m if blurred else m):
-                reach[j] += abs(workspace.table[1 + j, i]) * workspace.table[0, i] / blur
+            radius += box[m + j] * abs(workspace.table[1 + j, i])
+            if has_extents:
+                radius += (abs(box[j]) + box[m + j]) * workspace.table[1 + m + j, i]
+        if radius < np.inf:
+            for j in range(2 * m if has_extents else m):
+                sensitivity[j] += abs(workspace.table[1 + j, i]) * workspace.table[0, i] / radius
 
 
 @kernel
@@ -225,22 +227,22 @@ def _infeasible(constraints: Constraints, box: Array, workspace: Workspace) -> t
 
 
 @inlined
-def _blurs(box: Array, reach: Array) -> tuple[float, float, int, int]:
-    """A typical item's blur from the box's width and from its own extent.
+def _radius_parts(box: Array, sensitivity: Array) -> tuple[float, float, int, int]:
+    """The parts of a typical item's radius that come from the box's width and from the item's extent.
 
-    Also the coordinate that blurs most, and the one in which the box is widest.
+    Also returns the coordinate that adds most to the first, and the one in which the box is widest.
     """
     m = len(box) // 2
     from_width = from_extent = 0.0
-    most_blurring = widest = 0
+    most_sensitive = widest = 0
     for j in range(m):
-        from_width += box[m + j] * reach[j]
-        from_extent += (abs(box[j]) + box[m + j]) * reach[m + j]
-        if box[m + j] * reach[j] > box[m + most_blurring] * reach[most_blurring]:
-            most_blurring = j
+        from_width += box[m + j] * sensitivity[j]
+        from_extent += (abs(box[j]) + box[m + j]) * sensitivity[m + j]
+        if box[m + j] * sensitivity[j] > box[m + most_sensitive] * sensitivity[most_sensitive]:
+            most_sensitive = j
         if box[m + j] > box[m + widest]:
             widest = j
-    return from_width, from_extent, most_blurring, widest
+    return from_width, from_extent, most_sensitive, widest
 
 
 @kernel
@@ -257,7 +259,7 @@ def halve(box: Array, along: int, upper: Array) -> None:
 def _branch(workspace: Workspace, node: int, along: int) -> None:
     """Make two nodes of the topmost one. Both have its items."""
     halve(workspace.boxes[node], along, workspace.boxes[node + 1])
-    assign(workspace.reach[node + 1], workspace.reach[node])
+    assign(workspace.sensitivity[node + 1], workspace.sensitivity[node])
     for column in (_START, _STOP, _LEVEL):
         workspace.lists[node + 1, column] = workspace.lists[node, column]
     workspace.sure[node + 1] = workspace.sure[node]
@@ -308,10 +310,10 @@ def explore(
         stop = workspace.lists[node, _STOP]
         level = workspace.lists[node, _LEVEL]
         settled = workspace.sure[node]
-        blurred = level < finest or not items.ends_in_rows
-        sure, possible, central, undecided = _classify(workspace, start, stop, box, t, blurred)
+        has_extents = level < finest or not items.ends_in_rows
+        sure, possible, central, undecided = _classify(workspace, start, stop, box, t, has_extents)
         nodes += 1
-        work += (stop - start) * (1.6 if blurred else 1.0) + _WORK_PER_NODE
+        work += (stop - start) * (1.6 if has_extents else 1.0) + _WORK_PER_NODE
 
         # Prune a box that cannot cover q, or that breaks a constraint throughout.
         can_cover = settled + possible >= q
@@ -330,19 +332,19 @@ def explore(
                 best[j] = box[j] / box[m - 1]
             budget = min(budget, work + 30 * (stop - start + _WORK_PER_NODE))
 
-        # Open the undecided clusters if it is they, and not the box, that blur the answer.
-        from_width, from_extent, along, widest = _blurs(box, workspace.reach[node])
+        # Open the undecided clusters if it is they, and not the box, that leave the answer open.
+        from_width, from_extent, along, widest = _radius_parts(box, workspace.sensitivity[node])
         too_small = box[m + widest] < smallest
-        if level < finest and undecided and (from_extent > _OPEN_ABOVE_BLUR * from_width or too_small):
-            blurred = level + 1 < finest or not items.ends_in_rows
-            end = _open(items, workspace, start, stop, 1 + 2 * m if blurred else 1 + m)
+        if level < finest and undecided and (from_extent > _OPEN_ABOVE_RATIO * from_width or too_small):
+            has_extents = level + 1 < finest or not items.ends_in_rows
+            end = _open(items, workspace, start, stop, 1 + 2 * m if has_extents else 1 + m)
             workspace.lists[node, _LEVEL] = level + 1
             workspace.sure[node] += sure
-            _take_items(workspace, node, stop, end, blurred)
+            _take_items(workspace, node, stop, end, has_extents)
             work += stop - start + 5 * (end - stop)
             continue
 
-        if too_small or (blurred and undecided and from_width < _STUCK_BELOW_BLUR * from_extent):
+        if too_small or (has_extents and undecided and from_width < _STUCK_BELOW_RATIO * from_extent):
             assign(stuck[stuck_count], box)
             stuck_count += 1
             waiting -= 1
@@ -351,9 +353,9 @@ def explore(
         # Halve the box, after dropping the decided items if that is worth a copy.
         is_far_from_pruned = settled + possible - q > _LEAST_EXCESS_TO_COMPACT * (possible - sure)
         if undecided < _COMPACT_BELOW_SHARE * (stop - start) and is_far_from_pruned:
-            end = _compact(workspace, start, stop, 1 + 2 * m if blurred else 1 + m, level < finest)
+            end = _compact(workspace, start, stop, 1 + 2 * m if has_extents else 1 + m, level < finest)
             workspace.sure[node] += sure
-            _take_items(workspace, node, stop, end, blurred)
+            _take_items(workspace, node, stop, end, has_extents)
             work += stop - start + 5 * (end - stop) + 2000
         if undecided == 0 or box[m + along] < max(smallest / 4, 1e-4 * box[m + widest]):
             along = widest

@@ -12,19 +12,19 @@ from lqs_scale.estimators.lqs.exact.rows import RowTree
 from lqs_scale.estimators.lqs.exact.tree import Explored, Order
 
 _LEAST_HALF_WIDTH = 2.0**-14
-"""Boxes are not split below this half-width, where float32 rounding starts to rival it."""
+"""Boxes are not split below this half-width, where float32 rounding becomes as large."""
 _STUCK_PER_CALL = 64
 """Boxes too small to split that are gathered before the search over rows takes them."""
 _VALUES_AT_ONCE = 2**15
 """Stuck boxes times rows, so that the temporary arrays stay in the cache."""
-_INTERCEPT_REACH = 16
-_SLOPE_REACH = 4
+_INTERCEPT_HALF_WIDTH = 16
+_SLOPE_HALF_WIDTH = 4
 """Any sides would do. These put most hyperplanes that are hard to rule out on the top face, which is the cheapest."""
 
 
 @dataclass(frozen=True)
 class BoxTree:
-    """Works in whitened coordinates where the incumbent is near 0 and its objective near 1."""
+    """The search over boxes of hyperplanes, in whitened coordinates with the incumbent near 0 and its objective 1."""
 
     items: Items
     q: float
@@ -45,7 +45,7 @@ class BoxTree:
 
     @property
     def quantum(self) -> float:
-        """Estimated seconds per lane and round, which grow with the items."""
+        """Estimated seconds per worker and round, which grow with the items."""
         return float(np.clip(1e-7 * np.diff(self.items.levels)[-1], 0.02, 0.15))
 
     def roots(self) -> Array:
@@ -55,7 +55,7 @@ class BoxTree:
         for k, face in enumerate(faces):
             face[k // 2] = (-1) ** k
             face[m + k // 2] = 0
-        return faces * np.tile([_INTERCEPT_REACH, *[_SLOPE_REACH] * (m - 2), 1], 2)
+        return faces * np.tile([_INTERCEPT_HALF_WIDTH, *[_SLOPE_HALF_WIDTH] * (m - 2), 1], 2)
 
     def explore(self, order: Order) -> Explored:
         """Search the order's boxes for as long as it allows."""
@@ -111,9 +111,11 @@ def _row_tasks(problem: Problem, boxes: Array, cutoff: float) -> Array:
     for first in range(0, len(boxes), at_once):
         centres, half_widths = np.hsplit(boxes[first : first + at_once], [m])
         distance = np.abs(centres @ z)
-        level = cutoff * centres[:, -1:]
-        blur = (half_widths + 1e-12) @ np.abs(z) + cutoff * half_widths[:, -1:]
+        threshold = cutoff * centres[:, -1:]
+        radius = (half_widths + 1e-12) @ np.abs(z) + cutoff * half_widths[:, -1:]
         statuses = np.zeros((len(centres), problem.n + 1), np.int8)
-        statuses[:, :-1] = (distance + blur < level) * np.int8(IN) + (distance - blur > level) * np.int8(OUT)
+        statuses[:, :-1] = (distance + radius < threshold) * np.int8(IN) + (distance - radius > threshold) * np.int8(
+            OUT
+        )
         tasks |= {task.tobytes(): task for task in statuses}
     return np.array(list(tasks.values()))

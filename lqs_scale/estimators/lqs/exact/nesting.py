@@ -9,7 +9,7 @@ from lqs_scale.kernels.jit import kernel
 _SPLITS_PER_LEVEL = 4
 """Each cluster opens into 2⁴ smaller ones, enough to fill a vector loop."""
 _FEWEST_CLUSTERS = 128
-"""A coarser level is too blurred to decide anything."""
+"""A coarser level has clusters too wide to decide anything."""
 _RESIDUAL_STRETCH = 2.0
 """The hyperplanes that are hard to rule out lie near the incumbent, where the residual matters most."""
 

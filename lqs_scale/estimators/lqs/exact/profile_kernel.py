@@ -1,4 +1,4 @@
-"""Depth-first search over boxes of hyperplanes, judged by the cells' profiles instead of by their rows.
+"""Depth-first search over boxes of hyperplanes, judged by the leaves' profiles instead of by their rows.
 
 One table serves all parts of its box. A part that the table cannot rule out gets a sharper one of its own.
 """
@@ -9,17 +9,17 @@ import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.estimators.lqs.exact.box_kernel import halve
-from lqs_scale.estimators.lqs.exact.cells import PADDING, Cells
+from lqs_scale.estimators.lqs.exact.leaves import PADDING, Leaves
 from lqs_scale.estimators.lqs.exact.profile_table import (
     FIXED_WEIGHT,
     LANE_WIDTH,
     LANES,
     LANES_IN_USE,
-    VARYING_CELLS,
+    VARYING_LEAVES,
     Profiles,
-    blur_of,
     level_of,
     tabulate,
+    widening_of,
 )
 from lqs_scale.kernels.dense import assign
 from lqs_scale.kernels.jit import kernel, signed, unsigned, vectorised
@@ -31,7 +31,7 @@ _PARTS = 4
 _MOST_COST_IN_TABLES = 0.8
 """A part gets its own table once it has cost this many."""
 _WIDEST_LANE = 0.4
-"""As a share of the blur. Beyond it the range of intercepts is halved."""
+"""As a share of the widening. Beyond it the range of intercepts is halved."""
 
 
 class Workspace(NamedTuple):
@@ -51,9 +51,9 @@ class Workspace(NamedTuple):
     worst: Array
 
 
-def workspace_for(cells: Cells) -> Workspace:
-    """Working memory for one thread's search of these cells."""
-    m, count = cells.anchors.shape
+def workspace_for(leaves: Leaves) -> Workspace:
+    """Working memory for one thread's search of these leaves."""
+    m, count = leaves.anchors.shape
     positions, radii, gains = np.empty((3, count))
     firsts, seconds = np.empty((2, count), np.int64)
     return Workspace(
@@ -81,11 +81,11 @@ def _bin(place: float, last: float) -> int:
 def _weigh(table: Profiles, box: Array, workspace: Workspace) -> tuple[float, int]:
     """An upper bound on the weight that any hyperplane of the box covers, and the lane where it is highest.
 
-    For each cell the box confines u = −w·anchor to position ± radius. The bound is the sum over the cells of the
+    For each leaf the box confines u = −w·anchor to position ± radius. The bound is the sum over the leaves of the
     profile's maximum on that range, which is the larger of two runs of 2^level bins.
     """
     m = len(box) // 2
-    count = signed(table.state[VARYING_CELLS])
+    count = signed(table.state[VARYING_LEAVES])
     lanes = signed(table.state[LANES_IN_USE])
     lane = table.state[LANE_WIDTH]
     positions = workspace.positions[:count]
@@ -101,7 +101,7 @@ def _weigh(table: Profiles, box: Array, workspace: Workspace) -> tuple[float, in
         half = box[m + j] + 1e-13
         others = lane * (lanes - 1) / 2 if j == 0 else 0.0
         for k in range(count):
-            # A sliding cell is looked up at the first lane.
+            # A sliding leaf is looked up at the first lane.
             back = others if table.sliding[k] else 0.0
             positions[k] -= (centre - back) * anchors[k]
             radii[k] += (half - back) * abs(anchors[k])
@@ -138,7 +138,7 @@ def _weigh(table: Profiles, box: Array, workspace: Workspace) -> tuple[float, in
 def _inspect(table: Profiles, box: Array, lane: int, workspace: Workspace) -> tuple[float, int]:
     """After `_weigh`: the bound at the box's centre alone, and the coordinate that adds most to that."""
     m = len(box) // 2
-    count = signed(table.state[VARYING_CELLS])
+    count = signed(table.state[VARYING_LEAVES])
     maxima = table.maxima
     central = table.state[FIXED_WEIGHT]
     for k in range(count):
@@ -210,7 +210,7 @@ def _narrow(table: Profiles, part: Array, q: float, workspace: Workspace) -> Non
 
 @kernel
 def _try_parts(
-    cells: Cells, table: Profiles, q: float, t: float, allowed: float, workspace: Workspace, stack: Array
+    leaves: Leaves, table: Profiles, q: float, t: float, allowed: float, workspace: Workspace, stack: Array
 ) -> tuple[int, int]:
     """Quarter the box `stack[0]`, and put there the parts that its table cannot rule out, the worst last.
 
@@ -218,7 +218,7 @@ def _try_parts(
     """
     assign(workspace.parts[0], stack[0])
     for count in (1, 2):
-        along = blur_of(cells, workspace.parts[0], t)[1]
+        along = widening_of(leaves, workspace.parts[0], t)[1]
         for k in range(count):
             halve(workspace.parts[k], along, workspace.parts[count + k])
     top = nodes = 0
@@ -245,7 +245,7 @@ def _try_parts(
 
 @kernel
 def explore(
-    cells: Cells,
+    leaves: Leaves,
     q: float,
     t: float,
     stack: Array,
@@ -268,30 +268,30 @@ def explore(
     work = 0.0
     sharpest = np.inf
     # The profiles are summed in float32.
-    q *= 1 - (len(cells.starts) + 4) * 6e-8
+    q *= 1 - (len(leaves.starts) + 4) * 6e-8
     while top and work < budget and small_count < len(small) and top + _PARTS <= len(stack):
         top -= 1
         box = stack[top]
         widest = box[m] / LANES
-        blur = blur_of(cells, box, t)[0]
-        for j in range(cells.slides, m):
+        widening = widening_of(leaves, box, t)[0]
+        for j in range(leaves.slides, m):
             widest = max(widest, box[m + j])
         if widest < smallest:
             assign(small[small_count], box)
             small_count += 1
-        elif cells.slides and 2 * box[m] / LANES > _WIDEST_LANE * blur:
+        elif leaves.slides and 2 * box[m] / LANES > _WIDEST_LANE * widening:
             halve(box, signed(0), stack[top + 1])
             top += 2
         else:
-            cost = tabulate(cells, box, t, table)
-            per_node = 10 * table.state[VARYING_CELLS] + 100
+            cost = tabulate(leaves, box, t, table)
+            per_node = 10 * table.state[VARYING_LEAVES] + 100
             failed, tried = _try_parts(
-                cells, table, q, t, _MOST_COST_IN_TABLES * cost / per_node, workspace, stack[top:]
+                leaves, table, q, t, _MOST_COST_IN_TABLES * cost / per_node, workspace, stack[top:]
             )
             top = top + failed
             nodes = nodes + tried
             work = work + cost + tried * per_node
-            if failed and workspace.scores[failed - 1] >= q and blur < sharpest:
-                sharpest = blur
+            if failed and workspace.scores[failed - 1] >= q and widening < sharpest:
+                sharpest = widening
                 assign(best, workspace.worst)
     return top, small_count, nodes, work

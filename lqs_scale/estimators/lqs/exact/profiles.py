@@ -7,7 +7,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Constraints, Problem
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
-from lqs_scale.estimators.lqs.exact.cells import Cells, cells_of
+from lqs_scale.estimators.lqs.exact.leaves import Leaves, leaves_of
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profile_kernel import explore, workspace_for
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for
@@ -23,56 +23,56 @@ _MOST_HALVINGS = 100
 """Halvings per coordinate that the stack has room for, more than float64 allows."""
 
 
-def _cell_count(n: int) -> int:
-    """More cells mean fewer tables, but each cell costs as much as some 500 rows."""
+def _leaf_count(n: int) -> int:
+    """About √n/4. More leaves mean fewer tables, but each leaf costs as much as some 500 rows."""
     return 1 + int(0.25 * math.sqrt(n))
 
 
 @dataclass(frozen=True)
 class ProfileTree:
-    """A search over boxes that judges each by the profiles of the cells."""
+    """A search over boxes that judges each by the profiles of the leaves."""
 
-    cells: Cells
+    leaves: Leaves
     boxes: BoxTree
     """Takes over the boxes that are too small for tables."""
 
     @staticmethod
     def of(problem: Problem, count: int | None = None) -> "ProfileTree":
-        """The search over these rows, in so many cells.
+        """The search over these rows, in so many leaves.
 
         Side constraints are not used, which is valid but proves little where they bind.
         """
-        cells = cells_of(problem.w, np.vstack([-problem.xt, problem.y]), None, count or _cell_count(problem.n))
-        return ProfileTree(cells, BoxTree.of(problem, clusters=False))
+        leaves = leaves_of(problem.w, np.vstack([-problem.xt, problem.y]), None, count or _leaf_count(problem.n))
+        return ProfileTree(leaves, BoxTree.of(problem, clusters=False))
 
     @staticmethod
     def of_clusters(w: Array, z: Array, extents: Array, q: float) -> "ProfileTree":
         """The search over clusters with these weights, centres and half-extents."""
         boxes = BoxTree(nest(w, z, extents, clusters=False), q, Constraints.none(len(z) - 1))
-        return ProfileTree(cells_of(w, z, extents, _cell_count(len(w))), boxes)
+        return ProfileTree(leaves_of(w, z, extents, _leaf_count(len(w))), boxes)
 
     @property
     def quantum(self) -> float:
-        """As for the search that takes over its small boxes."""
+        """Estimated seconds per worker and round."""
         return self.boxes.quantum
 
     def roots(self) -> Array:
-        """The same boxes as that search begins with."""
+        """The boxes that between them hold every hyperplane."""
         return self.boxes.roots()
 
     def explore(self, order: Order) -> Explored:
         """Search the order's boxes for as long as it allows."""
-        cells = self.cells
+        leaves = self.leaves
         m = self.boxes.m
         top = len(order.tasks)
         stack = np.empty((top + _MOST_HALVINGS * m, 2 * m))
         small = np.empty((_SMALL_PER_CALL, 2 * m))
         stack[:top] = order.tasks
-        smallest = max(_ROWS_WORTH_A_TABLE / len(cells.w), 1e-4)
+        smallest = max(_ROWS_WORTH_A_TABLE / len(leaves.w), 1e-4)
         best = np.zeros(m)
         budget = order.seconds / _SECONDS_PER_ROW
-        memory = stack, top, profiles_for(cells), workspace_for(cells)
-        top, count, nodes, work = explore(cells, self.boxes.q, order.cutoff, *memory, budget, smallest, small, best)
+        memory = stack, top, profiles_for(leaves), workspace_for(leaves)
+        top, count, nodes, work = explore(leaves, self.boxes.q, order.cutoff, *memory, budget, smallest, small, best)
         rest = Explored(small[:0], None, order.cutoff, 0, 0.0)
         if count:
             seconds = max(order.seconds - work * _SECONDS_PER_ROW, order.seconds / 2)

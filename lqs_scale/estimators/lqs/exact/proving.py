@@ -50,7 +50,7 @@ def is_flat(user: Problem, intercept: bool) -> bool:
 
 
 @dataclass
-class Ladder:
+class GapSchedule:
     """Proves a series of ever smaller gaps on one tree. `weight` is its share of the work."""
 
     tree: Callable[[], Tree]
@@ -60,11 +60,17 @@ class Ladder:
     proof: Proof | None = None
 
 
-def row_ladders(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[Ladder]:
-    """Straight for the goal, with a ladder of easier proofs beside it in case that takes too long."""
+def row_schedules(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[GapSchedule]:
+    """Two schedules for the search over rows: the gap itself, and easier gaps in case that takes too long.
+
+    `anytime` gives the easier ones more of the work, so that a good bound stands whenever the proof is stopped.
+    """
     tree = cache(lambda: RowTree.of(problem, beta))
-    rungs = [rung for rung in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if rung > gap]
-    return [Ladder(tree, iter([gap])), Ladder(tree, iter(rungs), 0.7 if anytime else 0.15, _HEAD_START_SECONDS)]
+    targets = [target for target in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if target > gap]
+    return [
+        GapSchedule(tree, iter([gap])),
+        GapSchedule(tree, iter(targets), 0.7 if anytime else 0.15, _HEAD_START_SECONDS),
+    ]
 
 
 def _profiles_pay(n: int, constraints: Constraints) -> bool:
@@ -77,46 +83,46 @@ def hyperplane_tree(problem: Problem) -> Tree:
 
 
 def cluster_tree(w: Array, z: Array, extents: Array, q: float, constraints: Constraints) -> Tree:
-    """The same search, on a summary of the rows."""
+    """The search over hyperplanes on the cells of a grid, given by their weights, centres and half-extents."""
     if _profiles_pay(len(w), constraints):
         return ProfileTree.of_clusters(w, z, extents, q)
     return BoxTree(nest(w, z, extents), q, constraints)
 
 
-def box_ladder(tree: Callable[[], Tree], gap: float, anytime: bool) -> Ladder:
-    """Costs rise steeply as the gap shrinks, so the earlier rungs of this ladder come almost free."""
+def box_schedule(tree: Callable[[], Tree], gap: float, anytime: bool) -> GapSchedule:
+    """Gaps that shrink geometrically to `gap`. Costs rise steeply as they do, so the earlier ones come almost free."""
     ratio = 2 if anytime else 4
     last = max(gap, 0.01 / 4)
-    rungs = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
+    targets = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
     if gap < last:
-        rungs.append(gap)
-    return Ladder(cache(tree), iter(rungs))
+        targets.append(gap)
+    return GapSchedule(cache(tree), iter(targets))
 
 
-def ladders(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[Ladder]:
-    """Both searches where both apply, with most of the work going to the likelier winner."""
+def schedules(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[GapSchedule]:
+    """The schedules of the searches over rows and over boxes that apply. The likelier winner gets most of the work."""
     n = problem.n
     p = problem.p
     share = problem.q / problem.total
     spare = n * (1 - share)
-    by_rows = row_ladders(problem, beta, gap, anytime) if n * spare <= 4e8 else []
+    by_rows = row_schedules(problem, beta, gap, anytime) if n * spare <= 4e8 else []
     by_boxes = []
     if p <= MAX_BOX_COEFFICIENTS and not flat and spare >= 50:
-        by_boxes = [box_ladder(lambda: hyperplane_tree(problem), gap, anytime)]
+        by_boxes = [box_schedule(lambda: hyperplane_tree(problem), gap, anytime)]
     first, second = (by_boxes, by_rows) if spare > 3 * p**3 else (by_rows, by_boxes)
     if not first:
         return second
     if second is by_rows and not rows_are_promising(n, p, share):
         second = second[:1] if gap <= TOLERANCE else []
-    for ladder in second:
-        ladder.weight /= 6
-        ladder.clock += _HEAD_START_SECONDS
+    for schedule in second:
+        schedule.weight /= 6
+        schedule.clock += _HEAD_START_SECONDS
     return first + second
 
 
 @dataclass
 class Prover:
-    """Runs ladders against one incumbent. All figures are in whitened coordinates."""
+    """Runs gap schedules by turns, and keeps the incumbent and the bound. All figures are in whitened coordinates."""
 
     beta: Array
     objective: float
@@ -133,23 +139,23 @@ class Prover:
         """Whether the bound is within this gap of the objective."""
         return self.bound + self.rounding >= self.objective * (1 - gap) * (1 - 1e-12)
 
-    def run(self, active: list[Ladder], gap: float, seconds: float, patience: float = math.inf) -> None:
+    def run(self, active: list[GapSchedule], gap: float, seconds: float, patience: float = math.inf) -> None:
         """Work until the gap is proved, `seconds` are spent, or `patience` is and nothing was proved."""
         while active and not self.reached(gap) and not self.control.should_stop():
             if self.seconds > (seconds if self.bound else min(seconds, patience)):
                 return
-            ladder = min(active, key=lambda ladder: ladder.clock)
-            if not self._advance(ladder):
-                active = [other for other in active if other is not ladder]
+            schedule = min(active, key=lambda schedule: schedule.clock)
+            if not self._advance(schedule):
+                active = [other for other in active if other is not schedule]
 
-    def _advance(self, ladder: Ladder) -> bool:
-        """One round. False once the ladder has no more to give."""
-        while ladder.proof is None or self.reached(ladder.proof.gap):
-            gap = next(ladder.gaps, None)
+    def _advance(self, schedule: GapSchedule) -> bool:
+        """Run one round of the schedule's current proof. False once it has no gap left, or its tree has given up."""
+        while schedule.proof is None or self.reached(schedule.proof.gap):
+            gap = next(schedule.gaps, None)
             if gap is None:
                 return False
-            ladder.proof = Proof(ladder.tree(), gap)
-        proof = ladder.proof
+            schedule.proof = Proof(schedule.tree(), gap)
+        proof = schedule.proof
         nodes = proof.nodes
         seconds = proof.seconds
         cutoff = self.objective * (1 - proof.gap)
@@ -158,13 +164,13 @@ class Prover:
                 self.beta, self.objective = better
         self.nodes += proof.nodes - nodes
         self.seconds += proof.seconds - seconds
-        ladder.clock += (proof.seconds - seconds) / ladder.weight
+        schedule.clock += (proof.seconds - seconds) / schedule.weight
         if proof.floor == 0 and self.objective * (1 - proof.gap) < cutoff:
             # It failed against an incumbent that has since been beaten.
-            ladder.proof = Proof(proof.tree, proof.gap)
+            schedule.proof = Proof(proof.tree, proof.gap)
             return True
         if proof.finished:
             self.bound = max(self.bound, proof.floor)
             self.control.on_stage(f"Proving a lower bound: the gap is {1 - self.bound / (self.objective or 1):.2%}")
-            ladder.proof = None
+            schedule.proof = None
         return proof.floor > 0

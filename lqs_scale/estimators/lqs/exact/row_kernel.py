@@ -71,10 +71,10 @@ def stack_for(n: int, p: int, groups: int) -> Stack:
 
 
 @vectorised
-def _reach(state: Array, xt: Array, i: int, sign: float, cutoff: float, rates: Array, caps: Array) -> float:
-    """How far row i's residual can shrink while the whitening rows stay within the cutoff.
+def _most_shrinkage(state: Array, xt: Array, i: int, sign: float, cutoff: float, rates: Array, caps: Array) -> float:
+    """How far row i's residual can shrink while the rows of the LP's basis stay within the cutoff.
 
-    The slacks s of the whitening satisfy λᵀs = cutoff − t and 0 ≤ s ≤ caps, and the residual plus t
+    The slacks s of the basis satisfy λᵀs = cutoff − t and 0 ≤ s ≤ caps, and the residual plus t
     gains ratesᵀs. That is a fractional knapsack, so each trial price μ of its one row is a bound.
     """
     p = len(xt)
@@ -157,12 +157,12 @@ def _expand(
         score = abs(r) - cutoff
         if discard:
             work += 2 * p
-            reach = _reach(state, xt, i, 1.0 if r > 0 else -1.0, cutoff, stack.rates, stack.caps)
-            if score > reach + 1e-9 * cutoff:
+            shrinkage = _most_shrinkage(state, xt, i, 1.0 if r > 0 else -1.0, cutoff, stack.rates, stack.caps)
+            if score > shrinkage + 1e-9 * cutoff:
                 if not _exclude(i, depth, w[i], status, groups, stack):
                     return False, work
                 continue
-            score /= max(reach, 1e-300)
+            score /= max(shrinkage, 1e-300)
         choices[kept] = i
         scores[kept] = score
         kept += 1

@@ -18,7 +18,7 @@ _MAX_HALVINGS = 7
 
 @dataclass(frozen=True)
 class RowTree:
-    """A task is each row's status, followed by the number of its pigeonhole case."""
+    """The search over rows. An open node is each row's status, followed by the number of its pigeonhole case."""
 
     problem: Problem
     cases: list[Groups]

@@ -8,12 +8,12 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.runtime.base import Runtime
 
-_MOST_TASKS_PER_LANE = 200
+_MOST_TASKS_PER_WORKER = 200
 """In one round. The others wait, so that few travel to a worker and back untouched."""
 
 
 class Order(NamedTuple):
-    """One lane's work in one round: open nodes, last first, and the estimated seconds it may take."""
+    """One worker's work in one round: open nodes, last first, and the estimated seconds it may take."""
 
     tasks: Array
     cutoff: float
@@ -38,7 +38,7 @@ class Tree(Protocol):
 
     @property
     def quantum(self) -> float:
-        """Estimated seconds per lane and round: enough to repay picking up the open nodes again."""
+        """Estimated seconds per worker and round: enough to repay picking up the open nodes again."""
 
     def roots(self) -> Array:
         """Nodes, one per array row, that between them hold every solution."""
@@ -55,7 +55,7 @@ def _explore(tree: Tree, order: Order) -> Explored:
 class Proof:
     """An attempt to show that nothing scores below (1 − gap) times the incumbent.
 
-    It advances in rounds of fixed work, so its outcome does not depend on which lane finishes first.
+    It advances in rounds of fixed work, so its outcome does not depend on which worker finishes first.
     """
 
     tree: Tree
@@ -76,17 +76,17 @@ class Proof:
     def advance(self, cutoff: float, beta: Array, runtime: Runtime) -> list[Array]:
         """Run one round, and return what it found."""
         self.floor = min(self.floor, cutoff)
-        lanes = runtime.lanes
+        workers = runtime.lanes
         if self.nodes == 0:
             # Most small problems end here, before any thread wakes up.
             order = Order(self.tasks, cutoff, beta, self.tree.quantum / 20)
             waiting = self.tasks[:0]
             outcomes = [self.tree.explore(order)]
         else:
-            seconds = min(self.tree.quantum * runtime.stretch, max(self.seconds / lanes, self.tree.quantum / 20))
-            waiting = self.tasks[: -_MOST_TASKS_PER_LANE * lanes]
-            dealt = self.tasks[-_MOST_TASKS_PER_LANE * lanes :]
-            orders = [Order(dealt[k::lanes], cutoff, beta, seconds) for k in range(min(lanes, len(dealt)))]
+            seconds = min(self.tree.quantum * runtime.stretch, max(self.seconds / workers, self.tree.quantum / 20))
+            waiting = self.tasks[: -_MOST_TASKS_PER_WORKER * workers]
+            dealt = self.tasks[-_MOST_TASKS_PER_WORKER * workers :]
+            orders = [Order(dealt[k::workers], cutoff, beta, seconds) for k in range(min(workers, len(dealt)))]
             outcomes = list(runtime.map(_explore, self.tree, orders))
         self.tasks = np.concatenate([waiting, *(outcome.leftover for outcome in outcomes)])
         self.floor = min(self.floor, *(outcome.floor for outcome in outcomes))

@@ -11,7 +11,7 @@ from lqs_scale.mip.regression import Instance, Regression
 def build(instance: Instance) -> Regression:
     """The model above."""
     m = Regression(instance)
-    omega = m.level()
+    omega = m.qth_residual()
     z = m.binary(~m.covered)
     m.add(m.r <= omega + m.big_m * z)
     m.add(-m.r <= omega + m.big_m * z)

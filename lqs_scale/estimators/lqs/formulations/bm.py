@@ -14,7 +14,7 @@ def build(instance: Instance) -> Regression:
     """The model above."""
     m = Regression(instance)
     s = m.absolute_residuals()
-    gamma = m.level()
+    gamma = m.qth_residual()
     z = m.binary(m.covered)
     above = m.continuous(np.maximum(m.at_start(s - gamma), 0), upper=m.big_m)
     below = m.continuous(np.maximum(m.at_start(gamma - s), 0), upper=m.largest(gamma))

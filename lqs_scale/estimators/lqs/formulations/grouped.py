@@ -20,7 +20,7 @@ def build(instance: Instance) -> Regression:
     np.maximum.at(radii, groups, np.abs(m.r_start))
     order = np.argsort(radii, kind="stable")
     m.t_start = radii[order[np.searchsorted(np.cumsum(weights[order]), m.q)]]
-    omega = m.level()
+    omega = m.qth_residual()
     z = m.binary(radii > m.t_start)
     m.add(weights @ z <= m.total - m.q)
     m.minimise(omega)

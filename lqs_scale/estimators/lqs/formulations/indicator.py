@@ -10,7 +10,7 @@ def build(instance: Instance) -> Regression:
     """The model above."""
     m = Regression(instance)
     s = m.at_least_absolute(m.r, m.big_m)
-    gamma = m.level()
+    gamma = m.qth_residual()
     kappa = m.binary(m.covered)
     m.implies(kappa, s <= gamma)
     m.add(m.w @ kappa >= m.q)

@@ -12,12 +12,12 @@ def build(instance: Instance) -> Regression:
     """The model above."""
     m = Regression(instance)
     s = m.absolute_residuals()
-    level = m.level()
+    objective = m.qth_residual()
     z = m.binary(m.covered)
     delta = m.binary(np.arange(len(s)) == m.critical)
-    m.add(level == m.product(delta, s, m.big_m).sum())
-    m.add(m.product(z, s, m.big_m) <= level)
+    m.add(objective == m.product(delta, s, m.big_m).sum())
+    m.add(m.product(z, s, m.big_m) <= objective)
     m.add(delta.sum() == 1)
     m.add(m.w @ z >= m.q)
-    m.minimise(level)
+    m.minimise(objective)
     return m

@@ -19,7 +19,7 @@ def build(instance: Instance) -> Regression:
     m = Regression(instance)
     tau = (m.q - instance.problem.weight_unit / 2) / m.total
     s = m.absolute_residuals()
-    gamma = m.level()
+    gamma = m.qth_residual()
     u = m.continuous(np.maximum(m.at_start(gamma - s), 0), upper=m.largest(gamma))
     v = m.continuous(np.maximum(m.at_start(s - gamma), 0), upper=m.big_m)
     # At the start, b − a is at its bound for every row but the critical one, which balances the rest.

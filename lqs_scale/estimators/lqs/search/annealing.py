@@ -11,7 +11,7 @@ from lqs_scale.kernels.dense import Scratch, assign, dot, measure, normal_equati
 from lqs_scale.kernels.draws import uniform
 from lqs_scale.kernels.jit import inlined, kernel, signed, unsigned, vectorised
 from lqs_scale.kernels.linear import cholesky, solve_lower, solve_upper
-from lqs_scale.search.concentration import DRAWS_PER_SHAKE, shake
+from lqs_scale.search.concentration import DRAWS_PER_PERTURBATION, perturb
 
 _BANDWIDTH_FACTOR = 0.6
 """Per stage: slow enough that each stage starts near its optimum."""
@@ -19,9 +19,9 @@ _NEWTON_STEPS_PER_STAGE = 3
 _DAMPINGS_PER_STEP = 6
 _LEAST_DAMPING = 0.5
 """Less would let rounding in the data grow into a different optimum."""
-_CAPTURING_SHARE = 0.4
-"""Of the restarts, that aim at an uncovered row instead of shaking."""
-_MOST_ROWS_TO_CAPTURE_FROM = 64
+_AIMED_SHARE = 0.4
+"""The share of the restarts that move through an uncovered row, and not in a random direction."""
+_MOST_ROWS_TO_AIM_AT = 64
 _TOLERATED_WORSENING = 0.5
 """On average a restart may settle on an optimum that is worse by this times the bandwidth times p/n."""
 
@@ -182,9 +182,9 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
         if problem.stop[0] or not (h > floor and 0 < t < np.inf):
             break
         h = min(h, 0.9 * t)
-        rows_in_reach = _newton(problem, current, t, h, s)
+        rows_in_bandwidth = _newton(problem, current, t, h, s)
         # Once about p rows are left within the bandwidth, an LP finishes the job.
-        h = h * _BANDWIDTH_FACTOR if rows_in_reach > 1.5 * p else 0.0
+        h = h * _BANDWIDTH_FACTOR if rows_in_bandwidth > 1.5 * p else 0.0
     assign(current, beta)
     t = measure(xt, y, w, q, current, s)
     for _ in range(max(2, min(30, 600 // p))):
@@ -201,7 +201,7 @@ def anneal(problem: Problem, beta: Array, h: float, centre: Array, radius: float
 
 
 @inlined
-def _capture(problem: Problem, beta: Array, t: float, seed: int, counter: int) -> float:
+def _move_through_a_row(problem: Problem, beta: Array, t: float, seed: int, counter: int) -> float:
     """Move β just far enough to pass through one uncovered row. Returns a factor for the bandwidth.
 
     A row of high leverage can be far off in its residual, where smoothing does not feel it, and yet a short move away.
@@ -211,8 +211,8 @@ def _capture(problem: Problem, beta: Array, t: float, seed: int, counter: int) -
     chosen = signed(-1)
     shortest = np.inf
     factor = 0.0
-    for k in range(1 + int(_MOST_ROWS_TO_CAPTURE_FROM ** uniform(seed, counter))):
-        i = int(uniform(seed + 1, counter * _MOST_ROWS_TO_CAPTURE_FROM + k) * n)
+    for k in range(1 + int(_MOST_ROWS_TO_AIM_AT ** uniform(seed, counter))):
+        i = int(uniform(seed + 1, counter * _MOST_ROWS_TO_AIM_AT + k) * n)
         r = problem.y[i]
         length = 1e-300
         for j in range(p):
@@ -232,7 +232,10 @@ def _capture(problem: Problem, beta: Array, t: float, seed: int, counter: int) -
 def restart(
     problem: Problem, beta: Array, widest: float, rounds: int, seed: int, centre: Array, radius: float
 ) -> tuple[float, int]:
-    """Shake β and anneal it again, `rounds` times. Returns the best objective and how often it recurred."""
+    """Iterated local search: perturb β and anneal it again, `rounds` times, leaving the best fit in β.
+
+    Returns the best objective and how often it recurred.
+    """
     p, n = problem.xt.shape
     s = scratch_for(problem.xt)
     home = np.empty(p)
@@ -245,13 +248,13 @@ def restart(
     for k in range(rounds):
         if problem.stop[0]:
             break
-        draw = DRAWS_PER_SHAKE * k + DRAWS_PER_SHAKE // 2
+        draw = DRAWS_PER_PERTURBATION * k + DRAWS_PER_PERTURBATION // 2
         h = widest * narrowest ** uniform(seed, draw)
         assign(trial, home)
-        if uniform(seed, draw + 3) < _CAPTURING_SHARE:
-            h *= _capture(problem, trial, at_home, seed, draw + 4)
+        if uniform(seed, draw + 3) < _AIMED_SHARE:
+            h *= _move_through_a_row(problem, trial, at_home, seed, draw + 4)
         else:
-            shake(problem.xt, trial, h * (0.5 + 2.5 * uniform(seed, draw + 1)), seed, k, direction)
+            perturb(problem.xt, trial, h * (0.5 + 2.5 * uniform(seed, draw + 1)), seed, k, direction)
         value = anneal(problem, trial, h, centre, radius, s)
         if value < best * (1 - 1e-9):
             best = value
@@ -259,7 +262,7 @@ def restart(
             assign(beta, trial)
         elif value <= best * (1 + 1e-9):
             recurred += 1
-        # Settling on a slightly worse optimum now and then lets the walk leave a basin.
+        # Settling on a slightly worse optimum now and then lets the chain leave a basin.
         if value < at_home - widest * (_TOLERATED_WORSENING * p / n) * math.log(uniform(seed, draw + 2)):
             at_home = value
             assign(home, trial)

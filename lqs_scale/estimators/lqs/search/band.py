@@ -74,7 +74,7 @@ class BandJob:
     objective: float
     width: float
     rate: float
-    reach: float
+    most_excess: float
     """Rows with a larger excess are left out unseen, which spares whitening all the others."""
     seed: int
 
@@ -89,8 +89,8 @@ class BandJob:
         in_band = moves <= width
         # Ties at the boundary can make the band much fuller than asked for.
         rate = min(1.0, 1.5 * share / float(np.mean(in_band)))
-        reach = max(3 * width * float(np.sqrt(sample.p)), float(np.quantile(np.abs(excess[in_band]), 0.99)))
-        return BandJob(whitening, gamma, objective, width, rate, reach, seed)
+        most_excess = max(3 * width * float(np.sqrt(sample.p)), float(np.quantile(np.abs(excess[in_band]), 0.99)))
+        return BandJob(whitening, gamma, objective, width, rate, most_excess, seed)
 
     def empty(self) -> BandRows:
         """No rows."""
@@ -99,8 +99,8 @@ class BandJob:
     def add(self, block: Block, accumulator: BandRows) -> None:
         """Keep the rows that a move of at most `width` takes across the boundary."""
         scale = self.whitening.scale
-        low = (self.objective - self.reach) * scale
-        high = (self.objective + self.reach) * scale
+        low = (self.objective - self.most_excess) * scale
+        high = (self.objective + self.most_excess) * scale
         split = split_rows(block, self.whitening.to_user(self.gamma), low, high)
         rows, residuals = split.within()
         excess = np.abs(residuals) / scale - self.objective

@@ -39,10 +39,10 @@ class Descent:
     sample: Problem
     gamma: Array
     share: float
-    """Of all rows, that the band may hold."""
+    """The share of all rows that the band may hold."""
     newton_steps: int
     tolerated: float
-    """Smoothing misleads where the objective has a sharp edge, so no step may raise the sample's above this."""
+    """Smoothing misleads where the objective jumps, so no step may raise the sample's above this."""
     job: BandJob | GradientJob | None = None
     band: Band | None = None
     """Collected but not yet polished."""
@@ -53,10 +53,10 @@ class Descent:
 
     @staticmethod
     def of(trials: Trials, index: int) -> "Descent":
-        """That of one trial, with its first job planned."""
+        """The descent from the last version of this trial, with its first job planned."""
         gamma = trials.items[index].versions[-1]
         sample = trials.whitening.problem(trials.rows.wide_problem)
-        if sampling.on_an_edge(sample, gamma):
+        if sampling.is_near_breakdown(sample, gamma):
             sample = sampling.shifted(sample, -1)
         share = min(_WIDEST_BAND, sampling.sample_size(sample.p) / trials.rows.count)
         newton_steps = sum(share < thin for thin in _THIN_BANDS)
@@ -73,7 +73,7 @@ class Descent:
         return replace(self, gamma=gamma) if self.sample.objective(gamma) <= self.tolerated else self
 
     def _aimed(self, objective: float | None = None, smooth_first: bool = False) -> "Descent":
-        """With its next job. `objective` is that of all rows, if it is known better than the sample tells it."""
+        """The descent with its next job planned. `objective` is the fit's on all rows, if that is known."""
         rows = self.trials.rows
         whitening = self.trials.whitening
         if self.newton_steps:
@@ -88,12 +88,12 @@ class Descent:
         return self.job is not None and not self.trials.rows.control.should_stop()
 
     def deferred(self) -> Deferred[Any] | None:
-        """Its job, set to ride on the next pass."""
+        """Defer its job to the next pass. None if it needs no pass."""
         job: Job[Any] | None = self.job
         return self.trials.rows.later(job) if job and self.needs_a_pass else None
 
     def after(self, waiting: Deferred[Any] | None) -> "Descent":
-        """Given what `deferred` returned."""
+        """The descent one step on, given the result of the job that `deferred` returned."""
         accumulator = waiting.result() if waiting else None
         done = replace(self, job=None)
         if accumulator is None or self.trials.rows.control.should_stop():
@@ -111,7 +111,7 @@ class Descent:
         return descent._aimed(job.objective_at(stepped, gradient, rows.q) if was_taken else None)
 
     def _after_band(self, job: BandJob, found: BandRows) -> "Descent":
-        """A band that missed the objective costs the passes to find where that is, and one more try."""
+        """Keep the collected band. If it missed the q-th residual, find that on all rows and plan one more band."""
         rows = self.trials.rows
         band = job.band(found, self.sample, rows.q)
         if band or self.has_missed:
@@ -120,7 +120,7 @@ class Descent:
         return replace(self, has_missed=True)._aimed(objective) if 0 < objective < 1e300 else self
 
     def polished(self) -> "Descent":
-        """After the polish and the restarts on its band, if it has collected one."""
+        """The descent after the polish and the restarts on its band, if it has collected one."""
         band = self.band
         if band is None:
             return self
@@ -152,29 +152,32 @@ class Descents:
 
     @staticmethod
     def of(trials: Trials, polish: bool) -> "Descents":
-        """There are none without the polish, or if the sample is all the rows."""
+        """A descent for each trial; or none without the polish, or if the sample is all the rows."""
         wanted = polish and not trials.rows.complete
         each = tuple(Descent.of(trials, k) for k in range(len(trials.items))) if wanted else ()
         return Descents(each, Ranking.of(trials.rows, trials.rows.q), wanted)
 
     @property
     def need_a_pass(self) -> bool:
-        """Whether any of them does."""
+        """Whether any descent needs another pass."""
         return any(descent.needs_a_pass for descent in self.each)
 
     def advanced(self, meanwhile: Callable[[], Ranking] | None = None) -> "Descents":
-        """After one more pass, if any needs one. `meanwhile` advances the ranking on the same pass."""
+        """The descents after one more pass, if any needs one. `meanwhile` advances the ranking on that pass."""
         waiting = [descent.deferred() for descent in self.each]
         ranking = meanwhile() if meanwhile else self.ranking
         each = tuple(descent.after(job) for descent, job in zip(self.each, waiting, strict=True))
         return replace(self, each=each, ranking=ranking)
 
     def polished(self) -> "Descents":
-        """Works on the bands collected so far, and reads no data."""
+        """The descents after polishing on the bands collected so far. This reads no data."""
         return replace(self, each=tuple(descent.polished() for descent in self.each))
 
     def finish(self, trials: Trials) -> tuple[Trials, Ranking]:
-        """The passes that remain, which the ranking of the other trials shares. `trials` may have grown since."""
+        """Make the remaining passes, and return the trials with their descended fits and the ranking so far.
+
+        The ranking of the other trials shares those passes. `trials` may have grown since the descents began.
+        """
         descents = self
         if self.wanted:
             leader = _leading_trial(trials)
@@ -196,7 +199,7 @@ class Descents:
 
 
 def _leading_trial(trials: Trials) -> int:
-    """On a sample of m rows, a lead of less than 1/√m over the first trial is noise."""
+    """The place of the best trial on the sample. With m rows, a lead under 1/√m over the first trial is noise."""
     alive = [k for k, trial in enumerate(trials.items) if trial.versions]
     values = np.array([trials.problem.objective(trials.items[k].versions[-1]) for k in alive])
     values[1:] *= 1 + trials.problem.n**-0.5

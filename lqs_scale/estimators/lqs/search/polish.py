@@ -16,8 +16,8 @@ from lqs_scale.kernels.draws import substream
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.trials import first_best
 
-_LANES = 2
-"""Independent walks. Their number is fixed, so that the result does not depend on the threads."""
+_CHAINS = 2
+"""Independent chains of restarts. Their number is fixed, so that the result does not depend on the threads."""
 _BAND_RATIO = 4
 """Each band of restarts has this many times fewer rows than the last, and as many times more restarts."""
 _FEWEST_ROWS_PER_TERM_IN_A_BAND = 40
@@ -47,7 +47,7 @@ def settle(band: Band, beta: Array) -> Array:
 
 
 def anneal_seconds(n: int, p: int) -> float:
-    """Roughly what one descent costs: its sweeps of the rows, and its factorisations and LPs."""
+    """Roughly what one descent costs: its loops over the rows, and its factorisations and LPs."""
     cross_products = p * min(p, BLAS_FROM_COEFFICIENTS + p / 4)
     per_row = 60 + 12 * p + 0.4 * cross_products
     return 1e-9 * (n * per_row + min(8 + 0.4 * p, 40) * p**3 + 600 * p * p + 10_000)
@@ -61,7 +61,7 @@ def usual_seconds(n: int, p: int) -> float:
 
 @dataclass(frozen=True)
 class Refiner:
-    """Restarts from shaken copies of the best fit: first on all rows, then on ever narrower bands."""
+    """Restarts from perturbed copies of the best fit: first on all rows, then on ever narrower bands."""
 
     threads: Threads
     control: Control
@@ -75,47 +75,47 @@ class Refiner:
         while sizes[-1] // _BAND_RATIO >= _FEWEST_ROWS_PER_TERM_IN_A_BAND * problem.p:
             sizes.append(sizes[-1] // _BAND_RATIO)
         best = problem.objective(beta)
-        for level, size in enumerate(sizes if self.narrowing else sizes[:1]):
+        for stage, size in enumerate(sizes if self.narrowing else sizes[:1]):
             restarts = min(int(seconds / len(sizes) / anneal_seconds(size, problem.p)), size * problem.p)
-            if best == 0 or restarts < _LANES or self.control.should_stop():
+            if best == 0 or restarts < _CHAINS or self.control.should_stop():
                 continue
-            part = nearest_rows(problem, beta, size) if level else band
-            trial = self._restarts(part, beta, restarts, level)
+            part = nearest_rows(problem, beta, size) if stage else band
+            trial = self._restarts(part, beta, restarts, stage)
             value = problem.objective(trial)
             if value < best and np.linalg.norm(trial - band.centre) <= band.radius:
                 beta = trial
                 best = value
         return beta
 
-    def _restarts(self, band: Band, beta: Array, restarts: int, level: int) -> Array:
+    def _restarts(self, band: Band, beta: Array, restarts: int, stage: int) -> Array:
         problem = band.problem
         cost = anneal_seconds(problem.n, problem.p)
         widest = min(band.bandwidth, band.radius / 3)
-        walkers = [np.array(beta) for _ in range(_LANES)]
-        values = [problem.objective(beta)] * _LANES
+        chains = [np.array(beta) for _ in range(_CHAINS)]
+        values = [problem.objective(beta)] * _CHAINS
 
-        def walk(done: int, batch: int, lane: int) -> tuple[float, int]:
-            seed = substream(self.seed, level, done, lane)
-            return restart(problem, walkers[lane], widest, batch, seed, band.centre, band.radius)
+        def run_chain(done: int, batch: int, chain: int) -> tuple[float, int]:
+            seed = substream(self.seed, stage, done, chain)
+            return restart(problem, chains[chain], widest, batch, seed, band.centre, band.radius)
 
         done = 0
         batch = _FIRST_BATCH
-        while done + _LANES <= restarts and not self.control.should_stop():
-            batch = min(batch, (restarts - done) // _LANES)
+        while done + _CHAINS <= restarts and not self.control.should_stop():
+            batch = min(batch, (restarts - done) // _CHAINS)
             before = min(values)
             outcomes = self.threads.map(
-                partial(walk, done, batch), range(_LANES), batch * cost > _SECONDS_WORTH_A_THREAD
+                partial(run_chain, done, batch), range(_CHAINS), batch * cost > _SECONDS_WORTH_A_THREAD
             )
             values = [value for value, _ in outcomes]
-            done += batch * _LANES
+            done += batch * _CHAINS
             recurred = sum(count for value, count in outcomes if value <= min(values) * (1 + 1e-9))
-            if min(values) >= before * (1 - 1e-9) and recurred >= _SETTLED_SHARE * batch * _LANES:
+            if min(values) >= before * (1 - 1e-9) and recurred >= _SETTLED_SHARE * batch * _CHAINS:
                 break  # One optimum attracts most restarts.
             batch = min(2 * batch, max(_FIRST_BATCH, int(_LONGEST_BATCH_SECONDS / cost)))
-        return walkers[first_best(values)]
+        return chains[first_best(values)]
 
 
-def sweep(problem: Problem, beta: Array, directions: Sequence[Array]) -> Array:
+def coordinate_search(problem: Problem, beta: Array, directions: Sequence[Array]) -> Array:
     """Along each direction in turn, move to where the most weight is covered at the present objective.
 
     The directions shift one level of a categorical feature each. A rare level's rows are too few

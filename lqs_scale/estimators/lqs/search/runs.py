@@ -1,6 +1,7 @@
 """Independent runs of the search. They go on until enough of them agree on the best fit, or the work is spent.
 
-Budgets are in estimated seconds, and shares are of `usual_seconds`. Fits go in and come out in the whitening of the rows.
+Budgets are in estimated seconds, and shares are of `usual_seconds`.
+Fits are in the coordinates of `rows.whitening`.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem, spaced
 from lqs_scale.estimators.lqs.search.band import unlimited_band
-from lqs_scale.estimators.lqs.search.polish import Refiner, anneal_seconds, polish, sweep, usual_seconds
+from lqs_scale.estimators.lqs.search.polish import Refiner, anneal_seconds, coordinate_search, polish, usual_seconds
 from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.numerics.rounding import is_exact
 from lqs_scale.numerics.whitening import Whitening
@@ -22,7 +23,7 @@ from lqs_scale.search.starts import distinct_order, starts
 from lqs_scale.search.trials import Trials, best_of, made_feasible, origin
 
 EFFORT_OF_A_RUN = 0.15
-"""That of the starts which each run draws for itself."""
+"""The effort that each run spends on its own starts."""
 _RUNS_AT_ONCE = 2
 """Whatever the threads, so that the result does not depend on them."""
 _SLOWEST_POLISH_SECONDS = 0.03
@@ -55,12 +56,12 @@ _SAME_OPTIMUM_WITHIN = 1e-7
 """Fits whose objectives are this close, relatively, are one fit."""
 _HOPELESS_RATIO = 2
 """The polish seldom halves an objective, so a start this many times worse than the best is dropped."""
-_SHARE_FOR_RIVAL_STARTS = 1 / 4
+_SHARE_FOR_POLISHING_STARTS = 1 / 4
 """Of a run's budget, for polishing several starts. The rest goes to restarts from the best of them."""
 _MOST_SINGLE_STARTS = 6
 """Every second run keeps to one start, and those take turns among the best so many."""
-_REBASE_FROM_RESTARTS = 100
-"""A run with so many restarts changes its whitening halfway."""
+_REWHITEN_FROM_RESTARTS = 100
+"""A run with so many restarts whitens the covered rows again halfway."""
 
 
 def independent_runs(rows: RankedRows, problem: Problem, found: list[Array], effort: float) -> list[Array]:
@@ -107,7 +108,7 @@ def runs_that_agree(problem: Problem, ends: list[Array], best: Array) -> int:
 
 
 def fits_exactly(rows: RankedRows, whitening: Whitening, problem: Problem, gamma: Array) -> bool:
-    """Whether the objective of γ is 0 but for rounding, so that no search can improve on it. Both are in whitened coordinates."""
+    """Whether γ's objective is 0 but for rounding. γ and the problem are in the coordinates of `whitening`."""
     return is_exact(rows.problem, whitening.to_user(gamma), problem.objective(gamma) * whitening.scale)
 
 
@@ -130,10 +131,10 @@ def _run(rows: RankedRows, problem: Problem, found: list[Array], seconds: float,
     hopeful = [
         rows.whitening.convert(gamma, around.whitening) for gamma in ranked if problem.objective(gamma) <= hopeless
     ]
-    gamma = _best_polished(around, hopeful, seconds * _SHARE_FOR_RIVAL_STARTS)
-    gamma = sweep(around.problem, gamma, rows.level_shifts(around.whitening))
+    gamma = _best_polished(around, hopeful, seconds * _SHARE_FOR_POLISHING_STARTS)
+    gamma = coordinate_search(around.problem, gamma, rows.level_shifts(around.whitening))
 
-    stages = 2 if seconds > _REBASE_FROM_RESTARTS * anneal_seconds(problem.n, problem.p) else 1
+    stages = 2 if seconds > _REWHITEN_FROM_RESTARTS * anneal_seconds(problem.n, problem.p) else 1
     for stage in range(stages):
         if stage:
             # The covered rows have changed, and with them the directions in which the fit is free to move.

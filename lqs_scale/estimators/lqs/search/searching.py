@@ -20,7 +20,7 @@ from lqs_scale.estimators.lqs.search.ties import tied_fits
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.model.record import Agreement
 from lqs_scale.passes.rows import RankedRows
-from lqs_scale.passes.sampling import on_an_edge, shifted
+from lqs_scale.passes.sampling import is_near_breakdown, shifted
 from lqs_scale.search.concentration import concentrated
 from lqs_scale.search.starts import starts
 from lqs_scale.search.trials import Trial, Trials, made_feasible, origin
@@ -28,11 +28,11 @@ from lqs_scale.search.trials import Trial, Trials, made_feasible, origin
 _LAST_RESTARTS_SHARE = 0.3
 """Of the usual budget, for the restarts from the best of several runs."""
 _LAST_RESTARTS_SHARE_IF_AGREED = 0.02
-"""The same where the runs agreed at once on few rows, so that next to nothing is left to find."""
+"""That share where the runs agreed at once on few rows, so that next to nothing is left to find."""
 _MOST_RUNS_IF_AGREED = 4
 _FEW_ROWS_PER_TERM = 160
 """With more, the last restarts have narrower bands to work on, and are always worth their time."""
-_MOST_RIVALS = 6
+_MOST_LOCAL_OPTIMA = 6
 """The other local optima that are handed to the portfolio."""
 
 
@@ -40,14 +40,14 @@ class Searched(NamedTuple):
     """What the search found."""
 
     trials: Trials
-    """In a whitening whose origin is the first one's polished coefficients."""
+    """In whitened coordinates whose origin is the first trial's polished fit."""
     agreement: Agreement | None = None
-    rivals: tuple[Array, ...] = ()
+    local_optima: tuple[Array, ...] = ()
     """The other local optima that independent runs ended in, the best first."""
 
 
 def cold_start(rows: RankedRows) -> Trials:
-    """That of the paper's pipeline as printed: no trial, and a whitening round least squares."""
+    """The start of the paper's method as printed: no trial, and whitened coordinates centred on least squares."""
     problem = rows.whitening.problem(rows.problem)
     least_squares = concentrated(problem._replace(q=problem.total), np.zeros(problem.p), 5)
     return Trials.around(rows, rows.whitening, problem, least_squares)
@@ -67,12 +67,16 @@ def rough_search(rows: RankedRows) -> Trials:
 
 
 def search(rows: RankedRows, polished: bool = True, effort: float = 1.0) -> Searched:
-    """One trial; or, if the sample cannot tell whether the best start covers q, one for each answer."""
+    """Search for the optimum of the sample, from robust starts.
+
+    It gives one trial. If the sample cannot tell whether the best start covers q of all rows, it gives two: one for a
+    slightly lower q, and one for a slightly higher.
+    """
     began = time.monotonic()
     problem = rows.whitening.problem(rows.problem)
     found = starts(rows, problem, effort)
     lower = shifted(problem, -1)
-    if rows.complete or not on_an_edge(problem, min(found, key=lower.objective)):
+    if rows.complete or not is_near_breakdown(problem, min(found, key=lower.objective)):
         return _search_from(rows, problem, found, polished, effort, began)
 
     trials = _search_from(rows.with_sample_q(lower.q), lower, found, polished, effort, began).trials
@@ -92,7 +96,7 @@ def _with_tied_fits(rows: RankedRows, problem: Problem, found: list[Array]) -> l
 def _search_from(
     rows: RankedRows, problem: Problem, found: list[Array], polished: bool, effort: float, began: float
 ) -> Searched:
-    """`problem` and the starts are in the whitening of the rows."""
+    """Polish the starts `found` into one trial. They and `problem` are in the coordinates of `rows.whitening`."""
     found = _with_tied_fits(rows, problem, found)
     versions = [min(found, key=problem.objective)]
     ends: list[Array] = []
@@ -108,10 +112,10 @@ def _search_from(
 
     trials = Trials.around(rows, rows.whitening, problem, versions[-1])
     earlier = [trials.adopted(gamma, rows.whitening) for gamma in versions[:-1]]
-    rivals = tuple(
-        trials.adopted(gamma, rows.whitening) for gamma in ranked_distinct(problem, ends)[1 : 1 + _MOST_RIVALS]
+    local_optima = tuple(
+        trials.adopted(gamma, rows.whitening) for gamma in ranked_distinct(problem, ends)[1 : 1 + _MOST_LOCAL_OPTIMA]
     )
-    return Searched(trials.plus(Trial.of_search([*earlier, origin(trials.problem)], began)), agreement, rivals)
+    return Searched(trials.plus(Trial.of_search([*earlier, origin(trials.problem)], began)), agreement, local_optima)
 
 
 def _after_last_restarts(rows: RankedRows, problem: Problem, ends: list[Array], effort: float) -> Array:

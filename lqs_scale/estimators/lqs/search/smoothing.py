@@ -36,28 +36,28 @@ def _add_score(
     per_bandwidth = 1 / h
     for first in range(0, len(y), TILE):
         weights = w[first : first + TILE]
-        force = tile[: len(weights)]
-        tile_residuals(xt, y, beta, first, force)
-        for i in range(len(force)):
-            u = (abs(force[i]) - t) * per_bandwidth
+        scores = tile[: len(weights)]
+        tile_residuals(xt, y, beta, first, scores)
+        for i in range(len(scores)):
+            u = (abs(scores[i]) - t) * per_bandwidth
             weight = weights[i]
             size = weight * (1 - u * u) ** 2 if abs(u) < 1 else 0.0
-            force[i] = math.copysign(size, force[i])
+            scores[i] = math.copysign(size, scores[i])
             covered += weight if u <= 0 else 0.0
             mass += size
         for j in range(len(beta)):
             x = xt[j][first:]
             middle = centre[j]
             total = 0.0
-            for i in range(len(force)):
-                total += force[i] * (x[i] - middle)
+            for i in range(len(scores)):
+                total += scores[i] * (x[i] - middle)
             score_sum[j] += total
     return covered, mass
 
 
 @dataclass
 class Gradient(Accumulator):
-    """With u = (|r| − t)/h, for the objective t and the bandwidth h."""
+    """The sums for a Newton step on the smoothed count, with u = (|r| − t)/h for the objective t and bandwidth h."""
 
     score_sum: Array
     """Σ x·sign(r)·w·(1 − u²)²/h over the rows with |u| < 1, in whitened coordinates."""
@@ -68,7 +68,7 @@ class Gradient(Accumulator):
 
 
 def _gradient(xt: Array, rows: Block | Problem, beta: Array, centre: Array, t: float, h: float) -> Gradient:
-    """In the rows' own coordinates, and with the score not yet divided by h."""
+    """The `Gradient` of these rows in their own coordinates, with the score not yet divided by h."""
     score_sum = np.zeros(len(beta))
     covered, mass = _add_score(xt, rows.y, rows.w, dense(beta), centre, t, h, tiles(1)[0], score_sum)
     return Gradient(score_sum, covered, mass)
@@ -103,11 +103,11 @@ class GradientJob:
         return GradientJob(whitening, gamma, t, t * min(_SAMPLE_BANDWIDTH, 2 * rows ** (-1 / 7)))
 
     def empty(self) -> Gradient:
-        """Zeros."""
+        """The sums of no rows."""
         return Gradient(np.zeros(len(self.gamma)))
 
     def add(self, block: Block, accumulator: Gradient) -> None:
-        """Only the sum is whitened, not each row."""
+        """Add these rows to the sums. Only their total is whitened, not each row."""
         whitening = self.whitening
         t = self.objective * whitening.scale
         h = self.bandwidth * whitening.scale
@@ -131,7 +131,10 @@ class GradientJob:
 
 
 def _step(sample: Problem, gamma: Array, t: float, score_sum: Array) -> Array:
-    """The Hessian comes from the sample, floored so that flat directions stay nearly where they are."""
+    """γ + H⁻¹·score within the constraints, where H = −4·Σ w·u·(1 − u²)·xxᵀ/h² over the sampled rows with |u| < 1.
+
+    H's eigenvalues are floored, so that flat directions stay nearly where they are.
+    """
     h = _SAMPLE_BANDWIDTH * t
     excess = np.abs(sample.residuals(gamma)) - t
     near = np.flatnonzero(np.abs(excess) < h)

@@ -19,7 +19,10 @@ _LEAST_TIED_SHARE = 0.15
 
 
 def tied_fits(rows: RankedRows, found: list[Array]) -> list[Array]:
-    """Those on which many rows lie, in the whitening of the rows. `found` are other starts, which suggest longer sums."""
+    """A few simple fits on which many rows lie exactly. The rounded slopes of the starts `found` are tried too.
+
+    All fits are in the coordinates of `rows.whitening`.
+    """
     sample = rows.problem
     intercept = rows.design.has_ones
     slopes = _likely_slopes(sample.p, intercept, [rows.whitening.to_user(gamma) for gamma in found])
@@ -63,7 +66,7 @@ def _ties(sample: Problem, slopes: Array, intercept: bool) -> Array:
 
 
 def _middle_of_shortest_interval(problem: Problem, beta: Array) -> float:
-    """Of those that hold q of the residuals."""
+    """The midpoint of the shortest interval that holds weight q of the residuals: the best shift of the intercept."""
     residuals = problem.residuals(beta)
     order = np.argsort(residuals)
     lows = residuals[order]

@@ -1,4 +1,4 @@
-"""Clusters of rows with similar features, whatever their residual, each sorted by that residual."""
+"""The leaves of a k-d tree that groups rows by their features. Each leaf's rows are sorted by residual."""
 
 from typing import NamedTuple
 
@@ -10,29 +10,29 @@ from lqs_scale.kernels.jit import kernel, signed, unsigned
 PADDING = 64
 """Columns of zeros after the last row, which kernels may read."""
 _SQUASH_BEYOND = 4.0
-"""Beyond this size coordinates count logarithmically, so that gross outliers do not claim all the cells."""
+"""Beyond this size coordinates count logarithmically, so that gross outliers do not claim all the leaves."""
 _EQUAL_RESIDUALS_UP_TO = 4.0
-"""Residuals up to this size count as equal, so that both edges of a fit run through the same cells."""
+"""Residuals up to this size count as equal, so that both faces of a fit's slab run through the same leaves."""
 _LARGEST_COORDINATE = 1e15
 """Rows beyond this are set aside, since float32 products of them could overflow."""
 _SURVEYED_ROWS = 256
-"""Rows looked at to choose a cell's widest coordinate."""
+"""Rows looked at to choose a leaf's widest coordinate."""
 
 
-class Cells(NamedTuple):
-    """Cell k holds columns starts[k] to starts[k + 1], as offsets from its anchor."""
+class Leaves(NamedTuple):
+    """Leaf k holds columns starts[k] to starts[k + 1], as offsets from its anchor."""
 
     offsets: Array
     """float32, with one array row per coordinate of z."""
     extents: Array
-    """The same for their half-extents, if the columns are clusters themselves. Otherwise it has no array rows."""
+    """The half-extents, laid out like `offsets`, if the columns are cells of a grid. Otherwise it has no array rows."""
     w: Array
     cumulative: Array
     """The weight before each column."""
     starts: Array
     anchors: Array
-    reach: Array
-    """The largest offset plus extent, per coordinate and cell."""
+    half_widths: Array
+    """The largest offset plus extent, per coordinate and leaf."""
     typical: Array
     """The median offset per coordinate, in size."""
     aside: float
@@ -41,8 +41,8 @@ class Cells(NamedTuple):
     """Whether coordinate 0 is an intercept's."""
 
 
-def cells_of(w: Array, z: Array, extents: Array | None, count: int) -> Cells:
-    """At most so many cells of these rows or clusters. `z` has one column per row, and the residual last."""
+def leaves_of(w: Array, z: Array, extents: Array | None, count: int) -> Leaves:
+    """At most so many leaves of these rows or clusters. `z` has one column per row, and the residual last."""
     extents = np.zeros((0, len(w))) if extents is None else extents
     usable = (np.abs(z).max(axis=0) <= _LARGEST_COORDINATE) & (extents.max(axis=0, initial=0) <= _LARGEST_COORDINATE)
     order = np.argsort(z[-1])
@@ -59,13 +59,22 @@ def cells_of(w: Array, z: Array, extents: Array | None, count: int) -> Cells:
     offsets = (z.take(order, axis=1) - anchors.repeat(np.diff(starts), axis=1)).astype(np.float32)
     extents = extents.take(order, axis=1).astype(np.float32)
     sizes = np.abs(offsets)
-    reach = np.maximum.reduceat(sizes + extents if len(extents) else sizes, starts[:-1], axis=1)
+    half_widths = np.maximum.reduceat(sizes + extents if len(extents) else sizes, starts[:-1], axis=1)
     typical = np.median(sizes[:, spaced(len(order), 2000)], axis=1)
     cumulative = np.append(0, np.cumsum(w[order]))
     aside = float(w[~usable].sum())
     offsets, extents = (np.pad(table, ((0, 0), (0, PADDING))) for table in (offsets, extents))
-    return Cells(
-        offsets, extents, w[order], cumulative, starts, dense(anchors), dense(reach), dense(typical), aside, slides
+    return Leaves(
+        offsets,
+        extents,
+        w[order],
+        cumulative,
+        starts,
+        dense(anchors),
+        dense(half_widths),
+        dense(typical),
+        aside,
+        slides,
     )
 
 
@@ -91,7 +100,7 @@ def _survey(keys: Array, w: Array, rows: Array, centre: Array) -> tuple[int, flo
 
 @kernel
 def _split(keys: Array, w: Array, count: int) -> tuple[Array, Array, Array]:
-    """Cut the cell with the most spread at its mean, again and again. Rows keep their order within a cell."""
+    """Cut the leaf with the most spread at its mean, again and again. Rows keep their order within a leaf."""
     m, n = keys.shape
     order = np.arange(n)
     spare = np.empty(n, np.int64)
@@ -103,10 +112,10 @@ def _split(keys: Array, w: Array, count: int) -> tuple[Array, Array, Array]:
     axes[0], spreads[0] = _survey(keys, w, order, centres[0])
     made = 1
     while made < count and spreads.max() > 0:
-        cell = signed(spreads.argmax())
-        rows = order[starts[cell] : stops[cell]]
-        along = keys[axes[cell]]
-        cut = centres[cell, axes[cell]]
+        leaf = signed(spreads.argmax())
+        rows = order[starts[leaf] : stops[leaf]]
+        along = keys[axes[leaf]]
+        cut = centres[leaf, axes[leaf]]
         low = high = unsigned(0)
         for k in range(len(rows)):
             i = rows[k]
@@ -115,18 +124,18 @@ def _split(keys: Array, w: Array, count: int) -> tuple[Array, Array, Array]:
             high += unsigned(along[unsigned(i)] > cut)
         for k in range(high):
             rows[low + k] = spare[k]
-        middle = starts[cell] + signed(low)
+        middle = starts[leaf] + signed(low)
         starts[made] = middle
-        stops[made] = stops[cell]
-        stops[cell] = middle
-        for part in (cell, made):
+        stops[made] = stops[leaf]
+        stops[leaf] = middle
+        for part in (leaf, made):
             axes[part], spreads[part] = _survey(keys, w, order[starts[part] : stops[part]], centres[part])
         made += 1
     firsts = np.full(made + 1, n)
     placed = np.empty((m, made))
-    for cell in range(made):
-        k = (starts[:made] < starts[cell]).sum()
-        firsts[k] = starts[cell]
+    for leaf in range(made):
+        k = (starts[:made] < starts[leaf]).sum()
+        firsts[k] = starts[leaf]
         for j in range(m):
-            placed[j, k] = centres[cell, j]
+            placed[j, k] = centres[leaf, j]
     return order, firsts, placed
