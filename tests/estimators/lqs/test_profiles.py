@@ -65,20 +65,39 @@ def test_a_table_never_counts_less_than_a_hyperplane_covers(kind, intercept, has
     assert tight > 20
 
 
+def prove_by_profiles(x, y, q, leaves, gap):
+    """The budget is estimated from the work done, not read from the clock. It is several times what any proof needs."""
+    return prove(Problem.of(x.T, y, q), lambda problem, _: ProfileTree.of(problem, leaves), gap, seconds=2.0)
+
+
 @pytest.mark.parametrize("kind", samples.KINDS)
 @pytest.mark.parametrize("slope", [0, 1e4])
-def test_profiles_never_bound_above_brute_force(kind, slope, monkeypatch):
+def test_profiles_prove_the_optimum_of_brute_force(kind, slope, monkeypatch):
     monkeypatch.setattr(profiles, "_ROWS_WORTH_A_TABLE", 0.1)
-    for seed, (n, p, count) in enumerate([(40, 2, 1), (40, 2, 6), (25, 3, 2), (25, 3, 25)]):
+    # With a leaf for each row, a steep optimum takes very many boxes. So do the last digits where optima are tied.
+    most_leaves = 2 if slope else 25
+    least_gap = 1e-3 if kind in ("ties", "dummies") else TOLERANCE
+    for seed, (n, p, leaves) in enumerate([(40, 2, 1), (40, 2, 6), (25, 3, 2), (25, 3, most_leaves)]):
         x, y = samples.small(kind, n, p, seed)
-        y, q = y + slope * x[:, -1], n * 3 // 5
+        y = y + slope * x[:, -1]
+        q = n * 3 // 5
+        if kind == "dummies":
+            # Nothing can be proved unless every q rows hold all the levels.
+            q = n - np.unique(x, axis=0, return_counts=True)[1].min() + 1
         optimum = oracles.lqs_by_vertices(x, y, q)
-        for gap in (0.05, TOLERANCE):
-            prover = prove(
-                Problem.of(x.T, y, q), lambda problem, _, k=count: ProfileTree.of(problem, k), gap, seconds=0.2
-            )
+        for gap in (0.05, least_gap):
+            prover = prove_by_profiles(x, y, q, leaves, gap)
+            assert prover.reached(gap)
             assert prover.bound <= optimum * (1 + 1e-9) + 1e-9
-            assert prover.reached(gap) or slope or kind != "general"
+            assert prover.bound >= optimum * (1 - gap) - 1e-9
+
+
+def test_profiles_claim_no_bound_if_a_dummy_is_constant_on_q_rows(monkeypatch):
+    monkeypatch.setattr(profiles, "_ROWS_WORTH_A_TABLE", 0.1)
+    x, y = samples.small("dummies", 40, 2, 0)
+    prover = prove_by_profiles(x, y, 20, 6, 0.05)
+    assert prover.nodes > 0
+    assert prover.bound == 0
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -94,12 +113,15 @@ def test_profiles_and_rows_find_the_same_optimum(intercept):
 
 
 @pytest.mark.parametrize("beta", [[0.5, 0.3], [40, -2], [-1, 700], [3e3, 2e3]])
-def test_a_better_fit_far_from_the_incumbent_is_never_ruled_out(beta):
+def test_a_better_fit_far_from_the_incumbent_is_found(beta):
     generator = np.random.default_rng(0)
     x = np.c_[np.ones(5000), generator.normal(size=5000)]
     y = np.r_[x[:2501] @ beta + generator.uniform(-0.5, 0.5, 2501), generator.normal(size=2499) * 0.1]
-    tree = ProfileTree.of(Problem.of(x.T, y, 2501))
+    problem = Problem.of(x.T, y, 2501)
+    tree = ProfileTree.of(problem)
     outcome = tree.explore(Order(tree.roots(), 0.5, np.zeros(2), 5.0))
     while len(outcome.leftover) and outcome.found is None and outcome.floor:
         outcome = tree.explore(Order(outcome.leftover, 0.5, np.zeros(2), 5.0))
-    assert outcome.found is not None or outcome.floor == 0
+    assert outcome.floor > 0
+    assert outcome.found is not None
+    assert problem.objective(outcome.found) < 0.5
