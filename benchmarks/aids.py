@@ -38,8 +38,8 @@ AIDS = {
     "The last restarts": (SEARCH, LQS + "search.searching._LAST_RESTARTS_SHARE", 0.0),
     "Narrower bands": (SEARCH, LQS + "search.polish._FEWEST_ROWS_PER_TERM_IN_A_BAND", np.inf),
     "The quick proof": (SEARCH, LQS + "methods._proved_quickly", lambda rows, settings: None),
-    "Perturbing the best S fit": (S, MM + "s_search._MOST_SHAKING_ROUNDS", 0),
-    "Moving one level of the S fit": (S, MM + "s_search._with_levels_recaptured", lambda problem, gamma, *_: gamma),
+    "Perturbing the best S fit": (S, MM + "s_search._MOST_PERTURBING_ROUNDS", 0),
+    "Moving one level of the S fit": (S, MM + "s_search._with_levels_refitted", lambda problem, gamma, *_: gamma),
     "Members that start from other optima": ({}, LQS + "search.searching._MOST_LOCAL_OPTIMA", 0),
     "The boundary MIP": ({}, LQS + "portfolio.solve_boundary_mip", lambda trials, *rest: trials),
 }

@@ -14,10 +14,12 @@ from lqs_scale.passes.rows import RegressionRows
 _LEAST_TIED_SHARE = 0.2
 _FEWEST_TIED_ROWS = 15
 _MOST_ROWS_FOR_TIES = 50_000
-_MOST_FLAT_DISTANCE = 0.25
-"""A fit is flat on the tied value if it lies nearer to it than this share of the MM estimate's distance."""
-_LEAST_DISTANCE_OF_MM = 0.5
-"""That distance must be so many standard deviations of a clean row."""
+_MOST_FLAT_SPREAD = 0.25
+"""A fit is flat if its predictions spread less than this share as widely as those of the MM estimate."""
+_LEAST_SPREAD_OF_MM = 0.5
+"""The middle 80% of those must span so many standard deviations of a clean row."""
+_MOST_DISTANCE_FROM_TIES = 2.5
+"""A flat fit lies on the tied value if it is within so many standard deviations of it."""
 _BROKEN_FROM = 1.5
 """A fit has broken down if it lies so many standard deviations from the MM estimate at half the clean rows."""
 _FEWEST_INLIERS_SHARE = 0.1
@@ -46,20 +48,23 @@ def tell_of_tied_responses(rows: RegressionRows, tied: Commonest) -> None:
 def warn_of_a_flat_fit(
     rows: RegressionRows, tied: Commonest, beta: Array, mm: Influence, name: str, use: str | None
 ) -> None:
-    """Warn if the fit of this name predicts about the tied value for most rows, while the MM estimate does not."""
+    """Warn if the fit of this name predicts about one value, near the tied one, while the MM estimate does not."""
     sample = rows.sample.thinned(_MOST_ROWS_FOR_TIES)
 
-    def median_distance(coefficients: Array) -> float:
-        return order_statistic(np.abs(predict(sample.xt, coefficients) - tied.value), sample.w, sample.total / 2)
+    def deciles(coefficients: Array) -> list[float]:
+        predictions = predict(sample.xt, coefficients)
+        return [order_statistic(predictions, sample.w, share * sample.total) for share in (0.1, 0.5, 0.9)]
 
-    of_mm = median_distance(mm.beta)
-    if of_mm < _LEAST_DISTANCE_OF_MM * mm.noise or median_distance(beta) > _MOST_FLAT_DISTANCE * of_mm:
+    low, median, high = deciles(beta)
+    spread_of_mm = np.ptp(deciles(mm.beta))
+    is_flat = spread_of_mm > _LEAST_SPREAD_OF_MM * mm.noise and high - low < _MOST_FLAT_SPREAD * spread_of_mm
+    if not is_flat or abs(median - tied.value) > _MOST_DISTANCE_FROM_TIES * mm.noise:
         return
     remedy = (
         "the model uses the MM estimate" if use == "mm" else f"to predict and flag by that, give {option('use', 'mm')}"
     )
     rows.control.warn(
-        f"the {name} fit is flat on the tied responses: it predicts about {tied.value:.15g} for most rows, and so says "
+        f"the {name} fit is flat on the tied responses: it predicts about {median:.3g} for most rows, and so says "
         f"little of the features. The MM estimate is not flat; {remedy}"
     )
 

@@ -55,7 +55,13 @@ class _Suspect(NamedTuple):
 class _Refit(NamedTuple):
     beta: Array
     standard_errors: Array
-    typical_residual: np.float64
+    rows: Block
+    """The rows that were fitted, demeaned if they are a panel's."""
+
+    def median_residual(self, beta: Array) -> np.float64:
+        """The median absolute residual of these rows from another fit, or from this one."""
+        rows = self.rows
+        return np.float64(order_statistic(np.abs(rows.y - beta @ rows.xt), rows.w, rows.w.sum() / 2))
 
 
 def warn_of_placeholders(rows: RegressionRows, influence: Influence, effects: AbsorbedEffects | None) -> None:
@@ -80,7 +86,7 @@ def warn_of_placeholders(rows: RegressionRows, influence: Influence, effects: Ab
         if _moves(suspect, with_them, without):
             named.append(suspect)
             # The right slope leaves smaller residuals, and so a smaller scale.
-            shrinkage = without.typical_residual / with_them.typical_residual
+            shrinkage = without.median_residual(without.beta) / without.median_residual(with_them.beta)
             if 0 < shrinkage < 1:
                 start = equations.whitening.from_user(without.beta)
                 without = _refitted(
@@ -151,8 +157,7 @@ def _refitted(rows: RegressionRows, effects: AbsorbedEffects | None, block: Bloc
     bread = Bread.of(equations, sums)
     variances = (whitening.matrix @ bread.covariance(sums) @ whitening.matrix.T).diagonal()
     errors = np.where(bread.root.determined(whitening), np.sqrt(variances), np.nan)
-    median = order_statistic(np.abs(sample.residuals(gamma)), sample.w, sample.total / 2)
-    return _Refit(whitening.to_user(gamma), errors, np.float64(median))
+    return _Refit(whitening.to_user(gamma), errors, block)
 
 
 def _moves(suspect: _Suspect, with_them: _Refit, without: _Refit) -> bool:

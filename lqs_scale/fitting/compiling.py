@@ -80,7 +80,7 @@ def warm_up_calls(stages: Collection[str]) -> list[Callable[[], object]]:
     """
     from lqs_scale.estimators.lqs.exact.boxes import BoxTree
     from lqs_scale.estimators.lqs.exact.rows import RowTree
-    from lqs_scale.estimators.lqs.exact.tree import Order
+    from lqs_scale.estimators.lqs.exact.tree import NodeBatch
     from lqs_scale.estimators.lqs.search.annealing import restart
     from lqs_scale.estimators.mm.bisquare import S_LOSS
     from lqs_scale.estimators.mm.descent import ScaleProblem, lower_scale
@@ -93,12 +93,12 @@ def warm_up_calls(stages: Collection[str]) -> list[Callable[[], object]]:
     boxes = BoxTree.of(toy)
     block = Block(toy.xt, toy.y, toy.w, np.arange(9))
     calls: list[tuple[Stage, Callable[[], object]]] = [
-        ("proof", lambda: rows.explore(Order(rows.roots(), 1.0, beta, 0.0))),
+        ("proof", lambda: rows.explore(NodeBatch(rows.roots(), 1.0, beta, 0.0))),
         ("mm", lambda: split_rows(block, beta, 0.0, 1.0)),
         ("mm", lambda: S_LOSS.at(x)),
         ("mm", lambda: two_planes(toy.sample, beta, 1.0)),
         ("mm", lambda: lower_scale(ScaleProblem(toy.sample, 3.5), [beta], 1, 1.0)),
-        ("proof", lambda: boxes.explore(Order(boxes.roots(), 1.0, beta, 0.0))),
+        ("proof", lambda: boxes.explore(NodeBatch(boxes.roots(), 1.0, beta, 0.0))),
         ("restarts", lambda: restart(toy, beta.copy(), 1.0, 1, 0, beta, 1.0)),
     ]
     return [call for stage, call in calls if stage in stages]

@@ -53,7 +53,7 @@ def _errors(solved: Solved, influence: Influence, options: Options) -> Errors | 
     rows = solved.rows
     small_sample = options.inference.small_sample
     influence = influence.awaiting_sums(rows, small_sample)
-    errors = errors_of(rows, influence, covariance_kind(rows, small_sample, solved.effects))
+    errors = errors_of(rows, influence, covariance_kind(rows, influence, small_sample, solved.effects))
     if errors is None:
         return None
     tied = cautions.tied_responses(rows) if influence.efficiency < 1 else None

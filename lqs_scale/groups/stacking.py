@@ -22,6 +22,8 @@ _MOST_FRUITLESS_SEARCHES = 3
 _MOST_EXAMPLES = 200
 _KEEPS_A_FIT = rf'"use"\s*:\s*"({"|".join(FITS)})"'
 """Occurs in the JSON of every model whose `use` is not null."""
+_HAS_A_ROOT = r'"covariance_root"\s*:\s*\['
+"""Occurs in a model that keeps the root of its covariance, for which a form has no place."""
 
 
 class Stacked(NamedTuple):
@@ -38,8 +40,10 @@ def stacked_models(groups: GroupTable, wanted: Wanted) -> Iterator[Stacked]:
     """One stack for each form that many models share. The groups that are in none must be read one by one."""
     texts = groups.table["model_json"]
     is_fitted = np.array(texts.is_valid())
+    if wanted.interval is not None:
+        is_fitted &= ~matches(texts, _HAS_A_ROOT)
     # A form can require `use` to be some text, but not to be null. So the models that keep no fit are searched apart.
-    keeps_a_fit = is_fitted if wanted.use else matches(texts, _KEEPS_A_FIT)
+    keeps_a_fit = is_fitted if wanted.use else is_fitted & matches(texts, _KEEPS_A_FIT)
     for chosen in (keeps_a_fit, is_fitted & ~keeps_a_fit):
         yield from _stacked_among(groups, np.flatnonzero(chosen), wanted)
 

@@ -55,7 +55,7 @@ class Clustered:
         is_jackknife = self.small_sample and any(one_way.job.has_own_products for one_way in one_ways)
         return Covariance(
             kind="clustered",
-            matrix=_combined(one_ways, to_user, known) * self._factor_for_effects(),
+            whitened=_combined(one_ways, to_user[known]) * self._factor_for_effects(),
             withheld=withheld,
             df=min(one_way.total for one_way in dimensions) - 1,
             effective_df=effective_df,
@@ -102,18 +102,18 @@ class Clustered:
         return self.rows.observations / (self.rows.observations - spanning)
 
 
-def _combined(one_ways: list[OneWay], to_user: Array, known: list[int]) -> Array:
-    """The covariance in the user's units. Among the `known` terms, no combination has a negative variance."""
+def _combined(one_ways: list[OneWay], contrasts: Array) -> Array:
+    """The whitened covariance, under which no combination of these contrasts has a negative variance."""
     if len(one_ways) == 1:
-        return to_user @ one_ways[0].covariance @ to_user.T
+        return one_ways[0].covariance
     first, second, both = (one_way.covariance for one_way in one_ways)
     difference = first + second - both
-    matrix = to_user @ difference @ to_user.T
-    if known and np.isfinite(difference).all():
-        axes, contrasts = np.linalg.qr(to_user[known].T)
-        negative = _negative_part(axes.T @ difference @ axes, axes.T @ (first + second + both) @ axes)
-        matrix[np.ix_(known, known)] -= contrasts.T @ negative @ contrasts
-    return matrix
+    if not (len(contrasts) and np.isfinite(difference).all()):
+        return difference
+    axes, _ = np.linalg.qr(contrasts.T)
+    return (
+        difference - axes @ _negative_part(axes.T @ difference @ axes, axes.T @ (first + second + both) @ axes) @ axes.T
+    )
 
 
 def _negative_part(matrix: Array, metric: Array) -> Array:

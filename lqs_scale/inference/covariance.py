@@ -8,16 +8,19 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.numerics.whitening import Whitening
 
-_NO_VARIANCE = "its estimated variance is not a positive number"
+_LEAST_INDEPENDENT_SHARE = 1e-4
+"""With less of a contrast independent of the others, a quadratic form in the covariance loses eight digits."""
 
 
 class Covariance(NamedTuple):
-    """The covariance of the terms that are not aliased, in the user's units."""
+    """The covariance of the terms that are not aliased."""
 
     kind: Literal["sandwich", "clustered"]
     """Its name in the model file."""
-    matrix: Array
+    whitened: Array
+    """The covariance of γ. Unlike that of β, it keeps its digits however far a feature lies from 0."""
     withheld: dict[int, str]
     """The places of the terms that have no error, with the reason."""
     df: float
@@ -31,12 +34,23 @@ class Covariance(NamedTuple):
     cluster_counts: dict[str, int] | None = None
     """The number of clusters in each dimension, if there are any."""
 
-    def checked(self) -> "Covariance":
-        """A symmetric copy, which also withholds each term whose variance is not a positive number."""
-        matrix = (self.matrix + self.matrix.T) / 2
-        unusable = ~(np.isfinite(matrix).all(axis=0) & (matrix.diagonal() > 0))
-        withheld = dict.fromkeys(np.flatnonzero(unusable).tolist(), _NO_VARIANCE) | self.withheld
-        return self._replace(matrix=matrix, withheld=withheld)
+    def in_user_units(self, whitening: Whitening) -> Array:
+        """The covariance of β."""
+        matrix = whitening.matrix @ self.whitened @ whitening.matrix.T
+        return (matrix + matrix.T) / 2
+
+    def root_if_needed(self, whitening: Whitening, known: Array) -> Array | None:
+        """R, with RRᵀ the covariance of the `known` terms; or None if that covariance itself keeps enough digits.
+
+        Where a feature lies far from 0, as a timestamp does, xᵀVx is a small difference of large numbers. ‖Rᵀx‖²
+        loses half as many digits.
+        """
+        contrasts = whitening.matrix[known].T
+        axes, triangle = np.linalg.qr(contrasts)
+        if (np.abs(triangle.diagonal()) >= _LEAST_INDEPENDENT_SHARE * np.linalg.norm(contrasts, axis=0)).all():
+            return None
+        variances, directions = np.linalg.eigh(axes.T @ self.whitened @ axes)
+        return triangle.T @ (directions * np.sqrt(np.maximum(variances, 0)))
 
 
 class CovarianceKind(Protocol):

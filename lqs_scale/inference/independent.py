@@ -9,6 +9,7 @@ from lqs_scale.core.problem import Array, spaced
 from lqs_scale.inference.covariance import Covariance
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import MOST_LEVERAGE, own_shares
+from lqs_scale.inference.rare_rows import with_rare_rows_corrected
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
@@ -23,21 +24,23 @@ class Independent:
     """V = Σ zzᵀ over the rows' influences z, with n − p degrees of freedom."""
 
     rows: RegressionRows
+    corrects_rare_rows: bool
+    """Whether rows that are not in memory may be read again, to correct those of rare levels for their leverage."""
 
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:
-        """The covariance, from the sums that were taken already."""
-        to_user = job.equations.whitening.matrix
-        shares = _RowShares(self.rows, job.equations, job.corrected)
+        """The covariance, from the sums that were taken already unless a level is rare."""
+        corrected = with_rare_rows_corrected(self.rows, job, sums) if self.corrects_rare_rows else None
+        shares = _RowShares(self.rows, job.equations, job.corrected or corrected is not None)
         return Covariance(
             kind="sandwich",
-            matrix=to_user @ bread.covariance(sums) @ to_user.T,
+            whitened=bread.covariance(corrected or sums),
             withheld=undetermined,
             df=self.rows.degrees_of_freedom,
             effective_df=shares.df,
             term_dfs=shares.term_dfs(),
-            corrected=job.corrected,
+            corrected=job.corrected or corrected is not None,
         )
 
 
@@ -64,7 +67,7 @@ class _RowShares:
         self._counts = w / observation_weight / (1 - leverage) * (w.sum() / rows.n)
         if corrected:
             # The variance that a row takes from all the others is steady.
-            self._counts *= own_shares(leverage) ** 2
+            self._counts *= own_shares(leverage, leverage.mean()) ** 2
         self._contrasts = root.T @ equations.whitening.matrix.T
         self._most = rows.degrees_of_freedom
 

@@ -37,6 +37,8 @@ class Influence:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     """What to tell the user, if this fit is reported."""
+    other_optima: tuple[Array, ...] = ()
+    """The β of other local optima that fit about as well."""
     withheld: dict[int, str] = field(default_factory=dict)
     """The places of the terms that the estimator knows to have no error, with the reason."""
     why_undetermined: str = UNDETERMINED

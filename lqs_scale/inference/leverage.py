@@ -1,7 +1,10 @@
 """The correction of the errors for small samples. A fit shrinks each residual, and most where the leverage is high."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.equations import Scores
 from lqs_scale.model.weights import Weights
@@ -29,28 +32,50 @@ def corrected_psi(scores: Scores, w: Array, weights: Weights) -> Array:
 
     This is HC2 (MacKinnon and White, 1985), but for the rows that take variance from the others.
     """
-    psi = scores.of_fit.psi
-    robust_weight = scores.of_fit.weight
-    inverse = InverseRoot.of((scores.xt * (w * robust_weight)) @ scores.xt.T)
-    leverage = weights.per_observation(w) * robust_weight * squared_lengths(inverse.root.T @ scores.xt)
-    corrected = psi / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
-
-    own = own_shares(leverage)
-    borrowing = np.flatnonzero(own < 1)
-    if len(borrowing):
-        typical_square = w @ psi**2 / (w @ (robust_weight > 0))
-        squares = own[borrowing] * corrected[borrowing] ** 2 + (1 - own[borrowing]) * typical_square
-        corrected[borrowing] = np.copysign(np.sqrt(squares), np.where(own[borrowing] > 0, psi[borrowing], 1))
-    return corrected
+    return LeverageSums.of(scores, w).corrected_psi(scores, w, weights)
 
 
-def own_shares(leverage: Array) -> Array:
+@dataclass
+class LeverageSums(Accumulator):
+    """What the correction of any row needs of all rows."""
+
+    cross_products: Array
+    """Σ k·xxᵀ, with k the robust weights."""
+    psi_squared: float
+    weight: float
+    """Σ w·ψ², and the weight of the rows that are not rejected."""
+    rows: int
+
+    @staticmethod
+    def of(scores: Scores, w: Array) -> "LeverageSums":
+        """The sums of these rows."""
+        values = scores.of_fit
+        cross_products = (scores.xt * (w * values.weight)) @ scores.xt.T
+        return LeverageSums(cross_products, float(w @ values.psi**2), float(w @ (values.weight > 0)), len(w))
+
+    def corrected_psi(self, scores: Scores, w: Array, weights: Weights) -> Array:
+        """The corrected ψ of some of the rows."""
+        psi = scores.of_fit.psi
+        root = InverseRoot.of(self.cross_products).root
+        leverage = weights.per_observation(w) * scores.of_fit.weight * squared_lengths(root.T @ scores.xt)
+        corrected = psi / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+
+        own = own_shares(leverage, leverage.sum() / self.rows)
+        borrowing = np.flatnonzero(own < 1)
+        if len(borrowing):
+            typical_square = self.psi_squared / self.weight
+            squares = own[borrowing] * corrected[borrowing] ** 2 + (1 - own[borrowing]) * typical_square
+            corrected[borrowing] = np.copysign(np.sqrt(squares), np.where(own[borrowing] > 0, psi[borrowing], 1))
+        return corrected
+
+
+def own_shares(leverage: Array, mean_leverage: float) -> Array:
     """How much of its variance each row takes from its own residual.
 
     The few rows of a rare level cannot tell their own, so they take half from the rest; and a row that is fitted
     exactly takes all.
     """
     shares = np.ones(len(leverage))
-    shares[leverage > max(_RARE_LEVERAGE, _RARE_TIMES_MEAN * leverage.sum() / len(leverage))] = 0.5
+    shares[leverage > max(_RARE_LEVERAGE, _RARE_TIMES_MEAN * mean_leverage)] = 0.5
     shares[leverage >= MOST_LEVERAGE] = 0.0
     return shares

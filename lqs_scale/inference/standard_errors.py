@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from lqs_scale.core.errors import shortened
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.absorbed import AbsorbedEffects
 from lqs_scale.inference.clustered import Clustered
@@ -23,10 +24,19 @@ from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import whole_if_possible
 from lqs_scale.passes.rows import RegressionRows
 
+_NO_VARIANCE = "its estimated variance is not a positive number"
+_LEAST_DISTANCE_OF_OPTIMA = 2.0
+"""In standard errors. Another local optimum that lies nearer is within the interval anyway."""
+_MOST_OPTIMA_NAMED = 3
 
-def covariance_kind(rows: RegressionRows, small_sample: bool, effects: AbsorbedEffects | None) -> CovarianceKind:
+
+def covariance_kind(
+    rows: RegressionRows, influence: Influence, small_sample: bool, effects: AbsorbedEffects | None
+) -> CovarianceKind:
     """The kind of covariance that the rows were read for."""
-    return Clustered(rows, small_sample, effects) if rows.clusters else Independent(rows)
+    if rows.clusters:
+        return Clustered(rows, small_sample, effects)
+    return Independent(rows, corrects_rare_rows=small_sample and influence.is_weighted_squares and not rows.complete)
 
 
 def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) -> Errors | None:
@@ -48,16 +58,20 @@ def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) 
     bread = Bread.of(job.equations, sums)
     is_determined = bread.root.determined(job.equations.whitening)
     undetermined = dict.fromkeys(np.flatnonzero(~is_determined).tolist(), influence.why_undetermined)
-    covariance = kind.covariance(job, sums, bread, undetermined).checked()
-    covariance = covariance._replace(withheld=covariance.withheld | influence.withheld)
-    known = np.array([j not in covariance.withheld for j in range(design.p)])
-    standard_errors = np.sqrt(np.where(known, covariance.matrix.diagonal(), 1))
+    whitening = job.equations.whitening
+    covariance = _widened(rows, influence, kind.covariance(job, sums, bread, undetermined))
+    of_beta = covariance.in_user_units(whitening)
+    unusable = np.flatnonzero(~(np.isfinite(of_beta).all(axis=0) & (of_beta.diagonal() > 0)))
+    withheld = dict.fromkeys(unusable.tolist(), _NO_VARIANCE) | covariance.withheld | influence.withheld
+    covariance = covariance._replace(withheld=withheld)
+    known = np.array([j not in withheld for j in range(design.p)])
+    standard_errors = np.sqrt(np.where(known, of_beta.diagonal(), 1))
     t = influence.beta / standard_errors
 
     def listed(values: list[Any]) -> list[Any]:
         return design.spread_known(values, known)
 
-    matrix = listed([listed(row) for row in covariance.matrix.tolist()])
+    matrix = listed([listed(row) for row in of_beta.tolist()])
     unknown: list[float | None] = [None] * design.whole.p
     counts = covariance.cluster_counts or {}
     errors = Errors(
@@ -81,6 +95,7 @@ def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) 
         effective_freedom=listed(covariance.term_dfs.tolist()),
         withheld={design.table_names[design.kept[j]]: why for j, why in sorted(covariance.withheld.items())},
         wald_tests={},
+        covariance_root=_listed_root(design, covariance.root_if_needed(whitening, known), known),
     )
     df = np.array([errors.freedom_of([j]) for j in design.kept])
     return replace(
@@ -89,6 +104,43 @@ def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) 
         intervals_95=listed(intervals(influence.beta, standard_errors, df)),
         wald_tests=_tests_of_terms(design, errors, covariance),
     )
+
+
+def _listed_root(design: Design, root: Array | None, known: Array) -> list[list[float]] | None:
+    """The root as a square for all terms, with 0 for those that have no error."""
+    if root is None:
+        return None
+    square = np.zeros((design.whole.p, design.whole.p))
+    square[np.array(design.kept)[known], : root.shape[1]] = root
+    return square.tolist()
+
+
+def _widened(rows: RegressionRows, influence: Influence, covariance: Covariance) -> Covariance:
+    """V + ddᵀ/4 for each other local optimum that lies d away, so that a 95% interval reaches it.
+
+    The sandwich describes one optimum alone, and other data would as likely lead to another that fits about as well.
+    """
+    if not influence.other_optima:
+        return covariance
+    whitening = influence.equations.whitening
+    errors = np.sqrt(covariance.in_user_units(whitening).diagonal())
+    distances = np.abs(np.array(influence.other_optima) - influence.beta) / errors
+    is_far = distances > _LEAST_DISTANCE_OF_OPTIMA
+    if not is_far.any():
+        return covariance
+    others = np.array(influence.other_optima)[is_far.any(axis=1)]
+    names = [rows.design.table_names[j] for j in rows.design.kept]
+    farthest = np.take_along_axis(others, np.abs(others - influence.beta).argmax(axis=0)[None], axis=0)[0]
+    slopes = [
+        f"{names[j]!r} is {influence.beta[j]:.4g} here, and {farthest[j]:.4g} in another"
+        for j in np.flatnonzero(is_far.any(axis=0))
+    ]
+    rows.control.warn(
+        f"several local optima fit about equally well: {shortened(slopes, _MOST_OPTIMA_NAMED, '; ')}. The errors are "
+        "widened to allow for that; the rows may be of several kinds, or need a transformation"
+    )
+    changes = np.linalg.solve(whitening.matrix, (others - influence.beta).T)
+    return covariance._replace(whitened=covariance.whitened + changes @ changes.T / 4)
 
 
 def intervals(beta: Array, standard_errors: Array, df: Array | float) -> list[tuple[float, float]]:

@@ -38,6 +38,9 @@ class Equalities(NamedTuple):
 
     def covariance(self, errors: Errors) -> Array:
         """The covariance of the left sides. Every term that is involved must have an error."""
+        if errors.covariance_root is not None:
+            root = self.matrix @ np.array(errors.covariance_root)
+            return root @ root.T
         involved = self.matrix[:, self.places]
         return involved @ np.array([[errors.covariance[i][j] for j in self.places] for i in self.places]) @ involved.T
 

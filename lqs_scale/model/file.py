@@ -125,6 +125,7 @@ def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:
         and all(df is None or df > 0 for df in dfs)
         and (unguarded is None or unguarded.keys() == set(record.term_names))
         and all(len(values) == p for values in [*lists, errors.covariance, *errors.covariance])
+        and (errors.covariance_root is None or {len(errors.covariance_root), *map(len, errors.covariance_root)} == {p})
         and min(errors.scale, errors.noise, errors.degrees_of_freedom) > 0
     )
 

@@ -37,7 +37,7 @@ _ADDED_IN_FORMAT = {
         "inference.mm.wald_tests.*.coefficients",
         "inference.mm.wald_tests.*.reason",
     ),
-    4: ("use", "inference.mm_inliers"),
+    4: ("use", "inference.mm_inliers", "inference.mm.covariance_root", "inference.own.covariance_root"),
 }
 """The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
 

@@ -76,6 +76,8 @@ class Errors:
     withheld: dict[str, str] | None = None
     """For each term that is not aliased but has no error, the reason."""
     against_least_squares: Comparison | None = None
+    covariance_root: list[list[float]] | None = None
+    """R, with RRᵀ the covariance. It is kept where features lie so far from 0 that the covariance has lost digits."""
 
     def freedom_of(self, places: Iterable[int]) -> float:
         """The degrees of freedom of Student's t, for a combination of the terms at these places."""

@@ -31,7 +31,9 @@ class Interval(NamedTuple):
     t is Student's quantile. Each field may have a last axis with one model for each row.
     """
 
-    covariance: Array
+    matrix: Array
+    """V; or Rᵀ, where V = RRᵀ."""
+    is_root: bool
     undetermined: Array
     """The terms that have no error. A row that uses one gets no interval."""
     noise: float
@@ -44,21 +46,23 @@ class Interval(NamedTuple):
         errors = model.require_errors()
         terms = zip(model.design.terms, errors.standard_errors, strict=True)
         undetermined = np.array([error is None and name not in model.aliased for name, error in terms])
-        covariance = np.nan_to_num(np.array(errors.covariance, float))
+        is_root = errors.covariance_root is not None
+        matrix = np.array(errors.covariance_root).T if is_root else np.nan_to_num(np.array(errors.covariance, float))
         if kind == "mean":
             df = errors.freedom_of(range(len(undetermined)))
-            return Interval(covariance, undetermined, 0.0, t_multiplier(level, df))
-        return Interval(covariance, undetermined, errors.noise, t_multiplier(level, errors.degrees_of_freedom))
+            return Interval(matrix, is_root, undetermined, 0.0, t_multiplier(level, df))
+        return Interval(matrix, is_root, undetermined, errors.noise, t_multiplier(level, errors.degrees_of_freedom))
 
     @staticmethod
     def unknown(p: int) -> "Interval":
         """The interval of a model with p coefficients and no errors: NaN for every row."""
-        return Interval(np.zeros((p, p)), np.ones(p, bool), np.nan, np.nan)
+        return Interval(np.zeros((p, p)), False, np.ones(p, bool), np.nan, np.nan)
 
     def half_width(self, xt: Array, spread: Array | float) -> Array:
         """Half the width for each row, or NaN where it is unknown. A row's own noise is `spread` times the model's."""
-        v_times_x = self.covariance @ xt if self.covariance.ndim == 2 else np.einsum("jki,ki->ji", self.covariance, xt)
+        product = self.matrix @ xt if self.matrix.ndim == 2 else np.einsum("jki,ki->ji", self.matrix, xt)
+        other_factor = np.where(self.is_root, product, xt) if np.any(self.is_root) else xt
         noise = np.where(self.noise == 0, 0.0, self.noise * spread)
-        variance = np.maximum(np.einsum("ji,ji->i", v_times_x, xt), 0) + noise**2
+        variance = np.maximum(np.einsum("ji,ji->i", product, other_factor), 0) + noise**2
         unknown = ((xt != 0) & self.undetermined.reshape(len(xt), -1)).any(axis=0)
         return np.where(unknown, np.nan, self.t * np.sqrt(variance))

@@ -154,7 +154,7 @@ def perturb(xt: Array, beta: Array, length: float, seed: int, counter: int, dire
         beta[j] += length * direction[j]
 
 
-def shaken_copies(problem: Problem, gamma: Array, lengths: Iterable[float], seed: int) -> Array:
+def perturbed_copies(problem: Problem, gamma: Array, lengths: Iterable[float], seed: int) -> Array:
     """A perturbed copy of γ for each length, moved that far in a random direction of its own."""
     copies = []
     for counter, length in enumerate(lengths):

@@ -17,7 +17,11 @@ def unused(**settings):
 @pytest.mark.parametrize(
     ("settings", "option", "words"),
     [
-        (PLAIN | {"estimator": "ls"}, {"clusters": [30]}, "`clusters` has no effect on a fit by ls; .*`cluster_errors`"),
+        (
+            PLAIN | {"estimator": "ls"},
+            {"clusters": [30]},
+            "`clusters` has no effect on a fit by ls; .*`cluster_errors`",
+        ),
         (PLAIN | {"method": "search"}, {"node_limit": 5}, "`node_limit` has no effect on a fit by lqs with `method"),
         (PLAIN | {"estimator": "huber"}, {"guard": False}, "`guard=False` has no effect on a fit by huber"),
         (PLAIN | {"estimator": "mm"}, {"polish": False}, "`polish=False` has no effect"),

@@ -25,7 +25,8 @@ def test_an_unbalanced_panel(factors, iterative, monkeypatch):
         monkeypatch.setattr(normal_equations, "_MOST_DENSE_LEVELS", 0)
     frame = panel(kept=0.5).assign(shift=lambda rows: np.arange(len(rows)) % 7)
     kept = without_singletons(frame, *factors)
-    result = fit(frame, factors)
+    with pytest.warns(lqs_scale.LqsWarning, match=f"^dropped {len(frame) - len(kept)} rows that are alone"):
+        result = fit(frame, factors)
     beta, fitted, errors, rank = with_dummies(kept, factors)
     assert result.beta() == pytest.approx(beta, rel=1e-8)
     assert result.tidy()["standard_error"].to_numpy() == pytest.approx(errors, rel=1e-6)
@@ -42,7 +43,8 @@ def test_an_unbalanced_panel(factors, iterative, monkeypatch):
 def test_weights(kind):
     frame = panel().assign(w=lambda rows: np.arange(len(rows)) % 5 * (1 if kind == "frequency" else 0.37))
     kept = frame[frame["w"] > 0]
-    result = fit(frame, ["firm", "year"], weights="w", weight_kind=kind, cluster_errors="state")
+    with pytest.warns(lqs_scale.LqsWarning, match="with only 4 clusters"):
+        result = fit(frame, ["firm", "year"], weights="w", weight_kind=kind, cluster_errors="state")
     beta, _, errors, _ = with_dummies(kept, ["firm", "year"], kept["w"], "state")
     assert result.beta() == pytest.approx(beta, rel=1e-9)
     assert result.tidy()["standard_error"].to_numpy() == pytest.approx(errors, rel=1e-6)
@@ -61,7 +63,8 @@ def test_wooldridges_wage_equation():
 
 def test_dropping_a_singleton_may_leave_another():
     chain = pd.DataFrame({"firm": [100, 100, 101, 101], "year": [2000, 1990, 1990, 1991], "x1": 1, "x2": 2, "y": 3})
-    result = fit(pd.concat([panel(), chain]), ["firm", "year"])
+    with pytest.warns(lqs_scale.LqsWarning, match="dropped 4 rows that are alone"):
+        result = fit(pd.concat([panel(), chain]), ["firm", "year"])
     assert result.absorbed.singletons == 4
     assert [factor.levels for factor in result.absorbed.factors] == [60, 6]
     assert np.isnan(result.predict(chain)).all()

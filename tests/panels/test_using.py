@@ -28,9 +28,10 @@ def test_from_a_csv_file_to_scores_and_a_report(tmp_path, monkeypatch):
 
     frame.loc[0, "firm"] = 999
     frame.astype({"year": float}).rename(columns={"firm": "Firm"}).to_parquet("later.parquet")
-    summary = lqs_scale.score("model.json", "later.parquet", "scores")
+    with pytest.warns(lqs_scale.LqsWarning, match="1 rows have a level of 'Firm'"):
+        summary = lqs_scale.score("model.json", "later.parquet", "scores")
     assert (summary.without_prediction, summary.unseen) == (1, {"Firm": 1})
-    assert pd.read_parquet("scores")["prediction"][1:].to_numpy() == pytest.approx(expected.predict(frame)[1:])
+    assert pd.read_parquet("scores")["prediction"][1:].to_numpy() == pytest.approx(expected.predict(frame[1:]))
     assert samples.run("report", "model.json", "panel.csv", "--out", "page.html").returncode == 0
     assert "state:year (24 levels)" in (tmp_path / "page.html").read_text()
 
@@ -40,7 +41,8 @@ def test_levels_of_any_type_survive_a_file_and_a_pickle(tmp_path):
     frame["a|b"] = pd.Categorical("firm, " + frame["firm"].astype(str))
     frame["day"] = pd.to_datetime(frame["year"].astype(str))
     frame.loc[5, "a|b"] = None
-    result = lqs_scale.fit(frame, formula="y ~ x1 + x2 | `a|b` + day")
+    with pytest.warns(lqs_scale.LqsWarning, match="dropped 1 of 360"):
+        result = lqs_scale.fit(frame, formula="y ~ x1 + x2 | `a|b` + day")
     result.save(tmp_path / "model.json")
     assert result.rows_dropped == 1
     assert lqs_scale.load(tmp_path / "model.json") == pickle.loads(pickle.dumps(result)) == result
@@ -71,8 +73,8 @@ def files(tmp_path):
 
 
 @pytest.mark.parametrize(("estimator", "ray"), [("ls", "off"), ("mm", "off"), ("mm", "local")])
-def test_exchanged_rows_give_the_fit_in_memory(files, estimator, ray, monkeypatch):
-    held = lqs_scale.fit(files, formula=FORMULA, estimator=estimator)
+def test_shuffled_rows_give_the_fit_in_memory(files, estimator, ray, monkeypatch):
+    held = samples.fit(files, formula=FORMULA, estimator=estimator)
     monkeypatch.setattr(reading, "MOST_VALUES_IN_MEMORY", 0)
     shuffled = lqs_scale.fit(files, formula=FORMULA, estimator=estimator, ray=ray)
     assert shuffled.tidy().to_numpy() == pytest.approx(held.tidy().to_numpy(), rel=1e-5)

@@ -6,7 +6,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Problem, dense
 from lqs_scale.kernels.draws import substream
 from lqs_scale.runtime.threads import Threads
-from lqs_scale.search.concentration import concentrate, constrained_step, shaken_copies
+from lqs_scale.search.concentration import concentrate, constrained_step, perturbed_copies
 from lqs_scale.search.trials import first_best
 
 _MOST_STEPS = 300
@@ -49,7 +49,7 @@ def best_trimmed(
             break
         longest = problem.objective(best) * min(2, 30 * np.sqrt(problem.p / problem.n))
         lengths = [longest * 0.1 ** (k / batch) for k in range(batch)]
-        betas, sums = improved(shaken_copies(problem, best, lengths, substream(seed, done)), _MOST_STEPS)
+        betas, sums = improved(perturbed_copies(problem, best, lengths, substream(seed, done)), _MOST_STEPS)
         if sums.min() < least * (1 - 1e-12):
             best = betas[first_best(list(sums))]
             least = sums.min()

@@ -17,7 +17,7 @@ from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import Rows
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search import starts
-from lqs_scale.search.concentration import concentrate, elemental_fits, shaken_copies
+from lqs_scale.search.concentration import concentrate, elemental_fits, perturbed_copies
 
 _RANDOM_FITS = 400
 _MOST_TERMS_BY_LUCK = 6
@@ -36,7 +36,7 @@ _EASY_STEPPED_PER_TERM = 7
 """Of an easy problem's random fits, the best so many for each coefficient take any steps."""
 
 _PERTURBED_FITS = 20
-_MOST_SHAKING_ROUNDS = 4
+_MOST_PERTURBING_ROUNDS = 4
 _PERTURB_BELOW_ROWS_PER_TERM = 100
 """With more rows, no other minimum lies near the best one."""
 _MOVES_PER_LEVEL = 25
@@ -83,7 +83,7 @@ def search_for_s(rows: Rows, whitening: Whitening, problem: ScaleProblem, given:
     close = scales <= least * (1 + margin)
     finalists = starts.best_distinct(gammas[close], scales[close], _FINALISTS, same=ROUGH_STEP / 100)
     shifts = [shift * whitening.scale for shift in rows.level_shifts(whitening)]
-    recaptured = [_with_levels_recaptured(problem.sample, gamma, least, shifts) for gamma in finalists]
+    recaptured = [_with_levels_refitted(problem.sample, gamma, least, shifts) for gamma in finalists]
     gammas, scales, converged = lower_scale(problem, recaptured, MOST_STEPS, FINE_STEP, least or 1.0)
     return SFit(gammas[scales.argmin()], float(scales.min()), converged, trimmed)
 
@@ -141,12 +141,12 @@ def _with_perturbed_fits(
 ) -> tuple[Array, Array]:
     """Add descents from near the best fit, in rounds for as long as they gain."""
     count = starts.affordable(_PERTURBED_FITS, problem.sample.p) + 1
-    for round_number in range(_MOST_SHAKING_ROUNDS):
+    for round_number in range(_MOST_PERTURBING_ROUNDS):
         least = scales.min()
         if least == 0 or control.should_stop():
             break
         lengths = least * (0.5 + 2.5 * np.arange(count) / count)
-        perturbed = shaken_copies(problem.best_half(), gammas[scales.argmin()], lengths, seed + round_number)
+        perturbed = perturbed_copies(problem.best_half(), gammas[scales.argmin()], lengths, seed + round_number)
         found = lower_scale(problem, perturbed, MOST_STEPS, ROUGH_STEP, least)
         gammas = np.vstack([gammas, found.gammas])
         scales = np.append(scales, found.values)
@@ -155,7 +155,7 @@ def _with_perturbed_fits(
     return gammas, scales
 
 
-def _with_levels_recaptured(sample: Sample, gamma: Array, scale: float, shifts: list[Array]) -> Array:
+def _with_levels_refitted(sample: Sample, gamma: Array, scale: float, shifts: list[Array]) -> Array:
     """Move each level's fit to where its rows lose least. Rows that are all far off cannot move it."""
     if not (shifts and scale):
         return gamma

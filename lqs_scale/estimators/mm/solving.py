@@ -10,6 +10,7 @@ from lqs_scale.core.problem import Array, default_q
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.fits import Fits, fits_of_the_sample, leads_lower
 from lqs_scale.estimators.mm.newton import fits_of_all_rows, s_scale_from
+from lqs_scale.estimators.mm.tied_levels import other_optima_of_levels
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
 from lqs_scale.inference.sums import EquationSums
@@ -48,7 +49,7 @@ def s_estimate(rows: Rows, settings: Settings) -> Estimate:
     fits, sums = _Search(rows, settings, None, measure_only).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
-    influence = _influence(fits, sums)
+    influence = _influence(rows, fits, sums)
     scale = fits.whitening.scale * (s_scale_from(rows, fits, sums.result().of_scale) if sums else fits.s_scale)
     return Estimate(
         fits.whitening.to_user(fits.s_gamma),
@@ -65,13 +66,13 @@ def mm_estimate(rows: Rows, settings: Settings) -> Estimate:
     began = time.monotonic()
 
     def announce(fits: Fits) -> None:
-        final = _influence(fits, None)
+        final = _influence(rows, fits, None)
         rows.on_final(fits.whitening, final.beta, final.noise)
 
     fits, sums = _Search(rows, settings, None, announce).result()
     if not fits.s_scale:
         return _exact(rows, fits, began)
-    influence = _influence(fits, sums)
+    influence = _influence(rows, fits, sums)
     total_loss = sums.result().loss if sums else rows.sample.w @ _sample_losses(rows, fits)
     objective = float(total_loss / fits.loss.ceiling / rows.n)
     return Estimate(
@@ -102,7 +103,7 @@ class MMBeside:
             self.cancel()
             search = self._search(other)
         fits, sums = search.result()
-        return _influence(fits, sums) if fits.s_scale else None
+        return _influence(self._rows, fits, sums) if fits.s_scale else None
 
     def cancel(self) -> None:
         """No more passes need carry its jobs."""
@@ -139,7 +140,7 @@ def _sample_losses(rows: Rows, fits: Fits) -> Array:
     return fits.loss.at((y - fits.gamma @ xt) / fits.scale).rho
 
 
-def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
+def _influence(rows: Rows, fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
     whitening = fits.whitening
     return MMInfluence(
         beta=whitening.to_user(fits.gamma),
@@ -149,6 +150,7 @@ def _influence(fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
         equations=fits.equations(),
         sums=sums,
         warnings=() if fits.guard_scale is None else (_guard_warning(fits),),
+        other_optima=tuple(other_optima_of_levels(rows, fits)),
         s_scale=float(fits.s_scale * whitening.scale),
         unguarded=None if fits.unguarded is None else whitening.to_user(fits.unguarded),
     ).having_converged(fits.converged, "MM estimate")

@@ -37,7 +37,8 @@ def optimum_of(rows: Rows, tau: float, on_candidate: Callable[[Array], None] = l
     """The exact optimum of all rows. The rows in memory are solved first, and if they are a sample, give the start."""
     p = rows.design.p
     # The factors have no rational ratio, so they tell apart any two optima of rounded data.
-    goal = Goal(tau, 2 ** -(np.arange(p) / p) @ rows.whitening.matrix)
+    # They weigh the whitened coefficients, so the choice does not depend on the features' units and origins.
+    goal = Goal(tau, 2 ** -(np.arange(p) / p))
     seed = rows.seed(Stream.QUANTILE)
     vertex = optimum_in_memory(rows.whitening.sample(rows.sample), goal, seed)
     beta = _without_noise(rows, rows.whitening.to_user(vertex.gamma))

@@ -8,7 +8,7 @@ from lqs_scale.estimators.lqs.exact.leaves import leaves_of
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for, tabulate
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
-from lqs_scale.estimators.lqs.exact.tree import Order
+from lqs_scale.estimators.lqs.exact.tree import NodeBatch
 from tests import oracles, samples
 from tests.estimators.lqs.test_exact import prove
 
@@ -119,9 +119,9 @@ def test_a_better_fit_far_from_the_incumbent_is_found(beta):
     y = np.r_[x[:2501] @ beta + generator.uniform(-0.5, 0.5, 2501), generator.normal(size=2499) * 0.1]
     problem = Problem.of(x.T, y, 2501)
     tree = ProfileTree.of(problem)
-    outcome = tree.explore(Order(tree.roots(), 0.5, np.zeros(2), 5.0))
+    outcome = tree.explore(NodeBatch(tree.roots(), 0.5, np.zeros(2), 5.0))
     while len(outcome.leftover) and outcome.found is None and outcome.floor:
-        outcome = tree.explore(Order(outcome.leftover, 0.5, np.zeros(2), 5.0))
+        outcome = tree.explore(NodeBatch(outcome.leftover, 0.5, np.zeros(2), 5.0))
     assert outcome.floor > 0
     assert outcome.found is not None
     assert problem.objective(outcome.found) < 0.5

@@ -9,7 +9,7 @@ from lqs_scale.estimators.lqs.exact.box_kernel import Items, explore, workspace_
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.row_kernel import IN, OUT
 from lqs_scale.estimators.lqs.exact.rows import RowTree
-from lqs_scale.estimators.lqs.exact.tree import Explored, Order
+from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
 
 _LEAST_HALF_WIDTH = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding becomes as large."""
@@ -57,7 +57,7 @@ class BoxTree:
             face[m + k // 2] = 0
         return faces * np.tile([_INTERCEPT_HALF_WIDTH, *[_SLOPE_HALF_WIDTH] * (m - 2), 1], 2)
 
-    def explore(self, order: Order) -> Explored:
+    def explore(self, order: NodeBatch) -> Explored:
         """Search the order's boxes for as long as it allows."""
         m = self.m
         workspace = workspace_for(self.items, m)
@@ -81,7 +81,7 @@ class BoxTree:
         outcome = Explored(leftover, best if found else None, order.cutoff, nodes, work * per_step)
         return self._decide(stuck[:count], order, outcome) if count else outcome
 
-    def _decide(self, stuck: Array, order: Order, outcome: Explored) -> Explored:
+    def _decide(self, stuck: Array, order: NodeBatch, outcome: Explored) -> Explored:
         """Hand the stuck boxes to the search over rows, with the rows that they decide already in or out."""
         m = self.m
         # At w_last = 0 the features alone put q rows in a subspace, and no box there is ever pruned.

@@ -11,7 +11,7 @@ from lqs_scale.estimators.lqs.exact.leaves import Leaves, leaves_of
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profile_kernel import explore, workspace_for
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for
-from lqs_scale.estimators.lqs.exact.tree import Explored, Order
+from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
 
 _SECONDS_PER_ROW = 1e-9
 """The estimated cost of one row in one table, which budgets count instead of the clock."""
@@ -60,7 +60,7 @@ class ProfileTree:
         """The boxes that between them hold every hyperplane."""
         return self.boxes.roots()
 
-    def explore(self, order: Order) -> Explored:
+    def explore(self, order: NodeBatch) -> Explored:
         """Search the order's boxes for as long as it allows."""
         leaves = self.leaves
         m = self.boxes.m

@@ -7,7 +7,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimators.lqs.exact.row_kernel import Groups, explore, stack_for
-from lqs_scale.estimators.lqs.exact.tree import Explored, Order
+from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
 from lqs_scale.kernels.dense import scratch_for
 
 TOLERANCE = 1e-8
@@ -48,7 +48,7 @@ class RowTree:
         tasks[:, -1] = np.arange(len(tasks))
         return tasks
 
-    def explore(self, order: Order) -> Explored:
+    def explore(self, order: NodeBatch) -> Explored:
         """Search below the order's tasks for as long as it allows."""
         problem = self.problem
         n = problem.n

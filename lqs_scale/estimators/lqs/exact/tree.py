@@ -12,7 +12,7 @@ _MOST_TASKS_PER_WORKER = 200
 """In one round. The others wait, so that few travel to a worker and back untouched."""
 
 
-class Order(NamedTuple):
+class NodeBatch(NamedTuple):
     """One worker's work in one round: open nodes, last first, and the estimated seconds it may take."""
 
     tasks: Array
@@ -43,11 +43,11 @@ class Tree(Protocol):
     def roots(self) -> Array:
         """Nodes, one per array row, that between them hold every solution."""
 
-    def explore(self, order: Order) -> Explored:
+    def explore(self, order: NodeBatch) -> Explored:
         """Search below the order's nodes for as long as it allows."""
 
 
-def _explore(tree: Tree, order: Order) -> Explored:
+def _explore(tree: Tree, order: NodeBatch) -> Explored:
     return tree.explore(order)
 
 
@@ -79,14 +79,14 @@ class Proof:
         workers = runtime.lanes
         if self.nodes == 0:
             # Most small problems end here, before any thread wakes up.
-            order = Order(self.tasks, cutoff, beta, self.tree.quantum / 20)
+            order = NodeBatch(self.tasks, cutoff, beta, self.tree.quantum / 20)
             waiting = self.tasks[:0]
             outcomes = [self.tree.explore(order)]
         else:
             seconds = min(self.tree.quantum * runtime.stretch, max(self.seconds / workers, self.tree.quantum / 20))
             waiting = self.tasks[: -_MOST_TASKS_PER_WORKER * workers]
             dealt = self.tasks[-_MOST_TASKS_PER_WORKER * workers :]
-            orders = [Order(dealt[k::workers], cutoff, beta, seconds) for k in range(min(workers, len(dealt)))]
+            orders = [NodeBatch(dealt[k::workers], cutoff, beta, seconds) for k in range(min(workers, len(dealt)))]
             outcomes = list(runtime.map(_explore, self.tree, orders))
         self.tasks = np.concatenate([waiting, *(outcome.leftover for outcome in outcomes)])
         self.floor = min(self.floor, *(outcome.floor for outcome in outcomes))
