@@ -107,6 +107,8 @@ def _assert_same_intervals(found, expected, noise, share):
 def _assert_same_objective(found, expected, share_if_unproved):
     """An objective is a pure number, or has the units of y or of its square."""
     are_proved = found.result.status == expected.result.status == "optimal"
-    share = 1e-5 if are_proved else share_if_unproved
+    # After a large shift the intercept is large too, and its rounding enters every residual.
+    share_if_proved = 1e-4 if found.change.shift else 1e-5
+    share = share_if_proved if are_proved else share_if_unproved
     restored = [found.result.objective / found.change.stretch**power for power in (0, 1, 2)]
     assert pytest.approx(expected.result.objective, rel=share, abs=1e-9) in restored, "objective"

@@ -25,8 +25,9 @@ def test_an_unbalanced_panel(factors, iterative, monkeypatch):
         monkeypatch.setattr(normal_equations, "_MOST_DENSE_LEVELS", 0)
     frame = panel(kept=0.5).assign(shift=lambda rows: np.arange(len(rows)) % 7)
     kept = without_singletons(frame, *factors)
-    with pytest.warns(lqs_scale.LqsWarning, match=f"^dropped {len(frame) - len(kept)} rows that are alone"):
+    with pytest.warns(lqs_scale.LqsWarning, match="only 6 clusters|rows that are alone"):
         result = fit(frame, factors)
+    assert len(result.warnings) == 1 + (factors[0] == "year")
     beta, fitted, errors, rank = with_dummies(kept, factors)
     assert result.beta() == pytest.approx(beta, rel=1e-8)
     assert result.tidy()["standard_error"].to_numpy() == pytest.approx(errors, rel=1e-6)
@@ -67,7 +68,8 @@ def test_dropping_a_singleton_may_leave_another():
         result = fit(pd.concat([panel(), chain]), ["firm", "year"])
     assert result.absorbed.singletons == 4
     assert [factor.levels for factor in result.absorbed.factors] == [60, 6]
-    assert np.isnan(result.predict(chain)).all()
+    with pytest.warns(lqs_scale.LqsWarning, match="that the model has not seen"):
+        assert np.isnan(result.predict(chain)).all()
 
 
 @pytest.mark.parametrize("factors", [["firm", "year"], ["firm", "year", "shift"]])

@@ -76,10 +76,12 @@ def files(tmp_path):
 def test_shuffled_rows_give_the_fit_in_memory(files, estimator, ray, monkeypatch):
     held = samples.fit(files, formula=FORMULA, estimator=estimator)
     monkeypatch.setattr(reading, "MOST_VALUES_IN_MEMORY", 0)
-    shuffled = lqs_scale.fit(files, formula=FORMULA, estimator=estimator, ray=ray)
+    shuffled = samples.fit(files, formula=FORMULA, estimator=estimator, ray=ray)
     assert shuffled.tidy().to_numpy() == pytest.approx(held.tidy().to_numpy(), rel=1e-5)
     assert shuffled.warnings == held.warnings
-    assert shuffled.predict(files) == pytest.approx(held.predict(files), abs=1e-3, nan_ok=True)
+    assert [message.split(" rows")[0] for message in held.warnings] == ["dropped 77 of 38395", "dropped 68"]
+    with pytest.warns(lqs_scale.LqsWarning, match="that the model has not seen"):
+        assert shuffled.predict(files) == pytest.approx(held.predict(files), abs=1e-3, nan_ok=True)
     assert held.effects("year")[2050] > 30
 
 

@@ -163,10 +163,11 @@ def _with_levels_refitted(sample: Sample, gamma: Array, scale: float, shifts: li
     for direction in shifts:
         own = np.flatnonzero(direction @ sample.xt > 0.5)
         judges = own[spaced(len(own), _ROWS_PER_LEVEL)]
-        moves = np.append(0, np.sort(residuals[judges])[spaced(len(judges), _MOVES_PER_LEVEL)])
+        # Of equally good moves the first wins. Staying comes last, so a tie ends alike from any start.
+        moves = np.append(np.sort(residuals[judges])[spaced(len(judges), _MOVES_PER_LEVEL)], 0)
         t = ((residuals[judges] - moves[:, None]) / (S_TUNING * scale)) ** 2
         saved_loss = np.maximum(1 - t, 0) ** 3 @ sample.w[judges]
-        if len(judges) == len(own) or saved_loss.max() > _GAIN_ON_SOME_ROWS * saved_loss[0]:
+        if len(judges) == len(own) or saved_loss.max() > _GAIN_ON_SOME_ROWS * saved_loss[-1]:
             move = moves[np.argmax(saved_loss)]
             gamma = gamma + move * direction
             residuals[own] -= move

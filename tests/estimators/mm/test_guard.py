@@ -14,7 +14,7 @@ def test_zeros_in_hours_worked_are_data():
     exper = result.tidy().loc["exper"]
     assert (exper.estimate, exper.standard_error) == pytest.approx((57.0, 5.2), abs=0.05)
     assert not result.inference.mm.guarded and result.inference.mm.unguarded is None
-    assert "'hours' is 0 in 43% of the rows" in result.warnings[0]
+    assert "'hours' is 0 in 43% of the rows" in result.warnings[-1]
 
 
 @pytest.mark.parametrize(
