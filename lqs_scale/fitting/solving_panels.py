@@ -47,7 +47,7 @@ def solved_panel(
         reader.passes += 1
         _check_levels(source, design, read, control)
         tell_of_dropped_rows(source, design, read.dropped, control)
-        rows = panel_rows(read, design, available.local, options.run.seed)
+        rows = panel_rows(read, design, available.local)
         sample = Sample.of(rows.sample.rows.xt, rows.sample.rows.y, rows.sample.w)
         tell_of_rounded_integers(source, rows.design, sample.xt, sample.y, control)
 
@@ -124,7 +124,7 @@ def _within(rows: PanelRows, estimate: Estimate, measuring: Measuring, measures:
     influence = estimate.influence
     if influence is None or estimate.effects is None:
         return None
-    scaled_loss = ScaledLoss(influence.equations.loss, influence.scale)
+    scaled_loss = ScaledLoss(influence.equations.loss, influence.scale, estimate.effects.own_scales)
     demeaning = Demeaning(scaled_loss, measuring.parameters, estimate.effects.outer_of_features, measuring.by_inner)
     spans = rows.panel.outer_spans
     levels = [rows.counts.inner_levels, *(int(np.count_nonzero(rows.counts.outer_rows[span])) for span in spans)]

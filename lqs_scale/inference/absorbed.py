@@ -1,11 +1,20 @@
 """What the inference must know of absorbed effects, which its rows no longer show once they are demeaned."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.equations import Equations
 from lqs_scale.passes.clusters import ClusterKeys
+
+
+class OtherRows(NamedTuple):
+    """Sums over the rows outside one cluster, with k their robust weights and x̃ demeaned among those rows alone."""
+
+    cross_products: Array
+    """Σ k·x̃x̃ᵀ"""
+    score: Array
+    """Σ k·x̃·r"""
 
 
 class AbsorbedEffects(Protocol):
@@ -19,8 +28,8 @@ class AbsorbedEffects(Protocol):
     def within_clusters(self) -> int:
         """The levels of the factors that are nested in a cluster dimension, so that no level spans two clusters."""
 
-    def cross_products_without(self, clusters: ClusterKeys, slot: int) -> Array:
-        """Σ k·x̃x̃ᵀ over the rows outside one cluster, with k the robust weights and x̃ demeaned among those rows."""
+    def without(self, clusters: ClusterKeys, slot: int) -> OtherRows:
+        """The sums outside one cluster, in the user's units. This takes a sweep."""
 
     def refitted(self, places: Array, equations: Equations) -> tuple[Block, Equations]:
         """Fit the sampled rows at these places again. Returns them demeaned, and the equations at their fit."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.absorbed import AbsorbedEffects
+from lqs_scale.inference.absorbed import AbsorbedEffects, OtherRows
 from lqs_scale.inference.covariance import Covariance
 from lqs_scale.inference.one_way import ClusterSumsJob, OneWay
 from lqs_scale.inference.sandwich import Bread
-from lqs_scale.inference.single_clusters import SupportsJob, decided_by_one_cluster
+from lqs_scale.inference.single_clusters import SupportsJob, decided_by_one_cluster, suspects
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.rows import RegressionRows
@@ -39,13 +39,17 @@ class Clustered:
         whitening = job.equations.whitening
         to_user = whitening.matrix
         one_ways, is_in_one_cluster = self._one_ways(job, bread)
-        dimensions = one_ways[: len(names)]
         withheld: dict[int, str] = {}
-        for name, one_way, is_in_one in zip(names, dimensions, is_in_one_cluster, strict=True):
-            is_hidden = is_in_one | decided_by_one_cluster(one_way, whitening, self.effects)
+        for dimension, (name, is_in_one) in enumerate(zip(names, is_in_one_cluster, strict=True)):
+            one_way = one_ways[dimension]
+            left_out = self._left_out(one_way)
+            if self.small_sample and one_way.job.has_own_products:
+                one_ways[dimension] = one_way.with_effects_refitted(left_out, bread)
+            is_hidden = is_in_one | decided_by_one_cluster(one_way, whitening, left_out.values())
             reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
             withheld |= dict.fromkeys(np.flatnonzero(is_hidden).tolist(), reason)
         withheld |= undetermined
+        dimensions = one_ways[: len(names)]
 
         def effective_df(places: Sequence[int]) -> float:
             return min(one_way.df(to_user[list(places)].T) for one_way in dimensions)
@@ -80,6 +84,12 @@ class Clustered:
             OneWay.of(one, sums.result(), bread, self.small_sample) for one, sums in zip(jobs, waiting, strict=True)
         ]
         return one_ways, [found.result().in_one_cluster() if found else np.zeros(design.p, bool) for found in supports]
+
+    def _left_out(self, one_way: OneWay) -> dict[int, OtherRows]:
+        """With absorbed effects, the sums without each cluster that decides much, by its slot."""
+        if self.effects is None:
+            return {}
+        return {slot: self.effects.without(one_way.job.clusters, slot) for slot in suspects(one_way)}
 
     def _check_counts(self, jobs: list[ClusterSumsJob]) -> None:
         for name, job in zip(self.rows.design.clusters, jobs, strict=False):

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import pinvh
 
 from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
+from lqs_scale.inference.absorbed import OtherRows
 from lqs_scale.inference.cluster_leverages import ClusterLeverages
 from lqs_scale.inference.leverage import corrected_psi
 from lqs_scale.inference.sandwich import Bread
@@ -20,6 +22,8 @@ _MOST_PRODUCT_VALUES = 4_000_000
 """Up to so many clusters, and clusters times squared coefficients, each cluster's cross-products are kept."""
 _MOST_WISHART_VALUES = 9_000_000
 """The largest array that the degrees of freedom of a joint test may take."""
+LEAST_SHARE_ELSEWHERE = 1e-6
+"""A direction is a cluster's own if the other rows hold less than this share of its squares."""
 
 
 @dataclass
@@ -106,7 +110,9 @@ def _add_by_slot(totals: Array, slots: Array, columns: Array) -> None:
 class OneWay(NamedTuple):
     """The covariance under one cluster dimension. It and all contrasts are in whitened coordinates."""
 
-    covariance: Array
+    influences: Array
+    """A row for each cluster."""
+    factor: float
     total: int
     """The number of clusters."""
     root: Array
@@ -135,7 +141,28 @@ class OneWay(NamedTuple):
             scores = leverages.unshrunk(scores @ root) @ (cross_products @ root).T
             factor = (count - 1) / count
         z = bread.influences(scores, sums.excess)
-        return OneWay(factor * z.T @ z, count, root, leverages, job, sums)
+        return OneWay(z, factor, count, root, leverages, job, sums)
+
+    @property
+    def covariance(self) -> Array:
+        """The factor times Σ zzᵀ."""
+        return self.factor * self.influences.T @ self.influences
+
+    def with_effects_refitted(self, left_out: dict[int, OtherRows], bread: Bread) -> "OneWay":
+        """The jackknife in which the absorbed effects, too, are fitted again without each of these clusters.
+
+        A large cluster sets the years' effects. While those stay put, leaving it out seems to change little.
+        """
+        equations = self.job.rows.equations
+        whitening = equations.whitening
+        to_unit = self.root.T @ whitening.whiten
+        from_unit = self.sums.cross_products.sum(axis=0) @ self.root
+        influences = self.influences.copy()
+        for slot, others in left_out.items():
+            inverse = pinvh(to_unit @ others.cross_products @ to_unit.T, atol=LEAST_SHARE_ELSEWHERE, rtol=0)
+            unshrunk = -from_unit @ inverse @ to_unit @ others.score / (equations.scale * whitening.scale)
+            influences[slot] = bread.influences(unshrunk[None], self.sums.excess[[slot]])[0]
+        return self._replace(influences=influences)
 
     def df(self, contrasts: Array) -> float:
         """The degrees of freedom of the estimated covariance of these columns."""

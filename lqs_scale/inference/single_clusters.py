@@ -6,6 +6,7 @@ whatever the noise. The part of a coefficient's variance that lies along it is t
 had is the commonest.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,29 +14,31 @@ import numpy as np
 from lqs_scale.core.accumulator import Accumulator, Largest
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.absorbed import AbsorbedEffects
-from lqs_scale.inference.one_way import OneWay
+from lqs_scale.inference.absorbed import OtherRows
+from lqs_scale.inference.one_way import LEAST_SHARE_ELSEWHERE, OneWay
 from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.numerics.whitening import Whitening
 
 _MOST_HIDDEN_SHARE = 0.02
 """A term has no clustered error if more of its variance than this lies within single clusters."""
-_LEAST_SHARE_ELSEWHERE = 1e-6
-"""A direction is a cluster's own if the other rows hold less than this share of its squares."""
 _LEAST_SUSPICIOUS_LEVERAGE = 0.15
 """A cluster is left out on trial if its leverage is above this times the other clusters' share of the weight."""
 
 
-def decided_by_one_cluster(one_way: OneWay, whitening: Whitening, effects: AbsorbedEffects | None) -> Array:
-    """For each term, whether too much of its variance is hidden in single clusters of this dimension."""
+def decided_by_one_cluster(one_way: OneWay, whitening: Whitening, left_out: Iterable[OtherRows]) -> Array:
+    """For each term, whether too much of its variance is hidden in single clusters of this dimension.
+
+    `left_out` has the sums without each of the `suspects`, if effects are absorbed.
+    """
     contrasts = one_way.root.T @ whitening.matrix.T
     shares = one_way.leverages.hidden_shares(contrasts)
-    if effects is not None:
-        shares = np.maximum(shares, _hidden_with_effects(one_way, whitening, effects, contrasts))
+    shares = np.maximum(shares, _hidden_with_effects(one_way, whitening, left_out, contrasts))
     return shares > _MOST_HIDDEN_SHARE
 
 
-def _hidden_with_effects(one_way: OneWay, whitening: Whitening, effects: AbsorbedEffects, contrasts: Array) -> Array:
+def _hidden_with_effects(
+    one_way: OneWay, whitening: Whitening, left_out: Iterable[OtherRows], contrasts: Array
+) -> Array:
     """Each contrast's share along the directions that the effects explain wholly outside some cluster.
 
     Taking off year effects spreads one state's treatment over all states, so the demeaned rows do not show it as that
@@ -43,15 +46,15 @@ def _hidden_with_effects(one_way: OneWay, whitening: Whitening, effects: Absorbe
     """
     to_unit = one_way.root.T @ whitening.whiten
     hidden = np.zeros(contrasts.shape[1])
-    for slot in _suspects(one_way):
-        elsewhere = to_unit @ effects.cross_products_without(one_way.job.clusters, slot) @ to_unit.T
+    for others in left_out:
+        elsewhere = to_unit @ others.cross_products @ to_unit.T
         shares, directions = np.linalg.eigh(elsewhere)
-        hidden += squared_lengths(directions[:, shares < _LEAST_SHARE_ELSEWHERE].T @ contrasts)
+        hidden += squared_lengths(directions[:, shares < LEAST_SHARE_ELSEWHERE].T @ contrasts)
     return hidden / squared_lengths(contrasts)
 
 
-def _suspects(one_way: OneWay) -> list[int]:
-    """The slots of the clusters that may have a direction of their own.
+def suspects(one_way: OneWay) -> list[int]:
+    """The slots of the clusters that decide much of some direction, or that may have one of their own.
 
     Demeaning leaves a cluster the share 1 − s of such a direction's squares, where s is its share of the weight among
     the rows that it is compared with.

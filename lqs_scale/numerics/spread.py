@@ -1,10 +1,14 @@
 """Robust centres, spreads and distances. Each array has one variable to a row, and one observation to a column."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import WEIGHT_UNIT, Array, order_statistic
+
+NORMAL_MEDIAN_SIZE = NormalDist().inv_cdf(0.75)
+"""The median absolute value of a standard normal: 0.6745."""
 
 
 def medians(table: Array) -> Array:
@@ -12,6 +16,13 @@ def medians(table: Array) -> Array:
     ordered = np.sort(table)
     n = table.shape[1]
     return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """It lies midway between the two middle values if there are two."""
+    half = weights.sum() / 2
+    room = WEIGHT_UNIT / 4
+    return (order_statistic(values, weights, half - room) + order_statistic(values, weights, half + room)) / 2
 
 
 def spreads(centred: Array) -> Array:

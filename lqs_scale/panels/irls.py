@@ -12,30 +12,40 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.loss import Loss, LossValues
 from lqs_scale.panels.levels_kernel import level_means
-from lqs_scale.panels.normal_equations import Products, Reduced, Shape
+from lqs_scale.panels.normal_equations import STEP_TOLERANCE, Products, Reduced, Shape
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
 
 _MOST_STEPS = 300
-_TOLERANCE_OF_A_STEP = 1e-6
-"""For conjugate gradients. The next step takes up what is left."""
 _CONVERGED_BELOW = 0.02
 """A fit whose last step was under this share of a standard error counts as converged."""
 
 
 class ScaledLoss(NamedTuple):
-    """A loss at a scale."""
+    """A loss at a scale, which is wider by some factor f in some levels."""
 
     loss: Loss
     scale: float
+    own_scales: OwnScales = OwnScales()
+
+    def spread(self, partition: Partition) -> Array:
+        """f·√(1 − 1/T) for each row, since the effect of a level of T rows shrinks their residuals so much."""
+        if self.own_scales.widens:
+            return partition.residual_spread * self.own_scales.of_rows(partition)
+        return partition.residual_spread
+
+    def mass(self, partition: Partition) -> Array:
+        """w/f² for each row: its weight where its residual is 0."""
+        return partition.mass / self.own_scales.of_rows(partition) ** 2 if self.own_scales.widens else partition.mass
 
     def at(self, partition: Partition, residuals: Array) -> LossValues:
-        """The loss at r/(s·√(1 − 1/T)), since the effect of a level of T rows shrinks their residuals so much."""
-        return self.loss.at(residuals / (self.scale * partition.residual_spread))
+        """The loss at each residual, over the scale and the row's spread."""
+        return self.loss.at(residuals / (self.scale * self.spread(partition)))
 
     def weights(self, partition: Partition, residuals: Array) -> Array:
         """Each row's weight in the next step."""
-        return partition.mass * self.at(partition, residuals).weight
+        return self.mass(partition) * self.at(partition, residuals).weight
 
 
 class PendingStep(NamedTuple):
@@ -53,7 +63,7 @@ class PendingStep(NamedTuple):
             old = self.before.residuals(partition) - old_effects
             weights = self.scaled_loss.weights(partition, old)
             # Of two rows neither is the outlier, and a level whose rows are all rejected must still move along.
-            is_plain = (partition.sizes == 2) | (partition.level_sums(weights) == 0)
+            is_plain = partition.has_two_observations | (partition.level_sums(weights) == 0)
             if is_plain.any():
                 weights = np.where(partition.to_rows(is_plain), partition.mass, weights)
             inner = inner + level_means(residuals - old_effects, weights, partition.starts)
@@ -83,7 +93,7 @@ def reweighted(
     while True:
         panel.control.on_stage(f"Reweighting, step {len(lengths)}")
         products, inner = _sweep(panel, step, shape, inner)
-        reduced = Reduced.of(products, _TOLERANCE_OF_A_STEP, guess)
+        reduced = Reduced.of(products, STEP_TOLERANCE, guess)
         guess = reduced.outer[:-1]
         of_beta, of_outer = reduced.step()
         step = PendingStep(scaled_loss, step.parameters, step.parameters.moved(of_beta, of_outer))

@@ -25,6 +25,8 @@ LEAST_UNEXPLAINED = 1e-10
 """A column of which others leave less than this share of the squares is a combination of them."""
 FINE_TOLERANCE = 1e-10
 """For conjugate gradients, where one solve must be as good as exact."""
+STEP_TOLERANCE = 1e-6
+"""For conjugate gradients, where the next step takes up what is left."""
 _MOST_ITERATIONS = 10_000
 
 
@@ -141,6 +143,14 @@ class Reduced(NamedTuple):
         """The changes of β and of the outer effects."""
         of_beta = Semidefinite.of(self.left[:-1, :-1], self.within_squares[:-1]).solve(self.left[-1:, :-1])[0]
         return of_beta, self.outer[-1] - of_beta @ self.outer[:-1]
+
+    def following(self, term: int, followers: list[int]) -> tuple[Array, Array]:
+        """How β and the outer effects change when one slope grows by 1, and of the others only these follow."""
+        among = Semidefinite.of(self.left[np.ix_(followers, followers)], self.within_squares[followers])
+        of_beta = np.zeros(len(self.left) - 1)
+        of_beta[term] = 1.0
+        of_beta[followers] = -among.solve(self.left[np.ix_([term], followers)])[0]
+        return of_beta, -of_beta @ self.outer[:-1]
 
 
 def _by_iteration(

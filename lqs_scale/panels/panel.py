@@ -12,6 +12,7 @@ import numpy as np
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.panels.levels_kernel import take_off_effects
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.partition import Partition
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.stores import Held, InMemory, Store, Stored, Task
@@ -35,6 +36,10 @@ class Parameters(NamedTuple):
         take_off_effects(residuals, self.outer, partition.rows.outer)
         return residuals
 
+    def fitted(self, partition: Partition) -> Array:
+        """xᵀβ and the outer effects."""
+        return self.beta @ partition.rows.xt + self.outer[partition.rows.outer].sum(axis=0)
+
     def moved(self, of_beta: Array, of_outer: Array) -> "Parameters":
         """The parameters after these changes."""
         return Parameters(self.beta + of_beta, self.outer + of_outer)
@@ -48,6 +53,8 @@ class FittedEffects(NamedTuple):
     """The effects of each partition's inner levels."""
     outer_of_features: Array
     """For each feature, its own outer effects under the fit's last weights. Taking them off demeans it."""
+    own_scales: OwnScales = OwnScales()
+    """The columns that few levels decide, with the factors on those levels' scale."""
 
 
 @dataclass(frozen=True)

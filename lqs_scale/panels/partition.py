@@ -106,6 +106,33 @@ class Partition:
         counts = np.maximum(self.level_sums(self.mass), 2) if self.weight_kind == "frequency" else self.sizes
         return self.to_rows(np.sqrt(1 - 1 / counts))
 
+    @cached_property
+    def has_two_observations(self) -> Array:
+        """For each level, whether it has just two observations."""
+        return self.level_sums(self.observations) == 2
+
+    def column(self, place: int) -> Array:
+        """The columns are the features, and after those each outer factor's places."""
+        features = len(self.rows.xt)
+        return self.rows.xt[place] if place < features else self.rows.outer[place - features]
+
+    def changes(self, column: int) -> Array:
+        """For each level, whether this column takes more than one value in it."""
+        if column not in self._changes:
+            values = self.column(column)
+            self._changes[column] = self.level_sums(values != self.to_rows(values[self.starts[:-1]])) > 0
+        return self._changes[column]
+
+    @cached_property
+    def _changes(self) -> dict[int, Array]:
+        return {}
+
+    def in_order_of_values(self) -> "Partition":
+        """The same rows, sorted within each level by their outer levels, features, response and weight."""
+        rows = self.rows
+        keys = [self.to_rows(np.arange(len(self.keys))), *rows.outer, *rows.xt, rows.y, *rows.weights]
+        return replace(self, rows=rows.take(np.lexsort(keys[::-1])))
+
     def cluster_hashes(self, by_inner: Sequence[bool]) -> Array:
         """The rows' clusters as a `Block` holds them, given for each dimension whether it is the inner factor."""
         others = iter(self.rows.clusters)

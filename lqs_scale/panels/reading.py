@@ -89,7 +89,7 @@ def _in_memory(source: Source, design: Design, runtime: Runtime, control: Contro
     coded = Coded.of(read_whole(source.shards, common_schema(source, needed_columns(design))), design)
     found = {columns: coded.levels(columns) for columns in design.absorbed}
     levels = {columns: own for columns, (own, _) in found.items()}
-    inner = max(levels, key=lambda columns: len(levels[columns].keys))
+    inner = max(sorted(levels), key=lambda columns: len(levels[columns].keys))
     outer = [found[columns] for columns in design.absorbed if columns != inner]
     whole = coded.partition(inner, *found[inner], outer)
     count = min(len(whole) // _ROWS_PER_PARTITION, _MOST_PARTITIONS_IN_MEMORY)

@@ -8,7 +8,6 @@ import numpy as np
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing
 from lqs_scale.core.problem import Array
-from lqs_scale.kernels.draws import Stream, substream
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.panels.coding import Columns, Levels
@@ -39,7 +38,6 @@ class PanelRows:
     sample: Partition
     """Whole levels, or parts of large ones."""
     local: InProcess
-    seed: int
 
     @property
     def control(self) -> Control:
@@ -68,11 +66,10 @@ class PanelRows:
         return Whitening(np.zeros(len(beta)), 0.0, np.diag(1 / sizes), beta, scale or 1.0)
 
 
-def panel_rows(read: Read, design: Design, local: InProcess, root_seed: int) -> PanelRows:
+def panel_rows(read: Read, design: Design, local: InProcess) -> PanelRows:
     """Drop the singletons and the aliased terms, draw the sample, and check that the rest can be fitted."""
-    seed = substream(root_seed, Stream.PANEL)
     panel, counts = _without_singletons(read.panel)
-    sample = drawn(panel, counts.rows, seed)
+    sample = drawn(panel, counts.rows)
     if not len(sample):
         sample = panel.partitions[0].load()
     structure = structure_of(panel, counts, sample, design.terms)
@@ -86,7 +83,6 @@ def panel_rows(read: Read, design: Design, local: InProcess, root_seed: int) -> 
         structure=structure,
         sample=sample.with_terms(panel.terms),
         local=local,
-        seed=seed,
     )
     if rows.degrees_of_freedom < 1:
         raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from lqs_scale.core.accumulator import Accumulator, Job, accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
+from lqs_scale.inference.absorbed import OtherRows
 from lqs_scale.inference.equations import Equations
 from lqs_scale.panels.centres import level_medians
 from lqs_scale.panels.irls import ScaledLoss, reweighted
@@ -47,17 +48,18 @@ class Demeaning(NamedTuple):
         for feature, effects in zip(xt, self.outer_of_features, strict=True):
             take_off_effects(feature, effects, partition.rows.outer)
         demean(xt, self._hessian_weights(partition, residuals), partition.starts)
-        spread = partition.residual_spread
+        spread = self.scaled_loss.spread(partition)
         xt /= spread
         y = self.parameters.beta @ xt + residuals / spread
         clusters = partition.cluster_hashes(self.by_inner)
-        return Block(xt, y, partition.mass * spread**2, np.arange(len(partition)), 0, clusters)
+        return Block(xt, y, partition.mass * partition.residual_spread**2, np.arange(len(partition)), 0, clusters)
 
     def _hessian_weights(self, partition: Partition, residuals: Array) -> Array:
         """w·ψ′(u). Demeaning with these eliminates the inner effects from the Hessian."""
         values = self.scaled_loss.at(partition, residuals)
-        hessian_weights = partition.mass * values.psi_prime
-        weights = partition.mass * values.weight
+        mass = self.scaled_loss.mass(partition)
+        hessian_weights = mass * values.psi_prime
+        weights = mass * values.weight
         is_flat = partition.level_sums(hessian_weights) <= _LEAST_HESSIAN_SHARE * partition.level_sums(weights)
         return np.where(partition.to_rows(is_flat), weights, hessian_weights) if is_flat.any() else hessian_weights
 
@@ -82,11 +84,12 @@ class Within:
         """Each job's result on the demeaned rows, from one sweep."""
         return self.rows.panel.total(_run_jobs, (self.demeaning, jobs), self.inner).of_jobs
 
-    def cross_products_without(self, clusters: ClusterKeys, slot: int) -> Array:
-        """Σ k·x̃x̃ᵀ over the rows outside one cluster, with k the robust weights and x̃ demeaned among those rows."""
+    def without(self, clusters: ClusterKeys, slot: int) -> OtherRows:
+        """The sums outside one cluster, in the user's units."""
         panel = self.rows.panel
         products = panel.total(_products_without, (self.demeaning, Shape.of(panel), clusters, slot), self.inner)
-        return Reduced.of(products, FINE_TOLERANCE).left[:-1, :-1]
+        left = Reduced.of(products, FINE_TOLERANCE).left
+        return OtherRows(left[:-1, :-1], left[:-1, -1])
 
     def refitted(self, places: Array, equations: Equations) -> tuple[Block, Equations]:
         """Fit the sampled rows at these places again. Returns them demeaned, and the equations at their fit."""
@@ -97,7 +100,7 @@ class Within:
         sample = sample.where(sample.to_rows(has_others)) if has_others.any() else sample
 
         whitening = equations.whitening
-        scaled_loss = ScaledLoss(equations.loss, equations.scale * whitening.scale)
+        scaled_loss = self.demeaning.scaled_loss._replace(loss=equations.loss, scale=equations.scale * whitening.scale)
         start = self.demeaning.parameters._replace(beta=whitening.to_user(equations.gamma))
         inner = level_medians(start.residuals(sample), sample.w, sample.starts)
         small = self.rows.panel.of_a_sample(sample, self.rows.local)
@@ -121,6 +124,7 @@ def _run_jobs(work: tuple[Demeaning, list[Job[Any]]], partition: Partition, inne
 
 def _products_without(work: tuple[Demeaning, Shape, ClusterKeys, int], partition: Partition, inner: Array) -> Products:
     demeaning, shape, clusters, slot = work
-    weights = demeaning.scaled_loss.weights(partition, demeaning.residuals(partition, inner))
+    residuals = demeaning.residuals(partition, inner)
+    weights = demeaning.scaled_loss.weights(partition, residuals)
     is_elsewhere = clusters.slots_of(partition.cluster_hashes(demeaning.by_inner)) != slot
-    return Products.of(partition, np.zeros(len(partition)), weights * is_elsewhere, shape)
+    return Products.of(partition, residuals, weights * is_elsewhere, shape)

@@ -11,9 +11,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
-from lqs_scale.core.problem import WEIGHT_UNIT, Array, order_statistic
+from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.influence import Influence
@@ -21,13 +20,12 @@ from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.scales import RankedResidual, Scales
 from lqs_scale.inference.sums import EquationSums
 from lqs_scale.numerics.rounding import is_exact
+from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, weighted_median
 from lqs_scale.passes.ranking import quantiles
 from lqs_scale.passes.rows import Rows
 from lqs_scale.search.irls import Reweighted, irls, weighted_regression
 from lqs_scale.search.newton import Solution, Step, is_near_enough, measure_only, newton_passes, newton_step
 
-_NORMAL_MEDIAN = float(ndtri(0.75))
-"""The median size of a standard normal: 0.6745."""
 _MOST_STEPS = 1000
 """Tens are usual. From a start that an outlier has carried to 10¹⁰⁰, each step gains less than a digit."""
 _TOLERANCE = 1e-10
@@ -81,20 +79,14 @@ def _on_the_sample(rows: Rows, loss: Loss) -> Reweighted:
     start = weighted_regression(sample, sample.w, sample.y)
 
     def scale_of(residuals: Array) -> float:
-        return _median(np.abs(residuals), sample.w) / _NORMAL_MEDIAN
+        return weighted_median(np.abs(residuals), sample.w) / NORMAL_MEDIAN_SIZE
 
     fit = irls(sample, loss, start, scale_of, _TOLERANCE, _MOST_STEPS, rows.control.should_stop)
     return fit._replace(scale=0.0) if _is_exact(rows, fit.gamma, fit.scale) else fit
 
 
-def _median(values: Array, weights: Array) -> float:
-    """The weighted median, which lies midway between the two middle values if there are two."""
-    half = weights.sum() / 2
-    return (order_statistic(values, weights, half) + order_statistic(values, weights, half + WEIGHT_UNIT / 4)) / 2
-
-
 def _is_exact(rows: Rows, gamma: Array, scale: float) -> bool:
-    median = scale * _NORMAL_MEDIAN * rows.whitening.scale
+    median = scale * NORMAL_MEDIAN_SIZE * rows.whitening.scale
     return is_exact(rows.sample_at_rank(rows.n / 2), rows.whitening.to_user(gamma), median)
 
 
@@ -111,7 +103,7 @@ def _on_all_rows(rows: Rows, start: Equations) -> Solution[Equations]:
 def _prepare_step(rows: Rows, fit: Equations) -> Callable[[EquationSums], Step[Equations]]:
     """Find the fit's median residual, in passes that take its sums too."""
     (median,) = quantiles(rows, [rows.whitening.to_user(fit.gamma)], rows.n / 2)
-    return partial(_step, rows, fit, median / _NORMAL_MEDIAN / rows.whitening.scale)
+    return partial(_step, rows, fit, median / NORMAL_MEDIAN_SIZE / rows.whitening.scale)
 
 
 def _step(rows: Rows, fit: Equations, scale: float, sums: EquationSums) -> Step[Equations]:

@@ -8,15 +8,17 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.bisquare import Bisquare
-from lqs_scale.estimators.mm.panel_start import Start, robust_start
+from lqs_scale.estimators.mm.panel_start import Start, Starts, robust_starts
 from lqs_scale.estimators.mm.solving import MMInfluence
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.scales import Scales
-from lqs_scale.panels.irls import PendingStep, ScaledLoss, reweighted
+from lqs_scale.panels.irls import PanelFit, PendingStep, ScaledLoss, reweighted
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import FittedEffects
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.rows import PanelRows
+from lqs_scale.panels.sample import for_a_start
 
 _TOLERANCE = 1e-6
 """Reweighting ends when a step of β moves the fitted values by this many scales,"""
@@ -26,34 +28,45 @@ _MOST_TOLERANCE = 0.005
 
 def panel_mm_estimate(rows: PanelRows, efficiency: float) -> Estimate:
     """The M estimate under the bisquare. Its objective is the mean loss as a share of the loss's ceiling."""
+    began = time.monotonic()
+    starts = _starts(rows)
     loss = Bisquare.with_efficiency(efficiency)
-    estimate = panel_m_estimate(rows, loss, efficiency).times(1 / loss.ceiling)
+    estimate = _estimate(rows, loss, efficiency, starts.best, began).times(1 / loss.ceiling)
     influence = estimate.influence
-    return replace(
-        estimate, influence=influence and MMInfluence(**vars(influence), s_scale=influence.scale, unguarded=None)
-    )
+    if influence is None:
+        return estimate
+    other_optima = tuple(_descended(rows, loss, rival).step.parameters.beta for rival in starts.rivals)
+    influence = replace(influence, other_optima=other_optima)
+    return replace(estimate, influence=MMInfluence(**vars(influence), s_scale=influence.scale, unguarded=None))
 
 
 def panel_m_estimate(rows: PanelRows, loss: Loss, efficiency: float) -> Estimate:
-    """Minimise Σ w·ρ(r/(s·√(1 − 1/T))) over the slopes and all effects. The objective is the mean of that loss.
-
-    T is the number of rows in the row's inner level, and s the S scale of the differences within those levels
-    (Bramati and Croux, 2007; Aquaro and Čížek, 2013).
-    """
+    """The M estimate under a convex loss. That rejects no row, and so all levels share one scale."""
     began = time.monotonic()
-    if len(rows.sample) <= len(rows.sample.keys):
+    starts = _starts(rows)
+    start = starts.best._replace(scale=starts.pooled_scale, own_scales=OwnScales())
+    return _estimate(rows, loss, efficiency, start, began)
+
+
+def _starts(rows: PanelRows) -> Starts:
+    sample = for_a_start(rows.sample)
+    if len(sample) <= len(sample.keys):
         raise InputError(
             f"no level has two rows that differ, so there is no robust scale; use {option('estimator', 'ls')}"
         )
-    panel = rows.panel
-    start = robust_start(rows)
-    inner = list(panel.sweep(Start.inner_effects, start))
-    if not start.scale:
-        return _exact(rows, start, inner, began)
+    return robust_starts(rows, sample)
 
-    tolerance = min(_TOLERANCE * math.sqrt(rows.counts.weight), _MOST_TOLERANCE)
-    fit = reweighted(panel, ScaledLoss(loss, start.scale), start.parameters, inner, tolerance)
-    final_inner, losses = zip(*panel.sweep(_inner_effects_and_loss, fit.step, fit.inner), strict=True)
+
+def _estimate(rows: PanelRows, loss: Loss, efficiency: float, start: Start, began: float) -> Estimate:
+    """Minimise Σ w·ρ(r/(f·s·√(1 − 1/T))) over the slopes and all effects. The objective is the mean of that loss.
+
+    T is the number of rows in the row's inner level, s the S scale of the differences within those levels (Bramati
+    and Croux, 2007; Aquaro and Čížek, 2013), and f the factor of a level that has its own scale.
+    """
+    if not start.scale:
+        return _exact(rows, start, began)
+    fit = _descended(rows, loss, start)
+    inner, losses = zip(*rows.panel.sweep(_inner_effects_and_loss, fit.step, fit.inner), strict=True)
     beta, outer = fit.step.parameters
     objective = sum(losses) / rows.counts.weight
     whitening = rows.whitening(beta, start.scale)
@@ -65,13 +78,20 @@ def panel_m_estimate(rows: PanelRows, loss: Loss, efficiency: float) -> Estimate
         History.of_one_search(objective, began),
         spread=Scales(start.scale, start.scale),
         influence=influence.having_converged(fit.converged, "fit of the panel"),
-        effects=FittedEffects(outer, list(final_inner), fit.reduced.outer[:-1]),
+        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], start.own_scales),
     )
 
 
-def _exact(rows: PanelRows, start: Start, inner: list[Array], began: float) -> Estimate:
+def _descended(rows: PanelRows, loss: Loss, start: Start) -> PanelFit:
+    inner = list(rows.panel.sweep(Start.inner_effects, start))
+    tolerance = min(_TOLERANCE * math.sqrt(rows.counts.weight), _MOST_TOLERANCE)
+    return reweighted(rows.panel, ScaledLoss(loss, start.scale, start.own_scales), start.parameters, inner, tolerance)
+
+
+def _exact(rows: PanelRows, start: Start, began: float) -> Estimate:
     """Over half the differences are 0, so the start is the fit."""
     beta, outer = start.parameters
+    inner = list(rows.panel.sweep(Start.inner_effects, start))
     return Estimate(
         beta,
         rows.whitening(beta, 0.0),

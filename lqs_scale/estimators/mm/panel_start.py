@@ -1,31 +1,39 @@
-"""A start that outliers cannot drag, and the scale, both from a sample."""
+"""A start for a panel that outliers cannot drag, and its scales.
+
+1. A convex fit of everything takes the outer effects and the sparse terms off the other columns.
+2. The S estimate on the quiet pairs gives local optima for the dense slopes.
+3. At each of those, a convex fit finds the sparse slopes and all effects again, and MM steps refine it.
+4. The one whose quiet pairs then have the least scale wins. Others that are not clearly worse are its rivals.
+
+Nothing here depends on the user's seed or on the order of the rows.
+"""
 
 import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, Sample
-from lqs_scale.estimators.mm.bisquare import Bisquare
-from lqs_scale.estimators.mm.descent import ScaleProblem
-from lqs_scale.estimators.mm.pairs import MedianPolish, Pairs
-from lqs_scale.estimators.mm.s_search import local_minima
-from lqs_scale.kernels.draws import substream
-from lqs_scale.numerics.rank import first_whitening
-from lqs_scale.numerics.spread import spreads
-from lqs_scale.numerics.whitening import Whitening
+from lqs_scale.core.problem import Array
+from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
+from lqs_scale.estimators.mm.convex_start import ConvexFit, convex_fit, least_squares_step
+from lqs_scale.estimators.mm.pair_optima import local_optima
+from lqs_scale.estimators.mm.pairs import Pairs
+from lqs_scale.estimators.mm.sparse_columns import QuietPairs, SparseColumns, factors_on_all_rows
+from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE
 from lqs_scale.panels.centres import SideCosts, level_centres
 from lqs_scale.panels.irls import ScaledLoss, reweighted
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.rows import PanelRows
-from lqs_scale.runtime.base import InProcess
 
-_FAR_FEATURE_SPREADS = 4.0
-_SAME_WITHIN_SCALES = 1.0
-_MOST_OPTIMA = 4
 _STILL_IN_THE_RACE = 1.3
 """A local optimum whose scale is within this factor of the least may win once it is refined."""
+_CLEARLY_WORSE = 1.0
+"""In standard errors of the difference in the S loss."""
+_SAME_WITHIN_SCALES = 0.1
 _WINDOW_SCALES = 2.0
 """Half the width of the window in which a level's rows count as agreeing."""
 _OUTLIER_SCALES = 4.0
@@ -38,6 +46,8 @@ _ROUGHLY_AT_REST = 0.1
 """In the sample's standard errors."""
 _FEWEST_SAMPLED_ROWS = 10
 """An outer level with fewer takes its start from all rows."""
+_FEWEST_SAMPLED_CHANGES = 300
+"""So does a sparse term that changes in fewer of the sample's pairs."""
 
 
 class Start(NamedTuple):
@@ -45,148 +55,181 @@ class Start(NamedTuple):
 
     parameters: Parameters
     scale: float
-    """0 if over half the differences are."""
-    costs: SideCosts
+    """That of the quiet pairs. It is 0 if over half of all differences are."""
+    own_scales: OwnScales = OwnScales()
+    costs: SideCosts = SideCosts()
 
     def inner_effects(self, partition: Partition, _: None = None) -> Array:
         """Each level's robust centre."""
         typical_precision = partition.level_sums(partition.mass) / partition.level_sums(partition.w)
-        half_widths = _WINDOW_SCALES * self.scale / np.sqrt(typical_precision)
-        return level_centres(
-            self.parameters.residuals(partition), partition.w, partition.starts, half_widths, self.costs
+        scales = self.scale * self.own_scales.of_levels(partition) / np.sqrt(typical_precision)
+        residuals = self.parameters.residuals(partition)
+        return level_centres(residuals, partition.w, partition.starts, _WINDOW_SCALES * scales, self.costs)
+
+
+class Starts(NamedTuple):
+    """What the search found."""
+
+    best: Start
+    rivals: list[Start]
+    """Other local optima that fit about as well."""
+    pooled_scale: float
+    """The scale of all pairs at the best start, whether they are quiet or not."""
+
+
+def robust_starts(rows: PanelRows, sample: Partition) -> Starts:
+    """`sample` has distinct rows, and some level has two of them."""
+    rows.control.on_stage("Finding a robust start")
+    pairs = Pairs.of(sample)
+    search = _Search(rows, sample, pairs, SparseColumns.of(sample, pairs))
+    found = search.optima()
+    if not found[0].scale and search.quiet.size < pairs.size:
+        # Where most quiet pairs are ties, as if a response is 0 until the treatment, all pairs may still have a scale.
+        search = replace(search, sparse=search.sparse._replace(quiet=None))
+        found = search.optima()
+    best, *others = found
+    rivals = [search.on_all_rows(other) for other in others if search.is_rival(other, best)]
+    return Starts(search.on_all_rows(best), rivals, best.scale and search.pooled_scale(best))
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The sample on which the starts are found."""
+
+    rows: PanelRows
+    sample: Partition
+    pairs: Pairs
+    sparse: SparseColumns
+
+    @cached_property
+    def panel(self) -> Panel:
+        return self.rows.panel.of_a_sample(self.sample, self.rows.local)
+
+    @property
+    def quiet(self) -> Pairs:
+        """The pairs that give the dense slopes and the scale."""
+        return self.pairs if self.sparse.quiet is None else self.sparse.quiet
+
+    def optima(self) -> list[Start]:
+        """The best few local optima once they are refined, the one of the least scale first."""
+        candidates = self._candidates()
+        scales = [self._scale(parameters) for parameters in candidates]
+        close = [
+            parameters
+            for parameters, scale in zip(candidates, scales, strict=True)
+            if scale <= _STILL_IN_THE_RACE * min(scales)
+        ]
+        return sorted(map(self._refined, close), key=lambda start: start.scale)
+
+    def pooled_scale(self, start: Start) -> float:
+        """The scale of all pairs, which is never taken to be less than that of the quiet ones."""
+        return max(start.scale, self.pairs.clean_scale(start.parameters.residuals(self.sample)))
+
+    def is_rival(self, other: Start, best: Start) -> bool:
+        """Whether it is another fit, and a paired test over the levels cannot tell its S loss from the best one's."""
+        if not best.scale:
+            return False
+        own, of_best = (self.quiet.differences(one.parameters.residuals(self.sample)) for one in (other, best))
+        if np.median(np.abs(own - of_best)) < _SAME_WITHIN_SCALES * best.scale:
+            return False
+        excess = self.quiet.w * (S_LOSS.at(own / best.scale).rho - S_LOSS.at(of_best / best.scale).rho)
+        of_levels = np.bincount(np.searchsorted(self.sample.starts, self.quiet.first, side="right"), excess)
+        return bool(of_levels.sum() < _CLEARLY_WORSE * np.linalg.norm(of_levels))
+
+    def on_all_rows(self, start: Start) -> Start:
+        """The start, with whatever the sample has too little of taken from all rows."""
+        rows = self.rows
+        if len(rows.sample) == rows.counts.rows:
+            return start
+        sparse = self.sparse
+        changing = dict(zip(sparse.columns, sparse.changing, strict=True))
+        rare = [column for column in sparse.columns if changing[column].size < _FEWEST_SAMPLED_CHANGES]
+        sampled = rows.sample.outer_sums(np.ones(len(rows.sample)), rows.panel.outer_levels)
+        has_rare_levels = (sampled < np.minimum(rows.counts.outer_rows, _FEWEST_SAMPLED_ROWS)).any()
+        has_weak_links = len(sparse.terms) < len(sparse.columns)
+        if not (rare or has_rare_levels or has_weak_links):
+            return start
+
+        scale = start.scale or self._rough_scale(start.parameters)
+        parameters = convex_fit(rows.panel, sparse.freeing(sparse.terms), start.parameters, lambda _: scale).parameters
+        factors = dict(zip(*start.own_scales, strict=True))
+        if rare and start.scale:
+            quiet = QuietPairs(self.quiet.median_size(start.parameters.residuals(self.sample)), start.scale)
+            factors.update(zip(rare, factors_on_all_rows(rows.panel, rare, parameters, quiet), strict=True))
+        return start._replace(parameters=parameters, own_scales=OwnScales(tuple(factors), tuple(factors.values())))
+
+    def _candidates(self) -> list[Parameters]:
+        """Each local optimum of the dense slopes, with the convex fit of all else."""
+        dense = self.sparse.dense_terms
+        everything = self.sparse.freeing(list(range(len(self.panel.terms))))
+        zero = Parameters(np.zeros(len(self.panel.terms)), np.zeros(self.panel.outer_levels))
+        squares = least_squares_step(self.panel, everything, zero, self._rough_scale(zero))
+        first = convex_fit(self.panel, everything, squares, self._rough_scale)
+        if not dense:
+            return [first.parameters]
+
+        directions = self._directions(first)
+        columns = np.array([direction.fitted(self.sample) for direction in directions])
+        response = self.quiet.differences(first.parameters.residuals(self.sample))
+        free = self.sparse.freeing(self.sparse.terms)
+        candidates = []
+        for slopes in local_optima(self.quiet.differences(columns), response, self.quiet.w, self.rows.local):
+            moved = first.parameters.moved(*(slopes @ np.array(parts) for parts in zip(*directions, strict=True)))
+            candidates.append(convex_fit(self.panel, free, moved, self._rough_scale).parameters)
+        return candidates
+
+    def _directions(self, fit: ConvexFit) -> list[Parameters]:
+        """For each dense term, how the sparse slopes and the outer effects follow when its slope grows by 1."""
+        return [Parameters(*fit.reduced.following(term, self.sparse.terms)) for term in self.sparse.dense_terms]
+
+    def _refined(self, parameters: Parameters) -> Start:
+        """MM steps on the sample, until its scale settles."""
+        scale = self._scale(parameters)
+        for _ in range(_MOST_RESCALINGS):
+            if scale <= self.rows.rounding(parameters):
+                return Start(parameters, 0.0)
+            start = self._start(parameters, scale)
+            scaled_loss = ScaledLoss(Bisquare.with_efficiency(0.85), scale, start.own_scales)
+            inner = [start.inner_effects(self.sample)]
+            parameters = reweighted(self.panel, scaled_loss, parameters, inner, _ROUGHLY_AT_REST).step.parameters
+            scale = self._scale(parameters)
+            if abs(scale - start.scale) <= _SETTLED_SCALE * scale or self.rows.control.should_stop():
+                break
+        return self._start(parameters, scale) if scale > self.rows.rounding(parameters) else Start(parameters, 0.0)
+
+    def _start(self, parameters: Parameters, scale: float) -> Start:
+        residuals = parameters.residuals(self.sample)
+        own_scales = self.sparse.own_scales(
+            self.sample, residuals, QuietPairs(self.quiet.median_size(residuals), scale)
         )
+        return _with_costs(self.sample, Start(parameters, scale, own_scales))
+
+    def _rough_scale(self, parameters: Parameters) -> float:
+        """A quick scale for the convex fits, which is never 0."""
+        size = self.pairs.median_size(parameters.residuals(self.sample))
+        return max(size / NORMAL_MEDIAN_SIZE, self.rows.rounding(parameters)) or 1.0
+
+    def _scale(self, parameters: Parameters) -> float:
+        return self._correction * self.quiet.clean_scale(parameters.residuals(self.sample))
+
+    @cached_property
+    def _correction(self) -> float:
+        """Makes up for the degrees of freedom that the fit takes from the quiet pairs."""
+        sample = self.sample
+        is_used = sample.outer_sums(sample.w, self.panel.outer_levels) > 0
+        unknowns = [1] * len(self.panel.terms) + [is_used[span].sum() - 1 for span in self.panel.outer_spans]
+        constant = () if self.sparse.quiet is None else self.sparse.columns
+        fitted = sum(count for column, count in enumerate(unknowns) if column not in constant)
+        within = len(sample) - len(sample.keys)
+        return math.sqrt(within / max(within - fitted, within / 10))
 
 
-def robust_start(rows: PanelRows) -> Start:
-    """Refine the best few local optima of the differences' scale, and keep the one whose scale is then least."""
-    panel = rows.panel
-    sample = rows.sample
-    seed = rows.seed
-    local = rows.local
-    ordinary = rows.structure.parameters
-    panel.control.on_stage("Finding a robust start")
-    pairs = Pairs.of(sample, substream(seed, 2))
-    polish = MedianPolish(sample, panel.outer_levels)
-    # A polish that all local optima shared would favour the one that the outliers follow.
-    betas = _local_optima(sample, pairs, polish, ordinary.beta, local, substream(seed, 3))
-    candidates = [Parameters(beta, polish.outer_effects(sample.rows.y - beta @ sample.rows.xt)) for beta in betas]
-    scales = [pairs.clean_scale(parameters.residuals(sample)) for parameters in candidates]
-    close = [
-        parameters
-        for parameters, scale in zip(candidates, scales, strict=True)
-        if scale <= _STILL_IN_THE_RACE * min(scales)
-    ]
-    best = min((_refined(rows, pairs, parameters) for parameters in close), key=lambda start: start.scale)
-    return _with_rare_levels(best, panel, sample, rows.counts.outer_rows)
-
-
-def _refined(rows: PanelRows, pairs: Pairs, parameters: Parameters) -> Start:
-    """MM steps on the sample, until its scale settles."""
-    sample = rows.sample
-    small = rows.panel.of_a_sample(sample, rows.local)
-    widening = _widening(sample, small)
-    scale = widening * pairs.clean_scale(parameters.residuals(sample))
-    for _ in range(_MOST_RESCALINGS):
-        if scale <= rows.rounding(parameters):
-            return Start(parameters, 0.0, SideCosts())
-        start = _with_costs(sample, parameters, scale)
-        scaled_loss = ScaledLoss(Bisquare.with_efficiency(0.85), scale)
-        parameters = reweighted(
-            small, scaled_loss, parameters, [start.inner_effects(sample)], _ROUGHLY_AT_REST
-        ).step.parameters
-        scale = widening * pairs.clean_scale(parameters.residuals(sample))
-        if abs(scale - start.scale) <= _SETTLED_SCALE * scale or small.control.should_stop():
-            break
-    return _with_costs(sample, parameters, scale if scale > rows.rounding(parameters) else start.scale)
-
-
-def _local_optima(
-    sample: Partition, pairs: Pairs, polish: MedianPolish, ordinary: Array, local: InProcess, seed: int
-) -> list[Array]:
-    """Distinct local minima of the differences' scale. A feature that they do not determine keeps `ordinary`."""
-    columns = [*sample.rows.xt, sample.rows.y]
-    polished = local.threads.map(polish.without_outer_effects, columns, len(sample) > 5000)
-    differences = pairs.differences(np.array(polished))
-    free = list(range(len(ordinary)))
-    response = differences[-1]
-    whitening = first_whitening(differences[free], response, pairs.w, False)
-    while not isinstance(whitening, Whitening):
-        fixed = free.pop(whitening.involved[-1])
-        response = response - ordinary[fixed] * differences[fixed]
-        if not free:
-            return [ordinary]
-        whitening = first_whitening(differences[free], response, pairs.w, False)
-    sample_of_pairs = Sample.of(*whitening.rows(differences[free], response), pairs.w)
-    given = [whitening.from_user(ordinary[free]), np.zeros(len(free))]
-    minima = _minima(sample_of_pairs, whitening, given, local, seed)
-    # One bad row spoils two pairs. With bad leverage the clean fit may then be no minimum, but for the central pairs.
-    farthest = np.abs(differences[free] / spreads(differences[free])[:, None]).max(axis=0)
-    central = np.flatnonzero(farthest <= _FAR_FEATURE_SPREADS)
-    if sample_of_pairs.n / 3 < len(central) < sample_of_pairs.n and len(central) > 2 * sample_of_pairs.p:
-        minima[1:1] = _minima(sample_of_pairs.take(central), whitening, given, local, seed)[:1]
-    gammas = _far_apart(sample_of_pairs, minima)
-    betas = np.tile(ordinary, (max(len(gammas), 1), 1))
-    for beta, gamma in zip(betas, gammas, strict=False):
-        beta[free] = whitening.to_user(gamma)
-    return list(betas)
-
-
-def _minima(
-    sample_of_pairs: Sample, whitening: Whitening, given: list[Array], local: InProcess, seed: int
-) -> list[tuple[Array, float]]:
-    """The local minima of the M-scale with their scales, the least first."""
-    gammas, scales = local_minima(
-        ScaleProblem(sample_of_pairs, sample_of_pairs.total / 2), whitening, given, seed, local.threads
-    )
-    return [(gammas[k], scales[k]) for k in np.argsort(scales, kind="stable") if np.isfinite(scales[k])]
-
-
-def _far_apart(sample_of_pairs: Sample, minima: list[tuple[Array, float]]) -> list[Array]:
-    """The first few, but for those so near an earlier one that refining would merge them."""
-    kept: list[Array] = []
-    for gamma, scale in minima:
-        distances = [np.sqrt(np.mean(((gamma - other) @ sample_of_pairs.xt) ** 2)) for other in kept]
-        if min(distances, default=np.inf) > _SAME_WITHIN_SCALES * scale:
-            kept.append(gamma)
-    return kept[:_MOST_OPTIMA]
-
-
-def _widening(sample: Partition, panel: Panel) -> float:
-    """Makes up for the degrees of freedom that the coefficients and the outer effects take from the differences."""
-    within = len(sample) - len(sample.keys)
-    outer_levels = int(np.count_nonzero(sample.outer_sums(sample.w, panel.outer_levels)))
-    fitted = len(panel.terms) + outer_levels - len(panel.outer_sizes)
-    return math.sqrt(within / max(within - fitted, within / 10))
-
-
-def _with_costs(sample: Partition, parameters: Parameters, scale: float) -> Start:
+def _with_costs(sample: Partition, even: Start) -> Start:
     """The outliers are one-sided if, in likelihood, two rows on the rare side outweigh three on the usual one."""
-    even = Start(parameters, scale, SideCosts())
-    u = (parameters.residuals(sample) - sample.to_rows(even.inner_effects(sample))) * sample.root_precision / scale
+    residuals = even.parameters.residuals(sample) - sample.to_rows(even.inner_effects(sample))
+    u = residuals * sample.root_precision / (even.scale * even.own_scales.of_rows(sample))
     inliers = np.count_nonzero(np.abs(u) <= _OUTLIER_SCALES)
     below, above = (math.log(2 + inliers / (1 + np.count_nonzero(side * u > _OUTLIER_SCALES))) for side in (-1, 1))
     if below > _ONE_SIDED_FROM * above:
         return even._replace(costs=SideCosts(below=_COST_OF_THE_RARE_SIDE))
     return even._replace(costs=SideCosts(above=_COST_OF_THE_RARE_SIDE)) if above > _ONE_SIDED_FROM * below else even
-
-
-def _with_rare_levels(start: Start, panel: Panel, sample: Partition, outer_rows: Array) -> Start:
-    """An outer level that the sample has all but missed gets the median of the partitions' medians."""
-    sampled = sample.outer_sums(np.ones(len(sample)), panel.outer_levels)
-    is_rare = sampled < np.minimum(outer_rows, _FEWEST_SAMPLED_ROWS)
-    for factor, span in enumerate(panel.outer_spans):
-        rare = span.start + np.flatnonzero(is_rare[span])
-        if len(rare):
-            outer = start.parameters.outer.copy()
-            outer[rare] += np.nanmedian(list(panel.sweep(_medians_of, (start, factor, rare))), axis=0)
-            start = start._replace(parameters=start.parameters._replace(outer=outer))
-    return start
-
-
-def _medians_of(work: tuple[Start, int, Array], partition: Partition, _: None) -> Array:
-    """The median residual of each of these outer levels, or NaN if the partition has none of its rows."""
-    start, factor, levels = work
-    count = len(start.parameters.outer)
-    residuals = start.parameters.residuals(partition) - partition.to_rows(start.inner_effects(partition))
-    found = MedianPolish(partition, count).medians(residuals, factor)
-    return np.where(partition.outer_sums(partition.w, count) > 0, found, np.nan)[levels]

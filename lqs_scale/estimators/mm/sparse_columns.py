@@ -1,0 +1,156 @@
+"""The columns of a panel that few pairs decide, and the scales of the levels in which they change.
+
+A treatment changes in under half of the pairs, so an S estimate could reject all of those and lose little. Where its
+effect differs between levels, their residuals also spread far more than those of the other levels.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lqs_scale.core.problem import Array, spaced
+from lqs_scale.estimators.mm.convex_start import FreeTerms
+from lqs_scale.estimators.mm.pairs import Pairs
+from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, weighted_median
+from lqs_scale.panels.own_scales import OwnScales
+from lqs_scale.panels.panel import Panel, Parameters
+from lqs_scale.panels.partition import Partition
+
+_LEAST_QUIET_SHARE = 0.15
+_FEWEST_QUIET_PAIRS_PER_TERM = 10
+_LEAST_EXCESS = 0.25
+"""Levels get their own scale if it exceeds the others' by this share,"""
+_ERRORS_OF_AN_EXCESS = 2.0
+"""and by so many times 1/√levels, which is about the standard error of a median's size."""
+_MOST_CHANGES_OF_A_PARTITION = 2000
+
+
+class QuietPairs(NamedTuple):
+    """How far apart the residuals of the quiet pairs lie."""
+
+    median_size: float
+    scale: float
+
+
+class Changes(NamedTuple):
+    """The residuals' differences in the pairs in which one column changes."""
+
+    sizes: Array
+    w: Array
+    levels: int
+    """The number of levels that have such a pair."""
+
+    @staticmethod
+    def joined(parts: list["Changes"]) -> "Changes":
+        """Those of several partitions as one."""
+        sizes, w, levels = zip(*parts, strict=True)
+        return Changes(np.concatenate(sizes), np.concatenate(w), sum(levels))
+
+    def factor(self, quiet: QuietPairs) -> float:
+        """The scale that their median implies, over the quiet pairs' scale; or 1, unless the median is clearly larger.
+
+        Medians are compared with medians, since outliers widen both alike.
+        """
+        if not len(self.sizes):
+            return 1.0
+        median_size = weighted_median(self.sizes, self.w)
+        clear_excess = max(_LEAST_EXCESS, _ERRORS_OF_AN_EXCESS / math.sqrt(self.levels))
+        if median_size <= (1 + clear_excess) * quiet.median_size:
+            return 1.0
+        return max(median_size / NORMAL_MEDIAN_SIZE / quiet.scale, 1.0)
+
+
+class SparseColumns(NamedTuple):
+    """A term is sparse if it takes two values, or is equal in over half the pairs. So is an outer factor that is."""
+
+    columns: tuple[int, ...]
+    """Their places among a partition's columns."""
+    changing: tuple[Pairs, ...]
+    """For each of them, the sample's pairs in which it changes."""
+    quiet: Pairs | None
+    """The pairs in which none of them changes, if there are enough."""
+    typical_changes: Array
+    """For every term, the median size of its changes."""
+    is_two_valued: Array
+
+    @staticmethod
+    def of(sample: Partition, pairs: Pairs) -> "SparseColumns":
+        """Those of a sample."""
+        xt = sample.rows.xt
+        is_two_valued = np.array([((x == x.min()) | (x == x.max())).all() for x in xt])
+        differ = [pairs.differ_in(sample.column(column)) for column in range(len(xt) + len(sample.rows.outer))]
+        is_sparse = np.array([pairs.w @ does < pairs.w.sum() / 2 for does in differ])
+        is_sparse[: len(xt)] |= is_two_valued
+        columns = np.flatnonzero(is_sparse).tolist()
+
+        is_quiet = np.ones(pairs.size, bool)
+        for column in columns:
+            is_quiet &= ~differ[column]
+        quiet = pairs.where(is_quiet)
+        fewest = _FEWEST_QUIET_PAIRS_PER_TERM * (1 + np.count_nonzero(~is_sparse[: len(xt)]))
+        has_enough = quiet.size >= fewest and quiet.w.sum() >= _LEAST_QUIET_SHARE * pairs.w.sum()
+        return SparseColumns(
+            columns=tuple(columns),
+            changing=tuple(pairs.where(differ[column]) for column in columns),
+            quiet=quiet if has_enough else None,
+            typical_changes=np.array(
+                [_typical_change(x, pairs.where(does)) for x, does in zip(xt, differ, strict=False)]
+            ),
+            is_two_valued=is_two_valued,
+        )
+
+    @property
+    def terms(self) -> list[int]:
+        """The places of the sparse terms."""
+        return [column for column in self.columns if column < len(self.typical_changes)]
+
+    @property
+    def dense_terms(self) -> list[int]:
+        """The places of the other terms."""
+        return [term for term in range(len(self.typical_changes)) if term not in self.columns]
+
+    def freeing(self, terms: list[int]) -> FreeTerms:
+        """These terms, as a convex fit takes them."""
+        return FreeTerms(terms, self.typical_changes[terms], ~self.is_two_valued[terms])
+
+    def own_scales(self, sample: Partition, residuals: Array, quiet: QuietPairs) -> OwnScales:
+        """The factors that the sample shows."""
+        factors = [
+            _changes(sample, pairs, column, residuals).factor(quiet)
+            for column, pairs in zip(self.columns, self.changing, strict=True)
+        ]
+        return OwnScales(self.columns, tuple(factors))
+
+
+def factors_on_all_rows(panel: Panel, columns: list[int], parameters: Parameters, quiet: QuietPairs) -> list[float]:
+    """The factors of columns that change too seldom for a sample to show them."""
+    of_partitions = list(panel.sweep(_changes_of_a_partition, (columns, parameters)))
+    return [Changes.joined(list(parts)).factor(quiet) for parts in zip(*of_partitions, strict=True)]
+
+
+def _typical_change(feature: Array, changing: Pairs) -> float:
+    """The median size of a feature's changes. If the sample shows none, the feature's own size stands in."""
+    if not changing.size:
+        return float(np.abs(feature).max()) or 1.0
+    return weighted_median(np.abs(feature[changing.first] - feature[changing.second]), changing.w)
+
+
+def _changes(partition: Partition, changing: Pairs, column: int, residuals: Array) -> Changes:
+    return Changes(np.abs(changing.differences(residuals)), changing.w, int(partition.changes(column).sum()))
+
+
+def _changes_of_a_partition(work: tuple[list[int], Parameters], partition: Partition, _: None) -> list[Changes]:
+    columns, parameters = work
+    return [_some_changes(partition, column, parameters) for column in columns]
+
+
+def _some_changes(partition: Partition, column: int, parameters: Parameters) -> Changes:
+    if not partition.changes(column).any():
+        return Changes(np.zeros(0), np.zeros(0), 0)
+    partition = partition.where(partition.to_rows(partition.changes(column))).in_order_of_values()
+    pairs = Pairs.of(partition)
+    changing = pairs.where(pairs.differ_in(partition.column(column)))
+    changes = _changes(partition, changing, column, parameters.residuals(partition))
+    some = spaced(changing.size, _MOST_CHANGES_OF_A_PARTITION)
+    return changes._replace(sizes=changes.sizes[some], w=changes.w[some])
