@@ -1,6 +1,7 @@
 """How a table's columns become the model's. Terms are plain data, shared by fit, score, report and the model file."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.model.absorbed import Effects, factor_name
 from lqs_scale.model.bases import polynomial, spline
 from lqs_scale.model.formula import ChunkLike, Factor, Formula
-from lqs_scale.model.naming import MISSING, Known
+from lqs_scale.model.naming import MISSING, Known, is_number
 from lqs_scale.model.weights import Weights
 
 T = TypeVar("T")
@@ -108,6 +109,11 @@ class Categorical:
         out[:] = codes == np.arange(self.first, len(self.levels))[:, None]
         return {self.label: codes}
 
+    @property
+    def has_named_reference(self) -> bool:
+        """Whether the formula names the first level as the reference."""
+        return self.factor.reference is not None
+
     @cached_property
     def _known(self) -> Known:
         return Known(self.levels, self.is_typed)
@@ -151,6 +157,45 @@ class Interaction:
                 products = (columns[:, None] * products).reshape(-1, len(chunk))
         out[:] = products
         return codes
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A term's columns, by the column of each part that they multiply."""
+
+    term: Term
+    parts: tuple[Term, ...]
+
+    @cached_property
+    def cells(self) -> dict[str, tuple[int, ...]]:
+        """For each of the term's columns, its place among the columns of each part."""
+        places = product(*(range(len(part.names)) for part in self.parts[::-1]))
+        return {name: cell[::-1] for name, cell in zip(self.term.names, places, strict=True)}
+
+    @cached_property
+    def factors(self) -> dict[int, Categorical]:
+        """The parts that have levels, by their place."""
+        return {k: part for k, part in enumerate(self.parts) if isinstance(part, Categorical)}
+
+    @property
+    def has_named_reference(self) -> bool:
+        """Whether the formula names the reference of any part."""
+        return any(part.has_named_reference for part in self.factors.values())
+
+    @property
+    def has_reference_period(self) -> bool:
+        """Whether a named reference is a number or a date, as in an event study."""
+        named = (part for part in self.factors.values() if part.has_named_reference)
+        return any(part.is_typed or is_number(part.levels[0]) for part in named)
+
+    @property
+    def is_plain_effects(self) -> bool:
+        """Whether it is dummies alone, as an absorbed factor would be, and names no reference."""
+        return len(self.factors) == len(self.parts) and not self.has_named_reference
+
+    def at_reference(self, k: int) -> list[str]:
+        """The columns at the reference level of the k-th part. There are none if its coding leaves that level out."""
+        return [] if self.factors[k].first else [name for name, cell in self.cells.items() if not cell[k]]
 
 
 @dataclass(frozen=True)
@@ -246,6 +291,32 @@ class Design:
         return list(zip(terms, map(slice, ends, ends[1:]), strict=True))
 
     @property
+    def grids(self) -> list[Grid]:
+        """Each term with its parts."""
+        return [Grid(term, tuple(parts)) for (term, _), parts in zip(self.parts, self.coded_terms, strict=True)]
+
+    @property
+    def precedence(self) -> list[int]:
+        """The places in β, in such an order that the last of some dependent columns is the one to be aliased.
+
+        It is β's own order unless the formula names a reference. In a term that does, the columns at a reference level
+        go last, and those at a named one last of all. Plain dummies go before a term with a reference period, as they
+        would if they were absorbed.
+        """
+        named = Counter[str]()
+        unnamed = Counter[str]()
+        is_deferred: dict[str, bool] = {}
+        follows_periods = False
+        for grid in self.grids:
+            follows_periods |= grid.has_reference_period
+            is_deferred |= dict.fromkeys(grid.term.names, follows_periods and not grid.is_plain_effects)
+            if grid.has_named_reference:
+                for k, part in grid.factors.items():
+                    (named if part.has_named_reference else unnamed).update(grid.at_reference(k))
+        ranks = [(named[name], unnamed[name], is_deferred.get(name, False)) for name in self.terms]
+        return sorted(range(self.p), key=ranks.__getitem__)
+
+    @property
     def size(self) -> int:
         """The number of all terms, without making their names, of which an interaction may have billions."""
         return self.intercept + sum(math.prod(len(part.names) for part in parts) for parts in self.coded_terms)
@@ -275,6 +346,16 @@ class Design:
         pairs = zip(self.variables.terms, self.parts, strict=True)
         holding = (term for factors, (term, _) in pairs if any(label in labels for label in factors))
         return [name for term in holding for name in self.places(term)]
+
+    def coefficients_named(self, name: str, known: Collection[str]) -> list[str] | None:
+        """The coefficients of every term that holds this column or factor; else of this term; else this `known` one."""
+        factors = self.variables.factors
+        if labels := [factor.label for factor in factors if name == factor.label or name in factor.columns]:
+            return self.columns_holding(labels)
+        for term, _ in self.parts:
+            if term.label.replace(" ", "") == name.replace(" ", ""):
+                return term.names
+        return [name] if name in known else None
 
     @cached_property
     def slopes(self) -> list[str]:

@@ -75,7 +75,7 @@ def panel_rows(read: Read, design: Design, local: InProcess, root_seed: int) -> 
     sample = drawn(panel, counts.rows, seed)
     if not len(sample):
         sample = panel.partitions[0].load()
-    structure = structure_of(panel, counts, sample, design.terms)
+    structure = structure_of(panel, counts, sample, design.terms, design.precedence)
     panel = panel.without_terms([*structure.explained, *structure.dependent])
     rows = PanelRows(
         design=_without_aliased(design, structure, panel.control),

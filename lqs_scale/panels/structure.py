@@ -52,8 +52,10 @@ class _FirstSums(Accumulator):
     squares: Array
 
 
-def structure_of(panel: Panel, counts: Counts, typical: Partition, names: list[str]) -> Structure:
-    """`typical` is a sample of the rows, and `names` are the terms'."""
+def structure_of(
+    panel: Panel, counts: Counts, typical: Partition, names: list[str], precedence: list[int]
+) -> Structure:
+    """`typical` is a sample of the rows, and `names` are the terms'. Dependent terms yield by their `precedence`."""
     centre = medians(typical.rows.xt)
     sums = panel.total(
         _first_sums, _FirstSweep(Shape.of(panel), centre, _FAR_SPREADS * spreads(typical.rows.xt - centre[:, None]))
@@ -68,7 +70,7 @@ def structure_of(panel: Panel, counts: Counts, typical: Partition, names: list[s
             f"there is nothing to fit: the absorbed factors explain {listing(names)} wholly; "
             "absorb fewer, or add a feature that varies within their levels"
         )
-    kept = _independent(reduced, np.flatnonzero(~is_explained).tolist())
+    kept = _independent(reduced, [j for j in precedence if not is_explained[j]])
     columns = [*kept, len(names)]
     reduced = Reduced(
         reduced.left[np.ix_(columns, columns)], reduced.outer[columns], reduced.within_squares[columns], True
@@ -93,7 +95,7 @@ def _independent(reduced: Reduced, candidates: list[int]) -> list[int]:
         if left[j, j] > LEAST_UNEXPLAINED * reduced.within_squares[j]:
             kept.append(j)
             left -= np.outer(left[j] / left[j, j], left[j])
-    return kept
+    return sorted(kept)
 
 
 def _links(panel: Panel, counts: Counts, products: Products) -> tuple[int, int, Array]:
