@@ -260,6 +260,37 @@ class FitResult(FitRecord, ForMaketables):
 
         return fragment(self)
 
+    def plot(self, terms: str | Sequence[str] | None = None, level: float = 0.95) -> "Plot":
+        """Coefficients of the quoted estimate with their intervals. It needs no data.
+
+        The levels of one categorical factor are drawn as an event study: in order along the x axis, with the reference
+        at 0. A coefficient whose error is withheld has no interval.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Each is a coefficient's name, a term's label, or a column's name, which stands for every term that holds
+            the column. The default is all but the intercept.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Plot
+            With a `title`, a `caption`, and the image as the bytes `png`, which `save(path)` writes. A notebook shows
+            it as a picture.
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+        >>> lqs_scale.fit(data).plot("x", level=0.9).caption
+        'The MM estimate with its 90% interval.'
+        """
+        from lqs_scale.report.coefficient_plot import coefficient_plot
+
+        return coefficient_plot(self, terms, level)
+
     def plots(self, data: Any, cutoff: float | None = None, use: str | None = None) -> list["Plot"]:
         """The figures of the report.
 
@@ -275,7 +306,8 @@ class FitResult(FitRecord, ForMaketables):
         Returns
         -------
         list of Plot
-            Each has a `title`, a `caption`, and the image as the bytes `png`.
+            Each has a `title`, a `caption`, and the image as the bytes `png`, which `save(path)` writes. A notebook
+            shows the list as pictures.
 
         Examples
         --------
@@ -285,12 +317,12 @@ class FitResult(FitRecord, ForMaketables):
         'The data and both lines'
         """
         from lqs_scale.report.diagnostics import diagnose
-        from lqs_scale.report.plots import plots
+        from lqs_scale.report.plots import Plots, plots
 
         control = Control()
         source = open_for(self, data, TextFormat(), control)
         warn_of(control)
-        return plots(self, diagnose(self, source, cutoff, use))
+        return Plots(plots(self, diagnose(self, source, cutoff, use)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model file to a local path, atomically.

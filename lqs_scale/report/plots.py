@@ -1,10 +1,14 @@
 """The report's figures, as PNG bytes."""
 
+import base64
+import html
 import io
 import math
 import warnings
 from collections.abc import Iterator
 from itertools import chain
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +16,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from lqs_scale.core.errors import InputError
+from lqs_scale.core.files import replacing
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord, as_vector, outlier_scale
 from lqs_scale.report.diagnostics import Diagnostics
@@ -28,12 +34,41 @@ _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.
 
 
 class Plot(NamedTuple):
-    """One figure of the report."""
+    """One figure. A notebook shows it as a picture."""
 
     title: str
     caption: str
     png: bytes
     wide: bool = False
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the picture to a local PNG file, atomically."""
+        if "://" in str(path):
+            raise InputError(f"save() writes local files, not {path!r}; upload the bytes in png")
+        if Path(path).suffix.lower() != ".png":
+            raise InputError(f"a plot is a PNG image, so it cannot be saved as {str(path)!r}; end the name in .png")
+        with replacing(Path(path)) as draft:
+            draft.write_bytes(self.png)
+
+    def __repr__(self) -> str:
+        return f"Plot(title={self.title!r}, caption={self.caption!r})"
+
+    def _repr_png_(self) -> bytes:
+        return self.png
+
+    def _repr_html_(self) -> str:
+        encoded = base64.b64encode(self.png).decode()
+        image = f'<img alt="{html.escape(self.title)}" src="data:image/png;base64,{encoded}">'
+        # A notebook reads the text between two dollar signs as mathematics, unless they lie in different elements.
+        caption = html.escape(f"{self.title}. {self.caption}").replace("$", "<span>$</span>")
+        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+
+
+class Plots(list[Plot]):
+    """A list of figures, which a notebook shows as pictures."""
+
+    def _repr_html_(self) -> str:
+        return "".join(plot._repr_html_() for plot in self)
 
 
 class _Residuals(NamedTuple):
