@@ -37,6 +37,7 @@ nav:
   - How to:
       - choosing.md
       - panels.md
+      - event-studies.md
       - quantiles.md
       - groups.md
       - sql.md
