@@ -57,7 +57,7 @@ def _restrictions(text: str, design: Design, aliased: list[str]) -> list[Array]:
     name = text.strip()
     if name.startswith("`") and name.endswith("`") and name.count("`") == 2:
         name = name[1:-1]
-    named = _coefficients_named(name, design, places)
+    named = design.coefficients_named(name, places)
     if named is not None:
         if kept := [places[one] for one in named if one not in aliased]:
             return list(np.eye(design.p + 1)[kept])
@@ -71,17 +71,6 @@ def _restrictions(text: str, design: Design, aliased: list[str]) -> list[Array]:
     if any(relation not in ("=", "==") for relation, _ in found):
         raise InputError(f"the hypothesis {text!r} is no equation; write it with =")
     return [restriction for _, restriction in found]
-
-
-def _coefficients_named(name: str, design: Design, places: dict[str, int]) -> list[str] | None:
-    """The coefficients of every term that holds this column or factor; else of this term; else this one."""
-    factors = design.variables.factors
-    if labels := [factor.label for factor in factors if name == factor.label or name in factor.columns]:
-        return design.columns_holding(labels)
-    for term, _ in design.parts:
-        if term.label.replace(" ", "") == name.replace(" ", ""):
-            return term.names
-    return [name] if name in places else None
 
 
 def _independent(restrictions: list[Array], errors: Errors) -> Equalities:

@@ -17,6 +17,7 @@ from lqs_scale.panels.reading import Read
 from lqs_scale.panels.sample import drawn
 from lqs_scale.panels.singletons import Counts, without_singletons
 from lqs_scale.panels.structure import Structure, structure_of
+from lqs_scale.passes.aliasing import of_references
 from lqs_scale.runtime.base import InProcess
 
 _ROUNDING = 1000 * sys.float_info.epsilon
@@ -104,9 +105,15 @@ def _without_singletons(panel: Panel) -> tuple[Panel, Counts]:
 def _without_aliased(design: Design, structure: Structure, control: Control) -> Design:
     explained = [design.terms[j] for j in structure.explained]
     dependent = [design.terms[j] for j in structure.dependent]
+    design = replace(design, aliased=tuple(name for name in design.terms if name in (*explained, *dependent)))
+    notes, references = of_references(design, explained)
+    for note in notes:
+        control.tell(note)
+    explained = [name for name in explained if name not in references]
+    dependent = [name for name in dependent if name not in references]
     reasons = [f"the absorbed factors explain {listing(explained)}"] if explained else []
     if dependent:
         reasons.append(f"the absorbed factors and earlier terms explain {listing(dependent)}")
     if reasons:
         control.tell(f"aliased terms are left out, and get the coefficient 0: {'; '.join(reasons)}")
-    return replace(design, aliased=tuple(name for name in design.terms if name in (*explained, *dependent)))
+    return design

@@ -59,8 +59,8 @@ def read_rows(
     working, design, whitening, dependences = aliasing.independent(working, design, run_jobs)
     control.reserve(_RESERVED_FACTORISATIONS * (time.monotonic() - began) if in_memory else 0.0)
     _require_enough_rows(counted, design)
-    if dependences:
-        control.tell(aliasing.explanation(design, dependences))
+    if explanation := aliasing.explanation(design, dependences):
+        control.tell(explanation)
     constraints = _feasible_constraints(needs.constraints, design, whitening)
     stop = np.frombuffer(control.flag, np.uint8)
     if design.aliased:

@@ -109,7 +109,7 @@ def test_without_a_named_reference_the_last_year_is_aliased(right):
     assert "reference" not in said
 
 
-EFFECTS = ["+ C(firm) + C(year)"]
+EFFECTS = ["+ C(firm) + C(year)", "| firm + year"]
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
@@ -131,3 +131,10 @@ def test_a_reference_without_treated_rows_is_told_of(effects):
     _, said = fit(firms().query("year != 2004 or not flag"), f"y ~ x + {YEAR}:treated {effects}")
     assert "cannot be relative to the reference level '2004', where no rows tell its effect" in said
     assert f"it is relative to '{YEAR}[2007]:treated'" in said
+
+
+@pytest.mark.parametrize("effects", ["+ C(year)", "| year"])
+def test_a_reference_that_nothing_calls_for_is_told_of(effects):
+    result, said = fit(firms(), f"y ~ x + {YEAR}:treated {effects}")
+    assert not result.aliased
+    assert "are not relative to the reference level '2004'" in said
