@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lqs_scale.core.errors import option
+from lqs_scale.core.errors import counted, option, shortened
 from lqs_scale.core.problem import Array, default_q, order_statistic, predict
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import Outliers
+from lqs_scale.model.absorbed import SparseTerm
 from lqs_scale.numerics.spread import Commonest, commonest
 from lqs_scale.passes.rows import RegressionRows
 
@@ -22,6 +23,7 @@ _MOST_DISTANCE_FROM_TIES = 2.5
 """A flat fit lies on the tied value if it is within so many standard deviations of it."""
 _BROKEN_FROM = 1.5
 """A fit has broken down if it lies so many standard deviations from the MM estimate at half the clean rows."""
+_MOST_TERMS_NAMED = 5
 _FEWEST_INLIERS_SHARE = 0.1
 """A level with no larger share of inliers, or with only one, counts as rejected."""
 
@@ -99,14 +101,42 @@ def warn_of_exact_fit(rows: RegressionRows, on_the_plane: float, takes_q: bool) 
     rows.control.warn(message)
 
 
-def warn_of_rejected_levels(rows: RegressionRows, outliers: Outliers) -> None:
-    """A level whose rows are nearly all outliers has a coefficient that rests on next to nothing."""
+def warn_of_rejected_levels(rows: RegressionRows, outliers: Outliers, rejects_rows: bool) -> None:
+    """A level whose rows are mostly outliers has a coefficient that rests on a minority of them.
+
+    A fit that rejects no row is warned of only if the level's rows are nearly all outliers.
+    """
     for name, level, kept, total in _counts_by_level(rows, outliers):
-        if kept <= max(1, _FEWEST_INLIERS_SHARE * total) and kept < total / 2:
-            rows.control.warn(
-                f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers, "
-                "so that level's coefficient means little; fit it separately"
-            )
+        are_few = kept <= max(1, _FEWEST_INLIERS_SHARE * total)
+        if kept >= total / 2 or not (are_few or rejects_rows):
+            continue
+        how_many = f"only {kept:.0f} of the {total:.0f} rows with {name!r} = {level!r} are inliers"
+        if rows.design.weights.are_relative:
+            how_many = f"only {kept / total:.0%} of the weight of the rows with {name!r} = {level!r} is of inliers"
+        worth = "means little" if are_few else "describes a minority of its rows"
+        rows.control.warn(f"{how_many}, so that level's coefficient {worth}; fit it separately")
+
+
+def warn_of_sparse_terms(rows: RegressionRows, terms: list[SparseTerm]) -> None:
+    """Say which levels of a panel got their own scale, and warn of a term whose levels are mostly rejected."""
+    widened = [
+        f"{term.name!r} ({counted(term.levels, 'level')}, {term.scale_factor:.3g} times as wide)"
+        for term in terms
+        if term.scale_factor > 1
+    ]
+    if widened:
+        named = shortened(widened, _MOST_TERMS_NAMED, "; ")
+        rows.control.tell(
+            f"the levels of {terms[0].inner_factor!r} in which some terms change are noisier than the rest, as when "
+            f"an effect differs between them, so they got their own scale: {named}"
+        )
+    rejected = [f"{term.name!r} ({term.kept} of {term.levels})" for term in terms if term.kept < term.levels / 2]
+    if rejected:
+        rows.control.warn(
+            f"under half the levels of {terms[0].inner_factor!r} that decide a term were kept, so its coefficient "
+            f"describes a minority of them: {shortened(rejected, _MOST_TERMS_NAMED, '; ')}; compare the fit with "
+            f"{option('estimator', 'huber')}"
+        )
 
 
 def _counts_by_level(rows: RegressionRows, outliers: Outliers) -> Iterator[tuple[str, str, float, float]]:

@@ -16,7 +16,8 @@ from lqs_scale.data.chunks import is_date
 from lqs_scale.data.source import Source
 from lqs_scale.design.syntax import quoted
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
-from lqs_scale.model.record import Advice, FitRecord, as_vector
+from lqs_scale.model.own_scales import LevelScales
+from lqs_scale.model.record import Advice, FitRecord, as_vector, noisy_levels
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 
@@ -54,6 +55,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
 
     block = excerpt.block
     misfit = block.y - predict(block.xt, as_vector(record, design))
+    misfit /= LevelScales.of(noisy_levels(record, "lqs"), design.terms).of_rows(block.xt)
     scale = min(mm.noise, record.inference.scale * record.inference.threshold_factor)
     features, _ = rows.whitening.rows(block.xt, block.y)
     residuals = Sample.of(features, np.clip(misfit / scale, -1e50, 1e50))

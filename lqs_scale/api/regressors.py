@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -88,16 +89,16 @@ class _Regressor(RegressorMixin, BaseEstimator):
             # Gurobi takes Ctrl-C for itself while it runs.
             raise KeyboardInterrupt
         warn_of(control)
-        self.result_ = result
+        # `use` is this estimator's parameter, which may change after the fit. Its result has no such default.
+        self.result_ = replace(result, use=None)
         self.result_.beta(self.use)  # A fit that the result lacks should fail here, and not in `predict`.
         self.coef_ = np.array(list(self.result_.coefficients.values()))
         self.intercept_ = self.result_.intercept or 0.0
         self.objective_ = self.result_.objective
         self.scale_ = self.result_.inference.scale
-        sizes = np.abs(y - self._predict(table, "lqs"))
-        if result.design.weights.are_precisions:
-            sizes *= np.sqrt(table[weights].to_numpy())
-        self.inlier_mask_ = sizes <= self.result_.outlier_threshold()
+        source = table_source(table, "X")
+        scored = Scorer.of(result, source, Wanted("lqs")).in_memory(source, ignore)
+        self.inlier_mask_ = np.isfinite(scored["prediction"]) & (scored.get("is_outlier", 0) != 1)
         return self
 
     def predict(self, X: Any, use: str | None = None) -> Array:
@@ -227,7 +228,7 @@ class LQSRegressor(_Regressor):
 
     def _settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("q", "quantile", "method", "estimator")}
-        return own | {"constraints": self.constraints or ()}
+        return own | {"constraints": self.constraints or (), "use": "mm" if self.use == "mm" else None}
 
 
 class MMRegressor(_Regressor):

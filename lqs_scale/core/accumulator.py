@@ -70,6 +70,7 @@ class RowBuffer(Accumulator):
     w: ArrayBuffer = field(default_factory=ArrayBuffer)
     position: ArrayBuffer = field(default_factory=ArrayBuffer)
     cluster: ArrayBuffer = field(default_factory=ArrayBuffer)
+    scale_factors: ArrayBuffer = field(default_factory=ArrayBuffer)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -82,11 +83,14 @@ class RowBuffer(Accumulator):
         self.position.append(block.position)
         if block.cluster is not None:
             self.cluster.append(block.cluster)
+        if block.scale_factors is not None:
+            self.scale_factors.append(block.scale_factors)
 
     def block(self) -> Block:
         """All the rows as one block."""
         cluster = self.cluster.joined() if self.cluster.arrays else None
-        return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster)
+        factors = self.scale_factors.joined() if self.scale_factors.arrays else None
+        return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster, factors)
 
 
 Found = TypeVar("Found", bound=Accumulator)

@@ -30,6 +30,8 @@ class Block(NamedTuple):
     dropped: int = 0
     cluster: Array | None = None
     """If errors are clustered, a hash of each row's cluster, with one array row for each cluster column."""
+    scale_factors: Array | None = None
+    """If the rows are read for a fitted panel in which some levels have their own scale, each row's factor."""
 
     @property
     def xt(self) -> Array:
@@ -43,4 +45,6 @@ class Block(NamedTuple):
     def take(self, rows: Array) -> "Block":
         """A copy of the rows at these indices."""
         cluster = None if self.cluster is None else self.cluster[:, rows]
-        return Block(self.features.take(rows, axis=1), self.y[rows], self.w[rows], self.position[rows], 0, cluster)
+        scale_factors = None if self.scale_factors is None else self.scale_factors[rows]
+        features = self.features.take(rows, axis=1)
+        return Block(features, self.y[rows], self.w[rows], self.position[rows], 0, cluster, scale_factors)

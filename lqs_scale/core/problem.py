@@ -92,6 +92,10 @@ class Sample(NamedTuple):
         """A copy of the rows at these places."""
         return Sample.of(self.xt.take(rows, axis=1), self.y[rows], self.w[rows], self.stop)
 
+    def divided(self, factors: Array | float) -> "Sample":
+        """Each row's features and response over its factor, which gives it the precision 1/factor²."""
+        return Sample.of(self.xt / factors, self.y / factors, self.w, self.stop)
+
     def thinned(self, most: int) -> "Sample":
         """Evenly spaced rows, and at most so many of them."""
         some = spaced(self.n, most)

@@ -29,12 +29,6 @@ def encode(chunk: Chunk, design: Design) -> tuple[Array, dict[str, int]]:
     return xt, unseen
 
 
-def offset(chunk: Chunk, design: Design) -> Array | float:
-    """The part of the prediction that has no coefficient: the offsets, and a fitted panel's effects."""
-    known = formula_offset(chunk, design)
-    return known + absorbed_part(chunk, design).values if design.effects else known
-
-
 def formula_offset(chunk: Chunk, design: Design) -> Array | float:
     """The sum of the formula's offsets."""
     return sum((factor.values(chunk) for factor in design.variables.offsets), 0.0)
@@ -48,6 +42,8 @@ class AbsorbedPart(NamedTuple):
     unseen: dict[str, int]
     """For each factor, the rows of a level that it has no effect for."""
     unlinked: int
+    scale_factors: Array | None
+    """Each row's factor on the scale, if any level has its own."""
 
 
 def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
@@ -55,15 +51,18 @@ def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
     values = np.zeros(len(chunk))
     balances = np.zeros(len(chunk))
     unseen = {}
+    scale_factors = None
     for columns, known in zip(design.absorbed, design.effects, strict=True):
         keys = level_keys(chunk, columns, known.composes)
         places = known.places(keys)
         unseen[factor_name(columns)] = int(((places < 0) & (keys != 0)).sum())
         values += np.where(places < 0, np.nan, known.effects[places])
         balances += known.balances[places]
+        if known.scale_factors is not None:
+            scale_factors = known.scale_factors[places]
     unlinked = np.isfinite(values) & (np.abs(balances) > BALANCE_TOLERANCE)
     values[unlinked] = np.nan
-    return AbsorbedPart(values, unseen, int(unlinked.sum()))
+    return AbsorbedPart(values, unseen, int(unlinked.sum()), scale_factors)
 
 
 def level_keys(chunk: Chunk, columns: Sequence[str], composes: bool = True) -> Array:

@@ -30,8 +30,10 @@ def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
     outliers = solved.outlier_rule.counted(solved.quoted)
     if solved.outlier_rule.exact_fit:
         cautions.warn_of_exact_fit(rows, outliers.inliers, takes_q="q" in estimator.takes)
-    cautions.warn_of_rejected_levels(rows, outliers)
     mm = errors if isinstance(errors, MM) else None
+    cautions.warn_of_rejected_levels(rows, outliers, rejects_rows=mm is not None)
+    if solved.absorbed:
+        cautions.warn_of_sparse_terms(rows, solved.absorbed.sparse_terms or [])
     uses_mm = mm is not None and options.inference.use == "mm"
     return Inference(
         initial_scale=float(outliers.scales.initial),
@@ -80,4 +82,5 @@ def _inliers_of_mm(solved: Solved, cutoff: float, rounding: float) -> int | floa
     if mm is None or not _quotes_another_fit(solved):
         return None
     rows = solved.rows
-    return rows.user_weight(rows.run(MomentsJob(rows.whitening, mm.beta, max(cutoff * mm.noise, rounding))).kept)
+    job = MomentsJob(rows.whitening, mm.beta, max(cutoff * mm.noise, rounding), level_scales=mm.equations.level_scales)
+    return rows.user_weight(rows.run(job).kept)

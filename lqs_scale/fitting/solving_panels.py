@@ -22,6 +22,7 @@ from lqs_scale.model.terms import Design
 from lqs_scale.panels.coding import cluster_factors
 from lqs_scale.panels.irls import ScaledLoss
 from lqs_scale.panels.measuring import Measures, Measuring, absorbed_record
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Parameters
 from lqs_scale.panels.reading import Read, read_panel
 from lqs_scale.panels.rows import PanelRows, panel_rows
@@ -58,7 +59,8 @@ def solved_panel(
         control.on_stage("Estimating the errors")
         parameters = Parameters(estimate.beta, estimate.effects.outer)
         rounding = rows.rounding(parameters)
-        measuring = _measuring(rows, parameters, max(options.inference.cutoff * estimate.spread.final, rounding))
+        threshold = max(options.inference.cutoff * estimate.spread.final, rounding)
+        measuring = _measuring(rows, parameters, threshold, estimate.effects.own_scales)
         measures = rows.panel.total(Measuring.measure, measuring, estimate.effects.inner)
         within = _within(rows, estimate, measuring, measures)
         clustered_design = replace(rows.design, clusters=tuple(map(factor_name, cluster_factors(design))))
@@ -106,12 +108,13 @@ def _check_levels(source: Source, design: Design, read: Read, control: Control) 
         warn_of_spellings(name, "level", chunk.texts_if_any_are_alike(name), control.warn)
 
 
-def _measuring(rows: PanelRows, parameters: Parameters, threshold: float) -> Measuring:
+def _measuring(rows: PanelRows, parameters: Parameters, threshold: float, own_scales: OwnScales) -> Measuring:
     factors = cluster_factors(rows.design)
     keys_job = KeysJob.of(len(factors), rows.design.whole.p)
     return Measuring(
         parameters=parameters,
         threshold=threshold,
+        own_scales=own_scales,
         balances=rows.structure.balances,
         indicators=indicator_terms(rows.sample.rows.xt, rows.design),
         by_inner=[columns == rows.inner for columns in factors],

@@ -31,7 +31,16 @@ _ROWS_PER_GROUP = 2
 """The groups' keys are hashed once for each chunk, so with many groups the chunks grow too."""
 _MOST_VALUES = 2**23
 """Limits the rows times the columns of one chunk."""
-_NUMBERS = ("beta", "robust_beta", "threshold", "estimability", "interval", "robustness")
+_NUMBERS = (
+    "beta",
+    "robust_beta",
+    "threshold",
+    "estimability",
+    "level_scales",
+    "flags_by_level",
+    "interval",
+    "robustness",
+)
 """The fields of a scorer that differ between the groups of one design."""
 
 
@@ -204,6 +213,9 @@ def _stacked(scorers: list[Scorer]) -> Scorer:
     most_aliased = max(len(one.estimability.matrix) for one in scorers)
     if most_aliased:
         scorers = [replace(one, estimability=one.estimability.padded(most_aliased)) for one in scorers]
+    most_noisy = max(len(one.level_scales.cuts) for one in scorers)
+    if most_noisy:
+        scorers = [replace(one, level_scales=one.level_scales.padded(most_noisy)) for one in scorers]
     loss = next((one.loss for one in scorers if one.loss), None)
     return replace(_combined(scorers, lambda values: np.stack(values, -1)), loss=loss)
 

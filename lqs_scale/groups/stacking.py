@@ -24,6 +24,8 @@ _KEEPS_A_FIT = rf'"use"\s*:\s*"({"|".join(FITS)})"'
 """Occurs in the JSON of every model whose `use` is not null."""
 _HAS_A_ROOT = r'"covariance_root"\s*:\s*\['
 """Occurs in a model that keeps the root of its covariance, for which a form has no place."""
+_HAS_OWN_SCALES = r'"own_scales"\s*:\s*\['
+"""Nor has it one for the levels that have their own scale."""
 
 
 class Stacked(NamedTuple):
@@ -39,7 +41,7 @@ class Stacked(NamedTuple):
 def stacked_models(groups: GroupTable, wanted: Wanted) -> Iterator[Stacked]:
     """One stack for each form that many models share. The groups that are in none must be read one by one."""
     texts = groups.table["model_json"]
-    is_fitted = np.array(texts.is_valid())
+    is_fitted = np.array(texts.is_valid()) & ~matches(texts, _HAS_OWN_SCALES)
     if wanted.interval is not None:
         is_fitted &= ~matches(texts, _HAS_A_ROOT)
     # A form can require `use` to be some text, but not to be null. So the models that keep no fit are searched apart.

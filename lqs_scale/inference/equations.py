@@ -13,6 +13,7 @@ from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import kernel, signed
 from lqs_scale.kernels.products import Standardisation, blank_tiles, standardise_column, standardise_tile
+from lqs_scale.model.own_scales import LevelScales
 from lqs_scale.numerics.whitening import LARGEST_FEATURE, LARGEST_RESPONSE, Whitening
 from lqs_scale.passes.coordinates import SumCoordinates
 
@@ -33,11 +34,12 @@ class Scores(NamedTuple):
     """The factors of some rows' scores ψ(u)·x, and those of the scale's equation."""
 
     xt: Array
-    """The features, in whitened coordinates."""
+    """The features, in whitened coordinates and divided by `scale_factors`."""
     u: Array
     of_fit: LossValues
     v: Array | None = None
     of_scale: LossValues | None = None
+    scale_factors: Array | float = 1.0
 
 
 class _Slopes(NamedTuple):
@@ -59,6 +61,8 @@ class Equations:
     scale: float
     scale_equation: ScaleEquation | None = None
     """Without one, the scale counts as known."""
+    level_scales: LevelScales | None = None
+    """Rows of these levels have their x and y divided by a factor, but not in the scale's equation."""
 
     def equations(self) -> "Equations":
         """These equations themselves, so that they can stand for their fit in Newton's method."""
@@ -87,12 +91,18 @@ class Equations:
     def scores(self, block: Block) -> Scores:
         """The residuals of these rows, and the losses at them."""
         xt, y = self.whitening.rows(block.xt, block.y)
-        u = (y - self.gamma @ xt) / self.scale
+        factors = self.scale_factors(block.xt)
+        u = (y - self.gamma @ xt) / (self.scale * factors)
+        scores = Scores(xt if self.level_scales is None else xt / factors, u, self.loss.at(u), scale_factors=factors)
         of_scale = self.scale_equation
         if of_scale is None:
-            return Scores(xt, u, self.loss.at(u))
+            return scores
         v = (y - of_scale.gamma @ xt) / of_scale.scale
-        return Scores(xt, u, self.loss.at(u), v, of_scale.loss.at(v))
+        return scores._replace(v=v, of_scale=of_scale.loss.at(v))
+
+    def scale_factors(self, xt: Array) -> Array | float:
+        """Each row's factor on the scale, given its features in the user's units."""
+        return 1.0 if self.level_scales is None else self.level_scales.of_rows(xt)
 
 
 @kernel

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, spaced
 from lqs_scale.inference.covariance import Covariance
 from lqs_scale.inference.equations import Equations
@@ -58,8 +59,9 @@ class _RowShares:
             # Evenly spaced rows could miss a rare level, which is where the degrees of freedom are few.
             some = slice(None)
         w = sample.w[some]
-        xt, y = equations.whitening.rows(sample.xt[:, some], sample.y[some])
-        robust_weight = equations.loss.at((y - equations.gamma @ xt) / equations.scale).weight
+        scores = equations.scores(Block(sample.xt[:, some], sample.y[some], w, np.arange(len(w))))
+        xt = scores.xt
+        robust_weight = scores.of_fit.weight
         root = InverseRoot.of((xt * (w * robust_weight)) @ xt.T).root
         observation_weight = rows.design.weights.per_observation(w)
         self._whitened = root.T @ xt * np.sqrt(observation_weight * robust_weight)

@@ -11,6 +11,7 @@ from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import Errors
+from lqs_scale.model.own_scales import LevelScales
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.rows import RegressionRows
@@ -59,7 +60,13 @@ class Influence:
 
     def finds_clean(self, sample: Sample) -> Array:
         """For each row, in the user's units, whether it lies within three standard deviations of this fit."""
-        return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise
+        return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise * self.equations.scale_factors(
+            sample.xt
+        )
+
+    def level_scales_at(self, beta: Array) -> LevelScales | None:
+        """The levels that have their own scale, if β is this fit. Any other fit has used one scale for all rows."""
+        return self.equations.level_scales if np.array_equal(beta, self.beta) else None
 
     def awaiting_sums(self, rows: RegressionRows, small_sample: bool) -> Self:
         """A copy whose sums have been added to the next pass, unless they are known already."""

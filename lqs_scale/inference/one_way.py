@@ -88,7 +88,7 @@ class ClusterSumsJob:
 
         root_weight = np.sqrt(block.w * scores.of_fit.weight)
         weighted = scores.xt * root_weight
-        first = root_weight * block.xt[0] if self.first_is_intercept else root_weight
+        first = root_weight * (block.xt[0] if self.first_is_intercept else 1.0) / scores.scale_factors
         np.add.at(accumulator.weights, slots, first**2)
         if self.has_own_products:
             ordered = weighted.T[np.argsort(slots, kind="stable")]

@@ -75,7 +75,8 @@ class BeyondCutoff:
         """The scales, the inliers and their refit."""
         scales = self.residuals.scales()
         rounding = self.residuals.rounding()
-        job, moments = self.residuals.inliers(max(self.cutoff * scales.final, rounding))
+        level_scales = influence.level_scales_at(self.beta) if influence else None
+        job, moments = self.residuals.inliers(max(self.cutoff * scales.final, rounding), level_scales)
         refitted = refit(job, moments, self.rows.design)
         factor = 1.0 if influence is None or self.exact_fit else self._threshold_factor(scales.final, influence)
         if factor > 1:

@@ -4,6 +4,7 @@ import numpy as np
 
 from lqs_scale.core.problem import Array, default_q
 from lqs_scale.inference.scales import SCALE_CUTOFF, NearRows, RankedResidual, ScaleJob, Scales, initial_scale
+from lqs_scale.model.own_scales import LevelScales
 from lqs_scale.numerics.rounding import is_exact, rounding_level
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.moments import Moments, MomentsJob
@@ -79,15 +80,15 @@ class ResidualSums:
         margin = 1 if self.scales().initial else _FAR_ROUNDING
         return rounding_level(self._rows.sample_at_rank(self._q), self._beta, margin)
 
-    def inliers(self, threshold: float) -> tuple[MomentsJob, Moments]:
+    def inliers(self, threshold: float, level_scales: LevelScales | None = None) -> tuple[MomentsJob, Moments]:
         """The moments of the rows within this distance of the fit, and the job that says what they are of."""
-        if self._moments is not None:
+        if self._moments is not None and level_scales is None:
             job, waiting = self._moments
             if job.threshold == threshold:
                 return job, waiting.result()
             if job.threshold < threshold <= job.doubt:
                 return job, job.settled(waiting.result(), threshold)
-        job = MomentsJob(self._whitening, self._beta, threshold, self._rows.indicators())
+        job = MomentsJob(self._whitening, self._beta, threshold, self._rows.indicators(), level_scales=level_scales)
         return job, self._rows.run(job)
 
     def _defer(self, leader: Leader, q: float) -> None:

@@ -86,7 +86,7 @@ class EquationsJob:
 
     def add(self, block: Block, accumulator: EquationSums) -> None:
         """Add these rows' terms to every sum."""
-        if block.is_small(len(accumulator.score)):
+        if block.is_small(len(accumulator.score)) or self.equations.level_scales is not None:
             self._add_plainly(block, accumulator)
         else:
             self._add_by_kernel(block, accumulator)
@@ -94,7 +94,7 @@ class EquationsJob:
     def _add_plainly(self, block: Block, accumulator: EquationSums) -> None:
         equations = self.equations
         scores = equations.scores(block)
-        xt, u, at_u, v, at_v = scores
+        xt, u, at_u, v, at_v, factors = scores
         w = block.w
         w2 = w * self.weights.per_observation(w)
         psi_for_variance = corrected_psi(scores, w, self.weights) if self.corrected else at_u.psi
@@ -106,7 +106,7 @@ class EquationsJob:
 
         y = capped((block.y - equations.whitening.y_centre) / equations.whitening.scale, LARGEST_RESPONSE)
         first = capped(block.xt[0])
-        k = w * at_u.weight
+        k = w * at_u.weight / factors**2
         accumulator.goodness.weight += float(k * first @ first)
         accumulator.goodness.response += float(k * first @ y)
         accumulator.goodness.response_squared += float(k * y @ y)
@@ -114,7 +114,7 @@ class EquationsJob:
 
         if equations.scale_equation is not None and v is not None and at_v is not None:
             excess = at_v.rho - equations.scale_equation.level
-            accumulator.of_scale.score += xt @ (w * at_v.psi)
+            accumulator.of_scale.score += xt @ (w * at_v.psi * factors)
             accumulator.of_scale.score_times_excess += xt @ (w2 * excess * psi_for_variance)
             accumulator.of_scale.loss += float(w @ at_v.rho)
             accumulator.of_scale.slope += float(w * at_v.psi @ v)

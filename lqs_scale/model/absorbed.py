@@ -24,12 +24,29 @@ class AbsorbedFactor:
     mostly_rejected: int
     """The levels in which over half of the rows are outliers."""
     table: str = field(repr=False)
-    """A Parquet file in base 64, with a row for each level: its values, its effect and its balance."""
+    """A Parquet file in base 64, with a row for each level: its values, its effect and its balance.
+
+    If some levels have a scale of their own, a last column has each level's factor on the scale.
+    """
 
     @property
     def name(self) -> str:
         """As a formula spells it."""
         return factor_name(self.columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseTerm:
+    """A term, or an absorbed factor, that changes within few levels of the inner factor or in few of their pairs."""
+
+    name: str
+    inner_factor: str
+    levels: int
+    """The levels within which it changes. They decide its coefficient."""
+    kept: int
+    """Those in which it still changes once the outliers are left out."""
+    scale_factor: float
+    """Their scale is at least so many times that of the other levels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +60,10 @@ class Absorbed:
     """The sets of levels that no row links."""
     free_effects: int
     """The degrees of freedom that the effects take."""
+    sparse_terms: list[SparseTerm] | None = None
+    """Only an MM fit has these."""
+    least_squares: dict[str, float] | None = None
+    """The coefficients of least squares, beside a robust fit. None also where they overflow."""
 
 
 class Effects(NamedTuple):
@@ -55,6 +76,7 @@ class Effects(NamedTuple):
     keys: Array
     effects: Array
     balances: Array
+    scale_factors: Array | None = None
     composes: bool = True
     """False for a model of format 3 that fitted two forms of one accent apart. Its levels are matched as spelt."""
 

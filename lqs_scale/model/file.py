@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.inference import MM, Errors, Refit
-from lqs_scale.model.record import FitRecord
+from lqs_scale.model.record import FitRecord, noisy_levels
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 MAX_BYTES = 2**31 - 2
@@ -89,6 +89,8 @@ def _design_is_sound(record: FitRecord) -> bool:
         and {name for factor in formula.variables[1:] for name in factor.columns} == set(record.features)
         and (record.absorbed is None or (bool(design.absorbed) and all(design.absorbed)))
         and design.size <= MAX_COEFFICIENTS
+        and all(level.scale_factor > 0 and set(level.terms) <= set(design.terms) for level in noisy_levels(record))
+        and sorted((record.absorbed and record.absorbed.least_squares) or record.coefficients) == sorted(design.slopes)
         and sorted(design.slopes) == sorted(record.coefficients)
     )
 

@@ -37,7 +37,15 @@ _ADDED_IN_FORMAT = {
         "inference.mm.wald_tests.*.coefficients",
         "inference.mm.wald_tests.*.reason",
     ),
-    4: ("use", "inference.mm_inliers", "inference.mm.covariance_root", "inference.own.covariance_root"),
+    4: (
+        "use",
+        "inference.mm_inliers",
+        "inference.mm.covariance_root",
+        "inference.own.covariance_root",
+        "inference.mm.own_scales",
+        "absorbed.sparse_terms",
+        "absorbed.least_squares",
+    ),
 }
 """The keys that each format brought; * is any key. A record of an earlier format is saved without them."""
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from lqs_scale.model.own_scales import NoisyLevel
+
 
 @dataclass(frozen=True, kw_only=True)
 class Refit:
@@ -96,6 +98,8 @@ class MM(Errors):
     guarded: bool
     unguarded: dict[str, float] | None = None
     """If the guard acted, the coefficients that it set aside, under the names of `tidy`."""
+    own_scales: list[NoisyLevel] | None = None
+    """The levels to which the guard gave a scale of their own. `scale` and `noise` are then those of the others."""
 
 
 @dataclass(frozen=True, kw_only=True)

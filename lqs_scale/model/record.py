@@ -13,6 +13,7 @@ from lqs_scale.model.absorbed import Absorbed
 from lqs_scale.model.formats import FORMAT_VERSION, in_format
 from lqs_scale.model.formula import Formula
 from lqs_scale.model.inference import MM, Errors, Inference, Refit
+from lqs_scale.model.own_scales import NoisyLevel
 from lqs_scale.model.terms import Design, table_names
 from lqs_scale.model.weights import WeightKind, Weights
 
@@ -212,6 +213,8 @@ class FitRecord:
     def outlier_threshold(self, cutoff: float | None = None, use: str = "lqs") -> float:
         """A row is an outlier if its absolute residual from the robust fit exceeds this.
 
+        In a level that has a scale of its own, the threshold is wider by that level's factor.
+
         Parameters
         ----------
         cutoff : float, optional
@@ -324,6 +327,14 @@ def outlier_scale(record: FitRecord, use: str) -> float:
     if use == "mm":
         return record.require_mm().noise
     return record.inference.scale * record.inference.threshold_factor
+
+
+def noisy_levels(record: FitRecord, use: str = "mm") -> list[NoisyLevel]:
+    """The levels that this fit flags by a scale of their own. Only the MM estimate has any."""
+    mm = record.inference.mm
+    if mm is None or not mm.own_scales:
+        return []
+    return mm.own_scales if use == "mm" or record.coefficients == mm.coefficients else []
 
 
 def counted_outliers(record: FitRecord) -> tuple[str, int | float]:

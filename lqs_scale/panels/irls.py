@@ -36,8 +36,11 @@ class ScaledLoss(NamedTuple):
         return partition.residual_spread
 
     def mass(self, partition: Partition) -> Array:
-        """w/f² for each row: its weight where its residual is 0."""
-        return partition.mass / self.own_scales.of_rows(partition) ** 2 if self.own_scales.widens else partition.mass
+        """Each row's weight where its residual is 0."""
+        own = self.own_scales
+        if not own.widens:
+            return partition.mass
+        return partition.remembered(own, lambda: partition.mass * own.weights(partition) / own.of_rows(partition) ** 2)
 
     def at(self, partition: Partition, residuals: Array) -> LossValues:
         """The loss at each residual, over the scale and the row's spread."""

@@ -8,8 +8,9 @@ import numpy as np
 from lqs_scale.core.accumulator import Accumulator, ArrayBuffer
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping.levels import LevelTable
-from lqs_scale.model.absorbed import Absorbed, AbsorbedFactor
+from lqs_scale.model.absorbed import Absorbed, AbsorbedFactor, SparseTerm, factor_name
 from lqs_scale.panels.nesting import Nesting
+from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import FittedEffects, Parameters
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.rows import PanelRows
@@ -27,6 +28,12 @@ class Measures(Accumulator):
     keys: ArrayBuffer
     balances: ArrayBuffer
     """The keys and the balances of the inner levels."""
+    scale_factors: ArrayBuffer
+    """Those of the inner levels."""
+    deciding: Array
+    """For each sparse column, the number of inner levels in which it changes."""
+    still_deciding: Array
+    """The same among the inliers."""
     mostly_rejected: int
     """The number of inner levels in which over half the weight is outliers."""
     outer_excess: Array
@@ -40,6 +47,7 @@ class Measuring(NamedTuple):
 
     parameters: Parameters
     threshold: float
+    own_scales: OwnScales
     balances: Array
     indicators: Array
     by_inner: list[bool]
@@ -49,19 +57,24 @@ class Measuring(NamedTuple):
     def measure(self, partition: Partition, inner: Array) -> Measures:
         """The measures of one partition, given its inner effects."""
         residuals = self.parameters.residuals(partition) - partition.to_rows(inner)
-        is_inlier = np.abs(residuals) * partition.root_precision <= self.threshold
+        is_inlier = np.abs(residuals) * partition.root_precision <= self.threshold * self.own_scales.of_rows(partition)
         w = partition.w
         excess = np.where(is_inlier, -w, w)
         flags = partition.rows.xt[self.indicators]
         hashes = partition.cluster_hashes(self.by_inner)
         clusters = self.keys_job.empty()
         self.keys_job.add_hashes(hashes, clusters)
+        columns = self.own_scales.columns
+        inliers = partition.where(is_inlier) if columns else partition
         return Measures(
             inliers=float(w @ is_inlier),
             inliers_by_indicator=flags @ (w * is_inlier),
             total_by_indicator=flags @ w,
             keys=ArrayBuffer([partition.keys]),
             balances=ArrayBuffer([-self.balances[partition.rows.outer[:, partition.starts[:-1]]].sum(axis=0)]),
+            scale_factors=ArrayBuffer([self.own_scales.of_levels(partition)]),
+            deciding=np.array([partition.changes(column).sum() for column in columns]),
+            still_deciding=np.array([inliers.changes(column).sum() for column in columns]),
             mostly_rejected=int(np.count_nonzero(partition.level_sums(excess) > 0)),
             outer_excess=partition.outer_sums(excess, len(self.balances)),
             clusters=clusters,
@@ -73,7 +86,8 @@ def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures)
     """The factors in the user's order, with their effects. The first takes the mean effect of each other one."""
     levels = rows.levels[rows.inner]
     names = levels.values.take(np.searchsorted(levels.keys, measures.keys.joined()))
-    tables = {rows.inner: LevelTable(names, np.concatenate(effects.inner), measures.balances.joined())}
+    scale_factors = measures.scale_factors.joined() if effects.own_scales.widens else None
+    tables = {rows.inner: LevelTable(names, np.concatenate(effects.inner), measures.balances.joined(), scale_factors)}
     rejected = {rows.inner: measures.mostly_rejected}
     outer_factors = [columns for columns in rows.levels if columns != rows.inner]
     for columns, span in zip(outer_factors, rows.panel.outer_spans, strict=True):
@@ -99,7 +113,26 @@ def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures)
         singletons=rows.counts.singletons,
         connected_sets=rows.structure.connected_sets,
         free_effects=rows.free_effects,
+        sparse_terms=_sparse_terms(rows, [*rows.design.terms, *map(factor_name, outer_factors)], effects, measures)
+        or None,
+        least_squares=_named(rows, effects.least_squares),
     )
+
+
+def _sparse_terms(rows: PanelRows, names: list[str], effects: FittedEffects, measures: Measures) -> list[SparseTerm]:
+    """`names` are those of the partitions' columns."""
+    own = effects.own_scales
+    counted = zip(own.columns, own.factors, measures.deciding.tolist(), measures.still_deciding.tolist(), strict=True)
+    return [
+        SparseTerm(
+            name=names[column], inner_factor=factor_name(rows.inner), levels=levels, kept=kept, scale_factor=factor
+        )
+        for column, factor, levels, kept in counted
+    ]
+
+
+def _named(rows: PanelRows, beta: Array | None) -> dict[str, float] | None:
+    return rows.design.named(beta)["coefficients"] if beta is not None and np.isfinite(beta).all() else None
 
 
 def _mean(effects: Array) -> float:

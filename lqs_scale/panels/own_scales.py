@@ -1,6 +1,7 @@
 """Wider scales for the levels in which a term changes whose effect differs from level to level.
 
-A level of scale f·s is fitted as if its rows had the precision 1/f²: their loss is ρ(r/(f·s)).
+A level of scale f·s is fitted as if its rows had the precision 1/f²: their loss is ρ(r/(f·s)). At that
+scale a row with a wrong feature may not stand out, so in such a level the rows with far features count less.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array
+from lqs_scale.panels.leverage_weights import LeverageWeights
 from lqs_scale.panels.partition import Partition
 
 
@@ -17,6 +19,7 @@ class OwnScales(NamedTuple):
     columns: tuple[int, ...] = ()
     factors: tuple[float, ...] = ()
     """Each is at least 1."""
+    leverage: LeverageWeights = LeverageWeights()
 
     @property
     def widens(self) -> bool:
@@ -34,3 +37,7 @@ class OwnScales(NamedTuple):
     def of_rows(self, partition: Partition) -> Array | float:
         """Each row's factor."""
         return partition.to_rows(self.of_levels(partition)) if self.widens else 1.0
+
+    def weights(self, partition: Partition) -> Array:
+        """Each row's weight in the loss."""
+        return np.where(partition.to_rows(self.of_levels(partition) > 1), self.leverage.of_rows(partition), 1.0)

@@ -55,6 +55,8 @@ class FittedEffects(NamedTuple):
     """For each feature, its own outer effects under the fit's last weights. Taking them off demeans it."""
     own_scales: OwnScales = OwnScales()
     """The columns that few levels decide, with the factors on those levels' scale."""
+    least_squares: Array | None = None
+    """The slopes of least squares, to be shown beside those of a robust fit."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A partition of a panel: all the rows of some inner levels, sorted by level."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -118,13 +118,17 @@ class Partition:
 
     def changes(self, column: int) -> Array:
         """For each level, whether this column takes more than one value in it."""
-        if column not in self._changes:
-            values = self.column(column)
-            self._changes[column] = self.level_sums(values != self.to_rows(values[self.starts[:-1]])) > 0
-        return self._changes[column]
+        values = self.column(column)
+        return self.remembered(column, lambda: self.level_sums(values != self.to_rows(values[self.starts[:-1]])) > 0)
+
+    def remembered(self, key: Hashable, compute: Callable[[], Array]) -> Array:
+        """What `compute` gave when it was first called for this key. Many steps need the same facts of the rows."""
+        if key not in self._facts:
+            self._facts[key] = compute()
+        return self._facts[key]
 
     @cached_property
-    def _changes(self) -> dict[int, Array]:
+    def _facts(self) -> dict[Hashable, Array]:
         return {}
 
     def in_order_of_values(self) -> "Partition":

@@ -11,6 +11,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.model.terms import Design
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.panels.coding import Columns, Levels
+from lqs_scale.panels.normal_equations import FINE_TOLERANCE, Products, Reduced, Shape
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.reading import Read
@@ -61,6 +62,12 @@ class PanelRows:
         sizes = (np.abs(rows.y) + np.abs(parameters.beta) @ np.abs(rows.xt)) * self.sample.root_precision
         return _ROUNDING * float(np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
 
+    def least_squares(self) -> tuple[Parameters, Reduced]:
+        """One Newton step from the first sweep's fit, which also takes up its rounding; and that step's equations."""
+        start = self.structure.parameters
+        reduced = Reduced.of(self.panel.total(_products, (start, Shape.of(self.panel))), FINE_TOLERANCE)
+        return start.moved(*reduced.step()), reduced
+
     def whitening(self, beta: Array, scale: float) -> Whitening:
         """Coordinates for the demeaned rows, in which β is 0, and the scale and each feature's size are 1."""
         sizes = np.sqrt(self.structure.reduced.left.diagonal()[:-1] / self.counts.weight)
@@ -91,6 +98,11 @@ def panel_rows(read: Read, design: Design, local: InProcess) -> PanelRows:
             "coefficients; absorb fewer factors, or give more rows for each level"
         )
     return rows
+
+
+def _products(work: tuple[Parameters, Shape], partition: Partition, _: None) -> Products:
+    parameters, shape = work
+    return Products.of(partition, parameters.residuals(partition), partition.mass, shape)
 
 
 def _without_singletons(panel: Panel) -> tuple[Panel, Counts]:

@@ -52,7 +52,7 @@ class Demeaning(NamedTuple):
         xt /= spread
         y = self.parameters.beta @ xt + residuals / spread
         clusters = partition.cluster_hashes(self.by_inner)
-        return Block(xt, y, partition.mass * partition.residual_spread**2, np.arange(len(partition)), 0, clusters)
+        return Block(xt, y, self.scaled_loss.mass(partition) * spread**2, np.arange(len(partition)), 0, clusters)
 
     def _hessian_weights(self, partition: Partition, residuals: Array) -> Array:
         """w·ψ′(u). Demeaning with these eliminates the inner effects from the Hessian."""

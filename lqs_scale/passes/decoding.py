@@ -10,7 +10,7 @@ from lqs_scale.core.problem import Array, dense
 from lqs_scale.data.chunks import Chunk, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
-from lqs_scale.design.encoding import cluster_hashes, encode, given_weights, offset
+from lqs_scale.design.encoding import absorbed_part, cluster_hashes, encode, formula_offset, given_weights
 from lqs_scale.kernels.columns import ColumnArrays, are_complete
 from lqs_scale.model.terms import Design, Numeric
 
@@ -31,7 +31,12 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
     chunk = chunk.without(design.missing)
     given = given_weights(chunk, design) if design.weights.column else _ones(len(chunk))
     w = dense(design.weights.working(given))
-    y = design.variables.response.values(chunk) - offset(chunk, design)
+    y = design.variables.response.values(chunk) - formula_offset(chunk, design)
+    scale_factors = None
+    if design.effects:
+        absorbed = absorbed_part(chunk, design)
+        y -= absorbed.values
+        scale_factors = absorbed.scale_factors
     features: Features
     if design.weights.are_precisions:
         roots = np.sqrt(given)
@@ -43,7 +48,7 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
     cluster = cluster_hashes(chunk, design)
     if cluster is not None:
         y[(cluster == 0).any(axis=0)] = np.nan
-    block = Block(features, y, w, np.arange(first, first + len(y)), 0, cluster)
+    block = Block(features, y, w, np.arange(first, first + len(y)), 0, cluster, scale_factors)
     if all_complete and design.weights.column is None:
         return block
     complete = are_complete(block)

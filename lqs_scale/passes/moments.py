@@ -13,6 +13,7 @@ from lqs_scale.kernels.dense import TILE, tile_residuals
 from lqs_scale.kernels.jit import vectorised
 from lqs_scale.kernels.products import Standardisation, add_gram, blank_tiles, mirrored, standardise_tile
 from lqs_scale.kernels.ranges import split_rows
+from lqs_scale.model.own_scales import LevelScales
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.coordinates import SumCoordinates
 
@@ -48,6 +49,8 @@ class MomentsJob:
     """Terms that are 0 or 1."""
     doubt: float = 0.0
     """How far the threshold may yet rise. Rows up to there are set aside, so the job need not wait for its value."""
+    level_scales: LevelScales | None = None
+    """Levels whose threshold is wider by a factor. There is then no `doubt`."""
 
     @cached_property
     def _coordinates(self) -> SumCoordinates:
@@ -60,9 +63,8 @@ class MomentsJob:
 
     def add(self, block: Block, accumulator: Moments) -> None:
         """Add the rows within the threshold, and set aside those that a higher threshold may take in."""
-        gram, inlier_weights = (
-            self._gram_by_numpy(block) if block.is_small(len(self.beta)) else self._gram_by_kernel(block)
-        )
+        is_plain = block.is_small(len(self.beta)) or self.level_scales is not None
+        gram, inlier_weights = self._gram_by_numpy(block) if is_plain else self._gram_by_kernel(block)
         accumulator.gram += gram
         accumulator.kept += float(inlier_weights.sum())
         accumulator.total += float(block.w.sum())
@@ -77,7 +79,8 @@ class MomentsJob:
     def _gram_by_numpy(self, block: Block) -> tuple[Array, Array]:
         """The block's Σ w·zzᵀ, and each row's weight in that sum, by plain NumPy."""
         residuals = block.y - predict(block.xt, self.beta)
-        is_near = (np.abs(residuals) <= self.threshold) | (self.threshold == np.inf)
+        factors = 1.0 if self.level_scales is None else self.level_scales.of_rows(block.xt)
+        is_near = (np.abs(residuals) <= self.threshold * factors) | (self.threshold == np.inf)
         features = self.whitening.whiten @ (block.xt[:, is_near] - self.whitening.centre[:, None])
         z = np.vstack([features, residuals[is_near] / self.whitening.scale])
         return (z * block.w[is_near]) @ z.T, block.w * is_near

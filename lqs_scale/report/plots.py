@@ -92,6 +92,7 @@ class _Residuals(NamedTuple):
         scale = outlier_scale(result, found.use)
         is_outlier = found.scorer.is_outlier(found.sample)
         unit = scale or 1
+        residuals = residuals / found.scorer.scale_factors(found.sample)
         return _Residuals(residuals / unit, scale > 0, found.scorer.threshold / unit, is_outlier, ("inlier", "outlier"))
 
     @property

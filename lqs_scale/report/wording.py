@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from lqs_scale.core.errors import counted, option, spelt
+from lqs_scale.core.errors import counted, option, shortened, spelt
 from lqs_scale.core.options import Options, as_keywords, reading_options
 from lqs_scale.estimators.registry import ESTIMATORS
-from lqs_scale.model.absorbed import Absorbed
+from lqs_scale.model.absorbed import Absorbed, SparseTerm
 from lqs_scale.model.inference import Errors
-from lqs_scale.model.record import Candidate, FitRecord, as_vector, counted_outliers, fit_to_apply
+from lqs_scale.model.record import Candidate, FitRecord, as_vector, counted_outliers, fit_to_apply, noisy_levels
 from lqs_scale.report.numerals import interval_text, number, p_text, t_text
 from lqs_scale.report.testing import about_the_tests
 
+_MOST_SPARSE_TERMS = 6
 _WEIGHTS = {
     "frequency": "Weights are frequencies: each row counts as many times as its weight says, so n = {}.",
     "relative": "Weights are relative: n = {} and q are in their units, and errors go by the number of rows.",
@@ -108,6 +109,8 @@ def coefficient_rows(result: FitRecord, refit: bool = False) -> list[list[str]]:
     if result.inference.mm and result.inference.mm.unguarded:
         columns["unguarded"] = [number(result.inference.mm.unguarded[name], 6) for name in result.term_names]
     columns.setdefault(estimator_name(result.estimator), [number(value, 6) for value in result.beta()])
+    if result.absorbed and result.absorbed.least_squares:
+        columns["least squares"] = [number(result.absorbed.least_squares[name], 6) for name in result.term_names]
     if result.inference.refit and (refit or fit_to_apply(result) == "refit" or quoted is None):
         columns[fit_name(result, "refit")] = [number(value, 6) for value in result.beta("refit")]
     aliased = ["aliased"] + ["-"] * (len(columns) - 1)
@@ -131,7 +134,10 @@ def about_the_errors(result: FitRecord) -> list[str]:
         if fewest < quoted.degrees_of_freedom:
             df = f"{number(fewest, 3)} to {df}"
     lines = [f"{_about_the_spread(result, quoted)}; {errors}, {df}."]
-    if result.inference.mm and result.inference.mm.guarded:
+    if levels := noisy_levels(result):
+        own = "; ".join(f"{level.name}, {number(level.scale_factor, 3)} times as wide" for level in levels)
+        lines.append(f"The guard acted: noisy rows got their own scale ({own}).")
+    elif result.inference.mm and result.inference.mm.guarded:
         lines.append("The guard acted: many nearby outliers would have dragged the usual MM estimate.")
     return [*lines, *about_the_tests(result, quoted)]
 
@@ -165,7 +171,20 @@ def about_the_fit(result: FitRecord) -> list[str]:
     if result.absorbed:
         rejected = ", ".join(f"{factor.mostly_rejected} of {factor.name}" for factor in result.absorbed.factors)
         lines.append(f"Levels with most of their rows rejected: {rejected}.")
+        lines += _about_sparse_terms(result.absorbed.sparse_terms or [])
     return [*lines, verdict(result)]
+
+
+def _about_sparse_terms(terms: list[SparseTerm]) -> list[str]:
+    """The terms with the least share of their levels kept come first."""
+    if not terms:
+        return []
+    parts = []
+    for term in sorted(terms, key=lambda term: term.kept / max(term.levels, 1)):
+        own_scale = f", at {number(term.scale_factor, 3)} times the scale" if term.scale_factor > 1 else ""
+        parts.append(f"{term.name} {term.kept} of {term.levels}{own_scale}")
+    listed = shortened(parts, _MOST_SPARSE_TERMS, "; ")
+    return [f"Levels of {terms[0].inner_factor} kept, of those that decide a term: {listed}."]
 
 
 def about_the_solver(result: FitRecord) -> str:
@@ -190,7 +209,12 @@ def _about_the_outliers(result: FitRecord) -> str:
     outliers = f"{count:.15g} rows ({share:.1%}) are outliers"
     if result.design.weights.are_relative:
         outliers = f"Outliers hold {share:.1%} of the weight"
-    return f"{outliers}: over {number(result.outlier_threshold(use=use), 4)} from the {fit_name(result, use)} fit."
+    sparse_terms = (result.absorbed and result.absorbed.sparse_terms) or []
+    has_own_scales = noisy_levels(result, use) or any(term.scale_factor > 1 for term in sparse_terms)
+    wider = ", or more where a level has its own scale" if has_own_scales else ""
+    return (
+        f"{outliers}: over {number(result.outlier_threshold(use=use), 4)} from the {fit_name(result, use)} fit{wider}."
+    )
 
 
 def next_settings(result: FitRecord) -> dict[str, Any]:

@@ -19,7 +19,8 @@ def lookups(absorbed: Absorbed) -> tuple[Effects, ...]:
         if not composes:
             keys = level_keys(table.levels, factor.columns, composes=False)
         order = np.argsort(keys)
-        found.append(Effects(keys[order], table.effects[order], table.balances[order], composes))
+        scale_factors = None if table.scale_factors is None else table.scale_factors[order]
+        found.append(Effects(keys[order], table.effects[order], table.balances[order], scale_factors, composes))
     return tuple(found)
 
 

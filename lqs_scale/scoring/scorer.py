@@ -21,7 +21,8 @@ from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
-from lqs_scale.model.record import FitRecord, as_vector, fit_to_apply
+from lqs_scale.model.own_scales import LevelScales
+from lqs_scale.model.record import FitRecord, as_vector, fit_to_apply, noisy_levels
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.estimability import Estimability
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
@@ -126,6 +127,10 @@ class Scorer:
     """The fit whose residuals are flagged."""
     threshold: float
     estimability: Estimability
+    level_scales: LevelScales
+    """The levels that have their own scale in the MM estimate."""
+    flags_by_level: bool
+    """Whether the fit whose residuals are flagged is that estimate."""
     interval: Interval | None = None
     robustness: Robustness | None = None
     loss: Loss | None = None
@@ -160,6 +165,8 @@ class Scorer:
             robust,
             threshold,
             Estimability.of(model),
+            LevelScales.of(noisy_levels(model), model.design.terms),
+            bool(noisy_levels(model, use)),
             interval,
             flags_outliers=model.tau is None,
         )
@@ -201,12 +208,15 @@ class Scorer:
         xt, unseen = encode(chunk, self.design)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             known = formula_offset(chunk, self.design)
+            spread = self._spread(chunk)
             if self.design.effects:
                 absorbed = absorbed_part(chunk, self.design)
                 known = known + absorbed.values
                 counts.unseen.update(absorbed.unseen)
                 counts.unlinked += absorbed.unlinked
-            spread = self._spread(chunk)
+                if absorbed.scale_factors is not None:
+                    spread = spread * absorbed.scale_factors
+            spread_of_mm = spread * self.level_scales.of_rows(xt)
             inestimable = self.estimability.is_inestimable(xt)
             xt[0, inestimable] = np.nan
             prediction = NewColumn.of(_linear(xt, self.beta) + known)
@@ -217,26 +227,33 @@ class Scorer:
             self._note_mismatches(chunk, unseen, counts)
             columns = [prediction]
             if self.interval is not None:
-                half = self.interval.half_width(xt, spread)
+                half = self.interval.half_width(xt, spread_of_mm)
                 columns += [NewColumn.of(prediction.values - half), NewColumn.of(prediction.values + half)]
             if self.has_target:
                 y = self._target(chunk)
                 is_null = prediction.is_null | ~np.isfinite(y)
                 same_fit = np.array_equal(self.beta, self.robust_beta)
                 robust = prediction.values if same_fit else _linear(xt, self.robust_beta) + known
-                flagged = (np.abs(y - robust) > self.threshold * spread) & ~is_null
+                threshold = self.threshold * np.where(self.flags_by_level, spread_of_mm, spread)
+                flagged = (np.abs(y - robust) > threshold) & ~is_null
                 counts.outliers += int(flagged.sum())
                 columns.append(NewColumn(y - prediction.values, is_null))
                 if self.flags_outliers:
                     columns.append(NewColumn(flagged, is_null | np.isnan(spread)))
                 if self.robustness is not None and self.loss is not None:
-                    residuals = (y - known - _linear(xt, self.robustness.beta)) / spread
+                    residuals = (y - known - _linear(xt, self.robustness.beta)) / spread_of_mm
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
 
     def is_outlier(self, block: Block) -> Array:
         """The flags of rows that are already numbers, with their offsets, effects and precisions applied."""
-        return np.abs(block.y - predict(block.xt, self.robust_beta)) > self.threshold
+        return np.abs(block.y - predict(block.xt, self.robust_beta)) > self.threshold * self.scale_factors(block)
+
+    def scale_factors(self, block: Block) -> Array | float:
+        """For each such row, the factor on the scale by which it is flagged."""
+        if block.scale_factors is not None:
+            return block.scale_factors
+        return self.level_scales.of_rows(block.xt) if self.flags_by_level else 1.0
 
     def _note_mismatches(self, chunk: Chunk, unseen: dict[str, int], counts: ScoreCounts) -> None:
         for factor in self.design.variables.factors:

@@ -113,9 +113,23 @@ class _NewColumns:
 
     def _threshold(self) -> Sql:
         threshold = self._number(self._scorer.threshold)
+        if self._scorer.flags_by_level:
+            return threshold * self._scale_factor()
         weights = self._design.weights
         if not (weights.are_precisions and weights.column):
             return threshold
         precisions = self._terms.columns.numbers(weights.column)
         is_positive = exp.and_(precisions > self._number(0), self._arithmetic.is_finite(precisions))
         return case([(is_positive, self._arithmetic.ratio(threshold, call("sqrt", precisions)))])
+
+    def _scale_factor(self) -> Sql:
+        """The largest factor among the noisy levels that a row is in, or else 1."""
+        scales = self._scorer.level_scales
+        branches = []
+        for level in np.argsort(-scales.factors).tolist():
+            signs = scales.signs[level]
+            cut = self._number(scales.cuts[level])
+            columns = {j: exp.paren(self._column(j)) for j in np.flatnonzero(signs).tolist()}
+            sides = [column > cut if signs[j] > 0 else column <= cut for j, column in columns.items()]
+            branches.append((exp.and_(*sides), self._number(scales.factors[level])))
+        return case(branches, self._number(1))

@@ -15,7 +15,9 @@ from lqs_scale.data.grouping.partition import unified
 from lqs_scale.data.source import Shard
 
 _NUMBERS = ("effect", "balance")
-"""The last two columns of a table of levels."""
+"""The columns of a table of levels that follow their values."""
+_SCALE_FACTOR = "scale_factor"
+"""The last column, if any level has a scale of its own."""
 
 
 def read_whole(shards: Iterable[Shard], schema: pa.Schema) -> Chunk:
@@ -38,12 +40,15 @@ class LevelTable(NamedTuple):
     """The values of the factor's columns."""
     effects: Array
     balances: Array
+    scale_factors: Array | None = None
 
     def packed(self) -> str:
         """The text that the model file holds. The levels are sorted by their values."""
         fields = [field.with_name(f"level_{j}") for j, field in enumerate(self.levels.batch.schema, 1)]
         schema = pa.schema([*fields, *((name, pa.float64()) for name in _NUMBERS)])
         table = pa.table([*self.levels.batch.columns, self.effects, self.balances], schema=schema)
+        if self.scale_factors is not None:
+            table = table.append_column(_SCALE_FACTOR, [self.scale_factors])
         if not any(isinstance(field.type, pa.BaseExtensionType) for field in fields):
             table = table.sort_by([(field.name, "ascending") for field in fields])
         sink = pa.BufferOutputStream()
@@ -56,10 +61,14 @@ class LevelTable(NamedTuple):
         try:
             table = pq.ParquetFile(pa.BufferReader(base64.b64decode(text)), page_checksum_verification=True).read()
             effects, balances = (numbers(table.column(name)) for name in _NUMBERS)
+            scale_factors = None
+            if _SCALE_FACTOR in table.column_names:
+                scale_factors = numbers(table.column(_SCALE_FACTOR))
+                table = table.drop_columns(_SCALE_FACTOR)
             (levels,) = table.drop_columns(list(_NUMBERS)).rename_columns(list(columns)).combine_chunks().to_batches()
         except (ValueError, KeyError, OSError, pa.ArrowException) as error:
             raise InputError(f"the model's effects are damaged ({first_line(error)}); fit and save it again") from error
-        return LevelTable(Chunk(levels), effects, balances)
+        return LevelTable(Chunk(levels), effects, balances, scale_factors)
 
     def series(self) -> Any:
         """The effects as a pandas series, indexed by level."""

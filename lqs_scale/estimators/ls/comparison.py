@@ -37,6 +37,8 @@ def against_least_squares(
     def withheld(reason: str) -> Comparison:
         return Comparison(chi_squared=None, terms=slopes, p_value=None, reason=reason)
 
+    if influence.equations.level_scales is not None:
+        return withheld("the test assumes equal noise, and some levels are far noisier than the rest")
     moments = moments or least_squares_moments(rows)
     if moments is None:
         return withheld(_obstacle(rows) or "")

@@ -9,20 +9,17 @@ from lqs_scale.estimators.ls.loss import SquaredLoss
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
 from lqs_scale.panels.levels_kernel import level_means
-from lqs_scale.panels.normal_equations import FINE_TOLERANCE, Products, Reduced, Shape
 from lqs_scale.panels.panel import FittedEffects, Parameters
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.rows import PanelRows
 
 
 def within_estimate(rows: PanelRows) -> Estimate:
-    """Take one Newton step from the first sweep's fit, which also takes up the rounding of that fit."""
+    """The objective is the sum of squares."""
     began = time.monotonic()
     rows.control.on_stage("Solving least squares")
     panel = rows.panel
-    start = rows.structure.parameters
-    reduced = Reduced.of(panel.total(_products, (start, Shape.of(panel))), FINE_TOLERANCE)
-    parameters = start.moved(*reduced.step())
+    parameters, reduced = rows.least_squares()
     inner, sums = zip(*panel.sweep(_inner_effects_and_squares, parameters), strict=True)
 
     squares = sum(sums)
@@ -44,11 +41,6 @@ def within_estimate(rows: PanelRows) -> Estimate:
         influence=influence,
         effects=FittedEffects(parameters.outer, list(inner), reduced.outer[:-1]),
     )
-
-
-def _products(work: tuple[Parameters, Shape], partition: Partition, _: None) -> Products:
-    parameters, shape = work
-    return Products.of(partition, parameters.residuals(partition), partition.mass, shape)
 
 
 def _inner_effects_and_squares(parameters: Parameters, partition: Partition, _: None) -> tuple[Array, float]:

@@ -2,7 +2,7 @@
 
 The loss is convex, so the fit cannot settle among a few of the rows that decide a coefficient and reject the others.
 It resists only bad responses, but a 0/1 column has no bad leverage. This is the idea of the M-S estimator (Maronna
-and Yohai, 2000). Rows that lie far out in another column count less (Mallows, 1975).
+and Yohai, 2000). Rows that lie far out in another column count less.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.panels.centres import level_medians
+from lqs_scale.panels.leverage_weights import LeverageWeights, about_level_medians
 from lqs_scale.panels.normal_equations import STEP_TOLERANCE, Products, Reduced, Shape
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
@@ -20,8 +20,6 @@ _CORNER = 0.5
 """In scales. The loss is Huber's, with its corner here."""
 _FARTHEST_SCALES = 1e6
 """A residual is cut off here, so that no square overflows."""
-_ORDINARY_CHANGES = 2.5
-"""A row counts fully if each feature lies within so many of its typical changes of its level's median."""
 _AT_REST = 0.1
 """In scales."""
 _MOST_STEPS = 60
@@ -33,17 +31,7 @@ class FreeTerms(NamedTuple):
     places: Sequence[int]
     typical_changes: Array
     """For each of them, the median size of its changes within levels."""
-    may_be_far: Array
-    """For each of them, whether it takes more than two values."""
-
-    def leverage_weights(self, partition: Partition) -> Array | float:
-        """min(1, 1/d²), where d is the row's farthest distance from its level's medians, in ordinary distances."""
-        farthest: Array | float = 1.0
-        for place, change, may_be_far in zip(*self, strict=True):
-            if may_be_far:
-                distances = np.abs(about_level_medians(partition, partition.rows.xt[place]))
-                farthest = np.maximum(farthest, distances / (_ORDINARY_CHANGES * change))
-        return farthest**-2.0
+    leverage: LeverageWeights
 
 
 class ConvexFit(NamedTuple):
@@ -60,11 +48,6 @@ class _Step(NamedTuple):
     scale: float
     corner: float
     shape: Shape
-
-
-def about_level_medians(partition: Partition, values: Array) -> Array:
-    """Each row's value less its level's median."""
-    return values - partition.to_rows(level_medians(values, partition.w, partition.starts))
 
 
 def least_squares_step(panel: Panel, free: FreeTerms, parameters: Parameters, scale: float) -> Parameters:
@@ -103,5 +86,5 @@ def _products(step: _Step, partition: Partition, _: None) -> Products:
     residuals = about_level_medians(partition, step.parameters.residuals(partition))
     units = step.scale / partition.root_precision
     u = np.clip(residuals / units, -_FARTHEST_SCALES, _FARTHEST_SCALES)
-    weights = partition.mass * step.free.leverage_weights(partition) / np.maximum(np.abs(u) / step.corner, 1)
+    weights = partition.mass * step.free.leverage.of_rows(partition) / np.maximum(np.abs(u) / step.corner, 1)
     return Products.of(partition.with_terms(step.free.places), u * units, weights, step.shape)

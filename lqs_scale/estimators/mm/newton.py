@@ -45,7 +45,7 @@ def s_scale_from(rows: Rows, fits: Fits, sums: ScaleSums, saved_loss: float = 0.
 
 def _core_sums(rows: Rows, fits: Fits) -> Deferred[CoreSums] | None:
     """Where the MM fit has the core's scale, that follows the rows within the cutoff."""
-    if fits.guard_scale is None or fits.crossed:
+    if fits.guard_scale is None or fits.crossed or fits.noisy_levels:
         return None
     return rows.later(CoreJob(fits.whitening.to_user(fits.gamma), fits.guard_scale * fits.whitening.scale))
 

@@ -78,8 +78,16 @@ def _estimate(rows: PanelRows, loss: Loss, efficiency: float, start: Start, bega
         History.of_one_search(objective, began),
         spread=Scales(start.scale, start.scale),
         influence=influence.having_converged(fit.converged, "fit of the panel"),
-        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], start.own_scales),
+        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], start.own_scales, _least_squares(rows)),
     )
+
+
+def _least_squares(rows: PanelRows) -> Array | None:
+    """Its slopes, unless outliers that a robust fit withstands make its sums overflow."""
+    try:
+        return rows.least_squares()[0].beta
+    except ValueError:
+        return None
 
 
 def _descended(rows: PanelRows, loss: Loss, start: Start) -> PanelFit:
@@ -98,11 +106,13 @@ def _exact(rows: PanelRows, start: Start, began: float) -> Estimate:
         Objective(0.0),
         History.of_one_search(0.0, began),
         spread=Scales(0.0, 0.0),
-        effects=FittedEffects(outer, inner, rows.structure.reduced.outer[:-1]),
+        effects=FittedEffects(outer, inner, rows.structure.reduced.outer[:-1], least_squares=_least_squares(rows)),
     )
 
 
 def _inner_effects_and_loss(step: PendingStep, partition: Partition, inner: Array) -> tuple[Array, float]:
     """The partition's effects after the last step, and its Σ w·ρ."""
     inner, residuals = step.followed(partition, inner)
-    return inner, float(partition.w @ step.scaled_loss.at(partition, residuals).rho)
+    own_scales = step.scaled_loss.own_scales
+    w = partition.w * own_scales.weights(partition) if own_scales.widens else partition.w
+    return inner, float(w @ step.scaled_loss.at(partition, residuals).rho)

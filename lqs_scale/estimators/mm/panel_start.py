@@ -31,6 +31,8 @@ from lqs_scale.panels.rows import PanelRows
 
 _STILL_IN_THE_RACE = 1.3
 """A local optimum whose scale is within this factor of the least may win once it is refined."""
+_LEAST_MARGIN = 0.1
+"""A rival's scale is within this share of the least, or within about two standard errors."""
 _CLEARLY_WORSE = 1.0
 """In standard errors of the difference in the S loss."""
 _SAME_WITHIN_SCALES = 0.1
@@ -127,7 +129,8 @@ class _Search:
 
     def is_rival(self, other: Start, best: Start) -> bool:
         """Whether it is another fit, and a paired test over the levels cannot tell its S loss from the best one's."""
-        if not best.scale:
+        margin = max(_LEAST_MARGIN, 2 / math.sqrt(len(self.sample) - len(self.sample.keys)))
+        if not best.scale or other.scale > (1 + margin) * best.scale:
             return False
         own, of_best = (self.quiet.differences(one.parameters.residuals(self.sample)) for one in (other, best))
         if np.median(np.abs(own - of_best)) < _SAME_WITHIN_SCALES * best.scale:
@@ -152,11 +155,12 @@ class _Search:
 
         scale = start.scale or self._rough_scale(start.parameters)
         parameters = convex_fit(rows.panel, sparse.freeing(sparse.terms), start.parameters, lambda _: scale).parameters
-        factors = dict(zip(*start.own_scales, strict=True))
+        factors = dict(zip(start.own_scales.columns, start.own_scales.factors, strict=True))
         if rare and start.scale:
             quiet = QuietPairs(self.quiet.median_size(start.parameters.residuals(self.sample)), start.scale)
             factors.update(zip(rare, factors_on_all_rows(rows.panel, rare, parameters, quiet), strict=True))
-        return start._replace(parameters=parameters, own_scales=OwnScales(tuple(factors), tuple(factors.values())))
+        own_scales = start.own_scales._replace(factors=tuple(factors.values()))
+        return start._replace(parameters=parameters, own_scales=own_scales)
 
     def _candidates(self) -> list[Parameters]:
         """Each local optimum of the dense slopes, with the convex fit of all else."""

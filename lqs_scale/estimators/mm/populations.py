@@ -60,7 +60,7 @@ def lies_on_another_plane(sample: Sample, planes: TwoPlanes) -> bool:
     above = np.mean(apart[separated] > 0)
     if min(above, 1 - above) >= _LEAST_SHARE_ON_A_SIDE:
         return True
-    counts = _counts(sample)[separated]
+    counts = row_counts(sample)[separated]
     on_second = counts @ (np.abs(place - 1) < 1 / 6)
     between = counts @ (np.abs(place - 0.5) < 1 / 6)
     return _is_more(np.array([on_second]), np.array([between]))
@@ -72,14 +72,14 @@ def _has_gap(sample: Sample, core: Core) -> bool:
     edges = np.arange(0, _FARTHEST_WINDOW, _WINDOW_STEP)
     nearer, farther = np.triu_indices(len(edges) - _STEPS_PER_WINDOW, _STEPS_PER_WINDOW)
     for side in (u, -u):
-        below = np.cumsum([0, *np.histogram(side, edges, weights=_counts(sample))[0]])
+        below = np.cumsum([0, *np.histogram(side, edges, weights=row_counts(sample))[0]])
         in_window = below[_STEPS_PER_WINDOW:] - below[:-_STEPS_PER_WINDOW]
         if _is_more(in_window[farther], in_window[nearer]):
             return True
     return False
 
 
-def _counts(sample: Sample) -> Array:
+def row_counts(sample: Sample) -> Array:
     """Whole weights count rows. Any others say nothing of how many rows there are."""
     return sample.w if np.array_equal(sample.w, np.rint(sample.w)) else np.ones(sample.n)
 

@@ -1,10 +1,10 @@
 """The S and MM fits as estimates."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from lqs_scale.core.errors import option
+from lqs_scale.core.errors import option, shortened
 from lqs_scale.core.options import Settings
 from lqs_scale.core.problem import Array, default_q
 from lqs_scale.estimation.estimate import Estimate, History, Objective
@@ -15,12 +15,14 @@ from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.scales import Scales
 from lqs_scale.inference.sums import EquationSums
 from lqs_scale.model.inference import MM, Errors
+from lqs_scale.model.own_scales import NoisyLevel
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Deferred
 from lqs_scale.search.concentration import concentrated
 from lqs_scale.search.newton import measure_only
 
+_MOST_LEVELS_NAMED = 5
 _GUARD_WARNING = (
     "many outliers lie near enough to drag the usual MM estimate, so the guard has acted: "
     "the MM estimate uses the scale of the rows' core instead of the S scale"
@@ -34,13 +36,20 @@ class MMInfluence(Influence):
     s_scale: float
     unguarded: Array | None
     """The fit that the guard set aside, if it acted."""
+    noisy_levels: tuple[NoisyLevel, ...] = ()
 
     def recorded(self, errors: Errors, design: Design) -> MM:
         """The errors, with the S scale and what the guard did."""
         unguarded = None
         if self.unguarded is not None:
             unguarded = dict(zip(design.table_names, design.spread(self.unguarded.tolist(), 0.0), strict=True))
-        return MM(**vars(errors), s_scale=self.s_scale, guarded=unguarded is not None, unguarded=unguarded)
+        return MM(
+            **vars(errors),
+            s_scale=self.s_scale,
+            guarded=unguarded is not None,
+            unguarded=unguarded,
+            own_scales=list(self.noisy_levels) or None,
+        )
 
 
 def s_estimate(rows: Rows, settings: Settings) -> Estimate:
@@ -136,8 +145,8 @@ class _Search:
 
 
 def _sample_losses(rows: Rows, fits: Fits) -> Array:
-    xt, y = fits.whitening.rows(rows.sample.xt, rows.sample.y)
-    return fits.loss.at((y - fits.gamma @ xt) / fits.scale).rho
+    sample = fits.at_one_scale(fits.whitening.sample(rows.sample), rows.sample.xt)
+    return fits.loss.at(sample.residuals(fits.gamma) / fits.scale).rho
 
 
 def _influence(rows: Rows, fits: Fits, sums: Deferred[EquationSums] | None) -> MMInfluence:
@@ -149,16 +158,25 @@ def _influence(rows: Rows, fits: Fits, sums: Deferred[EquationSums] | None) -> M
         efficiency=fits.efficiency,
         equations=fits.equations(),
         sums=sums,
-        warnings=() if fits.guard_scale is None else (_guard_warning(fits),),
+        warnings=tuple(_guard_warnings(fits)),
         other_optima=tuple(other_optima_of_levels(rows, fits)),
         s_scale=float(fits.s_scale * whitening.scale),
         unguarded=None if fits.unguarded is None else whitening.to_user(fits.unguarded),
+        noisy_levels=fits.noisy_levels,
     ).having_converged(fits.converged, "MM estimate")
 
 
-def _guard_warning(fits: Fits) -> str:
-    crossing = f", and {fits.efficiency:.0%} efficiency, because a second plane crosses it" if fits.crossed else ""
-    return f"{_GUARD_WARNING}{crossing}; for the usual one give {option('guard', False)}"
+def _guard_warnings(fits: Fits) -> Iterator[str]:
+    remedy = f"for the usual one give {option('guard', False)}"
+    if fits.uses_core:
+        crossing = f", and {fits.efficiency:.0%} efficiency, because a second plane crosses it" if fits.crossed else ""
+        yield f"{_GUARD_WARNING}{crossing}; {remedy}"
+    if fits.noisy_levels:
+        levels = [f"{level.name} ({level.scale_factor:.3g} times as wide)" for level in fits.noisy_levels]
+        yield (
+            "some rows are far noisier than the rest, and most of them would be rejected, so the guard has given "
+            f"them their own scale in the MM estimate: {shortened(levels, _MOST_LEVELS_NAMED, '; ')}; {remedy}"
+        )
 
 
 def _exact(rows: Rows, fits: Fits, began: float) -> Estimate:

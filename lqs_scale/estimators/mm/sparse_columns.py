@@ -13,6 +13,7 @@ from lqs_scale.core.problem import Array, spaced
 from lqs_scale.estimators.mm.convex_start import FreeTerms
 from lqs_scale.estimators.mm.pairs import Pairs
 from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, weighted_median
+from lqs_scale.panels.leverage_weights import LeverageWeights
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
@@ -112,7 +113,11 @@ class SparseColumns(NamedTuple):
 
     def freeing(self, terms: list[int]) -> FreeTerms:
         """These terms, as a convex fit takes them."""
-        return FreeTerms(terms, self.typical_changes[terms], ~self.is_two_valued[terms])
+        return FreeTerms(terms, self.typical_changes[terms], self._leverage(terms))
+
+    def _leverage(self, terms: list[int]) -> LeverageWeights:
+        may_be_far = [term for term in terms if not self.is_two_valued[term]]
+        return LeverageWeights(tuple(may_be_far), tuple(self.typical_changes[may_be_far].tolist()))
 
     def own_scales(self, sample: Partition, residuals: Array, quiet: QuietPairs) -> OwnScales:
         """The factors that the sample shows."""
@@ -120,7 +125,7 @@ class SparseColumns(NamedTuple):
             _changes(sample, pairs, column, residuals).factor(quiet)
             for column, pairs in zip(self.columns, self.changing, strict=True)
         ]
-        return OwnScales(self.columns, tuple(factors))
+        return OwnScales(self.columns, tuple(factors), self._leverage(self.dense_terms))
 
 
 def factors_on_all_rows(panel: Panel, columns: list[int], parameters: Parameters, quiet: QuietPairs) -> list[float]:

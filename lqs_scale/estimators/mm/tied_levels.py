@@ -23,7 +23,7 @@ def other_optima_of_levels(rows: Rows, fits: Fits) -> Iterator[Array]:
     if not shifts:
         return
     sample = fits.whitening.sample(rows.sample)
-    u = sample.residuals(fits.gamma) / fits.scale
+    u = fits.at_one_scale(sample, rows.sample.xt).residuals(fits.gamma) / fits.scale
     is_rejected = np.abs(u) >= fits.loss.c
     for shift in shifts if is_rejected.any() else ():
         direction = shift * fits.whitening.scale
