@@ -105,7 +105,7 @@ class TreatmentRun:
     covers_treatment: bool
     covers_slope: bool
     warns_of_optima: bool
-    speaks_of_scale: bool
+    has_own_scale: bool
 
 
 def treatment_run(design, seed):
@@ -118,7 +118,7 @@ def treatment_run(design, seed):
         covers_treatment=covers(result, "treated", design.effect),
         covers_slope=covers(result, "x", SLOPE),
         warns_of_optima=warns_of(result, "local optima"),
-        speaks_of_scale=warns_of(result, "scale"),
+        has_own_scale=result.absorbed.sparse_terms[0].scale_factor > 1,
     )
 
 
@@ -135,7 +135,7 @@ def treatments(given):
             f"{mean.covers_treatment:.1%}",
             f"{mean.covers_slope:.1%}",
             f"{mean.warns_of_optima:.1%}",
-            f"{mean.speaks_of_scale:.1%}",
+            f"{mean.has_own_scale:.1%}",
             verdict(efficiency >= LEAST_EFFICIENCY and lower_coverage >= LEAST_COVERAGE),
         )
 

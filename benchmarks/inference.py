@@ -24,10 +24,11 @@ suppressMessages(library(robustbase)); set.seed(1); options(warn = -1); input <-
 while (length(size <- readBin(input, "double", 2))) {
   z <- matrix(readBin(input, "double", size[1] * size[2]), size[1]); y <- z[, size[2]]; x <- z[, -size[2]]
   began <- Sys.time(); f <- try(lmrob(y ~ x), TRUE); seconds <- as.numeric(Sys.time() - began, units = "secs")
-  found <- rep(NaN, 2 * size[2] + 3)
+  found <- rep(NaN, 2 * size[2] + 3); unknown <- found
   if (!inherits(f, "try-error") && f$converged && f$scale > 0)
     found <- c(coef(f), sqrt(diag(f$cov)), f$scale, summary(f)$r.squared, mean(abs(resid(f)) > 2.5 * f$scale))
-  cat(sprintf("%.17g", c(found, seconds)), "\\n")
+  if (length(found) != length(unknown)) found <- unknown
+  cat("\\nfound", sprintf("%.17g", c(found, seconds)), "\\n")
 }
 """
 REAL = {
@@ -47,7 +48,7 @@ def lmrob(problems):
                 np.r_[len(y), x.shape[1] + 1, np.c_[x, y].T.ravel()].tofile(file)
         Path(folder, "fit.R").write_text(LMROB)
         lines = run(["Rscript", Path(folder, "fit.R"), path]).replace("NA", "nan").splitlines()
-    found = [np.array(line.split(), float) for line in lines]
+    found = [np.array(line.split()[1:], float) for line in lines if line.startswith("found")]
     return [(*np.split(values[:-4], 2), *values[-4:]) for values in found]
 
 

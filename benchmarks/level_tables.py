@@ -86,7 +86,7 @@ class Case:
 
     @property
     def own_scales(self):
-        return getattr(self.result.inference.mm, "own_scales", None)
+        return self.result.inference.mm.own_scales
 
 
 def fitted_case(name, table):
@@ -165,7 +165,7 @@ def against_lmrob(given):
     if widened:
         header("Table", "Rows", "Own scales")
         for case in widened:
-            row(case.name, len(case.table), case.own_scales)
+            row(case.name, len(case.table), "; ".join(f"{one.name}: {one.scale_factor:.3g}" for one in case.own_scales))
 
     if shutil.which("Rscript"):
         print_agreement(cases)

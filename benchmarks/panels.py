@@ -100,12 +100,24 @@ def spoilt(given):
             row(f"{share:.0%} {outliers}", f"{firms} × {periods}", *cells)
 
 
+def with_a_treatment(frame):
+    """The last feature becomes a treatment of a quarter of the firms, whose effects have a spread of 10 σ."""
+    treated = 1.0 * ((frame["firm"] % 4 == 0) & (frame["year"] >= 5))
+    effects = np.random.default_rng(1).normal(10, 10, frame["firm"].max() + 1)[frame["firm"]]
+    return frame.assign(x3=treated, y=frame["y"] - BETA[2] * frame["x3"] + effects * treated)
+
+
 def speed(given):
     import pyfixest
 
     header("10⁶ rows, 10⁵ firms", "pyfixest, s", "ls over pyfixest", "mm over pyfixest")
-    for name, settings in {"Clean": {}, "15% bad leverage": {"outliers": "leverage", "share": 0.15}}.items():
-        ordered, _ = panel(100_000, 10, 0, **settings)
+    clean, _ = panel(100_000, 10, 0)
+    panels = {
+        "Clean": clean,
+        "15% bad leverage": panel(100_000, 10, 0, outliers="leverage", share=0.15)[0],
+        "A treatment whose effects differ": with_a_treatment(clean),
+    }
+    for name, ordered in panels.items():
         for order, frame in {"by firm": ordered, "shuffled": ordered.sample(frac=1, random_state=0)}.items():
             turns = [
                 [

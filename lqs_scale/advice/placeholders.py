@@ -149,7 +149,7 @@ def _refitted(rows: RegressionRows, effects: AbsorbedEffects | None, block: Bloc
     if effects is not None:
         block, equations = effects.refitted(block.position, equations)
     whitening = equations.whitening
-    sample = Sample.of(*whitening.rows(block.xt, block.y), block.w)
+    sample = Sample.of(*whitening.rows(block.xt, block.y), block.w).divided(equations.scale_factors(block.xt))
     scale = equations.scale
     gamma = irls(sample, equations.loss, equations.gamma, lambda residuals: scale, _TOLERANCE, _MOST_STEPS).gamma
     equations = replace(equations, gamma=gamma)

@@ -6,11 +6,11 @@ import numpy as np
 
 from lqs_scale.advice import cautions
 from lqs_scale.advice.placeholders import warn_of_placeholders
-from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.ls.comparison import against_least_squares
 from lqs_scale.fitting.solving import Solved
+from lqs_scale.fitting.unused_options import warn_of_options_of_errors
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.standard_errors import covariance_kind, errors_of
 from lqs_scale.model.inference import MM, Errors, Inference
@@ -24,8 +24,8 @@ def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
     errors = None
     if solved.quoted is not None and not options.settings.constraints:
         errors = _errors(solved, solved.quoted, options)
-    if errors is None and options.data.cluster_errors and "cluster_errors" in estimator.uses(options.settings):
-        rows.control.warn(f"this fit has no errors, so {option('cluster_errors')} has no effect")
+    if errors is None:
+        warn_of_options_of_errors(options, rows.control.warn, has_estimate=solved.quoted is not None)
 
     outliers = solved.outlier_rule.counted(solved.quoted)
     if solved.outlier_rule.exact_fit:

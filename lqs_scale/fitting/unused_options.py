@@ -26,6 +26,19 @@ def warn_of_unused_options(options: Options, warn: Callable[[str], None]) -> Non
             warn(f"{spelt} has no effect on {_this_fit(options, name)}; {_REMEDIES.get(name, 'drop it')}")
 
 
+def warn_of_options_of_errors(options: Options, warn: Callable[[str], None], has_estimate: bool) -> None:
+    """Warn of the options that a fit has no use for, now that it turns out to have no errors.
+
+    Under constraints an MM estimate may have been made all the same, to tell which rows are clean.
+    """
+    given = as_keywords(options)
+    defaults = as_keywords(Options.of())
+    names = {"cluster_errors", "small_sample"} | (set() if has_estimate else {"efficiency", "guard"})
+    for name in sorted(names & _used(options)):
+        if given[name] != defaults[name]:
+            warn(f"this fit has no errors, so {option(name)} has no effect")
+
+
 def _used(options: Options) -> frozenset[str]:
     settings = options.settings
     if options.data.absorbs:

@@ -60,9 +60,7 @@ class Influence:
 
     def finds_clean(self, sample: Sample) -> Array:
         """For each row, in the user's units, whether it lies within three standard deviations of this fit."""
-        return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise * self.equations.scale_factors(
-            sample.xt
-        )
+        return np.abs(sample.residuals(self.beta)) <= _CLEAN_WITHIN * self.noise
 
     def level_scales_at(self, beta: Array) -> LevelScales | None:
         """The levels that have their own scale, if β is this fit. Any other fit has used one scale for all rows."""

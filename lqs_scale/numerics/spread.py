@@ -71,6 +71,15 @@ def compact_subset(z: Array, rows: Array, steps: int) -> Array:
     return rows
 
 
+def two_values(feature: Array) -> tuple[float, float] | None:
+    """The lower and the higher value, if there are just two."""
+    if len(set(feature[:8].tolist())) > 2:
+        return None
+    low = float(feature.min())
+    high = float(feature.max())
+    return (low, high) if low < high and ((feature == low) | (feature == high)).all() else None
+
+
 class Commonest(NamedTuple):
     """The weighted mode of some values."""
 

@@ -46,6 +46,11 @@ class ScaledLoss(NamedTuple):
         """The loss at each residual, over the scale and the row's spread."""
         return self.loss.at(residuals / (self.scale * self.spread(partition)))
 
+    def losses(self, partition: Partition, residuals: Array) -> Array:
+        """Each row's w·ρ."""
+        w = partition.w * self.own_scales.weights(partition) if self.own_scales.widens else partition.w
+        return w * self.at(partition, residuals).rho
+
     def weights(self, partition: Partition, residuals: Array) -> Array:
         """Each row's weight in the next step."""
         return self.mass(partition) * self.at(partition, residuals).weight

@@ -17,7 +17,7 @@ from lqs_scale.estimators.mm.descent import ScaleProblem, lower_scale, mm_step
 from lqs_scale.estimators.mm.populations import row_counts
 from lqs_scale.model.own_scales import LevelScales, NoisyLevel
 from lqs_scale.model.terms import Design
-from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, weighted_median
+from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, two_values, weighted_median
 from lqs_scale.search.irls import weighted_regression
 
 _LEAST_FACTOR = 3.0
@@ -27,6 +27,8 @@ _FAR = _LEAST_FACTOR * NORMAL_MEDIAN_SIZE
 _SIGNIFICANCE_LEVEL = 1e-4
 """It must also have more far rows than the others by a binomial test, which allows for the number of levels."""
 _FEWEST_ROWS = 8
+_LARGEST_FACTOR = 1e4
+"""The other rows' scale is raised to keep to this. Beyond it, a noisy level's weight would be lost in rounding."""
 
 
 class OwnScalesFit(NamedTuple):
@@ -67,8 +69,9 @@ def with_own_scales(
     if others.n <= 2 * sample.p or not of_others:
         return None
 
-    base = min(scale, float(of_others))
-    levels = tuple(replace(one.level, scale_factor=one.level.scale_factor * scale / base) for one in found)
+    widest = scale * max(one.level.scale_factor for one in found)
+    base = max(min(scale, float(of_others)), widest / _LARGEST_FACTOR)
+    levels = tuple(replace(one.level, scale_factor=max(one.level.scale_factor * scale / base, 1.0)) for one in found)
     factors = LevelScales.of(levels, design.terms).of_rows(xt)
     start = gamma + weighted_regression(sample, sample.w, shifts)
     gamma, converged = mm_step(sample.divided(factors), start, efficiency, base)
@@ -119,7 +122,7 @@ def _levels(design: Design, xt: Array) -> Iterator[tuple[NoisyLevel, Array]]:
     """Each value of a term that has two, and each level of a category, with its rows."""
     for term, _ in design.parts:
         places = design.places(term)
-        values = {name: _two_values(xt[place]) for name, place in places.items()}
+        values = {name: two_values(xt[place]) for name, place in places.items()}
         for name, place in places.items():
             pair = values[name]
             if pair is None:
@@ -145,12 +148,3 @@ def _levels(design: Design, xt: Array) -> Iterator[tuple[NoisyLevel, Array]]:
                 scale_factor=1.0,
             )
             yield level, np.flatnonzero(~xt[list(places.values())].any(axis=0))
-
-
-def _two_values(feature: Array) -> tuple[float, float] | None:
-    """The lower and the higher value, if there are just two."""
-    if len(set(feature[:8].tolist())) > 2:
-        return None
-    low = float(feature.min())
-    high = float(feature.max())
-    return (low, high) if low < high and ((feature == low) | (feature == high)).all() else None

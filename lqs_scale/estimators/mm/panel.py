@@ -8,21 +8,22 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.bisquare import Bisquare
+from lqs_scale.estimators.mm.nearby_optima import nearby_optima
 from lqs_scale.estimators.mm.panel_start import Start, Starts, robust_starts
 from lqs_scale.estimators.mm.solving import MMInfluence
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import Loss
 from lqs_scale.inference.scales import Scales
-from lqs_scale.panels.irls import PanelFit, PendingStep, ScaledLoss, reweighted
+from lqs_scale.panels.irls import PanelFit, PendingStep
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import FittedEffects
 from lqs_scale.panels.partition import Partition
 from lqs_scale.panels.rows import PanelRows
 from lqs_scale.panels.sample import for_a_start
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 """Reweighting ends when a step of β moves the fitted values by this many scales,"""
-_MOST_TOLERANCE = 0.005
+_MOST_TOLERANCE = 0.01
 """which must also be under this share of a standard error."""
 
 
@@ -31,13 +32,15 @@ def panel_mm_estimate(rows: PanelRows, efficiency: float) -> Estimate:
     began = time.monotonic()
     starts = _starts(rows)
     loss = Bisquare.with_efficiency(efficiency)
-    estimate = _estimate(rows, loss, efficiency, starts.best, began).times(1 / loss.ceiling)
-    influence = estimate.influence
-    if influence is None:
-        return estimate
-    other_optima = tuple(_descended(rows, loss, rival).step.parameters.beta for rival in starts.rivals)
-    influence = replace(influence, other_optima=other_optima)
-    return replace(estimate, influence=MMInfluence(**vars(influence), s_scale=influence.scale, unguarded=None))
+    best = starts.best
+    if not best.scale:
+        return _exact(rows, best, began)
+    fit = _descended(rows, loss, best)
+    estimate = _estimate(rows, efficiency, fit, began).times(1 / loss.ceiling)
+    assert estimate.influence is not None
+    rivals = [_descended(rows, loss, rival).step.parameters.beta for rival in starts.rivals]
+    influence = replace(estimate.influence, other_optima=(*rivals, *nearby_optima(rows, loss, best, fit)))
+    return replace(estimate, influence=MMInfluence(**vars(influence), s_scale=best.scale, unguarded=None))
 
 
 def panel_m_estimate(rows: PanelRows, loss: Loss, efficiency: float) -> Estimate:
@@ -45,7 +48,9 @@ def panel_m_estimate(rows: PanelRows, loss: Loss, efficiency: float) -> Estimate
     began = time.monotonic()
     starts = _starts(rows)
     start = starts.best._replace(scale=starts.pooled_scale, own_scales=OwnScales())
-    return _estimate(rows, loss, efficiency, start, began)
+    if not start.scale:
+        return _exact(rows, start, began)
+    return _estimate(rows, efficiency, _descended(rows, loss, start), began)
 
 
 def _starts(rows: PanelRows) -> Starts:
@@ -57,28 +62,26 @@ def _starts(rows: PanelRows) -> Starts:
     return robust_starts(rows, sample)
 
 
-def _estimate(rows: PanelRows, loss: Loss, efficiency: float, start: Start, began: float) -> Estimate:
-    """Minimise Σ w·ρ(r/(f·s·√(1 − 1/T))) over the slopes and all effects. The objective is the mean of that loss.
+def _estimate(rows: PanelRows, efficiency: float, fit: PanelFit, began: float) -> Estimate:
+    """The fit minimises Σ w·ρ(r/(f·s·√(1 − 1/T))) over the slopes and all effects. The objective is the mean loss.
 
     T is the number of rows in the row's inner level, s the S scale of the differences within those levels (Bramati
     and Croux, 2007; Aquaro and Čížek, 2013), and f the factor of a level that has its own scale.
     """
-    if not start.scale:
-        return _exact(rows, start, began)
-    fit = _descended(rows, loss, start)
+    loss, scale, own_scales = fit.step.scaled_loss
     inner, losses = zip(*rows.panel.sweep(_inner_effects_and_loss, fit.step, fit.inner), strict=True)
     beta, outer = fit.step.parameters
     objective = sum(losses) / rows.counts.weight
-    whitening = rows.whitening(beta, start.scale)
-    influence = Influence.of(whitening, beta, loss, start.scale, efficiency)
+    whitening = rows.whitening(beta, scale)
+    influence = Influence.of(whitening, beta, loss, scale, efficiency)
     return Estimate(
         beta,
         whitening,
         Objective(objective),
         History.of_one_search(objective, began),
-        spread=Scales(start.scale, start.scale),
+        spread=Scales(scale, scale),
         influence=influence.having_converged(fit.converged, "fit of the panel"),
-        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], start.own_scales, _least_squares(rows)),
+        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], own_scales, _least_squares(rows)),
     )
 
 
@@ -91,9 +94,8 @@ def _least_squares(rows: PanelRows) -> Array | None:
 
 
 def _descended(rows: PanelRows, loss: Loss, start: Start) -> PanelFit:
-    inner = list(rows.panel.sweep(Start.inner_effects, start))
     tolerance = min(_TOLERANCE * math.sqrt(rows.counts.weight), _MOST_TOLERANCE)
-    return reweighted(rows.panel, ScaledLoss(loss, start.scale, start.own_scales), start.parameters, inner, tolerance)
+    return start.descended(rows.panel, loss, tolerance)
 
 
 def _exact(rows: PanelRows, start: Start, began: float) -> Estimate:
@@ -113,6 +115,4 @@ def _exact(rows: PanelRows, start: Start, began: float) -> Estimate:
 def _inner_effects_and_loss(step: PendingStep, partition: Partition, inner: Array) -> tuple[Array, float]:
     """The partition's effects after the last step, and its Σ w·ρ."""
     inner, residuals = step.followed(partition, inner)
-    own_scales = step.scaled_loss.own_scales
-    w = partition.w * own_scales.weights(partition) if own_scales.widens else partition.w
-    return inner, float(w @ step.scaled_loss.at(partition, residuals).rho)
+    return inner, float(step.scaled_loss.losses(partition, residuals).sum())

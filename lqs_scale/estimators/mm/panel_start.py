@@ -21,9 +21,10 @@ from lqs_scale.estimators.mm.convex_start import ConvexFit, convex_fit, least_sq
 from lqs_scale.estimators.mm.pair_optima import local_optima
 from lqs_scale.estimators.mm.pairs import Pairs
 from lqs_scale.estimators.mm.sparse_columns import QuietPairs, SparseColumns, factors_on_all_rows
+from lqs_scale.inference.loss import Loss
 from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE
 from lqs_scale.panels.centres import SideCosts, level_centres
-from lqs_scale.panels.irls import ScaledLoss, reweighted
+from lqs_scale.panels.irls import PanelFit, ScaledLoss, reweighted
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
@@ -33,8 +34,8 @@ _STILL_IN_THE_RACE = 1.3
 """A local optimum whose scale is within this factor of the least may win once it is refined."""
 _LEAST_MARGIN = 0.1
 """A rival's scale is within this share of the least, or within about two standard errors."""
-_CLEARLY_WORSE = 1.0
-"""In standard errors of the difference in the S loss."""
+CLEARLY_WORSE = 2.0
+"""In standard errors of the difference in two fits' losses, paired by level."""
 _SAME_WITHIN_SCALES = 0.1
 _WINDOW_SCALES = 2.0
 """Half the width of the window in which a level's rows count as agreeing."""
@@ -67,6 +68,15 @@ class Start(NamedTuple):
         scales = self.scale * self.own_scales.of_levels(partition) / np.sqrt(typical_precision)
         residuals = self.parameters.residuals(partition)
         return level_centres(residuals, partition.w, partition.starts, _WINDOW_SCALES * scales, self.costs)
+
+    def scaled(self, loss: Loss) -> ScaledLoss:
+        """The loss at this start's scales."""
+        return ScaledLoss(loss, self.scale, self.own_scales)
+
+    def descended(self, panel: Panel, loss: Loss, tolerance: float) -> PanelFit:
+        """The M estimate that reweighting reaches from here. The tolerance is in standard errors."""
+        inner = list(panel.sweep(Start.inner_effects, self))
+        return reweighted(panel, self.scaled(loss), self.parameters, inner, tolerance)
 
 
 class Starts(NamedTuple):
@@ -137,7 +147,7 @@ class _Search:
             return False
         excess = self.quiet.w * (S_LOSS.at(own / best.scale).rho - S_LOSS.at(of_best / best.scale).rho)
         of_levels = np.bincount(np.searchsorted(self.sample.starts, self.quiet.first, side="right"), excess)
-        return bool(of_levels.sum() < _CLEARLY_WORSE * np.linalg.norm(of_levels))
+        return bool(of_levels.sum() < CLEARLY_WORSE * np.linalg.norm(of_levels))
 
     def on_all_rows(self, start: Start) -> Start:
         """The start, with whatever the sample has too little of taken from all rows."""
@@ -193,9 +203,7 @@ class _Search:
             if scale <= self.rows.rounding(parameters):
                 return Start(parameters, 0.0)
             start = self._start(parameters, scale)
-            scaled_loss = ScaledLoss(Bisquare.with_efficiency(0.85), scale, start.own_scales)
-            inner = [start.inner_effects(self.sample)]
-            parameters = reweighted(self.panel, scaled_loss, parameters, inner, _ROUGHLY_AT_REST).step.parameters
+            parameters = start.descended(self.panel, Bisquare.with_efficiency(0.85), _ROUGHLY_AT_REST).step.parameters
             scale = self._scale(parameters)
             if abs(scale - start.scale) <= _SETTLED_SCALE * scale or self.rows.control.should_stop():
                 break

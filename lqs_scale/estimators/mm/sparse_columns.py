@@ -12,7 +12,7 @@ import numpy as np
 from lqs_scale.core.problem import Array, spaced
 from lqs_scale.estimators.mm.convex_start import FreeTerms
 from lqs_scale.estimators.mm.pairs import Pairs
-from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, weighted_median
+from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, two_values, weighted_median
 from lqs_scale.panels.leverage_weights import LeverageWeights
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
@@ -79,7 +79,7 @@ class SparseColumns(NamedTuple):
     def of(sample: Partition, pairs: Pairs) -> "SparseColumns":
         """Those of a sample."""
         xt = sample.rows.xt
-        is_two_valued = np.array([((x == x.min()) | (x == x.max())).all() for x in xt])
+        is_two_valued = np.array([two_values(x) is not None for x in xt])
         differ = [pairs.differ_in(sample.column(column)) for column in range(len(xt) + len(sample.rows.outer))]
         is_sparse = np.array([pairs.w @ does < pairs.w.sum() / 2 for does in differ])
         is_sparse[: len(xt)] |= is_two_valued
