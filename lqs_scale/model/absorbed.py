@@ -61,7 +61,7 @@ class Absorbed:
     free_effects: int
     """The degrees of freedom that the effects take."""
     sparse_terms: list[SparseTerm] | None = None
-    """Only an MM fit has these."""
+    """Only an MM fit has any. None in a model of format 3."""
     least_squares: dict[str, float] | None = None
     """The coefficients of least squares, beside a robust fit. None also where they overflow."""
 

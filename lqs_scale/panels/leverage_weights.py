@@ -8,7 +8,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.panels.centres import level_medians
 from lqs_scale.panels.partition import Partition
 
-_ORDINARY_CHANGES = 2.5
+ORDINARY_CHANGES = 2.5
 """A row counts fully if each feature lies within so many of its typical changes of its level's median."""
 
 
@@ -32,5 +32,5 @@ class LeverageWeights(NamedTuple):
         farthest = np.ones(len(partition))
         for term, change in zip(self.terms, self.typical_changes, strict=True):
             distances = np.abs(about_level_medians(partition, partition.rows.xt[term]))
-            farthest = np.maximum(farthest, distances / (_ORDINARY_CHANGES * change))
+            farthest = np.maximum(farthest, distances / (ORDINARY_CHANGES * change))
         return farthest**-2.0

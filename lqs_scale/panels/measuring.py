@@ -113,8 +113,7 @@ def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures)
         singletons=rows.counts.singletons,
         connected_sets=rows.structure.connected_sets,
         free_effects=rows.free_effects,
-        sparse_terms=_sparse_terms(rows, [*rows.design.terms, *map(factor_name, outer_factors)], effects, measures)
-        or None,
+        sparse_terms=_sparse_terms(rows, [*rows.design.terms, *map(factor_name, outer_factors)], effects, measures),
         least_squares=_named(rows, effects.least_squares),
     )
 

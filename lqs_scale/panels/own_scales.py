@@ -12,6 +12,9 @@ from lqs_scale.core.problem import Array
 from lqs_scale.panels.leverage_weights import LeverageWeights
 from lqs_scale.panels.partition import Partition
 
+_STEEPNESS = 3
+"""A leverage weight alone only bounds a far row's influence, and many such rows would still drag a slope."""
+
 
 class OwnScales(NamedTuple):
     """For each of some columns of the partitions, the factor on the scale of the levels in which it changes."""
@@ -40,4 +43,5 @@ class OwnScales(NamedTuple):
 
     def weights(self, partition: Partition) -> Array:
         """Each row's weight in the loss."""
-        return np.where(partition.to_rows(self.of_levels(partition) > 1), self.leverage.of_rows(partition), 1.0)
+        is_widened = partition.to_rows(self.of_levels(partition) > 1)
+        return np.where(is_widened, self.leverage.of_rows(partition) ** _STEEPNESS, 1.0)

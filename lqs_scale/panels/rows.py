@@ -59,8 +59,8 @@ class PanelRows:
     def rounding(self, parameters: Parameters) -> float:
         """The size up to which a residual of this fit is 0 as far as float64 can tell."""
         rows = self.sample.rows
-        sizes = (np.abs(rows.y) + np.abs(parameters.beta) @ np.abs(rows.xt)) * self.sample.root_precision
-        return _ROUNDING * float(np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
+        parts = np.array([np.abs(rows.y), np.abs(parameters.beta) @ np.abs(rows.xt)]) * self.sample.root_precision
+        return _ROUNDING * sum(float(np.median(sizes[sizes > 0])) for sizes in parts if sizes.any())
 
     def least_squares(self) -> tuple[Parameters, Reduced]:
         """One Newton step from the first sweep's fit, which also takes up its rounding; and that step's equations."""

@@ -20,6 +20,8 @@ _CORNER = 0.5
 """In scales. The loss is Huber's, with its corner here."""
 _FARTHEST_SCALES = 1e6
 """A residual is cut off here, so that no square overflows."""
+_TREATED_WEIGHT = 0.1
+"""With equal weights, the effect of a state in a year could follow its treated firms and reject the others."""
 _AT_REST = 0.1
 """In scales."""
 _MOST_STEPS = 60
@@ -32,6 +34,15 @@ class FreeTerms(NamedTuple):
     typical_changes: Array
     """For each of them, the median size of its changes within levels."""
     leverage: LeverageWeights
+    treatments: Sequence[int]
+    """The sparse terms. Levels in which none of them changes have more say in the outer effects."""
+
+    def weights(self, partition: Partition) -> Array:
+        """Each row's weight in the loss."""
+        is_treated = np.zeros(len(partition.keys), bool)
+        for term in self.treatments:
+            is_treated |= partition.changes(term)
+        return self.leverage.of_rows(partition) * partition.to_rows(np.where(is_treated, _TREATED_WEIGHT, 1.0))
 
 
 class ConvexFit(NamedTuple):
@@ -86,5 +97,5 @@ def _products(step: _Step, partition: Partition, _: None) -> Products:
     residuals = about_level_medians(partition, step.parameters.residuals(partition))
     units = step.scale / partition.root_precision
     u = np.clip(residuals / units, -_FARTHEST_SCALES, _FARTHEST_SCALES)
-    weights = partition.mass * step.free.leverage.of_rows(partition) / np.maximum(np.abs(u) / step.corner, 1)
+    weights = partition.mass * step.free.weights(partition) / np.maximum(np.abs(u) / step.corner, 1)
     return Products.of(partition.with_terms(step.free.places), u * units, weights, step.shape)

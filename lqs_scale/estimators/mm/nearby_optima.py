@@ -34,7 +34,7 @@ class _Probe(NamedTuple):
     """A term whose slope few rows decide."""
 
     term: int
-    reach: float
+    deciding_size: float
     """The size of its demeaned value in the rows that decide it: the median under the weights k·x̃²."""
     concentration: float
     """That size over the median of all rows."""
@@ -50,7 +50,7 @@ def nearby_optima(rows: PanelRows, loss: Loss, start: Start, fit: PanelFit) -> l
     if len(rows.sample) < rows.counts.rows:
         small = rows.panel.of_a_sample(rows.sample, rows.local)
         searches.insert(0, _Search(small, loss, at_fit, at_fit.descended(small, loss, _ROUGHLY_AT_REST)))
-    found = (_farthest_rival(searches, probe, side) for probe in probes for side in (-1, 1))
+    found = (_farthest_optimum(searches, probe, side) for probe in probes for side in (-1, 1))
     return [beta for beta in found if beta is not None]
 
 
@@ -61,15 +61,16 @@ def _probes(sample: Partition, loss: Loss, start: Start, fit: PanelFit) -> Itera
     xt = sample.rows.xt - fit.reduced.outer[:-1][:, sample.rows.outer].sum(axis=1)
     demean(xt, weights, sample.starts)
     is_kept = weights > 0
+    mass = scaled_loss.mass(sample)
     for term, demeaned in enumerate(xt if is_kept.any() else ()):
         sizes = np.abs(demeaned / scaled_loss.spread(sample))[is_kept]
-        typical = weighted_median(sizes, sample.w[is_kept])
+        typical = weighted_median(sizes, mass[is_kept] / mass.mean())
         if two_values(sample.rows.xt[term]) or sizes.max() <= _CONCENTRATED_FROM * typical:
             continue
         shares = weights[is_kept] * demeaned[is_kept] ** 2
-        reach = weighted_median(sizes, shares / shares.mean())
-        if reach > _CONCENTRATED_FROM * typical:
-            yield _Probe(term, reach, reach / typical if typical else np.inf)
+        deciding_size = weighted_median(sizes, shares / shares.mean())
+        if deciding_size > _CONCENTRATED_FROM * typical:
+            yield _Probe(term, deciding_size, deciding_size / typical if typical else np.inf)
 
 
 class _Search(NamedTuple):
@@ -80,28 +81,28 @@ class _Search(NamedTuple):
     start: Start
     fit: PanelFit
 
-    def rival(self, probe: _Probe, distance: float) -> Array | None:
+    def other_optimum(self, probe: _Probe, distance: float) -> Array | None:
         """Where a probe of so many rejection points ends, if that is another optimum and not clearly worse."""
         if self.panel.control.should_stop():
             return None
         own = self.fit.step.parameters
         others = [term for term in range(len(own.beta)) if term != probe.term]
-        length = distance * self.loss.c * self.start.scale / probe.reach
+        length = distance * self.loss.c * self.start.scale / probe.deciding_size
         moved = own.moved(*(length * change for change in self.fit.reduced.following(probe.term, others)))
         other = self.start._replace(parameters=moved).descended(self.panel, self.loss, _ROUGHLY_AT_REST)
         beta = other.step.parameters.beta
-        if abs(beta - own.beta)[probe.term] * probe.reach < _SAME_WITHIN_SCALES * self.start.scale:
+        if abs(beta - own.beta)[probe.term] * probe.deciding_size < _SAME_WITHIN_SCALES * self.start.scale:
             return None
         inner = list(zip(other.inner, self.fit.inner, strict=True))
         excess, squares = self.panel.total(_excess_loss, (other.step, self.fit.step), inner)
         return beta if excess < CLEARLY_WORSE * np.sqrt(squares) else None
 
 
-def _farthest_rival(searches: list[_Search], probe: _Probe, side: int) -> Array | None:
-    """A rival on this side in the last search, from a probe that has found one in each."""
+def _farthest_optimum(searches: list[_Search], probe: _Probe, side: int) -> Array | None:
+    """Another optimum on this side in the last search, from a probe that has found one in each."""
     for distance in _PROBES:
         for search in searches:
-            beta = search.rival(probe, side * distance)
+            beta = search.other_optimum(probe, side * distance)
             if beta is None:
                 break
         else:

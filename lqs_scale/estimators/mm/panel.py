@@ -38,8 +38,8 @@ def panel_mm_estimate(rows: PanelRows, efficiency: float) -> Estimate:
     fit = _descended(rows, loss, best)
     estimate = _estimate(rows, efficiency, fit, began).times(1 / loss.ceiling)
     assert estimate.influence is not None
-    rivals = [_descended(rows, loss, rival).step.parameters.beta for rival in starts.rivals]
-    influence = replace(estimate.influence, other_optima=(*rivals, *nearby_optima(rows, loss, best, fit)))
+    others = [_descended(rows, loss, other).step.parameters.beta for other in starts.others]
+    influence = replace(estimate.influence, other_optima=(*others, *nearby_optima(rows, loss, best, fit)))
     return replace(estimate, influence=MMInfluence(**vars(influence), s_scale=best.scale, unguarded=None))
 
 

@@ -3,7 +3,7 @@
 1. A convex fit of everything takes the outer effects and the sparse terms off the other columns.
 2. The S estimate on the quiet pairs gives local optima for the dense slopes.
 3. At each of those, a convex fit finds the sparse slopes and all effects again, and MM steps refine it.
-4. The one whose quiet pairs then have the least scale wins. Others that are not clearly worse are its rivals.
+4. The one whose quiet pairs then have the least scale wins. Others that are not clearly worse are kept beside it.
 
 Nothing here depends on the user's seed or on the order of the rows.
 """
@@ -33,7 +33,7 @@ from lqs_scale.panels.rows import PanelRows
 _STILL_IN_THE_RACE = 1.3
 """A local optimum whose scale is within this factor of the least may win once it is refined."""
 _LEAST_MARGIN = 0.1
-"""A rival's scale is within this share of the least, or within about two standard errors."""
+"""Another optimum's scale is within this share of the least, or within about two standard errors."""
 CLEARLY_WORSE = 2.0
 """In standard errors of the difference in two fits' losses, paired by level."""
 _SAME_WITHIN_SCALES = 0.1
@@ -47,6 +47,7 @@ _MOST_RESCALINGS = 5
 _SETTLED_SCALE = 0.03
 _ROUGHLY_AT_REST = 0.1
 """In the sample's standard errors."""
+_NEAR_ROUNDINGS = 1000.0
 _FEWEST_SAMPLED_ROWS = 10
 """An outer level with fewer takes its start from all rows."""
 _FEWEST_SAMPLED_CHANGES = 300
@@ -83,7 +84,7 @@ class Starts(NamedTuple):
     """What the search found."""
 
     best: Start
-    rivals: list[Start]
+    others: list[Start]
     """Other local optima that fit about as well."""
     pooled_scale: float
     """The scale of all pairs at the best start, whether they are quiet or not."""
@@ -100,8 +101,8 @@ def robust_starts(rows: PanelRows, sample: Partition) -> Starts:
         search = replace(search, sparse=search.sparse._replace(quiet=None))
         found = search.optima()
     best, *others = found
-    rivals = [search.on_all_rows(other) for other in others if search.is_rival(other, best)]
-    return Starts(search.on_all_rows(best), rivals, best.scale and search.pooled_scale(best))
+    as_good = [search.on_all_rows(other) for other in others if search.fits_about_as_well(other, best)]
+    return Starts(search.on_all_rows(best), as_good, best.scale and search.pooled_scale(best))
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class _Search:
         """The scale of all pairs, which is never taken to be less than that of the quiet ones."""
         return max(start.scale, self.pairs.clean_scale(start.parameters.residuals(self.sample)))
 
-    def is_rival(self, other: Start, best: Start) -> bool:
+    def fits_about_as_well(self, other: Start, best: Start) -> bool:
         """Whether it is another fit, and a paired test over the levels cannot tell its S loss from the best one's."""
         margin = max(_LEAST_MARGIN, 2 / math.sqrt(len(self.sample) - len(self.sample.keys)))
         if not best.scale or other.scale > (1 + margin) * best.scale:
@@ -175,7 +176,7 @@ class _Search:
     def _candidates(self) -> list[Parameters]:
         """Each local optimum of the dense slopes, with the convex fit of all else."""
         dense = self.sparse.dense_terms
-        everything = self.sparse.freeing(list(range(len(self.panel.terms))))
+        everything = self.sparse.freeing(self.sparse.all_terms)
         zero = Parameters(np.zeros(len(self.panel.terms)), np.zeros(self.panel.outer_levels))
         squares = least_squares_step(self.panel, everything, zero, self._rough_scale(zero))
         first = convex_fit(self.panel, everything, squares, self._rough_scale)
@@ -201,13 +202,20 @@ class _Search:
         scale = self._scale(parameters)
         for _ in range(_MOST_RESCALINGS):
             if scale <= self.rows.rounding(parameters):
-                return Start(parameters, 0.0)
+                return self._exact(parameters)
             start = self._start(parameters, scale)
             parameters = start.descended(self.panel, Bisquare.with_efficiency(0.85), _ROUGHLY_AT_REST).step.parameters
             scale = self._scale(parameters)
             if abs(scale - start.scale) <= _SETTLED_SCALE * scale or self.rows.control.should_stop():
                 break
-        return self._start(parameters, scale) if scale > self.rows.rounding(parameters) else Start(parameters, 0.0)
+        return self._start(parameters, scale) if scale > self.rows.rounding(parameters) else self._exact(parameters)
+
+    def _exact(self, parameters: Parameters) -> Start:
+        """Most rows lie on this fit to within rounding. Steps on those alone take it the last digits of the way."""
+        near = Start(parameters, _NEAR_ROUNDINGS * self.rows.rounding(parameters))
+        if near.scale:
+            parameters = near.descended(self.panel, S_LOSS, _ROUGHLY_AT_REST).step.parameters
+        return Start(parameters, 0.0)
 
     def _start(self, parameters: Parameters, scale: float) -> Start:
         residuals = parameters.residuals(self.sample)

@@ -13,11 +13,13 @@ from lqs_scale.core.problem import Array, spaced
 from lqs_scale.estimators.mm.convex_start import FreeTerms
 from lqs_scale.estimators.mm.pairs import Pairs
 from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, two_values, weighted_median
-from lqs_scale.panels.leverage_weights import LeverageWeights
+from lqs_scale.panels.leverage_weights import ORDINARY_CHANGES, LeverageWeights
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
 from lqs_scale.panels.partition import Partition
 
+_LEAST_EQUAL_SHARE = 0.3
+"""A dose that every level gets from one date on is equal in at least a third of the pairs, given three periods."""
 _LEAST_QUIET_SHARE = 0.15
 _FEWEST_QUIET_PAIRS_PER_TERM = 10
 _LEAST_EXCESS = 0.25
@@ -39,6 +41,7 @@ class Changes(NamedTuple):
 
     sizes: Array
     w: Array
+    """Where a dose differs between levels, the larger ones decide its slope, and so weigh more."""
     levels: int
     """The number of levels that have such a pair."""
 
@@ -51,19 +54,22 @@ class Changes(NamedTuple):
     def factor(self, quiet: QuietPairs) -> float:
         """The scale that their median implies, over the quiet pairs' scale; or 1, unless the median is clearly larger.
 
-        Medians are compared with medians, since outliers widen both alike.
+        Medians are compared with medians, since outliers widen both alike. The scale is taken one standard error high:
+        one that is too wide costs little, and one that is too narrow rejects sound levels and shrinks the errors.
         """
         if not len(self.sizes):
             return 1.0
         median_size = weighted_median(self.sizes, self.w)
-        clear_excess = max(_LEAST_EXCESS, _ERRORS_OF_AN_EXCESS / math.sqrt(self.levels))
+        relative_error = 1 / math.sqrt(self.levels)
+        clear_excess = max(_LEAST_EXCESS, _ERRORS_OF_AN_EXCESS * relative_error)
         if median_size <= (1 + clear_excess) * quiet.median_size:
             return 1.0
-        return max(median_size / NORMAL_MEDIAN_SIZE / quiet.scale, 1.0)
+        own_scale = median_size / NORMAL_MEDIAN_SIZE * (1 + relative_error)
+        return max(own_scale / quiet.scale, 1.0)
 
 
 class SparseColumns(NamedTuple):
-    """A term is sparse if it takes two values, or is equal in over half the pairs. So is an outer factor that is."""
+    """A term is sparse if it takes two values, or is equal in many pairs. So is an outer factor that is."""
 
     columns: tuple[int, ...]
     """Their places among a partition's columns."""
@@ -81,7 +87,7 @@ class SparseColumns(NamedTuple):
         xt = sample.rows.xt
         is_two_valued = np.array([two_values(x) is not None for x in xt])
         differ = [pairs.differ_in(sample.column(column)) for column in range(len(xt) + len(sample.rows.outer))]
-        is_sparse = np.array([pairs.w @ does < pairs.w.sum() / 2 for does in differ])
+        is_sparse = np.array([pairs.w @ ~does > _LEAST_EQUAL_SHARE * pairs.w.sum() for does in differ])
         is_sparse[: len(xt)] |= is_two_valued
         columns = np.flatnonzero(is_sparse).tolist()
 
@@ -109,11 +115,16 @@ class SparseColumns(NamedTuple):
     @property
     def dense_terms(self) -> list[int]:
         """The places of the other terms."""
-        return [term for term in range(len(self.typical_changes)) if term not in self.columns]
+        return [term for term in self.all_terms if term not in self.columns]
+
+    @property
+    def all_terms(self) -> list[int]:
+        """The places of all terms."""
+        return list(range(len(self.typical_changes)))
 
     def freeing(self, terms: list[int]) -> FreeTerms:
         """These terms, as a convex fit takes them."""
-        return FreeTerms(terms, self.typical_changes[terms], self._leverage(terms))
+        return FreeTerms(terms, self.typical_changes[terms], self._leverage(terms), self.terms)
 
     def _leverage(self, terms: list[int]) -> LeverageWeights:
         may_be_far = [term for term in terms if not self.is_two_valued[term]]
@@ -125,7 +136,7 @@ class SparseColumns(NamedTuple):
             _changes(sample, pairs, column, residuals).factor(quiet)
             for column, pairs in zip(self.columns, self.changing, strict=True)
         ]
-        return OwnScales(self.columns, tuple(factors), self._leverage(self.dense_terms))
+        return OwnScales(self.columns, tuple(factors), self._leverage(self.all_terms))
 
 
 def factors_on_all_rows(panel: Panel, columns: list[int], parameters: Parameters, quiet: QuietPairs) -> list[float]:
@@ -142,7 +153,13 @@ def _typical_change(feature: Array, changing: Pairs) -> float:
 
 
 def _changes(partition: Partition, changing: Pairs, column: int, residuals: Array) -> Changes:
-    return Changes(np.abs(changing.differences(residuals)), changing.w, int(partition.changes(column).sum()))
+    w = changing.w
+    if column < len(partition.rows.xt) and changing.size:
+        feature = partition.rows.xt[column]
+        relative = np.abs(feature[changing.first] - feature[changing.second]) / _typical_change(feature, changing)
+        # Two rows that count fully may lie on opposite sides of their level's median.
+        w = w * np.minimum(relative, 2 * ORDINARY_CHANGES) ** 2
+    return Changes(np.abs(changing.differences(residuals)), w, int(partition.changes(column).sum()))
 
 
 def _changes_of_a_partition(work: tuple[list[int], Parameters], partition: Partition, _: None) -> list[Changes]:
