@@ -14,6 +14,7 @@ from lqs_scale.core.problem import Array, Constraints, Problem, Sample
 from lqs_scale.kernels.draws import substream
 from lqs_scale.model.record import Alias
 from lqs_scale.model.terms import Design
+from lqs_scale.numerics.spread import two_values
 from lqs_scale.numerics.whitening import Whitening
 from lqs_scale.passes.clusters import ClusterKeys
 from lqs_scale.passes.reader import Reader
@@ -150,18 +151,23 @@ class Rows(RegressionRows):
         return beta
 
     def level_shifts(self, whitening: Whitening) -> list[Array]:
-        """Directions that raise by 1 the fit of one level, or of one value of a 0/1 feature, and nothing else."""
-        indicators = self.indicators()
-        if not len(indicators):
-            return []
+        """Directions that raise by 1 the fit of one level, or of one value of a term that has two, and nothing else."""
         units = np.eye(self.design.p)
-        shifts = list(units[indicators])
+        of_terms = {}
+        for j in range(int(self.design.intercept), self.design.p):
+            values = two_values(self.sample.xt[j])
+            if values and (values[0] == 0 or self.design.has_ones):
+                low, high = values
+                of_terms[j] = (units[j] - low * units[0]) / (high - low)
+        if not of_terms:
+            return []
+        shifts = list(of_terms.values())
         if self.design.has_ones:
             for term, _ in self.design.parts:
-                places = list(self.design.places(term).values())
-                if places and np.isin(places, indicators).all():
+                places = self.design.places(term).values()
+                if places and set(places) <= of_terms.keys():
                     # The reference level rises with the intercept, if all the others are lowered again.
-                    shifts.append(units[0] - units[places].sum(axis=0))
+                    shifts.append(units[0] - sum(of_terms[j] for j in places))
         return list(np.linalg.solve(whitening.matrix, np.array(shifts).T).T)
 
 

@@ -86,5 +86,6 @@ def test_a_level_that_is_nearly_all_rejected_is_warned_of():
     level = np.array(["ok"] * 1470 + ["fine"] * 1470 + ["wild"] * 60)
     y[-60:] += np.linspace(-1e5, 1e5, 60)
     data = data.set_column(2, "y", [y]).append_column("g", [level])
-    (warning,) = samples.fit(data, features=["x1", "x2", "g"], method="search").warnings
-    assert "of the 60 rows with 'g' = 'wild'" in warning
+    of_mm, of_lqs = samples.fit(data, features=["x1", "x2", "g"], method="search").warnings
+    assert "their own scale in the MM estimate: g[wild] = 1" in of_mm
+    assert "of the 60 rows with 'g' = 'wild'" in of_lqs

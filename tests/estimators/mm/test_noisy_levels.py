@@ -87,7 +87,7 @@ def test_every_way_to_flag_uses_the_own_scale(noisy, options, tmp_path):
 def test_intervals_for_new_rows_hold_in_both_kinds_of_level():
     result = lqs_scale.fit(table(), formula=FORMULA, estimator="mm")
     new = table(n=4000, seed=1)
-    scored = result.predict(new, interval=0.9)
+    scored = result.predict(new, interval=0.9).to_pandas()
     shares = new.y.between(scored.prediction_low, scored.prediction_high).groupby(new.g).mean()
     assert shares.tolist() == pytest.approx([0.9] * 4, abs=0.06)
 
