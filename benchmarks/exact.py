@@ -30,8 +30,7 @@ from lqs_scale.estimators.lqs.formulations import big_m
 from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.searching import search
 from lqs_scale.mip.regression import Instance
-from lqs_scale.mip.running import DEFAULT_BOX
-from lqs_scale.mip.solving import MipJob, solve_mip
+from lqs_scale.mip.solving import DEFAULT_BOX, MipJob, solve_mip
 
 HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
 

@@ -10,7 +10,7 @@ import numpy as np
 from common import PAPER_REAL, SMALL_FAMILIES, chosen, header, paper_real, row, synthetic
 
 import lqs_scale
-from lqs_scale.runtime.threads import available_cores
+from lqs_scale.core.cores import available_cores
 
 
 def solve_each(data, settings, given):

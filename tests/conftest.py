@@ -16,5 +16,5 @@ settings.load_profile("seeded")
 def small_memory(monkeypatch):
     """Make a few thousand rows count as too many to hold, and cut them into many shards."""
     monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 4000)
-    for module in ("data.source", "data.formats.parquet"):
+    for module in ("data.source", "data.formats.parquet_shard"):
         monkeypatch.setattr(f"lqs_scale.{module}.shard_rows", lambda total: 7000)

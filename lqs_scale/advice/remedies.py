@@ -18,7 +18,7 @@ _SPLINE_COLUMNS = 5
 _SPLINE_PENALTY = 0.1
 """A logarithm is preferred to a spline unless its scale is this much wider, relatively."""
 _LOGARITHM = "log({})"
-_NOT_CARRIED_OVER = ("target", "features", "formula", "intercept", "checkpoint", "ray", "threads")
+_NOT_CARRIED_OVER = ("target", "features", "formula", "intercept", "checkpoint", "ray", "threads", "cache")
 """The new formula says the first four. A checkpoint belongs to one fit, and the rest to one machine."""
 
 

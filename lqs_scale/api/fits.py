@@ -86,6 +86,7 @@ def fit(
     decimal: str | None = None,
     sheet: str | int | None = None,
     date_format: str | None = None,
+    cache: str | None = None,
 ) -> FitResult:
     """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
@@ -172,6 +173,9 @@ def fit(
         The default is every core that this process may use.
     checkpoint : str, optional
         A folder to save progress in, and to resume from.
+    cache : str, optional
+        The folder in which each machine keeps what it fetches from a store until the fit ends, or "off". The default
+        is the temporary folder.
     encoding, delimiter, decimal : str, optional
         For CSV files, where detection is not enough.
     sheet : str or int, optional

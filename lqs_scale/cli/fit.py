@@ -101,6 +101,9 @@ def fit(
     ray: Ray = "auto",
     threads: Annotated[int | None, Option(help="Cores to use on this machine. Default: all.")] = None,
     checkpoint: Annotated[str | None, Option(help="A folder to save progress in, and to resume from.")] = None,
+    cache: Annotated[
+        str | None, Option(help="Where each machine keeps what it fetches from a store, or off. Default: TMPDIR.")
+    ] = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,

@@ -10,7 +10,7 @@ _GROUPS = {
     "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
     "What to minimise": "q quantile tau trim_low lambdas squares constraint l1 l2 linf",
     "Effort and proof": "method gap time_limit seed",
-    "Where it runs": "ray threads checkpoint",
+    "Where it runs": "ray threads checkpoint cache",
     "Reading files": "sheet encoding delimiter decimal date_format",
 }
 _REST = "The mixed-integer models"

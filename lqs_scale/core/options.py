@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 from lqs_scale.core.errors import InputError, option, unknown
@@ -123,8 +124,13 @@ class RunOptions:
     ray: str | None = None
     threads: int | None = None
     checkpoint: str | None = None
+    cache: str | None = None
 
     def __post_init__(self) -> None:
+        if self.cache is not None and (not isinstance(self.cache, str | PathLike) or "://" in str(self.cache)):
+            raise InputError(
+                f"{option('cache')} must be a folder on each machine's own disk, or off, not {self.cache!r}"
+            )
         _make_whole(self, "seed", least=0)
         _make_whole(self, "threads", least=1)
         _require_positive(self, "time_limit")

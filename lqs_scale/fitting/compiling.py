@@ -10,11 +10,12 @@ import numpy as np
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.control import Control
+from lqs_scale.core.cores import available_cores
 from lqs_scale.core.problem import Problem
 from lqs_scale.estimation.estimator import Stage
 from lqs_scale.kernels import jit
 from lqs_scale.kernels.ranges import split_rows
-from lqs_scale.runtime.threads import available_cores, child_environment
+from lqs_scale.runtime.threads import child_environment
 
 _MOST_HELPERS = 3
 """More would only wait for the callees that all kernels share."""

@@ -18,6 +18,7 @@ from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, for_a_panel
+from lqs_scale.fitting.caching import cached
 from lqs_scale.fitting.compiling import announcing, helping
 from lqs_scale.fitting.finishing import finish
 from lqs_scale.fitting.recording import record_of
@@ -43,7 +44,8 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
     warn_of_unused_options(options, control.warn)
-    with prepared(options, control) as available:
+    # The cache is entered first so that it is cleared away last, once no worker is left to write to it.
+    with cached(source, options.run.cache, control) as source, prepared(options, control) as available:
         columns = choose_columns(source, options.data, control)
         for _ in range(_MOST_ATTEMPTS - 1):
             try:

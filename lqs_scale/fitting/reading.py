@@ -14,7 +14,7 @@ from lqs_scale.passes.reader import Reader
 from lqs_scale.runtime.checkpoint import Checkpoint
 from lqs_scale.runtime.choice import Runtimes
 
-_FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint")
+_FREE_ON_RESUME = ("time_limit", "ray", "threads", "checkpoint", "cache")
 """The options that may differ between a run and the one that resumes it."""
 _GROUPED_IN_MANIFEST = ("encoding", "delimiter", "decimal")
 """The manifests of all releases hold these under one name."""

@@ -17,8 +17,6 @@ from lqs_scale.runtime.base import Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
 from lqs_scale.search.trials import Trial, Trials, origin
 
-DEFAULT_BOX = 10.0
-"""The half-width, in whitened coefficients and in units of the start's objective."""
 Outcomes = list[MipOutcome | Exception]
 
 
@@ -59,6 +57,7 @@ def as_trial(job: MipJob, outcome: MipOutcome | Exception, unit: float, source: 
         return Trial(replace(named, error="the solver's coefficients are not finite and feasible"))
     measured = replace(
         named,
+        solver=outcome.solver or job.solver,
         seconds=outcome.seconds,
         upper_bound=outcome.upper_bound * unit,
         lower_bound=max(min(outcome.lower_bound, outcome.upper_bound) * unit, NO_FLOOR),

@@ -10,9 +10,11 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import SolverError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.mip.regression import Instance, Regression
-from lqs_scale.solvers.backends import solve_model
+from lqs_scale.solvers.backends import choose_solver, solve_model
 from lqs_scale.solvers.model import TOLERANCE
 
+DEFAULT_BOX = 10.0
+"""The half-width, in whitened coefficients and in units of the start's objective."""
 NO_FLOOR = -1e300
 """The lower bound of a criterion that may be negative, where nothing is proved. JSON has no infinity."""
 _WIDENING_FACTOR = 4.0
@@ -34,6 +36,8 @@ class MipJob:
     solver: str
     warm: bool = True
     node_limit: int | None = None
+    is_automatic: bool = False
+    """Whether the solver was chosen by the driver's licence, which need not cover the machine that runs the job."""
 
 
 @dataclass(frozen=True)
@@ -52,11 +56,14 @@ class MipOutcome:
     box: float
     slack: float = 0.0
     """The largest M times the tolerance, as a share of the objective, if that is too much to trust the bound."""
+    solver: str = ""
+    """The one that was used."""
 
 
 def solve_mip(job: MipJob, control: Control) -> MipOutcome:
     """Solve the job's model, and again in a wider box while the solution is on its boundary and improves."""
     began = time.monotonic()
+    job = _for_this_machine(job)
     instance = job.instance
     best = _solve_once(job, instance, control, began)
     for _ in range(_MOST_WIDENINGS):
@@ -69,6 +76,15 @@ def solve_mip(job: MipJob, control: Control) -> MipOutcome:
             return replace(wider, beta=best.beta, upper_bound=best.upper_bound, seconds_to_best=best.seconds_to_best)
         best = wider
     return best
+
+
+def _for_this_machine(job: MipJob) -> MipJob:
+    """The job for HiGHS, if Gurobi was chosen for it but has no licence here. HiGHS needs a box for its big M."""
+    if not (job.is_automatic and job.solver == "gurobi") or choose_solver("auto") == "gurobi":
+        return job
+    instance = job.instance
+    needs_a_box = instance.box == np.inf and instance.criterion is None
+    return replace(job, solver="highs", instance=replace(instance, box=DEFAULT_BOX) if needs_a_box else instance)
 
 
 def _solve_once(job: MipJob, instance: Instance, control: Control, began: float) -> MipOutcome:
@@ -102,6 +118,7 @@ def _solve_once(job: MipJob, instance: Instance, control: Control, began: float)
         centre=instance.start,
         box=instance.box,
         slack=0.0 if trusted else slack,
+        solver=job.solver,
     )
 
 

@@ -22,7 +22,9 @@ HOME_VARIABLES = ("HOME", "USERPROFILE")
 _STARVED_AFTER_SECONDS = 5.0
 """Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
 _IDLE_SECONDS = 30.0
-"""A shared cluster gets its CPUs back after this long without work. The pauses between passes are shorter."""
+"""A shared cluster gets a CPU back once it has had no work for this long. The pauses between passes are shorter."""
+_IDLE_SECONDS_WITH_A_CACHE = 300.0
+"""A node's cache goes with its last actor, so that one stays longer."""
 _TICK_SECONDS = 0.25
 """Seconds between polls of the cluster's resources, each of which is a call to its head."""
 
@@ -39,6 +41,8 @@ class TaskSpec(NamedTuple):
     """The objects that it reads from the object store."""
     outputs: int
     """How many objects it writes to the object store."""
+    cache_key: str | None = None
+    """Tasks with one key read the same bytes, which the first leaves on its node."""
 
 
 class SolverActor:
@@ -49,8 +53,11 @@ class SolverActor:
             # A private Ray starts under a scratch HOME, but credentials and licences live in the real one.
             os.environ.update(dict.fromkeys(HOME_VARIABLES, home))
 
-    def ready(self) -> None:
-        """Answers once the actor has a CPU."""
+    def ready(self) -> str:
+        """Answers with its node's id, once the actor has a CPU."""
+        import ray
+
+        return str(ray.get_runtime_context().get_node_id())
 
     def task(self, shared: bytes, task: TaskSpec, *inputs: Any) -> Any:
         """Call a pickled function on a task's item. Return its pickled value or exception, followed by its outputs."""
@@ -90,26 +97,41 @@ class ActorPool:
         self.waiting: deque[int] = deque()
         self.deaths: Counter[int] = Counter()
         self.starting: list[Any] = []
-        self.idle: list[Any] = []
+        self.checking: list[Any] = []
+        """Actors that were idle when another died, and have yet to answer since."""
+        self.idle: dict[Any, float] = {}
+        """Each idle actor, and since when it has been. The latest comes last."""
+        self.nodes: dict[Any, str] = {}
+        """The node of each actor that has started and is not known to be dead."""
+        self.cached_on: dict[str, str] = {}
+        """For each cache key, the node that read it last."""
         self.busy: dict[int, Any] = {}
         self.cpus = 0
         self.starved = False
-        self.had_cpu_at = self.worked_at = self.polled_at = -float("inf")
+        self.had_cpu_at = self.needed_all_at = time.monotonic()
+        self.polled_at = -float("inf")
 
     def serve(self) -> None:
         """Work until told to stop, and then kill the actors."""
         message: Any = ("tick",)
         try:
             while message[0] != "stop":
-                self._handle(*message)
-                self._poll_resources()
-                self._assign()
+                self.take(message)
                 message = ("tick",)
                 with suppress(Empty):
                     message = self.inbox.get(timeout=_TICK_SECONDS)
         finally:
-            for actor in [*self.starting, *self.idle, *self.busy.values()]:
+            for actor in [*self.starting, *self.nodes]:
                 self.ray.kill(actor)
+
+    def take(self, message: Any) -> None:
+        """Act on one message, and on whatever has fallen due."""
+        self._handle(*message)
+        self._poll_resources()
+        self._assign()
+        self._start_actors()
+        if self.home is None:
+            self._release_actors()
 
     def _handle(self, kind: str, *fields: Any) -> None:
         match kind, fields:
@@ -123,15 +145,22 @@ class ActorPool:
                     self.objects.pop(object_id, None)
             case "cancel", (number,) if self.tasks.pop(number, None):
                 if number in self.busy:
-                    self.ray.kill(self.busy.pop(number))
+                    self._kill(self.busy.pop(number))
                 else:
                     self.waiting.remove(number)
             case "answer", (actor, None, answer) if actor in self.starting:
                 self.starting.remove(actor)
                 if answer.exception() is None:
-                    self.idle.append(actor)
-                elif self.waiting and not self.busy:
+                    self.nodes[actor] = answer.result()
+                    self.idle[actor] = time.monotonic()
+                elif self.waiting and not self.nodes:
                     self._retry(self.waiting.popleft(), "start", answer.exception())
+            case "answer", (actor, None, answer) if actor in self.checking:
+                self.checking.remove(actor)
+                if answer.exception() is None:
+                    self.idle[actor] = time.monotonic()
+                else:
+                    self._kill(actor)
             case "answer", (actor, number, answer) if self.busy.pop(number, None) is not None:
                 self._finish(actor, number, answer)
 
@@ -139,15 +168,29 @@ class ActorPool:
         error = answer.exception()
         lost_input = isinstance(getattr(error, "cause", None) or error, self.ray.exceptions.ObjectLostError)
         if error is None:
-            del self.tasks[number]
-            self.idle.append(actor)
+            _, task = self.tasks.pop(number)
+            if task.cache_key:
+                self.cached_on[task.cache_key] = self.nodes[actor]
+            self.idle[actor] = time.monotonic()
             self.send(("done", number, answer.result()))
         elif lost_input and self.tasks[number][1].object_ids:
-            self.idle.append(actor)
+            self.idle[actor] = time.monotonic()
             self._give_up(number, "input", error)
         else:
-            self.ray.kill(actor)
+            self._kill(actor)
+            self._check_idle_actors()
             self._retry(number, "actor", error)
+
+    def _check_idle_actors(self) -> None:
+        """An idle actor's death shows only at its next call. A task must not spend its retries on finding that out."""
+        for actor in self.idle:
+            self.checking.append(actor)
+            self._watch(actor.ready.remote(), actor, None)
+        self.idle.clear()
+
+    def _kill(self, actor: Any) -> None:
+        self.nodes.pop(actor, None)
+        self.ray.kill(actor)
 
     def _retry(self, number: int, what: str, error: BaseException) -> None:
         self.deaths[number] += 1
@@ -165,7 +208,7 @@ class ActorPool:
         if now < self.polled_at + _TICK_SECONDS:
             return
         cpus = max(1, int(self.ray.cluster_resources().get("CPU", 0)))
-        if self.home or self.idle or self.busy or self.ray.available_resources().get("CPU", 0) >= 1:
+        if self.home or self.nodes or self.ray.available_resources().get("CPU", 0) >= 1:
             self.had_cpu_at = now
         state = cpus, now > self.had_cpu_at + _STARVED_AFTER_SECONDS
         if state != (self.cpus, self.starved):
@@ -174,22 +217,41 @@ class ActorPool:
         self.polled_at = now
 
     def _assign(self) -> None:
-        while self.waiting and self.idle:
-            number = self.waiting.popleft()
-            actor = self.idle.pop()
-            self.busy[number] = actor
-            self._watch(self._call(actor, number), actor, number)
-        # An actor that waits for a CPU is what makes an autoscaler add a node.
-        wanted = len(self.waiting) if self.home is None else min(len(self.waiting), self.cpus - len(self.busy))
+        """Each waiting task goes to an idle actor. One whose bytes a node has waits for an actor of that node."""
+        live_nodes = set(self.nodes.values())
+        for number in list(self.waiting) if self.idle else ():
+            node = self.cached_on.get(self.tasks[number][1].cache_key or "")
+            suitable = (actor for actor in reversed(self.idle) if node not in live_nodes or self.nodes[actor] == node)
+            actor = next(suitable, None)
+            if actor is not None:
+                self.waiting.remove(number)
+                del self.idle[actor]
+                self.busy[number] = actor
+                self._watch(self._call(actor, number), actor, number)
+
+    def _start_actors(self) -> None:
+        """An actor that waits for a CPU is what makes an autoscaler add a node."""
+        wanted = len(self.waiting) - len(self.idle) - len(self.checking)
+        if self.home is not None:
+            wanted = min(wanted, self.cpus - len(self.nodes))
         while len(self.starting) < wanted:
             actor = self.actor_class.remote(self.home)
             self.starting.append(actor)
             self._watch(actor.ready.remote(), actor, None)
-        if self.tasks:
-            self.worked_at = time.monotonic()
-        elif self.home is None and time.monotonic() > self.worked_at + _IDLE_SECONDS:
-            while spare := self.starting or self.idle:
-                self.ray.kill(spare.pop())
+        if len(self.starting) <= max(wanted, 0):
+            self.needed_all_at = time.monotonic()
+
+    def _release_actors(self) -> None:
+        """Actors that have long had no work go, even while others work, so that an autoscaler may take their nodes."""
+        now = time.monotonic()
+        while now > self.needed_all_at + _IDLE_SECONDS and len(self.starting) > len(self.waiting):
+            self._kill(self.starting.pop())
+        for actor in [actor for actor, since in self.idle.items() if now > since + _IDLE_SECONDS]:
+            node = self.nodes[actor]
+            keeps_a_cache = Counter(self.nodes.values())[node] == 1 and node in self.cached_on.values()
+            if not keeps_a_cache or now > self.idle[actor] + _IDLE_SECONDS_WITH_A_CACHE:
+                del self.idle[actor]
+                self._kill(actor)
 
     def _call(self, actor: Any, number: int) -> Any:
         """The reference to the task's result. Its outputs belong to this process, so they outlive the actor."""

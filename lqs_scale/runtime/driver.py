@@ -50,15 +50,15 @@ def private_settings(home: Path) -> dict[str, str]:
     }
 
 
-def start_private_ray(scratch: str, cpus: int) -> None:
-    """Start a head node that keeps to loopback.
+def start_private_ray(scratch: str, cpus: int, spill: str | None = None) -> None:
+    """Start a head node that keeps to loopback. Objects that do not fit in memory go to `spill`, or else to `scratch`.
 
     This changes the process's environment, and must come before anything imports Ray.
     """
     os.environ.update(private_settings(Path(scratch)), RAY_TMPDIR=scratch)
     memory = min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 4)
     resources = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}, "object_store_memory": memory}
-    _connect("local", include_dashboard=False, **resources)
+    _connect("local", include_dashboard=False, object_spilling_directory=spill, **resources)
 
 
 def _join(address: str) -> None:
@@ -102,7 +102,7 @@ def sender(stream: IO[bytes]) -> Callable[[Any], None]:
     return send
 
 
-def _end(scratch: str) -> NoReturn:
+def _end(*folders: str) -> NoReturn:
     """Kill the child processes and exit. A private Ray holds nothing worth saving, and may still be starting."""
     stopped: set[psutil.Process] = set()
     while new := set(psutil.Process().children(recursive=True)) - stopped:
@@ -113,7 +113,8 @@ def _end(scratch: str) -> NoReturn:
     for process in stopped:
         with suppress(psutil.Error):
             process.kill()
-    shutil.rmtree(scratch, ignore_errors=True)
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
 
@@ -131,6 +132,8 @@ def main(address: str | None, cpus: int) -> None:
     inbox = SimpleQueue[Any]()
     os.dup2(2, 1)
     scratch = _scratch_folder()
+    # Spilled rows may be many, so they go where the user said, however long that path is.
+    spill = tempfile.mkdtemp(prefix="lqs-scale-spill-")
     home = os.path.expanduser("~") if address is None else None
 
     def listen() -> None:
@@ -140,14 +143,14 @@ def main(address: str | None, cpus: int) -> None:
                 break
         # On a cluster the pool first gets a moment to kill its actors. They would go with this process anyway.
         finished.wait(1 if address else 0)
-        _end(scratch)
+        _end(scratch, spill)
 
     finished = threading.Event()
     listener = threading.Thread(target=listen)
     listener.start()
     try:
         if address is None:
-            start_private_ray(scratch, cpus)
+            start_private_ray(scratch, cpus, spill)
         else:
             _join(address)
         ActorPool(inbox, send, home).serve()

@@ -55,6 +55,11 @@ def inputs_of(item: object) -> list[ObjectRef]:
     return getattr(item, "inputs", [])
 
 
+def cache_key_of(item: object) -> str | None:
+    """Names what a task with this item leaves on its node's disk, if it leaves anything."""
+    return getattr(item, "cache_key", None)
+
+
 def object_ids_of(item: object) -> list[ObjectId]:
     """The distinct ids of the objects that must be sent to a worker with this item."""
     return list(dict.fromkeys(ref.object_id for ref in inputs_of(item) if ref.object_id is not None))

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from lqs_scale.core.control import Control
+from lqs_scale.core.cores import available_cores
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.options import split_names
 from lqs_scale.data.formats import output
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage.paths import Location
 from lqs_scale.runtime.choice import runtimes
-from lqs_scale.runtime.threads import available_cores
 from lqs_scale.scoring.scorer import ScoreCounts, Scorer
 
 _THREADS_PER_CORE = 2

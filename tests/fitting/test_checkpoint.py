@@ -44,9 +44,9 @@ class TestCheckpoint:
 
     def test_a_pass_saved_under_other_shards_is_done_again(self, path, monkeypatch):
         settings = {"method": "search", "checkpoint": str(path.parent / "saved")}
-        monkeypatch.setattr("lqs_scale.data.formats.parquet.shard_rows", lambda total: 20_000)
+        monkeypatch.setattr("lqs_scale.data.formats.parquet_shard.shard_rows", lambda total: 20_000)
         samples.fit(path, **settings)
-        monkeypatch.setattr("lqs_scale.data.formats.parquet.shard_rows", lambda total: 5000)
+        monkeypatch.setattr("lqs_scale.data.formats.parquet_shard.shard_rows", lambda total: 5000)
         assert samples.fit(path, **settings).n == 50_000
 
     def test_one_of_format_1_is_redone(self, path):

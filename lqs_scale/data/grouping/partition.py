@@ -20,7 +20,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.data import source as sources
 from lqs_scale.data.chunks import joinable_type
-from lqs_scale.data.formats.parquet import Fragment, ParquetShard, parquet_shards
+from lqs_scale.data.formats.parquet_shard import Fragment, ParquetShard, parquet_shards
 from lqs_scale.data.grouping.keys import Keys, fields
 from lqs_scale.data.source import BATCH_ROWS, Source, rebatched, table_shards
 from lqs_scale.data.storage.paths import reporting

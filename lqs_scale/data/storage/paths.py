@@ -5,7 +5,9 @@ import os
 import posixpath
 import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -23,6 +25,7 @@ from lqs_scale.data.storage import remote
 TABLE_MARKERS = ("_delta_log", ".hoodie")
 """Folders that are listed along with the files, since they say that not every file is data."""
 _BYTES_READ_AT_ONCE = 2**24
+_FOLDERS_AT_ONCE = 24
 _GLOB = re.compile(r"[*?\[]")
 
 
@@ -143,19 +146,54 @@ class Listed(NamedTuple):
 
     def open(self, filesystem: fs.FileSystem) -> pa.NativeFile:
         """Open it, perhaps on another machine than the one that listed it, unless it has changed since."""
+        stream = self.open_unchecked(filesystem)
+        self.check(filesystem)
+        return stream
+
+    def open_unchecked(self, filesystem: fs.FileSystem) -> pa.NativeFile:
+        """Open it, and leave it to the caller to `check` it."""
         try:
-            stream = filesystem.open_input_file(self.path)
+            return filesystem.open_input_file(self.path)
         except (FileNotFoundError, PermissionError) as error:
             raise InputError(
                 f"a worker cannot see {self.path!r}; keep the data in place during the run, and on a "
                 "cluster use shared storage (s3://, or a file system mounted at the same path on every node)"
             ) from error
+
+    def check(self, filesystem: fs.FileSystem) -> None:
+        """Refuse it if it has changed."""
+        if not self.matches(filesystem, filesystem.get_file_info(self.path)):
+            raise self.changed()
+
+    def matches(self, filesystem: fs.FileSystem, info: fs.FileInfo) -> bool:
+        """Whether the file is as it was."""
         # A store gives fractions of a second in a listing, but not for a single file.
         tick = 1 if filesystem.type_name == "local" else 10**9
-        now = Listed.of(filesystem.get_file_info(self.path))
-        if now.size != self.size or abs(now.modified - self.modified) >= tick:
-            raise InputError(f"{self.path!r} changed while it was being read; run again once it is complete")
-        return stream
+        now = Listed.of(info)
+        return now.size == self.size and abs(now.modified - self.modified) < tick
+
+    def changed(self) -> InputError:
+        """The error to raise if it is not."""
+        return InputError(f"{self.path!r} changed while it was being read; run again once it is complete")
+
+
+def require_unchanged(filesystem: fs.FileSystem, files: Sequence[Listed]) -> None:
+    """Refuse a result if one of its files has changed or gone. A folder of many files is listed in a few requests."""
+    by_folder = defaultdict(list)
+    for file in files:
+        by_folder[posixpath.dirname(file.path)].append(file)
+
+    def check(folder: str) -> None:
+        own = by_folder[folder]
+        with reporting("read", folder):
+            selector = fs.FileSelector(folder, allow_not_found=True) if len(own) > 1 else [own[0].path]
+            found = {info.path: info for info in filesystem.get_file_info(selector)}
+        for file in own:
+            if file.path not in found or not file.matches(filesystem, found[file.path]):
+                raise file.changed()
+
+    with ThreadPoolExecutor(_FOLDERS_AT_ONCE) as pool:
+        list(pool.map(check, by_folder))
 
 
 def read_bytes(location: Location, most: int | None = None) -> bytes:

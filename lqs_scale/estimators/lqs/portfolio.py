@@ -18,8 +18,8 @@ from lqs_scale.estimators.lqs.search.band import boundary_distances, nearest_row
 from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.kernels.draws import Stream
 from lqs_scale.mip.regression import Instance
-from lqs_scale.mip.running import DEFAULT_BOX, admitted, as_trial, best_bound, run_mips
-from lqs_scale.mip.solving import MipJob, MipOutcome
+from lqs_scale.mip.running import admitted, as_trial, best_bound, run_mips
+from lqs_scale.mip.solving import DEFAULT_BOX, MipJob, MipOutcome
 from lqs_scale.model.record import Aggregation
 from lqs_scale.passes.rows import RankedRows
 from lqs_scale.runtime.base import Runtime
@@ -87,7 +87,9 @@ def members(
 
 def _small_job(name: str, instance: Instance, solver: str, settings: Settings) -> MipJob:
     node_limit = _MEMBER_NODE_LIMIT if settings.mip.node_limit is None else settings.mip.node_limit
-    return MipJob(name, FORMULATIONS[name].build, instance, solver, settings.warm_start, node_limit)
+    return MipJob(
+        name, FORMULATIONS[name].build, instance, solver, settings.warm_start, node_limit, settings.mip.solver == "auto"
+    )
 
 
 def _warn_if_unbalanced(rows: RankedRows, representatives: Representatives) -> None:
@@ -193,7 +195,15 @@ def solve_on_all_rows(
         box = settings.mip.box or (math.inf if needs_no_box else DEFAULT_BOX)
         instance = Instance(trials.problem, origin(trials.problem), box, settings.mip.valid_inequality)
         jobs.append(
-            MipJob(name, FORMULATIONS[name].build, instance, solver, settings.warm_start, settings.mip.node_limit)
+            MipJob(
+                name,
+                FORMULATIONS[name].build,
+                instance,
+                solver,
+                settings.warm_start,
+                settings.mip.node_limit,
+                settings.mip.solver == "auto",
+            )
         )
     outcomes = run_mips(rows, rows.runtimes.pick(), jobs)
     new = [

@@ -14,8 +14,8 @@ from lqs_scale.estimators.ordered.formulation import MOST_ROWS, build, most_rows
 from lqs_scale.estimators.ordered.weights import Weighting
 from lqs_scale.mip.criterion import Criterion
 from lqs_scale.mip.regression import Instance
-from lqs_scale.mip.running import DEFAULT_BOX, admitted, as_trial, best_bound, run_mips
-from lqs_scale.mip.solving import NO_FLOOR, MipJob
+from lqs_scale.mip.running import admitted, as_trial, best_bound, run_mips
+from lqs_scale.mip.solving import DEFAULT_BOX, NO_FLOOR, MipJob
 from lqs_scale.passes.rows import RankedRows
 from lqs_scale.search.concentration import concentrate
 from lqs_scale.search.starts import starts
@@ -75,7 +75,10 @@ def _job(trials: Trials, criterion: Criterion, settings: Settings) -> tuple[MipJ
     node_limit = settings.mip.node_limit
     if settings.method == "auto" and node_limit is None and not trials.rows.has_time_limit:
         node_limit = _DEFAULT_NODE_LIMIT
-    return MipJob("ordered", build, instance, choose_solver(settings.mip.solver), settings.warm_start, node_limit), unit
+    solver = choose_solver(settings.mip.solver)
+    return MipJob(
+        "ordered", build, instance, solver, settings.warm_start, node_limit, settings.mip.solver == "auto"
+    ), unit
 
 
 def _checked_criterion(rows: RankedRows, settings: Settings, weighting: Weighting) -> Criterion:
