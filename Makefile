@@ -4,7 +4,7 @@ OLDEST := build/oldest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 TESTS := -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-oldest test-warehouses lint docs
+.PHONY: demo test test-oldest test-warehouses test-cluster lint docs
 
 .venv/has-package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -37,6 +37,14 @@ test-oldest:
 test-warehouses: .venv/has-extra-dev
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt pyspark 'psycopg[binary]'
 	LQS_SQL_ENGINES='postgres spark' SPARK_LOCAL_IP=127.0.0.1 $(BIN)/python -m pytest tests/sql
+
+# Jobs on a head, two workers and an S3 server, each a host of its own, in namespaces that have no way out and end with
+# the command. It needs Linux, iproute2 and SeaweedFS's `weed`.
+test-cluster: .venv/has-extra-dev
+	@command -v weed > /dev/null || { echo "error: SeaweedFS's weed is not on the PATH; install it" >&2; exit 1; }
+	$(BIN)/python -m lqs_scale compile
+	PATH="$(abspath $(BIN)):$$PATH:/usr/sbin" unshare --map-root-user --net --mount --pid --fork --kill-child --mount-proc \
+		$(BIN)/python -m pytest tests/hosts --verbose --durations 0 $(PYTEST_ARGS)
 
 lint: .venv/has-extra-dev
 	$(BIN)/ruff check .

@@ -49,7 +49,7 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
     if design.weights.are_precisions:
         # The rows are scaled, so their patterns are not those of the user's columns.
         return None
-    excerpt = excerpt_of(rows.reader.source, design, rows.threads)
+    excerpt = excerpt_of(rows.reader.source, design, rows.runtimes)
     if excerpt is None or len(excerpt.block.y) < _FEWEST_ROWS:
         return None
 

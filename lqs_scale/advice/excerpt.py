@@ -1,8 +1,7 @@
 """An excerpt of the data: a few thousand rows from all over it, with the columns that the model does not use."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +9,14 @@ from lqs_scale.core.accumulator import RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk, is_date, is_numeric, is_text, joined
-from lqs_scale.data.source import Shard, Source
+from lqs_scale.data.source import Shard, Source, head_of
 from lqs_scale.design.columns import needed_columns
 from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.decoding import block_of
-from lqs_scale.runtime.threads import Threads
+from lqs_scale.runtime.base import Runtime
+from lqs_scale.runtime.choice import Runtimes
+from lqs_scale.runtime.objects import cache_key_of
 
 _ROWS = 5000
 """Enough to see any pattern that involves a few per cent of the rows."""
@@ -37,7 +38,7 @@ class Excerpt:
     """The same rows in Arrow, for another fit."""
 
 
-def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | None:
+def excerpt_of(source: Source, design: Design, available: Runtimes) -> Excerpt | None:
     """A few thousand complete rows from shards spread over the source, or None if it meets none."""
     kinds = source.kinds
     needed = needed_columns(design)
@@ -48,12 +49,11 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     per_shard = _MOST_ROWS_READ // len(shards) if source.rows > _MOST_ROWS_READ else source.rows
     rate = _ROWS / min(per_shard * len(shards), source.rows * len(shards) / len(source.shards))
 
-    def read(shard: Shard) -> list[tuple[Block, Chunk]]:
-        return list(_drawn_rows(shard, design, [*needed, *others], rate, per_shard))
-
+    drawing = _Drawing(design, [*needed, *others], rate, per_shard)
+    heads = [head_of(shard, per_shard) for shard in shards]
     kept = RowBuffer()
     parts = []
-    for found in threads.map(read, shards, len(shards) > 1):
+    for found in _where_the_bytes_are(source, available).map(_drawn_rows, drawing, heads):
         for block, chunk in found:
             kept.append(block)
             parts.append(chunk)
@@ -74,19 +74,31 @@ def excerpt_of(source: Source, design: Design, threads: Threads) -> Excerpt | No
     return Excerpt(kept.block(), numbers, labels, chunk.table())
 
 
-def _drawn_rows(
-    shard: Shard, design: Design, columns: list[str], rate: float, most: int
-) -> Iterator[tuple[Block, Chunk]]:
-    """Draw from the shard's first `most` rows at this rate. Yields the complete ones, as numbers and in Arrow."""
+def _where_the_bytes_are(source: Source, available: Runtimes) -> Runtime:
+    """A cluster's nodes have cached what they read from a store, which the driver would fetch again."""
+    return available.pick() if available.joins_cluster and cache_key_of(source.shards[0]) else available.local
+
+
+class _Drawing(NamedTuple):
+    design: Design
+    columns: list[str]
+    rate: float
+    most_rows: int
+
+
+def _drawn_rows(drawing: _Drawing, shard: Shard) -> list[tuple[Block, Chunk]]:
+    """Draw from the shard's first rows. Returns the complete ones, as numbers and in Arrow."""
+    found = []
     first = shard.first
-    for batch in shard.batches(columns):
-        drawn = np.flatnonzero(is_drawn(1, np.arange(first, first + len(batch)), rate))
+    for batch in shard.batches(drawing.columns):
+        drawn = np.flatnonzero(is_drawn(1, np.arange(first, first + len(batch)), drawing.rate))
         if len(drawn):
-            chunk = Chunk(batch if rate >= 1 else batch.take(drawn))
-            block = block_of(chunk, design, 0)
+            chunk = Chunk(batch if drawing.rate >= 1 else batch.take(drawn))
+            block = block_of(chunk, drawing.design, 0)
             if len(block.y) < len(chunk):
                 chunk = Chunk(chunk.batch.take(block.position))
-            yield block._replace(position=first + drawn[block.position]), chunk
+            found.append((block._replace(position=first + drawn[block.position]), chunk))
         first += len(batch)
-        if first >= shard.first + most:
-            return
+        if first >= shard.first + drawing.most_rows:
+            break
+    return found

@@ -82,6 +82,11 @@ class Shard(Protocol):
         """The rows, with those of the named columns that they have."""
 
 
+def head_of(shard: Shard, rows: int) -> Shard:
+    """The shard for a reader that stops after about so many rows. One that fetches ahead then fetches less."""
+    return shard.head(rows) if hasattr(shard, "head") else shard
+
+
 @dataclass(frozen=True)
 class TableShard:
     """A shard that is in memory."""

@@ -114,7 +114,8 @@ def _shuffled(source: Source, design: Design, store: Store, control: Control) ->
     buckets: list[list[Stored]] = [[] for _ in range(count)]
     sizes = np.zeros(count, int)
     outer: list[Levels] = []
-    for done, ((lengths, found), pieces) in enumerate(store.keep(_hash_into_buckets, hashing, source.shards, count), 1):
+    hashed = store.shuffle(_hash_into_buckets, hashing, source.shards, count)
+    for done, ((lengths, found), pieces) in enumerate(hashed, 1):
         control.on_stage(f"Shuffling the rows: {done} of {len(source.shards)} shards")
         outer = [Levels.merged(pair) for pair in zip(outer, found, strict=True)] if outer else found
         sizes += lengths

@@ -14,6 +14,7 @@ import numpy as np
 from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.base import Cluster, Runtime
 from lqs_scale.runtime.objects import ObjectRef, TaskOutput, inputs_of
+from lqs_scale.runtime.shuffling import Part, shuffle
 
 
 class Stored(Protocol):
@@ -50,6 +51,9 @@ class Store(Protocol):
     def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """`produce(shared, item)` for each item, in order, with a `Stored` in place of each of its outputs."""
 
+    def shuffle(self, produce: Producer, shared: Any, shards: Sequence[Any], partitions: int) -> Iterator[TaskOutput]:
+        """As `keep`, with an output for each partition. Those of one partition must be forgotten together."""
+
     def forget(self, stored: Iterable[Stored]) -> None:
         """Delete these values from the store."""
 
@@ -75,6 +79,10 @@ class InMemory:
         for value, made in self.runtime.map(produce, shared, items):
             yield TaskOutput(value, list(map(Held, made)))
 
+    def shuffle(self, produce: Producer, shared: Any, shards: Sequence[Any], partitions: int) -> Iterator[TaskOutput]:
+        """The same as `keep`."""
+        return self.keep(produce, shared, shards, partitions)
+
     def forget(self, stored: Iterable[Stored]) -> None:
         """Do nothing: a value is freed with the last reference to it."""
 
@@ -97,6 +105,10 @@ class InFolder:
     def keep(self, produce: Producer, shared: Any, items: Iterable[Any], outputs: int) -> Iterator[TaskOutput]:
         """Run the tasks, and pickle each output to a file."""
         return self.runtime.map(_to_files, (produce, shared, self.folder), items)
+
+    def shuffle(self, produce: Producer, shared: Any, shards: Sequence[Any], partitions: int) -> Iterator[TaskOutput]:
+        """The same as `keep`."""
+        return self.keep(produce, shared, shards, partitions)
 
     def forget(self, stored: Iterable[Stored]) -> None:
         """Delete the files of these values."""
@@ -135,14 +147,14 @@ def _needing_room() -> Iterator[None]:
 
 
 class _Object(NamedTuple):
-    ref: ObjectRef
+    pickled: ObjectRef | Part
 
     @property
     def inputs(self) -> list[ObjectRef]:
-        return [self.ref]
+        return self.pickled.inputs
 
     def load(self) -> Any:
-        return pickle.loads(self.ref.read())
+        return pickle.loads(self.pickled.read())
 
 
 @dataclass(frozen=True)
@@ -155,6 +167,11 @@ class OnCluster:
         """Run the tasks, and pickle each output into the object store."""
         for value, refs in self.runtime.keep(_to_bytes, (produce, shared), [(item, outputs) for item in items]):
             yield TaskOutput(value, list(map(_Object, refs)))
+
+    def shuffle(self, produce: Producer, shared: Any, shards: Sequence[Any], partitions: int) -> Iterator[TaskOutput]:
+        """As `keep`, but the outputs of many shards are merged into fewer objects."""
+        for value, parts in shuffle(self.runtime, _to_bytes, (produce, shared), shards, partitions):
+            yield TaskOutput(value, list(map(_Object, parts)))
 
     def forget(self, stored: Iterable[Stored]) -> None:
         """Delete these values from the object store."""

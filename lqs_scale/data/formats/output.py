@@ -17,7 +17,8 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.files import check_writable, is_within
 from lqs_scale.core.problem import Array
 from lqs_scale.data.source import pandas_metadata
-from lqs_scale.data.storage.paths import Location, check_destination, contents, new_file, reporting, write_text
+from lqs_scale.data.storage.paths import Location, check_destination, contents, reporting, write_text
+from lqs_scale.data.storage.uploads import Uploads
 
 _GROUP_BYTES = 2**26
 """A row group is held whole while it is written, so this bounds a worker's memory."""
@@ -33,9 +34,10 @@ class PartFiles(NamedTuple):
     tag: str = ""
     """A suffix that sets the files' names apart from those of an earlier run."""
 
-    def part(self, number: int) -> Location:
-        """The file of the part with this number."""
-        return self.folder.child(f"part-{number:06d}{self.tag}.parquet")
+    def file(self, part: int, piece: int) -> Location:
+        """The file of a part, or in a store that of one of its pieces."""
+        numbers = f"{part:06d}" if self.folder.is_local else f"{part:06d}-{piece:04d}"
+        return self.folder.child(f"part-{numbers}{self.tag}.parquet")
 
 
 def check_folder(out: Location, overwrite: bool, inputs: Sequence[str]) -> None:
@@ -164,19 +166,28 @@ def write_part(parts: PartFiles, number: int, schema: pa.Schema, batches: Iterab
             "(s3://, or a file system mounted at the same path on every node)"
         )
     repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
-    with (
-        reporting("write", folder.text),
-        new_file(parts.part(number)) as stream,
-        pq.ParquetWriter(stream, schema, use_dictionary=repetitive, write_batch_size=_VALUES_AT_ONCE) as writer,
-    ):
-        group = []
-        size = 0
-        for batch in batches:
-            group.append(batch)
-            size += batch.nbytes
-            if size >= _GROUP_BYTES:
-                writer.write_table(pa.Table.from_batches(group))
-                group = []
-                size = 0
-        if group:
-            writer.write_table(pa.Table.from_batches(group))
+    groups = _row_groups(batches, schema)
+    # In a store each row group is a file, so that one is uploaded while the next is made.
+    files = [groups] if folder.is_local else ([group] for group in groups)
+    with reporting("write", folder.text), Uploads() as uploads:
+        for piece, own_groups in enumerate(files):
+            with (
+                uploads.new_file(parts.file(number, piece)) as stream,
+                pq.ParquetWriter(stream, schema, use_dictionary=repetitive, write_batch_size=_VALUES_AT_ONCE) as writer,
+            ):
+                for group in own_groups:
+                    writer.write_table(group)
+
+
+def _row_groups(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.Table]:
+    """The rows as tables of a row group's size. No rows give one empty table."""
+    group: list[pa.RecordBatch] = []
+    size = 0
+    for batch in batches:
+        if size >= _GROUP_BYTES:
+            yield pa.Table.from_batches(group)
+            group = []
+            size = 0
+        group.append(batch)
+        size += batch.nbytes
+    yield pa.Table.from_batches(group, schema)

@@ -1,7 +1,8 @@
 """Shards of whole row groups, and how they are read from a disk or from a store."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -47,6 +48,8 @@ class ParquetShard:
     unit: str
     """The unit in which timestamps of the old INT96 form are read."""
     cache: Cache | None = None
+    rows_ahead: int | None = None
+    """Only the bytes of about so many first rows are fetched ahead. None means those of all."""
 
     @property
     def is_local(self) -> bool:
@@ -57,6 +60,10 @@ class ParquetShard:
     def cache_key(self) -> str | None:
         """Names what reading it leaves on a machine, so that the next pass can be sent there."""
         return f"{self.cache.name}/{self.first}" if self.cache else None
+
+    def head(self, rows: int) -> "ParquetShard":
+        """The same shard, for a reader that stops after the batch that holds this many rows."""
+        return replace(self, rows_ahead=math.ceil(rows / BATCH_ROWS) * BATCH_ROWS)
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, with those of these columns that each file or its folders have."""
@@ -71,10 +78,16 @@ class ParquetShard:
         budget = max(_BYTES_AHEAD // available_cores(), _LEAST_BYTES_AHEAD)
         with Fetcher(self.filesystem, self.cache, budget) as fetcher:
             opened = []
+            rows_left = self.rows_ahead or math.inf
             for fragment in self.fragments:
                 metadata = pq.read_metadata(pa.BufferReader(fragment.footer))
-                file = fetcher.open(fragment.file, column_ranges(metadata, fragment.row_groups, columns))
-                opened.append((fragment, file, metadata))
+                stages = []
+                by_row_group = column_ranges(metadata, fragment.row_groups, columns)
+                for ranges, count in zip(by_row_group, fragment.counts, strict=True):
+                    if rows_left > 0:
+                        stages.append([one.first(rows_left / count) for one in ranges])
+                    rows_left -= count
+                opened.append((fragment, fetcher.open(fragment.file, stages), metadata))
             for fragment, file, metadata in opened:
                 with reporting("read", fragment.file.path, DAMAGED):
                     yield from self._decoded(fragment, pa.PythonFile(file, "r"), metadata, columns)

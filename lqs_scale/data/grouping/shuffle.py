@@ -33,6 +33,7 @@ from lqs_scale.data.grouping.partition import (
 from lqs_scale.data.source import BATCH_ROWS, Shard, Source, rebatched
 from lqs_scale.runtime.base import Cluster
 from lqs_scale.runtime.objects import ObjectRef, TaskOutput
+from lqs_scale.runtime.shuffling import Part, shuffle
 
 T = TypeVar("T")
 
@@ -40,6 +41,8 @@ PARTITION_VALUES = 2**24
 """128 MB of numbers, which one task sorts: several buckets. A larger group is never held whole."""
 _FEWEST_PARTITIONS = 16
 """Smaller data is still split into this many partitions, to keep several CPUs busy."""
+_BUNDLE_VALUES = 2**17
+"""Neighbouring tasks share a bundle of up to 1 MB, since Ray passes small objects through the driver."""
 _DROPPED = -1
 """The partition number of a group that needs no fit."""
 
@@ -65,7 +68,7 @@ class Shuffled:
         self._ends = np.append(0, np.cumsum(self.counts))
         self._bundles: dict[int, ObjectRef] = {}
         self._firsts: list[int] = []
-        self._large: dict[int, list[tuple[ObjectRef, int]]] = {}
+        self._large: dict[int, list[tuple[Part, int]]] = {}
 
     def _with_progress(self, stage: str, results: Iterator[T], total: int) -> Iterator[T]:
         for done, result in enumerate(results, 1):
@@ -77,7 +80,7 @@ class Shuffled:
 
     def arrange(self, tasks: Sequence[range]) -> None:
         """Shuffle the rows of these runs of groups. It may be called again, if a node took some with it."""
-        self._ray.forget([*self._bundles.values(), *(ref for refs in self._large.values() for ref, _ in refs)])
+        self._ray.forget([*self._bundles.values(), *(part.ref for own in self._large.values() for part, _ in own)])
         self._bundles = {}
         self._large = {}
         partitions = self._partitions(tasks)
@@ -87,12 +90,13 @@ class Shuffled:
             if self._rows(partition[0]) > self.most_rows:
                 self._large[partition[0].start] = own
             else:
-                to_reduce.append((partition, _ReduceTask([ref for ref, _ in own], list(map(self._rows, partition)))))
+                bundled = self._bundled(partition)
+                to_reduce.append((bundled, _ReduceTask([part for part, _ in own], list(map(self._rows, bundled)))))
 
-        reduced = self._ray.keep(_reduce, None, [(reduce_task, len(partition)) for partition, reduce_task in to_reduce])
+        reduced = self._ray.keep(_reduce, None, [(reduce_task, len(bundled)) for bundled, reduce_task in to_reduce])
         shown = self._with_progress("Sorting the rows into groups", reduced, len(to_reduce))
-        for (partition, reduce_task), (_, bundles) in zip(to_reduce, shown, strict=True):
-            self._bundles |= {task.start: bundle for task, bundle in zip(partition, bundles, strict=True)}
+        for (bundled, reduce_task), (_, bundles) in zip(to_reduce, shown, strict=True):
+            self._bundles |= {groups.start: bundle for groups, bundle in zip(bundled, bundles, strict=True)}
             self._ray.forget(reduce_task.inputs)
             if self._control.should_stop():
                 raise Stopped
@@ -104,23 +108,36 @@ class Shuffled:
         task_runs = runs(rows, range(len(tasks)), size, len(tasks)) if tasks else ()
         return [list(tasks[run.start : run.stop]) for run in task_runs]
 
-    def _map_shards(self, partitions: list[list[range]]) -> list[list[tuple[ObjectRef, int]]]:
-        """Run the map tasks. Each partition gets a reference and a row count from each shard that has rows for it."""
+    def _bundled(self, tasks: list[range]) -> list[range]:
+        """The groups of each bundle: those of one task, or of several small ones with no group between them."""
+        bundled = tasks[:1]
+        for task in tasks[1:]:
+            both = range(bundled[-1].start, task.stop)
+            if bundled[-1].stop == task.start and self._rows(both) * len(self._schema) <= _BUNDLE_VALUES:
+                bundled[-1] = both
+            else:
+                bundled.append(task)
+        return bundled
+
+    def _map_shards(self, partitions: list[list[range]]) -> list[list[tuple[Part, int]]]:
+        """Run the map tasks. Each partition gets a part and a row count from each shard that has rows for it."""
         partition_of = np.full(len(self.counts), _DROPPED, np.int32)
         for number, partition in enumerate(partitions):
             for task in partition:
                 partition_of[task.start : task.stop] = number
         partitioner = _Partitioner(self.keys.indexed(), self._names, self._schema, partition_of, len(partitions))
         shards = self._source.shards
-        mapped = self._ray.keep(_map_shard, partitioner, [(shard, len(partitions)) for shard in shards])
-        map_outputs: list[list[tuple[ObjectRef, int]]] = [[] for _ in partitions]
+        mapped = shuffle(self._ray, _map_shard, partitioner, shards, len(partitions))
+        map_outputs: list[list[tuple[Part, int]]] = [[] for _ in partitions]
+        objects = set[ObjectRef]()
         for lengths, outputs in self._with_progress("Shuffling the rows", mapped, len(shards)):
-            for own, ref, length in zip(map_outputs, outputs, lengths, strict=True):
+            for own, part, length in zip(map_outputs, outputs, lengths, strict=True):
+                objects.add(part.ref)
                 if length:
-                    own.append((ref, length))
-            self._ray.forget([ref for ref, length in zip(outputs, lengths, strict=True) if not length])
+                    own.append((part, length))
             if self._control.should_stop():
                 raise Stopped
+        self._ray.forget(objects - {part.ref for own in map_outputs for part, _ in own})
         return map_outputs
 
     def bundle(self, groups: range) -> GroupBatch:
@@ -171,13 +188,17 @@ def _map_shard(partitioner: _Partitioner, shard: Shard) -> TaskOutput:
 
 
 class _ReduceTask(NamedTuple):
-    inputs: list[ObjectRef]
+    parts: list[Part]
     bundle_rows: list[int]
+
+    @property
+    def inputs(self) -> list[ObjectRef]:
+        return [part.ref for part in self.parts]
 
 
 def _reduce(_: None, reduce_task: _ReduceTask) -> TaskOutput:
     """Sort one partition's rows by group, and split them into an Arrow stream for each bundle."""
-    table = by_group(pa.concat_tables(map(_as_table, reduce_task.inputs)))
+    table = by_group(pa.concat_tables(map(_as_table, reduce_task.parts)))
     bundles = []
     for rows in SortedRows(table, np.cumsum([0, *reduce_task.bundle_rows]).tolist()).tables():
         sink = pa.BufferOutputStream()
@@ -192,8 +213,8 @@ def _as_array(sink: pa.BufferOutputStream) -> Any:
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
-def _as_table(ref: ObjectRef) -> pa.Table:
-    return pa.ipc.open_stream(pa.py_buffer(ref.read())).read_all()
+def _as_table(stored: ObjectRef | Part) -> pa.Table:
+    return pa.ipc.open_stream(pa.py_buffer(stored.read())).read_all()
 
 
 class _StoredGroupBatch(NamedTuple):
@@ -206,12 +227,12 @@ class _StoredGroupBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class _StoredShard:
-    slices: list[Slice[ObjectRef]]
+    slices: list[Slice[Part]]
     first: int
 
     @property
     def inputs(self) -> list[ObjectRef]:
-        return [one.stored for one in self.slices]
+        return [one.stored.ref for one in self.slices]
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         tables = (_as_table(one.stored).select(list(columns)).slice(one.first, one.rows) for one in self.slices)

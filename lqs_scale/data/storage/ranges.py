@@ -8,6 +8,8 @@ _LONGEST_REQUEST = 12 * 2**20
 """Longer ones would leave too few in flight, and shorter ones would spend more of their time waiting."""
 _SHORTEST_SPLIT = 2**20
 """However many ranges are read side by side, none is cut into shorter requests."""
+_PAGE_BYTES = 2**20
+"""The size at which most writers of Parquet end a page."""
 _MOST_GAP_SHARE = 0.1
 """Neighbouring ranges are fetched together while the bytes between them are at most this share of those wanted."""
 
@@ -26,6 +28,10 @@ class Range(NamedTuple):
     def holds(self, position: int) -> bool:
         """Whether this byte is one of them."""
         return self.start <= position < self.end
+
+    def first(self, share: float) -> "Range":
+        """This share of the bytes, and a page more, since a reader takes whole pages. At most all of them."""
+        return Range(self.start, math.ceil(min(self.start + share * self.size + _PAGE_BYTES, self.end)))
 
     def without(self, others: Sequence["Range"]) -> Iterator["Range"]:
         """What is left outside the others, which are sorted."""
