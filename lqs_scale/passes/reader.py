@@ -15,7 +15,7 @@ from lqs_scale.model.terms import Design
 from lqs_scale.passes.decoding import blocks
 from lqs_scale.runtime.base import R, Runtime
 from lqs_scale.runtime.checkpoint import Checkpoint, digest
-from lqs_scale.runtime.objects import ObjectRef, cache_key_of, inputs_of
+from lqs_scale.runtime.objects import ObjectRef, cache_key_of, inputs_of, ray_objects_of
 
 _SECONDS_BETWEEN_SAVES = 30.0
 """At most this much of a pass has to be repeated after a restart."""
@@ -39,6 +39,10 @@ class _CoalescedShards:
     @property
     def inputs(self) -> list[ObjectRef]:
         return [ref for shard in self.shards for ref in inputs_of(shard)]
+
+    @property
+    def ray_objects(self) -> list[Any]:
+        return [one for shard in self.shards for one in ray_objects_of(shard)]
 
     @property
     def cache_key(self) -> str | None:

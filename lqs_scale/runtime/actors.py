@@ -7,7 +7,7 @@ import os
 import pickle
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -43,6 +43,8 @@ class TaskSpec(NamedTuple):
     """How many objects it writes to the object store."""
     cache_key: str | None = None
     """Tasks with one key read the same bytes, which the first leaves on its node."""
+    ray_objects: Sequence[Any] = ()
+    """The caller's objects that it fetches. If one is lost, Ray makes it again."""
 
 
 class SolverActor:
@@ -128,6 +130,9 @@ class ActorPool:
         """Act on one message, and on whatever has fallen due."""
         self._handle(*message)
         self._poll_resources()
+        if self._lacks_objects():
+            self._give_back_all_cpus()
+            return
         self._assign()
         self._start_actors()
         if self.home is None:
@@ -161,7 +166,8 @@ class ActorPool:
                     self.idle[actor] = time.monotonic()
                 else:
                     self._kill(actor)
-            case "answer", (actor, number, answer) if self.busy.pop(number, None) is not None:
+            case "answer", (actor, number, answer) if self.busy.get(number) is actor:
+                del self.busy[number]
                 self._finish(actor, number, answer)
 
     def _finish(self, actor: Any, number: int, answer: Future[bytes]) -> None:
@@ -215,6 +221,19 @@ class ActorPool:
             self.send(("state", *state))
         (self.cpus, self.starved) = state
         self.polled_at = now
+
+    def _lacks_objects(self) -> bool:
+        """Whether Ray is making an object again that some task needs."""
+        needed = list({one for _, task in self.tasks.values() for one in task.ray_objects})
+        return bool(needed and self.ray.wait(needed, num_returns=len(needed), timeout=0, fetch_local=False)[1])
+
+    def _give_back_all_cpus(self) -> None:
+        """Making an object takes a CPU, and an actor that waits for the object would keep its own for ever."""
+        for actor in [*self.starting, *self.nodes]:
+            self._kill(actor)
+        self.waiting.extendleft(sorted(self.busy, reverse=True))
+        for actors in (self.starting, self.checking, self.idle, self.busy):
+            actors.clear()
 
     def _assign(self) -> None:
         """Each waiting task goes to an idle actor. One whose bytes a node has waits for an actor of that node."""

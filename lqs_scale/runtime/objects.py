@@ -60,6 +60,11 @@ def cache_key_of(item: object) -> str | None:
     return getattr(item, "cache_key", None)
 
 
+def ray_objects_of(item: object) -> list[Any]:
+    """Ray's own references that a task with this item fetches, such as the blocks of a Ray Dataset."""
+    return getattr(item, "ray_objects", [])
+
+
 def object_ids_of(item: object) -> list[ObjectId]:
     """The distinct ids of the objects that must be sent to a worker with this item."""
     return list(dict.fromkeys(ref.object_id for ref in inputs_of(item) if ref.object_id is not None))

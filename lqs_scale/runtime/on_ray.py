@@ -20,7 +20,7 @@ from lqs_scale.core.errors import LqsError, first_line
 from lqs_scale.runtime.actors import ActorPool, TaskSpec
 from lqs_scale.runtime.base import POLL_SECONDS, InProcess, NotSolved, R, S, Solve, T, WorkerDied, outcome
 from lqs_scale.runtime.driver import messages, sender
-from lqs_scale.runtime.objects import ObjectLost, ObjectRef, TaskOutput, cache_key_of, object_ids_of
+from lqs_scale.runtime.objects import ObjectLost, ObjectRef, TaskOutput, cache_key_of, object_ids_of, ray_objects_of
 from lqs_scale.runtime.threads import child_environment
 
 _GRACE_SECONDS = 1.0
@@ -175,7 +175,8 @@ class OnRay:
         self._futures[task.number] = task.future
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
-        spec = TaskSpec(method, dumps(item), retries, object_ids_of(item), outputs, cache_key_of(item))
+        reads = object_ids_of(item)
+        spec = TaskSpec(method, dumps(item), retries, reads, outputs, cache_key_of(item), ray_objects_of(item))
         self._send(("run", task.number, spec))
         return task
 

@@ -1,6 +1,7 @@
 """Batch scoring: every input row is written out once, with its new columns."""
 
 from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from lqs_scale.core.control import Control
@@ -11,6 +12,7 @@ from lqs_scale.data.formats import output
 from lqs_scale.data.source import Shard, Source
 from lqs_scale.data.storage.paths import Location
 from lqs_scale.runtime.choice import runtimes
+from lqs_scale.runtime.objects import ray_objects_of
 from lqs_scale.scoring.scorer import ScoreCounts, Scorer
 
 _THREADS_PER_CORE = 2
@@ -26,6 +28,15 @@ class _Work(NamedTuple):
     schema: Any
     """The output's Arrow schema."""
     folder: output.PartFiles
+
+
+class _NumberedShard(NamedTuple):
+    number: int
+    shard: Shard
+
+    @property
+    def ray_objects(self) -> list[Any]:
+        return ray_objects_of(self.shard)
 
 
 def write_scores(
@@ -54,7 +65,9 @@ def write_scores(
             output.write_part(folder, 0, schema, [])
         runtime = available.local if source.in_memory else available.pick()
         work = _Work(scorer, names, schema, folder)
-        return sum(runtime.map(_score_shard, work, list(enumerate(source.shards))), ScoreCounts())
+        return sum(
+            runtime.map(_score_shard, work, list(starmap(_NumberedShard, enumerate(source.shards)))), ScoreCounts()
+        )
 
 
 def _kept(source: Source, keep: Sequence[str] | str | None) -> list[str]:
@@ -65,7 +78,7 @@ def _kept(source: Source, keep: Sequence[str] | str | None) -> list[str]:
     return list(dict.fromkeys(map(source.column, keep)))
 
 
-def _score_shard(work: _Work, numbered: tuple[int, Shard]) -> ScoreCounts:
+def _score_shard(work: _Work, numbered: _NumberedShard) -> ScoreCounts:
     number, shard = numbered
     counts = ScoreCounts()
 

@@ -192,6 +192,26 @@ def test_ray_datasets_on_a_ray_that_is_already_initialised(cluster, large):
     assert float(slope) == pytest.approx(2)
 
 
+LOSING_BLOCKS = """
+import sys, ray, lqs_scale
+ray.init(address=sys.argv[1])
+print(lqs_scale.fit(ray.data.read_parquet(sys.argv[2], override_num_blocks=12), estimator="mm").n)
+"""
+
+
+def test_the_actors_leave_ray_data_a_cpu_to_make_lost_blocks_again(cluster, large):
+    arguments = [sys.executable, "-c", LOSING_BLOCKS, cluster.address, large[0]]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, env=cluster.environment) as process:
+        try:
+            while not cluster.busy("SolverActor"):
+                assert process.poll() is None
+                time.sleep(0.03)
+            cluster.kill(cluster.nodes[-1])
+            assert process.communicate(timeout=200)[0].split()[-1] == str(large[1].n)
+        finally:
+            process.kill()
+
+
 IN_TASKS = """
 import sys, ray, lqs_scale
 from lqs_scale.data.synthetic import Family

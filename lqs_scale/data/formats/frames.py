@@ -105,6 +105,10 @@ class _BlockShard:
     reference: Any
     first: int
 
+    @property
+    def ray_objects(self) -> list[Any]:
+        return [self.reference]
+
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         from lqs_scale.runtime.on_ray import fetch
 

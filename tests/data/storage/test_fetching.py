@@ -175,3 +175,14 @@ def test_a_private_folder_goes_once_its_last_user_is_killed(tmp_path):
     while folder.exists() and time.monotonic() < deadline:
         time.sleep(0.05)
     assert not folder.exists()
+
+
+def test_a_reader_of_the_first_rows_fetches_little_more(store, fetched):
+    table = samples.synthetic(1_000_000, 1)[0]
+    pq.write_table(table, store / "a.parquet", row_group_size=len(table), use_dictionary=False)
+    (shard,) = opening.open_source("a.parquet", TextFormat(), print).shards
+    batches = shard.head(1000).batches(table.column_names)
+    assert next(batches)["y"][:1000].equals(table["y"].chunk(0)[:1000])
+    batches.close()
+    assert sum(one.size for one in fetched) < table.nbytes / 4
+    assert pa.Table.from_batches(shard.head(1000).batches(table.column_names)).equals(table)
