@@ -24,6 +24,8 @@ _MOST_DISTANCE_FROM_TIES = 2.5
 _BROKEN_FROM = 1.5
 """A fit has broken down if it lies so many standard deviations from the MM estimate at half the clean rows."""
 _MOST_TERMS_NAMED = 5
+_LEAST_LOST_SHARE = 0.25
+_FEWEST_LOST_LEVELS = 5
 _FEWEST_INLIERS_SHARE = 0.1
 """A level with no larger share of inliers, or with only one, counts as rejected."""
 
@@ -117,8 +119,18 @@ def warn_of_rejected_levels(rows: RegressionRows, outliers: Outliers, rejects_ro
         rows.control.warn(f"{how_many}, so that level's coefficient {worth}; fit it separately")
 
 
+def tell_of_noisy_levels(rows: RegressionRows, factors: dict[str, float]) -> None:
+    """Say which of a panel's years, or other outer levels, got their own scale."""
+    if factors:
+        named = [f"{name!r} ({factor:.3g} times as wide)" for name, factor in factors.items()]
+        rows.control.tell(
+            "some absorbed levels are far noisier than the rest, so they got their own scale: "
+            + shortened(named, _MOST_TERMS_NAMED, "; ")
+        )
+
+
 def warn_of_sparse_terms(rows: RegressionRows, terms: list[SparseTerm]) -> None:
-    """Say which levels of a panel got their own scale, and warn of a term whose levels are mostly rejected."""
+    """Say which levels of a panel got their own scale, and warn of a term that has lost many of its levels."""
     widened = [
         f"{term.name!r} ({counted(term.levels, 'level')}, {term.scale_factor:.3g} times as wide)"
         for term in terms
@@ -130,13 +142,18 @@ def warn_of_sparse_terms(rows: RegressionRows, terms: list[SparseTerm]) -> None:
             f"the levels of {terms[0].inner_factor!r} in which some terms change are noisier than the rest, as when "
             f"an effect differs between them, so they got their own scale: {named}"
         )
-    rejected = [f"{term.name!r} ({term.kept} of {term.levels})" for term in terms if term.kept < term.levels / 2]
+    rejected = [f"{term.name!r} ({term.kept} of {term.levels})" for term in terms if _has_lost_many(term)]
     if rejected:
         rows.control.warn(
-            f"under half the levels of {terms[0].inner_factor!r} that decide a term were kept, so its coefficient "
-            f"describes a minority of them: {shortened(rejected, _MOST_TERMS_NAMED, '; ')}; compare the fit with "
-            f"{option('estimator', 'huber')}"
+            f"only some of the levels of {terms[0].inner_factor!r} that decide a term were kept, and its coefficient "
+            f"and error describe those alone: {shortened(rejected, _MOST_TERMS_NAMED, '; ')}; if the others are sound, "
+            f"as where some respond and some do not, {option('estimator', 'ls')} gives the mean effect"
         )
+
+
+def _has_lost_many(term: SparseTerm) -> bool:
+    lost = term.levels - term.kept
+    return lost > term.levels / 2 or lost >= max(_FEWEST_LOST_LEVELS, _LEAST_LOST_SHARE * term.levels)
 
 
 def _counts_by_level(rows: RegressionRows, outliers: Outliers) -> Iterator[tuple[str, str, float, float]]:

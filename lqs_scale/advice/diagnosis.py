@@ -17,7 +17,7 @@ from lqs_scale.data.source import Source
 from lqs_scale.design.syntax import quoted
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
 from lqs_scale.model.own_scales import LevelScales
-from lqs_scale.model.record import Advice, FitRecord, as_vector, noisy_levels
+from lqs_scale.model.record import Advice, FitRecord, as_vector, counted_outliers, noisy_levels
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
 
@@ -54,12 +54,13 @@ def advise(rows: Rows, record: FitRecord, fit_other: FitOther) -> Advice | None:
         return None
 
     block = excerpt.block
-    misfit = block.y - predict(block.xt, as_vector(record, design))
-    misfit /= LevelScales.of(noisy_levels(record, "lqs"), design.terms).of_rows(block.xt)
+    flagging, _ = counted_outliers(record)
+    misfit = block.y - predict(block.xt, as_vector(mm if flagging == "mm" else record, design))
+    misfit /= LevelScales.of(noisy_levels(record, flagging), design.terms).of_rows(block.xt)
     scale = min(mm.noise, record.inference.scale * record.inference.threshold_factor)
     features, _ = rows.whitening.rows(block.xt, block.y)
     residuals = Sample.of(features, np.clip(misfit / scale, -1e50, 1e50))
-    flagged = np.abs(misfit) > record.outlier_threshold()
+    flagged = np.abs(misfit) > record.outlier_threshold(use=flagging)
     many_flagged = flagged.sum() >= max(_FEWEST_FLAGGED, _LEAST_FLAGGED_SHARE * len(flagged))
     spot = hot_spot(excerpt, flagged) if many_flagged else None
     check = FormulaCheck(record, excerpt, flagged, fit_other)

@@ -10,7 +10,7 @@ import numpy as np
 from lqs_scale.advice.excerpt import Excerpt
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
-from lqs_scale.model.record import FitRecord
+from lqs_scale.model.record import FitRecord, counted_outliers
 
 _MOST_FORMULAS = 3
 _ORDINARY_SHARE = 0.025
@@ -43,7 +43,12 @@ class FormulaCheck:
         if other.rows_dropped or other.inference.exact_fit:
             return False
         before = np.average(self.flagged, weights=self.excerpt.block.w)
-        after = 1 - other.inference.inliers / other.n
+        after = counted_outliers(other)[1] / other.n
         same_response = other.target == self.record.target
-        is_tighter = same_response and other.outlier_threshold() < _MUCH_TIGHTER * self.record.outlier_threshold()
+        is_tighter = same_response and _threshold(other) < _MUCH_TIGHTER * _threshold(self.record)
         return bool(after < before - 1e-9 or (is_tighter and after <= _ORDINARY_SHARE))
+
+
+def _threshold(record: FitRecord) -> float:
+    flagging, _ = counted_outliers(record)
+    return record.outlier_threshold(use=flagging)

@@ -113,6 +113,9 @@ def _suspects(rows: RegressionRows, block: Block) -> Iterator[_Suspect]:
 def _far_values(factor: Factor, place: int, x: Array, w: Array) -> _Suspect | None:
     """The values beyond the widest gap of either side, if that gap is wide."""
     ordered = np.sort(x)
+    if (ordered[0], ordered[-1]) == (0, 1):
+        # A share, or an indicator such as that of a law which held for part of some years.
+        return None
     gaps = np.diff(ordered)
     most = int(_MOST_FAR_SHARE * len(x))
     # Without a repeated value, only a gap that is wider than the middle half of the values could count.

@@ -59,7 +59,7 @@ def absorbed_part(chunk: Chunk, design: Design) -> AbsorbedPart:
         values += np.where(places < 0, np.nan, known.effects[places])
         balances += known.balances[places]
         if known.scale_factors is not None:
-            scale_factors = known.scale_factors[places]
+            scale_factors = np.maximum(known.scale_factors[places], 1.0 if scale_factors is None else scale_factors)
     unlinked = np.isfinite(values) & (np.abs(balances) > BALANCE_TOLERANCE)
     values[unlinked] = np.nan
     return AbsorbedPart(values, unseen, int(unlinked.sum()), scale_factors)

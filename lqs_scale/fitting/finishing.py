@@ -12,6 +12,7 @@ from lqs_scale.estimators.ls.comparison import against_least_squares
 from lqs_scale.fitting.solving import Solved
 from lqs_scale.fitting.unused_options import warn_of_options_of_errors
 from lqs_scale.inference.influence import Influence
+from lqs_scale.inference.outliers import IndicatorCounts, Outliers
 from lqs_scale.inference.standard_errors import covariance_kind, errors_of
 from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.passes.moments import MomentsJob
@@ -31,10 +32,11 @@ def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
     if solved.outlier_rule.exact_fit:
         cautions.warn_of_exact_fit(rows, outliers.inliers, takes_q="q" in estimator.takes)
     mm = errors if isinstance(errors, MM) else None
-    cautions.warn_of_rejected_levels(rows, outliers, rejects_rows=mm is not None)
+    of_mm = _outliers_of_mm(solved, cutoff, outliers) if mm and options.inference.use == "mm" else None
+    cautions.warn_of_rejected_levels(rows, of_mm or outliers, rejects_rows=mm is not None)
     if solved.absorbed:
         cautions.warn_of_sparse_terms(rows, solved.absorbed.sparse_terms or [])
-    uses_mm = mm is not None and options.inference.use == "mm"
+        cautions.tell_of_noisy_levels(rows, solved.absorbed.noisy_levels or {})
     return Inference(
         initial_scale=float(outliers.scales.initial),
         scale=float(outliers.scales.final),
@@ -46,7 +48,7 @@ def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
         threshold_factor=outliers.threshold_factor,
         mm=mm,
         own=None if mm else errors,
-        mm_inliers=_inliers_of_mm(solved, cutoff, outliers.rounding) if uses_mm else None,
+        mm_inliers=rows.user_weight(of_mm.inliers) if of_mm else None,
     )
 
 
@@ -76,11 +78,14 @@ def _quotes_another_fit(solved: Solved) -> bool:
     return solved.quoted is not None and not np.array_equal(solved.quoted.beta, solved.estimate.beta)
 
 
-def _inliers_of_mm(solved: Solved, cutoff: float, rounding: float) -> int | float | None:
-    """The weight of the rows within the MM estimate's own threshold. None where that is the estimator's own fit."""
+def _outliers_of_mm(solved: Solved, cutoff: float, own: Outliers) -> Outliers | None:
+    """The counts of the rows within the MM estimate's threshold. None where that is the estimator's own fit."""
     mm = solved.quoted
     if mm is None or not _quotes_another_fit(solved):
         return None
     rows = solved.rows
-    job = MomentsJob(rows.whitening, mm.beta, max(cutoff * mm.noise, rounding), level_scales=mm.equations.level_scales)
-    return rows.user_weight(rows.run(job).kept)
+    threshold = max(cutoff * mm.noise, own.rounding)
+    indicators = own.by_indicator.places
+    found = rows.run(MomentsJob(rows.whitening, mm.beta, threshold, indicators, level_scales=mm.equations.level_scales))
+    by_indicator = IndicatorCounts(indicators, found.inliers_by_indicator, found.total_by_indicator)
+    return replace(own, inliers=found.kept, by_indicator=by_indicator)

@@ -129,10 +129,23 @@ def _within(rows: PanelRows, estimate: Estimate, measuring: Measuring, measures:
         return None
     scaled_loss = ScaledLoss(influence.equations.loss, influence.scale, estimate.effects.own_scales)
     demeaning = Demeaning(scaled_loss, measuring.parameters, estimate.effects.outer_of_features, measuring.by_inner)
+    return Within(rows, demeaning, estimate.effects.inner, _effects_within_clusters(rows, measures))
+
+
+def _effects_within_clusters(rows: PanelRows, measures: Measures) -> int:
+    """The degrees of freedom of the factors that are nested in the clusters; or fewer, which errs on the safe side.
+
+    Outer factors may repeat each other, so only the largest counts.
+    """
     spans = rows.panel.outer_spans
-    levels = [rows.counts.inner_levels, *(int(np.count_nonzero(rows.counts.outer_rows[span])) for span in spans)]
-    nested = [count for count, is_nested in zip(levels, measures.nesting.is_nested(spans), strict=True) if is_nested]
-    return Within(rows, demeaning, estimate.effects.inner, sum(nested))
+    inner_is_nested, *are_nested = measures.nesting.is_nested(spans)
+    if inner_is_nested and all(are_nested):
+        return rows.free_effects
+    levels = np.array([np.count_nonzero(rows.counts.outer_rows[span]) for span in spans])
+    if not inner_is_nested:
+        return int(levels[np.flatnonzero(are_nested)].max(initial=0))
+    beside_the_inner = levels - rows.structure.sets_of_factors
+    return rows.counts.inner_levels + int(beside_the_inner[np.flatnonzero(are_nested)].max(initial=0))
 
 
 def _clusters(rows: PanelRows, design: Design, measuring: Measuring, measures: Measures) -> list[ClusterKeys]:

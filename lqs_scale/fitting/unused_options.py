@@ -54,9 +54,9 @@ def _this_fit(options: Options, name: str) -> str:
         return "a fit with absorbed factors"
     fit = f"a fit by {settings.estimator}"
     methods = ["auto", *estimator.methods]
-    if any(name in estimator.uses(_with_method(options, method).settings) for method in methods):
-        return f"{fit} with {option('method', settings.method)}"
-    return fit
+    if not any(name in estimator.uses(_with_method(options, method).settings) for method in methods):
+        return fit
+    return "a fit with absorbed factors" if options.data.absorbs else f"{fit} with {option('method', settings.method)}"
 
 
 def _with_method(options: Options, method: str) -> Options:

@@ -26,7 +26,7 @@ class AbsorbedEffects(Protocol):
 
     @property
     def within_clusters(self) -> int:
-        """The levels of the factors that are nested in a cluster dimension, so that no level spans two clusters."""
+        """The degrees of freedom of the factors that are nested in a cluster dimension."""
 
     def without(self, clusters: ClusterKeys, slot: int) -> OtherRows:
         """The sums outside one cluster, in the user's units. This takes a sweep."""

@@ -105,11 +105,14 @@ class Clustered:
             )
 
     def _factor_for_effects(self) -> float:
-        """n/(n − K), for the K effects that span clusters. Those within one take nothing from its score."""
+        """(n − N)/(n − K), for K effects of which N lie within clusters.
+
+        Those N take nothing from a cluster's score. The others shrink the n − N dimensions that are left.
+        """
         if self.effects is None or not self.small_sample:
             return 1.0
-        spanning = max(self.effects.free - self.effects.within_clusters, 0)
-        return self.rows.observations / (self.rows.observations - spanning)
+        nested = min(self.effects.within_clusters, self.effects.free)
+        return (self.rows.observations - nested) / (self.rows.observations - self.effects.free)
 
 
 def _combined(one_ways: list[OneWay], contrasts: Array) -> Array:

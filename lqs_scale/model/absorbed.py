@@ -62,6 +62,8 @@ class Absorbed:
     """The degrees of freedom that the effects take."""
     sparse_terms: list[SparseTerm] | None = None
     """Only an MM fit has any. None in a model of format 3."""
+    noisy_levels: dict[str, float] | None = None
+    """The levels of the smaller factors that have a scale of their own, each with its factor on the scale."""
     least_squares: dict[str, float] | None = None
     """The coefficients of least squares, beside a robust fit. None also where they overflow."""
 

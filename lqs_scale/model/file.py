@@ -89,7 +89,8 @@ def _design_is_sound(record: FitRecord) -> bool:
         and {name for factor in formula.variables[1:] for name in factor.columns} == set(record.features)
         and (record.absorbed is None or (bool(design.absorbed) and all(design.absorbed)))
         and design.size <= MAX_COEFFICIENTS
-        and all(level.scale_factor > 0 and set(level.terms) <= set(design.terms) for level in noisy_levels(record))
+        and all(level.scale_factor > 0 for level in noisy_levels(record))
+        and all({*level.above, *level.at_most} <= set(design.terms) for level in noisy_levels(record))
         and sorted((record.absorbed and record.absorbed.least_squares) or record.coefficients) == sorted(design.slopes)
         and sorted(design.slopes) == sorted(record.coefficients)
     )

@@ -44,6 +44,7 @@ _ADDED_IN_FORMAT = {
         "inference.own.covariance_root",
         "inference.mm.own_scales",
         "absorbed.sparse_terms",
+        "absorbed.noisy_levels",
         "absorbed.least_squares",
     ),
 }

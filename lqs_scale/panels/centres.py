@@ -24,8 +24,9 @@ def level_medians(values: Array, weights: Array, starts: Array) -> Array:
 def level_centres(values: Array, weights: Array, starts: Array, half_widths: Array, costs: SideCosts) -> Array:
     """The median of the level's best window of width 2·half_width: the one whose left-out rows cost least.
 
-    A window needs two rows, and must beat the one round the median of all. That keeps the level with the rows that
-    agree, even where scattered outliers outnumber them.
+    A window needs two values that differ, so that copies of a row count as its frequency does. It must also beat the
+    one round the median of all. That keeps the level with the rows that agree, even where scattered outliers outnumber
+    them.
     """
     centres = np.zeros(len(half_widths))
     all_values = values.copy()
@@ -62,7 +63,7 @@ def _best_window(values: Array, w: Array, median: float, half_width: float, cost
         cost = costs.below * below + costs.above * above
         distance = abs((values[first] + values[end - 1]) / 2 - median)
         is_better = cost < least - tolerance or (cost < least + tolerance and distance < nearest)
-        if is_better and end - first > 1:
+        if is_better and values[end - 1] - values[first] > 1e-9 * half_width:
             best = first, end
             least = cost
             nearest = distance

@@ -71,7 +71,7 @@ class PendingStep(NamedTuple):
             old = self.before.residuals(partition) - old_effects
             weights = self.scaled_loss.weights(partition, old)
             # Of two rows neither is the outlier, and a level whose rows are all rejected must still move along.
-            is_plain = partition.has_two_observations | (partition.level_sums(weights) == 0)
+            is_plain = partition.is_even_pair | (partition.level_sums(weights) == 0)
             if is_plain.any():
                 weights = np.where(partition.to_rows(is_plain), partition.mass, weights)
             inner = inner + level_means(residuals - old_effects, weights, partition.starts)

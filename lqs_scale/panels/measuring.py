@@ -1,5 +1,6 @@
 """The sweep that follows a panel's fit, and its effects as the model file keeps them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -89,11 +90,14 @@ def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures)
     scale_factors = measures.scale_factors.joined() if effects.own_scales.widens else None
     tables = {rows.inner: LevelTable(names, np.concatenate(effects.inner), measures.balances.joined(), scale_factors)}
     rejected = {rows.inner: measures.mostly_rejected}
+    noisy_levels: dict[str, float] = {}
     outer_factors = [columns for columns in rows.levels if columns != rows.inner]
     for columns, span in zip(outer_factors, rows.panel.outer_spans, strict=True):
         used = np.flatnonzero(rows.counts.outer_rows[span])
         names = rows.levels[columns].values.take(used)
-        tables[columns] = LevelTable(names, effects.outer[span][used], rows.structure.balances[span][used])
+        own = np.array(effects.own_scales.outer)[span][used] if effects.own_scales.outer else None
+        tables[columns] = LevelTable(names, effects.outer[span][used], rows.structure.balances[span][used], own)
+        noisy_levels |= _noisy_levels(tables[columns], columns)
         rejected[columns] = int(np.count_nonzero(measures.outer_excess[span] > 0))
 
     first, *others = rows.levels
@@ -114,8 +118,21 @@ def absorbed_record(rows: PanelRows, effects: FittedEffects, measures: Measures)
         connected_sets=rows.structure.connected_sets,
         free_effects=rows.free_effects,
         sparse_terms=_sparse_terms(rows, [*rows.design.terms, *map(factor_name, outer_factors)], effects, measures),
+        noisy_levels=noisy_levels,
         least_squares=_named(rows, effects.least_squares),
     )
+
+
+def _noisy_levels(table: LevelTable, columns: Sequence[str]) -> dict[str, float]:
+    """The factor of each level that has a scale of its own, under a name such as year = 2008."""
+    if table.scale_factors is None:
+        return {}
+    labels = [table.levels.labels(name) for name in columns]
+    found = {}
+    for level in np.flatnonzero(table.scale_factors > 1).tolist():
+        values = [one.names[one.places[level]] for one in labels]
+        found[f"{factor_name(columns)} = {factor_name(values)}"] = float(table.scale_factors[level])
+    return found
 
 
 def _sparse_terms(rows: PanelRows, names: list[str], effects: FittedEffects, measures: Measures) -> list[SparseTerm]:
@@ -124,7 +141,11 @@ def _sparse_terms(rows: PanelRows, names: list[str], effects: FittedEffects, mea
     counted = zip(own.columns, own.factors, measures.deciding.tolist(), measures.still_deciding.tolist(), strict=True)
     return [
         SparseTerm(
-            name=names[column], inner_factor=factor_name(rows.inner), levels=levels, kept=kept, scale_factor=factor
+            name=names[column.place],
+            inner_factor=factor_name(rows.inner),
+            levels=levels,
+            kept=kept,
+            scale_factor=factor,
         )
         for column, factor, levels, kept in counted
     ]

@@ -31,6 +31,20 @@ class Observations(NamedTuple):
 
 
 @dataclass(frozen=True)
+class SparseColumn:
+    """A column that seldom changes within a level."""
+
+    place: int
+    """Among a partition's columns."""
+    tolerance: float = 0.0
+    """Values that lie no farther apart count as equal, as those of a rate that was computed from rounded sums."""
+
+    def differs(self, values: Array, others: Array) -> Array:
+        """Whether each of its values differs from the other one."""
+        return np.abs(values - others) > self.tolerance
+
+
+@dataclass(frozen=True)
 class Partition:
     """Level f has the hash keys[f], and the rows from starts[f] up to starts[f + 1]. The keys rise."""
 
@@ -107,19 +121,38 @@ class Partition:
         return self.to_rows(np.sqrt(1 - 1 / counts))
 
     @cached_property
-    def has_two_observations(self) -> Array:
-        """For each level, whether it has just two observations."""
-        return self.level_sums(self.observations) == 2
+    def is_even_pair(self) -> Array:
+        """For each level, whether it is just two rows, each of which was observed as often as the other."""
+        observations = self.observations
+        total = self.level_sums(observations)
+        is_first = self._are_copies_of(self.starts[:-1])
+        is_even = 2 * self.level_sums(observations * is_first) == total
+        if is_even.any():
+            others = np.maximum.reduceat(np.where(is_first, 0, np.arange(len(self))), self.starts[:-1])
+            is_even &= 2 * self.level_sums(observations * self._are_copies_of(others)) == total
+        return is_even | (total == 2)
+
+    def _are_copies_of(self, places: Array) -> Array:
+        """For each row, whether it equals the row whose place is given for its level."""
+        is_copy = self.rows.y == self.to_rows(self.rows.y[places])
+        if np.count_nonzero(is_copy) > len(places):
+            for values in (*self.rows.xt, *self.rows.outer):
+                is_copy &= values == self.to_rows(values[places])
+        return is_copy
 
     def column(self, place: int) -> Array:
         """The columns are the features, and after those each outer factor's places."""
         features = len(self.rows.xt)
         return self.rows.xt[place] if place < features else self.rows.outer[place - features]
 
-    def changes(self, column: int) -> Array:
-        """For each level, whether this column takes more than one value in it."""
-        values = self.column(column)
-        return self.remembered(column, lambda: self.level_sums(values != self.to_rows(values[self.starts[:-1]])) > 0)
+    def changes(self, sparse: SparseColumn) -> Array:
+        """For each level, whether this column changes in it."""
+
+        def compute() -> Array:
+            values = self.column(sparse.place)
+            return self.level_sums(sparse.differs(values, self.to_rows(values[self.starts[:-1]]))) > 0
+
+        return self.remembered(sparse, compute)
 
     def remembered(self, key: Hashable, compute: Callable[[], Array]) -> Array:
         """What `compute` gave when it was first called for this key. Many steps need the same facts of the rows."""

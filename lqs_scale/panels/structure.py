@@ -34,10 +34,16 @@ class Structure(NamedTuple):
     """The normal equations of the other features."""
     parameters: Parameters
     """Least squares, with any far rows counting less."""
-    connected_sets: int
+    sets_of_factors: list[int]
+    """For each outer factor, the sets of its levels that no rows link."""
     free_outer_effects: int
     balances: Array
     """A change of the outer effects that the inner ones can make up for in every row."""
+
+    @property
+    def connected_sets(self) -> int:
+        """The sets of all levels that no row links."""
+        return max(self.sets_of_factors, default=1)
 
 
 class _FirstSweep(NamedTuple):
@@ -98,15 +104,15 @@ def _independent(reduced: Reduced, candidates: list[int]) -> list[int]:
     return sorted(kept)
 
 
-def _links(panel: Panel, counts: Counts, products: Products) -> tuple[int, int, Array]:
-    """The connected sets, the free outer effects and the balances.
+def _links(panel: Panel, counts: Counts, products: Products) -> tuple[list[int], int, Array]:
+    """Each outer factor's connected sets, the free outer effects and the balances.
 
     Each set of an outer factor's levels has one effect too many (Abowd, Creecy and Kramarz, 2002). Two outer factors
     may also depend on each other, which only dense equations show.
     """
     levels = panel.outer_levels
     if not levels:
-        return 1, 0, np.zeros(0)
+        return [], 0, np.zeros(0)
     parents = np.array(list(panel.sweep(_parents, levels)))
     edges = (np.tile(np.arange(levels), len(parents)), parents.ravel())
     _, sets = connected_components(coo_array((np.ones(parents.size), edges), (levels, levels)), directed=False)
@@ -116,10 +122,10 @@ def _links(panel: Panel, counts: Counts, products: Products) -> tuple[int, int, 
     if len(panel.outer_sizes) > 1 and isinstance(among, np.ndarray):
         factorised = Semidefinite.of(among, products.level_weights)
         change = np.random.default_rng(0).normal(size=(1, levels))
-        return max(sets_of_factors), factorised.rank, (change - factorised.solve(change @ among))[0]
+        return sets_of_factors, factorised.rank, (change - factorised.solve(change @ among))[0]
     # Roots keep one factor's sets from making up for another's.
     factors = np.sqrt(np.arange(1, len(panel.outer_sizes) + 1)).repeat(panel.outer_sizes)
-    return max(sets_of_factors), int(is_used.sum()) - sum(sets_of_factors), sets * factors
+    return sets_of_factors, int(is_used.sum()) - sum(sets_of_factors), sets * factors
 
 
 def _parents(levels: int, partition: Partition, _: None) -> Array:

@@ -73,7 +73,7 @@ class Within:
     inner: list[Array]
     """The effects of each partition's inner levels."""
     within_clusters: int
-    """The levels of the factors that are nested in a cluster dimension."""
+    """The degrees of freedom of the factors that are nested in a cluster dimension."""
 
     @property
     def free(self) -> int:

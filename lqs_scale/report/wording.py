@@ -210,7 +210,8 @@ def _about_the_outliers(result: FitRecord) -> str:
     if result.design.weights.are_relative:
         outliers = f"Outliers hold {share:.1%} of the weight"
     sparse_terms = (result.absorbed and result.absorbed.sparse_terms) or []
-    has_own_scales = noisy_levels(result, use) or any(term.scale_factor > 1 for term in sparse_terms)
+    noisy = result.absorbed.noisy_levels if result.absorbed else noisy_levels(result, use)
+    has_own_scales = noisy or any(term.scale_factor > 1 for term in sparse_terms)
     wider = ", or more where a level has its own scale" if has_own_scales else ""
     return (
         f"{outliers}: over {number(result.outlier_threshold(use=use), 4)} from the {fit_name(result, use)} fit{wider}."

@@ -128,8 +128,8 @@ class _NewColumns:
         branches = []
         for level in np.argsort(-scales.factors).tolist():
             signs = scales.signs[level]
-            cut = self._number(scales.cuts[level])
+            cuts = list(map(self._number, scales.cuts[level]))
             columns = {j: exp.paren(self._column(j)) for j in np.flatnonzero(signs).tolist()}
-            sides = [column > cut if signs[j] > 0 else column <= cut for j, column in columns.items()]
+            sides = [column > cuts[j] if signs[j] > 0 else column <= cuts[j] for j, column in columns.items()]
             branches.append((exp.and_(*sides), self._number(scales.factors[level])))
         return case(branches, self._number(1))

@@ -60,7 +60,7 @@ def test_dummies_too_many_for_the_jackknife_withhold_it_too():
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_factor_counts_as_nested_however_it_is_spelt(shuffled, tmp_path, monkeypatch):
-    """The errors are those of the plain formula times n/(n − K), with K the effects that span clusters."""
+    """The errors are those of the plain formula times (n − N)/(n − K), for K effects and N within clusters."""
     frame = states().assign(pair=lambda rows: rows["state"] * 10_000 + rows["year"], copy=lambda rows: rows["year"])
     frame.to_parquet(tmp_path / "data.parquet")
     if shuffled:
@@ -74,8 +74,8 @@ def test_a_factor_counts_as_nested_however_it_is_spelt(shuffled, tmp_path, monke
 
     assert variance_factor("firm + state:year", "state") == pytest.approx(1)
     assert variance_factor("firm + pair", "state") == pytest.approx(1)
-    assert variance_factor("firm + year", "state") == pytest.approx(240 / (240 - 4))
-    assert variance_factor("firm + year", "copy") == pytest.approx(240 / (240 - 47))
+    assert variance_factor("firm + year", "state") == pytest.approx((240 - 48) / (240 - 48 - 4))
+    assert variance_factor("firm + year", "copy") == pytest.approx((240 - 5) / (240 - 5 - 47))
 
 
 @pytest.mark.parametrize("estimator", ["ls", "huber"])
@@ -109,3 +109,31 @@ def test_two_forms_of_an_accent_are_one_level_and_one_cluster():
     assert result.tidy().to_numpy() == pytest.approx(expected.tidy().to_numpy())
     assert result.predict(frame) == pytest.approx(expected.predict(frame))
     assert lqs_scale.fit(frame, formula="y ~ x1", estimator="ls", cluster_errors="name").quoted.clusters == 60
+
+
+def test_a_redundant_factor_changes_no_error():
+    frame = panel(firms=120, periods=2).assign(state=lambda rows: rows.firm // 2, industry=lambda rows: rows.firm % 40)
+    fits = [
+        samples.fit(frame, formula=f"y ~ x1 | firm + industry:year{more}", estimator="ls", cluster_errors="state")
+        for more in ("", " + state")
+    ]
+    assert fits[0].quoted.standard_errors == pytest.approx(fits[1].quoted.standard_errors)
+
+
+def test_intervals_cover_where_many_effects_span_the_clusters():
+    covered = []
+    for seed in range(150):
+        frame = panel(firms=90, periods=2, seed=seed).assign(industry=lambda rows: rows.firm % 45)
+        table = samples.fit(frame, formula="y ~ x1 + x2 | firm + industry:year", estimator="ls").tidy()
+        covered.append((table.low < [1, -2]) & (table.high > [1, -2]))
+    assert np.mean(covered) > 0.92
+
+
+def test_huber_on_a_response_of_mostly_zeros():
+    frame = panel(firms=40, periods=8)
+    frame["y"] = 1.0 * (frame.x1 + frame.y > (frame.x1 + frame.y).quantile(0.6))
+    absorbed, dummies = (
+        samples.fit(frame, formula=f"y ~ x1 + x2 {effects}", estimator="huber")
+        for effects in ("| firm + year", "+ C(firm) + C(year)")
+    )
+    assert absorbed.coefficients["x1"] == pytest.approx(dummies.coefficients["x1"], rel=0.1)

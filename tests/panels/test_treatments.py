@@ -100,7 +100,7 @@ def test_firms_whose_effects_differ_are_told_of_and_flagged_by_their_own_scale(t
 @pytest.mark.filterwarnings("ignore:only .* are inliers:lqs_scale.LqsWarning")
 def test_a_term_whose_firms_are_mostly_rejected_is_warned_of():
     frame = treated(0)
-    with pytest.warns(lqs_scale.LqsWarning, match="under half the levels of 'firm'") as caught:
+    with pytest.warns(lqs_scale.LqsWarning, match="only some of the levels of 'firm'") as caught:
         result = lqs_scale.fit(frame, formula=FORMULA, cutoff=0.3)
     inliers = frame[~result.augment(frame).is_outlier.to_numpy(bool)]
     kept = (inliers.groupby("firm").treated.nunique() == 2).sum()
@@ -188,3 +188,62 @@ def test_the_jackknife_fits_the_years_again_without_a_large_cluster():
     whole = fitted(frame)
     changes = np.array([fitted(frame[frame.firm != firm]).beta() - whole.beta() for firm in range(20)])
     assert whole.tidy().standard_error["treated"] == pytest.approx(np.sqrt(19 / 20 * (changes**2).sum()), rel=0.02)
+
+
+@pytest.mark.parametrize("jitter", [1e-12, 1e-4, 0.01])
+def test_a_treatment_that_is_not_quite_constant_is_fitted_as_one_that_is(jitter):
+    frame = treated(10)
+    exact = lqs_scale.fit(frame, formula=FORMULA).tidy().loc["treated"]
+    frame["treated"] += jitter * np.random.default_rng(1).normal(size=len(frame))
+    found = lqs_scale.fit(frame, formula=FORMULA).tidy().loc["treated"]
+    assert found.estimate == pytest.approx(exact.estimate, abs=0.3 * exact.standard_error)
+    assert found.standard_error == pytest.approx(exact.standard_error, rel=0.15)
+
+
+@pytest.mark.parametrize("wrong", [100, 1e6])
+def test_wrong_values_of_an_ordinary_feature_are_not_taken_for_a_treatment(wrong):
+    frame = panel(firms=200)
+    frame.loc[np.random.default_rng(1).random(len(frame)) < 0.1, "x1"] = wrong
+    result = samples.fit(frame, formula="y ~ x1 + x2 | firm + year")
+    assert result.beta() == pytest.approx(BETA, abs=0.1)
+    assert not result.absorbed.sparse_terms
+
+
+def test_mistyped_doses_are_flagged_and_widen_no_scale():
+    frame = treated(0)
+    frame.loc[::60, "treated"] = 99
+    result = samples.fit(frame, formula=FORMULA)
+    assert result.absorbed.sparse_terms[0].scale_factor < 1.5
+    assert result.augment(frame).is_outlier[::60].all()
+
+
+def test_a_noisy_year_gets_its_own_scale_and_the_errors_of_least_squares():
+    frame = panel(firms=200).assign(group=lambda rows: rows.firm % 2)
+    is_crisis = frame.year == 2002
+    frame["y"] += 10 * is_crisis * np.random.default_rng(1).normal(size=len(frame))
+    formula = "y ~ x1 + x2 + C(year, ref=2002):group | firm + year"
+    with pytest.warns(lqs_scale.LqsWarning, match="'year = 2002'"):
+        result = lqs_scale.fit(frame, formula=formula)
+    assert result.absorbed.noisy_levels == {"year = 2002": pytest.approx(10, rel=0.25)}
+    plain = samples.fit(frame, formula=formula, estimator="ls")
+    term = "C(year,ref=2002)[2004]:group"
+    assert result.tidy().standard_error[term] == pytest.approx(plain.tidy().standard_error[term], rel=0.15)
+    flags = result.augment(frame).is_outlier
+    assert flags[is_crisis].mean() < 0.05 and flags.sum() == result.n - result.inference.inliers
+
+
+def test_firms_that_do_not_respond_are_not_rejected_in_silence():
+    frame = treated(0)
+    frame["y"] -= 10 * frame.treated * (frame.firm < 15)
+    with pytest.warns(lqs_scale.LqsWarning, match=r"describe those alone: 'treated' \(3\d of 50\)"):
+        lqs_scale.fit(frame.assign(y=frame.y + 20 * frame.treated * (frame.firm >= 15)), formula=FORMULA)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_frequencies_in_two_periods_are_repeated_rows_in_any_order(seed):
+    frame = samples.real("wooldridge", "rental")
+    frame["w"] = np.random.default_rng(seed).integers(1, 4, len(frame))
+    formula = "lrent ~ lpop + lavginc + pctstu | city + year"
+    weighted = samples.fit(frame.sample(frac=1, random_state=1), formula=formula, weights="w")
+    repeated = samples.fit(frame.loc[frame.index.repeat(frame.w)], formula=formula)
+    assert weighted.beta() == pytest.approx(repeated.beta(), abs=1e-4)

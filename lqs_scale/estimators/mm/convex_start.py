@@ -14,7 +14,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.panels.leverage_weights import LeverageWeights, about_level_medians
 from lqs_scale.panels.normal_equations import STEP_TOLERANCE, Products, Reduced, Shape
 from lqs_scale.panels.panel import Panel, Parameters
-from lqs_scale.panels.partition import Partition
+from lqs_scale.panels.partition import Partition, SparseColumn
 
 _CORNER = 0.5
 """In scales. The loss is Huber's, with its corner here."""
@@ -34,7 +34,7 @@ class FreeTerms(NamedTuple):
     typical_changes: Array
     """For each of them, the median size of its changes within levels."""
     leverage: LeverageWeights
-    treatments: Sequence[int]
+    treatments: Sequence[SparseColumn]
     """The sparse terms. Levels in which none of them changes have more say in the outer effects."""
 
     def weights(self, partition: Partition) -> Array:

@@ -11,7 +11,7 @@ from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimators.mm.descent import ScaleProblem, lower_scale
 from lqs_scale.kernels.draws import uniforms
 from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, spreads, weighted_median
-from lqs_scale.panels.partition import Partition
+from lqs_scale.panels.partition import Partition, SparseColumn
 from lqs_scale.panels.sample import FIXED_SEED, row_counters
 
 _ENOUGH_PAIRS = 50_000
@@ -61,9 +61,14 @@ class Pairs(NamedTuple):
         """Only these pairs."""
         return Pairs(*(values[is_kept] for values in self))
 
-    def differ_in(self, column: Array) -> Array:
+    def differ_in(self, partition: Partition, column: SparseColumn) -> Array:
         """For each pair, whether its rows have different values."""
-        return column[self.first] != column[self.second]
+        values = partition.column(column.place)
+        return column.differs(values[self.first], values[self.second])
+
+    def change_sizes(self, feature: Array) -> Array:
+        """For each pair, the absolute difference in a feature."""
+        return np.abs(feature[self.first] - feature[self.second])
 
     def differences(self, columns: Array) -> Array:
         """Each pair's difference in these columns, in the units of one row's noise."""

@@ -8,6 +8,7 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.estimation.estimate import Estimate, History, Objective
 from lqs_scale.estimators.mm.bisquare import Bisquare
+from lqs_scale.estimators.mm.implosion import unimploded
 from lqs_scale.estimators.mm.nearby_optima import nearby_optima
 from lqs_scale.estimators.mm.panel_start import Start, Starts, robust_starts
 from lqs_scale.estimators.mm.solving import MMInfluence
@@ -47,7 +48,7 @@ def panel_m_estimate(rows: PanelRows, loss: Loss, efficiency: float) -> Estimate
     """The M estimate under a convex loss. That rejects no row, and so all levels share one scale."""
     began = time.monotonic()
     starts = _starts(rows)
-    start = starts.best._replace(scale=starts.pooled_scale, own_scales=OwnScales())
+    start = starts.best._replace(scale=unimploded(rows, loss, starts.pooled_scale), own_scales=OwnScales())
     if not start.scale:
         return _exact(rows, start, began)
     return _estimate(rows, efficiency, _descended(rows, loss, start), began)

@@ -18,6 +18,8 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.estimators.mm.bisquare import S_LOSS, Bisquare
 from lqs_scale.estimators.mm.convex_start import ConvexFit, convex_fit, least_squares_step
+from lqs_scale.estimators.mm.jitter import follows, jitter_tolerances
+from lqs_scale.estimators.mm.noisy_periods import outer_factors
 from lqs_scale.estimators.mm.pair_optima import local_optima
 from lqs_scale.estimators.mm.pairs import Pairs
 from lqs_scale.estimators.mm.sparse_columns import QuietPairs, SparseColumns, factors_on_all_rows
@@ -94,8 +96,7 @@ def robust_starts(rows: PanelRows, sample: Partition) -> Starts:
     """`sample` has distinct rows, and some level has two of them."""
     rows.control.on_stage("Finding a robust start")
     pairs = Pairs.of(sample)
-    search = _Search(rows, sample, pairs, SparseColumns.of(sample, pairs))
-    found = search.optima()
+    search, found = _searched(rows, sample, pairs, jitter_tolerances(sample, pairs))
     if not found[0].scale and search.quiet.size < pairs.size:
         # Where most quiet pairs are ties, as if a response is 0 until the treatment, all pairs may still have a scale.
         search = replace(search, sparse=search.sparse._replace(quiet=None))
@@ -103,6 +104,17 @@ def robust_starts(rows: PanelRows, sample: Partition) -> Starts:
     best, *others = found
     as_good = [search.on_all_rows(other) for other in others if search.fits_about_as_well(other, best)]
     return Starts(search.on_all_rows(best), as_good, best.scale and search.pooled_scale(best))
+
+
+def _searched(
+    rows: PanelRows, sample: Partition, pairs: Pairs, tolerances: dict[int, float]
+) -> tuple["_Search", list[Start]]:
+    """The search and its optima. A term loses its tolerance if its small changes contradict its large ones."""
+    search = _Search(rows, sample, pairs, SparseColumns.of(sample, pairs, tolerances))
+    found = search.optima()
+    residuals = found[0].parameters.residuals(sample)
+    upheld = {term: size for term, size in tolerances.items() if follows(sample.rows.xt[term], size, pairs, residuals)}
+    return (search, found) if upheld == tolerances else _searched(rows, sample, pairs, upheld)
 
 
 @dataclass(frozen=True)
@@ -222,7 +234,8 @@ class _Search:
         own_scales = self.sparse.own_scales(
             self.sample, residuals, QuietPairs(self.quiet.median_size(residuals), scale)
         )
-        return _with_costs(self.sample, Start(parameters, scale, own_scales))
+        outer = outer_factors(self.sample, residuals / scale, own_scales, self.panel.outer_levels)
+        return _with_costs(self.sample, Start(parameters, scale, own_scales._replace(outer=outer)))
 
     def _rough_scale(self, parameters: Parameters) -> float:
         """A quick scale for the convex fits, which is never 0."""
@@ -238,7 +251,7 @@ class _Search:
         sample = self.sample
         is_used = sample.outer_sums(sample.w, self.panel.outer_levels) > 0
         unknowns = [1] * len(self.panel.terms) + [is_used[span].sum() - 1 for span in self.panel.outer_spans]
-        constant = () if self.sparse.quiet is None else self.sparse.columns
+        constant = () if self.sparse.quiet is None else self.sparse.places
         fitted = sum(count for column, count in enumerate(unknowns) if column not in constant)
         within = len(sample) - len(sample.keys)
         return math.sqrt(within / max(within - fitted, within / 10))

@@ -16,9 +16,9 @@ from lqs_scale.numerics.spread import NORMAL_MEDIAN_SIZE, two_values, weighted_m
 from lqs_scale.panels.leverage_weights import ORDINARY_CHANGES, LeverageWeights
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Panel, Parameters
-from lqs_scale.panels.partition import Partition
+from lqs_scale.panels.partition import Partition, SparseColumn
 
-_LEAST_EQUAL_SHARE = 0.3
+LEAST_EQUAL_SHARE = 0.3
 """A dose that every level gets from one date on is equal in at least a third of the pairs, given three periods."""
 _LEAST_QUIET_SHARE = 0.15
 _FEWEST_QUIET_PAIRS_PER_TERM = 10
@@ -71,8 +71,7 @@ class Changes(NamedTuple):
 class SparseColumns(NamedTuple):
     """A term is sparse if it takes two values, or is equal in many pairs. So is an outer factor that is."""
 
-    columns: tuple[int, ...]
-    """Their places among a partition's columns."""
+    columns: tuple[SparseColumn, ...]
     changing: tuple[Pairs, ...]
     """For each of them, the sample's pairs in which it changes."""
     quiet: Pairs | None
@@ -82,12 +81,13 @@ class SparseColumns(NamedTuple):
     is_two_valued: Array
 
     @staticmethod
-    def of(sample: Partition, pairs: Pairs) -> "SparseColumns":
-        """Those of a sample."""
+    def of(sample: Partition, pairs: Pairs, tolerances: dict[int, float]) -> "SparseColumns":
+        """Those of a sample. Some terms may have a tolerance, up to which a change counts as none."""
         xt = sample.rows.xt
         is_two_valued = np.array([two_values(x) is not None for x in xt])
-        differ = [pairs.differ_in(sample.column(column)) for column in range(len(xt) + len(sample.rows.outer))]
-        is_sparse = np.array([pairs.w @ ~does > _LEAST_EQUAL_SHARE * pairs.w.sum() for does in differ])
+        every = [SparseColumn(place, tolerances.get(place, 0.0)) for place in range(len(xt) + len(sample.rows.outer))]
+        differ = [pairs.differ_in(sample, column) for column in every]
+        is_sparse = np.array([pairs.w @ ~does > LEAST_EQUAL_SHARE * pairs.w.sum() for does in differ])
         is_sparse[: len(xt)] |= is_two_valued
         columns = np.flatnonzero(is_sparse).tolist()
 
@@ -98,7 +98,7 @@ class SparseColumns(NamedTuple):
         fewest = _FEWEST_QUIET_PAIRS_PER_TERM * (1 + np.count_nonzero(~is_sparse[: len(xt)]))
         has_enough = quiet.size >= fewest and quiet.w.sum() >= _LEAST_QUIET_SHARE * pairs.w.sum()
         return SparseColumns(
-            columns=tuple(columns),
+            columns=tuple(every[place] for place in columns),
             changing=tuple(pairs.where(differ[column]) for column in columns),
             quiet=quiet if has_enough else None,
             typical_changes=np.array(
@@ -108,14 +108,19 @@ class SparseColumns(NamedTuple):
         )
 
     @property
+    def places(self) -> list[int]:
+        """Their places among a partition's columns."""
+        return [column.place for column in self.columns]
+
+    @property
     def terms(self) -> list[int]:
         """The places of the sparse terms."""
-        return [column for column in self.columns if column < len(self.typical_changes)]
+        return [place for place in self.places if place < len(self.typical_changes)]
 
     @property
     def dense_terms(self) -> list[int]:
         """The places of the other terms."""
-        return [term for term in self.all_terms if term not in self.columns]
+        return [term for term in self.all_terms if term not in self.places]
 
     @property
     def all_terms(self) -> list[int]:
@@ -124,7 +129,7 @@ class SparseColumns(NamedTuple):
 
     def freeing(self, terms: list[int]) -> FreeTerms:
         """These terms, as a convex fit takes them."""
-        return FreeTerms(terms, self.typical_changes[terms], self._leverage(terms), self.terms)
+        return FreeTerms(terms, self.typical_changes[terms], self._leverage(terms), self.columns[: len(self.terms)])
 
     def _leverage(self, terms: list[int]) -> LeverageWeights:
         may_be_far = [term for term in terms if not self.is_two_valued[term]]
@@ -139,7 +144,9 @@ class SparseColumns(NamedTuple):
         return OwnScales(self.columns, tuple(factors), self._leverage(self.all_terms))
 
 
-def factors_on_all_rows(panel: Panel, columns: list[int], parameters: Parameters, quiet: QuietPairs) -> list[float]:
+def factors_on_all_rows(
+    panel: Panel, columns: list[SparseColumn], parameters: Parameters, quiet: QuietPairs
+) -> list[float]:
     """The factors of columns that change too seldom for a sample to show them."""
     of_partitions = list(panel.sweep(_changes_of_a_partition, (columns, parameters)))
     return [Changes.joined(list(parts)).factor(quiet) for parts in zip(*of_partitions, strict=True)]
@@ -149,30 +156,34 @@ def _typical_change(feature: Array, changing: Pairs) -> float:
     """The median size of a feature's changes. If the sample shows none, the feature's own size stands in."""
     if not changing.size:
         return float(np.abs(feature).max()) or 1.0
-    return weighted_median(np.abs(feature[changing.first] - feature[changing.second]), changing.w)
+    return weighted_median(changing.change_sizes(feature), changing.w)
 
 
-def _changes(partition: Partition, changing: Pairs, column: int, residuals: Array) -> Changes:
+def _changes(partition: Partition, changing: Pairs, column: SparseColumn, residuals: Array) -> Changes:
     w = changing.w
-    if column < len(partition.rows.xt) and changing.size:
-        feature = partition.rows.xt[column]
-        relative = np.abs(feature[changing.first] - feature[changing.second]) / _typical_change(feature, changing)
-        # Two rows that count fully may lie on opposite sides of their level's median.
-        w = w * np.minimum(relative, 2 * ORDINARY_CHANGES) ** 2
+    if column.place < len(partition.rows.xt) and changing.size:
+        feature = partition.rows.xt[column.place]
+        relative = changing.change_sizes(feature) / _typical_change(feature, changing)
+        # Two rows that count fully may lie on opposite sides of their level's median. Farther ones, such as a
+        # mistyped dose, count little in the fit, and so must not set its scale.
+        excess = np.maximum(relative / (2 * ORDINARY_CHANGES), 1)
+        w = w * (relative / excess**2) ** 2
     return Changes(np.abs(changing.differences(residuals)), w, int(partition.changes(column).sum()))
 
 
-def _changes_of_a_partition(work: tuple[list[int], Parameters], partition: Partition, _: None) -> list[Changes]:
+def _changes_of_a_partition(
+    work: tuple[list[SparseColumn], Parameters], partition: Partition, _: None
+) -> list[Changes]:
     columns, parameters = work
     return [_some_changes(partition, column, parameters) for column in columns]
 
 
-def _some_changes(partition: Partition, column: int, parameters: Parameters) -> Changes:
+def _some_changes(partition: Partition, column: SparseColumn, parameters: Parameters) -> Changes:
     if not partition.changes(column).any():
         return Changes(np.zeros(0), np.zeros(0), 0)
     partition = partition.where(partition.to_rows(partition.changes(column))).in_order_of_values()
     pairs = Pairs.of(partition)
-    changing = pairs.where(pairs.differ_in(partition.column(column)))
+    changing = pairs.where(pairs.differ_in(partition, column))
     changes = _changes(partition, changing, column, parameters.residuals(partition))
     some = spaced(changing.size, _MOST_CHANGES_OF_A_PARTITION)
     return changes._replace(sizes=changes.sizes[some], w=changes.w[some])

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import lqs_scale
+from tests import samples
 
 FORMULA = "y ~ x + g"
 
@@ -120,3 +121,22 @@ def test_each_group_is_scored_by_its_own_levels(tmp_path):
     lqs_scale.score(fits, frame, tmp_path / "scored")
     one_by_one = pd.concat([fits[shop].augment(rows) for shop, rows in frame.groupby("shop")])
     assert pd.read_parquet(tmp_path / "scored").is_outlier.tolist() == one_by_one.is_outlier.tolist()
+
+
+@pytest.mark.parametrize("cell", [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_any_cell_of_an_interaction_may_be_the_noisy_one(cell):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.integers(0, 2, (400, 2)), columns=["treated", "after"])
+    is_noisy = (frame == list(cell)).all(axis=1)
+    frame["y"] = random.normal(size=400) * np.where(is_noisy, 20, 1)
+    result = lqs_scale.fit(frame, formula="y ~ treated * after", estimator="mm")
+    assert result.tidy().standard_error["treated:after"] == pytest.approx(20 / np.sqrt(is_noisy.sum()), rel=0.25)
+    flags = result.augment(frame).is_outlier
+    assert flags.mean() < 0.04
+    assert duckdb.sql(result.to_sql("frame")).df().is_outlier.tolist() == flags.tolist()
+
+
+def test_the_warnings_and_the_advice_follow_the_fit_that_the_model_keeps():
+    plain, kept = (samples.fit(table(), formula=FORMULA, method="search", use=use) for use in (None, "mm"))
+    assert plain.advice.cause == "level" and any("are inliers" in text for text in plain.warnings)
+    assert kept.advice is None and not any("are inliers" in text for text in kept.warnings)
