@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import tempfile
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,6 +53,21 @@ def measured(store, arguments):
     return Run(text, seconds, max(peaks), store.requests, store.fetched)
 
 
+@contextmanager
+def two_nodes():
+    """The address of a cluster on loopback, each of whose workers has its own folder for a cache."""
+    sys.path.append(str(Path(__file__).parents[1]))
+    from tests.runtime.cluster import LocalCluster
+
+    with tempfile.TemporaryDirectory(prefix="lqs", dir="/tmp") as folder, closing(LocalCluster(folder)) as cluster:
+        cluster.start_head()
+        for _ in range(2):
+            cluster.environment["TMPDIR"] = tempfile.mkdtemp(dir=folder)
+            cluster.add_worker()
+        os.environ.update({name: value for name, value in cluster.settings.items() if name.startswith("RAY_")})
+        yield cluster.address
+
+
 def compare(layout, folder, size, store, works):
     os.environ.update(store.environment)
     scan = measured(store, [sys.executable, "-c", SCAN])
@@ -74,6 +90,11 @@ def compare(layout, folder, size, store, works):
             ours, theirs = (json.loads(run.text) for run in (remote, local))
             scans = ours["passes"] if work == "cache-off" else 1
             report(work, local, remote, scans, ours["coefficients"] == theirs["coefficients"])
+    if "two-nodes" in works:
+        with two_nodes() as address:
+            remote = measured(store, command("fit", "s3://bucket/data", *fit_mm, "--ray", address))
+        same = json.loads(remote.text)["coefficients"] == json.loads(from_disk.text)["coefficients"]
+        row(layout, "mm on two nodes", "-", remote.seconds, "-", remote.requests, remote.fetched / size, "-", same)
     if "score" in works:
         local = measured(store, command("score", model, folder / "data", "--out", folder / "scores"))
         remote = measured(store, command("score", model, "s3://bucket/data", "--out", "s3://bucket/scores"))
@@ -84,7 +105,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=16_000_000)
     parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
-    parser.add_argument("--works", nargs="+", default=["mm", "cache-off", "default", "score"])
+    parser.add_argument("--works", nargs="+", default=["mm", "cache-off", "default", "two-nodes", "score"])
     given = parser.parse_args()
     table = Family(given.rows, FEATURES).table()
     header(

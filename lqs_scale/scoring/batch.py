@@ -15,8 +15,8 @@ from lqs_scale.runtime.choice import runtimes
 from lqs_scale.runtime.objects import ray_objects_of
 from lqs_scale.scoring.scorer import ScoreCounts, Scorer
 
-_THREADS_PER_CORE = 2
-"""While one waits for its file to reach the disk, the other has the core."""
+_SPARE_THREADS = 1
+"""While one waits for its file to reach the disk or the store, the others have the cores."""
 
 
 class _Work(NamedTuple):
@@ -58,7 +58,7 @@ def write_scores(
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema = output.extended_schema(source.schema, kept, added)
     names = list(dict.fromkeys([*kept, *scorer.needed])) or source.schema.names[:1]
-    threads = None if ray == "local" else _THREADS_PER_CORE * available_cores()
+    threads = None if ray == "local" else available_cores() + _SPARE_THREADS
     # The folder is entered first so that it is cleared away last, once no worker is left to write to it.
     with output.new_folder(out) as folder, runtimes(ray, threads, control) as available:
         if not source.shards:

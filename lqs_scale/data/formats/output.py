@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +21,10 @@ from lqs_scale.data.source import pandas_metadata
 from lqs_scale.data.storage.paths import Location, check_destination, contents, reporting, write_text
 from lqs_scale.data.storage.uploads import Uploads
 
-_GROUP_BYTES = 2**26
+_GROUP_BYTES = 2**25
 """A row group is held whole while it is written, so this bounds a worker's memory."""
+_GROUPS_PER_UPLOAD = 2
+"""In a store a part is cut into files of so many row groups, so that one is uploaded while the next is made."""
 _VALUES_AT_ONCE = 10_000
 """The values that the writer encodes at a time. Its default of 1,024 is slower, and more would overshoot a page."""
 _MARKER = "_SUCCESS"
@@ -167,8 +170,9 @@ def write_part(parts: PartFiles, number: int, schema: pa.Schema, batches: Iterab
         )
     repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
     groups = _row_groups(batches, schema)
-    # In a store each row group is a file, so that one is uploaded while the next is made.
-    files = [groups] if folder.is_local else ([group] for group in groups)
+    files = (
+        [groups] if folder.is_local else (chain([first], islice(groups, _GROUPS_PER_UPLOAD - 1)) for first in groups)
+    )
     with reporting("write", folder.text), Uploads() as uploads:
         for piece, own_groups in enumerate(files):
             with (
@@ -177,6 +181,7 @@ def write_part(parts: PartFiles, number: int, schema: pa.Schema, batches: Iterab
             ):
                 for group in own_groups:
                     writer.write_table(group)
+                    del group
 
 
 def _row_groups(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.Table]:

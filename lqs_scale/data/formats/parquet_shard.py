@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -82,15 +83,15 @@ class ParquetShard:
             for fragment in self.fragments:
                 metadata = pq.read_metadata(pa.BufferReader(fragment.footer))
                 stages = []
-                by_row_group = column_ranges(metadata, fragment.row_groups, columns)
+                by_row_group = column_ranges(metadata, fragment.row_groups, columns, fragment.file.size)
                 for ranges, count in zip(by_row_group, fragment.counts, strict=True):
                     if rows_left > 0:
                         stages.append([one.first(rows_left / count) for one in ranges])
                     rows_left -= count
-                opened.append((fragment, fetcher.open(fragment.file, stages), metadata))
-            for fragment, file, metadata in opened:
-                with reporting("read", fragment.file.path, DAMAGED):
-                    yield from self._decoded(fragment, pa.PythonFile(file, "r"), metadata, columns)
+                opened.append((fragment, fetcher.open(fragment.file, stages), metadata, chain(*by_row_group)))
+            for fragment, file, metadata, ranges in opened:
+                with reporting("read", fragment.file.path, DAMAGED), file.for_arrow(ranges) as stream:
+                    yield from self._decoded(fragment, stream, metadata, columns)
                 file.finish()
 
     def _decoded(

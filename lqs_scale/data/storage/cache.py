@@ -5,13 +5,17 @@ The cache is only ever a shortcut. Whatever cannot be written or read again is f
 
 import hashlib
 import os
+import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import pyarrow as pa
 
 from lqs_scale.data.storage import leases
 from lqs_scale.data.storage.paths import Listed
@@ -21,6 +25,7 @@ _FREE_SHARE = 0.1
 _MOST_FREE_BYTES = 20 * 2**30
 _LEAST_FREE_BYTES = 2**30
 """The cache leaves a tenth of its disk free, within these limits."""
+_ENTRY = re.compile(rb"\[(\d+) (\d+)\]")
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Cache:
         """What this machine has of a file. None if it can keep nothing."""
         try:
             leases.hold(self.folder)
-            return CachedFile(self.folder / hashlib.sha256(repr(listed).encode()).hexdigest()[:32])
+            return CachedFile(self.folder / hashlib.sha256(repr(listed).encode()).hexdigest()[:32], listed.size)
         except OSError:
             return None
 
@@ -56,40 +61,47 @@ def cache_of_a_run(parent: str | None) -> Iterator[Cache]:
 
 
 class CachedFile:
-    """Some ranges of one file, each in a file that is named after it."""
+    """A sparse copy of one file: each fetched range lies at its own offset, and a list of them follows the end."""
 
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(exist_ok=True)
-        self._folder = folder
-        names = (name.partition("-") for name in os.listdir(folder) if not name.startswith("."))
-        self.ranges = sorted(Range(int(start), int(end)) for start, _, end in names)
+    def __init__(self, path: Path, size: int) -> None:
+        self._path = path
+        self._writing = threading.Lock()
+        with path.open("ab+") as file:
+            if file.tell() < size:
+                file.truncate(size)
+            file.seek(size)
+            entries = _ENTRY.findall(file.read())
+        self.ranges = sorted(Range(int(start), int(end)) for start, end in entries)
         """Those that were there when it was opened."""
+
+    def opened_if_it_has(self, wanted: Iterable[Range]) -> pa.NativeFile | None:
+        """The copy itself, which Arrow reads as quickly as any local file."""
+        if not any(any(one.without(self.ranges)) for one in wanted):
+            with suppress(OSError):
+                return pa.OSFile(str(self._path))
+        return None
 
     def first_bytes_of(self, wanted: Range) -> bytes | None:
         """As many of the first bytes as one range holds, if any does."""
         found = next((one for one in self.ranges if one.holds(wanted.start)), None)
         if found is None:
             return None
-        with suppress(OSError), self._path_of(found).open("rb", buffering=0) as file:
-            file.seek(wanted.start - found.start)
-            return file.read(wanted.size)
+        with suppress(OSError), self._path.open("rb", buffering=0) as file:
+            file.seek(wanted.start)
+            return file.read(min(wanted.end, found.end) - wanted.start)
         return None
 
     def add(self, fetched: Range, content: memoryview) -> None:
-        """Keep these bytes, if there is room. Other processes see all of them or none."""
-        draft = self._folder / f".{secrets.token_hex(8)}"
-        try:
-            if _has_room(self._folder, len(content)):
-                draft.write_bytes(content)
-                draft.replace(self._path_of(fetched))
-        except OSError:
-            with suppress(OSError):
-                draft.unlink()
+        """Keep these bytes, if there is room. They are listed only once all are written."""
+        import fcntl
 
-    def _path_of(self, one: Range) -> Path:
-        return self._folder / f"{one.start}-{one.end}"
+        with self._writing, suppress(OSError), self._path.open("rb+", buffering=0) as file:
+            if _has_room(self._path, len(content)) and os.pwrite(file.fileno(), content, fetched.start) == len(content):
+                fcntl.flock(file, fcntl.LOCK_EX)
+                file.seek(0, os.SEEK_END)
+                file.write(f"[{fetched.start} {fetched.end}]".encode())
 
 
-def _has_room(folder: Path, size: int) -> bool:
-    disk = shutil.disk_usage(folder)
+def _has_room(path: Path, size: int) -> bool:
+    disk = shutil.disk_usage(path)
     return disk.free - size > min(max(_FREE_SHARE * disk.total, _LEAST_FREE_BYTES), _MOST_FREE_BYTES)

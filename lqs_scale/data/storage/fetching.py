@@ -5,8 +5,9 @@ import mmap
 import threading
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -134,6 +135,11 @@ class StoreFile(io.RawIOBase):
             self._position += len(parts[-1])
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
+    def for_arrow(self, wanted: Iterable[Range]) -> pa.NativeFile:
+        """A stream from which Arrow can read these ranges, and no others."""
+        local = self._cached.opened_if_it_has(wanted) if self._cached else None
+        return pa.PythonFile(self, "r") if local is None else local
+
     def finish(self) -> None:
         """Give up whatever was not read, so that the next file has the whole budget."""
         for piece in self.pieces:
@@ -146,8 +152,7 @@ class StoreFile(io.RawIOBase):
         with self._opening:
             if self._stream is None:
                 self._stream = self.listed.open_unchecked(self._filesystem)
-        # Mapped memory goes back to the system once it is read. What many threads free to the allocator does not.
-        content = memoryview(mmap.mmap(-1, wanted.size))
+        content = _mapped_memory(wanted.size)
         if self._stream.get_stream(wanted.start, wanted.size).readinto(content) < wanted.size:
             raise self.listed.changed()
         if self._cached:
@@ -168,3 +173,12 @@ class StoreFile(io.RawIOBase):
         if piece.unread <= 0:
             self._fetcher.release(piece)
         return part
+
+
+def _mapped_memory(size: int) -> memoryview:
+    """It goes back to the system once it is read. What many threads free to the allocator does not."""
+    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    # Touching small pages for the first time costs more than receiving their bytes. Only Linux has this advice.
+    with suppress(AttributeError, OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memoryview(memory)

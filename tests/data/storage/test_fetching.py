@@ -122,15 +122,15 @@ def test_a_full_disk_only_means_fetching_again(store, fetched, small_memory, mon
 
 
 def test_a_file_that_changes_after_it_was_cached_is_an_error(store, small_memory, monkeypatch):
-    first_bytes_of = cache.CachedFile.first_bytes_of
+    opened_if_it_has = cache.CachedFile.opened_if_it_has
 
     def changing(file, wanted):
-        content = first_bytes_of(file, wanted)
-        if content and wanted.end > 0.9 * (store / "a.parquet").stat().st_size:
+        local = opened_if_it_has(file, wanted)
+        if local is not None:
             os.utime(store / "a.parquet", (1e9, 1e9))
-        return content
+        return local
 
-    monkeypatch.setattr(cache.CachedFile, "first_bytes_of", changing)
+    monkeypatch.setattr(cache.CachedFile, "opened_if_it_has", changing)
     with pytest.raises(lqs_scale.InputError, match=r"a\.parquet' changed"):
         fitted_from_the_store(store)
 

@@ -156,5 +156,5 @@ def test_other_stores_are_located_without_a_request():
 def test_a_part_goes_up_in_pieces_that_keep_the_order(bucket, model, monkeypatch):
     monkeypatch.setattr(output, "_GROUP_BYTES", 1)
     lqs_scale.score(model, "s3://bucket/data", "s3://bucket/scores")
-    assert len([key for key in keys() if key.startswith("scores/part-")]) == 6
+    assert len([key for key in keys() if key.startswith("scores/part-")]) == 3
     assert pq.read_table("bucket/scores", filesystem=bucket)["y"].equals(DATA["y"])
