@@ -40,6 +40,7 @@ nav:
       - event-studies.md
       - quantiles.md
       - groups.md
+      - nightly.md
       - sql.md
       - paper-tables.md
       - cluster.md
@@ -49,6 +50,8 @@ nav:
       - api.md
       - formulas.md
       - data.md
+      - choosing-rows.md
+      - output.md
       - model-file.md
       - benchmarks.md
       - changelog.md

@@ -1,4 +1,4 @@
-"""The first step of a job that ships no code: check that every node has the submitter's lqs-scale installed.
+"""A short job that goes before one which ships no code. It checks that every node has the submitter's lqs-scale.
 
 It imports nothing of the package, which a node may lack or have in any version.
 """
@@ -13,7 +13,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 DIFFERS = 75
-"""The exit status that asks for the job to be submitted again, with the package."""
+"""The exit status that asks for the package to be shipped with the job."""
 
 
 def installed_digest() -> str | None:

@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.errors import InputError, LqsError, LqsWarning, SolverError
+from lqs_scale.core.errors import CheckFailed, InputError, LqsError, LqsWarning, SolverError
 from lqs_scale.core.version import VERSION
 
 if TYPE_CHECKING:
+    from lqs_scale.api.evaluation import evaluate
     from lqs_scale.api.fits import fit
     from lqs_scale.api.group_fits import fit_groups
     from lqs_scale.api.group_result import GroupFits
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "CheckFailed",
     "Control",
     "FitResult",
     "GroupFits",
@@ -27,6 +29,7 @@ __all__ = [
     "MMRegressor",
     "QuantileRegressor",
     "SolverError",
+    "evaluate",
     "fit",
     "fit_groups",
     "load",
@@ -35,6 +38,7 @@ __all__ = [
 
 # Imported on first use, so that the command's help and Ray's workers load only what they need.
 _HOMES = {
+    "evaluate": "evaluation",
     "fit": "fits",
     "fit_groups": "group_fits",
     "GroupFits": "group_result",

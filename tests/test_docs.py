@@ -18,7 +18,17 @@ from tests import samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-WITH_EXAMPLES = ["tutorial", "gallery", "groups", "panels", "event-studies", "quantiles", "sql", "paper-tables"]
+WITH_EXAMPLES = [
+    "tutorial",
+    "gallery",
+    "groups",
+    "panels",
+    "event-studies",
+    "quantiles",
+    "sql",
+    "paper-tables",
+    "nightly",
+]
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in WITH_EXAMPLES)])

@@ -22,7 +22,7 @@ LAYERS = [
 ]
 LAYER_OF = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 OWNERS = {"pyarrow": "data", "gurobipy": "solvers", "highspy": "solvers", "ray": "runtime", "numba": "kernels"}
-OWNERS["sqlglot"] = "sql"
+READERS_OF_SQL = ("sql", "data")
 # Old pickles find their classes through these. They are the only exception to the rules.
 SHIMS = {PACKAGE / name for name in ("core/result.py", "model/result.py", "groups/fits.py", "estimator.py")}
 FILES = sorted(set(PACKAGE.rglob("*.py")) - SHIMS)
@@ -63,6 +63,7 @@ def strings(path):
 def test_imports_run_only_downwards(part):
     for path in (path for path in FILES if part_of(path) == part):
         assert all(OWNERS.get(library, part) == part for library, *_ in imports(path)), path
+        assert part in READERS_OF_SQL or all(library != "sqlglot" for library, *_ in imports(path)), path
         assert not IMPORTED[path] & SHIMS, path
         assert all(LAYER_OF[part_of(other)] <= LAYER_OF[part] for other in IMPORTED[path]), path
 

@@ -14,6 +14,7 @@ from lqs_scale.core.errors import listing
 from lqs_scale.core.problem import Array, Sample, predict
 from lqs_scale.data.chunks import is_date
 from lqs_scale.data.source import Source
+from lqs_scale.data.text.hive import short_name
 from lqs_scale.design.syntax import quoted
 from lqs_scale.estimators.mm.two_planes import TwoPlanes, two_planes
 from lqs_scale.model.own_scales import LevelScales
@@ -168,4 +169,4 @@ def _in_rows(source: Source, first: int, last: int) -> str:
     if len(source.file_starts) <= 1:
         return where
     files = source.files[bisect_right(source.file_starts, first) - 1 : bisect_right(source.file_starts, last)]
-    return f"{where}, which lie in {listing((file.path.rpartition('/')[2] for file in files), 3)}"
+    return f"{where}, which lie in {listing((short_name(file.path) for file in files), 3)}"

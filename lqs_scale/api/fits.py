@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from lqs_scale.api.result import FitResult
-from lqs_scale.api.sources import open_to_fit
+from lqs_scale.api.sources import open_to_fit, suited_to
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import unknown
@@ -33,7 +33,8 @@ def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     """A fit whose messages go to `control`."""
     from lqs_scale.fitting.pipeline import fit_source  # Loading and scoring a model need none of the compiled code.
 
-    return FitResult._of(fit_source(open_to_fit(data, options.data, control), options, control))
+    source = open_to_fit(data, options.data, control)
+    return FitResult._of(fit_source(source, suited_to(source, options, control), control))
 
 
 @_suggesting
@@ -87,6 +88,8 @@ def fit(
     sheet: str | int | None = None,
     date_format: str | None = None,
     cache: str | None = None,
+    where: str | None = None,
+    table_version: int | None = None,
 ) -> FitResult:
     """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
@@ -94,8 +97,9 @@ def fit(
 
     Parameters
     ----------
-    data : path, frame, table, dict or Ray Dataset
-        A file, a folder, a glob or an s3:// URI; a pandas or polars frame; an Arrow table; or a dict of columns.
+    data : path, list of paths, frame, table, stream, dict or Ray Dataset
+        A path is a file, a folder, a glob, a Delta or Iceberg table, or an s3:// URI. A stream is a polars LazyFrame, a
+        DuckDB relation, a `pyarrow.dataset` or a reader of Arrow batches. A table of pyiceberg will do too.
     target : str, optional
         The default is "y", or else the last column of numbers.
     features : list of str, optional
@@ -182,6 +186,10 @@ def fit(
         A workbook's sheet, by name or by number from 1. The default is the first that holds a table.
     date_format : str, optional
         For dates in text files that can be read two ways: such as "%d/%m/%Y", or "dmy", "mdy" or "ymd".
+    where : str, optional
+        A condition in SQL that picks the rows, such as "day >= '2024-01-31' AND region IN ('N', 'S')".
+    table_version : int, optional
+        The version of a Delta table, or the snapshot of an Iceberg table. The default is the current one.
 
     Returns
     -------

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from lqs_scale.api.group_result import GroupFits
-from lqs_scale.api.sources import open_to_fit
+from lqs_scale.api.sources import open_to_fit, suited_to
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, option
@@ -23,7 +23,8 @@ def run_group_fits(data: Any, by: Sequence[str], options: Options, method: str |
             "or make the factors terms with C()"
         )
     options = replace(options, settings=replace(options.settings, method=method or default_method(options.settings)))
-    return GroupFits(fit_each_group(open_to_fit(data, options.data, control, by), by, options, control))
+    source = open_to_fit(data, options.data, control, by)
+    return GroupFits(fit_each_group(source, by, suited_to(source, options, control), control))
 
 
 def fit_groups(

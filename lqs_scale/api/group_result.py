@@ -6,8 +6,9 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
-from lqs_scale.api.prediction import predictions
+from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.result import FitResult
+from lqs_scale.api.warning import warn
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping import groups_file
@@ -16,6 +17,8 @@ from lqs_scale.groups.table import GroupTable
 from lqs_scale.scoring.scorer import Wanted
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from lqs_scale.data.tables import Table
 
 
@@ -100,7 +103,31 @@ class GroupFits:
         ...     len(lqs_scale.load(f"{folder}/shops.parquet"))
         2
         """
-        groups_file.write(self.table, locate(path))
+        location = locate(path)
+        if self._rows.header.stopped and groups_file.is_whole(location):
+            warn(f"this fit did not reach all its groups, and replaces one in {location.text!r} that did")
+        groups_file.write(self.table, location)
+
+    def augment(self, data: Any, use: str | None = None) -> "pd.DataFrame":
+        """As `FitResult.augment`, with each row's own model. A row of an unseen or failed group gets NaN.
+
+        Parameters
+        ----------
+        data : path, frame, table or dict
+        use : {"lqs", "refit", "mm"}, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+        >>> lqs_scale.fit_groups(data, "shop").augment({"shop": "b", "x": 3, "y": 60})["is_outlier"].tolist()
+        [True]
+        """
+        return augmented(self._rows, data, use)
 
     def summary(self) -> str:
         """The text that the `fit` command prints: the outcomes, the coefficients' spread and the most outliers.

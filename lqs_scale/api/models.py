@@ -1,23 +1,30 @@
 """Loading a saved model, and scoring data with it."""
 
+import hashlib
+import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
 from lqs_scale.api.group_result import GroupFits
 from lqs_scale.api.prediction import scorer_for
 from lqs_scale.api.result import FitResult
-from lqs_scale.api.sources import open_for
+from lqs_scale.api.sources import Applicable, open_for, ray_for
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
-from lqs_scale.core.options import TextFormat
-from lqs_scale.data.formats.output import check_folder
+from lqs_scale.core.options import RunOptions, Selection, TextFormat
 from lqs_scale.data.grouping import groups_file
+from lqs_scale.data.output.destination import Destination
 from lqs_scale.data.storage.paths import locate, read_bytes
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model import file as model_file
-from lqs_scale.scoring.batch import write_scores
+from lqs_scale.scoring.batch import Layout, Run, write_scores
+from lqs_scale.scoring.checks import Checks
 from lqs_scale.scoring.scorer import ScoreSummary, Wanted
+
+_DIGEST_KEY = "lqs_scale.model_sha256"
+_LINEAGE_KEY = "lqs_scale.lineage"
 
 
 def load(path: str | PathLike[str]) -> FitResult | GroupFits:
@@ -68,6 +75,17 @@ def score(
     sheet: str | int | None = None,
     date_format: str | None = None,
     control: Control | None = None,
+    where: str | None = None,
+    table_version: int | None = None,
+    partition_by: Sequence[str] | str | None = None,
+    overwrite_partitions: bool = False,
+    format: str = "parquet",
+    only_outliers: bool = False,
+    scaled_residual: bool = False,
+    max_unscored: float | None = None,
+    max_outliers: float | None = None,
+    require_target: bool = False,
+    threads: int | None = None,
 ) -> ScoreSummary:
     """Write `data` to the Parquet folder `out`, adding `prediction`, and `residual` and `is_outlier` if it can.
 
@@ -75,7 +93,7 @@ def score(
     ----------
     model : FitResult, GroupFits or path
         With groups, each row gets its own group's model.
-    data : path, frame, table, dict or Ray Dataset
+    data : path, list of paths, frame, table, stream, dict or Ray Dataset
         As for `fit`. Features are matched by name.
     out : path
         The folder appears whole or not at all.
@@ -96,16 +114,35 @@ def score(
         Goes before the names of the new columns.
     keep : list of str, optional
         The only columns of `data` to carry. Those that are neither kept nor in the model are not read.
-    ray, encoding, delimiter, decimal, sheet, date_format : str, optional
+    where, table_version, ray, threads, encoding, delimiter, decimal, sheet, date_format : optional
         As for `fit`.
     control : Control, optional
         Receives the notes and warnings.
+    partition_by : list of str, optional
+        Columns whose values become folders, such as day=2024-01-31.
+    overwrite_partitions : bool
+        Replace only the partitions that the data has rows of, and keep the others.
+    format : {"parquet", "delta"}
+        A Delta table gets all the new files in one commit.
+    only_outliers : bool
+        Write only the rows that are flagged.
+    scaled_residual : bool
+        Adds `scaled_residual`: the residual of the fit that flags, over the row's own scale.
+    max_unscored, max_outliers : float, optional
+        The largest share of the rows that may lack a prediction, and of the judged rows that may be outliers.
+    require_target : bool
+        Whether every file must have the target, and some row a value of it.
 
     Returns
     -------
     ScoreSummary
-        The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups`, `failed_groups` and
-        `inestimable`.
+        The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups`, `failed_groups`,
+        `inestimable`, `with_target`, `judged` and `written`, and the model's own `fitted_outlier_share`.
+
+    Raises
+    ------
+    CheckFailed
+        If one of the last three options is not met. Whatever `out` held is then still there.
 
     Examples
     --------
@@ -116,19 +153,38 @@ def score(
     ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores").rows
     8
     """
-    wanted = Wanted(use, cutoff, interval, interval_kind, bool(robustness_weights))
+    wanted = Wanted(use, cutoff, interval, interval_kind, bool(robustness_weights), bool(scaled_residual))
     text = TextFormat(encoding, delimiter, decimal, sheet, date_format)
+    selection = Selection(where, table_version)
+    checks = Checks(max_unscored, max_outliers, bool(require_target))
+    destination = Destination(locate(out), format, bool(overwrite), bool(overwrite_partitions))
     heard = control or Control()
-    inputs = []
-    if not isinstance(model, FitResult | GroupFits):
-        inputs.append(locate(model).path)
-        model = load(model)
-    fitted = model if isinstance(model, FitResult) else GroupTable(model.table)
-    source = open_for(fitted, data, text, heard)
-    scorer = scorer_for(fitted, source, wanted, heard)
-    check_folder(locate(out), overwrite, [*inputs, *(file.path for file in source.files)])
-    counts = write_scores(scorer, source, locate(out), prefix, keep, ray, heard)
-    summary = scorer.summary(counts, heard.warn)
+    loaded = model if isinstance(model, FitResult | GroupFits) else load(model)
+    source = open_for(applicable(loaded), data, text, heard, selection)
+    scorer = scorer_for(applicable(loaded), source, wanted, heard)
+    run = Run(
+        destination=destination,
+        layout=Layout(prefix, keep, partition_by, bool(only_outliers)),
+        checks=checks,
+        options=RunOptions(ray=ray_for(source, ray, heard), threads=threads),
+        lineage={_DIGEST_KEY: _digest_of(model), _LINEAGE_KEY: json.dumps(asdict(source.lineage))},
+        inputs=[] if isinstance(model, FitResult | GroupFits) else [locate(model).path],
+    )
+    summary = write_scores(scorer, source, run, heard)
     if control is None:
         warn_of(heard)
     return summary
+
+
+def applicable(model: FitResult | GroupFits) -> Applicable:
+    """The model as scoring takes it."""
+    return model if isinstance(model, FitResult) else GroupTable(model.table)
+
+
+def _digest_of(model: FitResult | GroupFits | str | PathLike[str]) -> str:
+    """The SHA-256 of the model's file, or of the file that `save` would write."""
+    if isinstance(model, FitResult):
+        content = model.to_json().encode()
+    else:
+        content = groups_file.content_of(model.table) if isinstance(model, GroupFits) else read_bytes(locate(model))
+    return hashlib.sha256(content).hexdigest()

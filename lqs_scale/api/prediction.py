@@ -1,9 +1,8 @@
 """Applying one model, or a table of groups, to the user's data."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from lqs_scale.api.sources import open_for
+from lqs_scale.api.sources import a_record_of, open_for
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.options import TextFormat
@@ -39,16 +38,16 @@ def predictions(model: FitRecord | GroupTable, data: Any, wanted: Wanted) -> "Ar
     return columns["prediction"] if wanted.interval is None else as_table(columns)
 
 
-def augmented(model: FitRecord, data: Any, use: str | None) -> "pd.DataFrame":
+def augmented(model: FitRecord | GroupTable, data: Any, use: str | None) -> "pd.DataFrame":
     """The columns of `score` as a pandas frame, with the robustness weights if the model has them."""
     from lqs_scale.report.frames import augmented_frame
 
     control = Control()
-    wanted = Wanted(fit_to_apply(model, use, prefers_mm=True))
+    record = a_record_of(model)
     source = open_for(model, data, TextFormat(), control)
-    scorer = Scorer.of(model, source, wanted, control.tell)
-    if "is_outlier" in scorer.kinds and model.quoted:
-        scorer = Scorer.matched(model, scorer.design, True, replace(wanted, robustness_weights=True))
-    columns = scorer.in_memory(source, control.warn)
+    has_target = all(map(source.find, record.design.variables.response.columns))
+    has_weights = has_target and record.tau is None and record.quoted is not None
+    wanted = Wanted(fit_to_apply(record, use, prefers_mm=True), robustness_weights=has_weights)
+    columns = scorer_for(model, source, wanted, control).in_memory(source, control.warn)
     warn_of(control)
     return augmented_frame(columns, data)

@@ -75,6 +75,7 @@ class FitResult(FitRecord, ForMaketables):
         ----------
         data : path, frame, table or dict
             A row gets NaN if it has a missing feature or an unseen level, or lies in an empty cell of an interaction.
+            A dict of single values is one row.
         use : {"lqs", "refit", "mm"}, optional
             The default is the `use` that the model was fitted with. Without that it is the estimator's own fit, or
             with an `interval` the one that has errors.

@@ -1,16 +1,21 @@
 """Opening the user's data, with its columns typed for the work at hand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.options import DataOptions, TextFormat
+from lqs_scale.core.options import DataOptions, Options, Selection, TextFormat
 from lqs_scale.data.formats.opening import open_source
 from lqs_scale.data.source import ColumnHints, Source
 from lqs_scale.design.expansion import NamedColumns, named_columns
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.naming import is_number
 from lqs_scale.model.record import FitRecord
+from lqs_scale.runtime.choice import cluster_address
+
+Applicable = FitRecord | GroupTable
+_ALL_ROWS = Selection()
 
 
 def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[str] = ()) -> Source:
@@ -24,19 +29,47 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
     request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
-    return open_source(data, options.text, control.tell, request)
+    return open_source(data, options.text, control.tell, request, options.selection)
 
 
-def open_for(model: FitRecord | GroupTable, data: Any, text: TextFormat, control: Control) -> Source:
-    """The data with its columns typed as the model needs them, and the others left as they are."""
-    record = model if isinstance(model, FitRecord) else model.first_model()
+def open_for(
+    models: Applicable | list[Applicable],
+    data: Any,
+    text: TextFormat,
+    control: Control,
+    selection: Selection = _ALL_ROWS,
+) -> Source:
+    """The data with its columns typed as one or several models need them, and the others left as they are."""
+    each = [_hints_of(model) for model in (models if isinstance(models, list) else [models])]
+    kinds = ("categories", "numbers", "dates", "codes")
+    joined: dict[str, Any] = {kind: [name for hints in each for name in getattr(hints, kind)] for kind in kinds}
+    return open_source(data, text, control.tell, ColumnHints(passthrough_rest=True, **joined), selection)
+
+
+def a_record_of(model: Applicable) -> FitRecord:
+    """The model itself, or that of one group. All the groups' models read the same columns."""
+    return model if isinstance(model, FitRecord) else model.first_model()
+
+
+def _hints_of(model: Applicable) -> ColumnHints:
+    record = a_record_of(model)
     variables = record.design.variables.variables
     plain_levels = [factor for factor in variables if factor.is_plain and factor.kind == "levels"]
     numbers = [name for factor in variables if factor not in plain_levels for name in factor.columns]
     categories = [name for name in (*record.features, *record.design.absorbed_columns) if name not in numbers]
     codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
     codes += [] if isinstance(model, FitRecord) else model.numeric_keys
-    request = ColumnHints(
-        categories, [*numbers, record.weights], passthrough_rest=True, dates=record.dates, codes=codes
-    )
-    return open_source(data, text, control.tell, request)
+    return ColumnHints(categories, [*numbers, record.weights], dates=record.dates, codes=codes)
+
+
+def ray_for(source: Source, setting: str | None, control: Control) -> str | None:
+    """The option `ray`, unless it names a cluster whose nodes could not see this source."""
+    if source.spool is None or cluster_address(setting, Control()) is None:
+        return setting
+    control.announce("the rows of a stream lie on this machine, so the cluster is not used; to use it, give files")
+    return "off"
+
+
+def suited_to(source: Source, options: Options, control: Control) -> Options:
+    """The options, with a Ray that can read this source."""
+    return replace(options, run=replace(options.run, ray=ray_for(source, options.run.ray, control)))

@@ -22,5 +22,5 @@ def warn_of(control: Control) -> None:
     """Give each of the call's warnings, and then in one all that was guessed or left out."""
     for message in control.warnings:
         warn(message)
-    if control.told:
-        warn(". Also, ".join(control.told))
+    if notes := [*control.told, *control.announced]:
+        warn(". Also, ".join(notes))

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from lqs_scale.cli.compiling import compile_kernels
+from lqs_scale.cli.evaluate import evaluate
 from lqs_scale.cli.export import export
 from lqs_scale.cli.fit import fit
 from lqs_scale.cli.generate import generate
@@ -16,12 +17,14 @@ from lqs_scale.cli.hypotheses import run_test
 from lqs_scale.cli.report import report
 from lqs_scale.cli.score import score
 from lqs_scale.cli.terminal import as_flags, say
-from lqs_scale.core.errors import LqsError
+from lqs_scale.core.errors import CheckFailed, LqsError
 from lqs_scale.core.version import VERSION
+
+_CHECK_FAILED = 3
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command(cls=GroupedHelp)(fit)
-for command in (score, export, report, generate):
+for command in (score, evaluate, export, report, generate):
     app.command()(command)
 app.command("test", context_settings={"ignore_unknown_options": True})(run_test)
 app.command("compile")(compile_kernels)
@@ -54,7 +57,7 @@ def main() -> None:
         app(prog_name="lqs-scale")
     except LqsError as error:
         say(f"error: {as_flags(error.template)}")
-        sys.exit(1)
+        sys.exit(_CHECK_FAILED if isinstance(error, CheckFailed) else 1)
     except MemoryError:
         say("error: out of memory; use Parquet input, fewer features or a machine with more")
         sys.exit(1)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,6 +17,9 @@ from lqs_scale.cli.terminal import (
     Encoding,
     Ray,
     Sheet,
+    TableVersion,
+    Threads,
+    Where,
     as_flags,
     reporting_control,
     say,
@@ -99,11 +103,13 @@ def fit(
     time_limit: Annotated[float | None, Option(help="Seconds, after which the best fit so far is returned.")] = None,
     seed: Annotated[int, Option(help="The same data and seed give the same fit.")] = 0,
     ray: Ray = "auto",
-    threads: Annotated[int | None, Option(help="Cores to use on this machine. Default: all.")] = None,
+    threads: Threads = None,
     checkpoint: Annotated[str | None, Option(help="A folder to save progress in, and to resume from.")] = None,
     cache: Annotated[
         str | None, Option(help="Where each machine keeps what it fetches from a store, or off. Default: TMPDIR.")
     ] = None,
+    where: Where = None,
+    table_version: TableVersion = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
@@ -133,7 +139,7 @@ def fit(
 
         options = Options.of(**settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
-            check_destination(locate(out), inputs=[locate(data).path])
+            check_destination(locate(out), inputs=[locate(path).path for path in data])
         if not by:
             result = run_fit(data, options, control)
         else:
@@ -157,26 +163,39 @@ def fit(
 
 
 def _deliver_groups(fits: "GroupFits", out: str | None, as_json: bool) -> None:
-    from lqs_scale.model.groups import FAILED
+    from lqs_scale.data.grouping import groups_file
+    from lqs_scale.data.storage.paths import locate
+    from lqs_scale.model.groups import FAILED, NOT_REACHED
 
+    statuses = set(fits.table["status"].to_pylist())
+    if statuses == {NOT_REACHED}:
+        raise InputError(f"no group was fitted, and nothing was written: each was {fits.table['error'][0].as_py()}")
+    is_short = NOT_REACHED in statuses or statuses == {FAILED}
+    keeps_the_old = out is not None and is_short and groups_file.is_whole(locate(out))
     if out is not None:
-        fits.save(out)
+        location = locate(out)
+        aside = f"{location.path.removesuffix('.parquet')}.partial.parquet"
+        groups_file.write(fits.table, replace(location, path=aside) if keeps_the_old else location)
     if as_json:
         typer.echo(json.dumps(fits.table.drop_columns("model_json").to_pylist(), indent=2, default=str))
     else:
         typer.echo(fits.summary())
-    if set(fits.table["status"].to_pylist()) == {FAILED}:
-        raise InputError(f"no group could be fitted; in the first, {fits.table['error'][0].as_py()}")
+    kept = f"{out!r} holds a whole result and stays as it was, so this one is in {aside!r}" if keeps_the_old else ""
+    if statuses == {FAILED}:
+        causes = ["no group could be fitted", f"in the first, {fits.table['error'][0].as_py()}", kept]
+        raise InputError("; ".join(filter(None, causes)))
+    if keeps_the_old:
+        raise InputError(f"the run was cut short; {kept}. Run again with more time, or rename that file")
     if out is None and not as_json:
         say("note: to keep each group's fit, give --out a Parquet file")
 
 
-def _next_command(result: "FitRecord", data: str, model: str | None, run: RunOptions) -> str:
+def _next_command(result: "FitRecord", data: list[str], model: str | None, run: RunOptions) -> str:
     from lqs_scale.report.wording import next_settings
 
     where = {} if run.ray == "auto" else {"ray": run.ray}
     if settings := next_settings(result):
         threads = {} if run.threads is None else {"threads": run.threads}
-        return command(["fit", data], settings | where | threads)
+        return command(["fit", *data], settings | where | threads)
     given = result.advice.options if result.advice else None
-    return command(["score", model or "MODEL", data], {"out": "scored"} | reading_options(given) | where)
+    return command(["score", model or "MODEL", *data], {"out": "scored"} | reading_options(given) | where)

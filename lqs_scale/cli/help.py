@@ -6,12 +6,12 @@ from typer.core import TyperCommand
 
 _GROUPS = {
     "Everyday": "formula target features by estimator use out verbose as_json help",
-    "Columns": "categorical absorb weights weight_kind missing intercept",
+    "Rows and columns": "where categorical absorb weights weight_kind missing intercept",
     "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
     "What to minimise": "q quantile tau trim_low lambdas squares constraint l1 l2 linf",
     "Effort and proof": "method gap time_limit seed",
     "Where it runs": "ray threads checkpoint cache",
-    "Reading files": "sheet encoding delimiter decimal date_format",
+    "Reading files": "table_version sheet encoding delimiter decimal date_format",
 }
 _REST = "The mixed-integer models"
 _EXAMPLES = [

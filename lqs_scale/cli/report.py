@@ -12,17 +12,21 @@ from lqs_scale.cli.terminal import (
     Encoding,
     Model,
     Sheet,
+    TableVersion,
     Use,
+    Where,
     reporting_control,
 )
 from lqs_scale.core.errors import InputError, printable
-from lqs_scale.core.options import TextFormat
+from lqs_scale.core.options import Selection, TextFormat
 
 
 def report(
     model: Model,
     out: Annotated[str, typer.Option(help="The HTML file to write.")],
-    data: Annotated[str | None, typer.Argument(help="The table to draw. A groups file needs none.")] = None,
+    data: Annotated[list[str] | None, typer.Argument(help="The table to draw. A groups file needs none.")] = None,
+    where: Where = None,
+    table_version: TableVersion = None,
     use: Use = None,
     cutoff: Cutoff = None,
     encoding: Encoding = None,
@@ -41,19 +45,20 @@ def report(
 
     result = load(model)
     location = locate(out)
-    check_destination(location, inputs=[locate(path).path for path in (model, data) if path is not None])
+    check_destination(location, inputs=[locate(path).path for path in (model, *(data or ()))])
     with reporting_control() as control:
         control.on_stage("Drawing the report")
         if not isinstance(result, FitResult):
-            if (data, cutoff, use) != (None, None, None):
+            if data or (cutoff, use, where, table_version) != (None,) * 4:
                 control.note(
                     "a report of groups is drawn from the groups file alone, with the outliers that its fit counted"
                 )
             text = groups_page.render(GroupTable(result.table))
-        elif data is None:
+        elif not data:
             raise InputError("the report of one model needs data to draw; give it after the model file")
         else:
-            source = open_for(result, data, TextFormat(encoding, delimiter, decimal, sheet, date_format), control)
+            text_format = TextFormat(encoding, delimiter, decimal, sheet, date_format)
+            source = open_for(result, data, text_format, control, Selection(where, table_version))
             text = page.render(result, source, cutoff, use)
         write_text(location, text)
     typer.echo(printable(f"Wrote {out}."))

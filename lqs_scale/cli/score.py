@@ -1,5 +1,7 @@
 """The `score` command."""
 
+import json
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
@@ -16,9 +18,13 @@ from lqs_scale.cli.terminal import (
     Model,
     Ray,
     Sheet,
+    TableVersion,
+    Threads,
+    Where,
+    as_flags,
     reporting_control,
 )
-from lqs_scale.core.errors import printable
+from lqs_scale.core.errors import CheckFailed, printable
 
 
 def score(
@@ -45,7 +51,27 @@ def score(
     keep: Annotated[
         list[str] | None, Option(help="Carry only these columns of the data, as A,B. Default: all.")
     ] = None,
+    where: Where = None,
+    table_version: TableVersion = None,
+    partition_by: Annotated[list[str] | None, Option(help="A,B,... whose values become folders.")] = None,
+    overwrite_partitions: Annotated[
+        bool, Option("--overwrite-partitions", help="Replace only the partitions that the data has rows of.")
+    ] = False,
+    format: Annotated[str, Option(help="parquet, or delta for one commit to a Delta table.")] = "parquet",
+    only_outliers: Annotated[bool, Option("--only-outliers", help="Write only the rows that are flagged.")] = False,
+    scaled_residual: Annotated[
+        bool, Option("--scaled-residual", help="Add the residual over the row's own scale.")
+    ] = False,
+    max_unscored: Annotated[
+        float | None, Option(help="Publish nothing if a larger share of the rows has no prediction.")
+    ] = None,
+    max_outliers: Annotated[float | None, Option(help="Publish nothing if a larger share is outliers.")] = None,
+    require_target: Annotated[
+        bool, Option("--require-target", help="Publish nothing if the target is lacking.")
+    ] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the counts as JSON.")] = False,
     ray: Ray = "auto",
+    threads: Threads = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
@@ -53,17 +79,28 @@ def score(
     date_format: DateFormat = None,
 ) -> None:
     """Write the data with a prediction for every row and, given the target, its residual and outlier flag."""
-    settings = dict(locals())
-    settings["keep"] = parsed_columns("keep", keep)
+    settings = {name: value for name, value in locals().items() if name != "as_json"}
+    for name in ("keep", "partition_by"):
+        settings[name] = parsed_columns(name, settings[name])
     from lqs_scale.api import models
 
     with reporting_control() as control:
         control.on_stage("Scoring")
-        summary = models.score(**settings, control=control)
+        try:
+            summary = models.score(**settings, control=control)
+        except CheckFailed as failure:
+            if as_json:
+                counts = asdict(failure.summary) if failure.summary else {}
+                typer.echo(json.dumps(counts | {"written": 0, "failure": as_flags(failure.template)}, indent=2))
+            raise
+    if as_json:
+        typer.echo(json.dumps(asdict(summary) | {"failure": None}, indent=2))
+        return
     flagged = "" if summary.outliers is None else f", {summary.outliers} outliers"
     missing = f"{summary.without_prediction} without a prediction"
     if summary.unseen_groups or summary.failed_groups:
         missing += f" ({summary.unseen_groups} in unseen groups, {summary.failed_groups} in groups with no fit)"
     if summary.inestimable:
         missing += f" ({summary.inestimable} that the model cannot estimate)"
-    typer.echo(printable(f"Scored {summary.rows} rows into {out}: {missing}{flagged}."))
+    only = ", which alone were written" if only_outliers else ""
+    typer.echo(printable(f"Scored {summary.rows} rows into {out}: {missing}{flagged}{only}."))

@@ -16,8 +16,13 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.errors import printable, spelt
 
 Data = Annotated[
-    str, typer.Argument(help="A table: a file, a folder, a quoted glob or an s3://, gs:// or abfs:// URI.")
+    list[str], typer.Argument(help="A table: one or more files, folders, quoted globs or s3://, gs:// or abfs:// URIs.")
 ]
+Where = Annotated[str | None, typer.Option(help="Use only the rows that match, such as \"day >= '2024-01-31'\".")]
+TableVersion = Annotated[
+    int | None, typer.Option(help="A Delta table's version, or an Iceberg table's snapshot. Default: the current one.")
+]
+Threads = Annotated[int | None, typer.Option(help="Cores to use on this machine. Default: all.")]
 Model = Annotated[str, typer.Argument(help="A model file or a groups file, written by `fit --out`.")]
 Ray = Annotated[str, typer.Option(help="auto, local, off, or a cluster's HOST:PORT.")]
 Cutoff = Annotated[float | None, typer.Option(help="Flag rows beyond this many scales. Default: the model's.")]

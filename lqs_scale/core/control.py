@@ -55,6 +55,7 @@ class Control:
     """Set once work should stop, for compiled code, which can read no clock."""
     parent: "Control | None" = None
     """The control of an enclosing call, whose interruption stops this one too."""
+    announced: list[str] = field(default_factory=list)
     _timer: threading.Timer | None = field(default=None, repr=False)
 
     def reserve(self, seconds: float) -> None:
@@ -98,6 +99,11 @@ class Control:
         """Report what was guessed or left out. It is recorded in the result, and Python's caller is warned of it."""
         self.told.append(self.spell(message))
         self.on_note(self.told[-1])
+
+    def announce(self, message: str) -> None:
+        """Report how the work went. Python's caller is warned of it, but the result does not hold it."""
+        self.announced.append(self.spell(message))
+        self.on_note(self.announced[-1])
 
     def warn(self, message: str) -> None:
         """Report something doubtful. It is recorded in the result's warnings."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 _OPTION = re.compile("\x02(\\w+)\x1f([^\x03]*)\x03")
 
@@ -53,6 +54,10 @@ class InputError(LqsError, ValueError):
     """
 
 
+class StoreUnreachable(InputError):
+    """A store gave no proper answer. It may yet give one to another node, or a little later."""
+
+
 class SolverError(LqsError):
     """A MIP solver is unavailable, or cannot take the model.
 
@@ -64,6 +69,24 @@ class SolverError(LqsError):
     Traceback (most recent call last):
     lqs_scale.core.errors.SolverError: strong-duality is bilinear, which only Gurobi takes; add `solver='gurobi'`
     """
+
+
+class CheckFailed(LqsError):
+    """A batch of scores fails a check, and so was not published. `summary` has its counts, if its rows were read.
+
+    Examples
+    --------
+    >>> import tempfile, lqs_scale
+    >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lqs_scale.score(lqs_scale.fit(data), data, f"{folder}/scores", max_outliers=0.1)
+    Traceback (most recent call last):
+    lqs_scale.core.errors.CheckFailed: 1 of 8 rows (12.5%) are outliers, over `max_outliers=0.1`; nothing was published
+    """
+
+    def __init__(self, template: str = "", summary: Any = None) -> None:
+        super().__init__(template)
+        self.summary = summary
 
 
 class LqsWarning(UserWarning):

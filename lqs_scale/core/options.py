@@ -49,6 +49,19 @@ class TextFormat:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """Which of a table's rows to read."""
+
+    where: str | None = None
+    table_version: int | None = None
+
+    def __post_init__(self) -> None:
+        usable = self.where is None or (isinstance(self.where, str) and bool(self.where.strip()))
+        _require(usable, "where", self.where, "a condition in SQL, such as \"day >= '2024-01-31'\"")
+        _make_whole(self, "table_version", least=0, limit=2**63)
+
+
+@dataclass(frozen=True)
 class DataOptions:
     """What to read: the columns, and what each is for."""
 
@@ -63,6 +76,7 @@ class DataOptions:
     absorb: str | Sequence[str] | None = None
     missing: Any = None
     text: TextFormat = field(default_factory=TextFormat)
+    selection: Selection = field(default_factory=Selection)
 
     def __post_init__(self) -> None:
         _make_tuples(self, "features", "categorical")
@@ -305,8 +319,9 @@ def _built(kind: Any, keywords: dict[str, Any]) -> Any:
 
 
 def reading_options(keywords: dict[str, Any] | None) -> dict[str, Any]:
-    """The options that say how a file is read, which every step that reads it needs."""
-    return {name: value for name, value in (keywords or {}).items() if name in as_keywords(TextFormat())}
+    """The options that say how a table is read, which every step that reads it needs."""
+    names = as_keywords(TextFormat()) | as_keywords(Selection())
+    return {name: value for name, value in (keywords or {}).items() if name in names}
 
 
 def split_formula(formula: object) -> tuple[Any, int | None]:
@@ -355,11 +370,11 @@ def _make_tuples(group: object, *names: str) -> None:
             object.__setattr__(group, name, (value,) if isinstance(value, str | Real) else tuple(value))
 
 
-def _make_whole(group: object, name: str, least: int) -> None:
+def _make_whole(group: object, name: str, least: int, limit: int = 2**62) -> None:
     value = getattr(group, name)
     if value is not None:
         _require(
-            isinstance(value, Integral) and least <= int(value) < 2**62, name, value, f"a whole number from {least} up"
+            isinstance(value, Integral) and least <= int(value) < limit, name, value, f"a whole number from {least} up"
         )
         object.__setattr__(group, name, int(value))
 

@@ -7,13 +7,17 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, listing, unknown
+from lqs_scale.core.problem import Array
 from lqs_scale.data.storage.paths import Listed
+from lqs_scale.model.lineage import Lineage
 
 BATCH_ROWS = 40_000
 """Two Parquet pages, as Arrow and Spark write them. Whole pages decode fastest, and this many stay in cache."""
+_WITHOUT_VIEWS = {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}
 
 
 def shard_rows(total: int) -> int:
@@ -26,8 +30,17 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
-def _is_among(name: str, names: Iterable[str | None]) -> bool:
+def is_among(name: str, names: Iterable[str | None]) -> bool:
+    """Whether any of these names may mean this one."""
     return any(other is not None and folded(name) == folded(str(other)) for other in names)
+
+
+def matching_name(name: str, names: Sequence[str]) -> str | None:
+    """That name, or else the only one of these that differs just in case, outer spaces or Unicode form."""
+    if name in names:
+        return name
+    alike = [other for other in names if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else None
 
 
 @dataclass(frozen=True)
@@ -44,26 +57,28 @@ class ColumnHints:
     """The columns that name groups. Like passthrough columns, they become numbers only if that loses nothing."""
     codes: Sequence[str] = ()
     """The columns whose levels or keys a model knows as numbers, so that value labels would hide them."""
+    skipped_folders: Sequence[str] = ()
+    """Those that a filter has ruled out. Their names still count, so that a key has one type whatever is chosen."""
 
     def is_category(self, name: str) -> bool:
         """Whether the column was named as a category."""
-        return _is_among(name, self.categories)
+        return is_among(name, self.categories)
 
     def is_number(self, name: str) -> bool:
         """Whether the column must hold numbers."""
-        return _is_among(name, self.numbers)
+        return is_among(name, self.numbers)
 
     def is_key(self, name: str) -> bool:
         """Whether the column names groups."""
-        return _is_among(name, self.keys)
+        return is_among(name, self.keys)
 
     def is_code(self, name: str) -> bool:
         """Whether a model knows the column's values as numbers."""
-        return _is_among(name, self.codes)
+        return is_among(name, self.codes)
 
     def may_be_date(self, name: str) -> bool:
         """Whether the column's text is to be read as dates if it looks so."""
-        is_named = self.dates is None or _is_among(name, self.dates)
+        is_named = self.dates is None or is_among(name, self.dates)
         return is_named and not (self.is_category(name) or self.is_key(name))
 
     def is_passthrough(self, name: str) -> bool:
@@ -128,6 +143,9 @@ class Source:
     """The files that are read, as they were when the work began."""
     file_starts: Sequence[int] = ()
     """The position of each file's first row, where that is known."""
+    lineage: Lineage = field(default_factory=Lineage)
+    spool: object = None
+    """The temporary file on this machine that holds the rows of a stream, for as long as this does."""
 
     def __post_init__(self) -> None:
         check_names(self.schema.names, self.name)
@@ -140,11 +158,8 @@ class Source:
         return kinds | dict.fromkeys(self.digit_columns, pa.float64())
 
     def find(self, name: str) -> str | None:
-        """The column of that name, or else the only one that differs just in case, outer spaces or Unicode form."""
-        if name in self.schema.names:
-            return name
-        alike = [other for other in self.schema.names if folded(other) == folded(name)]
-        return alike[0] if len(alike) == 1 else None
+        """The column that this name means, if any."""
+        return matching_name(name, self.schema.names)
 
     def column(self, name: str) -> str:
         """The column that `find` gives for this name. It is an error if there is none."""
@@ -196,6 +211,41 @@ def rebatched(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Recor
                     yield from whole.slice(first, size).combine_chunks().to_batches()
         if rows:
             yield from pa.Table.from_batches(buffered).combine_chunks().to_batches()
+
+
+def rows_where(batch: pa.RecordBatch, chosen: Array) -> pa.RecordBatch:
+    """The rows that a mask or a list of places chooses. A batch without columns still has a number of rows."""
+    if chosen.dtype == bool:
+        if chosen.all():
+            return batch
+        chosen = np.flatnonzero(chosen)
+    if not batch.num_columns:
+        return batch.slice(0, len(chosen))
+    # `pa.array` would import pandas.
+    places = pa.Array.from_buffers(
+        pa.int64(), len(chosen), [None, pa.py_buffer(np.ascontiguousarray(chosen, np.int64))]
+    )
+    return pa.record_batch([_taken(column, places) for column in batch.columns], schema=batch.schema)
+
+
+def _taken(column: pa.Array, places: pa.Array) -> pa.Array:
+    """Arrow cannot take from the view types, which polars uses for text."""
+    plain = _WITHOUT_VIEWS.get(column.type.id)
+    return column.cast(plain).take(places).cast(column.type) if plain else column.take(places)
+
+
+def in_runs_of_bytes(batches: Iterable[pa.RecordBatch], schema: pa.Schema, size: int) -> Iterator[pa.Table]:
+    """The same rows as tables of at least `size` bytes, but for the last. No rows give one empty table."""
+    run: list[pa.RecordBatch] = []
+    held = 0
+    for batch in batches:
+        if held >= size:
+            yield pa.Table.from_batches(run)
+            run = []
+            held = 0
+        run.append(batch)
+        held += batch.nbytes
+    yield pa.Table.from_batches(run, schema)
 
 
 def table_source(table: pa.Table, name: str) -> Source:

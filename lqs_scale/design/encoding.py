@@ -1,6 +1,7 @@
 """A table's rows as the model's numbers."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
 from lqs_scale.model.absorbed import BALANCE_TOLERANCE, factor_name, joint_keys
 from lqs_scale.model.naming import UNSEEN
-from lqs_scale.model.terms import Design
+from lqs_scale.model.terms import Design, Numeric
 
 
 def encode(chunk: Chunk, design: Design) -> tuple[Array, dict[str, int]]:
@@ -27,6 +28,21 @@ def encode(chunk: Chunk, design: Design) -> tuple[Array, dict[str, int]]:
         xt = xt[design.kept]
         xt[0, incomplete] = np.nan
     return xt, unseen
+
+
+def plain_columns(chunk: Chunk, design: Design) -> list[Array] | None:
+    """The model columns in Arrow's own buffers, without a copy. None unless each term is a single numeric column."""
+    factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
+    if design.aliased or len(factors) < len(design.parts):
+        return None
+    of_the_intercept = [ones(len(chunk))] if design.intercept else []
+    return [*of_the_intercept, *(factor.values(chunk) for factor in factors)]
+
+
+@lru_cache(4)
+def ones(count: int) -> Array:
+    """An array of ones. It is shared between blocks, so nothing may write to it."""
+    return np.ones(count)
 
 
 def formula_offset(chunk: Chunk, design: Design) -> Array | float:

@@ -1,6 +1,6 @@
 """The pipeline of every fit: Source → Rows or Panel → Estimate → inference → record."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -27,6 +27,7 @@ from lqs_scale.fitting.unused_options import warn_of_unused_options
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
+from lqs_scale.runtime.checkpoint import mark_finished
 from lqs_scale.runtime.choice import Runtimes, runtimes
 from lqs_scale.runtime.objects import ObjectLost
 from lqs_scale.runtime.threads import one_blas_thread
@@ -47,12 +48,21 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     # The cache is entered first so that it is cleared away last, once no worker is left to write to it.
     with cached(source, options.run.cache, control) as source, prepared(options, control) as available:
         columns = choose_columns(source, options.data, control)
-        for _ in range(_MOST_ATTEMPTS - 1):
-            try:
-                return run_pipeline(source, columns, estimator, options, control, available)
-            except ObjectLost:
-                control.note("a node has gone with some of the rows, so the fit begins again")
-        return run_pipeline(source, columns, estimator, options, control, available)
+        record = _outlasting_nodes(
+            partial(run_pipeline, source, columns, estimator, options, control, available), control
+        )
+    if options.run.checkpoint is not None and not (record.stopped or record.absorbed):
+        mark_finished(options.run.checkpoint)
+    return replace(record, lineage=source.lineage)
+
+
+def _outlasting_nodes(fit: Callable[[], FitRecord], control: Control) -> FitRecord:
+    for _ in range(_MOST_ATTEMPTS - 1):
+        try:
+            return fit()
+        except ObjectLost:
+            control.note("a node has gone with some of the rows, so the fit begins again")
+    return fit()
 
 
 @contextmanager

@@ -36,7 +36,7 @@ def reader_for(
     return Reader(source, runtime, control.on_stage, checkpoint, None if waits_for_ray else runtimes.local)
 
 
-def checkpoint_for(source: Source, options: Options, **more: object) -> Checkpoint | None:
+def checkpoint_for(source: Source, options: Options, control: Control, **more: object) -> Checkpoint | None:
     """The checkpoint that the options name, if any. It belongs to this data, these options and `more`."""
     if options.run.checkpoint is None:
         return None
@@ -44,4 +44,7 @@ def checkpoint_for(source: Source, options: Options, **more: object) -> Checkpoi
         raise InputError("a checkpoint needs data in files, so that it can tell when they change; give a path")
     keywords = {name: value for name, value in as_keywords(options).items() if name not in _FREE_ON_RESUME}
     keywords["text"] = {name: keywords.pop(name) for name in _GROUPED_IN_MANIFEST}
-    return Checkpoint(options.run.checkpoint, {"data": [source.files, source.rows], **keywords, **more})
+    checkpoint = Checkpoint(options.run.checkpoint, {"data": [source.files, source.rows], **keywords, **more})
+    if checkpoint.has_entries:
+        control.announce(f"resuming from the checkpoint in {str(checkpoint.folder)!r}")
+    return checkpoint

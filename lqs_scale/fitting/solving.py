@@ -51,7 +51,9 @@ def rows_for(
     """The rows as this estimator needs them."""
     settings = options.settings
     uses_ray = settings.method in ("auto", "aggregate") and "aggregate" in estimator.methods
-    reader = reader_for(source, len(design.features), uses_ray, checkpoint_for(source, options), control, available)
+    reader = reader_for(
+        source, len(design.features), uses_ray, checkpoint_for(source, options, control), control, available
+    )
     needs = Needs(estimator.working_rows(settings), settings.constraints, estimator.merges_duplicates)
     return read_rows(reader, design, needs, options.run, control, available)
 

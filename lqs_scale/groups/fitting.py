@@ -30,7 +30,7 @@ from lqs_scale.groups.each import KILLED_ITS_WORKER, OUT_OF_MEMORY, Recipe, load
 from lqs_scale.model.groups import FAILED, NOT_REACHED, Header, Outcome
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 from lqs_scale.runtime.base import WorkerDied
-from lqs_scale.runtime.checkpoint import Checkpoint
+from lqs_scale.runtime.checkpoint import Checkpoint, mark_finished
 from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.runtime.objects import ObjectLost
 
@@ -70,7 +70,7 @@ def _groups_table(source: Source, by: Sequence[str], options: Options, control: 
     needed = needed_columns(design)
     if not design.levels:
         coefficient_constraints(settings.constraints, design)  # A mistake in them is no group's fault.
-    checkpoint = checkpoint_for(source, options, by=by)
+    checkpoint = checkpoint_for(source, options, control, by=by)
     deadline = options.run.time_limit and time.time() + control.remaining()
     # A time limit among the options would change how a proof goes, and so make a resumed run differ.
     own = replace(options, run=replace(options.run, time_limit=None, checkpoint=None))
@@ -94,7 +94,10 @@ def _groups_table(source: Source, by: Sequence[str], options: Options, control: 
         method=settings.method,
         stopped=run.stopped,
         notes=[*control.warnings, *control.told],
+        lineage=source.lineage,
     )
+    if checkpoint and not run.stopped:
+        mark_finished(checkpoint.folder)
     return run.rows.table(parts.keys.typed(), header)
 
 

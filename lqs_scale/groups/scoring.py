@@ -20,7 +20,7 @@ from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.intervals import Interval
 from lqs_scale.scoring.robustness import Robustness
-from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted, check_matched
+from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted, check_matched, flags_as_fitted
 
 _UNSEEN = -2
 _FAILED = -1
@@ -35,6 +35,7 @@ _NUMBERS = (
     "beta",
     "robust_beta",
     "threshold",
+    "cutoff",
     "estimability",
     "level_scales",
     "flags_by_level",
@@ -71,7 +72,7 @@ class GroupScorer(Scorer):
             stacks.append(stack)
         at_once = max(_ROWS_PER_DESIGN * len(stacks), _ROWS_PER_GROUP * len(groups.table))
         return GroupScorer(
-            **vars(_picked(stacks[0], 0)),
+            **vars(replace(_picked(stacks[0], 0), fitted_outlier_share=_fitted_outlier_share(groups, wanted))),
             keys=Keys.of(groups.table.select(header.key_columns), list(map(source.column, header.by))),
             stacks=stacks,
             places=places,
@@ -99,6 +100,9 @@ class GroupScorer(Scorer):
         counts.without_prediction += without_model
         counts.unseen_groups += int((stack == _UNSEEN).sum())
         counts.failed_groups += int((stack == _FAILED).sum())
+        if without_model and self.has_target:
+            targets = self._target(chunk.without(self.design.missing))
+            counts.with_target += int(np.isfinite(targets[stack < 0]).sum())
         words = self.keys.unseen(chunk.batch) if counts.unseen_groups and None not in counts.mismatches else None
         if words:
             counts.mismatches[None] = words
@@ -187,9 +191,16 @@ class _Stacker:
         return Scorer.matched(model, *self._matched[key], wanted)
 
 
+def _fitted_outlier_share(groups: GroupTable, wanted: Wanted) -> float | None:
+    if not flags_as_fitted(groups.first_model(), wanted):
+        return None
+    outliers = groups.numbers("outliers")
+    return float(np.nansum(outliers) / groups.numbers("n")[np.isfinite(outliers)].sum())
+
+
 def _by_own_fit(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> Scorer:
     return replace(
-        Scorer.matched(model, design, has_target, Wanted("lqs", wanted.cutoff)),
+        Scorer.matched(model, design, has_target, Wanted("lqs", wanted.cutoff, scaled_residual=wanted.scaled_residual)),
         interval=None if wanted.interval is None else Interval.unknown(design.p),
         robustness=Robustness.unknown(design.p) if wanted.robustness_weights else None,
     )

@@ -39,6 +39,7 @@ _ADDED_IN_FORMAT = {
     ),
     4: (
         "use",
+        "lineage",
         "inference.mm_inliers",
         "inference.mm.covariance_root",
         "inference.own.covariance_root",

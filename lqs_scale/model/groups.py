@@ -7,6 +7,7 @@ from pydantic_core import to_json
 
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.inference import Errors
+from lqs_scale.model.lineage import Lineage
 from lqs_scale.model.record import FitRecord, counted_outliers, outlier_scale
 
 FAILED = "failed"
@@ -29,6 +30,7 @@ class Header:
     stopped: Literal["time limit", "interrupt"] | None
     notes: list[str]
     """What was guessed, left out or warned of in the table as a whole."""
+    lineage: Lineage | None = None
 
 
 class Outcome(NamedTuple):

@@ -13,6 +13,7 @@ from lqs_scale.model.absorbed import Absorbed
 from lqs_scale.model.formats import FORMAT_VERSION, in_format
 from lqs_scale.model.formula import Formula
 from lqs_scale.model.inference import MM, Errors, Inference, Refit
+from lqs_scale.model.lineage import Lineage
 from lqs_scale.model.own_scales import NoisyLevel
 from lqs_scale.model.terms import Design, table_names
 from lqs_scale.model.weights import WeightKind, Weights
@@ -132,6 +133,8 @@ class FitRecord:
     """The quantile of the response that the fit describes, if it was asked for one."""
     use: Literal["lqs", "refit", "mm"] | None = None
     """The fit that the model applies to rows unless a call names another; see `fit_to_apply`."""
+    lineage: Lineage | None = field(default=None, compare=False)
+    """None in a model of an earlier format, and in a group's, whose file has it."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields, and those that hold a list or a dict have no class default."""

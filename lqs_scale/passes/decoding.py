@@ -1,18 +1,25 @@
 """From a shard's batches to blocks of complete rows. All the jobs of a pass share each block."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block, Features
-from lqs_scale.core.problem import Array, dense
+from lqs_scale.core.problem import dense
 from lqs_scale.data.chunks import Chunk, sliced
 from lqs_scale.data.source import Shard
 from lqs_scale.design.columns import needed_columns
-from lqs_scale.design.encoding import absorbed_part, cluster_hashes, encode, formula_offset, given_weights
+from lqs_scale.design.encoding import (
+    absorbed_part,
+    cluster_hashes,
+    encode,
+    formula_offset,
+    given_weights,
+    ones,
+    plain_columns,
+)
 from lqs_scale.kernels.columns import ColumnArrays, are_complete
-from lqs_scale.model.terms import Design, Numeric
+from lqs_scale.model.terms import Design
 
 
 def blocks(shard: Shard, design: Design, all_complete: bool = False, in_place: bool = False) -> Iterator[Block]:
@@ -29,7 +36,7 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
     Rows of weight 0 are left out without being counted as dropped.
     """
     chunk = chunk.without(design.missing)
-    given = given_weights(chunk, design) if design.weights.column else _ones(len(chunk))
+    given = given_weights(chunk, design) if design.weights.column else ones(len(chunk))
     w = dense(design.weights.working(given))
     y = design.variables.response.values(chunk) - formula_offset(chunk, design)
     scale_factors = None
@@ -44,7 +51,8 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
             features = encode(chunk, design)[0] * roots
             y *= roots
     else:
-        features = (in_place and _in_place(chunk, design)) or encode(chunk, design)[0]
+        columns = plain_columns(chunk, design) if in_place else None
+        features = ColumnArrays(columns) if columns else encode(chunk, design)[0]
     cluster = cluster_hashes(chunk, design)
     if cluster is not None:
         y[(cluster == 0).any(axis=0)] = np.nan
@@ -56,18 +64,3 @@ def block_of(chunk: Chunk, design: Design, first: int, all_complete: bool = Fals
     if counts.all():
         return block
     return block.take(np.flatnonzero(counts))._replace(dropped=int((~complete & (w != 0)).sum()))
-
-
-def _in_place(chunk: Chunk, design: Design) -> ColumnArrays | None:
-    """The features in Arrow's own buffers, without a copy. None unless each term is a single numeric column."""
-    factors = [term.factor for term, _ in design.parts if isinstance(term, Numeric) and term.factor.kind == "number"]
-    if design.aliased or len(factors) < len(design.parts):
-        return None
-    ones = [_ones(len(chunk))] if design.intercept else []
-    return ColumnArrays([*ones, *(factor.values(chunk) for factor in factors)])
-
-
-@lru_cache(4)
-def _ones(count: int) -> Array:
-    """An array of ones. It is shared between blocks, so nothing may write to it."""
-    return np.ones(count)

@@ -1,6 +1,6 @@
 """A result as pandas frames."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,12 @@ import pandas as pd
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.scoring.intervals import check_level, t_multiplier
+
+if TYPE_CHECKING:
+    from lqs_scale.scoring.evaluation import Evaluation
+
+AGAINST = "against_"
+"""Goes before the names of a second model's columns."""
 
 
 def tidy_frame(record: FitRecord, level: float) -> pd.DataFrame:
@@ -41,4 +47,21 @@ def augmented_frame(columns: dict[str, Array], data: Any) -> pd.DataFrame:
     if "is_outlier" in columns:
         frame["is_outlier"] = frame["is_outlier"].astype("boolean" if frame["is_outlier"].hasnans else bool)
         frame["robustness_weight"] = columns.get("robustness_weight", np.nan)
+    return frame
+
+
+def evaluation_frame(evaluation: "Evaluation") -> pd.DataFrame:
+    """A row for each group, or one for all rows. The figures of all rows are in its `attrs` either way."""
+    columns = {"rows": evaluation.rows}
+    for prefix, measures in zip(("", AGAINST), evaluation.measures, strict=False):
+        columns |= {prefix + name: values for name, values in measures.items()}
+    keys = evaluation.keys
+    if keys is None:
+        frame = pd.DataFrame(columns, ["all"])
+    else:
+        levels = [values.to_pandas(integer_object_nulls=True) for values in keys.typed()]
+        index = pd.MultiIndex.from_arrays(levels, names=keys.schema.names)
+        frame = pd.DataFrame({name: values[:-1] for name, values in columns.items()})
+        frame.index = index if index.nlevels > 1 else pd.Index(levels[0], name=index.names[0])
+    frame.attrs["all"] = {name: values[-1].item() for name, values in columns.items()}
     return frame

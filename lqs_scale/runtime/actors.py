@@ -21,6 +21,8 @@ HOME_VARIABLES = ("HOME", "USERPROFILE")
 """Where POSIX systems and Windows look for the home folder."""
 _STARVED_AFTER_SECONDS = 5.0
 """Seconds without an actor or a free CPU after which the caller is told to work. An actor starts in about two."""
+_SECONDS_TO_START = 20.0
+"""Actors that found a free CPU get this long, since on a busy node they hold it for a while before they answer."""
 _IDLE_SECONDS = 30.0
 """A shared cluster gets a CPU back once it has had no work for this long. The pauses between passes are shorter."""
 _IDLE_SECONDS_WITH_A_CACHE = 300.0
@@ -111,7 +113,7 @@ class ActorPool:
         self.cpus = 0
         self.starved = False
         self.had_cpu_at = self.needed_all_at = time.monotonic()
-        self.polled_at = -float("inf")
+        self.polled_at = self.started_on_a_cpu_at = -float("inf")
 
     def serve(self) -> None:
         """Work until told to stop, and then kill the actors."""
@@ -216,7 +218,8 @@ class ActorPool:
         cpus = max(1, int(self.ray.cluster_resources().get("CPU", 0)))
         if self.home or self.nodes or self.ray.available_resources().get("CPU", 0) >= 1:
             self.had_cpu_at = now
-        state = cpus, now > self.had_cpu_at + _STARVED_AFTER_SECONDS
+        patience = max(self.had_cpu_at + _STARVED_AFTER_SECONDS, self.started_on_a_cpu_at + _SECONDS_TO_START)
+        state = cpus, now > patience
         if state != (self.cpus, self.starved):
             self.send(("state", *state))
         (self.cpus, self.starved) = state
@@ -256,6 +259,8 @@ class ActorPool:
         while len(self.starting) < wanted:
             actor = self.actor_class.remote(self.home)
             self.starting.append(actor)
+            if self.had_cpu_at == self.polled_at:
+                self.started_on_a_cpu_at = self.polled_at
             self._watch(actor.ready.remote(), actor, None)
         if len(self.starting) <= max(wanted, 0):
             self.needed_all_at = time.monotonic()

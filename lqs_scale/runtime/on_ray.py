@@ -16,7 +16,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple, Self
 
 from lqs_scale.core.control import Control, ignore
-from lqs_scale.core.errors import LqsError, first_line
+from lqs_scale.core.errors import LqsError, StoreUnreachable, first_line
 from lqs_scale.runtime.actors import ActorPool, TaskSpec
 from lqs_scale.runtime.base import POLL_SECONDS, InProcess, NotSolved, R, S, Solve, T, WorkerDied, outcome
 from lqs_scale.runtime.driver import messages, sender
@@ -30,6 +30,8 @@ _PENDING_PER_CPU = 4
 _FEWEST_PENDING = 16
 _RETRIES = 5
 """How often a task is run again after its actor dies."""
+_RETRIES_WITHOUT_THE_STORE = 2
+"""A node that was cut off for a while returns with that error, though the store is well."""
 _ADVICE = "check that the nodes are up, have memory to spare and run this version of lqs-scale"
 
 
@@ -37,6 +39,7 @@ class _PendingTask(NamedTuple):
     number: int
     future: Future[bytes]
     item: Any
+    outputs: int
 
 
 class _StartupFailed(Exception):
@@ -171,7 +174,7 @@ class OnRay:
         if self._shared[0] is not function or self._shared[1] is not shared:
             self._shared = function, shared
             self._send(("share", pickle.dumps(partial(function, shared), 5)))
-        task = _PendingTask(next(self._numbers), Future(), item)
+        task = _PendingTask(next(self._numbers), Future(), item, outputs)
         self._futures[task.number] = task.future
         # Only Ray's pickler can send the reference that a shard of a Ray Dataset holds.
         dumps = sys.modules["ray"].cloudpickle.dumps if self._address == "" else pickle.dumps
@@ -215,6 +218,11 @@ class OnRay:
                 if not pending:
                     return
                 result = self._result(pending[0], partial(function, shared, pending[0].item))
+                for _ in range(_RETRIES_WITHOUT_THE_STORE):
+                    if isinstance(result, StoreUnreachable):
+                        _, _, item, outputs = pending[0]
+                        pending[0] = self._submit(function, shared, item, retries=retries, outputs=outputs)
+                        result = self._result(pending[0], partial(function, shared, item))
                 _raise_failure(result)
                 yield pending.popleft().number, result
         except _StartupFailed:

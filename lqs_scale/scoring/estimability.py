@@ -44,8 +44,6 @@ class Estimability(NamedTuple):
     def is_inestimable(self, xt: Array) -> Array:
         """For each row, whether it breaks a dependence."""
         count = len(self.matrix)
-        if not count:
-            return np.zeros(xt.shape[1], bool)
 
         def times(matrix: Array, vectors: Array) -> Array:
             return matrix @ vectors if matrix.ndim == 2 else np.einsum("kji,ji->ki", matrix, vectors)

@@ -16,13 +16,13 @@ from lqs_scale.core.problem import Array, predict
 from lqs_scale.data.chunks import Chunk, sliced
 from lqs_scale.data.source import Source
 from lqs_scale.design.columns import match_columns, needed_columns
-from lqs_scale.design.encoding import absorbed_part, encode, formula_offset
+from lqs_scale.design.encoding import absorbed_part, encode, formula_offset, plain_columns
 from lqs_scale.estimators.registry import quoted_loss
 from lqs_scale.inference.loss import Loss
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.naming import UNSEEN, mismatch
 from lqs_scale.model.own_scales import LevelScales
-from lqs_scale.model.record import FitRecord, as_vector, fit_to_apply, noisy_levels
+from lqs_scale.model.record import FitRecord, as_vector, counted_outliers, fit_to_apply, noisy_levels
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.estimability import Estimability
 from lqs_scale.scoring.intervals import INTERVAL_KINDS, Interval, check_level
@@ -44,6 +44,12 @@ class ScoreSummary:
     """With a groups file, the rows whose group it lacks, and those whose group has no fit."""
     inestimable: int = 0
     """The rows that the fitted ones say nothing about, such as those in an empty cell of an interaction."""
+    with_target: int = 0
+    judged: int = 0
+    """The rows that are flagged either way. They have both a prediction and a target."""
+    fitted_outlier_share: float | None = None
+    """The share of outliers among the rows that the model was fitted to, unless a lower cutoff was asked for."""
+    written: int = 0
 
 
 class _Firsts(dict[str | None, str]):
@@ -65,6 +71,8 @@ class ScoreCounts(Accumulator):
     failed_groups: int = 0
     inestimable: int = 0
     unlinked: int = 0
+    with_target: int = 0
+    judged: int = 0
     mismatches: _Firsts = field(default_factory=_Firsts)
     """For each categorical feature, and under None for the keys: an unseen value beside a known one, in words."""
 
@@ -90,6 +98,7 @@ class Wanted:
     interval: float | None = None
     interval_kind: str = "row"
     robustness_weights: bool = False
+    scaled_residual: bool = False
 
     def __post_init__(self) -> None:
         if self.use and self.use not in FITS:
@@ -126,6 +135,8 @@ class Scorer:
     robust_beta: Array
     """The fit whose residuals are flagged."""
     threshold: float
+    cutoff: float
+    """The threshold in scales."""
     estimability: Estimability
     level_scales: LevelScales
     """The levels that have their own scale in the MM estimate."""
@@ -136,6 +147,8 @@ class Scorer:
     loss: Loss | None = None
     """The loss that gives the robustness weights."""
     flags_outliers: bool = True
+    scales_residuals: bool = False
+    fitted_outlier_share: float | None = None
 
     @staticmethod
     def of(model: FitRecord, source: Source, wanted: Wanted, tell: Callable[[str], None] = ignore) -> "Scorer":
@@ -146,7 +159,9 @@ class Scorer:
             from lqs_scale.scoring.effects import lookups  # Its imports are slow, and only a panel needs them.
 
             design = replace(design, effects=lookups(model.absorbed))
-        return Scorer.matched(model, design, has_target, wanted)
+        scorer = Scorer.matched(model, design, has_target, wanted)
+        share = counted_outliers(model)[1] / model.n if flags_as_fitted(model, wanted) else None
+        return replace(scorer, fitted_outlier_share=share)
 
     @staticmethod
     def matched(model: FitRecord, design: Design, has_target: bool, wanted: Wanted) -> "Scorer":
@@ -164,11 +179,13 @@ class Scorer:
             beta,
             robust,
             threshold,
+            model.inference.cutoff if wanted.cutoff is None else wanted.cutoff,
             Estimability.of(model),
             LevelScales.of(noisy_levels(model), model.design.terms),
             bool(noisy_levels(model, use)),
             interval,
             flags_outliers=model.tau is None,
+            scales_residuals=wanted.scaled_residual,
         )
         if wanted.robustness_weights:
             return replace(scorer, robustness=Robustness.of(model), loss=quoted_loss(model))
@@ -184,6 +201,8 @@ class Scorer:
             kinds["residual"] = float
             if self.flags_outliers:
                 kinds["is_outlier"] = bool
+            if self.scales_residuals:
+                kinds["scaled_residual"] = float
             if self.robustness is not None:
                 kinds["robustness_weight"] = float
         return kinds
@@ -193,6 +212,13 @@ class Scorer:
         """The columns that it reads."""
         weights = filter(None, [self.design.weights.column])
         return list(dict.fromkeys([*needed_columns(self.design, self.has_target), *weights]))
+
+    def require_flags(self, asker: str) -> None:
+        """Refuse this option unless rows are flagged."""
+        if not self.flags_outliers:
+            raise InputError(f"the fit of a quantile flags no outliers; drop {asker}")
+        if not self.has_target:
+            raise InputError(f"{asker} needs the target {self.design.target!r}, which the data lacks; add it")
 
     def without_target(self) -> "Scorer":
         """A copy that gives predictions alone, even if the data has the target."""
@@ -205,7 +231,7 @@ class Scorer:
     def columns(self, chunk: Chunk, counts: ScoreCounts) -> list[NewColumn]:
         """The new columns of these rows, in the order of `kinds`. The rows are added to the counts."""
         chunk = chunk.without(self.design.missing)
-        xt, unseen = encode(chunk, self.design)
+        xt, unseen = self._features(chunk)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             known = formula_offset(chunk, self.design)
             spread = self._spread(chunk)
@@ -217,12 +243,13 @@ class Scorer:
                 if absorbed.scale_factors is not None:
                     spread = spread * absorbed.scale_factors
             spread_of_mm = spread * self.level_scales.of_rows(xt)
-            inestimable = self.estimability.is_inestimable(xt)
-            xt[0, inestimable] = np.nan
+            if len(self.estimability.matrix):
+                inestimable = self.estimability.is_inestimable(xt)
+                xt[0, inestimable] = np.nan
+                counts.inestimable += int(inestimable.sum())
             prediction = NewColumn.of(_linear(xt, self.beta) + known)
-            counts.inestimable += int(inestimable.sum())
             counts.rows += len(chunk)
-            counts.without_prediction += int(prediction.is_null.sum())
+            counts.without_prediction += int(np.count_nonzero(prediction.is_null))
             counts.unseen.update(unseen)
             self._note_mismatches(chunk, unseen, counts)
             columns = [prediction]
@@ -231,19 +258,31 @@ class Scorer:
                 columns += [NewColumn.of(prediction.values - half), NewColumn.of(prediction.values + half)]
             if self.has_target:
                 y = self._target(chunk)
-                is_null = prediction.is_null | ~np.isfinite(y)
+                has_target = np.isfinite(y)
+                counts.with_target += int(np.count_nonzero(has_target))
+                is_null = prediction.is_null | ~has_target
                 same_fit = np.array_equal(self.beta, self.robust_beta)
-                robust = prediction.values if same_fit else _linear(xt, self.robust_beta) + known
+                residual = y - prediction.values
+                misfit = residual if same_fit else y - (_linear(xt, self.robust_beta) + known)
                 threshold = self.threshold * np.where(self.flags_by_level, spread_of_mm, spread)
-                flagged = (np.abs(y - robust) > threshold) & ~is_null
-                counts.outliers += int(flagged.sum())
-                columns.append(NewColumn(y - prediction.values, is_null))
+                flagged = (np.abs(misfit) > threshold) & ~is_null
+                counts.outliers += int(np.count_nonzero(flagged))
+                columns.append(NewColumn(residual, is_null))
                 if self.flags_outliers:
                     columns.append(NewColumn(flagged, is_null | np.isnan(spread)))
+                    counts.judged += len(chunk) - int(np.count_nonzero(columns[-1].is_null))
+                if self.scales_residuals:
+                    columns.append(NewColumn.of(misfit * (self.cutoff / threshold)))
                 if self.robustness is not None and self.loss is not None:
                     residuals = (y - known - _linear(xt, self.robustness.beta)) / spread_of_mm
                     columns.append(NewColumn.of(self.robustness.weights(residuals, self.loss)))
         return columns
+
+    def _features(self, chunk: Chunk) -> tuple[Any, dict[str, int]]:
+        """The model columns, and the counts of unseen levels. They are a list, unless something needs one array."""
+        needs_an_array = self.interval is not None or len(self.estimability.matrix) or len(self.level_scales.cuts)
+        columns = None if needs_an_array else plain_columns(chunk, self.design)
+        return (columns, {}) if columns else encode(chunk, self.design)
 
     def is_outlier(self, block: Block) -> Array:
         """The flags of rows that are already numbers, with their offsets, effects and precisions applied."""
@@ -325,7 +364,15 @@ class Scorer:
             unseen_groups=counts.unseen_groups,
             failed_groups=counts.failed_groups,
             inestimable=counts.inestimable + counts.unlinked,
+            with_target=counts.with_target,
+            judged=counts.judged,
+            fitted_outlier_share=self.fitted_outlier_share,
         )
+
+
+def flags_as_fitted(model: FitRecord, wanted: Wanted) -> bool:
+    """Whether rows are flagged about as those were that the model counted: the fits of one model flag much alike."""
+    return model.tau is None and (wanted.cutoff is None or wanted.cutoff >= model.inference.cutoff)
 
 
 def _fit_without_intervals(model: FitRecord, wanted: Wanted) -> InputError:
@@ -349,6 +396,9 @@ def check_matched(
     if wanted.robustness_weights and not has_target:
         remedy = f"add it or drop {option('robustness_weights')}"
         raise InputError(f"robustness weights need the target {model.target!r}, which the data lacks; {remedy}")
+    if wanted.scaled_residual and not has_target:
+        remedy = f"add it or drop {option('scaled_residual', True)}"
+        raise InputError(f"a scaled residual needs the target {model.target!r}, which the data lacks; {remedy}")
     needs_noise = has_target or (wanted.interval is not None and wanted.interval_kind == "row")
     if needs_noise and design.weights.are_precisions and design.weights.column is None:
         tell(f"the data lacks the precisions {model.weights!r}, so no row is flagged or has its own interval")
@@ -360,10 +410,15 @@ def _check_for_a_quantile(wanted: Wanted) -> None:
             "a quantile has no interval for a new row; fit a low and a high one for that, or give "
             f"{option('interval_kind', 'mean')} for the interval of the quantile itself"
         )
-    for name in ("cutoff", "robustness_weights"):
+    for name in ("cutoff", "robustness_weights", "scaled_residual"):
         if getattr(wanted, name):
             raise InputError(f"the fit of a quantile flags no outliers and weighs no row down; drop {option(name)}")
 
 
-def _linear(xt: Array, beta: Array) -> Array:
-    return predict(xt, beta) if beta.ndim == 1 else np.einsum("ji,ji->i", beta, xt)
+def _linear(xt: Array | list[Array], beta: Array) -> Array:
+    """xᵀβ for each row, summed term by term, so that it rounds alike in either form."""
+    total = xt[0] * beta[0]
+    product = np.empty_like(total)
+    for column, coefficient in zip(xt[1:], beta[1:], strict=True):
+        total += np.multiply(column, coefficient, out=product)
+    return total

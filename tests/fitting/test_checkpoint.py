@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+import lqs_scale
 from lqs_scale import InputError
 from lqs_scale.mip import running as mips
 from lqs_scale.passes import reader
@@ -62,9 +63,21 @@ class TestCheckpoint:
 
     def test_refuses_other_settings_and_other_data(self, path):
         settings = {"method": "search", "checkpoint": str(path.parent / "saved")}
-        samples.fit(path, **settings)
+        samples.fit(path, **settings, time_limit=1e-3)
         with pytest.raises(InputError, match=r"other data or settings \(seed\)"):
             samples.fit(path, seed=1, **settings)
         pq.write_table(samples.synthetic(50_000, 5, seed=1)[0], path, row_group_size=5000)
         with pytest.raises(InputError, match=r"other data or settings \(data\)"):
             samples.fit(path, **settings)
+
+    def test_a_finished_one_makes_way_for_the_next_night(self, path):
+        folder = path.parent / "saved"
+        settings = {"method": "search", "checkpoint": str(folder)}
+        first = samples.fit(path, **settings)
+        with pytest.warns(lqs_scale.LqsWarning, match="resuming from the checkpoint"):
+            assert lqs_scale.fit(path, **settings).warnings == first.warnings
+        entries = set(folder.glob("*.npz"))
+        (folder / "notes.txt").write_text("mine")
+        pq.write_table(samples.synthetic(40_000, 5, seed=1)[0], path, row_group_size=5000)
+        assert samples.fit(path, **settings).coefficients == samples.fit(path, method="search").coefficients
+        assert not entries & set(folder.iterdir()) and (folder / "notes.txt").exists()

@@ -76,8 +76,9 @@ class Host:
             "while :; do sleep 1000 & wait; done",
         ]
         command = ["unshare", *NAMESPACES, "--fork", "--mount-proc", "bash", "-ec", "; ".join(steps)]
-        self._unshare = psutil.Popen(command, stdout=subprocess.PIPE)
-        assert self._unshare.stdout.readline(), "cannot make a host's namespaces"
+        self._unshare = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        said = self._unshare.stdout.readline()
+        assert said == b"\n", said
         (self._first,) = self._unshare.children()
 
     def start(self, line, log):

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from deltalake import DeltaTable
 
 import lqs_scale
 from tests import samples
@@ -117,7 +118,7 @@ def test_a_node_killed_mid_score(cluster, large, tmp_path):
     kill = kill_a_node_running(cluster, "SolverActor.task")
 
     def strike():
-        return any(tmp_path.glob(".lqs-scale-*/new/part-*")) and kill()
+        return any(tmp_path.glob(".lqs-scale-*/new/_part-*")) and kill()
 
     status, _, err = run_on(
         cluster, "score", path.with_name("model.json"), path, "--out", tmp_path / "out", sabotage=strike
@@ -140,6 +141,22 @@ def test_a_node_killed_with_the_rows_of_some_groups_changes_nothing(cluster, tmp
     status, _, err = run_on(cluster, "fit", path, *flags, sabotage=strike)
     assert status == 0, err
     assert lqs_scale.load(tmp_path / "out").table.equals(fit_groups(path, estimator="mm").table)
+
+
+def test_partitions_a_delta_table_and_an_evaluation_on_ray(cluster, large, tmp_path):
+    model = large[0].with_name("model.json")
+    data = pq.read_table(large[0])[:300_000]
+    data = data.append_column("day", [np.arange(len(data)) % 3])
+    pq.write_table(data, tmp_path / "days.parquet", row_group_size=100_000)
+    flags = ["--where", "x2 > 0", "--partition-by", "day", "--only-outliers", "--format", "delta"]
+    status, _, err = run_on(cluster, "score", model, tmp_path / "days.parquet", "--out", tmp_path / "t", *flags)
+    assert status == 0, err
+    is_wanted = large[1].augment(data, use="lqs").is_outlier.to_numpy() & (data["x2"].to_numpy() > 0)
+    assert sorted(DeltaTable(tmp_path / "t").to_pyarrow_table()["id"].to_pylist()) == sorted(
+        data["id"].filter(is_wanted).to_pylist()
+    )
+    found = json.loads(run_on(cluster, "evaluate", model, tmp_path / "days.parquet", "--by", "day", "--json")[1])
+    assert found["all"] == lqs_scale.evaluate(model, data).attrs["all"]
 
 
 def test_scoring_on_ray_keeps_other_columns_as_they_are(cluster, tmp_path):
@@ -250,6 +267,14 @@ def test_jobs_are_submitted_followed_and_report_their_status(cluster, tmp_path):
     assert "shipped" not in done.stderr, "the nodes have this very package, and its compiled kernels"
     assert submit("score", model, data, "--out", tmp_path / "scores").returncode == 0
     assert pq.read_table(tmp_path / "scores").num_rows == 2000
+    checked = ["score", model, data, "--out", tmp_path / "checked", "--max-outliers", "0.01"]
+    assert submit(*checked).returncode == 3
+    named = ["evaluate", model, data, "--json", "--submission-id", "night-1"]
+    assert submit("--no-wait", *named).stdout == "night-1\n"
+    joined = submit(*named)
+    assert (joined.returncode, "Joined night-1" in joined.stderr, '"rows": 2000' in joined.stdout) == (0, True, True)
+    assert "another command" in submit("--submission-id", "night-1", *checked).stderr
+    assert "--formula" in submit("fit", "--help").stdout
     assert "deleted when it ends" in submit("fit", data, "--out", "model.json").stderr
 
 

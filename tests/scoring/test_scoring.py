@@ -6,7 +6,7 @@ import pytest
 
 import lqs_scale
 from lqs_scale import InputError, LqsWarning
-from lqs_scale.data.formats import output
+from lqs_scale.scoring import batch
 from tests import samples
 
 DATA, X, Y = samples.synthetic(20_000, 2)
@@ -49,7 +49,7 @@ def test_an_unseen_level_gets_a_null_and_a_counted_warning(tmp_path):
 
 
 def test_nothing_is_replaced_unasked_or_left_half_written(tmp_path, model, small_memory, monkeypatch):
-    out, write = tmp_path / "out", output.write_part
+    out, write = tmp_path / "out", batch.write_part
     lqs_scale.score(model, DATA.slice(0, 5), out)
     with pytest.raises(InputError, match="`overwrite=True`"):
         lqs_scale.score(model, DATA, out)
@@ -60,7 +60,7 @@ def test_nothing_is_replaced_unasked_or_left_half_written(tmp_path, model, small
     with pytest.raises(InputError, match="lacks the model's feature 'x2'"):
         lqs_scale.score(model, DATA.drop_columns("x2"), tmp_path / "again")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(output, "write_part", lambda folder, k, *rest: 1 / 0 if k == 2 else write(folder, k, *rest))
+        patch.setattr(batch, "write_part", lambda folder, k, *rest: 1 / 0 if k == 2 else write(folder, k, *rest))
         lqs_scale.score(model, DATA, out, overwrite=True)
     assert list(tmp_path.iterdir()) == [out]
     assert pq.read_table(out).num_rows == 5

@@ -1,7 +1,7 @@
 """Tables that the caller holds already: frames, dicts, Arrow tables and Ray Datasets."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,10 +27,18 @@ def frame_source(data: Any) -> Source:
     """A frame, a dict, an Arrow table or a Ray Dataset as a source."""
     if is_instance(data, "ray.data", "Dataset"):
         return _dataset_source(data)
-    table, mixed = _converted(data, index=True)
+    table, mixed = _converted(_as_columns(data), index=True)
     remedy = f"make its values all numbers, leave it out, or name it in {option('categorical')}"
     column_errors = {name: f"column {name!r} mixes values of different types; {remedy}" for name in mixed}
     return replace(table_source(table, "the data"), column_errors=column_errors, mixed_columns=frozenset(mixed))
+
+
+def _as_columns(data: Any) -> Any:
+    """A dict of single values is one row."""
+    if not (isinstance(data, dict) and data):
+        return data
+    is_a_row = all(isinstance(value, str | bytes) or not isinstance(value, Iterable) for value in data.values())
+    return {name: [value] for name, value in data.items()} if is_a_row else data
 
 
 def as_table(data: Any) -> pa.Table:

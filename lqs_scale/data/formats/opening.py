@@ -10,14 +10,18 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
-from lqs_scale.core.errors import InputError, listing, option
-from lqs_scale.core.options import TextFormat
-from lqs_scale.data.formats.frames import frame_source
-from lqs_scale.data.formats.parquet import parquet_source, unify
-from lqs_scale.data.formats.table_formats import delta_source, table_format
+from lqs_scale.core.errors import InputError, counted, listing, option
+from lqs_scale.core.options import Selection, TextFormat
+from lqs_scale.data.formats import iceberg, streams
+from lqs_scale.data.formats.delta import delta_source
+from lqs_scale.data.formats.finding import find
+from lqs_scale.data.formats.frames import frame_source, is_instance
+from lqs_scale.data.formats.parquet import Reading, parquet_source, unify
 from lqs_scale.data.source import ColumnHints, Source, table_source
-from lqs_scale.data.storage.paths import Listed, Location, list_files, locate, read_bytes, reporting
+from lqs_scale.data.storage.listing import ancestors, list_files
+from lqs_scale.data.storage.paths import Listed, Location, locate, read_bytes, reporting
 from lqs_scale.data.text import hive
+from lqs_scale.model.lineage import Lineage
 
 _ENDINGS = {
     "parquet": r"\.(parquet|parq|pq)",
@@ -35,35 +39,119 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "workbook",
 }
 _ANY = ColumnHints()
+_ALL_ROWS = Selection()
 
 
-def open_source(data: Any, text: TextFormat, note: Callable[[str], None], request: ColumnHints = _ANY) -> Source:
-    """A path or a frame as a source. `note` is told whatever is guessed or left out."""
-    if not isinstance(data, str | PathLike):
-        return frame_source(data)
-    location = locate(data)
-    root, found = list_files(location)
-    is_file = found[0].path == location.path
-    table = None if is_file else table_format(location, root, found)
-    if table:
-        return delta_source(location, table, found, text, request, note)
+def open_source(
+    data: Any,
+    text: TextFormat,
+    note: Callable[[str], None],
+    request: ColumnHints = _ANY,
+    selection: Selection = _ALL_ROWS,
+) -> Source:
+    """A path, several paths, a frame or a stream as a source. `note` is told whatever is guessed or left out."""
+    reading = Reading(text, request, note)
+    if selection.where is not None:
+        from lqs_scale.data.filtering.binding import RowFilter  # Its imports are slow.
+
+        row_filter = RowFilter.of(selection.where)
+        dates = None if request.dates is None else [*request.dates, *row_filter.dates]
+        reading = Reading(text, replace(request, dates=dates), note, row_filter)
+    paths = paths_in(data)
+    if paths:
+        locations = list(map(locate, paths))
+        source = _of_paths(locations, reading, selection.table_version)
+        source = replace(source, lineage=replace(source.lineage, data=[one.origin for one in locations]))
+    elif is_instance(data, "pyiceberg.table", "Table"):
+        source = _of_iceberg(data, reading, selection.table_version)
+    else:
+        _refuse_a_version(selection.table_version, "the data")
+        source = _of_a_stream(data, reading) if streams.is_lazy(data) else _filtered(frame_source(data), reading)
+    if reading.row_filter and not source.rows:
+        raise reading.row_filter.nothing_matches(source.name)
+    return replace(source, lineage=replace(source.lineage, where=selection.where))
+
+
+def paths_in(data: Any) -> list[str | PathLike[str]]:
+    """The path or the paths that the data is given by. There are none for any other kind of data."""
+    entries = list(data) if isinstance(data, list | tuple) else [data]
+    return entries if all(isinstance(entry, str | PathLike) for entry in entries) else []
+
+
+def _refuse_a_version(version: int | None, name: str) -> None:
+    if version is not None:
+        raise InputError(f"{name} is no Delta or Iceberg table, so it has no versions; drop {option('table_version')}")
+
+
+def _filtered(source: Source, reading: Reading) -> Source:
+    if reading.row_filter is None:
+        return source
+    from lqs_scale.data.filtering.shards import filtered
+
+    return filtered(source, reading.row_filter.bound(source.schema, source.column_errors))
+
+
+def _of_a_stream(data: Any, reading: Reading) -> Source:
+    rows = streams.drained(data)
+    if isinstance(rows, pa.Table):
+        return _filtered(frame_source(rows), reading)
+    location = locate(rows.path)
+    source = parquet_source(location, *list_files(location), reading)
+    return replace(source, name="the data", files=(), file_starts=(), spool=rows)
+
+
+def _of_iceberg(table: Any, reading: Reading, snapshot: int | None) -> Source:
+    scan = iceberg.Scan.of(table, reading, snapshot)
+    source = scan.as_files() or _of_a_stream(scan.as_a_stream(), reading)
+    return replace(source, name=scan.name, lineage=Lineage(data=[scan.origin], table_version=scan.snapshot))
+
+
+def _of_paths(locations: list[Location], reading: Reading, version: int | None) -> Source:
+    if len(locations) == 1 and iceberg.is_a_table(locations[0]):
+        return _of_iceberg(iceberg.opened(locations[0], reading.note), reading, version)
+    location, root, files, skipped, delta_table = find(locations, reading)
+    if delta_table:
+        return delta_source(location, delta_table, files, reading, version)
+    _refuse_a_version(version, repr(location.text))
+    if reading.row_filter and skipped and not files:
+        raise reading.row_filter.nothing_matches(repr(location.text))
+    return _of_files(location, root, files, reading._replace(request=replace(reading.request, skipped_folders=skipped)))
+
+
+def _of_files(location: Location, root: str, found: list[fs.FileInfo], reading: Reading) -> Source:
+    text, request, note, _ = reading
     files = [info for info in found if info.size]
     if not files:
         raise InputError(f"{location.text!r} is empty; give a file with rows in it")
+    is_file = found[0].path == location.path
     kind, files = (_kind_of_file(location), files) if is_file else _kind_of_folder(files, note)
+    _tell_of_empty_files(root, found, kind, note)
     if text.sheet is not None and kind != "workbook":
         raise InputError(f"{location.text!r} is not a workbook, so it has no sheets; drop {option('sheet')}")
     if kind == "parquet":
-        return parquet_source(location, root, files, text, request, note)
+        return parquet_source(location, root, files, reading)
     if kind == "text":
         from lqs_scale.data.text.table import text_source
 
-        return text_source(location, root, files, text, note, request)
+        return _filtered(text_source(location, root, files, text, note, request), reading)
     read = import_module(f"{__package__}.{kind}").read
     sources = [read(Location(location.filesystem, info.path, info.path), text, note, request) for info in files]
     folders = hive.partitions(root, [info.path for info in files], sources[0].schema.names, request, text)
     whole = _joined(sources, folders, location)
-    return replace(whole, name=repr(location.text), files=[Listed.of(info) for info in files])
+    return _filtered(replace(whole, name=repr(location.text), files=[Listed.of(info) for info in files]), reading)
+
+
+def _tell_of_empty_files(root: str, found: list[fs.FileInfo], kind: str, note: Callable[[str], None]) -> None:
+    """A failed upload may have left them. An empty file that has the name of a folder only marks that."""
+    empty = [info for info in found if not info.size and _is_of_kind(info.base_name, kind)]
+    folders = {folder for info in found for folder in ancestors(info.path)} if empty else set()
+    if lost := [info.path[len(root) :].lstrip("/") for info in empty if info.path not in folders]:
+        note(f"left out {counted(len(lost), 'file')} of no bytes, so rows may be missing: {listing(lost, 5)}")
+
+
+def _is_of_kind(name: str, kind: str) -> bool:
+    # Hive writes Parquet files with no ending.
+    return _kind_by_name(name) == kind or (kind == "parquet" and "." not in name)
 
 
 def _kind_by_name(name: str) -> str | None:
@@ -79,10 +167,7 @@ def _kind_of_file(location: Location) -> str:
 def _kind_of_folder(files: list[fs.FileInfo], note: Callable[[str], None]) -> tuple[str, list[fs.FileInfo]]:
     kinds = [_kind_by_name(info.base_name) for info in files]
     kind = next((kind for kind in _ENDINGS if kind in kinds), "parquet")
-    # Hive writes Parquet files with no ending.
-    chosen = [
-        f for f, k in zip(files, kinds, strict=True) if k == kind or (kind == "parquet" and "." not in f.base_name)
-    ]
+    chosen = [info for info in files if _is_of_kind(info.base_name, kind)]
     if paths := sorted({info.path for info in files} - {info.path for info in chosen or files}):
         note(f"ignoring files of another kind: {listing(paths, 3)}")
     return kind, chosen or files

@@ -1,15 +1,18 @@
 """Parquet files as one table, cut into shards of whole row groups."""
 
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import accumulate
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
 from lqs_scale.core.options import TextFormat
+from lqs_scale.core.problem import Array
 from lqs_scale.data.categories import declared_categories
 from lqs_scale.data.formats import int96
 from lqs_scale.data.formats.parquet_footer import read_footer
@@ -21,26 +24,45 @@ from lqs_scale.data.source import (
     pandas_index,
     pandas_metadata,
 )
-from lqs_scale.data.storage.paths import Listed, Location, reporting
+from lqs_scale.data.storage.paths import REQUESTS_AT_ONCE, Listed, Location, reporting
 from lqs_scale.data.text import hive
 
-_FOOTERS_AT_ONCE = 24
-"""These threads wait for storage, so their number does not go by the cores."""
+if TYPE_CHECKING:
+    from lqs_scale.data.filtering.binding import RowFilter
+
+
+class Reading(NamedTuple):
+    """How to read some files."""
+
+    text: TextFormat
+    request: ColumnHints
+    note: Callable[[str], None]
+    """It is told whatever is guessed or left out."""
+    row_filter: "RowFilter | None" = None
+
+
+class TableLog(NamedTuple):
+    """What the log of a Delta or an Iceberg table says of its files, by their paths."""
+
+    constants: dict[str, dict[str, pa.Scalar]]
+    """Every column, with its value wherever the file lacks it."""
+    deleted: dict[str, Array]
+    """The positions of the rows that are no longer part of the table, in rising order."""
 
 
 def parquet_source(
     location: Location,
     root: str,
     files: list[fs.FileInfo],
-    options: TextFormat,
-    request: ColumnHints,
-    note: Callable[[str], None],
-    constants: dict[str, dict[str, pa.Scalar]] | None = None,
+    reading: Reading,
+    log: TableLog | None = None,
 ) -> Source:
-    """The files as one table, from their footers alone.
-
-    A table's own log may give `constants`: per file, every column with its value wherever the file lacks it.
-    """
+    """The files as one table. Only their footers are read, and a filter's columns where those leave it open."""
+    options, request, note, row_filter = reading
+    constants, deleted = log or TableLog({}, {})
+    statistics: dict[str, Any] = {}
+    if row_filter:
+        from lqs_scale.data.formats import parquet_selection  # Its imports are slow.
     schemas: dict[bytes, pa.Schema] = {}
     categories: dict[str, bool] = {}
     with_int96: list[str] = []
@@ -62,13 +84,15 @@ def parquet_source(
             counts = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
             if int96.may_hold_nanoseconds(file):
                 with_int96.append(info.path)
+            if row_filter:
+                statistics[info.path] = parquet_selection.statistics_of(file, row_filter.names)
             schema = file.schema_arrow
             serialised = schema.serialize().to_pybytes()
             if serialised not in schemas:
                 categories.update(declared_categories(schema, file.metadata.metadata or {}))
             return schemas.setdefault(serialised, schema), counts
 
-    with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         found = list(pool.map(partial(footer, unit="us"), files))
         if any(map(_load_pandas_types, list(schemas.values()))):
             schemas.clear()
@@ -91,14 +115,23 @@ def parquet_source(
 
     fragments = []
     for info, partition in zip(filled, partitions, strict=True):
-        groups = {group: count for group, count in enumerate(footers[info.path][1]) if count}
-        fragments.append(
-            Fragment(Listed.of(info), list(groups), list(groups.values()), partition, fetched.get(info.path, b""))
-        )
+        whole = Fragment.of(Listed.of(info), footers[info.path][1], deleted.get(info.path))
+        fragments.append(whole._replace(partition=partition, footer=fetched.get(info.path, b"")))
+    if row_filter and any(fragment.counts for fragment in fragments):
+        schema = pa.schema(kinds)
+        condition = row_filter.bound(schema, column_errors)
+        of_files = [statistics[path] for path in paths]
+        fragments = parquet_selection.selected(location.filesystem, fragments, of_files, condition, schema, unit)
+    rows_of_files = Counter[Listed]()
+    for fragment in fragments:
+        rows_of_files[fragment.file] += sum(fragment.counts)
+    # A column may be lacking only in files that the filter has ruled out.
+    read = {id(footers[file.path][0]): file.path for file in rows_of_files}.values()
+    gaps = {name: path for path in read for name in gaps.keys() - set(footers[path][0].names)}
     source = Source(
         repr(location.text),
         pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
-        sum(sum(fragment.counts) for fragment in fragments),
+        rows_of_files.total(),
         parquet_shards(location.filesystem, fragments, unit),
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
@@ -106,8 +139,8 @@ def parquet_source(
         categories={name: ordered for name, ordered in categories.items() if _stays_a_category(name, kinds, request)},
         column_errors=column_errors,
         gaps={} if constants else gaps,
-        files=[fragment.file for fragment in fragments],
-        file_starts=list(accumulate((sum(footers[path][1]) for path in paths[:-1]), initial=0)),
+        files=list(rows_of_files),
+        file_starts=list(accumulate(rows_of_files.values(), initial=0))[:-1],
     )
     return source if constants else folders.described(source)
 

@@ -35,7 +35,7 @@ def read_footer(stream: pa.NativeFile) -> bytes:
 def column_ranges(
     metadata: pq.FileMetaData, row_groups: Sequence[int], columns: Sequence[str], size: int
 ) -> list[list[Range]]:
-    """For each of these row groups, the bytes of these columns and of whatever is nested in them, in a file of this size."""
+    """For each of these row groups, the bytes of these columns and of what is nested in them. `size` is the file's."""
     nested = tuple(f"{name}." for name in columns)
     paths = [metadata.schema.column(leaf).path for leaf in range(metadata.num_columns)]
     leaves = [leaf for leaf, path in enumerate(paths) if path in columns or path.startswith(nested)]

@@ -4,19 +4,24 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
 from lqs_scale.core.cores import available_cores
+from lqs_scale.core.problem import Array
 from lqs_scale.data.formats.parquet_footer import column_ranges
-from lqs_scale.data.source import BATCH_ROWS, shard_rows
+from lqs_scale.data.source import BATCH_ROWS, rebatched, rows_where, shard_rows
 from lqs_scale.data.storage.cache import Cache
 from lqs_scale.data.storage.fetching import Fetcher
 from lqs_scale.data.storage.paths import Listed, reporting
 from lqs_scale.data.text import hive
+
+if TYPE_CHECKING:
+    from lqs_scale.data.filtering.conditions import Condition
 
 DAMAGED = "it is damaged or not Parquet; write it again or leave it out"
 _MOST_FILES_PER_SHARD = 256
@@ -32,11 +37,49 @@ class Fragment(NamedTuple):
 
     file: Listed
     row_groups: list[int]
-    counts: list[int]
+    stored: list[int]
     """The number of rows in each row group."""
+    counts: list[int]
+    """The number of those that are part of the source."""
     partition: dict[str, pa.Scalar]
     footer: bytes = b""
     """That of a file in a store, as `read_footer` gives it."""
+    deleted: dict[int, Array] | None = None
+    """For some row groups, the places in them of the rows that a table's log has deleted."""
+    condition: "Condition | None" = None
+    """Picks the rows, unless all are known to match."""
+
+    @staticmethod
+    def of(file: Listed, stored: list[int], deleted: Array | None) -> "Fragment":
+        """A whole file, whose row groups have so many rows, without those at the `deleted` positions."""
+        gone = {}
+        if deleted is not None:
+            starts = np.cumsum([0, *stored])
+            ends = np.searchsorted(deleted, starts)
+            gone = {group: deleted[ends[group] : ends[group + 1]] - starts[group] for group in range(len(stored))}
+        counts = {group: rows - len(gone.get(group, ())) for group, rows in enumerate(stored)}
+        groups = [group for group, rows in counts.items() if rows]
+        return Fragment(file, groups, [stored[k] for k in groups], [counts[k] for k in groups], {}, deleted=gone)
+
+    def by_row_group(self) -> Iterator["Fragment"]:
+        """A fragment for each row group."""
+        for group, stored, count in zip(self.row_groups, self.stored, self.counts, strict=True):
+            gone = {group: self.deleted[group]} if self.deleted and group in self.deleted else None
+            yield self._replace(row_groups=[group], stored=[stored], counts=[count], deleted=gone)
+
+    def followed_by(self, later: "Fragment") -> "Fragment":
+        """With more row groups of the same file."""
+        return self._replace(
+            row_groups=self.row_groups + later.row_groups,
+            stored=self.stored + later.stored,
+            counts=self.counts + later.counts,
+            deleted=(self.deleted or {}) | (later.deleted or {}),
+            condition=self.condition or later.condition,
+        )
+
+    def to_read(self, columns: Sequence[str]) -> list[str]:
+        """These columns, and those that pick the rows."""
+        return list(dict.fromkeys([*columns, *(self.condition.columns if self.condition else ())]))
 
 
 @dataclass(frozen=True)
@@ -68,14 +111,31 @@ class ParquetShard:
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, with those of these columns that each file or its folders have."""
-        return self._from_disk(columns) if self.is_local else self._from_the_store(columns)
+        for fragment, file in self._opened(columns):
+            with reporting("read", fragment.file.path, DAMAGED):
+                if fragment.condition or fragment.deleted:
+                    picked = (_picked(one, file, columns) for one in fragment.by_row_group())
+                    yield from rebatched(chain.from_iterable(picked), BATCH_ROWS)
+                else:
+                    yield from _decoded(fragment, file, columns)
 
-    def _from_disk(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def counted(self) -> list[int]:
+        """The number of rows that are picked in each row group."""
+        counts = []
+        for fragment, file in self._opened([]):
+            with reporting("read", fragment.file.path, DAMAGED):
+                counts += [sum(map(len, _picked(one, file, []))) for one in fragment.by_row_group()]
+        return counts
+
+    def _opened(self, columns: Sequence[str]) -> Iterator[tuple[Fragment, pq.ParquetFile]]:
+        return self._from_disk() if self.is_local else self._from_the_store(columns)
+
+    def _from_disk(self) -> Iterator[tuple[Fragment, pq.ParquetFile]]:
         for fragment in self.fragments:
             with reporting("read", fragment.file.path, DAMAGED), fragment.file.open(self.filesystem) as stream:
-                yield from self._decoded(fragment, stream, None, columns)
+                yield fragment, self._file(stream, None)
 
-    def _from_the_store(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def _from_the_store(self, columns: Sequence[str]) -> Iterator[tuple[Fragment, pq.ParquetFile]]:
         budget = max(_BYTES_AHEAD // available_cores(), _LEAST_BYTES_AHEAD)
         with Fetcher(self.filesystem, self.cache, budget) as fetcher:
             opened = []
@@ -83,21 +143,20 @@ class ParquetShard:
             for fragment in self.fragments:
                 metadata = pq.read_metadata(pa.BufferReader(fragment.footer))
                 stages = []
-                by_row_group = column_ranges(metadata, fragment.row_groups, columns, fragment.file.size)
+                names = fragment.to_read(columns)
+                by_row_group = column_ranges(metadata, fragment.row_groups, names, fragment.file.size)
                 for ranges, count in zip(by_row_group, fragment.counts, strict=True):
                     if rows_left > 0:
                         stages.append([one.first(rows_left / count) for one in ranges])
                     rows_left -= count
                 opened.append((fragment, fetcher.open(fragment.file, stages), metadata, chain(*by_row_group)))
-            for fragment, file, metadata, ranges in opened:
-                with reporting("read", fragment.file.path, DAMAGED), file.for_arrow(ranges) as stream:
-                    yield from self._decoded(fragment, stream, metadata, columns)
+            for fragment, file, metadata, wanted in opened:
+                with reporting("read", fragment.file.path, DAMAGED), file.for_arrow(wanted) as stream:
+                    yield fragment, self._file(stream, metadata)
                 file.finish()
 
-    def _decoded(
-        self, fragment: Fragment, stream: pa.NativeFile, metadata: pq.FileMetaData | None, columns: Sequence[str]
-    ) -> Iterator[pa.RecordBatch]:
-        file = pq.ParquetFile(
+    def _file(self, stream: pa.NativeFile, metadata: pq.FileMetaData | None) -> pq.ParquetFile:
+        return pq.ParquetFile(
             stream,
             metadata=metadata,
             buffer_size=_BUFFER_BYTES,
@@ -105,34 +164,47 @@ class ParquetShard:
             coerce_int96_timestamp_unit=self.unit,
             page_checksum_verification=True,
         )
-        names = set(file.schema_arrow.names)
-        stored = [name for name in columns if name in names]
-        for batch in file.iter_batches(BATCH_ROWS, fragment.row_groups, stored, use_threads=False):
-            yield hive.with_constants(_with_zones(batch, fragment.partition), fragment.partition, columns)
+
+
+def _decoded(fragment: Fragment, file: pq.ParquetFile, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    names = set(file.schema_arrow.names)
+    stored = [name for name in columns if name in names]
+    for batch in file.iter_batches(BATCH_ROWS, fragment.row_groups, stored, use_threads=False):
+        yield hive.with_constants(_with_zones(batch, fragment.partition), fragment.partition, columns)
+
+
+def _picked(single: Fragment, file: pq.ParquetFile, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    """The rows of one row group that are not deleted, and that match."""
+    is_present = np.ones(single.stored[0], bool)
+    for places in (single.deleted or {}).values():
+        is_present[places] = False
+    first = 0
+    for batch in _decoded(single, file, single.to_read(columns)):
+        is_kept = is_present[first : first + len(batch)]
+        if single.condition:
+            is_kept = is_kept & single.condition.holds(batch)
+        first += len(batch)
+        yield rows_where(batch.select([name for name in batch.schema.names if name in columns]), is_kept)
 
 
 def parquet_shards(filesystem: fs.FileSystem, fragments: list[Fragment], unit: str) -> list[ParquetShard]:
-    """These row groups, in their order, split into shards."""
+    """These row groups, in their order, split into shards by the rows that must be decoded."""
     shards: list[ParquetShard] = []
     position = 0
-    total = sum(sum(fragment.counts) for fragment in fragments)
-    size = shard_rows(total)
-    for fragment in fragments:
-        for group, count in zip(fragment.row_groups, fragment.counts, strict=True):
-            # The last shards are smaller, so that the CPUs finish a pass together.
-            wanted = min(size, max((total - position) // 4, size // 8))
-            if (
-                not shards
-                or position - shards[-1].first >= wanted
-                or len(shards[-1].fragments) >= _MOST_FILES_PER_SHARD
-            ):
-                shards.append(ParquetShard(filesystem, [], position, unit))
-            own = shards[-1].fragments
-            if not own or own[-1].file != fragment.file:
-                own.append(fragment._replace(row_groups=[], counts=[]))
-            own[-1].row_groups.append(group)
-            own[-1].counts.append(count)
-            position += count
+    left = sum(sum(fragment.stored) for fragment in fragments)
+    size = shard_rows(left)
+    in_the_last = 0
+    for single in (single for fragment in fragments for single in fragment.by_row_group()):
+        # The last shards are smaller, so that the CPUs finish a pass together.
+        wanted = min(size, max(left // 4, size // 8))
+        if not shards or in_the_last >= wanted or len(shards[-1].fragments) >= _MOST_FILES_PER_SHARD:
+            shards.append(ParquetShard(filesystem, [], position, unit))
+            in_the_last = 0
+        own = shards[-1].fragments
+        own.append(own.pop().followed_by(single) if own and own[-1].file == single.file else single)
+        position += single.counts[0]
+        in_the_last += single.stored[0]
+        left -= single.stored[0]
     return shards
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
 import pyarrow as pa
@@ -105,4 +106,19 @@ def read(location: Location) -> pa.Table:
 def write(table: pa.Table, location: Location) -> None:
     """Write a groups file, whole or not at all."""
     with new_file(location) as stream:
-        pq.write_table(table, stream, compression="zstd", row_group_size=2**14, write_page_checksum=True)
+        stream.write(content_of(table))
+
+
+def content_of(table: pa.Table) -> bytes:
+    """The bytes of a groups file."""
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd", row_group_size=2**14, write_page_checksum=True)
+    return bytes(sink.getvalue())
+
+
+def is_whole(location: Location) -> bool:
+    """Whether a groups file is there, of a run that reached all its groups."""
+    with suppress(OSError, InputError, pa.ArrowException), location.filesystem.open_input_file(location.path) as stream:
+        header = (pq.read_schema(stream).metadata or {}).get(_METADATA)
+        return header is not None and validated(Header, header, location.text).stopped is None
+    return False

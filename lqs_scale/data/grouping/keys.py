@@ -12,11 +12,13 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import is_text, joinable_type
 from lqs_scale.data.labels import holds_text, labels_of, meanings
+from lqs_scale.data.source import Shard, rebatched
 from lqs_scale.data.storage.paths import reporting
 from lqs_scale.data.text.cells import MISSING as MISSING_WORDS
 from lqs_scale.model.naming import UNSEEN, Known, merged, mismatch
 
 _REMEDY = "convert it to text or to numbers"
+_COUNTED_AT_ONCE = 2**21
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
@@ -216,6 +218,13 @@ class Keys:
     def unseen(self, batch: pa.RecordBatch) -> str | None:
         """A value of the batch that no group has, beside one that a group has, in words."""
         return next(filter(None, (column.unseen(batch) for column, _ in self._index[0])), None)
+
+
+def counted_in(key_fields: pa.Schema, shard: Shard) -> tuple[pa.Table, Array]:
+    """A shard's distinct keys and their numbers of rows, as `Keys.counted` takes them."""
+    batches = rebatched(shard.batches(key_fields.names), _COUNTED_AT_ONCE // len(key_fields))
+    keys, counts = Keys.counted(((batch, np.ones(len(batch), np.int64)) for batch in batches), key_fields)
+    return keys.table, counts
 
 
 def fields(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:

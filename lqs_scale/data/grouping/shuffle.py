@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
-from lqs_scale.data.grouping.keys import Keys, fields
+from lqs_scale.data.grouping.keys import Keys, counted_in, fields
 from lqs_scale.data.grouping.partition import (
     GroupBatch,
     Slice,
@@ -62,7 +62,7 @@ class Shuffled:
         self.most_rows = PARTITION_VALUES // len(columns)
         key_fields = fields(source.schema, by)
         counted = self._with_progress(
-            "Counting the groups", ray.map(_count, key_fields, source.shards), len(source.shards)
+            "Counting the groups", ray.map(counted_in, key_fields, source.shards), len(source.shards)
         )
         self.keys, self.counts = Keys.counted(counted, key_fields)
         self._ends = np.append(0, np.cumsum(self.counts))
@@ -151,12 +151,6 @@ class Shuffled:
         rows = int(self.counts[group])
         shards = [_StoredShard(slices, first) for first, slices in shard_slices(self._large[group], rows)]
         return replace(self._empty, rows=rows, shards=shards)
-
-
-def _count(key_fields: pa.Schema, shard: Shard) -> tuple[pa.Table, Array]:
-    batches = rebatched(shard.batches(key_fields.names), run_rows(key_fields.names))
-    keys, counts = Keys.counted(((batch, np.ones(len(batch), np.int64)) for batch in batches), key_fields)
-    return keys.table, counts
 
 
 class _Partitioner(NamedTuple):

@@ -1,6 +1,5 @@
 """Paths on the local disk or in an object store."""
 
-import fnmatch
 import os
 import posixpath
 import re
@@ -18,15 +17,14 @@ from typing import NamedTuple
 import pyarrow as pa
 from pyarrow import fs
 
-from lqs_scale.core.errors import InputError, first_line, option
+from lqs_scale.core.errors import InputError, StoreUnreachable, first_line, option
 from lqs_scale.core.files import check_writable, is_within, replacing
 from lqs_scale.data.storage import remote
 
-TABLE_MARKERS = ("_delta_log", ".hoodie")
-"""Folders that are listed along with the files, since they say that not every file is data."""
 _BYTES_READ_AT_ONCE = 2**24
-_FOLDERS_AT_ONCE = 24
-_GLOB = re.compile(r"[*?\[]")
+REQUESTS_AT_ONCE = 24
+"""For listings and other small requests. These threads wait for storage, so their number does not go by the cores."""
+_PASSWORD = re.compile(r"(?<=://)[^/@:]*:[^@]*@")
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,11 @@ class Location:
     def is_local(self) -> bool:
         """Whether it is on this machine's own file systems."""
         return isinstance(self.filesystem, fs.LocalFileSystem)
+
+    @property
+    def origin(self) -> str:
+        """The path as a record keeps it: in full, and without credentials."""
+        return self.path if self.is_local else self.text
 
     def child(self, name: str) -> "Location":
         """A file in this folder. Messages still name the folder."""
@@ -67,7 +70,7 @@ def locate(where: str | PathLike[str]) -> Location:
     if scheme[1] not in remote.SCHEMES:
         raise InputError(f"cannot open {text!r}; give a local path, s3://, gs:// or abfs://, or copy the data there")
     # Settings may hold secrets, which no message should show.
-    shown = text.partition("?")[0] if remote.has_settings(text) else text
+    shown = _PASSWORD.sub("", text.partition("?")[0] if remote.has_settings(text) else text, count=1)
     with reporting("open", shown):
         return Location(*remote.connect(text), shown, remote.has_settings(text))
 
@@ -78,30 +81,9 @@ def reporting(verb: str, name: str, remedy: str = "check the path and your acces
     try:
         yield
     except (OSError, pa.ArrowException, UnicodeError) as error:
-        raise InputError(
-            f"cannot {verb} {name!r} ({first_line(error)}); {remote.remedy_for(error) or remedy}"
-        ) from error
-
-
-def list_files(location: Location) -> tuple[str, list[fs.FileInfo]]:
-    """The files that a file, folder or glob names, in path order, and the folder that they lie under."""
-    filesystem = location.filesystem
-    with reporting("read", location.text):
-        root = location.path
-        found = [filesystem.get_file_info(location.path)]
-        if found[0].is_file and (found[0].size or location.is_local or not contents(location)):
-            return posixpath.dirname(root), found
-        # A name that exists is taken as it is, whatever characters it holds.
-        while filesystem.get_file_info(root).type == fs.FileType.NotFound and _GLOB.search(root):
-            root = posixpath.dirname(root)
-        # Some programs mark a folder in a store by an empty file of the same name.
-        if filesystem.get_file_info(root).type != fs.FileType.Directory and not found[0].is_file:
-            raise InputError(f"{location.text!r} does not exist; check the path")
-        pattern = [part for part in location.path[len(root) :].split("/") if part]
-        files = {info.path: info for info in _walk(filesystem, root, pattern)}
-    if not files:
-        raise InputError(f"no data files match {location.text!r}; check the path")
-    return root, [files[path] for path in sorted(files)]
+        remedy = remote.remedy_for(error) or remedy
+        kind = StoreUnreachable if remedy == remote.NO_ANSWER else InputError
+        raise kind(f"cannot {verb} {name!r} ({first_line(error)}); {remedy}") from error
 
 
 def contents(folder: Location) -> list[fs.FileInfo]:
@@ -110,25 +92,10 @@ def contents(folder: Location) -> list[fs.FileInfo]:
     return [info for info in listed if info.is_file]
 
 
-def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:
-    """Files that match the pattern, and all those in folders that match it."""
-    if pattern[:1] == ["**"]:
-        yield from _walk(filesystem, folder, pattern[1:])
-    for info in filesystem.get_file_info(fs.FileSelector(folder)):
-        name = info.base_name
-        if name in TABLE_MARKERS and info.type == fs.FileType.Directory:
-            yield info
-        # Markers, checksums and work in progress: _SUCCESS, .part.crc, _temporary/. Not _key=value/.
-        if name.startswith((".", "_")) and not ("=" in name and info.type == fs.FileType.Directory):
-            continue
-        if pattern[:1] == ["**"]:
-            if info.type == fs.FileType.Directory:
-                yield from _walk(filesystem, info.path, pattern)
-        elif not pattern or fnmatch.fnmatchcase(name, pattern[0]):
-            if info.type == fs.FileType.Directory:
-                yield from _walk(filesystem, info.path, pattern[1:])
-            elif len(pattern) <= 1 and not name.endswith((".crc", "_$folder$")):
-                yield info
+def file_infos(location: Location, paths: Sequence[str]) -> list[fs.FileInfo]:
+    """What is at each of these paths of the location's file system. A store is asked for several at once."""
+    with reporting("read", location.text), ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(location.filesystem.get_file_info, paths))
 
 
 class Listed(NamedTuple):
@@ -192,7 +159,7 @@ def require_unchanged(filesystem: fs.FileSystem, files: Sequence[Listed]) -> Non
             if file.path not in found or not file.matches(filesystem, found[file.path]):
                 raise file.changed()
 
-    with ThreadPoolExecutor(_FOLDERS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         list(pool.map(check, by_folder))
 
 

@@ -15,6 +15,7 @@ _ATTEMPTS = 10
 _SILENT_SECONDS = 10
 """A request that gets no byte for this long is made again."""
 _FROM_A_STORE = re.compile(r"AWS Error|google::cloud::Status|Azure Error")
+NO_ANSWER = "the store did not answer properly, even to repeated requests; check the network and run again"
 _REMEDIES = {
     r"ExpiredToken|TokenRefreshRequired|token has expired": "your credentials have expired; renew them and run again",
     r"_DENIED|INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT|UNAUTHENTICATED|Authoriz|Authentic|\b40[13]\b": (
@@ -23,7 +24,7 @@ _REMEDIES = {
     # An answer that has no body, or that pyarrow leaves out, gives only its status.
     r"HTTP status 400": "the request was refused; your credentials may have expired, or the region may be wrong",
     r"NO_SUCH_BUCKET|NOT_FOUND|NO_SUCH_KEY|NotFound": "it does not exist; check the path",
-    r"": "the store did not answer properly, even to repeated requests; check the network and run again",
+    r"": NO_ANSWER,
 }
 
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from urllib.parse import unquote
+from itertools import takewhile
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 
@@ -38,14 +39,32 @@ class Partitions:
         )
 
 
+def keys_of(path: str) -> dict[str, str]:
+    """The keys and values of the folders in a path, each of which has a slash on both sides."""
+    return {unquote(key): unquote(text) for key, text in _FOLDER.findall(path)}
+
+
+def folder_of(keys: dict[str, str | None]) -> str:
+    """The reverse of `keys_of`, without the outer slashes."""
+    texts = (quote(text, safe="") if text else _NULLS[0] for text in keys.values())
+    return "/".join(f"{quote(key, safe='')}={text}" for key, text in zip(keys, texts, strict=True))
+
+
+def short_name(path: str) -> str:
+    """A file's name, after those of its partition's folders."""
+    *folders, name = path.split("/")
+    return "/".join([*reversed(list(takewhile(lambda folder: "=" in folder, reversed(folders)))), name])
+
+
 def partitions(
     root: str, paths: Sequence[str], stored: Sequence[str], request: ColumnHints, options: TextFormat
 ) -> Partitions:
     """The partition columns of the folders below the root. A column that is `stored` in the files is left to them."""
-    of_files = [{unquote(key): unquote(text) for key, text in _FOLDER.findall(path[len(root) :])} for path in paths]
+    of_files = [keys_of(path[len(root) :]) for path in paths]
     names = [name for name in dict.fromkeys(key for keys in of_files for key in keys) if name not in stored]
     if not names:
         return Partitions()
+    of_files += [keys_of(f"{folder[len(root) :]}/") for folder in request.skipped_folders]
     from lqs_scale.data.text.numbers import Profile, infer_converters  # Its imports are slow.
 
     # Where a model's levels are numbers, folders such as k=1.50 must be read as numbers too.
@@ -64,7 +83,7 @@ def partitions(
         as_text = [None if text in _NULLS else text for text in texts[name]]
         columns[name] = pa.array(as_text, pa.string()) if is_text else converter.values(cells[name])
     return Partitions(
-        columns,
+        {name: column[: len(paths)] for name, column in columns.items()},
         frozenset(name for name, converter in converters.items() if converter.is_code),
         {name: converter.note for name, converter in converters.items() if converter.note},
     )

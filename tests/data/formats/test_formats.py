@@ -137,8 +137,23 @@ def test_delta_features_are_refused_only_where_they_change_the_files(tmp_path):
     # The protocol's own example of a vector that is written into the log.
     vector = {"storageType": "i", "pathOrInlineDv": "^Bg9^0rr910000000000iXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L"}
     change_files(path, lambda added: added | {"deletionVector": vector | {"sizeInBytes": 44, "cardinality": 6}})
-    with pytest.raises(InputError, match="deletion vectors"):
-        samples.fit(path)
+    kept = FRAME.drop([3, 4, 7, 11, 18, 29])
+    assert samples.fit(path, estimator="ls").coefficients == samples.fit(kept, estimator="ls").coefficients
+    lqs_scale.score(samples.fit(FRAME), path, tmp_path / "out", where=f"x > {FRAME.x.median()}")
+    assert pq.read_table(tmp_path / "out")["y"].to_pylist() == kept.y[kept.x > FRAME.x.median()].tolist()
+
+
+def test_a_delta_table_at_a_version_and_by_its_own_types(delta):
+    first = samples.fit(delta, "y", ["x"], estimator="ls", table_version=0)
+    assert first.coefficients == pytest.approx(
+        samples.fit(FRAME.assign(y=-FRAME.y), "y", ["x"], estimator="ls").coefficients
+    )
+    assert (first.lineage.table_version, samples.fit(delta, "y", ["x"]).lineage.table_version) == (0, 3)
+    assert samples.fit(delta, "y", ["x"], where="part < '1'").n == 30
+    with pytest.raises(InputError, match="its latest is 3"):
+        samples.fit(delta, table_version=9)
+    with pytest.raises(InputError, match="has no versions"):
+        samples.fit(FRAME, table_version=0)
 
 
 def change_files(table, change):
@@ -180,8 +195,9 @@ def test_a_very_long_cell_in_text(tmp_path, expected, row):
 @pytest.mark.parametrize(
     ("marker", "name"), [("metadata/v1.metadata.json", "Iceberg"), (".hoodie/hoodie.properties", "Hudi")]
 )
-@pytest.mark.parametrize("part", ["", "data", "data/day=1", "data/*/*.parquet"])
+@pytest.mark.parametrize("part", ["", "data", "data/day=1", "data/*/*.parquet", "../*/data/*/*.parquet"])
 def test_iceberg_and_hudi_are_refused_by_name(tmp_path, marker, name, part):
+    tmp_path = tmp_path / "table"
     for path in (tmp_path / marker, tmp_path / "data/day=1/a.parquet"):
         path.parent.mkdir(parents=True)
     (tmp_path / marker).write_text(json.dumps({}))

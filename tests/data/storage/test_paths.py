@@ -6,9 +6,10 @@ import pickle
 import pytest
 from pyarrow import fs
 
-from lqs_scale.data.formats.table_formats import table_format
+from lqs_scale.data.formats.table_formats import delta_table_of
 from lqs_scale.data.storage import remote
-from lqs_scale.data.storage.paths import Location, list_files, local_path, locate
+from lqs_scale.data.storage.listing import list_files
+from lqs_scale.data.storage.paths import Location, local_path, locate
 
 
 @pytest.mark.parametrize(
@@ -34,7 +35,7 @@ def test_a_part_of_a_delta_table_is_recognised_under_a_windows_path(text, tmp_pa
     location = Location(fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem()), local_path(text, ntpath), text)
     root, files = list_files(location)
     assert [info.path for info in files if info.is_file] == ["C:/lake/t/day=1/a.parquet"]
-    assert table_format(location, root, files) == "C:/lake/t"
+    assert delta_table_of(location, root, files) == "C:/lake/t"
 
 
 def test_a_buckets_region_is_looked_up_rather_than_taken_from_the_caller(monkeypatch):

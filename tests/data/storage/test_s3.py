@@ -9,8 +9,9 @@ from deltalake import write_deltalake
 from pyarrow import fs
 
 import lqs_scale
-from lqs_scale.data.formats import output
+from lqs_scale.data.output import parts
 from lqs_scale.data.storage.paths import locate, write_text
+from lqs_scale.scoring import batch
 from tests import samples
 from tests.aws import faulty_proxy, moto_server
 from tests.groups.shops import fit_groups, shops
@@ -132,8 +133,8 @@ def test_writing_takes_only_the_rights_to_list_and_put_under_the_prefix(port, bu
 
 def test_a_failed_overwrite_leaves_the_old_scores(bucket, model, monkeypatch):
     lqs_scale.score(model, DATA, "s3://bucket/scores")
-    before, write = keys(), output.write_part
-    monkeypatch.setattr(output, "write_part", lambda *arguments: write(*arguments) or 1 / 0)
+    before, write = keys(), batch.write_part
+    monkeypatch.setattr(batch, "write_part", lambda *arguments: write(*arguments) and 1 / 0)
     with pytest.raises(ZeroDivisionError):
         lqs_scale.score(model, DATA, "s3://bucket/scores", overwrite=True)
     assert keys() == before and bucket.get_file_info("bucket/scores/_SUCCESS").is_file
@@ -154,7 +155,8 @@ def test_other_stores_are_located_without_a_request():
 
 
 def test_a_part_goes_up_in_pieces_that_keep_the_order(bucket, model, monkeypatch):
-    monkeypatch.setattr(output, "_GROUP_BYTES", 1)
+    for limit in ("_GROUP_BYTES", "_UPLOAD_BYTES"):
+        monkeypatch.setattr(parts, limit, 1)
     lqs_scale.score(model, "s3://bucket/data", "s3://bucket/scores")
-    assert len([key for key in keys() if key.startswith("scores/part-")]) == 3
+    assert len([key for key in keys() if key.startswith("scores/part-")]) == 6
     assert pq.read_table("bucket/scores", filesystem=bucket)["y"].equals(DATA["y"])

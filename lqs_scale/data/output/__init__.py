@@ -1,0 +1,1 @@
+"""Writing a table of any size as part files, and publishing those whole or not at all."""
