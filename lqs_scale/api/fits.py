@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from lqs_scale.api.result import FitResult
@@ -11,6 +11,7 @@ from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import unknown
 from lqs_scale.core.options import Options
+from lqs_scale.fitting.caching import cached
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -33,8 +34,8 @@ def run_fit(data: Any, options: Options, control: Control) -> FitResult:
     """A fit whose messages go to `control`."""
     from lqs_scale.fitting.pipeline import fit_source  # Loading and scoring a model need none of the compiled code.
 
-    source = open_to_fit(data, options.data, control)
-    return FitResult._of(fit_source(source, suited_to(source, options, control), control))
+    with cached(partial(open_to_fit, data, options.data, control), options.run.cache, control) as source:
+        return FitResult._of(fit_source(source, suited_to(source, options, control), control))
 
 
 @_suggesting

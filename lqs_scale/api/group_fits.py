@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lqs_scale.api.group_result import GroupFits
@@ -10,6 +11,7 @@ from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import Options
+from lqs_scale.fitting.caching import cached
 from lqs_scale.groups.table import GroupTable
 
 
@@ -23,8 +25,8 @@ def run_group_fits(data: Any, by: Sequence[str], options: Options, method: str |
             "or make the factors terms with C()"
         )
     options = replace(options, settings=replace(options.settings, method=method or default_method(options.settings)))
-    source = open_to_fit(data, options.data, control, by)
-    return GroupFits(fit_each_group(source, by, suited_to(source, options, control), control))
+    with cached(partial(open_to_fit, data, options.data, control, by=by), options.run.cache, control) as source:
+        return GroupFits(fit_each_group(source, by, suited_to(source, options, control), control))
 
 
 def fit_groups(

@@ -8,6 +8,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.options import DataOptions, Options, Selection, TextFormat
 from lqs_scale.data.formats.opening import open_source
 from lqs_scale.data.source import ColumnHints, Source
+from lqs_scale.data.storage.cache import Cache
 from lqs_scale.design.expansion import NamedColumns, named_columns
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.naming import is_number
@@ -18,7 +19,9 @@ Applicable = FitRecord | GroupTable
 _ALL_ROWS = Selection()
 
 
-def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[str] = ()) -> Source:
+def open_to_fit(
+    data: Any, options: DataOptions, control: Control, cache: Cache | None, by: Sequence[str] = ()
+) -> Source:
     """The data for a fit with these options, and these keys of groups."""
     if options.formula is None:
         columns = NamedColumns([], [], [*(options.features or ()), *filter(None, [options.target])])
@@ -29,7 +32,7 @@ def open_to_fit(data: Any, options: DataOptions, control: Control, by: Sequence[
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
     request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
-    return open_source(data, options.text, control.tell, request, options.selection)
+    return open_source(data, options.text, control.tell, request, options.selection, cache)
 
 
 def open_for(

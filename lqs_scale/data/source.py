@@ -144,6 +144,8 @@ class Source:
     file_starts: Sequence[int] = ()
     """The position of each file's first row, where that is known."""
     lineage: Lineage = field(default_factory=Lineage)
+    upstream_files: Sequence[str] = ()
+    """Those that a stream came from, where that is known."""
     spool: object = None
     """The temporary file on this machine that holds the rows of a stream, for as long as this does."""
 

@@ -1,26 +1,32 @@
 """Reading a store only once in a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.data.formats.parquet_shard import ParquetShard
 from lqs_scale.data.source import Source
 from lqs_scale.data.storage import leases
-from lqs_scale.data.storage.cache import cache_of_a_run
+from lqs_scale.data.storage.cache import Cache, cache_of_a_run
 from lqs_scale.data.storage.paths import local_path, require_unchanged
 
 
 @contextmanager
-def cached(source: Source, setting: str | None, control: Control) -> Iterator[Source]:
-    """The source, with a cache until the block ends if it is Parquet in a store. `setting` is the option `cache`."""
-    shards = [shard for shard in source.shards if isinstance(shard, ParquetShard) and not shard.is_local]
-    if setting == "off" or not shards:
-        yield source
+def cached(opened: Callable[[Cache | None], Source], setting: str | None, control: Control) -> Iterator[Source]:
+    """The source that `opened` gives, with a cache until the block ends if it is Parquet in a store.
+
+    `setting` is the option `cache`. Opening a source may read some of it, so the cache comes first.
+    """
+    if setting == "off":
+        yield opened(None)
         return
     with cache_of_a_run(local_path(str(setting)) if setting else None) as cache:
+        source = opened(cache)
+        first = source.shards[0] if source.shards else None
+        if not (isinstance(first, ParquetShard) and first.cache):
+            yield source
+            return
         try:
             leases.hold(cache.folder)
         except OSError as error:
@@ -28,6 +34,6 @@ def cached(source: Source, setting: str | None, control: Control) -> Iterator[So
             if setting:
                 raise InputError(f"{cause}; name another folder, or give {option('cache', 'off')}") from error
             control.note(f"{cause}, so each pass fetches the data again")
-        yield replace(source, shards=[replace(shard, cache=cache) for shard in shards])
+        yield source
     # Passes that read the cache could not notice a change.
-    require_unchanged(shards[0].filesystem, source.files)
+    require_unchanged(first.filesystem, source.files)

@@ -18,7 +18,6 @@ from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, for_a_panel
-from lqs_scale.fitting.caching import cached
 from lqs_scale.fitting.compiling import announcing, helping
 from lqs_scale.fitting.finishing import finish
 from lqs_scale.fitting.recording import record_of
@@ -45,8 +44,7 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
     warn_of_unused_options(options, control.warn)
-    # The cache is entered first so that it is cleared away last, once no worker is left to write to it.
-    with cached(source, options.run.cache, control) as source, prepared(options, control) as available:
+    with prepared(options, control) as available:
         columns = choose_columns(source, options.data, control)
         record = _outlasting_nodes(
             partial(run_pipeline, source, columns, estimator, options, control, available), control

@@ -22,7 +22,6 @@ from lqs_scale.design.census import warn_of_spellings
 from lqs_scale.design.columns import choose_columns, needed_columns
 from lqs_scale.design.constraints import coefficient_constraints
 from lqs_scale.estimators.registry import choose_estimator
-from lqs_scale.fitting.caching import cached
 from lqs_scale.fitting.pipeline import prepared
 from lqs_scale.fitting.reading import checkpoint_for
 from lqs_scale.fitting.unused_options import warn_of_unused_options
@@ -56,11 +55,6 @@ def default_method(settings: Settings) -> str:
 
 def fit_each_group(source: Source, by: Sequence[str], options: Options, control: Control) -> Any:
     """The Arrow table of the groups file."""
-    with cached(source, options.run.cache, control) as source:
-        return _groups_table(source, by, options, control)
-
-
-def _groups_table(source: Source, by: Sequence[str], options: Options, control: Control) -> Any:
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
     warn_of_unused_options(options, control.warn)

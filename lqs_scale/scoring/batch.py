@@ -13,6 +13,7 @@ from lqs_scale.data.output.columns import extended, extended_schema
 from lqs_scale.data.output.destination import Destination
 from lqs_scale.data.output.parts import PartFiles, Written, write_part
 from lqs_scale.data.source import Shard, Source, matching_name
+from lqs_scale.data.text import hive
 from lqs_scale.runtime.choice import runtimes
 from lqs_scale.runtime.objects import ray_objects_of
 from lqs_scale.scoring.checks import Checks
@@ -73,15 +74,15 @@ def write_scores(scorer: Scorer, source: Source, run: Run, control: Control) -> 
     if layout.only_outliers:
         scorer.require_flags(option("only_outliers", True))
     added = {layout.prefix + name: kind for name, kind in scorer.kinds.items()}
-    by = named_columns(layout.partition_by or (), list(dict.fromkeys([*source.schema.names, *added])))
+    by = _partition_columns(run, source, list(added))
     kept = source.schema.names if layout.keep is None else named_columns(layout.keep, source.schema.names)
     kept = list(dict.fromkeys([*kept, *(name for name in by if name not in added)]))
     if taken := [name for name in added if name in kept]:
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema = extended_schema(source.schema, kept, added, run.lineage)
     names = list(dict.fromkeys([*kept, *scorer.needed])) or source.schema.names[:1]
-    inputs = [*run.inputs, *(file.path for file in source.files)]
-    staging = run.destination.staging(schema, by, inputs, is_checked=bool(run.checks))
+    inputs = [*run.inputs, *source.upstream_files, *(file.path for file in source.files)]
+    staging = run.destination.staging(schema, by, inputs, bool(run.checks), control.warn)
     ray = run.options.ray
     threads = run.options.threads or (None if ray == "local" else available_cores() + _SPARE_THREADS)
 
@@ -99,6 +100,23 @@ def write_scores(scorer: Scorer, source: Source, run: Run, control: Control) -> 
         run.checks.judge(summary, scorer, control.warn)
         publish(written)
     return summary
+
+
+def _partition_columns(run: Run, source: Source, added: list[str]) -> list[str]:
+    known = list(dict.fromkeys([*source.schema.names, *added]))
+    in_the_path = [key for path in source.lineage.data for key in hive.keys_of(f"{path}/") if key not in known]
+    by = named_columns(run.layout.partition_by or (), list(dict.fromkeys([*known, *in_the_path])))
+    if lacking := [name for name in by if name not in known]:
+        raise InputError(
+            f"the key {listing(lacking)} is part of the data's path, and so no column; "
+            f"name the folder above, and choose the partition by {option('where')}"
+        )
+    if run.destination.overwrite_partitions and set(by) & set(added):
+        raise InputError(
+            f"a rerun may move a row to another partition of {listing(set(by) & set(added))} and leave its old copy; "
+            f"partition by the data's own columns, or give {option('overwrite', True)}"
+        )
+    return by
 
 
 def named_columns(given: Sequence[str] | str, known: Sequence[str]) -> list[str]:

@@ -204,3 +204,28 @@ def test_an_empty_file_is_named_with_its_partition(tmp_path):
     next((tmp_path / "t/month=05").iterdir()).write_bytes(b"")
     with pytest.warns(lqs_scale.LqsWarning, match="1 file of no bytes.*'month=05/"):
         lqs_scale.fit(tmp_path / "t", "y", ["x"], estimator="ls")
+
+
+@pytest.mark.parametrize("held", [0, 2**27])
+def test_carried_text_is_compared_as_what_it_stands_for_and_stays_as_it_was(tmp_path, monkeypatch, held):
+    monkeypatch.setattr(text_table, "HELD_BYTES", held)
+    (tmp_path / "a.csv").write_text(
+        "x;p;q;d;e\n1;9,50;10,00;31.01.2024;01.02.2024\n2;10,00;9,50;01.02.2024;31.01.2024\n"
+    )
+    model = samples.fit(FRAME, "y", ["x"])
+    for where in ("p < q", "d < e", "q > '9.7'", "d = '2024-01-31'"):
+        lqs_scale.score(model, tmp_path / "a.csv", tmp_path / "out", where=where, overwrite=True)
+        assert pq.read_table(tmp_path / "out", columns=["p", "d"]).to_pylist() == [{"p": "9,50", "d": "31.01.2024"}]
+
+
+def test_a_decimal_equals_the_float_that_is_nearest():
+    tenths = [Decimal(k).scaleb(-1) for k in range(10)]
+    table = pa.table({"id": range(10), "a": pa.array(tenths, pa.decimal128(9, 2)), "b": list(map(float, tenths))})
+    assert ids(table, "a = b") == list(range(10))
+
+
+def test_paths_of_two_formats_are_refused(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv")
+    FRAME.to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(InputError, match="different formats"):
+        samples.fit([tmp_path / "a.csv", tmp_path / "b.parquet"])

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
@@ -20,7 +21,7 @@ from deltalake import DeltaTable, write_deltalake
 import lqs_scale
 from lqs_scale import CheckFailed, InputError, LqsWarning
 from lqs_scale.cli.fit import _deliver_groups
-from lqs_scale.data.output import parts
+from lqs_scale.data.output import in_store, parts
 from lqs_scale.data.storage.paths import contents, locate
 from lqs_scale.scoring import batch
 from tests import samples
@@ -69,7 +70,7 @@ def test_only_the_partitions_of_this_run_are_replaced(place):
     with pytest.raises(InputError, match="already exists"):
         lqs_scale.score(MODEL, DATA, **place, partition_by="day")
     with pytest.raises(InputError, match="partitioned by"):
-        lqs_scale.score(MODEL, DATA, **place, partition_by="is_outlier", overwrite_partitions=True)
+        lqs_scale.score(MODEL, DATA, **place, partition_by="x", overwrite_partitions=True)
     lqs_scale.score(MODEL, DATA[:10], **place, partition_by="day", overwrite=True, scaled_residual=True)
     assert len(read(place).scaled_residual) == 10
 
@@ -277,3 +278,60 @@ def test_a_run_that_is_cut_short_replaces_no_whole_groups_file(tmp_path):
 def test_a_path_is_recorded_without_its_credentials():
     location = locate("s3://key:se%2Fcret@bucket/data?region=us-east-1&endpoint_override=127.0.0.1:9")
     assert location.origin == location.text == "s3://bucket/data"
+
+
+def test_a_filter_changes_no_folders_name(tmp_path):
+    DATA.assign(day=pd.to_datetime("2024-01-0" + DATA.day.astype(str)).dt.date).to_parquet(
+        tmp_path / "in", partition_cols=["day"]
+    )
+    lqs_scale.score(MODEL, tmp_path / "in", tmp_path / "out", **BY_DAY)
+    lqs_scale.score(MODEL, tmp_path / "in", tmp_path / "out", **BY_DAY, where="day = DATE '2024-01-02'")
+    assert sorted(os.listdir(tmp_path / "out")) == ["_SUCCESS", *sorted(os.listdir(tmp_path / "in"))]
+    with pytest.raises(InputError, match="name the folder above"):
+        lqs_scale.score(MODEL, tmp_path / "in/day=2024-01-02", tmp_path / "out", **BY_DAY)
+    with pytest.raises(InputError, match="would replace"):
+        lqs_scale.score(MODEL, ds.dataset(tmp_path / "in"), tmp_path / "in", overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("by", "said"), [("is_outlier", "leave its old copy"), ("_day", "would skip"), ("a/b", "misread")]
+)
+def test_partitions_that_would_mislead_are_refused(by, said, tmp_path):
+    with pytest.raises(InputError, match=said):
+        lqs_scale.score(
+            MODEL, DATA.assign(**{"_day": 1, "a/b": 1}), tmp_path / "out", partition_by=[by], overwrite_partitions=True
+        )
+
+
+def test_a_day_with_other_columns_is_warned_of_and_one_of_nulls_keeps_its_type(tmp_path):
+    lqs_scale.score(MODEL, DATA[300:].assign(note="a"), tmp_path / "out", **BY_DAY)
+    lqs_scale.score(MODEL, DATA[:300].assign(note=None), tmp_path / "out", **BY_DAY)
+    assert pq.read_table(tmp_path / "out")["note"].null_count == 300
+    with pytest.warns(LqsWarning, match="in the columns 'is_outlier', 'note', 'residual', 'y'"):
+        lqs_scale.score(MODEL, DATA[:300].drop(columns="y"), tmp_path / "out", **BY_DAY)
+
+
+@pytest.mark.parametrize("steps_done", [0, 1])
+def test_the_next_run_completes_what_one_in_a_store_began_to_publish(monkeypatch, steps_done):
+    place = {"out": "s3://bucket/out", "format": "parquet"}
+    at_once, left = in_store._at_once, [steps_done]
+
+    def dying(request, items):
+        if not left[0]:
+            request(items[0])
+            raise KeyboardInterrupt
+        left[0] -= 1
+        at_once(request, items)
+
+    with moto_server(monkeypatch):
+        client = boto3.client("s3")
+        client.create_bucket(Bucket="bucket")
+        client.put_object(Bucket="bucket", Key="out", Body=b"an object in the folder's place")
+        lqs_scale.score(MODEL, DATA, **place, partition_by="day", overwrite=True)
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(in_store, "_at_once", dying)
+            lqs_scale.score(MODEL, DATA[:600].assign(y=DATA.x), **place, **BY_DAY)
+        assert "out/_SUCCESS" not in {item["Key"] for item in client.list_objects_v2(Bucket="bucket")["Contents"]}
+        lqs_scale.score(MODEL, DATA[600:], **place, **BY_DAY)
+        found = read(place)
+        assert (found.id.tolist(), found.is_outlier.sum(), len(files(place))) == (DATA.id.tolist(), 6, 3)

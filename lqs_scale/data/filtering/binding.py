@@ -55,9 +55,14 @@ class RowFilter:
         return [leaf.column for leaf in syntax.leaves(self.tree)]
 
     @property
-    def dates(self) -> list[str]:
-        """The columns that it compares with dates."""
-        return [leaf.column for leaf in syntax.leaves(self.tree) if any(map(_is_a_date, _literals(leaf)))]
+    def quantities(self) -> list[str]:
+        """The columns that it does more with than match them against texts, so that their types matter."""
+        names = []
+        for leaf in syntax.leaves(self.tree):
+            others = _literals(leaf)
+            if isinstance(leaf, syntax.Comparison) or not all(map(_is_a_word, others)):
+                names += [leaf.column, *(other.name for other in others if isinstance(other, syntax.Column))]
+        return names
 
     def bound(self, schema: pa.Schema, column_errors: Mapping[str, str]) -> Condition:
         """The filter for a table of this schema, some of whose columns cannot be read."""
@@ -83,11 +88,12 @@ def _literals(leaf: syntax.Leaf) -> list[Any]:
     return leaf.values if isinstance(leaf, syntax.Membership) else []
 
 
-def _is_a_date(literal: Any) -> bool:
+def _is_a_word(literal: Any) -> bool:
+    """Whether it is text, and no date."""
     if isinstance(literal, str) and "-" in literal:
         with suppress(ValueError):
             literal = syntax.moment(literal)
-    return isinstance(literal, datetime)
+    return isinstance(literal, str)
 
 
 def _bound(tree: syntax.Tree, schema: pa.Schema, lenient: bool) -> Condition:

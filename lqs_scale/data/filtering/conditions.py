@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.problem import Array
-from lqs_scale.data.chunks import is_text
+from lqs_scale.data.chunks import is_text, numbers
 from lqs_scale.data.dates import from_iso
 
 
@@ -85,6 +85,8 @@ class Operand:
         try:
             if is_text(values.type) and pa.types.is_timestamp(self.kind):
                 values = from_iso(values.cast(pa.string()), self.name)
+            if pa.types.is_decimal(values.type) and pa.types.is_floating(self.kind):
+                values = pa.array(numbers(values), from_pandas=True)
             values = values.cast(self.kind, safe=is_text(values.type) or not pa.types.is_floating(self.kind))
         except pa.ArrowException as error:
             raise InputError(

@@ -1,12 +1,13 @@
 """A source of any format, with only the rows that a filter picks."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from lqs_scale.core.problem import Array
 from lqs_scale.data.filtering.conditions import Condition
 from lqs_scale.data.source import BATCH_ROWS, Shard, Source, TableShard, rebatched, rows_where, table_shards
 from lqs_scale.runtime.objects import ray_objects_of
@@ -14,9 +15,10 @@ from lqs_scale.runtime.threads import Threads
 
 
 @dataclass(frozen=True)
-class _FilteredShard:
+class _MaskedShard:
     shard: Shard
-    condition: Condition
+    bits: Array
+    """One for each row of the shard, set if it is picked."""
     first: int
 
     @property
@@ -24,29 +26,33 @@ class _FilteredShard:
         return ray_objects_of(self.shard)
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        read = self.shard.batches(list(dict.fromkeys([*columns, *self.condition.columns])))
-        return rebatched(matching(read, self.condition, columns), BATCH_ROWS)
+        return rebatched(self._picked(columns), BATCH_ROWS)
+
+    def _picked(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        mask = np.unpackbits(self.bits).view(bool)
+        first = 0
+        for batch in self.shard.batches(columns):
+            yield rows_where(batch, mask[first : first + len(batch)])
+            first += len(batch)
 
 
-def matching(batches: Iterable[pa.RecordBatch], condition: Condition, columns: Sequence[str]) -> Iterator[Any]:
-    """The rows of which the condition holds, with those of these columns that they have."""
-    for batch in batches:
-        yield rows_where(batch.select([name for name in columns if name in batch.schema.names]), condition.holds(batch))
+def filtered(source: Source, condition: Condition, typed: Source) -> Source:
+    """The rows of which the condition holds in `typed`, which is the same source or one that differs only in types."""
 
+    def judged(shard: Shard) -> tuple[Array, int]:
+        batches = shard.batches(condition.columns or typed.schema.names[:1])
+        mask = np.concatenate([np.zeros(0, bool), *map(condition.holds, batches)])
+        return np.packbits(mask), int(np.count_nonzero(mask))
 
-def filtered(source: Source, condition: Condition) -> Source:
-    """A table in memory is filtered now. Other rows are counted now, and filtered in each pass."""
-    names = source.schema.names
-    if all(isinstance(shard, TableShard) for shard in source.shards):
-        batches = (batch for shard in source.shards for batch in matching(shard.batches(names), condition, names))
-        table = pa.Table.from_batches(rebatched(batches, BATCH_ROWS), source.schema)
-        return replace(source, rows=len(table), shards=table_shards(table), file_starts=())
-
-    def count(shard: Shard) -> int:
-        return sum(int(condition.holds(batch).sum()) for batch in shard.batches(condition.columns or names[:1]))
-
+    shards = []
+    position = 0
     with Threads() as threads:
-        counts = threads.map(count, source.shards)
-    placed = zip(source.shards, counts, accumulate(counts, initial=0), strict=False)
-    shards = [_FilteredShard(shard, condition, first) for shard, rows, first in placed if rows]
-    return replace(source, rows=sum(counts), shards=shards, file_starts=())
+        for shard, (bits, count) in zip(source.shards, threads.map(judged, typed.shards), strict=True):
+            if count:
+                shards.append(_MaskedShard(shard, bits, position))
+            position += count
+    if all(isinstance(shard, TableShard) for shard in source.shards):
+        batches = (batch for shard in shards for batch in shard.batches(source.schema.names))
+        table = pa.Table.from_batches(batches, source.schema)
+        return replace(source, rows=position, shards=table_shards(table), file_starts=())
+    return replace(source, rows=position, shards=shards, file_starts=())

@@ -26,6 +26,8 @@ class Found(NamedTuple):
     files: list[fs.FileInfo]
     skipped_folders: list[str]
     delta_table: str | None
+    of_paths: dict[str, list[fs.FileInfo]]
+    """The files that each path names."""
 
 
 @dataclass
@@ -36,7 +38,7 @@ class _Pruning:
     skipped: list[str] = field(default_factory=list)
 
     def is_wanted(self, root: str, folders: list[str]) -> list[bool]:
-        text, request, _, row_filter = self.reading
+        text, request, _, row_filter, _ = self.reading
         paths = [f"{folder}/" for folder in folders]
         if row_filter is None:
             return [True] * len(paths)
@@ -67,7 +69,8 @@ def _found(locations: list[Location], reading: Reading) -> Found:
     root = roots[0] if len(roots) == 1 else posixpath.commonpath(roots)
     is_one_file = [info.path for info in files] == [location.path]
     table = None if is_one_file else delta_table_of(location, root, files)
-    return Found(location, root, files, [folder for some in skipped for folder in some], table)
+    of_paths = {one.text: listing for one, listing in zip(locations, listings, strict=True)}
+    return Found(location, root, files, [folder for some in skipped for folder in some], table, of_paths)
 
 
 def _listed(location: Location, reading: Reading) -> tuple[str, list[fs.FileInfo], list[str]]:

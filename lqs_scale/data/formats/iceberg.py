@@ -120,7 +120,10 @@ class Scan:
             scan = table.scan(snapshot_id=snapshot)
             if reading.row_filter:
                 schema = scan.projection()
-                scan = scan.filter(_predicate(reading.row_filter.bound(schema.as_arrow(), {}), schema))
+                condition = reading.row_filter.bound(schema.as_arrow(), {})
+                # pyiceberg looks a filter's names up in the current schema, whatever the snapshot.
+                if all(schema.find_field(name) in table.schema().fields for name in condition.columns):
+                    scan = scan.filter(_predicate(condition, schema))
             return Scan(table, scan, reading, origin, scan.snapshot().snapshot_id)
 
     def as_files(self) -> Source | None:

@@ -10,14 +10,17 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
+from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, counted, listing, option
 from lqs_scale.core.options import Selection, TextFormat
+from lqs_scale.data.chunks import is_text
 from lqs_scale.data.formats import iceberg, streams
 from lqs_scale.data.formats.delta import delta_source
 from lqs_scale.data.formats.finding import find
 from lqs_scale.data.formats.frames import frame_source, is_instance
 from lqs_scale.data.formats.parquet import Reading, parquet_source, unify
-from lqs_scale.data.source import ColumnHints, Source, table_source
+from lqs_scale.data.source import ColumnHints, Source, is_among, table_source
+from lqs_scale.data.storage.cache import Cache
 from lqs_scale.data.storage.listing import ancestors, list_files
 from lqs_scale.data.storage.paths import Listed, Location, locate, read_bytes, reporting
 from lqs_scale.data.text import hive
@@ -48,15 +51,14 @@ def open_source(
     note: Callable[[str], None],
     request: ColumnHints = _ANY,
     selection: Selection = _ALL_ROWS,
+    cache: Cache | None = None,
 ) -> Source:
     """A path, several paths, a frame or a stream as a source. `note` is told whatever is guessed or left out."""
-    reading = Reading(text, request, note)
+    reading = Reading(text, request, note, cache=cache)
     if selection.where is not None:
         from lqs_scale.data.filtering.binding import RowFilter  # Its imports are slow.
 
-        row_filter = RowFilter.of(selection.where)
-        dates = None if request.dates is None else [*request.dates, *row_filter.dates]
-        reading = Reading(text, replace(request, dates=dates), note, row_filter)
+        reading = reading._replace(row_filter=RowFilter.of(selection.where))
     paths = paths_in(data)
     if paths:
         locations = list(map(locate, paths))
@@ -66,7 +68,7 @@ def open_source(
         source = _of_iceberg(data, reading, selection.table_version)
     else:
         _refuse_a_version(selection.table_version, "the data")
-        source = _of_a_stream(data, reading) if streams.is_lazy(data) else _filtered(frame_source(data), reading)
+        source = _of_a_lazy_input(data, reading) if streams.is_lazy(data) else _filtered(frame_source(data), reading)
     if reading.row_filter and not source.rows:
         raise reading.row_filter.nothing_matches(source.name)
     return replace(source, lineage=replace(source.lineage, where=selection.where))
@@ -83,16 +85,23 @@ def _refuse_a_version(version: int | None, name: str) -> None:
         raise InputError(f"{name} is no Delta or Iceberg table, so it has no versions; drop {option('table_version')}")
 
 
-def _filtered(source: Source, reading: Reading) -> Source:
+def _filtered(source: Source, reading: Reading, typed: Source | None = None) -> Source:
     if reading.row_filter is None:
         return source
     from lqs_scale.data.filtering.shards import filtered
 
-    return filtered(source, reading.row_filter.bound(source.schema, source.column_errors))
+    typed = typed or source
+    return filtered(source, reading.row_filter.bound(typed.schema, typed.column_errors), typed)
 
 
-def _of_a_stream(data: Any, reading: Reading) -> Source:
+def _of_a_lazy_input(data: Any, reading: Reading) -> Source:
     rows = streams.drained(data)
+    if isinstance(rows, pa.Table) and not len(rows) and hasattr(data, "read_next_batch"):
+        raise InputError("the stream has no rows; a stream can be read only once, so make it again for each use")
+    return replace(_of_drained(rows, reading), upstream_files=streams.files_behind(data))
+
+
+def _of_drained(rows: pa.Table | streams.Spool, reading: Reading) -> Source:
     if isinstance(rows, pa.Table):
         return _filtered(frame_source(rows), reading)
     location = locate(rows.path)
@@ -102,24 +111,32 @@ def _of_a_stream(data: Any, reading: Reading) -> Source:
 
 def _of_iceberg(table: Any, reading: Reading, snapshot: int | None) -> Source:
     scan = iceberg.Scan.of(table, reading, snapshot)
-    source = scan.as_files() or _of_a_stream(scan.as_a_stream(), reading)
+    source = scan.as_files() or _of_drained(streams.drained(scan.as_a_stream()), reading)
     return replace(source, name=scan.name, lineage=Lineage(data=[scan.origin], table_version=scan.snapshot))
 
 
 def _of_paths(locations: list[Location], reading: Reading, version: int | None) -> Source:
     if len(locations) == 1 and iceberg.is_a_table(locations[0]):
         return _of_iceberg(iceberg.opened(locations[0], reading.note), reading, version)
-    location, root, files, skipped, delta_table = find(locations, reading)
+    location, root, files, skipped, delta_table, of_paths = find(locations, reading)
     if delta_table:
         return delta_source(location, delta_table, files, reading, version)
     _refuse_a_version(version, repr(location.text))
     if reading.row_filter and skipped and not files:
         raise reading.row_filter.nothing_matches(repr(location.text))
+    _require_one_kind(of_paths)
     return _of_files(location, root, files, reading._replace(request=replace(reading.request, skipped_folders=skipped)))
 
 
+def _require_one_kind(of_paths: dict[str, list[fs.FileInfo]]) -> None:
+    """Files of another kind may be left out of a folder, but a path that was named must not be."""
+    kinds = {_kind_of_folder(files, ignore)[0]: text for text, files in of_paths.items() if files}
+    if len(kinds) > 1:
+        raise InputError(f"{listing(kinds.values())} are of different formats; convert them to one, or read them apart")
+
+
 def _of_files(location: Location, root: str, found: list[fs.FileInfo], reading: Reading) -> Source:
-    text, request, note, _ = reading
+    text, _, note, row_filter, _ = reading
     files = [info for info in found if info.size]
     if not files:
         raise InputError(f"{location.text!r} is empty; give a file with rows in it")
@@ -130,15 +147,28 @@ def _of_files(location: Location, root: str, found: list[fs.FileInfo], reading: 
         raise InputError(f"{location.text!r} is not a workbook, so it has no sheets; drop {option('sheet')}")
     if kind == "parquet":
         return parquet_source(location, root, files, reading)
+    source = _of_cells(kind, location, root, files, reading)
+    quantities = row_filter.quantities if row_filter else []
+    if not any(is_text(field.type) and is_among(field.name, quantities) for field in source.schema):
+        return _filtered(source, reading)
+    # A column that is carried as text, such as 9.50 or 31.01.2024, stays so. The filter needs what it stands for.
+    words = [name for name in source.schema.names if not is_among(name, quantities)]
+    typed = _of_cells(kind, location, root, files, Reading(text, ColumnHints(words, dates=quantities), ignore))
+    return _filtered(source, reading, typed)
+
+
+def _of_cells(kind: str, location: Location, root: str, files: list[fs.FileInfo], reading: Reading) -> Source:
+    """All rows of files in any format but Parquet."""
+    text, request, note, *_ = reading
     if kind == "text":
         from lqs_scale.data.text.table import text_source
 
-        return _filtered(text_source(location, root, files, text, note, request), reading)
+        return text_source(location, root, files, text, note, request)
     read = import_module(f"{__package__}.{kind}").read
     sources = [read(Location(location.filesystem, info.path, info.path), text, note, request) for info in files]
     folders = hive.partitions(root, [info.path for info in files], sources[0].schema.names, request, text)
     whole = _joined(sources, folders, location)
-    return _filtered(replace(whole, name=repr(location.text), files=[Listed.of(info) for info in files]), reading)
+    return replace(whole, name=repr(location.text), files=[Listed.of(info) for info in files])
 
 
 def _tell_of_empty_files(root: str, found: list[fs.FileInfo], kind: str, note: Callable[[str], None]) -> None:

@@ -24,6 +24,7 @@ from lqs_scale.data.source import (
     pandas_index,
     pandas_metadata,
 )
+from lqs_scale.data.storage.cache import Cache
 from lqs_scale.data.storage.paths import REQUESTS_AT_ONCE, Listed, Location, reporting
 from lqs_scale.data.text import hive
 
@@ -39,6 +40,8 @@ class Reading(NamedTuple):
     note: Callable[[str], None]
     """It is told whatever is guessed or left out."""
     row_filter: "RowFilter | None" = None
+    cache: Cache | None = None
+    """Keeps what is fetched from a store."""
 
 
 class TableLog(NamedTuple):
@@ -58,7 +61,8 @@ def parquet_source(
     log: TableLog | None = None,
 ) -> Source:
     """The files as one table. Only their footers are read, and a filter's columns where those leave it open."""
-    options, request, note, row_filter = reading
+    options, request, note, row_filter, _ = reading
+    cache = None if location.is_local else reading.cache
     constants, deleted = log or TableLog({}, {})
     statistics: dict[str, Any] = {}
     if row_filter:
@@ -121,7 +125,7 @@ def parquet_source(
         schema = pa.schema(kinds)
         condition = row_filter.bound(schema, column_errors)
         of_files = [statistics[path] for path in paths]
-        fragments = parquet_selection.selected(location.filesystem, fragments, of_files, condition, schema, unit)
+        fragments = parquet_selection.selected(location.filesystem, fragments, of_files, condition, schema, unit, cache)
     rows_of_files = Counter[Listed]()
     for fragment in fragments:
         rows_of_files[fragment.file] += sum(fragment.counts)
@@ -132,7 +136,7 @@ def parquet_source(
         repr(location.text),
         pa.schema(kinds, pandas_metadata(footers[filled[0].path][0]) if len(distinct) == 1 else None),
         rows_of_files.total(),
-        parquet_shards(location.filesystem, fragments, unit),
+        parquet_shards(location.filesystem, fragments, unit, cache),
         in_memory=False,
         index_columns=frozenset().union(*(pandas_index(schema) for _, schema in distinct.values())),
         partition_columns=frozenset(name for name in keys if partitions[0][name].is_valid),

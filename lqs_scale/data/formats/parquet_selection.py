@@ -17,6 +17,7 @@ from lqs_scale.data.chunks import is_date, is_numeric, is_text, joinable_type
 from lqs_scale.data.filtering.conditions import Bounds, Condition
 from lqs_scale.data.formats.parquet_shard import Fragment, ParquetShard, parquet_shards
 from lqs_scale.data.source import is_among
+from lqs_scale.data.storage.cache import Cache
 from lqs_scale.runtime.threads import Threads
 
 
@@ -68,6 +69,7 @@ def selected(
     condition: Condition,
     schema: pa.Schema,
     unit: str,
+    cache: Cache | None,
 ) -> list[Fragment]:
     """The row groups that have matching rows, with the number of those."""
     singles = [single for fragment in fragments for single in fragment.by_row_group()]
@@ -78,7 +80,7 @@ def selected(
     }
     verdict = condition.judge(bounds, len(singles))
     undecided = np.flatnonzero(verdict.may_match & ~verdict.must_match).tolist()
-    to_count = parquet_shards(filesystem, [singles[k]._replace(condition=condition) for k in undecided], unit)
+    to_count = parquet_shards(filesystem, [singles[k]._replace(condition=condition) for k in undecided], unit, cache)
     with Threads() as threads:
         counts = [count for some in threads.map(ParquetShard.counted, to_count) for count in some]
     for k, count in zip(undecided, counts, strict=True):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,6 +19,7 @@ from lqs_scale.data.source import BATCH_ROWS, rebatched, rows_where, shard_rows
 from lqs_scale.data.storage.cache import Cache
 from lqs_scale.data.storage.fetching import Fetcher
 from lqs_scale.data.storage.paths import Listed, reporting
+from lqs_scale.data.storage.remote import remedy_for
 from lqs_scale.data.text import hive
 
 if TYPE_CHECKING:
@@ -112,7 +114,7 @@ class ParquetShard:
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """The rows, with those of these columns that each file or its folders have."""
         for fragment, file in self._opened(columns):
-            with reporting("read", fragment.file.path, DAMAGED):
+            with self._decoding(fragment):
                 if fragment.condition or fragment.deleted:
                     picked = (_picked(one, file, columns) for one in fragment.by_row_group())
                     yield from rebatched(chain.from_iterable(picked), BATCH_ROWS)
@@ -123,9 +125,20 @@ class ParquetShard:
         """The number of rows that are picked in each row group."""
         counts = []
         for fragment, file in self._opened([]):
-            with reporting("read", fragment.file.path, DAMAGED):
+            with self._decoding(fragment):
                 counts += [sum(map(len, _picked(one, file, []))) for one in fragment.by_row_group()]
         return counts
+
+    @contextmanager
+    def _decoding(self, fragment: Fragment) -> Iterator[None]:
+        """A file that was replaced meanwhile looks damaged, and is not."""
+        with reporting("read", fragment.file.path, DAMAGED):
+            try:
+                yield
+            except (OSError, pa.ArrowException) as error:
+                if remedy_for(error) is None:
+                    fragment.file.check(self.filesystem)
+                raise
 
     def _opened(self, columns: Sequence[str]) -> Iterator[tuple[Fragment, pq.ParquetFile]]:
         return self._from_disk() if self.is_local else self._from_the_store(columns)
@@ -187,7 +200,9 @@ def _picked(single: Fragment, file: pq.ParquetFile, columns: Sequence[str]) -> I
         yield rows_where(batch.select([name for name in batch.schema.names if name in columns]), is_kept)
 
 
-def parquet_shards(filesystem: fs.FileSystem, fragments: list[Fragment], unit: str) -> list[ParquetShard]:
+def parquet_shards(
+    filesystem: fs.FileSystem, fragments: list[Fragment], unit: str, cache: Cache | None = None
+) -> list[ParquetShard]:
     """These row groups, in their order, split into shards by the rows that must be decoded."""
     shards: list[ParquetShard] = []
     position = 0
@@ -198,7 +213,7 @@ def parquet_shards(filesystem: fs.FileSystem, fragments: list[Fragment], unit: s
         # The last shards are smaller, so that the CPUs finish a pass together.
         wanted = min(size, max(left // 4, size // 8))
         if not shards or in_the_last >= wanted or len(shards[-1].fragments) >= _MOST_FILES_PER_SHARD:
-            shards.append(ParquetShard(filesystem, [], position, unit))
+            shards.append(ParquetShard(filesystem, [], position, unit, cache))
             in_the_last = 0
         own = shards[-1].fragments
         own.append(own.pop().followed_by(single) if own and own[-1].file == single.file else single)

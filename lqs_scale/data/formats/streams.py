@@ -52,6 +52,11 @@ def is_lazy(data: Any) -> bool:
     return is_a_plan or hasattr(data, "__arrow_c_stream__")
 
 
+def files_behind(data: Any) -> list[str]:
+    """The files that it reads, as far as it tells. A query does not."""
+    return list(data.files) if is_instance(data, "pyarrow.dataset", "FileSystemDataset") else []
+
+
 def drained(data: Any) -> pa.Table | Spool:
     """All its rows: as a table if they are few, and else in a file."""
     if is_instance(data, "polars", "LazyFrame"):
@@ -64,8 +69,6 @@ def drained(data: Any) -> pa.Table | Spool:
         size += batch.nbytes
         if size > HELD_BYTES:
             return _spooled(schema, chain(_emptied(held), batches))
-    if not any(map(len, held)) and hasattr(data, "read_next_batch"):
-        raise InputError("the stream has no rows; a stream can be read only once, so make it again for each use")
     return pa.Table.from_batches(held, schema)
 
 

@@ -62,6 +62,8 @@ def staged_as_delta(
     """Where to write, and the function that commits."""
     out = parts.folder
     delta.address(out, out.path)
+    if unquote(out.path) != out.path:
+        raise InputError(f"deltalake cannot use the path {out.text!r}, which has an escape such as %20; name another")
     table = None
     if exists:
         with delta.reporting_log(out, remedy=_ELSEWHERE):
@@ -129,7 +131,7 @@ def _commit(
     settings: dict[str, Any] = {"partition_by": list(parts.partition_by) or None}
     settings["commit_properties"] = transaction.CommitProperties(custom_metadata=lineage)
     attempted += written
-    with delta.reporting_log(out, "write", "run again"):
+    with delta.reporting_log(out, "write", "check your access to it, and run again"):
         if table is None:
             uri, options = delta.address(out, out.path)
             transaction.create_table_with_add_actions(

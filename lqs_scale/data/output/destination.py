@@ -2,18 +2,20 @@
 
 import os
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, listing, option, unknown
 from lqs_scale.core.files import check_writable, is_within
+from lqs_scale.data.chunks import joinable_type
 from lqs_scale.data.formats.table_formats import DELTA, tables_around
-from lqs_scale.data.output.in_store import UNFINISHED, staged_in_a_store
+from lqs_scale.data.output.in_store import UNFINISHED, complete_abandoned, staged_in_a_store
 from lqs_scale.data.output.on_disk import clear_abandoned, staged_on_disk
 from lqs_scale.data.output.parts import SUCCESS, TAGGED_PART, PartFiles, Written
 from lqs_scale.data.storage.paths import Location, check_destination, contents, reporting
@@ -43,7 +45,9 @@ class Destination:
                 "only the partitions that are written; give one of them"
             )
 
-    def staging(self, schema: pa.Schema, by: Sequence[str], inputs: Sequence[str], is_checked: bool) -> Staging:
+    def staging(
+        self, schema: pa.Schema, by: Sequence[str], inputs: Sequence[str], is_checked: bool, warn: Callable[[str], None]
+    ) -> Staging:
         """Refuses, before any work, to replace anything unasked, and the inputs or a table's files even if asked.
 
         `is_checked` says that the rows may yet be rejected, so that no reader must see them meanwhile.
@@ -58,7 +62,8 @@ class Destination:
         _check_place(out, inputs)
         if out.is_local:
             clear_abandoned(out.path)
-        with reporting("write", out.text):
+        files = _files_in(out)
+        if not out.is_local and complete_abandoned(out, files):
             files = _files_in(out)
         is_delta = self._is_a_delta_table(files)
         self._check_replacing(files, by, is_delta)
@@ -68,9 +73,11 @@ class Destination:
 
             parts = parts._replace(schema=delta_schema(schema, out))
             return staged_as_delta(parts, is_delta, self.overwrite_partitions)
+        if self.overwrite_partitions:
+            parts = parts._replace(schema=_beside_the_others(parts, files, warn))
         if out.is_local:
             return staged_on_disk(parts._replace(tag=""), self.overwrite_partitions)
-        return staged_in_a_store(parts, self.overwrite_partitions, is_checked)
+        return staged_in_a_store(parts, files, self.overwrite_partitions, is_checked)
 
     def _is_a_delta_table(self, files: list[fs.FileInfo]) -> bool:
         """Any other way in which the folder and a table overlap is refused."""
@@ -119,13 +126,14 @@ def _check_place(out: Location, inputs: Sequence[str]) -> None:
 
 
 def _files_in(out: Location) -> list[fs.FileInfo]:
-    """Those under the folder, or the file that is in its place."""
+    """Those under the folder, and any file that is in its place. A store may have both."""
+    in_its_place = []
     # Asking for one object takes the right to read it, which a writer need not have.
     with suppress(OSError):
         itself = out.filesystem.get_file_info(out.path)
-        if itself.is_file and (itself.size or out.is_local):
-            return [itself]
-    return contents(out)
+        in_its_place = [itself] if itself.is_file else []
+    with reporting("write", out.text):
+        return in_its_place if in_its_place and out.is_local else [*in_its_place, *contents(out)]
 
 
 def _is_hidden(info: fs.FileInfo, out: Location) -> bool:
@@ -142,3 +150,29 @@ def _check_layout(out: Location, files: list[fs.FileInfo], by: Sequence[str]) ->
                 f"{out.text!r} is not partitioned by {listing(by)}, since it holds {info.path!r}; "
                 f"replace it once by {option('overwrite', True)}, or name another folder"
             )
+
+
+def _beside_the_others(parts: PartFiles, files: list[fs.FileInfo], warn: Callable[[str], None]) -> pa.Schema:
+    """The schema, in which a column of nulls alone has the type that it has in the newest file there."""
+    out = parts.folder
+    visible = (info for info in files if info.size and not _is_hidden(info, out))
+    newest = max(visible, key=lambda info: info.mtime_ns or 0, default=None)
+    theirs = None
+    with suppress(OSError, pa.ArrowException):
+        theirs = newest and pq.read_schema(newest.path, filesystem=out.filesystem)
+    if theirs is None:
+        return parts.schema
+    fields = [
+        theirs.field(field.name) if pa.types.is_null(field.type) and field.name in theirs.names else field
+        for field in parts.schema
+    ]
+
+    def columns(some: Iterable[pa.Field]) -> set[tuple[str, str]]:
+        return {(one.name, str(joinable_type(one.type))) for one in some if one.name not in parts.partition_by}
+
+    if different := sorted({name for name, _ in columns(fields) ^ columns(theirs)}):
+        warn(
+            f"these scores differ from earlier ones in {out.text!r} in the columns {listing(different)}, so a reader "
+            "of the whole folder may fail or drop those; score the other partitions again, or read them apart"
+        )
+    return pa.schema(fields, parts.schema.metadata)

@@ -1,5 +1,6 @@
 """Splitting rows by the values of some columns, which then become the names of folders."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,11 +13,14 @@ from lqs_scale.data.labels import as_text
 
 Key = tuple[str | None, ...]
 """A partition's values as its folders spell them. Null and the empty text are both None, as they are in Hive."""
+_UNFIT_FOR_A_FOLDER = re.compile(r"^$|^[._]|[/\\=%\x00-\x1f]")
 
 
 def check_keys(schema: pa.Schema, by: Sequence[str]) -> None:
     """Refuse columns that can name no folder."""
     for name in by:
+        if _UNFIT_FOR_A_FOLDER.search(name):
+            raise InputError(f"readers would skip or misread folders that are named after {name!r}; rename the column")
         kind = joinable_type(schema.field(name).type)
         if not (is_numeric(kind) or is_text(kind) or pa.types.is_date(kind) or pa.types.is_timestamp(kind)):
             raise InputError(f"cannot partition by {name!r}, which holds {kind}; convert it to text, numbers or dates")

@@ -6,14 +6,17 @@ so the file imports nothing of the package.
 """
 
 import os
+import secrets
 import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 from contextlib import suppress
 from pathlib import Path
 
 _LOCK_FILE = ".lease"
+_SCRATCH_NAME = f"lqs-scale-drafts-{secrets.token_hex(12)}"
 
 _held: dict[Path, int] = {}
 """For each folder that this process uses, the descriptor that holds its lock."""
@@ -40,6 +43,14 @@ def hold(folder: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)
             raise
         _held[folder] = lock
+
+
+def scratch() -> Path | None:
+    """A folder for temporary files that goes with this process. None where that is not possible."""
+    folder = Path(tempfile.gettempdir(), _SCRATCH_NAME)
+    with suppress(OSError):
+        hold(folder)
+    return folder if folder.is_dir() else None
 
 
 def remove(folder: Path) -> None:

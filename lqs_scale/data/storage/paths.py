@@ -19,9 +19,11 @@ from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, StoreUnreachable, first_line, option
 from lqs_scale.core.files import check_writable, is_within, replacing
-from lqs_scale.data.storage import remote
+from lqs_scale.data.storage import leases, remote
 
 _BYTES_READ_AT_ONCE = 2**24
+_LEAST_BYTES_READ = 2**12
+"""A store's refusal is written into the same buffer, and is lost if it does not fit."""
 REQUESTS_AT_ONCE = 24
 """For listings and other small requests. These threads wait for storage, so their number does not go by the cores."""
 _PASSWORD = re.compile(r"(?<=://)[^/@:]*:[^@]*@")
@@ -170,10 +172,11 @@ def read_bytes(location: Location, most: int | None = None) -> bytes:
             return stream.read()
         # Arrow would set aside room for the most, however short the file is.
         blocks = []
-        while block := stream.read(min(most, _BYTES_READ_AT_ONCE)):
+        left = max(most, _LEAST_BYTES_READ)
+        while block := stream.read(min(left, _BYTES_READ_AT_ONCE)):
             blocks.append(block)
-            most -= len(block)
-        return b"".join(blocks)
+            left -= len(block)
+        return b"".join(blocks)[:most]
 
 
 def check_destination(location: Location, inputs: Sequence[str] = ()) -> None:
@@ -197,7 +200,10 @@ def new_file(location: Location) -> Iterator[pa.NativeFile]:
             yield stream
         return
     # Closing a stream to a store publishes whatever it holds, so the file is finished on disk before it is sent.
-    with reporting("write", location.text), tempfile.TemporaryDirectory(prefix="lqs-scale-") as folder:
+    with (
+        reporting("write", location.text),
+        tempfile.TemporaryDirectory(prefix="lqs-scale-", dir=leases.scratch()) as folder,
+    ):
         staged = os.path.join(folder, "draft")
         with pa.OSFile(staged, "wb") as stream:
             yield stream

@@ -45,9 +45,9 @@ def keys_of(path: str) -> dict[str, str]:
 
 
 def folder_of(keys: dict[str, str | None]) -> str:
-    """The reverse of `keys_of`, without the outer slashes."""
+    """The reverse of `keys_of`, without the outer slashes. Some readers do not unescape a key, so none is escaped."""
     texts = (quote(text, safe="") if text else _NULLS[0] for text in keys.values())
-    return "/".join(f"{quote(key, safe='')}={text}" for key, text in zip(keys, texts, strict=True))
+    return "/".join(f"{key}={text}" for key, text in zip(keys, texts, strict=True))
 
 
 def short_name(path: str) -> str:

@@ -86,3 +86,14 @@ def test_two_candidates_for_the_current_version_are_refused(table):
     shutil.copy(current, current.with_name(f"{current.name[:5]}-other.metadata.json"))
     with pytest.raises(InputError, match="name its current metadata file"):
         samples.fit(folder_of(table))
+
+
+def test_a_filter_on_an_old_snapshot_goes_by_the_names_of_its_time(table, tmp_path):
+    snapshot = table.current_snapshot().snapshot_id
+    for old, new in {"x2": "old", "id": "x2"}.items():
+        with table.update_schema() as schema:
+            schema.rename_column(old, new)
+    found = scored(table, tmp_path, table_version=snapshot, where="x2 < 0 OR id = 31")
+    assert found["id"] == [row["id"] for row in DATA[30:].to_pylist() if row["x2"] < 0 or row["id"] == 31]
+    with pytest.raises(InputError, match=r"no rows of .* match"):
+        scored(table, tmp_path, where="old > 1e9")

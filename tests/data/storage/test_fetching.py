@@ -186,3 +186,8 @@ def test_a_reader_of_the_first_rows_fetches_little_more(store, fetched):
     batches.close()
     assert sum(one.size for one in fetched) < table.nbytes / 4
     assert pa.Table.from_batches(shard.head(1000).batches(table.column_names)).equals(table)
+
+
+def test_a_filter_does_not_fetch_its_columns_twice(store, fetched, small_memory):
+    fitted_from_the_store(store, where="x1 > -20 AND x2 > -20 AND y < 900")
+    assert sum(one.size for one in fetched) < 1.1 * (store / "a.parquet").stat().st_size
