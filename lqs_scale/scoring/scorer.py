@@ -44,12 +44,13 @@ class ScoreSummary:
     """With a groups file, the rows whose group it lacks, and those whose group has no fit."""
     inestimable: int = 0
     """The rows that the fitted ones say nothing about, such as those in an empty cell of an interaction."""
-    with_target: int = 0
-    judged: int = 0
+    # An earlier release's summary lacks the rest, and still equals that of the same scores today.
+    with_target: int = field(default=0, compare=False)
+    judged: int = field(default=0, compare=False)
     """The rows that are flagged either way. They have both a prediction and a target."""
-    fitted_outlier_share: float | None = None
+    fitted_outlier_share: float | None = field(default=None, compare=False)
     """The share of outliers among the rows that the model was fitted to, unless a lower cutoff was asked for."""
-    written: int = 0
+    written: int = field(default=0, compare=False)
 
 
 class _Firsts(dict[str | None, str]):

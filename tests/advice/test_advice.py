@@ -43,7 +43,7 @@ def test_odd_names_stay_text_in_the_next_command_and_in_a_notebook():
     odd = "<b>it's `$(x)`"
     data = tables.table("level", 6).rename(columns={"shop": odd})
     result = samples.fit(data, "y", ["a", "b"], estimator="mm")
-    words = shlex.split(_next_command(result, "my data.csv", None, RunOptions(ray="auto")))
+    words = shlex.split(_next_command(result, ["my data.csv"], None, RunOptions(ray="auto")))
     assert words[:4] == ["lqs-scale", "fit", "my data.csv", "--formula"]
     assert odd in samples.fit(data, formula=words[4], estimator="mm").features
     assert "<b>it" not in result._repr_html_() and "<table" in result._repr_html_()

@@ -32,9 +32,9 @@ def rows_of(data, key):
 
 
 def essence(result):
-    """All but the timings, the advice, and the notes, which a fit by groups gives once for all."""
+    """All but the timings, the advice, and the notes and lineage, which a fit by groups gives once for all."""
     candidates = [replace(one, seconds=0.0, seconds_to_best=None) for one in result.candidates]
-    return replace(result, candidates=candidates, advice=None, warnings=[], skipped_columns={}).to_dict()
+    return replace(result, candidates=candidates, advice=None, warnings=[], skipped_columns={}, lineage=None).to_dict()
 
 
 def alone(data, key, **settings):

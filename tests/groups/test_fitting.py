@@ -178,10 +178,10 @@ def test_a_stopped_run_says_so_and_goes_on_from_its_checkpoint(cause, tmp_path, 
     part = run_group_fits(path, ["shop"], options, None, control)
     assert part.table["status"].to_pylist()[4:] == ["feasible"] + ["not reached"] * 4
     assert f"4 not reached ({cause})" in part.summary() and cause in part.table["error"][8].as_py()
-    assert fit_groups(path, checkpoint=tmp_path / "saved", **MM).table.equals(expected)
-    assert len(walks) == 9
     with pytest.raises(InputError, match="checkpoint"):
         fit_groups(path, checkpoint=tmp_path / "saved", seed=1, **MM)
+    assert fit_groups(path, checkpoint=tmp_path / "saved", **MM).table.equals(expected)
+    assert len(walks) == 9
 
 
 def test_a_group_that_ran_out_of_memory_is_tried_again_on_resuming(tmp_path, monkeypatch):

@@ -83,8 +83,8 @@ def test_a_checkpoint_is_taken_up_under_the_same_settings_and_refused_under_othe
     """The stored manifest lacks only the entry for the data, which holds the file's path and time."""
     shutil.copy(FOLDER / "checkpoint.json", tmp_path)
     settings = {"target": "y", "features": ["x", "z"], "method": "search"}
+    with pytest.raises(lqs_scale.InputError, match=r"other data or settings \(cutoff\)"):
+        lqs_scale.fit(DATA, checkpoint=str(tmp_path), cutoff=3, **settings)
     assert (
         lqs_scale.fit(DATA, checkpoint=str(tmp_path), **settings).objective == lqs_scale.fit(DATA, **settings).objective
     )
-    with pytest.raises(lqs_scale.InputError, match=r"other data or settings \(cutoff\)"):
-        lqs_scale.fit(DATA, checkpoint=str(tmp_path), cutoff=3, **settings)

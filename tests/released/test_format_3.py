@@ -99,7 +99,7 @@ def test_a_checkpoint_is_taken_up_under_the_same_settings_and_refused_under_othe
     """The stored manifest lacks only the entry for the data, which holds the file's path and time."""
     shutil.copy(FOLDER / "checkpoint.json", tmp_path)
     settings = {"target": "y", "features": ["x", "z"], "estimator": "mm", "missing": [-999]}
-    resumed = lqs_scale.fit(DATA, checkpoint=str(tmp_path), **settings)
-    assert resumed.objective == lqs_scale.fit(DATA, **settings).objective
     with pytest.raises(lqs_scale.InputError, match=r"other data or settings \(cutoff\)"):
         lqs_scale.fit(DATA, checkpoint=str(tmp_path), cutoff=3, **settings)
+    resumed = lqs_scale.fit(DATA, checkpoint=str(tmp_path), **settings)
+    assert resumed.objective == lqs_scale.fit(DATA, **settings).objective

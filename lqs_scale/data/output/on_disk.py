@@ -22,6 +22,7 @@ from lqs_scale.data.storage.paths import reporting
 
 _PREFIX = ".lqs-scale-"
 _LOCK = "lock"
+_LOCK_TO_BE = "lock-to-be"
 _PLAN = "plan"
 """Lists the folders that are being replaced, from the output's parent. The k-th is moved aside to `old-k`."""
 _ABANDONED_AFTER_SECONDS = 86_400
@@ -36,8 +37,8 @@ def staged_on_disk(
     target = Path(final.folder.path).resolve()
     hidden = target.with_name(f"{_PREFIX}{secrets.token_hex(6)}")
     with reporting("write", final.folder.text):
-        (hidden / "new").mkdir(parents=True)
         lock = _locked(hidden)
+        (hidden / "new").mkdir(parents=True)
     try:
         parts = final._replace(folder=replace(final.folder, path=str(hidden / "new")), is_staged=True)
         yield parts, partial(_publish, parts, target, only_partitions)
@@ -53,15 +54,23 @@ def clear_abandoned(output: str) -> None:
         with suppress(OSError):
             if _is_abandoned(hidden):
                 _clear_away(hidden)
+            elif not (hidden / "new").exists():
+                # Its run was killed as it began or ended. One that is only just beginning makes the folder again.
+                (hidden / _LOCK_TO_BE).unlink(missing_ok=True)
+                hidden.rmdir()
 
 
 def _locked(hidden: Path) -> IO[str]:
     """The lock gets its name only once it is held. Where files cannot be locked, it never does."""
+    hidden.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = (hidden / (_LOCK if sys.platform == "win32" else _LOCK_TO_BE)).open("w")
+    except FileNotFoundError:
+        return _locked(hidden)
     if sys.platform == "win32":
-        return (hidden / _LOCK).open("w")
+        return lock
     import fcntl
 
-    lock = (hidden / f"{_LOCK}-to-be").open("w")
     with suppress(OSError):
         fcntl.flock(lock, fcntl.LOCK_EX)
         os.rename(lock.name, hidden / _LOCK)
