@@ -15,6 +15,9 @@ from slow_store import slow_store
 
 from lqs_scale.data.synthetic import Family
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.runtime.cluster import LocalCluster
+
 FEATURES = 10
 LAYOUTS = {"small-groups": (4, 122_880), "large-groups": (4, 1_525_000), "small-files": (2000, 122_880)}
 """The number of files, and the rows in a row group."""
@@ -56,9 +59,6 @@ def measured(store, arguments):
 @contextmanager
 def two_nodes():
     """The address of a cluster on loopback, each of whose workers has its own folder for a cache."""
-    sys.path.append(str(Path(__file__).parents[1]))
-    from tests.runtime.cluster import LocalCluster
-
     with tempfile.TemporaryDirectory(prefix="lqs", dir="/tmp") as folder, closing(LocalCluster(folder)) as cluster:
         cluster.start_head()
         for _ in range(2):
