@@ -100,7 +100,7 @@ def large(given):
         row("evaluate", int(given.rows), spent, round(peaks[0]))
         for kind in given.streams:
             text, spent, peaks = watched([sys.executable, "-c", LAZY, kind, data])
-            row(kind, int(text), spent, round(peaks[0]))
+            row(kind, int(text.split()[-1]), spent, round(peaks[0]))
 
 
 def counts_of(out, is_delta):

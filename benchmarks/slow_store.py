@@ -75,11 +75,16 @@ class Handler(BaseHTTPRequestHandler):
     def listing(self, query):
         prefix = query.get("prefix", "")
         keys = [key for key in self.server.keys if key.startswith(prefix)]
+        if "delimiter" in query:
+            keys = list(dict.fromkeys(prefix + "".join(key[len(prefix) :].partition("/")[:2]) for key in keys))
         first = int(query.get("continuation-token", 0))
         end = first + min(int(query.get("max-keys", KEYS_PER_PAGE)), KEYS_PER_PAGE)
         parts = [f"<IsTruncated>{str(end < len(keys)).lower()}</IsTruncated>"]
         parts.append(f"<NextContinuationToken>{end}</NextContinuationToken><KeyCount>{len(keys[first:end])}</KeyCount>")
         for key in keys[first:end]:
+            if key.endswith("/"):
+                parts.append(f"<CommonPrefixes><Prefix>{key}</Prefix></CommonPrefixes>")
+                continue
             found = (self.server.folder / key).stat()
             modified = datetime.fromtimestamp(int(found.st_mtime), UTC).strftime("%Y-%m-%dT%H:%M:%S.000Z")
             parts.append(
