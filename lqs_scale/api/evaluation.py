@@ -15,7 +15,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.options import RunOptions, Selection, TextFormat
 from lqs_scale.runtime.choice import runtimes
 from lqs_scale.scoring.batch import named_columns
-from lqs_scale.scoring.scorer import Wanted
+from lqs_scale.scoring.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,7 +14,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.scoring.scorer import Wanted
+from lqs_scale.scoring.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -21,7 +21,8 @@ from lqs_scale.groups.table import GroupTable
 from lqs_scale.model import file as model_file
 from lqs_scale.scoring.batch import Layout, Run, write_scores
 from lqs_scale.scoring.checks import Checks
-from lqs_scale.scoring.scorer import ScoreSummary, Wanted
+from lqs_scale.scoring.scorer import ScoreSummary
+from lqs_scale.scoring.wanted import Wanted
 
 _DIGEST_KEY = "lqs_scale.model_sha256"
 _LINEAGE_KEY = "lqs_scale.lineage"

@@ -11,7 +11,8 @@ from lqs_scale.data.formats.frames import as_table
 from lqs_scale.data.source import Source
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.record import FitRecord, fit_to_apply
-from lqs_scale.scoring.scorer import Scorer, Wanted
+from lqs_scale.scoring.scorer import Scorer
+from lqs_scale.scoring.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -22,7 +22,8 @@ from lqs_scale.data.chunks import is_date, is_text, require_complete
 from lqs_scale.data.formats.frames import as_table, is_instance
 from lqs_scale.data.source import folded, table_source
 from lqs_scale.design.columns import check_count
-from lqs_scale.scoring.scorer import Scorer, Wanted
+from lqs_scale.scoring.scorer import Scorer
+from lqs_scale.scoring.wanted import Wanted
 
 
 class _Regressor(RegressorMixin, BaseEstimator):

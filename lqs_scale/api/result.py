@@ -15,7 +15,7 @@ from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 from lqs_scale.report.paper_tables import ForMaketables
-from lqs_scale.scoring.scorer import Wanted
+from lqs_scale.scoring.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd

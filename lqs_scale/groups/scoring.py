@@ -20,7 +20,8 @@ from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.scoring.intervals import Interval
 from lqs_scale.scoring.robustness import Robustness
-from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer, Wanted, check_matched, flags_as_fitted
+from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer
+from lqs_scale.scoring.wanted import Wanted, check_matched, flags_as_fitted
 
 _UNSEEN = -2
 _FAILED = -1

@@ -13,7 +13,7 @@ from lqs_scale.data.tables import matches
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.inference import Errors, Refit
 from lqs_scale.model.record import FitRecord
-from lqs_scale.scoring.scorer import Wanted
+from lqs_scale.scoring.wanted import Wanted
 
 _FEWEST_GROUPS = 50
 _LEAST_SHARE = 0.02

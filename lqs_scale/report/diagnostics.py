@@ -26,7 +26,8 @@ from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.sampling import SampleJob
 from lqs_scale.runtime.base import InProcess
 from lqs_scale.runtime.threads import Threads
-from lqs_scale.scoring.scorer import Scorer, Wanted
+from lqs_scale.scoring.scorer import Scorer
+from lqs_scale.scoring.wanted import Wanted
 
 SAMPLE_ROWS = 10_000
 """More points would only blot a plot."""

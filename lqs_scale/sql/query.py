@@ -11,7 +11,8 @@ from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array
 from lqs_scale.model.record import FitRecord
 from lqs_scale.scoring.estimability import ROUNDING, Estimability
-from lqs_scale.scoring.scorer import Scorer, Wanted
+from lqs_scale.scoring.scorer import Scorer
+from lqs_scale.scoring.wanted import Wanted
 from lqs_scale.sql.arithmetic import Arithmetic, as_double, call, case, total
 from lqs_scale.sql.columns import ROWS, identifier
 from lqs_scale.sql.dialects import Dialect, Sql, dialect_named

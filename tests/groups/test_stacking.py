@@ -11,7 +11,7 @@ import lqs_scale
 from lqs_scale import Control, InputError
 from lqs_scale.groups.stacking import stacked_models
 from lqs_scale.groups.table import GroupTable
-from lqs_scale.scoring.scorer import Wanted
+from lqs_scale.scoring.wanted import Wanted
 from tests.groups.shops import fit_groups, shops
 
 
