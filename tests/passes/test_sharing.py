@@ -75,7 +75,8 @@ def test_very_many_shards_are_added_up_by_the_workers(small_memory, monkeypatch)
     monkeypatch.setattr("lqs_scale.passes.reader._ENOUGH_TASKS", 3)
     monkeypatch.setattr(InProcess, "map", lambda *all: tasks.append(len(all[-1])) or usual(*all))
     joined = samples.fit(data, estimator="mm")
-    assert tasks == [3] * apart.passes
+    # The advice then draws its excerpt from the nine shards themselves.
+    assert tasks == [3] * apart.passes + [9]
     assert (joined.inference.inliers, joined.beta()) == (
         apart.inference.inliers,
         pytest.approx(apart.beta(), rel=1e-10),
