@@ -144,8 +144,8 @@ class Source:
     file_starts: Sequence[int] = ()
     """The position of each file's first row, where that is known."""
     lineage: Lineage = field(default_factory=Lineage)
-    upstream_files: Sequence[str] = ()
-    """Those that a stream came from, where that is known."""
+    other_inputs: Sequence[str] = ()
+    """The files and folders that a filter has ruled out, or that a stream came from. No output may replace them."""
     spool: object = None
     """The temporary file on this machine that holds the rows of a stream, for as long as this does."""
 

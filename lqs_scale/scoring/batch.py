@@ -81,7 +81,7 @@ def write_scores(scorer: Scorer, source: Source, run: Run, control: Control) -> 
         raise InputError(f"the data already has a column {listing(taken)}; give the new columns a {option('prefix')}")
     schema = extended_schema(source.schema, kept, added, run.lineage)
     names = list(dict.fromkeys([*kept, *scorer.needed])) or source.schema.names[:1]
-    inputs = [*run.inputs, *source.upstream_files, *(file.path for file in source.files)]
+    inputs = [*run.inputs, *source.other_inputs, *(file.path for file in source.files)]
     staging = run.destination.staging(schema, by, inputs, bool(run.checks), control.warn)
     ray = run.options.ray
     threads = run.options.threads or (None if ray == "local" else available_cores() + _SPARE_THREADS)

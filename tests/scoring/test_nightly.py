@@ -335,3 +335,13 @@ def test_the_next_run_completes_what_one_in_a_store_began_to_publish(monkeypatch
         lqs_scale.score(MODEL, DATA[600:], **place, **BY_DAY)
         found = read(place)
         assert (found.id.tolist(), found.is_outlier.sum(), len(files(place))) == (DATA.id.tolist(), 6, 3)
+
+
+@pytest.mark.parametrize(
+    ("where", "out"), [("day = 1", "day=2"), ("day = 1", "day=2/half=0"), ("id < 300", "day=2")], ids=str
+)
+def test_input_that_a_filter_rules_out_is_still_not_replaced(where, out, tmp_path):
+    DATA.assign(half=DATA.id % 2).to_parquet(tmp_path / "in", partition_cols=["day", "half"])
+    with pytest.raises(InputError, match="would replace"):
+        lqs_scale.score(MODEL, tmp_path / "in", tmp_path / "in" / out, where=where, overwrite=True)
+    assert len(pq.read_table(tmp_path / "in")) == len(DATA)

@@ -98,7 +98,7 @@ def _of_a_lazy_input(data: Any, reading: Reading) -> Source:
     rows = streams.drained(data)
     if isinstance(rows, pa.Table) and not len(rows) and hasattr(data, "read_next_batch"):
         raise InputError("the stream has no rows; a stream can be read only once, so make it again for each use")
-    return replace(_of_drained(rows, reading), upstream_files=streams.files_behind(data))
+    return replace(_of_drained(rows, reading), other_inputs=streams.files_behind(data))
 
 
 def _of_drained(rows: pa.Table | streams.Spool, reading: Reading) -> Source:
@@ -125,7 +125,12 @@ def _of_paths(locations: list[Location], reading: Reading, version: int | None) 
     if reading.row_filter and skipped and not files:
         raise reading.row_filter.nothing_matches(repr(location.text))
     _require_one_kind(of_paths)
-    return _of_files(location, root, files, reading._replace(request=replace(reading.request, skipped_folders=skipped)))
+    request = replace(reading.request, skipped_folders=skipped)
+    source = _of_files(location, root, files, reading._replace(request=request))
+    if reading.row_filter is None:
+        return source
+    unread = {info.path for info in files if info.size} - {file.path for file in source.files}
+    return replace(source, other_inputs=[*skipped, *sorted(unread)])
 
 
 def _require_one_kind(of_paths: dict[str, list[fs.FileInfo]]) -> None:

@@ -18,6 +18,7 @@ from lqs_scale.data.formats.table_formats import DELTA, tables_around
 from lqs_scale.data.output.in_store import UNFINISHED, complete_abandoned, staged_in_a_store
 from lqs_scale.data.output.on_disk import clear_abandoned, staged_on_disk
 from lqs_scale.data.output.parts import SUCCESS, TAGGED_PART, PartFiles, Written
+from lqs_scale.data.storage.listing import ancestors
 from lqs_scale.data.storage.paths import Location, check_destination, contents, reporting
 from lqs_scale.data.text import hive
 
@@ -117,6 +118,11 @@ def _check_place(out: Location, inputs: Sequence[str]) -> None:
     for path in [*inputs, os.getcwd()] if out.is_local else inputs:
         if is_within(path, out.path) if out.is_local else f"{path}/".startswith(f"{out.path}/"):
             raise InputError(f"{option('out')} {out.text!r} would replace {path!r}; name a folder of its own")
+    spellings = [out.path, Path(out.path).resolve().as_posix()] if out.is_local else [out.path]
+    if around := {folder for path in spellings for folder in ancestors(path)} & set(inputs):
+        raise InputError(
+            f"{option('out')} {out.text!r} would replace rows of {min(around)!r}; name a folder of its own"
+        )
     if not (out.is_local or "/" in out.path):
         raise InputError(f"{option('out')} {out.text!r} is a whole bucket; name a folder in it")
     if out.is_local:
