@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from lqs_scale.api.group_result import GroupFits
-from lqs_scale.api.models import applicable, load
+from lqs_scale.api.models import applicable
 from lqs_scale.api.prediction import scorer_for
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.sources import a_record_of, open_for, ray_for
@@ -78,8 +78,7 @@ def evaluate(
     heard = control or Control()
     wanted = Wanted(use, cutoff)
     run = RunOptions(ray=ray, threads=threads)
-    given = [one for one in (model, against) if one is not None]
-    models = [applicable(one if isinstance(one, FitResult | GroupFits) else load(one)) for one in given]
+    models = [applicable(one) for one in (model, against) if one is not None]
     text = TextFormat(encoding, delimiter, decimal, sheet, date_format)
     source = open_for(models, data, text, heard, Selection(where, table_version))
     if not source.rows:

@@ -160,9 +160,9 @@ def score(
     checks = Checks(max_unscored, max_outliers, bool(require_target))
     destination = Destination(locate(out), format, bool(overwrite), bool(overwrite_partitions))
     heard = control or Control()
-    loaded = model if isinstance(model, FitResult | GroupFits) else load(model)
-    source = open_for(applicable(loaded), data, text, heard, selection)
-    scorer = scorer_for(applicable(loaded), source, wanted, heard)
+    fitted = applicable(model)
+    source = open_for(fitted, data, text, heard, selection)
+    scorer = scorer_for(fitted, source, wanted, heard)
     run = Run(
         destination=destination,
         layout=Layout(prefix, keep, partition_by, bool(only_outliers)),
@@ -177,9 +177,10 @@ def score(
     return summary
 
 
-def applicable(model: FitResult | GroupFits) -> Applicable:
-    """The model as scoring takes it."""
-    return model if isinstance(model, FitResult) else GroupTable(model.table)
+def applicable(model: FitResult | GroupFits | str | PathLike[str]) -> Applicable:
+    """The model as scoring takes it. A path is loaded."""
+    loaded = model if isinstance(model, FitResult | GroupFits) else load(model)
+    return loaded if isinstance(loaded, FitResult) else GroupTable(loaded.table)
 
 
 def _digest_of(model: FitResult | GroupFits | str | PathLike[str]) -> str:

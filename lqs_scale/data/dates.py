@@ -9,7 +9,9 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage.paths import reporting
 
-_PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+"""For each of Arrow's units of time."""
+_SECONDS_PER_DAY = 86_400
 
 
 def days(values: pa.Array) -> Array:
@@ -18,7 +20,7 @@ def days(values: pa.Array) -> Array:
         return np.full(len(values), np.nan)
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
-    per_day = _PER_DAY[values.type.unit]
+    per_day = _SECONDS_PER_DAY * TICKS_PER_SECOND[values.type.unit]
     whole, rest = np.divmod(values.cast(pa.int64()).fill_null(0).to_numpy(), per_day)
     return np.where(values.is_valid(), whole + rest / per_day, np.nan)
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lqs_scale.core.problem import Array
+from lqs_scale.data.dates import TICKS_PER_SECOND
 from lqs_scale.data.storage.paths import reporting
 from lqs_scale.model import naming
 from lqs_scale.model.naming import MISSING, Labels
@@ -15,7 +16,6 @@ from lqs_scale.model.naming import MISSING, Labels
 PERIOD = "pandas.period"
 _TEXTS_HASHED_AT_ONCE = 10_000
 """Hashing takes several words for each byte, and so many texts' words stay in cache."""
-_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)
 _BYTES_TYPES = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary, pa.types.is_binary_view)
 
@@ -109,7 +109,8 @@ def _distinct(values: pa.Array, field: pa.Field) -> tuple[pa.Array, Array]:
 def _value_names(printed: list[str], field: pa.Field) -> list[str]:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if pa.types.is_duration(kind):
-        return [naming.duration_name(int(count) * _NANOSECONDS[kind.unit]) for count in printed]
+        nanoseconds = TICKS_PER_SECOND["ns"] // TICKS_PER_SECOND[kind.unit]
+        return [naming.duration_name(int(count) * nanoseconds) for count in printed]
     if frequency := _period_frequency(field):
         import pandas as pd  # Slow to import, and only its own type needs it.
 

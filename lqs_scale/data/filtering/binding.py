@@ -15,6 +15,7 @@ import pyarrow as pa
 from lqs_scale.core.errors import InputError, option, unknown
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import is_integer, is_numeric, is_text
+from lqs_scale.data.dates import TICKS_PER_SECOND
 from lqs_scale.data.filtering import syntax
 from lqs_scale.data.filtering.conditions import (
     ALWAYS,
@@ -30,7 +31,6 @@ from lqs_scale.data.filtering.conditions import (
 )
 from lqs_scale.data.source import matching_name
 
-_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1)
 _TYPES_OF_TEXT = {Decimal: pa.float64(), bool: pa.bool_(), datetime: pa.timestamp("us")}
@@ -156,9 +156,9 @@ def _in_units_of(kind: pa.DataType, literal: Any, field: pa.Field) -> Any:
             return literal
         if pa.types.is_timestamp(kind):
             since = (syntax.moment(literal) if isinstance(literal, str) else literal) - _EPOCH
-            return Fraction(since // _MICROSECOND * _TICKS_PER_SECOND[kind.unit], 10**6)
+            return Fraction(since // _MICROSECOND * TICKS_PER_SECOND[kind.unit], 10**6)
         if pa.types.is_duration(kind):
-            return Fraction(literal // _MICROSECOND * _TICKS_PER_SECOND[kind.unit], 10**6)
+            return Fraction(literal // _MICROSECOND * TICKS_PER_SECOND[kind.unit], 10**6)
         if pa.types.is_floating(kind) and not math.isnan(float(literal)):
             with np.errstate(over="ignore"):
                 return float(kind.to_pandas_dtype()(float(literal))) + 0.0
@@ -206,7 +206,7 @@ def _two_columns(left: pa.Field, operator: str, right: pa.Field) -> Condition:
     elif all(map(is_numeric, typed)):
         common = pa.float64() if any(map(pa.types.is_floating, typed)) else pa.decimal256(76, 38)
     elif all(map(pa.types.is_timestamp, typed)):
-        common = max([*typed, pa.timestamp("us")], key=lambda kind: _TICKS_PER_SECOND[kind.unit])
+        common = max([*typed, pa.timestamp("us")], key=lambda kind: TICKS_PER_SECOND[kind.unit])
     else:
         raise InputError(
             f"{option('where')} cannot compare the column {left.name!r}, which holds {left.type}, with {right.name!r}, "

@@ -12,7 +12,6 @@ from functools import reduce
 from typing import Any
 
 import pyarrow as pa
-from pyarrow import fs
 
 from lqs_scale.core.errors import InputError, first_line, listing, option
 from lqs_scale.data.chunks import is_text
@@ -146,7 +145,7 @@ class Scan:
         if not all(uri.startswith(prefix) for uri in uris):
             return None
         files = file_infos(location, [uri.removeprefix(prefix) for uri in uris])
-        if lost := [info.path for info in files if info.type != fs.FileType.File]:
+        if lost := [info.path for info in files if not info.is_file]:
             raise InputError(f"the Iceberg table {self.name} lacks its file {lost[0]!r}; restore it")
         nulls = {field.name: pa.scalar(None, field.type) for field in schema.as_arrow()}
         return parquet_source(location, "", files, self.reading, TableLog({info.path: nulls for info in files}, {}))

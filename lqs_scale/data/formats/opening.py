@@ -59,7 +59,7 @@ def open_source(
         from lqs_scale.data.filtering.binding import RowFilter  # Its imports are slow.
 
         reading = reading._replace(row_filter=RowFilter.of(selection.where))
-    paths = paths_in(data)
+    paths = _paths_in(data)
     if paths:
         locations = list(map(locate, paths))
         source = _of_paths(locations, reading, selection.table_version)
@@ -74,7 +74,7 @@ def open_source(
     return replace(source, lineage=replace(source.lineage, where=selection.where))
 
 
-def paths_in(data: Any) -> list[str | PathLike[str]]:
+def _paths_in(data: Any) -> list[str | PathLike[str]]:
     """The path or the paths that the data is given by. There are none for any other kind of data."""
     entries = list(data) if isinstance(data, list | tuple) else [data]
     return entries if all(isinstance(entry, str | PathLike) for entry in entries) else []
