@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.sources import open_to_fit, suited_to
-from lqs_scale.api.warning import warn_of
+from lqs_scale.api.warning import warn, warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import unknown
 from lqs_scale.core.options import Options
@@ -214,4 +214,6 @@ def fit(
     with control.catching_interrupt():
         result = run_fit(data, options, control)
     warn_of(control)
+    if result.stopped == "interrupt":
+        warn("stopped early (interrupt); this is the best fit found so far")
     return result

@@ -17,6 +17,8 @@ class Limits(NamedTuple):
     high: float
     rounding: float
     """Residuals up to this size are 0."""
+    longest: float
+    """A longer row is near too, since it would drown the others in a sum."""
 
 
 @kernel
@@ -60,8 +62,9 @@ def _squared_lengths(tile: Array, p: int, out: Array) -> None:
 def _sort_out(r: Array, squares: Array, w: Array, limits: Limits, below: Array, above: Array, is_near: Array) -> None:
     for i in range(len(r)):
         length = np.sqrt(squares[i])
-        is_below = (r[i] < limits.low * length) & (r[i] < -limits.rounding)
-        is_above = (r[i] > limits.high * length) & (r[i] > limits.rounding)
+        may_be_summed = length <= limits.longest
+        is_below = (r[i] < limits.low * length) & (r[i] < -limits.rounding) & may_be_summed
+        is_above = (r[i] > limits.high * length) & (r[i] > limits.rounding) & may_be_summed
         weight = w[i]
         below[i] = weight if is_below else 0.0
         above[i] = weight if is_above else 0.0

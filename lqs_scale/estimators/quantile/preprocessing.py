@@ -4,8 +4,9 @@ Fit a sample, solve the band round that fit, and check the answer on all rows.
 """
 
 import math
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +17,10 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample, spaced
 from lqs_scale.estimators.quantile.band import Band, BandJob, CheckJob, chances_of
 from lqs_scale.estimators.quantile.band_kernel import Limits
+from lqs_scale.estimators.quantile.dual_bound import DualBound, rounding_of_residuals
+from lqs_scale.estimators.quantile.far_rows import FAR_BEYOND, far_places
 from lqs_scale.estimators.quantile.simplex import Goal, Vertex, exact_optimum
+from lqs_scale.kernels.dense import TILE
 from lqs_scale.kernels.draws import substream
 from lqs_scale.numerics.rounding import rounding_level
 from lqs_scale.numerics.spread import squared_lengths
@@ -41,6 +45,10 @@ _MOST_GROWTH = 8
 """After failures, the band may take up to so many times its usual memory."""
 _ROUNDING_MARGIN = 64
 _PROVED_WITHIN = 1e-11
+_MOST_ADDITIONS = 5000
+"""No term of a band's sums passes through more: those of its tile, of its shard's tiles, and of the shards."""
+_HOPELESS_MARGIN = 1e-6
+"""If rounding takes this share off a bound, a wider band would prove no more."""
 
 
 class Optimum(NamedTuple):
@@ -49,7 +57,9 @@ class Optimum(NamedTuple):
     beta: Array
     loss: float
     """On all rows."""
-    bound: float
+    bound: DualBound
+    far_rows: Block | None = None
+    """Rows that are too far out for the whitening. The search has ended on meeting them."""
 
 
 def optimum_in_memory(sample: Sample, goal: Goal, seed: int) -> Vertex:
@@ -59,7 +69,7 @@ def optimum_in_memory(sample: Sample, goal: Goal, seed: int) -> Vertex:
     if n <= _WHOLE_UP_TO_ROWS or size / n + 2 * _half_share(goal.tau, p, size) > _WHOLE_FROM_SHARE:
         return exact_optimum(sample, goal)
     subsample = _drawn(sample, size / n, seed)
-    if not _determines_a_fit(subsample):
+    if len(far_places(sample.xt)) or not _determines_a_fit(subsample):
         return exact_optimum(sample, goal)
     block = Block(sample.xt, sample.y, sample.w, np.arange(n))
     identity = Whitening(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
@@ -121,26 +131,36 @@ class Preprocessing:
         """
         precision = self.precision
         room = self.room
-        best = Optimum(beta, math.inf, 0.0)
+        best = Optimum(beta, math.inf, DualBound())
         for round_number in range(_MOST_ROUNDS):
             job = self._band_job(beta, precision, room, substream(self.seed, round_number))
             if self.sample.stop[0]:
                 break
+            band = self.run(job)
+            if far_rows := self._far_rows(band):
+                return self._unproved(job)._replace(far_rows=far_rows)
             if job.rate < 1:
-                beta, _ = self._solved(job, self.run(job))
+                beta, _ = self._solved(job, band)
                 precision = self._after_drawing(precision, job.rate)
                 continue
-            found, outcome = self._checked(job)
-            if outcome == "proved":
+            found, outcome = self._checked(job, band)
+            if outcome == "final":
                 return found
             if outcome == "close":
                 beta = found.beta
             best = min(best, found, key=lambda one: one.loss)._replace(bound=max(best.bound, found.bound))
             precision = min(precision, self.count) / 4
             room = min(2 * room, _MOST_GROWTH * self.room)
-        if best.loss < math.inf:
-            return best
-        return Optimum(beta, self.run(CheckJob(job, beta)).loss, 0.0)
+        return best if best.loss < math.inf else self._unproved(replace(job, beta=beta))
+
+    def _unproved(self, job: BandJob) -> Optimum:
+        """The fit at the centre of this band, measured on all rows."""
+        return Optimum(job.beta, self.run(CheckJob(job, job.beta)).loss, DualBound())
+
+    def _far_rows(self, band: Band) -> Block | None:
+        kept = band.kept.block()
+        places = far_places(self.whitening.rows(kept.xt, kept.y)[0])
+        return kept.take(places) if len(places) else None
 
     def _after_drawing(self, precision: float, rate: float) -> float:
         """The precision, in rows, of the fit to a band that was drawn at this rate.
@@ -168,21 +188,25 @@ class Preprocessing:
         cuts = min(int(math.log2(room / 4)), _MOST_CUTS) if tied_rows > room else 0
         planes = np.random.default_rng(seed).normal(size=(cuts, p))
         rate = 1.0 if near_rows <= 2 * room else room / near_rows
-        return BandJob(self.whitening, beta, self.goal.tau, Limits(low, high, rounding), rate, planes, seed)
+        limits = Limits(low, high, rounding, FAR_BEYOND)
+        return BandJob(self.whitening, beta, self.goal.tau, limits, rate, planes, seed)
 
-    def _solved(self, job: BandJob, band: Band) -> tuple[Array, float]:
+    def _solved(self, job: BandJob, band: Band) -> tuple[Array, DualBound]:
         """The optimum of the band's small problem, and its bound."""
         small = job.small_problem(band, self.sample.stop)
         if not _determines_a_fit(small):
-            return job.beta, 0.0
+            return job.beta, DualBound()
         # In memory, a band that is hardly smaller than its problem would be narrowed without end.
         is_smaller = small.n < _WHOLE_FROM_SHARE * self.count
-        vertex = optimum_in_memory(small, self.goal, job.seed) if is_smaller else exact_optimum(small, self.goal)
-        return job.beta + self.whitening.matrix @ vertex.gamma, vertex.bound * self.whitening.scale
+        additions = min(TILE + self.count / TILE, _MOST_ADDITIONS)
+        goal = self.goal._replace(rounding=self.goal.rounding + additions * sys.float_info.epsilon)
+        vertex = optimum_in_memory(small, goal, job.seed) if is_smaller else exact_optimum(small, goal)
+        # The responses of the small problem are themselves residuals, of the band's fit.
+        bound = vertex.bound.less(rounding_of_residuals(small, self.whitening.from_user(job.beta), self.goal.rounding))
+        return job.beta + self.whitening.matrix @ vertex.gamma, bound.times(self.whitening.scale)
 
-    def _checked(self, job: BandJob) -> tuple[Optimum, Literal["proved", "close", "far"]]:
+    def _checked(self, job: BandJob, band: Band) -> tuple[Optimum, Literal["final", "close", "far"]]:
         """The band's optimum, and how near it is to that of all rows. A few rows that it crosses join the band."""
-        band = self.run(job)
         moved = np.zeros(0, np.int64)
         for _ in range(_MOST_CHECKS_OF_A_BAND):
             beta, bound = self._solved(job, band)
@@ -195,8 +219,8 @@ class Preprocessing:
                 return found, "far"
             if not len(new.y):
                 lost_in_rounding = job.limits.rounding * self.sample.total * self.count / self.sample.n
-                is_proved = found.loss - bound <= _PROVED_WITHIN * found.loss + lost_in_rounding
-                return found, "proved" if is_proved else "far"
+                is_proved = found.loss - bound.value - bound.margin <= _PROVED_WITHIN * found.loss + lost_in_rounding
+                return found, "final" if is_proved or bound.margin > _HOPELESS_MARGIN * found.loss else "far"
             band = job.with_rows_kept(band, new)
             moved = np.append(moved, new.position)
         return found, "close"

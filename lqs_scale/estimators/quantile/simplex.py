@@ -12,13 +12,12 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3
 
 from lqs_scale.core.problem import Array, Sample
+from lqs_scale.estimators.quantile.dual_bound import DualBound, dual_bound
 from lqs_scale.estimators.quantile.interior import near_optimum
 from lqs_scale.estimators.quantile.simplex_kernel import ROUNDING, Simplex, descend
 from lqs_scale.numerics.spread import squared_lengths
 
-_MOST_IMBALANCE = 1e-10
-"""By this share of the sizes of its terms, Σ w·d·x may miss 0."""
-_MOST_STEPS_PER_TERM = 200
+MOST_STEPS_PER_TERM = 200
 
 
 class Goal(NamedTuple):
@@ -27,24 +26,35 @@ class Goal(NamedTuple):
     tau: float
     tie_break: Array
     """Of several optima, the one with the least product with this is returned, by whichever way it is found."""
+    rounding: float = 0.0
+    """The share of its length by which rounding may have changed a row before it came here."""
+
+    @staticmethod
+    def of(tau: float, p: int, rounding: float = 0.0) -> "Goal":
+        """The factors of the tie-break have no rational ratio, so they tell apart any two optima of rounded data.
+
+        They weigh the whitened coefficients, so the choice does not depend on the features' units and origins.
+        """
+        return Goal(tau, 2 ** -(np.arange(p) / p), rounding)
 
 
 class Vertex(NamedTuple):
     """A fit through p rows."""
 
     gamma: Array
-    bound: float
-    """The value of a feasible dual: no fit has a lower loss. It is 0 if none was found."""
+    bound: DualBound
 
 
 def exact_optimum(sample: Sample, goal: Goal) -> Vertex:
     """Minimise Σ w·ρ(y − xᵀγ). The interior point method comes near, and simplex steps finish."""
-    fit = _first_vertex(sample, goal, near_optimum(sample, goal.tau))
-    descend(fit, _MOST_STEPS_PER_TERM * sample.p, sample.stop)
-    return _certified(sample, fit)
+    fit = first_vertex(sample, goal, near_optimum(sample, goal.tau))
+    descend(fit, MOST_STEPS_PER_TERM * sample.p, sample.stop)
+    # The fit and the bound are both worked out afresh from the rows.
+    gamma = _through(sample.xt, fit.basis, sample.y)
+    return Vertex(gamma, dual_bound(sample, gamma, fit.duals, goal.tau, goal.rounding))
 
 
-def _first_vertex(sample: Sample, goal: Goal, start: Array) -> Simplex:
+def first_vertex(sample: Sample, goal: Goal, start: Array) -> Simplex:
     """A fit through p rows near the start."""
     xt = sample.xt
     lengths = np.sqrt(squared_lengths(xt))
@@ -69,16 +79,6 @@ def _first_vertex(sample: Sample, goal: Goal, start: Array) -> Simplex:
 def _through(xt: Array, basis: Array, values: Array) -> Array:
     """The coefficients that give these values in the rows of the basis."""
     return np.linalg.solve(xt[:, basis].T, values[basis])
-
-
-def _certified(sample: Sample, fit: Simplex) -> Vertex:
-    """The fit and the bound, both worked out afresh from the rows."""
-    gamma = _through(sample.xt, fit.basis, sample.y)
-    weighted_duals = sample.w * np.clip(fit.duals, fit.tau - 1, fit.tau)
-    is_balanced = np.abs(sample.xt @ weighted_duals).max() <= _MOST_IMBALANCE * fit.sizes.max()
-    # As Σ w·d·x is 0, the residuals give the same value as the responses, with less rounding.
-    bound = float(weighted_duals @ (sample.y - gamma @ sample.xt))
-    return Vertex(gamma, max(bound, 0.0) if is_balanced else 0.0)
 
 
 def _least(values: Array, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array
-from lqs_scale.kernels.dense import dot, select, subtract_multiple
+from lqs_scale.kernels.dense import assign, dot, select, subtract_multiple
 from lqs_scale.kernels.jit import inlined, kernel
 
 ROUNDING = 64 * sys.float_info.epsilon
@@ -62,6 +62,23 @@ def descend(fit: Simplex, most_steps: int, stop: Array) -> None:
         subtract_multiple(fit.residuals, fit.residuals[row] / moves[row], moves)
         subtract_multiple(fit.perturbations, fit.perturbations[row] / moves[row], moves)
         fit.basis[place] = row
+
+
+@kernel
+def descend_under_each(fit: Simplex, weights: Array, most_steps: int, stop: Array, bases: Array) -> None:
+    """For each array row of weights, descend from this fit, and write the last basis into that row of `bases`."""
+    basis = fit.basis.copy()
+    residuals = fit.residuals.copy()
+    perturbations = fit.perturbations.copy()
+    for k in range(len(weights)):
+        assign(fit.w, weights[k])
+        assign(fit.residuals, residuals)
+        assign(fit.perturbations, perturbations)
+        for place in range(len(basis)):
+            fit.basis[place] = basis[place]
+        descend(fit, most_steps, stop)
+        for place in range(len(basis)):
+            bases[k, place] = fit.basis[place]
 
 
 @inlined

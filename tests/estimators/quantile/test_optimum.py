@@ -1,9 +1,11 @@
+import signal
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import lqs_scale
-from lqs_scale.estimators.quantile import preprocessing
+from lqs_scale.estimators.quantile import band, preprocessing
 from tests import samples
 from tests.estimators.quantile.oracle import least_loss, loss
 
@@ -120,3 +122,51 @@ def test_a_checkpoint_spares_the_passes(tmp_path, small_memory):
     assert len(saved) == first.passes
     assert saved == {path: path.stat().st_mtime_ns for path in (tmp_path / "saved").glob("*.npz")}
     assert again.tidy().equals(first.tidy())
+
+
+@pytest.mark.parametrize("fill", [1e20, -9.97e36, 1e200])
+@pytest.mark.parametrize("places", [[0], [3, 9, 11]])
+@pytest.mark.parametrize("in_passes", [False, True])
+def test_a_fill_value_in_one_feature_acts_as_a_dummy(fill, places, in_passes, request):
+    """The slope that fits those rows is too small to move any other."""
+    if in_passes:
+        request.getfixturevalue("small_memory")
+    x, y = hard("smooth", 16_000)
+    as_a_dummy = x.copy()
+    as_a_dummy[:, 1] = np.isin(np.arange(len(y)), places)
+    x[places, 1] = fill
+    result = fit(samples.table(x, y), 0.9)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(least_loss(as_a_dummy, y, 0.9), rel=1e-9)
+    assert any("as far out as" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("fill", [1e9, 1e12, 1e20, -9.97e36])
+@pytest.mark.parametrize("in_passes", [False, True])
+def test_no_bound_is_above_a_fit_that_cancels_the_fill_values(fill, in_passes, request):
+    if in_passes:
+        request.getfixturevalue("small_memory")
+    x, y = hard("smooth", 8000)
+    x[3, 1:3] = fill
+    with_opposite_slopes = np.c_[x[:, 0], x[:, 1] - x[:, 2], x[:, 3]]
+    assert fit(samples.table(x, y), 0.9).lower_bound <= least_loss(with_opposite_slopes, y, 0.9)
+    x[3, 2] = 0.0
+    y[3] = fill
+    with_the_slope_one = least_loss(x[:, [0, 2, 3]], y - x[:, 1], 0.9)
+    assert fit(samples.table(x, y), 0.9).lower_bound <= with_the_slope_one
+
+
+def test_ctrl_c_during_the_passes_is_recorded_and_warned_of(small_memory, monkeypatch):
+    add = band.BandJob.add
+
+    def interrupted_once(*arguments):
+        monkeypatch.setattr(band.BandJob, "add", add)
+        signal.raise_signal(signal.SIGINT)
+        add(*arguments)
+
+    monkeypatch.setattr(band.BandJob, "add", interrupted_once)
+    x, y = hard("smooth", 16_000)
+    with pytest.warns(lqs_scale.LqsWarning, match="stopped early"):
+        result = lqs_scale.fit(samples.table(x, y), estimator="quantile", tau=0.3, threads=1)
+    assert (result.stopped, result.status) == ("interrupt", "feasible")
+    assert result.lower_bound <= least_loss(x, y, 0.3)
