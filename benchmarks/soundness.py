@@ -139,17 +139,6 @@ def joint_tests(given):
         row(name, kind, effect, *(f"{share:.1%}" for share in np.mean(found, axis=0)))
 
 
-def least_squares(given):
-    header("data", "n", "`mm` differs from least squares", "`huber` does")
-    for kind, n in (("clean", 100), ("clean", 1000), ("t3", 1000), ("shift 0.05 10", 100), ("leverage 0.02 5", 1000)):
-        shares = []
-        for estimator in ("mm", "huber"):
-            data = (table(*simulated(kind, n, 5, seed)[:2]) for seed in range(given.runs))
-            tests = (lqs_scale.fit(one, estimator=estimator).quoted.against_least_squares for one in data)
-            shares.append(np.mean([test.p_value < LEVEL for test in tests]))
-        row(kind, n, *(f"{share:.1%}" for share in shares))
-
-
 def flagged_share(result):
     return 1 - result.inference.inliers / result.n
 
@@ -211,5 +200,5 @@ if __name__ == "__main__":
     parser.add_argument("--estimators", nargs="+", default=["mm", "ls"], help="whose coverage is measured")
     parser.add_argument("--every", type=int, default=3, help="the advice is tried on one in so many public tables")
     parser.add_argument("--verbose", action="store_true", help="name the tables that count against a target")
-    parts = {"guard": guard, "coverage": coverage, "joint": joint_tests, "least-squares": least_squares}
+    parts = {"guard": guard, "coverage": coverage, "joint": joint_tests}
     chosen(parser, parts | {"advice": advice, "placeholders": placeholders})

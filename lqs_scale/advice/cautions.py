@@ -28,6 +28,21 @@ _LEAST_LOST_SHARE = 0.25
 _FEWEST_LOST_LEVELS = 5
 _FEWEST_INLIERS_SHARE = 0.1
 """A level with no larger share of inliers, or with only one, counts as rejected."""
+_LEAST_SUSPICIOUS_FREQUENCY = 10
+"""A mean weight. If such weights do not count rows, the errors are over three times too small."""
+
+
+def warn_of_large_frequencies(rows: RegressionRows) -> None:
+    """Whole weights were taken for frequencies, but large ones are as often populations or a survey's weights."""
+    weights = rows.design.weights
+    mean_weight = rows.n / rows.count
+    if weights.kind == "frequency" and mean_weight >= _LEAST_SUSPICIOUS_FREQUENCY:
+        rows.control.warn(
+            f"the weights in {weights.column!r} are whole, so they are read as frequencies, and the errors are those "
+            f"of {rows.n:,.0f} independent observations in {rows.count:,} rows. If they are populations, sizes or "
+            f"survey weights, the errors are far too small: give {option('weight_kind', 'relative')}. If they do "
+            f"count observations, {option('weight_kind', 'frequency')} ends this warning"
+        )
 
 
 def tied_responses(rows: RegressionRows) -> Commonest | None:

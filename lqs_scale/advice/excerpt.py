@@ -53,7 +53,7 @@ def excerpt_of(source: Source, design: Design, available: Runtimes) -> Excerpt |
     heads = [head_of(shard, per_shard) for shard in shards]
     kept = RowBuffer()
     parts = []
-    for found in _where_the_bytes_are(source, available).map(_drawn_rows, drawing, heads):
+    for found in where_the_bytes_are(source, available).map(_drawn_rows, drawing, heads):
         for block, chunk in found:
             kept.append(block)
             parts.append(chunk)
@@ -74,7 +74,7 @@ def excerpt_of(source: Source, design: Design, available: Runtimes) -> Excerpt |
     return Excerpt(kept.block(), numbers, labels, chunk.table())
 
 
-def _where_the_bytes_are(source: Source, available: Runtimes) -> Runtime:
+def where_the_bytes_are(source: Source, available: Runtimes) -> Runtime:
     """A cluster's nodes have cached what they read from a store, which the driver would fetch again."""
     return available.pick() if available.joins_cluster and cache_key_of(source.shards[0]) else available.local
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.sources import open_to_fit, suited_to
@@ -75,7 +75,10 @@ def fit(
     cutoff: float = 2.5,
     efficiency: float = 0.95,
     guard: bool = True,
-    cluster_errors: str | Sequence[str] | None = None,
+    cluster_errors: str | Sequence[str] | Literal[False] | None = None,
+    serial_errors: str | None = None,
+    lags: int | None = None,
+    bootstrap: int | None = None,
     small_sample: bool = True,
     use: str | None = None,
     time_limit: float | None = None,
@@ -161,8 +164,16 @@ def fit(
         Of the MM or Huber estimate, relative to least squares on Gaussian noise. A lower one resists more.
     guard : bool
         Whether the MM estimate may use the scale of the clean rows alone, where a second population would drag it.
-    cluster_errors : str or list of str, optional
-        One or two columns within whose values the errors may be correlated.
+    cluster_errors : str, list of str or False, optional
+        One or two columns within whose values the errors may be correlated. A panel's errors are clustered by its first
+        factor unless this is given, and False makes its rows independent.
+    serial_errors : str, optional
+        A column of numbers or dates along which the errors may be correlated. This gives Newey and West's errors for
+        one series, and Driscoll and Kraay's for a panel.
+    lags : int, optional
+        Over how many periods they may be correlated. The default is ⌊1.3·√T⌋ for T periods.
+    bootstrap : int, optional
+        Take the errors from so many bootstrap draws, of clusters if there are any and else of rows.
     small_sample : bool
         Whether the errors are corrected for each row's leverage. Without it the MM estimate's are lmrob's.
     use : {"lqs", "refit", "mm"}, optional

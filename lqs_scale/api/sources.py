@@ -27,11 +27,14 @@ def open_to_fit(
         columns = NamedColumns([], [], [*(options.features or ()), *filter(None, [options.target])])
     else:
         columns = named_columns(options.formula)
-    categories = [*options.categorical, *columns.categories]
-    categories += [name for name in options.possible_absorbed if name not in (columns.named or ())]
+    categories = [name for name in options.possible_absorbed if name not in (columns.named or ())]
     # A cluster's name is text even if it looks like a number: 1.10 and 1.1 are two clusters.
     categories += [name for name in options.possible_clusters if name not in (columns.named or ())]
-    request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=columns.named, keys=by)
+    times = [] if options.serial_errors is None else [options.serial_errors]
+    # A time that is also absorbed is still read as numbers or dates, since its order matters.
+    categories = [*options.categorical, *columns.categories, *(name for name in categories if name not in times)]
+    dates = None if columns.named is None else [*columns.named, *times]
+    request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=dates, keys=by)
     return open_source(data, options.text, control.tell, request, options.selection, cache)
 
 

@@ -96,6 +96,14 @@ def fit(
     cluster_errors: Annotated[
         list[str] | None, Option(help="A or A,B: columns within whose values errors are correlated.")
     ] = None,
+    no_cluster_errors: Annotated[
+        bool, Option("--no-cluster-errors", help="With absorbed factors: take the rows to be independent.")
+    ] = False,
+    serial_errors: Annotated[
+        str | None, Option(metavar="TIME", help="A column of numbers or dates along which errors are correlated.")
+    ] = None,
+    lags: Annotated[int | None, Option(help="Of serial errors. Default: 1.3 times the root of the periods.")] = None,
+    bootstrap: Annotated[int | None, Option(help="Take the errors from so many draws, of rows or clusters.")] = None,
     small_sample: Annotated[bool, Option(help="Correct the errors for leverage. Off, MM's are lmrob's.")] = True,
     use: Annotated[
         str | None, Option(help="lqs, refit or mm: the fit that the model then predicts and flags rows with.")
@@ -130,6 +138,10 @@ def fit(
             settings[name] = parsed_list(name, texts, kind)
     for name in ("absorb", "cluster_errors"):
         settings[name] = parsed_columns(name, settings[name])
+    if settings.pop("no_cluster_errors"):
+        if cluster_errors:
+            raise InputError("give --cluster-errors or --no-cluster-errors, not both")
+        settings["cluster_errors"] = False
     settings["missing"] = missing and parsed_placeholders(missing)
 
     with reporting_control(time_limit) as control, control.catching_interrupt():

@@ -7,7 +7,8 @@ from typer.core import TyperCommand
 _GROUPS = {
     "Everyday": "formula target features by estimator use out verbose as_json help",
     "Rows and columns": "where categorical absorb weights weight_kind missing intercept",
-    "Errors and outliers": "cutoff efficiency guard cluster_errors small_sample",
+    "Outliers": "cutoff efficiency guard",
+    "Standard errors": "cluster_errors no_cluster_errors serial_errors lags bootstrap small_sample",
     "What to minimise": "q quantile tau trim_low lambdas squares constraint l1 l2 linf",
     "Effort and proof": "method gap time_limit seed",
     "Where it runs": "ray threads checkpoint cache",

@@ -71,6 +71,7 @@ class RowBuffer(Accumulator):
     position: ArrayBuffer = field(default_factory=ArrayBuffer)
     cluster: ArrayBuffer = field(default_factory=ArrayBuffer)
     scale_factors: ArrayBuffer = field(default_factory=ArrayBuffer)
+    observations: ArrayBuffer = field(default_factory=ArrayBuffer)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -85,12 +86,20 @@ class RowBuffer(Accumulator):
             self.cluster.append(block.cluster)
         if block.scale_factors is not None:
             self.scale_factors.append(block.scale_factors)
+        if block.observations is not None:
+            self.observations.append(block.observations)
 
     def block(self) -> Block:
         """All the rows as one block."""
-        cluster = self.cluster.joined() if self.cluster.arrays else None
-        factors = self.scale_factors.joined() if self.scale_factors.arrays else None
-        return Block(self.xt.joined(), self.y.joined(), self.w.joined(), self.position.joined(), 0, cluster, factors)
+        return Block(
+            self.xt.joined(),
+            self.y.joined(),
+            self.w.joined(),
+            self.position.joined(),
+            cluster=self.cluster.joined() if self.cluster.arrays else None,
+            scale_factors=self.scale_factors.joined() if self.scale_factors.arrays else None,
+            observations=self.observations.joined() if self.observations.arrays else None,
+        )
 
 
 Found = TypeVar("Found", bound=Accumulator)

@@ -32,6 +32,8 @@ class Block(NamedTuple):
     """If errors are clustered, a hash of each row's cluster, with one array row for each cluster column."""
     scale_factors: Array | None = None
     """If the rows are read for a fitted panel in which some levels have their own scale, each row's factor."""
+    observations: Array | None = None
+    """If the rows are a panel's and are demeaned, how many observations each is. Its weight no longer shows that."""
 
     @property
     def xt(self) -> Array:
@@ -46,5 +48,6 @@ class Block(NamedTuple):
         """A copy of the rows at these indices."""
         cluster = None if self.cluster is None else self.cluster[:, rows]
         scale_factors = None if self.scale_factors is None else self.scale_factors[rows]
+        observations = None if self.observations is None else self.observations[rows]
         features = self.features.take(rows, axis=1)
-        return Block(features, self.y[rows], self.w[rows], self.position[rows], 0, cluster, scale_factors)
+        return Block(features, self.y[rows], self.w[rows], self.position[rows], 0, cluster, scale_factors, observations)

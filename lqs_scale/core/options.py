@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 from lqs_scale.core.errors import InputError, option, unknown
 
@@ -23,6 +23,7 @@ SOLVERS = ("auto", "gurobi", "highs")
 FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "strong-duality", "grouped")
 MAX_CLUSTERS = 2000
 """A model with more binaries than this would not leave its root node."""
+MAX_DRAWS = 100_000
 _QUOTED_OR_BAR = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\|""")
 
 
@@ -72,7 +73,8 @@ class DataOptions:
     weights: str | None = None
     weight_kind: str | None = None
     intercept: bool = True
-    cluster_errors: str | Sequence[str] | None = None
+    cluster_errors: str | Sequence[str] | Literal[False] | None = None
+    serial_errors: str | None = None
     absorb: str | Sequence[str] | None = None
     missing: Any = None
     text: TextFormat = field(default_factory=TextFormat)
@@ -93,7 +95,16 @@ class DataOptions:
             )
 
     def _check_clusters(self) -> None:
-        if self.cluster_errors is None or isinstance(self.cluster_errors, str):
+        is_a_name = self.serial_errors is None or isinstance(self.serial_errors, str)
+        _require(is_a_name, "serial_errors", self.serial_errors, "the name of the one column that holds the time")
+        if self.cluster_errors is None or self.cluster_errors is False:
+            return
+        if self.serial_errors is not None:
+            raise InputError(
+                f"{option('serial_errors')} takes the place of {option('cluster_errors')}, and allows for any "
+                "correlation within a period; drop one of them"
+            )
+        if isinstance(self.cluster_errors, str):
             return
         names = tuple(self.cluster_errors) if isinstance(self.cluster_errors, Iterable) else ()
         usable = 1 <= len(names) <= 2 and all(isinstance(name, str) for name in names)
@@ -262,8 +273,15 @@ class InferenceOptions:
     cutoff: float = 2.5
     small_sample: bool = True
     use: str | None = None
+    lags: int | None = None
+    bootstrap: int | None = None
 
     def __post_init__(self) -> None:
+        _require(not isinstance(self.lags, bool), "lags", self.lags, "a whole number from 0 up")
+        _make_whole(self, "lags", least=0)
+        usable = self.bootstrap is None or (isinstance(self.bootstrap, Integral) and 2 <= self.bootstrap <= MAX_DRAWS)
+        _require(usable, "bootstrap", self.bootstrap, f"a number of draws from 2 to {MAX_DRAWS}, such as 200")
+        _make_whole(self, "bootstrap", least=2)
         if self.use is not None:
             _require_known("fit", self.use, FITS)
         _require_positive(self, "cutoff")
@@ -296,8 +314,21 @@ class Options:
         _require(q is None or q % 1 == 0 or bool(self.data.weights), "q", q, "a whole number from 1 up")
         if self.data.absorbs and self.settings.constraints:
             raise InputError("a fit with absorbed factors takes no constraints; drop them, or make the factors terms")
-        if self.data.cluster_errors is not None and self.settings.constraints:
-            raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option('cluster_errors')}")
+        self._check_errors()
+
+    def _check_errors(self) -> None:
+        data = self.data
+        asked = {"cluster_errors": data.cluster_errors, "serial_errors": data.serial_errors}
+        asked_for = [name for name, value in (asked | {"bootstrap": self.inference.bootstrap}).items() if value]
+        if asked_for and self.settings.constraints:
+            raise InputError(f"a constrained fit has no MM estimate, and so no errors; drop {option(asked_for[0])}")
+        if self.inference.lags is not None and data.serial_errors is None:
+            raise InputError(f"{option('lags')} needs {option('serial_errors')}; name the time column or drop it")
+        if self.inference.bootstrap and data.serial_errors is not None:
+            raise InputError(
+                f"the bootstrap draws rows or clusters independently, which {option('serial_errors')} says they are "
+                f"not; drop one of them, or give {option('bootstrap')} blocks of time as {option('cluster_errors')}"
+            )
 
 
 def as_keywords(group: Any) -> dict[str, Any]:

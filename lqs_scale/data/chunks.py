@@ -9,6 +9,7 @@ import pyarrow as pa
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data import dates
+from lqs_scale.data.dates import PERIOD
 from lqs_scale.model.naming import Labels
 
 _MOST_VALUES = 2**21
@@ -29,6 +30,12 @@ def is_text(kind: pa.DataType) -> bool:
 def is_date(kind: pa.DataType) -> bool:
     """Whether it holds dates, moments or durations."""
     return pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
+
+
+def is_moment(kind: pa.DataType) -> bool:
+    """Whether it holds points in time: dates, timestamps or pandas's periods."""
+    is_period = getattr(kind, "extension_name", None) == PERIOD
+    return pa.types.is_date(kind) or pa.types.is_timestamp(kind) or is_period
 
 
 def is_integer(kind: pa.DataType) -> bool:
@@ -141,6 +148,12 @@ class Chunk:
     def days(self, column: str) -> Array:
         """A duration in days, or a moment in days since 1970."""
         return dates.days(self._moments(column))
+
+    def times(self, column: str) -> Array:
+        """Numbers that rise with the time in this column, which may hold numbers, dates or periods."""
+        from lqs_scale.data.times import times_in  # Its imports are slow, and most fits do without them.
+
+        return times_in(self.batch.column(column), column)
 
     def calendar(self, column: str, part: str, zone: str | None) -> Array:
         """The year, the month, the weekday from 1 for Monday, or the hour."""

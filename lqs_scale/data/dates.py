@@ -9,6 +9,8 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage.paths import reporting
 
+PERIOD = "pandas.period"
+"""The name of the extension type in which pandas stores periods."""
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 """For each of Arrow's units of time."""
 _SECONDS_PER_DAY = 86_400

@@ -8,12 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lqs_scale.core.problem import Array
-from lqs_scale.data.dates import TICKS_PER_SECOND
+from lqs_scale.data.dates import PERIOD, TICKS_PER_SECOND
 from lqs_scale.data.storage.paths import reporting
 from lqs_scale.model import naming
 from lqs_scale.model.naming import MISSING, Labels
 
-PERIOD = "pandas.period"
 _TEXTS_HASHED_AT_ONCE = 10_000
 """Hashing takes several words for each byte, and so many texts' words stay in cache."""
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)

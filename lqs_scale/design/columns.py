@@ -52,7 +52,14 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
         design = _from_formula(*expand(options.formula, source, others, forced), options)
     steps = [step for factor in design.variables.variables for step in factor.steps]
     dates = tuple(dict.fromkeys(str(name) for kind, name in steps if kind in ("days", *CALENDAR)))
-    design = replace(design, weights=weights, clusters=clusters, dates=dates)
+    design = replace(
+        design,
+        weights=weights,
+        clusters=clusters,
+        dates=dates,
+        is_serial=options.serial_errors is not None,
+        clustering_factor=None if options.cluster_errors is False else 0,
+    )
     if absorbed:
         design = replace(design, absorbed=absorbed, intercept=False)
         _check_absorbed(design)
@@ -95,7 +102,12 @@ def _weights(source: Source, options: DataOptions) -> Weights:
 
 
 def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
-    """The columns to cluster by. A text with a comma names two, unless the source has a column of that name."""
+    """The columns to cluster by. A text with a comma names two, unless the source has a column of that name.
+
+    Serial errors begin as clusters, of one period each.
+    """
+    if options.serial_errors is not None:
+        return (source.column(options.serial_errors),)
     names = options.cluster_errors or ()
     if isinstance(names, str):
         names = [names] if source.find(names) else split_names(names) or [names]

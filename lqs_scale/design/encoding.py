@@ -9,6 +9,7 @@ import numpy as np
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
+from lqs_scale.design.periods import period_keys
 from lqs_scale.model.absorbed import BALANCE_TOLERANCE, factor_name, joint_keys
 from lqs_scale.model.naming import UNSEEN
 from lqs_scale.model.terms import Design, Numeric
@@ -99,4 +100,6 @@ def given_weights(chunk: Chunk, design: Design) -> Array:
 
 def cluster_hashes(chunk: Chunk, design: Design) -> Array | None:
     """The rows' hashes in each cluster column, with 0 where its value is missing."""
+    if design.is_serial:
+        return period_keys(chunk.times(design.clusters[0]))[None]
     return np.array([chunk.hashes(name) for name in design.clusters]) if design.clusters else None

@@ -18,7 +18,7 @@ Stage = Literal["mm", "proof", "restarts"]
 """A later part of a fit, whose kernels another process can compile meanwhile."""
 
 OPTIONS_OF_OUTLIERS = frozenset({"cutoff"})
-OPTIONS_OF_ERRORS = frozenset({"cluster_errors", "small_sample"})
+OPTIONS_OF_ERRORS = frozenset({"cluster_errors", "serial_errors", "bootstrap", "small_sample"})
 OPTIONS_OF_MM = OPTIONS_OF_ERRORS | {"efficiency", "guard"}
 OPTIONS_OF_A_MIP = frozenset({"solver", "node_limit", "box", "warm_start"})
 TUNING_OPTIONS = OPTIONS_OF_OUTLIERS | OPTIONS_OF_MM | OPTIONS_OF_A_MIP

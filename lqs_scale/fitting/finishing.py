@@ -9,22 +9,24 @@ from lqs_scale.advice.placeholders import warn_of_placeholders
 from lqs_scale.core.options import Options
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.ls.comparison import against_least_squares
+from lqs_scale.fitting.covariances import covariance_kind
 from lqs_scale.fitting.solving import Solved
 from lqs_scale.fitting.unused_options import warn_of_options_of_errors
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import IndicatorCounts, Outliers
-from lqs_scale.inference.standard_errors import covariance_kind, errors_of
+from lqs_scale.inference.standard_errors import errors_of
 from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.passes.moments import MomentsJob
+from lqs_scale.runtime.choice import Runtimes
 
 
-def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
+def finish(solved: Solved, estimator: Estimator, options: Options, available: Runtimes) -> Inference:
     """Find the errors of the quoted estimate, count the outliers, and give the warnings."""
     rows = solved.rows
     cutoff = float(options.inference.cutoff)
     errors = None
     if solved.quoted is not None and not options.settings.constraints:
-        errors = _errors(solved, solved.quoted, options)
+        errors = _errors(solved, solved.quoted, options, available)
     if errors is None:
         warn_of_options_of_errors(options, rows.control.warn, has_estimate=solved.quoted is not None)
 
@@ -52,14 +54,16 @@ def finish(solved: Solved, estimator: Estimator, options: Options) -> Inference:
     )
 
 
-def _errors(solved: Solved, influence: Influence, options: Options) -> Errors | None:
+def _errors(solved: Solved, influence: Influence, options: Options, available: Runtimes) -> Errors | None:
     """The errors of the quoted estimate, with a word on whatever casts doubt on them."""
     rows = solved.rows
     small_sample = options.inference.small_sample
     influence = influence.awaiting_sums(rows, small_sample)
-    errors = errors_of(rows, influence, covariance_kind(rows, influence, small_sample, solved.effects))
+    errors = errors_of(rows, influence, covariance_kind(solved, influence, options.inference, available))
     if errors is None:
         return None
+    if options.data.weight_kind is None and not rows.clusters:
+        cautions.warn_of_large_frequencies(rows)
     tied = cautions.tied_responses(rows) if influence.efficiency < 1 else None
     if tied is not None:
         cautions.tell_of_tied_responses(rows, tied)

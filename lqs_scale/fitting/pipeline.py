@@ -11,6 +11,7 @@ import scipy.linalg  # noqa: F401  # Kernels use its BLAS, which must be loaded 
 
 from lqs_scale.advice.diagnosis import advise
 from lqs_scale.advice.remedies import carried_over
+from lqs_scale.advice.serial import with_serial_errors
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import first_line
 from lqs_scale.core.options import MipOptions, Options, RunOptions
@@ -23,6 +24,7 @@ from lqs_scale.fitting.finishing import finish
 from lqs_scale.fitting.recording import record_of
 from lqs_scale.fitting.solving import Solved, beyond_float64, rows_for, solve_rows
 from lqs_scale.fitting.unused_options import warn_of_unused_options
+from lqs_scale.inference.bootstrap import check_bootstrap, require_room
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
@@ -87,9 +89,11 @@ def run_pipeline(
     effort: float = 1.0,
 ) -> FitRecord:
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
+    if options.inference.bootstrap:
+        check_bootstrap(source.rows, columns.design)
     with _winding_up(control):
         with _solved(source, columns.design, estimator, options, control, available, effort) as solved:
-            inference = finish(solved, estimator, options)
+            inference = finish(solved, estimator, options, available)
         record = record_of(solved, inference, columns, estimator, options)
         # The advice tries other formulas on single rows, which a panel's effects would not survive.
         return (
@@ -117,6 +121,8 @@ def _solved(
             yield solved
     else:
         rows = replace(rows_for(source, design, estimator, options, control, available), effort=effort)
+        if options.inference.bootstrap:
+            require_room(rows.count, rows.design.p)
         with helping(partial(estimator.stages, rows, options.settings), options.run.threads):
             yield solve_rows(rows, estimator, options)
 
@@ -125,21 +131,24 @@ def _advised(rows: Rows, record: FitRecord, options: Options, available: Runtime
     """The record with its advice. No failure in looking for some may cost the fit."""
     try:
         advice = advise(rows, record, partial(_trial, record, options, available))
+        advice = with_serial_errors(advice and replace(advice, options=carried_over(options)), rows, record, options)
     except Exception as error:
         rows.control.tell(f"there is no advice, because looking for some failed: {first_line(error)}")
         return replace(record, warnings=[*record.warnings, rows.control.told[-1]])
-    return replace(record, advice=advice and replace(advice, options=carried_over(options)))
+    return replace(record, advice=advice)
 
 
 def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any, formula: str) -> FitRecord:
     """A quick and silent fit of some rows, with another formula."""
     source = table_source(table, "the sample")
     missing = {name: values for name, values in record.missing.items() if name in table.schema.names}
-    data = replace(options.data, target=None, features=None, formula=formula, cluster_errors=None, missing=missing)
+    data = replace(options.data, target=None, features=None, formula=formula, missing=missing)
+    data = replace(data, cluster_errors=None, serial_errors=None)
+    inference = replace(options.inference, lags=None, bootstrap=None)
     settings = replace(options.settings, method="search", gap=None, mip=MipOptions(), warm_start=True, polish=True)
     if settings.q is not None:
         settings = replace(settings, q=None, quantile=record.q / record.n)
-    quick = replace(options, data=data, run=RunOptions(seed=options.run.seed), settings=settings)
+    quick = Options(data, RunOptions(seed=options.run.seed), settings, inference)
     control = Control()
     columns = choose_columns(source, data, control)
     was_hard = record.agreement is not None and record.agreement.starts > _MOST_STARTS_IF_EASY

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lqs_scale.core.control import Control
+from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options
 from lqs_scale.core.problem import Sample
 from lqs_scale.data.source import Source
@@ -15,16 +16,17 @@ from lqs_scale.estimation.estimate import Estimate
 from lqs_scale.estimation.estimator import PanelEstimator
 from lqs_scale.fitting.reading import reader_for
 from lqs_scale.fitting.solving import Solved, require_finite
+from lqs_scale.inference.bootstrap import require_room
 from lqs_scale.inference.outliers import IndicatorCounts, Outliers
 from lqs_scale.inference.scales import Scales
 from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.terms import Design
-from lqs_scale.panels.coding import cluster_factors
+from lqs_scale.panels.coding import cluster_factors, clusters_are_inner
 from lqs_scale.panels.irls import ScaledLoss
 from lqs_scale.panels.measuring import Measures, Measuring, absorbed_record
 from lqs_scale.panels.own_scales import OwnScales
 from lqs_scale.panels.panel import Parameters
-from lqs_scale.panels.reading import Read, read_panel
+from lqs_scale.panels.reading import Read, has_too_few_clusters, read_panel
 from lqs_scale.panels.rows import PanelRows, panel_rows
 from lqs_scale.panels.within import Demeaning, Within
 from lqs_scale.passes.clusters import ClusterKeys, KeysJob, cluster_keys
@@ -44,8 +46,11 @@ def solved_panel(
     """Read and fit the panel. Its partitions stay in their store until the block ends."""
     reader = reader_for(source, len(design.features), False, None, control, available)
     design, undefined = learned_design(reader, design, control)
+    if options.inference.bootstrap:
+        require_room(source.rows, design.p)
     with read_panel(source, design, available, control) as read:
         reader.passes += 1
+        design = _with_enough_clusters(design, read, control)
         _check_levels(source, design, read, control)
         tell_of_dropped_rows(source, design, read.dropped, control)
         rows = panel_rows(read, design, available.local)
@@ -99,6 +104,18 @@ def solved_panel(
         )
 
 
+def _with_enough_clusters(design: Design, read: Read, control: Control) -> Design:
+    """A first factor with very few levels, as in `| year + city` with two years, leaves the clusters to the largest."""
+    first = design.absorbed[0]
+    if read.inner == first or not has_too_few_clusters(design, read):
+        return design
+    control.tell(
+        f"the first absorbed factor, {factor_name(first)!r}, has too few levels to cluster the errors by, so they are "
+        f"clustered by {factor_name(read.inner)!r}; to choose, give {option('cluster_errors')}"
+    )
+    return replace(design, clustering_factor=design.absorbed.index(read.inner))
+
+
 def _check_levels(source: Source, design: Design, read: Read, control: Control) -> None:
     """Refuse a panel without rows, and warn of levels that are spelt nearly alike."""
     if not len(read.levels[read.inner].keys):
@@ -117,7 +134,7 @@ def _measuring(rows: PanelRows, parameters: Parameters, threshold: float, own_sc
         own_scales=own_scales,
         balances=rows.structure.balances,
         indicators=indicator_terms(rows.sample.rows.xt, rows.design),
-        by_inner=[columns == rows.inner for columns in factors],
+        by_inner=clusters_are_inner(rows.design, rows.inner),
         keys_job=keys_job if rows.panel.in_memory else replace(keys_job, room=_MOST_CLUSTERS_ELSEWHERE),
     )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lqs_scale.core.errors import option
 from lqs_scale.core.options import Options, as_keywords
-from lqs_scale.estimation.estimator import OPTIONS_OF_ANY_ROWS, TUNING_OPTIONS
+from lqs_scale.estimation.estimator import OPTIONS_OF_ANY_ROWS, OPTIONS_OF_ERRORS, TUNING_OPTIONS
 from lqs_scale.estimators.registry import ESTIMATORS, for_a_panel
 
 _REMEDIES = {
@@ -24,6 +24,9 @@ def warn_of_unused_options(options: Options, warn: Callable[[str], None]) -> Non
         if given[name] != defaults[name] and (name, given[name]) != ("method", "search"):
             spelt = option(name, given[name] if isinstance(given[name], bool) else None)
             warn(f"{spelt} has no effect on {_this_fit(options, name)}; {_REMEDIES.get(name, 'drop it')}")
+    data = options.data
+    if data.cluster_errors is False and not data.absorbs and "cluster_errors" in _used(options):
+        warn(f"{option('cluster_errors', False)} has no effect, as only absorbed factors bring clusters; drop it")
 
 
 def warn_of_options_of_errors(options: Options, warn: Callable[[str], None], has_estimate: bool) -> None:
@@ -33,7 +36,7 @@ def warn_of_options_of_errors(options: Options, warn: Callable[[str], None], has
     """
     given = as_keywords(options)
     defaults = as_keywords(Options.of())
-    names = {"cluster_errors", "small_sample"} | (set() if has_estimate else {"efficiency", "guard"})
+    names = OPTIONS_OF_ERRORS | (set() if has_estimate else {"efficiency", "guard"})
     for name in sorted(names & _used(options)):
         if given[name] != defaults[name]:
             warn(f"this fit has no errors, so {option(name)} has no effect")

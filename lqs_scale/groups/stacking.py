@@ -94,9 +94,14 @@ def _form(model: FitRecord, wanted: Wanted) -> dict[str, Any] | None:
         inference["refit"] = _coefficients(model.inference.refit)
     if use == "mm" or wanted.needs_errors:
         errors = model.inference.mm if use == "mm" else model.quoted
-        if errors is None or None in errors.standard_errors or (errors.clusters and wanted.interval_kind == "mean"):
+        if errors is None or None in errors.standard_errors:
             return None
         quoted = _coefficients(errors) | _floats(errors, "scale", "noise", "efficiency", "degrees_of_freedom")
+        if wanted.interval_kind == "mean":
+            # Other kinds of errors give each term its own degrees of freedom.
+            if errors.errors != "sandwich":
+                return None
+            quoted["errors"] = errors.errors
         if wanted.interval is not None:
             quoted["covariance"] = errors.covariance
         inference["mm" if model.inference.mm else "own"] = quoted

@@ -7,11 +7,11 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.absorbed import AbsorbedEffects, OtherRows
+from lqs_scale.inference.absorbed import AbsorbedEffects
+from lqs_scale.inference.cluster_dimensions import ClusterDimensions, factor_for_effects
 from lqs_scale.inference.covariance import Covariance
-from lqs_scale.inference.one_way import ClusterSumsJob, OneWay
+from lqs_scale.inference.one_way import OneWay
 from lqs_scale.inference.sandwich import Bread
-from lqs_scale.inference.single_clusters import SupportsJob, decided_by_one_cluster, suspects
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.rows import RegressionRows
@@ -36,18 +36,15 @@ class Clustered:
     ) -> Covariance:
         """The covariance, from one more pass over the rows for the sums by cluster."""
         names = self.rows.design.clusters
-        whitening = job.equations.whitening
-        to_user = whitening.matrix
-        one_ways, is_in_one_cluster = self._one_ways(job, bread)
+        to_user = job.equations.whitening.matrix
+        self._check_counts()
+        one_ways, hidden = ClusterDimensions.of(
+            self.rows, self.rows.clusters, job, bread, self.effects, self.small_sample
+        )
         withheld: dict[int, str] = {}
-        for dimension, (name, is_in_one) in enumerate(zip(names, is_in_one_cluster, strict=True)):
-            one_way = one_ways[dimension]
-            left_out = self._left_out(one_way)
-            if self.small_sample and one_way.job.has_own_products:
-                one_ways[dimension] = one_way.with_effects_refitted(left_out, bread)
-            is_hidden = is_in_one | decided_by_one_cluster(one_way, whitening, left_out.values())
+        for name, places in zip(names, hidden, strict=True):
             reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
-            withheld |= dict.fromkeys(np.flatnonzero(is_hidden).tolist(), reason)
+            withheld |= dict.fromkeys(places, reason)
         withheld |= undetermined
         dimensions = one_ways[: len(names)]
 
@@ -57,62 +54,30 @@ class Clustered:
         terms = range(len(to_user))
         known = [j for j in terms if j not in withheld]
         is_jackknife = self.small_sample and any(one_way.job.has_own_products for one_way in one_ways)
+        fewest = min(one_way.total for one_way in dimensions)
+        if fewest < _FEWEST_PLAIN_CLUSTERS and not is_jackknife:
+            self.rows.control.warn(
+                f"with only {fewest} clusters the intervals tend to be too narrow; cluster more finely"
+            )
+        factor = factor_for_effects(self.rows, self.effects) if self.small_sample else 1.0
         return Covariance(
             kind="clustered",
-            whitened=_combined(one_ways, to_user[known]) * self._factor_for_effects(),
+            whitened=_combined(one_ways, to_user[known]) * factor,
             withheld=withheld,
-            df=min(one_way.total for one_way in dimensions) - 1,
+            df=fewest - 1,
             effective_df=effective_df,
             term_dfs=np.array([1.0 if j in withheld else effective_df([j]) for j in terms]),
             corrected=job.corrected or is_jackknife,
             cluster_counts={name: one_way.total for name, one_way in zip(names, dimensions, strict=True)},
         )
 
-    def _one_ways(self, job: EquationsJob, bread: Bread) -> tuple[list[OneWay], list[Array]]:
-        """The covariance under each of `rows.clusters`; and for each dimension, the terms that lie in one cluster."""
-        rows = self.rows
-        design = rows.design
-        has_effects = self.effects is not None
-        jobs = [ClusterSumsJob(job, clusters, design.intercept, has_effects) for clusters in rows.clusters]
-        self._check_counts(jobs)
-        waiting = [rows.later(one) for one in jobs]
-        supports = [
-            None if has_effects or one.has_own_products else rows.later(SupportsJob(dimension, design.p))
-            for dimension, one in enumerate(jobs[: len(design.clusters)])
-        ]
-        one_ways = [
-            OneWay.of(one, sums.result(), bread, self.small_sample) for one, sums in zip(jobs, waiting, strict=True)
-        ]
-        return one_ways, [found.result().in_one_cluster() if found else np.zeros(design.p, bool) for found in supports]
-
-    def _left_out(self, one_way: OneWay) -> dict[int, OtherRows]:
-        """With absorbed effects, the sums without each cluster that decides much, by its slot."""
-        if self.effects is None:
-            return {}
-        return {slot: self.effects.without(one_way.job.clusters, slot) for slot in suspects(one_way)}
-
-    def _check_counts(self, jobs: list[ClusterSumsJob]) -> None:
-        for name, job in zip(self.rows.design.clusters, jobs, strict=False):
-            if job.clusters.total < 2:
+    def _check_counts(self) -> None:
+        for name, clusters in zip(self.rows.design.clusters, self.rows.clusters, strict=False):
+            if clusters.total < 2:
                 raise InputError(
                     f"the errors cannot be clustered by {name!r}, which has one value in the rows that are fitted; "
                     f"name another column in {option('cluster_errors')}"
                 )
-        fewest = min(job.clusters.total for job in jobs)
-        if fewest < _FEWEST_PLAIN_CLUSTERS and not (self.small_sample and any(job.has_own_products for job in jobs)):
-            self.rows.control.warn(
-                f"with only {fewest} clusters the intervals tend to be too narrow; cluster more finely"
-            )
-
-    def _factor_for_effects(self) -> float:
-        """(n − N)/(n − K), for K effects of which N lie within clusters.
-
-        Those N take nothing from a cluster's score. The others shrink the n − N dimensions that are left.
-        """
-        if self.effects is None or not self.small_sample:
-            return 1.0
-        nested = min(self.effects.within_clusters, self.effects.free)
-        return (self.rows.observations - nested) / (self.rows.observations - self.effects.free)
 
 
 def _combined(one_ways: list[OneWay], contrasts: Array) -> Array:

@@ -1,13 +1,14 @@
 """A fit's covariance, and what a kind of covariance must provide. Each kind is a class in a file of its own."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.model.inference import KindOfErrors, SerialErrors
 from lqs_scale.numerics.whitening import Whitening
 
 _LEAST_INDEPENDENT_SHARE = 1e-4
@@ -17,7 +18,7 @@ _LEAST_INDEPENDENT_SHARE = 1e-4
 class Covariance(NamedTuple):
     """The covariance of the terms that are not aliased."""
 
-    kind: Literal["sandwich", "clustered"]
+    kind: KindOfErrors
     """Its name in the model file."""
     whitened: Array
     """The covariance of γ. Unlike that of β, it keeps its digits however far a feature lies from 0."""
@@ -33,6 +34,9 @@ class Covariance(NamedTuple):
     """Whether a correction for small samples was applied."""
     cluster_counts: dict[str, int] | None = None
     """The number of clusters in each dimension, if there are any."""
+    serial: SerialErrors | None = None
+    draws: int | None = None
+    """The number of the bootstrap's replicates."""
 
     def in_user_units(self, whitening: Whitening) -> Array:
         """The covariance of β."""

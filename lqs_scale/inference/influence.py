@@ -9,6 +9,7 @@ from lqs_scale.core.problem import Array, Sample
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.leverage import correction_applies
 from lqs_scale.inference.loss import Loss
+from lqs_scale.inference.replicates import BootstrapPlan
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import Errors
 from lqs_scale.model.own_scales import LevelScales
@@ -42,6 +43,10 @@ class Influence:
     """The β of other local optima that fit about as well."""
     withheld: dict[int, str] = field(default_factory=dict)
     """The places of the terms that the estimator knows to have no error, with the reason."""
+    withheld_by_sandwich: dict[int, str] = field(default_factory=dict)
+    """The same for the terms that have none if it rests on the Hessian, as all errors but the bootstrap's do."""
+    bootstrap: BootstrapPlan | None = None
+    """How it is bootstrapped, if not by reweighting."""
     why_undetermined: str = UNDETERMINED
     """The reason to give for a term that the Hessian of the equations does not determine."""
     is_weighted_squares: bool = True

@@ -42,8 +42,6 @@ class NormalMeans(NamedTuple):
     weight: float
     psi_prime: float
     psi_squared: float
-    kurtosis_of_difference: float
-    """The kurtosis of ψ(u)/E[ψ′] − u, which is a row's part in the estimate's difference from the sample mean."""
 
     @property
     def efficiency(self) -> float:
@@ -61,9 +59,7 @@ def normal_means(loss: Loss) -> NormalMeans:
     mass = 2 * widths * np.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
     values = loss.at(u)
     psi_prime = float(mass @ values.psi_prime)
-    difference = values.psi / psi_prime - u
-    kurtosis = mass @ difference**4 / max((mass @ difference**2) ** 2, 1e-300)
-    return NormalMeans(float(mass @ values.weight), psi_prime, float(mass @ values.psi**2), float(kurtosis))
+    return NormalMeans(float(mass @ values.weight), psi_prime, float(mass @ values.psi**2))
 
 
 @cache

@@ -11,12 +11,15 @@ where the second term passes through the scale. The covariance is Σ zzᵀ, less
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.sums import EquationSums
 from lqs_scale.numerics.inverse import InverseRoot
+
+_LEAST_SHARE_OF_THE_MEAT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Bread:
     def of(equations: Equations, sums: EquationSums) -> "Bread":
         """The bread of these equations, from their sums."""
         root = InverseRoot.of(sums.hessian)
-        inverse_hessian = equations.scale * root.root @ root.root.T
+        half = _apart_from_null_space(root, sums.meat)
+        inverse_hessian = equations.scale * half @ half.T
         of_scale = equations.scale_equation
         if of_scale is None or not of_scale.feeds_fit:
             return Bread(inverse_hessian, np.zeros(len(inverse_hessian)), 0.0, root)
@@ -56,6 +60,21 @@ class Bread:
         excess_variance = sums.of_scale.excess_squared - 2 * p * self.level**2
         of_scale = excess_variance * np.outer(self.scale_influence, self.scale_influence)
         return _without_negative_variances(with_known_scale - cross - cross.T + of_scale)
+
+
+def _apart_from_null_space(root: InverseRoot, meat: Array) -> Array:
+    """The root of that generalised inverse under which the undetermined directions N take up all that they can.
+
+    A level may have scores but no part in the Hessian, as when none of its rows lies near a quantile. Its own
+    coefficient makes up for those scores, and any other inverse would pass them on to the other terms. So the root is
+    multiplied by I − N(NᵀMN)⁺NᵀM, with M the meat.
+    """
+    null_space = root.null_space
+    if not null_space.size:
+        return root.root
+    shared = null_space.T @ meat
+    inverse = pinvh(shared @ null_space, atol=_LEAST_SHARE_OF_THE_MEAT * meat.trace(), rtol=0)
+    return root.root - null_space @ inverse @ shared @ root.root
 
 
 def _without_negative_variances(covariance: Array) -> Array:

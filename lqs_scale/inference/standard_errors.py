@@ -8,11 +8,8 @@ from scipy.special import stdtr, stdtrit
 
 from lqs_scale.core.errors import shortened
 from lqs_scale.core.problem import Array
-from lqs_scale.inference.absorbed import AbsorbedEffects
-from lqs_scale.inference.clustered import Clustered
 from lqs_scale.inference.covariance import Covariance, CovarianceKind
 from lqs_scale.inference.equations import Equations
-from lqs_scale.inference.independent import Independent
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.loss import normal_means
 from lqs_scale.inference.sandwich import Bread
@@ -28,15 +25,6 @@ _NO_VARIANCE = "its estimated variance is not a positive number"
 _LEAST_DISTANCE_OF_OPTIMA = 2.0
 """In standard errors. Another local optimum that lies nearer is within the interval anyway."""
 _MOST_OPTIMA_NAMED = 3
-
-
-def covariance_kind(
-    rows: RegressionRows, influence: Influence, small_sample: bool, effects: AbsorbedEffects | None
-) -> CovarianceKind:
-    """The kind of covariance that the rows were read for."""
-    if rows.clusters:
-        return Clustered(rows, small_sample, effects)
-    return Independent(rows, corrects_rare_rows=small_sample and influence.is_weighted_squares and not rows.complete)
 
 
 def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) -> Errors | None:
@@ -62,7 +50,10 @@ def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) 
     covariance = _widened(rows, influence, kind.covariance(job, sums, bread, undetermined))
     of_beta = covariance.in_user_units(whitening)
     unusable = np.flatnonzero(~(np.isfinite(of_beta).all(axis=0) & (of_beta.diagonal() > 0)))
-    withheld = dict.fromkeys(unusable.tolist(), _NO_VARIANCE) | covariance.withheld | influence.withheld
+    withheld = dict.fromkeys(unusable.tolist(), _NO_VARIANCE) | covariance.withheld
+    if covariance.kind != "bootstrap":
+        withheld |= influence.withheld_by_sandwich
+    withheld |= influence.withheld
     covariance = covariance._replace(withheld=withheld)
     known = np.array([j not in withheld for j in range(design.p)])
     standard_errors = np.sqrt(np.where(known, of_beta.diagonal(), 1))
@@ -85,6 +76,8 @@ def errors_of(rows: RegressionRows, influence: Influence, kind: CovarianceKind) 
         cluster_column=",".join(counts) if counts else None,
         clusters=min(counts.values(), default=None),
         cluster_counts=counts or None,
+        serial=covariance.serial,
+        draws=covariance.draws,
         small_sample=covariance.corrected,
         converged=bool(influence.converged),
         standard_errors=listed(standard_errors.tolist()),

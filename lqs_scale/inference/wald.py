@@ -60,7 +60,9 @@ def wald_test(equalities: Equalities, beta: Array, errors: Errors, names: list[s
     if lacking := [names[j] for j in equalities.places if errors.standard_errors[j] is None]:
         why = (errors.withheld or {}).get(lacking[0], "it is aliased or undetermined")
         return withheld(f"{listing(lacking[:1])} has no error, because {why}")
-    units = "rows" if errors.clusters is None else "clusters"
+    units = "clusters" if errors.clusters else "periods" if errors.serial else "rows"
+    if errors.draws:
+        units += " or draws"
     too_few = f"too few {units} decide these {k} terms to estimate their joint variance"
     f = _f_statistic(equalities.matrix @ beta - equalities.values, equalities.covariance(errors))
     if f is None:
@@ -73,7 +75,7 @@ def wald_test(equalities: Equalities, beta: Array, errors: Errors, names: list[s
         plain_size = _size_of_plain_test(k, df, effective)
         if plain_size > _MOST_CORRECTED_SIZE:
             return withheld(too_few)
-        is_jackknife = errors.clusters is not None and errors.small_sample
+        is_jackknife = errors.errors == "clustered" and errors.small_sample
         most_plain_size = _MOST_PLAIN_SIZE_OF_A_JACKKNIFE if is_jackknife else _MOST_PLAIN_SIZE
         # A two-way covariance is a difference, and less steady than its degrees of freedom say.
         if plain_size > most_plain_size or len(errors.cluster_counts or ()) > 1:

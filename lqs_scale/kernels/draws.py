@@ -24,6 +24,7 @@ class Stream(IntEnum):
     RUNS = 9
     PANEL = 10
     QUANTILE = 11
+    BOOTSTRAP = 12
 
 
 @kernel

@@ -6,6 +6,8 @@ from typing import Literal
 
 from lqs_scale.model.own_scales import NoisyLevel
 
+KindOfErrors = Literal["sandwich", "clustered", "serial", "bootstrap"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Refit:
@@ -37,13 +39,22 @@ class WaldTest:
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """Whether the slopes differ from those of least squares by more than normal noise explains."""
+    """Whether the slopes differ from those of least squares by more than chance explains."""
 
     chi_squared: float | None
     terms: int
     p_value: float | None
     reason: str | None = None
     """Why the test is withheld."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SerialErrors:
+    """The time along which errors may be correlated, its number of distinct values, and over how many of those."""
+
+    column: str
+    periods: int
+    lags: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +71,7 @@ class Errors:
     r_squared: float | None
     """Of a panel, the within R². A quantile has none."""
     degrees_of_freedom: int | float
-    errors: Literal["sandwich", "clustered"]
+    errors: KindOfErrors
     cluster_column: str | None
     clusters: int | None
     small_sample: bool
@@ -80,10 +91,13 @@ class Errors:
     against_least_squares: Comparison | None = None
     covariance_root: list[list[float]] | None = None
     """R, with RRᵀ the covariance. It is kept where features lie so far from 0 that the covariance has lost digits."""
+    serial: SerialErrors | None = None
+    draws: int | None = None
+    """The number of replicates behind a bootstrap's errors. They are drawn by cluster if there are `clusters`."""
 
     def freedom_of(self, places: Iterable[int]) -> float:
         """The degrees of freedom of Student's t, for a combination of the terms at these places."""
-        if self.effective_freedom is None or not (self.errors == "clustered" and self.small_sample):
+        if self.effective_freedom is None or not (self.errors != "sandwich" and self.small_sample):
             return self.degrees_of_freedom
         return min(
             (self.effective_freedom[j] or self.degrees_of_freedom for j in places), default=self.degrees_of_freedom

@@ -76,7 +76,7 @@ class Alias:
 class Advice:
     """How the rows that miss the fit lie, where that points at the model rather than at the rows."""
 
-    cause: Literal["curve", "spread", "level", "span", "second population"]
+    cause: Literal["curve", "spread", "level", "span", "second population", "serial"]
     column: str | None
     text: str
     formula: str | None

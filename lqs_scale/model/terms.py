@@ -224,6 +224,10 @@ class Design:
     """The columns of each absorbed factor. The effects take the place of an intercept."""
     effects: tuple[Effects, ...] = ()
     """The effects of each absorbed factor, once a fitted model is applied to rows."""
+    is_serial: bool = False
+    """Whether the one column in `clusters` is a time, along which errors may be correlated too."""
+    clustering_factor: int | None = 0
+    """The place of the absorbed factor that gives the clusters if none are named. With None the rows stand alone."""
 
     @property
     def absorbed_columns(self) -> list[str]:

@@ -10,7 +10,7 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.grouping.levels import stacked
 from lqs_scale.data.labels import numbered
-from lqs_scale.design.encoding import given_weights, level_keys
+from lqs_scale.design.encoding import cluster_hashes, given_weights, level_keys
 from lqs_scale.model.terms import Design
 from lqs_scale.model.weights import Weights
 from lqs_scale.numerics.whitening import LARGEST_RESPONSE, capped
@@ -22,8 +22,15 @@ Columns = tuple[str, ...]
 
 
 def cluster_factors(design: Design) -> list[Columns]:
-    """What the errors are clustered by: the first absorbed factor, unless the user has said."""
-    return [(name,) for name in design.clusters] or [design.absorbed[0]]
+    """What the errors are clustered by: an absorbed factor, unless the user has said."""
+    if design.clusters or design.clustering_factor is None:
+        return [(name,) for name in design.clusters]
+    return [design.absorbed[design.clustering_factor]]
+
+
+def clusters_are_inner(design: Design, inner: Columns) -> list[bool]:
+    """For each cluster dimension, whether the inner factor's keys serve as its own. Periods have other keys."""
+    return [columns == inner and not design.is_serial for columns in cluster_factors(design)]
 
 
 class Levels(NamedTuple):
@@ -62,31 +69,36 @@ class Coded(NamedTuple):
     y: Array
     weights: Array
     keys: dict[Columns, Array]
-    """The rows' hashes in each factor that is absorbed or gives clusters."""
+    """The rows' hashes in each absorbed factor."""
+    clusters: list[Array]
+    """Their hashes in each cluster dimension."""
     dropped: int
 
     @staticmethod
     def of(chunk: Chunk, design: Design) -> "Coded":
         """Encode a chunk. The weights are not rounded as other fits' are, since no rank depends on their sums."""
         chunk = chunk.without(design.missing)
-        block = block_of(chunk, replace(design, weights=Weights(), clusters=(), missing={}), 0)
+        block = block_of(chunk, replace(design, weights=Weights(), clusters=(), is_serial=False, missing={}), 0)
         given = given_weights(chunk, design)
-        keys = {columns: level_keys(chunk, columns) for columns in {*design.absorbed, *cluster_factors(design)}}
+        keys = {columns: level_keys(chunk, columns) for columns in design.absorbed}
+        named = cluster_hashes(chunk, design)
+        clusters = [keys[columns] for columns in cluster_factors(design)] if named is None else list(named)
         is_complete = np.zeros(len(chunk), bool)
         is_complete[block.position] = True
         is_complete &= np.isfinite(given)
-        for hashes in keys.values():
+        for hashes in (*keys.values(), *clusters):
             is_complete &= hashes != 0
         counts = is_complete & (given > 0)
         if not counts.all():
             block = block.take(np.flatnonzero(counts[block.position]))
             keys = {columns: hashes[block.position] for columns, hashes in keys.items()}
+            clusters = [hashes[block.position] for hashes in clusters]
         weights = (
             given[None, block.position] / design.weights.unit if design.weights.column else np.empty((0, len(block.y)))
         )
         dropped = int((~is_complete & (given != 0)).sum())
         y = capped(block.y, LARGEST_RESPONSE)
-        return Coded(design, chunk, block.position, capped(block.xt), y, weights, keys, dropped)
+        return Coded(design, chunk, block.position, capped(block.xt), y, weights, keys, clusters, dropped)
 
     def levels(self, columns: Columns) -> tuple[Levels, Array]:
         """The levels of one factor, and each row's place among them."""
@@ -101,7 +113,8 @@ class Coded(NamedTuple):
         for of_factor, (own_levels, own_places) in zip(outer_places, outer, strict=True):
             of_factor[:] = first + own_places
             first += len(own_levels.keys)
-        others = [self.keys[columns] for columns in cluster_factors(self.design) if columns != inner]
+        are_inner = clusters_are_inner(self.design, inner)
+        others = [hashes for hashes, is_inner in zip(self.clusters, are_inner, strict=True) if not is_inner]
         clusters = np.array(others, np.uint64).reshape(len(others), len(self.y))
         rows = Observations(self.xt, self.y, self.weights, outer_places, clusters)
         return Partition.of(rows, places, levels.keys, self.design.weights.kind)

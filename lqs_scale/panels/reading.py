@@ -36,6 +36,7 @@ _FEWEST_PARTITIONS = 8
 _ROWS_PER_PARTITION = 100_000
 _MOST_PARTITIONS_IN_MEMORY = 32
 """Partitions in memory serve the threads and the cache. Their number goes by the rows alone, so sums round alike."""
+_FEWEST_DEFAULT_CLUSTERS = 5
 
 
 class Read(NamedTuple):
@@ -65,9 +66,19 @@ def read_panel(source: Source, design: Design, available: Runtimes, control: Con
                 if not fits:
                     raise
             else:
-                yield shuffled
-                return
+                # In memory, another factor can give the clusters.
+                if not (fits and has_too_few_clusters(design, shuffled)):
+                    yield shuffled
+                    return
     yield _in_memory(source, design, available.local, control)
+
+
+def has_too_few_clusters(design: Design, read: Read) -> bool:
+    """Whether the first factor would give the clusters, though it has very few levels and another has more."""
+    if design.clusters or design.clustering_factor is None:
+        return False
+    first, *others = (len(read.levels[columns].keys) for columns in design.absorbed)
+    return first < min(_FEWEST_DEFAULT_CLUSTERS, max(others, default=0))
 
 
 def _width(design: Design) -> int:

@@ -51,8 +51,9 @@ class Demeaning(NamedTuple):
         spread = self.scaled_loss.spread(partition)
         xt /= spread
         y = self.parameters.beta @ xt + residuals / spread
-        clusters = partition.cluster_hashes(self.by_inner)
-        return Block(xt, y, self.scaled_loss.mass(partition) * spread**2, np.arange(len(partition)), 0, clusters)
+        w = self.scaled_loss.mass(partition) * spread**2
+        clusters = partition.cluster_hashes(self.by_inner) if self.by_inner else None
+        return Block(xt, y, w, np.arange(len(partition)), cluster=clusters, observations=partition.observations)
 
     def _hessian_weights(self, partition: Partition, residuals: Array) -> Array:
         """w·ψ′(u). Demeaning with these eliminates the inner effects from the Hessian."""

@@ -14,7 +14,8 @@ from lqs_scale.model.terms import Design
 _MOST_VALUES = 6_000_000
 """Clusters times coefficients whose sums one task may hold: 48 MB."""
 _FEWEST_WORTH_SORTING = 100_000
-_DIMENSIONS: dict[int, list[tuple[int, ...]]] = {1: [(0,)], 2: [(0,), (1,), (0, 1)]}
+_MOST_SAMPLED = 200_000
+_DIMENSIONS: dict[int, list[tuple[int, ...]]] = {0: [], 1: [(0,)], 2: [(0,), (1,), (0, 1)]}
 """For so many cluster columns, the cluster dimensions: each column, and then their pair."""
 
 
@@ -28,6 +29,8 @@ class ClusterKeys(NamedTuple):
     slots: int
     total: int
     """How many clusters there are; an estimate if `keys` is None."""
+    sampled: Array
+    """The smallest of the hashes, which are a random sample of the clusters."""
 
     def slots_of(self, cluster: Array | None) -> Array:
         """Each row's slot, given the rows' hashes as a `Block` holds them.
@@ -92,9 +95,7 @@ def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None)
     dimensions = _DIMENSIONS[len(design.clusters)]
     if held is not None:
         all_keys = [_distinct([_hashes(held.cluster, columns)]) for columns in dimensions]
-        return [
-            ClusterKeys(columns, keys, len(keys), len(keys)) for columns, keys in zip(dimensions, all_keys, strict=True)
-        ]
+        return [_counted(columns, keys, len(keys)) for columns, keys in zip(dimensions, all_keys, strict=True)]
     assert found is not None
     smallest = [_distinct(buffer.arrays)[: found.most] for buffer in found.keys]
     return [_counted(columns, keys, found.most - 1) for columns, keys in zip(dimensions, smallest, strict=True)]
@@ -102,10 +103,10 @@ def cluster_keys(design: Design, held: Block | None, found: SmallestKeys | None)
 
 def _counted(columns: tuple[int, ...], smallest: Array, most: int) -> ClusterKeys:
     if len(smallest) <= most:
-        return ClusterKeys(columns, smallest, len(smallest), len(smallest))
+        return ClusterKeys(columns, smallest, len(smallest), len(smallest), smallest[:_MOST_SAMPLED])
     # Hashes are uniform on the upper half of 64 bits, so the share that the smallest ones span tells their number.
     spanned = int(smallest[-1]) / 2**63 - 1
-    return ClusterKeys(columns, None, most, round(most / spanned))
+    return ClusterKeys(columns, None, most, round(most / spanned), smallest[:_MOST_SAMPLED].copy())
 
 
 def _hashes(cluster: Array | None, columns: tuple[int, ...]) -> Array:

@@ -3,10 +3,12 @@
 from itertools import product
 from typing import Any, cast
 
+from lqs_scale.model.inference import Errors
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Categorical
 
 _COLUMNS = {"estimate": "b", "standard_error": "se", "p_value": "p", "low": "ci95l", "high": "ci95u"}
+_VCOV_TYPES = {"sandwich": "hetero", "clustered": "CRV", "serial": "HAC", "bootstrap": "bootstrap"}
 
 
 class ForMaketables:
@@ -37,8 +39,16 @@ class ForMaketables:
         if errors := record.quoted:
             statistics["r2_within" if record.absorbed else "r2"] = errors.r_squared
             statistics["n_clusters"] = errors.clusters
-            statistics["se_type"] = f"by: {'+'.join(self._cluster_columns)}" if errors.clusters else "sandwich"
+            statistics["se_type"] = self._kind_of_errors(errors)
         return statistics.get(key)
+
+    def _kind_of_errors(self, errors: Errors) -> str:
+        if errors.serial:
+            return f"serial: {errors.serial.column}"
+        if not errors.clusters:
+            return errors.errors
+        clustered = f"by: {'+'.join(self._cluster_columns)}"
+        return f"bootstrap {clustered}" if errors.draws else clustered
 
     @property
     def _cluster_columns(self) -> list[str]:
@@ -56,7 +66,9 @@ class ForMaketables:
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         clusters = self._cluster_columns
-        return {"vcov_type": "CRV" if clusters else "hetero", "clustervar": clusters or None}
+        errors = self._record.quoted
+        kind = errors.errors if errors else "sandwich"
+        return {"vcov_type": _VCOV_TYPES[kind], "clustervar": clusters or None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

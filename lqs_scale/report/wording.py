@@ -125,15 +125,7 @@ def about_the_errors(result: FitRecord) -> list[str]:
     quoted = result.quoted
     if quoted is None:
         return []
-    errors = "sandwich errors"
-    df = f"{number(quoted.degrees_of_freedom, 12)} degrees of freedom"
-    if quoted.clusters is not None:
-        counts = quoted.cluster_counts or {quoted.cluster_column or "": quoted.clusters}
-        errors = "errors clustered by " + " and ".join(f"{name} ({count} clusters)" for name, count in counts.items())
-        fewest = quoted.freedom_of(range(len(quoted.standard_errors)))
-        if fewest < quoted.degrees_of_freedom:
-            df = f"{number(fewest, 3)} to {df}"
-    lines = [f"{_about_the_spread(result, quoted)}; {errors}, {df}."]
+    lines = [f"{_about_the_spread(result, quoted)}; {_kind_of_errors(quoted)}, {_degrees_of_freedom(quoted)}."]
     if levels := noisy_levels(result):
         own = "; ".join(f"{level.name}, {number(level.scale_factor, 3)} times as wide" for level in levels)
         lines.append(f"The guard acted: noisy rows got their own scale ({own}).")
@@ -142,8 +134,28 @@ def about_the_errors(result: FitRecord) -> list[str]:
     return [*lines, *about_the_tests(result, quoted)]
 
 
+def _kind_of_errors(quoted: Errors) -> str:
+    if serial := quoted.serial:
+        return f"serial errors along {serial.column} ({serial.periods} periods, {counted(serial.lags, 'lag')})"
+    if quoted.clusters is None:
+        return f"bootstrap errors from {quoted.draws} draws of the rows" if quoted.draws else "sandwich errors"
+    counts = quoted.cluster_counts or {quoted.cluster_column or "": quoted.clusters}
+    clustered = "clustered by " + " and ".join(f"{name} ({count} clusters)" for name, count in counts.items())
+    return f"bootstrap errors from {quoted.draws} draws, {clustered}" if quoted.draws else f"errors {clustered}"
+
+
+def _degrees_of_freedom(quoted: Errors) -> str:
+    """Their range, if the terms differ."""
+    most = quoted.degrees_of_freedom
+    fewest = quoted.freedom_of(range(len(quoted.standard_errors)))
+    upper = number(round(most, 1) if quoted.serial else most, 12)
+    return f"{number(fewest, 3)} to {upper} degrees of freedom" if fewest < most else f"{upper} degrees of freedom"
+
+
 def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
     name = quoted_name(result)
+    if quoted.r_squared is None and quoted.draws:
+        return "Each draw is fitted exactly"
     if quoted.r_squared is None:
         return f"The density at the fit is estimated with a total bandwidth of {number(quoted.scale, 3)}"
     r_squared = f"{'within R²' if result.absorbed else 'R²'} {quoted.r_squared:.4f}"

@@ -2,5 +2,5 @@
 
 Each `test_*.py` states one rule in its first line, but for `test_cases.py`, which checks that the rules reach every
 estimator. A new estimator joins by being registered. It needs a line in `estimators.py` only if it must be given
-arguments, or has several optima. The faults that are known and not yet mended are in `known_failures.py`.
+arguments, or has several optima.
 """

@@ -34,6 +34,10 @@ def main(address, folder):
         in_one_process = results_of(estimator, design, path, ray="off")
         wait_for_a_free_cpu()
         results[estimator] = in_one_process, results_of(estimator, design, path)
+    for estimator, design in pickle.loads((folder / "bootstraps").read_bytes()).items():
+        in_one_process = results_of(estimator, design, bootstrap=120, ray="off")
+        wait_for_a_free_cpu()
+        results[estimator, "bootstrap"] = in_one_process, results_of(estimator, design, bootstrap=120)
     (folder / "results").write_bytes(pickle.dumps(results))
 
 

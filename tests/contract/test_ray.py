@@ -22,6 +22,7 @@ from tests.runtime.cluster import LocalCluster
 pytestmark = pytest.mark.xdist_group("contract_on_ray")
 ROOT = Path(__file__).parents[2]
 TRIED = [estimator for estimator in ESTIMATORS if estimator not in STAND_INS_ON_RAY]
+BOOTSTRAPPED = {"mm": designs.FIRMS, "quantile": designs.TREATMENT}
 
 
 def design_for(estimator):
@@ -49,6 +50,7 @@ def results(cluster, tmp_path_factory):
     folder = tmp_path_factory.mktemp("on_ray")
     jobs = {estimator: design_for(estimator) for estimator in TRIED}
     (folder / "jobs").write_bytes(pickle.dumps(jobs))
+    (folder / "bootstraps").write_bytes(pickle.dumps(BOOTSTRAPPED))
     command = [sys.executable, "-m", "tests.contract.on_ray", cluster.address, folder]
     done = subprocess.run(command, capture_output=True, text=True, env=cluster.environment, cwd=ROOT, timeout=280)
     assert done.returncode == 0, done.stderr
@@ -60,3 +62,10 @@ def test_on_ray(estimator, results):
     design = design_for(estimator)
     in_one_process, on_ray = results[estimator]
     assert_same(read(on_ray, design), read(in_one_process, design), design, EXACTLY)
+
+
+@pytest.mark.parametrize("estimator", BOOTSTRAPPED)
+def test_a_bootstrap_makes_the_same_draws_on_ray(estimator, results):
+    in_one_process, on_ray = (found[None].quoted for found in results[estimator, "bootstrap"])
+    assert on_ray.draws == 120
+    assert on_ray.standard_errors == pytest.approx(in_one_process.standard_errors, rel=1e-9)

@@ -97,3 +97,14 @@ def test_tidy_has_the_quoted_estimate_at_any_level():
         result.tidy(95)
     with pytest.raises(lqs_scale.InputError, match="side constraints"):
         samples.fit(data, "y", ["a"], constraints="a <= 0").tidy()
+
+
+@pytest.mark.parametrize(
+    ("size", "settings", "is_warned"),
+    [(1000, {}, True), (1, {}, False), (1000, {"weight_kind": "frequency"}, False), (1000, {"bootstrap": 50}, True)],
+)
+def test_large_whole_weights_are_doubted_unless_their_kind_is_named(size, settings, is_warned):
+    x, y, w = np.random.default_rng(0).normal(size=(3, 48))
+    data = {"x": x, "y": y, "w": np.ceil(size * np.exp(w))}
+    result = samples.fit(data, formula="y ~ x", weights="w", estimator="ls", **settings)
+    assert any("weight_kind='relative'" in warning for warning in result.warnings) == is_warned

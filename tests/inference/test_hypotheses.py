@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import lqs_scale
+from lqs_scale.estimators.registry import quoted_loss
 from tests import samples
 
 
@@ -107,19 +108,40 @@ def test_the_command_needs_only_the_model_file(fits, tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ["mm", "huber", "lts"])
-@pytest.mark.parametrize("n", [500, 20_000])
-def test_the_comparison_with_least_squares_is_hausmans(estimator, n, small_memory):
+@pytest.mark.parametrize("n", [2000, 12_000])
+def test_the_comparison_with_least_squares_agrees_with_a_bootstrap_of_the_difference(estimator, n, small_memory):
     data = table(n)
+    data["y"] += np.random.default_rng(1).normal(size=n) * 2 * np.abs(data.a)
     data.loc[: n // 50, "y"] += 8 * data.a
     errors = samples.fit(data, formula="y ~ a + b", estimator=estimator, method="search").quoted
-    ordinary = smf.ols("y ~ a + b", data).fit()
-    difference = np.array(list(errors.coefficients.values())) - ordinary.params.to_numpy()[1:]
-    covariance = ordinary.normalized_cov_params.to_numpy()[1:, 1:] * errors.scale**2 * (1 / 0.95 - 1)
+    loss = quoted_loss(samples.fit(data[:200], formula="y ~ a + b", estimator=estimator, method="search"))
+    x = np.c_[np.ones(n), data.a, data.b]
+    y = data.y.to_numpy()
+
+    def regression(w):
+        return np.linalg.solve(x.T * w @ x, x.T * w @ y)
+
+    def difference(w):
+        beta = np.array([errors.intercept, *errors.coefficients.values()])
+        for _ in range(15):
+            beta = regression(w * loss.at((y - x @ beta) / errors.scale).weight)
+        return (beta - regression(w))[1:]
+
+    draws = [difference(w) for w in np.random.default_rng(2).exponential(size=(200, n))]
+    found = difference(np.ones(n))
     test = errors.against_least_squares
-    assert test.chi_squared == pytest.approx(difference @ np.linalg.solve(covariance, difference))
-    assert test.terms == 2 and test.p_value < 1e-3
+    assert test.terms == 2
+    assert test.chi_squared == pytest.approx(found @ np.linalg.solve(np.cov(np.transpose(draws)), found), rel=0.3)
 
 
-def test_clean_data_seldom_differs_from_least_squares():
-    results = [samples.fit(table(300, seed=seed), formula="y ~ a + b", estimator="mm") for seed in range(100)]
-    assert 0 < sum("It differs significantly" in result.summary() for result in results) <= 12
+@pytest.mark.parametrize("noise", ["normal", "unequal", "heavy", "leverage"])
+def test_only_bad_rows_often_make_a_fit_differ_from_least_squares(noise):
+    differing = 0
+    for seed in range(40):
+        data = table(300, seed=seed)
+        random = np.random.default_rng([1, seed])
+        more = {"unequal": random.normal(size=300) * np.exp(data.a), "heavy": random.standard_t(2, 300)}
+        data["y"] += more.get(noise, 0)
+        data.loc[:14, "a"] += 10 * (noise == "leverage")
+        differing += "It differs significantly" in samples.fit(data, formula="y ~ a + b", estimator="mm").summary()
+    assert differing >= 38 if noise == "leverage" else differing <= 4

@@ -1,22 +1,33 @@
-"""Whether a robust fit differs from least squares: the Hausman test of Dehon, Gassner and Verardi (2012).
+"""Whether a robust fit's slopes differ from those of least squares, by Hausman's (1978) test in a robust form.
 
-On normal noise both estimate the same β, and least squares is efficient. So their difference has the covariance
-σ²·(XᵀX)⁻¹·(1/e − 1), with e the robust fit's efficiency. The intercept is left out, since skewed noise moves it.
+Under symmetric noise both estimate the same β, whatever its tails and however its size varies. Their difference d has
+the covariance V = Σ (z − z′)(z − z′)ᵀ, where z and z′ are a row's influences on the two fits, and dᵀV⁻¹d is a χ². The
+intercept is left out, since skewed noise moves it.
+
+A few rows make most of V, so by chance it can come out far too small. It is therefore raised, in any direction in
+which it is less, to its value on normal noise of one size: σ²·(XᵀX)⁻¹·(1/e − 1), with e the robust fit's efficiency
+(Dehon, Gassner and Verardi, 2012).
 """
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.special import chdtrc
 
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array
 from lqs_scale.inference.influence import Influence
-from lqs_scale.inference.loss import normal_means
+from lqs_scale.inference.leverage import MOST_LEVERAGE
+from lqs_scale.inference.sandwich import Bread
 from lqs_scale.model.inference import Comparison
 from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.passes.moments import Moments, MomentsJob
 from lqs_scale.passes.rows import RegressionRows
 from lqs_scale.passes.sharing import Deferred
 
 _FEWEST_ROWS_PER_TERM = 10
 """With fewer, the statistic is too far from its χ² distribution."""
+_OVERFLOW = "least squares overflows"
 
 
 def least_squares_moments(rows: RegressionRows) -> Deferred[Moments] | None:
@@ -37,37 +48,64 @@ def against_least_squares(
     def withheld(reason: str) -> Comparison:
         return Comparison(chi_squared=None, terms=slopes, p_value=None, reason=reason)
 
-    if influence.equations.level_scales is not None:
-        return withheld("the test assumes equal noise, and some levels are far noisier than the rest")
     moments = moments or least_squares_moments(rows)
     if moments is None:
         return withheld(_obstacle(rows) or "")
     gram = moments.result().gram
-    if not np.isfinite(gram[:-1]).all():
-        return withheld("least squares overflows")
+    if not np.isfinite(gram).all():
+        return withheld(_OVERFLOW)
     whitening = rows.whitening
-    cross_products = gram[:-1, :-1]
-    difference = whitening.from_user(influence.beta) - InverseRoot.of(cross_products).solve(gram[-1, :-1])
-    squares = difference @ cross_products @ difference
-    if rows.design.intercept:
-        # What a change of the intercept alone can take off.
-        shift = np.linalg.solve(whitening.matrix, np.eye(rows.design.p)[0])
-        squares -= (shift @ cross_products @ difference) ** 2 / (shift @ cross_products @ shift)
-    chi_squared = max(squares, 0) / (influence.scale / whitening.scale) ** 2 / (1 / influence.efficiency - 1)
+    root = InverseRoot.of(gram[:-1, :-1]).root
+    least_squares = root @ (gram[-1, :-1] @ root)
+    covariance = _covariance_of_the_difference(rows, influence, gram, root, least_squares)
+    if not np.isfinite(covariance).all():
+        return withheld(_OVERFLOW)
+
+    # Combinations of the slopes whose least squares estimates are independent on normal noise, with equal variances.
+    of_slopes = whitening.whiten.T[int(rows.design.intercept) :]
+    axes, _ = np.linalg.qr((of_slopes @ root).T)
+    contrasts = np.linalg.pinv(root).T @ axes
+    variances, directions = eigh(contrasts.T @ covariance @ contrasts)
+    at_the_normal = (influence.scale / whitening.scale) ** 2 * (1 / influence.efficiency - 1)
+    difference = (whitening.from_user(influence.beta) - least_squares) @ contrasts @ directions
+    chi_squared = float(difference**2 @ (1 / np.maximum(variances, at_the_normal)))
     if not np.isfinite(chi_squared):
-        return withheld("least squares overflows")
-    # Given the sizes of the residuals the statistic is a χ² times a factor, whose own variance widens it this much.
-    kurtosis = normal_means(influence.equations.loss).kurtosis_of_difference
-    widening = 1 + (slopes + 2) * (kurtosis - 1) / (2 * rows.n)
-    p_value = float(chdtrc(slopes / widening, chi_squared / widening))
-    return Comparison(chi_squared=float(chi_squared), terms=slopes, p_value=p_value)
+        return withheld(_OVERFLOW)
+    return Comparison(chi_squared=chi_squared, terms=slopes, p_value=float(chdtrc(slopes, chi_squared)))
+
+
+def _covariance_of_the_difference(
+    rows: RegressionRows, influence: Influence, gram: Array, root: Array, least_squares: Array
+) -> Array:
+    """V, from the rows in memory. The residuals of least squares are corrected for leverage, as in HC2.
+
+    A sample may miss a few wild rows, so what it lacks of all rows' squared residuals is added as noise of one size.
+    """
+    assert influence.sums is not None
+    sample = rows.sample
+    block = rows.held or Block(sample.xt, sample.y, sample.w, np.arange(sample.n))
+    equations = influence.equations
+    scores = equations.scores(block)
+    robust = Bread.of(equations, influence.sums.result()).inverse_hessian @ scores.xt * scores.of_fit.psi
+
+    xt, y = rows.whitening.rows(block.xt, block.y)
+    residuals = y - least_squares @ xt
+    in_unit_coordinates = root.T @ xt
+    observation_weights = rows.design.weights.per_observation(block.w)
+    leverages = np.minimum(observation_weights * squared_lengths(in_unit_coordinates), MOST_LEVERAGE)
+    differences = robust - root @ in_unit_coordinates * (residuals / np.sqrt(1 - leverages))
+
+    stands_for = rows.n / block.w.sum()
+    covariance = (differences * (stands_for * block.w * observation_weights)) @ differences.T
+    missed = gram[-1, -1] - gram[-1, :-1] @ least_squares - stands_for * block.w @ residuals**2
+    return covariance if rows.complete else covariance + max(missed, 0) / rows.n * root @ root.T
 
 
 def _obstacle(rows: RegressionRows) -> str | None:
     if rows.clusters:
         return "the test assumes independent rows"
-    if rows.design.weights.are_relative:
-        return "the test assumes that least squares is efficient, which with relative weights it is not"
-    if rows.n < _FEWEST_ROWS_PER_TERM * rows.design.p:
+    if rows.design.absorbed:
+        return "the test does not allow for absorbed effects"
+    if rows.observations < _FEWEST_ROWS_PER_TERM * rows.design.p:
         return f"the test needs {_FEWEST_ROWS_PER_TERM} rows for each coefficient"
     return None

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.problem import Array, order_statistic, spaced
+from lqs_scale.core.problem import Array, order_statistic
+from lqs_scale.estimators.quantile.few_rows import NO_DENSITY
 from lqs_scale.estimators.quantile.loss import CheckLoss
+from lqs_scale.estimators.quantile.refitting import QuantileRefitter
 from lqs_scale.inference.influence import Influence
-from lqs_scale.numerics.inverse import InverseRoot
+from lqs_scale.inference.replicates import BootstrapPlan
 from lqs_scale.numerics.rounding import rounding_level
 from lqs_scale.passes.rows import Rows
 
@@ -21,17 +24,21 @@ _FEWEST_SAMPLED_IN_BANDWIDTH = 400
 """Of data that is not in memory."""
 _MOST_OF_THE_TAIL = 0.8
 """On either side the bandwidth holds at most this share of the rows beyond the quantile."""
-_FEWEST_DECIDING = 12
-"""A term needs so many rows within the bandwidth that bear on it. A level counts four times its own rows."""
 _MOST_TIED = 0.25
 """A share of the observations within the bandwidth. More on the fit itself is an atom, which has no density."""
 _ROUNDING_MARGIN = 64
 
 _TIES = "many responses are tied at the quantile, so the density there is unknown"
-_TOO_FEW = "too few rows lie near and beyond the quantile to show the density there"
 
 
-def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
+class Density(NamedTuple):
+    """A fit's influence, and the share of the rows that its kernel holds."""
+
+    influence: Influence
+    in_bandwidth: float
+
+
+def density_at(rows: Rows, beta: Array, tau: float) -> Density | None:
     """The fit's influence for Powell's (1991) sandwich, or None for an exact fit.
 
     A uniform kernel estimates the density: the weight of the rows with low ≤ r ≤ high, over high − low.
@@ -49,15 +56,20 @@ def influence_at(rows: Rows, beta: Array, tau: float) -> Influence | None:
     high = _half_width(residuals[is_off & (residuals > 0)], w[is_off & (residuals > 0)], half * sample.total)
     observations = rows.design.weights.observations
     tied = observations(w[~is_off].sum(), int((~is_off).sum())) - sample.p
-    if tied > max(_MOST_TIED * 2 * half * observations(sample.total, sample.n), sample.p):
-        withheld = dict.fromkeys(range(sample.p), _TIES)
-    else:
-        too_few = np.flatnonzero(2 * half * _deciding_rows(rows) < _FEWEST_DECIDING)
-        withheld = dict.fromkeys(too_few.tolist(), _TOO_FEW)
+    has_atom = tied > max(_MOST_TIED * 2 * half * observations(sample.total, sample.n), sample.p)
     width = high - low
     influence = Influence.of(rows.whitening, beta, CheckLoss(tau, low / width, rounding / width), width, efficiency=1.0)
     noise = order_statistic(np.abs(residuals[is_off]), w[is_off], w[is_off].sum() / 2) / _NORMAL.inv_cdf(0.75)
-    return replace(influence, noise=noise, is_weighted_squares=False, withheld=withheld, why_undetermined=_TOO_FEW)
+    influence = replace(
+        influence,
+        noise=noise,
+        is_weighted_squares=False,
+        why_undetermined=NO_DENSITY,
+        bootstrap=BootstrapPlan(QuantileRefitter.of),
+    )
+    if has_atom:
+        influence = replace(influence, withheld=dict.fromkeys(range(sample.p), _TIES))
+    return Density(influence, 2 * half)
 
 
 def _bandwidth_share(rows: Rows, tau: float, sampled: int) -> float:
@@ -81,15 +93,3 @@ def _half_width(sizes: Array, w: Array, weight: float) -> float:
     last = order_statistic(sizes, w, weight)
     farther = sizes[sizes > last * (1 + 1e-9)]
     return float(last + farther.min()) / 2 if len(farther) else last * (1 + 1e-6)
-
-
-def _deciding_rows(rows: Rows) -> Array:
-    """For each term (Σ|a|)²/Σa², where a is a row's part in its least squares estimate."""
-    sample = rows.sample
-    some = slice(None) if len(rows.indicators()) else spaced(sample.n, _MOST_ROWS)
-    w = sample.w[some]
-    z, _ = rows.whitening.rows(sample.xt[:, some], sample.y[some])
-    root = InverseRoot.of((z * w) @ z.T).root
-    parts = np.abs(rows.whitening.matrix @ root @ root.T @ z)
-    squared_weights = w * rows.design.weights.per_observation(w)
-    return (parts @ w) ** 2 / (parts**2 @ squared_weights) * rows.n / w.sum()

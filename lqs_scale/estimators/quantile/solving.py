@@ -9,13 +9,14 @@ import numpy as np
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample
 from lqs_scale.estimation.estimate import Bound, Estimate, History, Objective
-from lqs_scale.estimators.quantile.density import influence_at
+from lqs_scale.estimators.quantile.density import Density, density_at
 from lqs_scale.estimators.quantile.far_rows import (
     far_places,
     rounding_of_rows,
     warn_of_far_rows,
     whitening_with_far_rows,
 )
+from lqs_scale.estimators.quantile.few_rows import PartsAhead, with_limits_of_few_rows
 from lqs_scale.estimators.quantile.loss import total_loss
 from lqs_scale.estimators.quantile.preprocessing import Optimum, Preprocessing, band_room, optimum_in_memory
 from lqs_scale.estimators.quantile.simplex import Goal
@@ -96,13 +97,17 @@ class _ErrorsAhead:
     def __init__(self, rows: Rows, tau: float) -> None:
         self._rows = rows
         self._tau = tau
-        self._expected: Influence | None = None
+        self._parts = PartsAhead(rows)
+        self._expected: Density | None = None
 
     def expect(self, beta: Array) -> None:
-        found = influence_at(self._rows, beta, self._tau)
-        self._expected = found and found.awaiting_sums(self._rows, small_sample=False)
+        found = density_at(self._rows, beta, self._tau)
+        self._expected = found and found._replace(influence=found.influence.awaiting_sums(self._rows, False))
 
     def influence(self, beta: Array) -> Influence | None:
-        if self._expected is not None and np.array_equal(self._expected.beta, beta):
-            return self._expected
-        return influence_at(self._rows, beta, self._tau)
+        found = self._expected
+        if found is None or not np.array_equal(found.influence.beta, beta):
+            found = density_at(self._rows, beta, self._tau)
+        if found is None or found.influence.withheld:
+            return found and found.influence
+        return with_limits_of_few_rows(self._rows, found.influence, self._parts.result(), self._tau, found.in_bandwidth)

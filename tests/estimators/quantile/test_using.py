@@ -50,7 +50,7 @@ def test_errors_are_withheld_where_the_density_is_unknown():
     assert tied.beta().tolist() == [pytest.approx(2), 0]
     assert tied.tidy()["standard_error"].isna().all() and "tied at the quantile" in tied.summary()
     assert "too few rows" in fit(data, 0.999, formula="y ~ x").test("x").reason
-    rare = fit(data.assign(rare=np.arange(1000) < 4), 0.5, formula="y ~ x + rare")
+    rare = fit(data.assign(rare=np.arange(1000) < 3), 0.5, formula="y ~ x + rare")
     assert rare.tidy()["standard_error"].isna().tolist() == [False, False, True]
 
 
@@ -81,3 +81,16 @@ def test_by_groups(tmp_path):
 def test_the_two_quantiles_are_explained(settings):
     with pytest.raises(lqs_scale.InputError, match=r"`tau` is the quantile of the response .* share of the rows"):
         lqs_scale.fit(ENGEL, **settings)
+
+
+def test_a_level_with_no_row_near_the_fit_leaves_the_other_errors_alone(small_memory):
+    """So many rows get the sandwich, whose Hessian then knows nothing of the level."""
+    data = spreading(200_000).assign(rare=np.arange(200_000) % 10_000 == 0)
+    without = fit(data[~data.rare], 0.95, formula="y ~ x").tidy().standard_error
+    result = fit(data, 0.95, formula="y ~ x + rare")
+    assert result.quoted.errors == "sandwich" and list(result.quoted.withheld) == ["rare"]
+    assert result.tidy().standard_error[:2].to_numpy() == pytest.approx(without.to_numpy(), rel=0.1)
+
+
+def test_a_tail_with_fewer_rows_than_coefficients_is_warned_of():
+    assert any("drawn towards the median" in text for text in fit(spreading(400), 0.95, formula="y ~ C(g)").warnings)

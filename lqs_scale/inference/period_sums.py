@@ -1,0 +1,90 @@
+"""The scores added up by period, for rows in any order and of any number."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from lqs_scale.core.accumulator import Accumulator, ArrayBuffer
+from lqs_scale.core.blocks import Block
+from lqs_scale.core.problem import Array
+from lqs_scale.design.periods import times_of
+from lqs_scale.inference.equations import Equations
+from lqs_scale.passes.clusters import ClusterKeys
+
+_MOST_VALUES = 15_000_000
+"""Periods times the values of each that are kept apart: 120 MB."""
+_SAMPLED_PERIODS_PER_RUN = 4
+"""A run ends at every so many sampled periods, which makes the runs more alike in length."""
+_FEWEST_WORTH_MERGING = 100_000
+
+
+@dataclass
+class PeriodSums(Accumulator):
+    """Σ w·ψ(u)·x and then Σ w·(ρ(v) − level), with a column for each of `times`. A time may occur more than once."""
+
+    times: ArrayBuffer = field(default_factory=ArrayBuffer)
+    sums: ArrayBuffer = field(default_factory=ArrayBuffer)
+
+    def __add__(self, later: Self) -> Self:
+        both = super().__add__(later)
+        both.merge_if_worthwhile()
+        return both
+
+    def merge_if_worthwhile(self) -> None:
+        """Keep each time once, when there are enough columns to repay the sorting."""
+        if self.times.arrays and len(self.times) > 2 * len(self.times.arrays[0]) + _FEWEST_WORTH_MERGING:
+            times, sums = _by_time(self.times.joined(), self.sums.joined())
+            self.times = ArrayBuffer([times])
+            self.sums = ArrayBuffer([sums])
+
+    def in_order(self) -> Array:
+        """The sums, with one column for each period from the first to the last."""
+        return _by_time(self.times.joined(), self.sums.joined())[1]
+
+
+@dataclass(frozen=True)
+class PeriodSumsJob:
+    """Adds up the `PeriodSums`."""
+
+    equations: Equations
+    starts: Array | None = None
+    """Where the periods are too many, the times at which runs of them begin. Each run is then summed as one."""
+
+    @staticmethod
+    def of(equations: Equations, periods: ClusterKeys) -> "PeriodSumsJob":
+        """The job for these periods."""
+        if PeriodSumsJob.has_room(periods, len(equations.gamma)):
+            return PeriodSumsJob(equations)
+        return PeriodSumsJob(equations, np.sort(times_of(periods.sampled))[::_SAMPLED_PERIODS_PER_RUN])
+
+    @staticmethod
+    def has_room(periods: ClusterKeys, p: int) -> bool:
+        """Whether each of these periods can have its own sums."""
+        return periods.total * (p + 2) <= _MOST_VALUES
+
+    def empty(self) -> PeriodSums:
+        """No rows."""
+        return PeriodSums()
+
+    def add(self, block: Block, accumulator: PeriodSums) -> None:
+        """Add each row to its period's sums."""
+        assert block.cluster is not None
+        scores = self.equations.scores(block)
+        of_scale = self.equations.scale_equation
+        excess = np.zeros(len(block.y))
+        if scores.of_scale is not None and of_scale is not None:
+            excess = scores.of_scale.rho - of_scale.level
+        times = times_of(block.cluster[0])
+        if self.starts is not None:
+            times = np.searchsorted(self.starts, times, side="right").astype(float)
+        times, sums = _by_time(times, np.vstack([scores.xt * scores.of_fit.psi, excess]) * block.w)
+        accumulator.times.append(times)
+        accumulator.sums.append(sums)
+        accumulator.merge_if_worthwhile()
+
+
+def _by_time(times: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct times in rising order, and the sums of the columns that have each."""
+    distinct, places = np.unique(times, return_inverse=True)
+    return distinct, np.array([np.bincount(places, row, len(distinct)) for row in values], float)
