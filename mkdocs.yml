@@ -38,6 +38,7 @@ nav:
       - choosing.md
       - panels.md
       - event-studies.md
+      - time-series.md
       - quantiles.md
       - groups.md
       - nightly.md

@@ -24,6 +24,7 @@ WITH_EXAMPLES = [
     "groups",
     "panels",
     "event-studies",
+    "time-series",
     "quantiles",
     "sql",
     "paper-tables",

@@ -125,7 +125,9 @@ def about_the_errors(result: FitRecord) -> list[str]:
     quoted = result.quoted
     if quoted is None:
         return []
-    lines = [f"{_about_the_spread(result, quoted)}; {_kind_of_errors(quoted)}, {_degrees_of_freedom(quoted)}."]
+    # A quantile's bootstrap needs no density, and so has no bandwidth to report.
+    opening = "These are" if quoted.r_squared is None and quoted.draws else f"{_about_the_spread(result, quoted)};"
+    lines = [f"{opening} {_kind_of_errors(quoted)}, {_degrees_of_freedom(quoted)}."]
     if levels := noisy_levels(result):
         own = "; ".join(f"{level.name}, {number(level.scale_factor, 3)} times as wide" for level in levels)
         lines.append(f"The guard acted: noisy rows got their own scale ({own}).")
@@ -154,8 +156,6 @@ def _degrees_of_freedom(quoted: Errors) -> str:
 
 def _about_the_spread(result: FitRecord, quoted: Errors) -> str:
     name = quoted_name(result)
-    if quoted.r_squared is None and quoted.draws:
-        return "Each draw is fitted exactly"
     if quoted.r_squared is None:
         return f"The density at the fit is estimated with a total bandwidth of {number(quoted.scale, 3)}"
     r_squared = f"{'within R²' if result.absorbed else 'R²'} {quoted.r_squared:.4f}"
