@@ -93,6 +93,19 @@ def _panel_is_covered(periods, estimator, seed):
     return covers(fit(shocked_panel(periods, seed), "y ~ x | firm", serial_errors="t", estimator=estimator), {"x": 2})
 
 
+def _step_is_covered(periods, after, correlation, seed):
+    random = np.random.default_rng([periods, after, seed])
+    t = np.arange(periods)
+    data = {"t": t, "after": t >= periods - after, "y": autoregressive(random, (periods,), correlation)}
+    return covers(fit(data, "y ~ after", serial_errors="t", estimator="ls"), {"after": 0})
+
+
+def steps(given):
+    header("Periods", "In the dummy", "Correlation", "Coverage", "Withheld")
+    for cell in ((500, 10, 0), (200, 24, 0), (200, 30, 0), (200, 30, 0.5), (200, 50, 0.5), (200, 100, 0.5)):
+        row(*cell, *shares(each_seed(partial(_step_is_covered, *cell), given.runs)))
+
+
 def serial(given):
     header("Rows", "Estimator", "Intercept", "Slope", "Withheld")
     for n in (100, 500, 5000):
@@ -231,5 +244,5 @@ def least_squares(given):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000, help="slower designs get a half or a quarter as many")
-    parts = {"statsmodels": against_statsmodels, "serial": serial, "small": small, "dummies": dummies}
+    parts = {"statsmodels": against_statsmodels, "serial": serial, "steps": steps, "small": small, "dummies": dummies}
     chosen(parser, parts | {"public": public, "bootstrap": bootstrap, "least-squares": least_squares})

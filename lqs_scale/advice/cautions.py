@@ -38,9 +38,9 @@ def warn_of_large_frequencies(rows: RegressionRows) -> None:
     mean_weight = rows.n / rows.count
     if weights.kind == "frequency" and mean_weight >= _LEAST_SUSPICIOUS_FREQUENCY:
         rows.control.warn(
-            f"the weights in {weights.column!r} are whole, so they are read as frequencies, and the errors are those "
-            f"of {rows.n:,.0f} independent observations in {rows.count:,} rows. If they are populations, sizes or "
-            f"survey weights, the errors are far too small: give {option('weight_kind', 'relative')}. If they do "
+            f"the weights in {weights.column!r} are whole, so they are read as frequencies, and {rows.count:,} rows "
+            f"count as {rows.n:,.0f} observations. If they are populations, sizes or survey weights, that makes the "
+            f"errors wrong, and as a rule far too small: give {option('weight_kind', 'relative')}. If they do "
             f"count observations, {option('weight_kind', 'frequency')} ends this warning"
         )
 

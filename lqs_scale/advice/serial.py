@@ -22,9 +22,11 @@ from lqs_scale.passes.decoding import block_of
 from lqs_scale.passes.rows import Rows
 
 _NAME_OF_A_TIME = re.compile(r"t|yr|qtr|year|quarter|month|week|day|period|datetime|(.*[_. ])?(time|date|timestamp)")
+_MAY_BE_A_DURATION = re.compile(r"t|(.*[_. ])?time")
 _MOST_ROWS = 50_000
 """Of larger data only the first rows are read, since neighbours in time are seldom both in a sample."""
-_MOST_COUNTERS = 5
+_MOST_CANDIDATES = 5
+_MOST_PARTS_OF_A_YEAR = 53
 _FEWEST_PERIODS = 30
 _LEAST_CORRELATION = 0.3
 _LEAST_CORRELATION_ALONG_A_COUNTER = 0.6
@@ -56,7 +58,7 @@ class _Found(NamedTuple):
     column: str
     correlation: float
     is_time: bool
-    """Whether its type or its name says so. Otherwise it only counts the rows."""
+    """Whether its type or its name leaves no doubt of that."""
 
 
 def _correlated_along(rows: Rows, record: FitRecord) -> _Found | None:
@@ -64,30 +66,48 @@ def _correlated_along(rows: Rows, record: FitRecord) -> _Found | None:
     if quoted is None or rows.clusters or rows.count < _FEWEST_PERIODS or rows.control.stopped:
         return None
     source = rows.reader.source
-    columns, is_time = _candidates(source, rows.design)
+    columns, are_times = _candidates(source, rows.design)
     if not columns:
         return None
     beta = as_vector(quoted, rows.design.whole)[rows.design.kept]
     y, residuals, *times = _first_rows(rows, _Reading(rows.design, beta, columns))
-    for column, time in zip(columns, times, strict=True):
-        if is_time or _counts_the_rows(time, y):
-            correlation, periods = _autocorrelation(time, residuals)
-            least = _LEAST_CORRELATION if is_time else _LEAST_CORRELATION_ALONG_A_COUNTER
-            is_plain = correlation > least and correlation * math.sqrt(periods) > _LEAST_SIGNIFICANCE
-            return _Found(column, correlation, is_time) if is_plain else None
-    return None
+    place = (
+        _finest(times) if are_times else next((k for k, time in enumerate(times) if _counts_the_rows(time, y)), None)
+    )
+    if place is None:
+        return None
+    column = columns[place]
+    correlation, periods = _autocorrelation(times[place], residuals)
+    least = _LEAST_CORRELATION if are_times else _LEAST_CORRELATION_ALONG_A_COUNTER
+    if correlation <= least or correlation * math.sqrt(periods) <= _LEAST_SIGNIFICANCE:
+        return None
+    is_certain = is_moment(source.kinds[column]) or (are_times and not _MAY_BE_A_DURATION.fullmatch(column.lower()))
+    return _Found(column, correlation, is_certain)
 
 
 def _candidates(source: Source, design: Design) -> tuple[list[str], bool]:
-    """The one column whose type, or else whose name, is that of a time. Without any, some that may count the rows."""
+    """The columns whose type, or else whose name, is that of a time. Without any, some that may count the rows."""
     excluded = {*design.variables.response.columns, *source.gaps, *source.column_errors, design.weights.column}
     kinds = {name: kind for name, kind in source.kinds.items() if name not in excluded}
     readable = [name for name, kind in kinds.items() if is_numeric(kind) or is_text(kind)]
     by_type = [name for name, kind in kinds.items() if is_moment(kind)]
     if times := by_type or [name for name in readable if _NAME_OF_A_TIME.fullmatch(name.lower())]:
-        return (times if len(times) == 1 else []), True
+        return (times if len(times) <= _MOST_CANDIDATES else []), True
     integers = [name for name, kind in kinds.items() if is_integer(kind) and name not in design.features]
-    return (integers[:_MOST_COUNTERS] if source.rows <= _MOST_ROWS else []), False
+    return (integers[:_MOST_CANDIDATES] if source.rows <= _MOST_ROWS else []), False
+
+
+def _finest(times: list[Array]) -> int | None:
+    """The place of the one with the most values, if the others tell the same time, as its year or its month do."""
+    counts = [len(np.unique(time)) for time in times]
+    place = int(np.argmax(counts))
+    order = np.argsort(times[place])
+    is_same_period = np.diff(times[place][order]) == 0
+    for time, count in zip(times, counts, strict=True):
+        steps = np.diff(time[order])
+        if (np.abs(steps[is_same_period]) > 0).any() or ((steps < 0).any() and count > _MOST_PARTS_OF_A_YEAR):
+            return None
+    return place
 
 
 class _Reading(NamedTuple):

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
-from lqs_scale.core.errors import InputError
+from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.data.storage.paths import reporting
 
@@ -47,4 +47,7 @@ def from_iso(text: pa.Array, column: str) -> pa.Array:
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             return text.cast(pa.timestamp("us", zone))
-    raise InputError(f"column {column!r} holds text that is not a date such as 2024-01-31; convert it to dates")
+    raise InputError(
+        f"column {column!r} holds text that is not a date such as 2024-01-31; convert it to dates, "
+        f"or for a text file give {option('date_format')}"
+    )

@@ -62,7 +62,8 @@ def _errors(solved: Solved, influence: Influence, options: Options, available: R
     errors = errors_of(rows, influence, covariance_kind(solved, influence, options.inference, available))
     if errors is None:
         return None
-    if options.data.weight_kind is None and not rows.clusters:
+    # Clustered errors hardly depend on the kind of weights, but a quantile's bandwidth does.
+    if options.data.weight_kind is None and not (rows.clusters and influence.is_weighted_squares):
         cautions.warn_of_large_frequencies(rows)
     tied = cautions.tied_responses(rows) if influence.efficiency < 1 else None
     if tied is not None:

@@ -1,7 +1,7 @@
 """The scores added up by period, for rows in any order and of any number."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,18 +10,30 @@ from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array
 from lqs_scale.design.periods import times_of
 from lqs_scale.inference.equations import Equations
+from lqs_scale.inference.sandwich import Bread
 from lqs_scale.passes.clusters import ClusterKeys
 
-_MOST_VALUES = 15_000_000
-"""Periods times the values of each that are kept apart: 120 MB."""
+_MOST_VALUES = 24_000_000
+"""Periods times the values of each that are kept apart: 192 MB."""
 _SAMPLED_PERIODS_PER_RUN = 4
 """A run ends at every so many sampled periods, which makes the runs more alike in length."""
 _FEWEST_WORTH_MERGING = 100_000
 
 
+class ByPeriod(NamedTuple):
+    """Each has an array row for each period."""
+
+    scores: Array
+    """Σ w·ψ(u)·x"""
+    excess: Array
+    """Σ w·(ρ(v) − level), of the scale's equation."""
+    shares: Array
+    """The period's share of each coefficient's variance, if the noise were independent and of one size."""
+
+
 @dataclass
 class PeriodSums(Accumulator):
-    """Σ w·ψ(u)·x and then Σ w·(ρ(v) − level), with a column for each of `times`. A time may occur more than once."""
+    """Sums with a column for each of `times`, which may hold a time more than once. `ByPeriod` names the array rows."""
 
     times: ArrayBuffer = field(default_factory=ArrayBuffer)
     sums: ArrayBuffer = field(default_factory=ArrayBuffer)
@@ -38,9 +50,11 @@ class PeriodSums(Accumulator):
             self.times = ArrayBuffer([times])
             self.sums = ArrayBuffer([sums])
 
-    def in_order(self) -> Array:
-        """The sums, with one column for each period from the first to the last."""
-        return _by_time(self.times.joined(), self.sums.joined())[1]
+    def in_order(self) -> ByPeriod:
+        """The sums of each period from the first to the last."""
+        _, sums = _by_time(self.times.joined(), self.sums.joined())
+        scores, squares = np.split(sums[:-1], 2)
+        return ByPeriod(scores.T, sums[-1], (squares / squares.sum(axis=1)[:, None]).T)
 
 
 @dataclass(frozen=True)
@@ -48,20 +62,24 @@ class PeriodSumsJob:
     """Adds up the `PeriodSums`."""
 
     equations: Equations
+    contrasts: Array
+    """An array row for each coefficient, whose product with x is that row's part in it, up to a factor."""
     starts: Array | None = None
     """Where the periods are too many, the times at which runs of them begin. Each run is then summed as one."""
 
     @staticmethod
-    def of(equations: Equations, periods: ClusterKeys) -> "PeriodSumsJob":
+    def of(equations: Equations, bread: Bread, periods: ClusterKeys) -> "PeriodSumsJob":
         """The job for these periods."""
+        to_user = equations.whitening.matrix
+        contrasts = to_user / np.abs(to_user).max(axis=1)[:, None] @ bread.inverse_hessian
         if PeriodSumsJob.has_room(periods, len(equations.gamma)):
-            return PeriodSumsJob(equations)
-        return PeriodSumsJob(equations, np.sort(times_of(periods.sampled))[::_SAMPLED_PERIODS_PER_RUN])
+            return PeriodSumsJob(equations, contrasts)
+        return PeriodSumsJob(equations, contrasts, np.sort(times_of(periods.sampled))[::_SAMPLED_PERIODS_PER_RUN])
 
     @staticmethod
     def has_room(periods: ClusterKeys, p: int) -> bool:
         """Whether each of these periods can have its own sums."""
-        return periods.total * (p + 2) <= _MOST_VALUES
+        return periods.total * 2 * (p + 1) <= _MOST_VALUES
 
     def empty(self) -> PeriodSums:
         """No rows."""
@@ -78,7 +96,8 @@ class PeriodSumsJob:
         times = times_of(block.cluster[0])
         if self.starts is not None:
             times = np.searchsorted(self.starts, times, side="right").astype(float)
-        times, sums = _by_time(times, np.vstack([scores.xt * scores.of_fit.psi, excess]) * block.w)
+        squares = (self.contrasts @ scores.xt) ** 2 * scores.of_fit.weight
+        times, sums = _by_time(times, np.vstack([scores.xt * scores.of_fit.psi, squares, excess]) * block.w)
         accumulator.times.append(times)
         accumulator.sums.append(sums)
         accumulator.merge_if_worthwhile()

@@ -11,6 +11,7 @@ the distinct times in rising order, so a gap is one step like any other.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,15 @@ from lqs_scale.inference.period_sums import PeriodSumsJob
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import SerialErrors
+from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.passes.clusters import ClusterKeys
 from lqs_scale.passes.rows import RegressionRows
 
 _LAGS_PER_ROOT_OF_PERIODS = 1.3
 """The rule of Lazarus, Lewis, Stock and Watson (2018), which is made for tests rather than for the variance itself."""
 _FEWEST_PERIODS = 20
+_LEAST_SHARE_KEPT = 0.55
+"""A term has no error if the kernel keeps less of its variance than this, relative to that of a mean."""
 _MOST_PERIODS_CHECKED_APART = 50_000
 """More are pooled in the search for terms that one period decides."""
 
@@ -49,37 +53,43 @@ class Serial:
         rows = self.rows
         (name,) = rows.design.clusters
         (periods,) = rows.clusters
-        self._check_count(name, periods.total)
-        lags = self._chosen_lags(periods.total)
-        waiting = rows.later(PeriodSumsJob.of(job.equations, periods))
-        (one_way,), (hidden,) = ClusterDimensions.of(rows, [_pooled(periods)], job, bread, self.effects, False)
+        count = min(periods.total, rows.count)
+        self._check_count(name, count)
+        lags = self._chosen_lags(count)
+        waiting = rows.later(PeriodSumsJob.of(job.equations, bread, periods))
+        _, (hidden,) = ClusterDimensions.of(rows, [_pooled(periods)], job, bread, self.effects, False)
         by_period = waiting.result().in_order()
-        influences = bread.influences(by_period[:-1].T, by_period[-1])
-        steps = self._steps(name, lags, periods.total, len(influences))
-        whitened = bartlett_sum(influences, steps)
-
-        df = min(periods.total - 1, rows.degrees_of_freedom)
-        if self.small_sample:
-            mean_share, kernel_df = _moments_of_the_estimate(len(influences), steps)
-            of_slopes = (rows.observations - 1) / rows.degrees_of_freedom
-            whitened *= of_slopes * factor_for_effects(rows, self.effects) / mean_share
-            df = min(df, kernel_df)
-        to_user = job.equations.whitening.matrix
-
-        def effective_df(places: Sequence[int]) -> float:
-            return min(one_way.df(to_user[list(places)].T), df)
+        influences = bread.influences(by_period.scores, by_period.excess)
+        width = 1 + self._steps(name, lags, count, len(influences))
+        runs = moving_sums(influences, width)
+        factor = 1 / width
 
         reason = f"it rests on single periods of {name!r}, and one period cannot show how periods vary"
         withheld = dict.fromkeys(hidden, reason) | undetermined
+        df = min(count - 1, rows.degrees_of_freedom)
+        of_terms = _Moments.of(by_period.shares, width)
+        if self.small_sample:
+            of_the_mean = _Moments.of(np.full((len(influences), 1), 1 / len(influences)), width)
+            of_slopes = (rows.observations - 1) / rows.degrees_of_freedom
+            factor *= of_slopes * factor_for_effects(rows, self.effects) / of_the_mean.kept[0]
+            df = min(df, float(of_the_mean.df[0]))
+            brief = np.flatnonzero(of_terms.kept < _LEAST_SHARE_KEPT * of_the_mean.kept).tolist()
+            reason = f"it rests on a run of periods that is too short for {counted(lags, 'lag')}, so it needs fewer"
+            withheld = dict.fromkeys(brief, reason) | withheld
+        term_dfs = np.fmax(np.fmin(of_terms.df, df), 1)
+
+        def effective_df(places: Sequence[int]) -> float:
+            return float(1 / np.mean(1 / term_dfs[list(places)]))
+
         return Covariance(
             kind="serial",
-            whitened=whitened,
+            whitened=factor * runs.T @ runs,
             withheld=withheld,
             df=df,
             effective_df=effective_df,
-            term_dfs=np.array([1.0 if j in withheld else effective_df([j]) for j in range(len(to_user))]),
+            term_dfs=term_dfs,
             corrected=self.small_sample,
-            serial=SerialErrors(column=name, periods=periods.total, lags=lags),
+            serial=SerialErrors(column=name, periods=count, lags=lags),
         )
 
     def _check_count(self, name: str, periods: int) -> None:
@@ -119,30 +129,34 @@ class Serial:
         return PeriodSumsJob.has_room(self.rows.clusters[0], self.rows.design.p)
 
 
-def bartlett_sum(influences: Array, lags: int) -> Array:
-    """Σ_s Σ_t k(s − t)·z_s z_tᵀ, which is Σ mmᵀ/(L + 1) over the sums m of every L + 1 neighbours.
+def moving_sums(values: Array, width: int) -> Array:
+    """The sums m of every so many neighbouring array rows, also past both ends, where the values are 0.
 
-    The runs reach past both ends, where z is 0. In this form the cost does not grow with L.
+    With the width L + 1, V is Σ mmᵀ/(L + 1). In this form its cost does not grow with L.
     """
-    width = lags + 1
-    periods, p = influences.shape
+    periods, p = values.shape
     totals = np.zeros((periods + 2 * width - 1, p))
-    np.cumsum(influences, axis=0, out=totals[width : width + periods])
+    np.cumsum(values, axis=0, out=totals[width : width + periods])
     totals[width + periods :] = totals[width + periods - 1]
-    moving_sums = totals[width:] - totals[:-width]
-    return moving_sums.T @ moving_sums / width
+    return totals[width:] - totals[:-width]
 
 
-def _moments_of_the_estimate(periods: int, lags: int) -> tuple[float, float]:
-    """Its mean as a share of the true variance, and its degrees of freedom, on independent periods.
+class _Moments(NamedTuple):
+    """Those of some estimated variances on independent noise, where period t has the share v_t of each."""
 
-    The influences add up to 0, which takes the mean of k over all pairs off the estimate. The degrees of freedom are
-    T²/Σk². With both, Student's t is near Kiefer and Vogelsang's (2005) distribution for a fixed bandwidth.
-    """
-    distances = np.arange(-lags, lags + 1)
-    weights = 1 - np.abs(distances) / (lags + 1)
-    pairs = periods - np.abs(distances)
-    return float(1 - pairs @ weights / periods**2), float(periods**2 / (pairs @ weights**2))
+    kept: Array
+    """Their means over the true variances: 1 − Σ k(s − t)·v_s·v_t. The rest is lost as the influences add up to 0."""
+    df: Array
+    """1/Σ k²(s − t)·v_s·v_t. With both, Student's t is near Kiefer and Vogelsang's (2005) distribution."""
+
+    @staticmethod
+    def of(shares: Array, width: int) -> "_Moments":
+        """The square of Bartlett's kernel is taken as that kernel at two thirds of the width."""
+
+        def over_all_pairs(width: int) -> Array:
+            return squared_lengths(moving_sums(shares, width)) / width
+
+        return _Moments(1 - over_all_pairs(width), 1 / over_all_pairs(round(2 * width / 3)))
 
 
 def _pooled(periods: ClusterKeys) -> ClusterKeys:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lqs_scale.core.errors import counted
 from lqs_scale.core.problem import Array
+from lqs_scale.data.tables import matches
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.groups import FAILED, NOT_REACHED
 from lqs_scale.report.numerals import number
@@ -14,6 +15,7 @@ from lqs_scale.report.wording import estimator_name
 
 _MOST_KINDS = 10
 _MOST_TERMS = 40
+_IS_BOOTSTRAPPED = r'"errors"\s*:\s*"bootstrap"'
 _MAD_TO_DEVIATION = 1.4826
 """Makes the median absolute deviation estimate a normal's standard deviation."""
 
@@ -65,7 +67,10 @@ def outcomes(groups: GroupTable) -> list[str]:
     if counts[NOT_REACHED]:
         ends += f", {counts[NOT_REACHED]} not reached ({header.stopped})"
     where = f"in {counted(len(groups.table), 'group')} of {', '.join(header.by)}"
-    return [f"{header.formula}, by {estimator_name(header.estimator)}, {where}.", f"{ends}."]
+    lines = [f"{header.formula}, by {estimator_name(header.estimator)}, {where}.", f"{ends}."]
+    if bootstrapped := int(matches(groups.table["model_json"], _IS_BOOTSTRAPPED).sum()):
+        lines.append(f"The errors of {counted(bootstrapped, 'group')} are from a bootstrap.")
+    return lines
 
 
 def messages(groups: GroupTable) -> list[str]:

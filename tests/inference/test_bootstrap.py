@@ -95,6 +95,7 @@ def test_groups_of_both_kinds_get_their_own_intervals():
     data = table(sum(sizes)).assign(g=np.arange(61).repeat(sizes))
     fits = lqs_scale.fit_groups(data, by="g", formula="y ~ x", estimator="quantile")
     assert (fits[0].quoted.errors, fits[7].quoted.errors) == ("sandwich", "bootstrap")
+    assert "The errors of 60 groups are from a bootstrap." in fits.summary()
     together = fits.predict(data, interval=0.95, interval_kind="mean").to_pandas()[data.g == 7]
     alone = fits[7].predict(data[data.g == 7], interval=0.95, interval_kind="mean").to_pandas()
     assert together.to_numpy() == pytest.approx(alone.to_numpy())

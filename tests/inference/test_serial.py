@@ -132,6 +132,19 @@ def test_a_term_of_one_period_gets_no_error():
     assert list(result.quoted.withheld) == ["strike"]
 
 
+def test_a_term_of_a_short_run_of_periods_needs_fewer_lags():
+    """Its scores add up to 0 within the lags, so the kernel would leave a fifth of its error."""
+    data = series(500, correlation=0).assign(after=lambda table: table.t >= 490)
+    settings = {"formula": "y ~ x + after", "estimator": "ls", "serial_errors": "t"}
+    assert "too short for 29 lags" in samples.fit(data, **settings).quoted.withheld["after"]
+    assert samples.fit(data, lags=1, **settings).tidy().standard_error["after"] == pytest.approx(10**-0.5, rel=0.5)
+
+
+def test_the_advice_takes_the_finest_of_columns_that_tell_one_time():
+    data = series(300).assign(year=np.arange(300) // 12, month=np.arange(300) % 12)
+    assert samples.fit(data, formula="y ~ x", estimator="ls").advice.column == "t"
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -168,7 +181,7 @@ def test_a_column_that_counts_the_rows_may_be_the_time():
 def test_there_is_no_such_advice_without_a_plain_case(case):
     tables = {
         "independent": series(300, correlation=0),
-        "two times": series(300).assign(year=np.arange(300) // 4),
+        "two times": series(300).assign(year=np.arange(300) * 7 % 100),
         "sorted by the response": series(300)
         .drop(columns="t")
         .sort_values("y")

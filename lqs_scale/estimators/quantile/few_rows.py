@@ -21,7 +21,7 @@ from lqs_scale.passes.moments import MomentsJob
 from lqs_scale.passes.rows import Rows
 from lqs_scale.passes.sharing import Steps
 
-NO_DENSITY = "too few rows lie near the quantile to show the density there"
+NO_DENSITY = "too few rows lie near the quantile to show the density there, which only a bootstrap does without"
 _THIN_TAIL = "too few rows lie beyond the quantile, of those that decide it"
 _MOST_ROWS = 50_000
 """So many sampled rows are looked at, unless a level may be rare."""
