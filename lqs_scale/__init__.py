@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from lqs_scale.api.group_fits import fit_groups
     from lqs_scale.api.group_result import GroupFits
     from lqs_scale.api.models import load, score
+    from lqs_scale.api.quantile_result import QuantileFits
     from lqs_scale.api.regressors import LQSRegressor, MMRegressor, QuantileRegressor
     from lqs_scale.api.result import FitResult
 
@@ -27,6 +28,7 @@ __all__ = [
     "LqsError",
     "LqsWarning",
     "MMRegressor",
+    "QuantileFits",
     "QuantileRegressor",
     "SolverError",
     "evaluate",
@@ -45,6 +47,7 @@ _HOMES = {
     "score": "models",
     "load": "models",
     "FitResult": "result",
+    "QuantileFits": "quantile_result",
     "LQSRegressor": "regressors",
     "MMRegressor": "regressors",
     "QuantileRegressor": "regressors",

@@ -13,6 +13,7 @@ import lqs_scale
 from lqs_scale.cli import app
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.groups import Header
+from lqs_scale.model.quantiles import QuantileRecord
 from lqs_scale.model.record import FitRecord
 from tests import samples
 
@@ -78,7 +79,7 @@ def test_the_keys_of_nested_records_are_found():
     assert keys_of(FitRecord) >= {"use", "mm_inliers", "chi_squared", "mostly_rejected", "zone", "tolerance"}
 
 
-@pytest.mark.parametrize(("record", "page"), [(FitRecord, "model-file.md"), (Header, "groups.md")])
+@pytest.mark.parametrize(("record", "page"), [(QuantileRecord, "model-file.md"), (Header, "groups.md")])
 def test_every_key_of_the_current_format_is_documented(record, page):
     text = (ROOT / "docs" / page).read_text()
     assert not {key for key in keys_of(record) if f"`{key}`" not in text}

@@ -1,14 +1,11 @@
 """Judging a model on new rows."""
 
 from collections.abc import Sequence
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from lqs_scale.api.group_result import GroupFits
-from lqs_scale.api.models import applicable
+from lqs_scale.api.models import Model, applicable
 from lqs_scale.api.prediction import scorer_for
-from lqs_scale.api.result import FitResult
-from lqs_scale.api.sources import a_record_of, open_for, ray_for
+from lqs_scale.api.sources import a_record_of, open_for, ray_for, taus_of
 from lqs_scale.api.warning import warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
@@ -19,8 +16,6 @@ from lqs_scale.scoring.wanted import Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Model = FitResult | GroupFits | str | PathLike[str]
 
 
 def evaluate(
@@ -46,12 +41,12 @@ def evaluate(
 
     Parameters
     ----------
-    model : FitResult, GroupFits or path
+    model : FitResult, QuantileFits, GroupFits or path
     data : path, list of paths, frame, table, stream, dict or Ray Dataset
         As for `fit`.
     by : str or list of str, optional
         Columns by whose values the rows are judged apart. Null is a value like any other.
-    against : FitResult, GroupFits or path, optional
+    against : FitResult, QuantileFits, GroupFits or path, optional
         A second model. Its columns follow, with `against_` before their names.
     where, table_version, ray, threads, encoding, delimiter, decimal, sheet, date_format : optional
         As for `fit`.
@@ -63,7 +58,8 @@ def evaluate(
     pandas.DataFrame
         Indexed by `by`, or with the one row "all": `rows`, `unscored`, `median_residual`, `median_absolute_residual`
         and `outlier_share`; and for a quantile `share_below` and `mean_loss`. Its `attrs["all"]` holds the same figures
-        for all rows together. A figure that no row gives is NaN.
+        for all rows together. A figure that no row gives is NaN. Several quantiles get a row for each, with `tau`
+        as the last level of the index, and the column `share_outside`; `attrs["all"]` then goes by τ.
 
     Examples
     --------
@@ -84,11 +80,15 @@ def evaluate(
     if not source.rows:
         raise InputError(f"{source.name} has no rows; give data with rows in it")
     records = list(map(a_record_of, models))
+    taus = taus_of(models[0])
+    if taus_of(models[-1]) != taus:
+        raise InputError("models of several quantiles compare only at the same τ; fit both so, or evaluate each alone")
     contenders = []
     for one, record in zip(models, records, strict=True):
-        contenders.append(Contender(scorer_for(one, source, wanted, heard), record.tau))
-        if not contenders[-1].scorer.has_target:
+        scorer = scorer_for(one, source, wanted, heard)
+        if not scorer.has_target:
             raise InputError(f"{source.name} lacks the target {record.target!r}, so there is nothing to judge; add it")
+        contenders += Contender.all_of(scorer, record.tau)
     if records[0].target != records[-1].target:
         heard.warn(
             f"the models predict {records[0].target!r} and {records[-1].target!r}, so their residuals differ in kind"
@@ -100,4 +100,4 @@ def evaluate(
         )
     if control is None:
         warn_of(heard)
-    return evaluation_frame(evaluation)
+    return evaluation_frame(evaluation, taus)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
+from lqs_scale.api.quantile_result import QuantileFits, result_of
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.sources import open_to_fit, suited_to
 from lqs_scale.api.warning import warn, warn_of
@@ -30,12 +31,12 @@ def _suggesting(function: Callable[P, R]) -> Callable[P, R]:
     return checked
 
 
-def run_fit(data: Any, options: Options, control: Control) -> FitResult:
+def run_fit(data: Any, options: Options, control: Control) -> FitResult | QuantileFits:
     """A fit whose messages go to `control`."""
     from lqs_scale.fitting.pipeline import fit_source  # Loading and scoring a model need none of the compiled code.
 
     with cached(partial(open_to_fit, data, options.data, control), options.run.cache, control) as source:
-        return FitResult._of(fit_source(source, suited_to(source, options, control), control))
+        return result_of(fit_source(source, suited_to(source, options, control), control))
 
 
 @_suggesting
@@ -54,7 +55,7 @@ def fit(
     q: float | None = None,
     quantile: float | None = None,
     estimator: str | None = None,
-    tau: float | None = None,
+    tau: float | Sequence[float] | None = None,
     trim_low: float = 0.0,
     lambdas: Sequence[float] | None = None,
     squares: Sequence[float] | None = None,
@@ -94,7 +95,7 @@ def fit(
     cache: str | None = None,
     where: str | None = None,
     table_version: int | None = None,
-) -> FitResult:
+) -> FitResult | QuantileFits:
     """Find the β that minimises the q-th smallest of |yᵢ − xᵢᵀβ|, or another robust criterion.
 
     The first Ctrl-C returns the best fit so far, with `stopped` set. The second raises `KeyboardInterrupt`.
@@ -131,8 +132,9 @@ def fit(
     estimator : str, optional
         "lqs", "lms", "chebyshev", "lts", "ls", "s", "mm", "huber", "lad", "quantile", "trimmed-absolute",
         "gini", "trimmed-differences" or "custom". The default is "lqs", or "mm" with absorbed factors.
-    tau : float, optional
-        For "quantile": the share of the rows that are to lie below the fit. The default is 0.5.
+    tau : float or list of float, optional
+        For "quantile": the share of the rows that are to lie below the fit. The default is 0.5. A list of up to 99
+        fits them all together.
     trim_low : float
         For "trimmed-absolute": the share of smallest residuals to ignore.
     lambdas, squares : list of float, optional
@@ -205,7 +207,8 @@ def fit(
 
     Returns
     -------
-    FitResult
+    FitResult or QuantileFits
+        The second if `tau` is a list.
 
     References
     ----------

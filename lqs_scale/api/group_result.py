@@ -7,6 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
 from lqs_scale.api.prediction import augmented, predictions
+from lqs_scale.api.quantile_result import QuantileFits, result_of
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.warning import warn
 from lqs_scale.core.errors import InputError
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 class GroupFits:
     """One fit for each group. `fits[key]` is a group's `FitResult`, and iterating gives the keys.
 
-    With several key columns a key is a tuple. None stands for null.
+    With several key columns a key is a tuple. None stands for null. With several τ, a group's fit is a `QuantileFits`.
 
     Attributes
     ----------
@@ -70,14 +71,14 @@ class GroupFits:
     def __contains__(self, key: Any) -> bool:
         return self._place(key) is not None
 
-    def __getitem__(self, key: Any) -> FitResult:
+    def __getitem__(self, key: Any) -> FitResult | QuantileFits:
         group = self._place(key)
         if group is None:
             raise KeyError(key)
-        record = self._rows.model(group)
+        record = self._rows.record(group)
         if record is None:
             raise InputError(f"the group {self._rows.label(group)} has no fit: {self.table['error'][group].as_py()}")
-        return FitResult._of(record)
+        return result_of(record)
 
     def __repr__(self) -> str:
         return f"<GroupFits of {self._rows.header.formula!r}: {len(self)} groups by {self._rows.header.by}>"

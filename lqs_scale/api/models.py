@@ -9,6 +9,7 @@ from typing import Any
 
 from lqs_scale.api.group_result import GroupFits
 from lqs_scale.api.prediction import scorer_for
+from lqs_scale.api.quantile_result import QuantileFits, result_of
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.sources import Applicable, open_for, ray_for
 from lqs_scale.api.warning import warn_of
@@ -27,8 +28,11 @@ from lqs_scale.scoring.wanted import Wanted
 _DIGEST_KEY = "lqs_scale.model_sha256"
 _LINEAGE_KEY = "lqs_scale.lineage"
 
+Fitted = FitResult | QuantileFits | GroupFits
+Model = Fitted | str | PathLike[str]
 
-def load(path: str | PathLike[str]) -> FitResult | GroupFits:
+
+def load(path: str | PathLike[str]) -> FitResult | QuantileFits | GroupFits:
     """Read a model file or a groups file that this or any earlier release wrote. It holds no code.
 
     Parameters
@@ -38,7 +42,7 @@ def load(path: str | PathLike[str]) -> FitResult | GroupFits:
 
     Returns
     -------
-    FitResult or GroupFits
+    FitResult, QuantileFits or GroupFits
 
     Examples
     --------
@@ -53,11 +57,11 @@ def load(path: str | PathLike[str]) -> FitResult | GroupFits:
     location = locate(path)
     if read_bytes(location, 4) == b"PAR1":
         return GroupFits(groups_file.read(location))
-    return FitResult._of(model_file.parse(read_bytes(location, model_file.MAX_BYTES + 1), location.text))
+    return result_of(model_file.parse(read_bytes(location, model_file.MAX_BYTES + 1), location.text))
 
 
 def score(
-    model: FitResult | GroupFits | str | PathLike[str],
+    model: Model,
     data: Any,
     out: str | PathLike[str],
     *,
@@ -92,8 +96,9 @@ def score(
 
     Parameters
     ----------
-    model : FitResult, GroupFits or path
-        With groups, each row gets its own group's model.
+    model : FitResult, QuantileFits, GroupFits or path
+        With groups, each row gets its own group's model. Several quantiles add a prediction for each, such as
+        `prediction_q10`, and with the target `is_outside`.
     data : path, list of paths, frame, table, stream, dict or Ray Dataset
         As for `fit`. Features are matched by name.
     out : path
@@ -138,7 +143,8 @@ def score(
     -------
     ScoreSummary
         The counts `rows`, `without_prediction`, `outliers`, `unseen`, `unseen_groups`, `failed_groups`,
-        `inestimable`, `with_target`, `judged` and `written`, and the model's own `fitted_outlier_share`.
+        `inestimable`, `with_target`, `judged`, `written` and `outside`, and the model's own
+        `fitted_outlier_share`.
 
     Raises
     ------
@@ -169,7 +175,7 @@ def score(
         checks=checks,
         options=RunOptions(ray=ray_for(source, ray, heard), threads=threads),
         lineage={_DIGEST_KEY: _digest_of(model), _LINEAGE_KEY: json.dumps(asdict(source.lineage))},
-        inputs=[] if isinstance(model, FitResult | GroupFits) else [locate(model).path],
+        inputs=[] if isinstance(model, Fitted) else [locate(model).path],
     )
     summary = write_scores(scorer, source, run, heard)
     if control is None:
@@ -177,15 +183,15 @@ def score(
     return summary
 
 
-def applicable(model: FitResult | GroupFits | str | PathLike[str]) -> Applicable:
+def applicable(model: Model) -> Applicable:
     """The model as scoring takes it. A path is loaded."""
-    loaded = model if isinstance(model, FitResult | GroupFits) else load(model)
-    return loaded if isinstance(loaded, FitResult) else GroupTable(loaded.table)
+    loaded = model if isinstance(model, Fitted) else load(model)
+    return GroupTable(loaded.table) if isinstance(loaded, GroupFits) else loaded
 
 
-def _digest_of(model: FitResult | GroupFits | str | PathLike[str]) -> str:
+def _digest_of(model: Model) -> str:
     """The SHA-256 of the model's file, or of the file that `save` would write."""
-    if isinstance(model, FitResult):
+    if isinstance(model, FitResult | QuantileFits):
         content = model.to_json().encode()
     else:
         content = groups_file.content_of(model.table) if isinstance(model, GroupFits) else read_bytes(locate(model))

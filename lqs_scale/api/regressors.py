@@ -1,6 +1,6 @@
 """The scikit-learn estimators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from lqs_scale.api.fits import run_fit
+from lqs_scale.api.prediction import scorer_for
+from lqs_scale.api.quantile_result import QuantileFits
 from lqs_scale.api.warning import warn, warn_of
 from lqs_scale.core.control import Control, ignore
 from lqs_scale.core.errors import InputError
@@ -22,6 +24,7 @@ from lqs_scale.data.chunks import is_date, is_text, require_complete
 from lqs_scale.data.formats.frames import as_table, is_instance
 from lqs_scale.data.source import folded, table_source
 from lqs_scale.design.columns import check_count
+from lqs_scale.model.quantiles import first_fit
 from lqs_scale.scoring.scorer import Scorer
 from lqs_scale.scoring.wanted import Wanted
 
@@ -38,6 +41,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
     ray: str | None = None
     weight_kind: str | None = None
     efficiency: float = 0.95
+    result_: Any
+    intercept_: Any
 
     def _settings(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -90,6 +95,11 @@ class _Regressor(RegressorMixin, BaseEstimator):
             # Gurobi takes Ctrl-C for itself while it runs.
             raise KeyboardInterrupt
         warn_of(control)
+        self._adopt(result, table)
+        return self
+
+    def _adopt(self, result: Any, table: Any) -> None:
+        """Set the fitted attributes."""
         # `use` is this estimator's parameter, which may change after the fit. Its result has no such default.
         self.result_ = replace(result, use=None)
         self.result_.beta(self.use)  # A fit that the result lacks should fail here, and not in `predict`.
@@ -100,7 +110,6 @@ class _Regressor(RegressorMixin, BaseEstimator):
         source = table_source(table, "X")
         scored = Scorer.of(result, source, Wanted("lqs")).in_memory(source, ignore)
         self.inlier_mask_ = np.isfinite(scored["prediction"]) & (scored.get("is_outlier", 0) != 1)
-        return self
 
     def predict(self, X: Any, use: str | None = None) -> Array:
         """A row with a level that was not seen in `fit` gets NaN, and a warning counts such rows.
@@ -116,7 +125,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n,)
         """
         check_is_fitted(self)
-        table = self._table(X, reset=False).rename_columns(self.result_.features)
+        table = self._table(X, reset=False).rename_columns(first_fit(self.result_).features)
         return self._predict(table, use or self.use, warn)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, use: str | None = None) -> float:
@@ -299,16 +308,17 @@ class QuantileRegressor(_Regressor):
 
     Parameters
     ----------
-    tau : float
-        The share of the rows that are to lie below the fit.
+    tau : float or list of float
+        The share of the rows that are to lie below the fit. A list fits several quantiles together. `predict` then has
+        a column for each, in rising order, and `score` is the mean of their D² under the check loss.
     fit_intercept : bool
     time_limit, random_state, ray, weight_kind
         As for `LQSRegressor`.
 
     Attributes
     ----------
-    coef_, intercept_, objective_ : as for `LQSRegressor`.
-    result_ : the whole `FitResult`. Its `tidy()` has the errors.
+    coef_, intercept_, objective_ : as for `LQSRegressor`. With several τ, each has a first axis along them.
+    result_ : the whole `FitResult` or `QuantileFits`. Its `tidy()` has the errors.
 
     References
     ----------
@@ -324,7 +334,7 @@ class QuantileRegressor(_Regressor):
 
     def __init__(
         self,
-        tau: float = 0.5,
+        tau: float | Sequence[float] = 0.5,
         *,
         fit_intercept: bool = True,
         time_limit: float | None = None,
@@ -341,6 +351,30 @@ class QuantileRegressor(_Regressor):
 
     def _settings(self) -> dict[str, Any]:
         return {"estimator": "quantile", "tau": self.tau}
+
+    def _adopt(self, result: Any, table: Any) -> None:
+        if not isinstance(result, QuantileFits):
+            super()._adopt(result, table)
+            return
+        self.result_ = result
+        self.coef_ = np.array([list(fit.coefficients.values()) for fit in result.fits])
+        self.intercept_ = np.array([fit.intercept or 0.0 for fit in result.fits])
+        self.objective_ = np.array([fit.objective for fit in result.fits])
+
+    def _predict(self, table: Any, use: str, on_warning: Callable[[str], None] = ignore) -> Array:
+        if not isinstance(self.result_, QuantileFits):
+            return super()._predict(table, use, on_warning)
+        source = table_source(table, "X")
+        scorer = scorer_for(self.result_, source, Wanted(use), Control()).without_target()
+        return np.column_stack(list(scorer.in_memory(source, on_warning).values()))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, use: str | None = None) -> float:
+        """R² for one quantile. For several, the mean share of the check loss that each saves over a constant."""
+        check_is_fitted(self)
+        if not isinstance(self.result_, QuantileFits):
+            return super().score(X, y, sample_weight, use)
+        pairs = zip(self.predict(X, use).T, self.result_.taus, strict=True)
+        return float(np.mean([d2_pinball_score(y, own, sample_weight=sample_weight, alpha=tau) for own, tau in pairs]))
 
 
 def _checked_weights(given: Any, y: Array) -> Array:

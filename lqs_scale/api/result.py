@@ -340,7 +340,12 @@ class FitResult(FitRecord, ForMaketables):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     lqs_scale.fit(data).save(f"{folder}/model.json")
         """
-        if "://" in str(path):
-            raise InputError(f"save() writes local files, not {path!r}; upload the text of to_json()")
-        with replacing(Path(path)) as draft:
-            draft.write_text(self.to_json(), encoding="utf-8")
+        save_text(self.to_json(), path)
+
+
+def save_text(text: str, path: str | PathLike[str]) -> None:
+    """Write a model file to a local path, whole or not at all."""
+    if "://" in str(path):
+        raise InputError(f"save() writes local files, not {path!r}; upload the text of to_json()")
+    with replacing(Path(path)) as draft:
+        draft.write_text(text, encoding="utf-8")

@@ -12,10 +12,11 @@ from lqs_scale.data.storage.cache import Cache
 from lqs_scale.design.expansion import NamedColumns, named_columns
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.model.naming import is_number
+from lqs_scale.model.quantiles import QuantileRecord, Record, first_fit
 from lqs_scale.model.record import FitRecord
 from lqs_scale.runtime.choice import cluster_address
 
-Applicable = FitRecord | GroupTable
+Applicable = Record | GroupTable
 _ALL_ROWS = Selection()
 
 
@@ -54,7 +55,14 @@ def open_for(
 
 def a_record_of(model: Applicable) -> FitRecord:
     """The model itself, or that of one group. All the groups' models read the same columns."""
-    return model if isinstance(model, FitRecord) else model.first_model()
+    return model.first_model() if isinstance(model, GroupTable) else first_fit(model)
+
+
+def taus_of(model: Applicable) -> list[float] | None:
+    """The quantiles of a model that holds several."""
+    if isinstance(model, GroupTable):
+        return model.header.taus
+    return model.taus if isinstance(model, QuantileRecord) else None
 
 
 def _hints_of(model: Applicable) -> ColumnHints:
@@ -64,7 +72,7 @@ def _hints_of(model: Applicable) -> ColumnHints:
     numbers = [name for factor in variables if factor not in plain_levels for name in factor.columns]
     categories = [name for name in (*record.features, *record.design.absorbed_columns) if name not in numbers]
     codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
-    codes += [] if isinstance(model, FitRecord) else model.numeric_keys
+    codes += model.numeric_keys if isinstance(model, GroupTable) else []
     return ColumnHints(categories, [*numbers, record.weights], dates=record.dates, codes=codes)
 
 

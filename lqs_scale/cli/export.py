@@ -18,14 +18,15 @@ def export(
     prefix: Annotated[str, Option(help="Put this before the new columns' names.")] = "",
 ) -> None:
     """Print one SELECT that scores a table inside its database."""
+    from lqs_scale.api.group_result import GroupFits
     from lqs_scale.api.models import load
-    from lqs_scale.api.result import FitResult
+    from lqs_scale.sql.query import select
 
     result = load(model)
-    if not isinstance(result, FitResult):
+    if isinstance(result, GroupFits):
         raise InputError(
             f"{model!r} holds many groups' fits, which one SELECT cannot hold; use score, or export one group in "
             "Python, as load(path)[key].to_sql(...)"
         )
     # As bytes, so that no name or level is respelt for the terminal.
-    typer.echo(result.to_sql(table, dialect, use, target=target, prefix=prefix).encode())
+    typer.echo(select(result, table, dialect, use, target, prefix).encode())

@@ -72,7 +72,9 @@ def fit(
     estimator: Annotated[
         str | None, Option(help=f"{', '.join(ESTIMATORS)}. Default: lqs; mm with absorbed factors.")
     ] = None,
-    tau: Annotated[float | None, Option(help="quantile: which one of the response. Default: 0.5.")] = None,
+    tau: Annotated[
+        list[str] | None, Option(help="quantile: which one of the response, or several as 0.1,0.5,0.9. Default: 0.5.")
+    ] = None,
     trim_low: Annotated[float, Option(help="trimmed-absolute: the share of smallest residuals to ignore.")] = 0.0,
     lambdas: Annotated[list[str] | None, Option(help="Your own weights on the sorted absolute residuals.")] = None,
     squares: Annotated[list[str] | None, Option(help="Your own weights on the sorted squared residuals.")] = None,
@@ -138,6 +140,8 @@ def fit(
             settings[name] = parsed_list(name, texts, kind)
     for name in ("absorb", "cluster_errors"):
         settings[name] = parsed_columns(name, settings[name])
+    taus = parsed_list("tau", tau, float) if tau else [None]
+    settings["tau"] = taus[0] if len(taus) == 1 else taus
     if settings.pop("no_cluster_errors"):
         if cluster_errors:
             raise InputError("give --cluster-errors or --no-cluster-errors, not both")
@@ -146,8 +150,10 @@ def fit(
 
     with reporting_control(time_limit) as control, control.catching_interrupt():
         from lqs_scale.api.fits import run_fit
+        from lqs_scale.api.quantile_result import QuantileFits
         from lqs_scale.data.storage.paths import check_destination, locate, write_text
-        from lqs_scale.report.text import summary
+        from lqs_scale.report.quantiles import advised_fit
+        from lqs_scale.report.text import of_quantiles, summary
 
         options = Options.of(**settings | {"constraints": constraint or (), "method": method or "auto"})
         if out is not None:
@@ -167,6 +173,8 @@ def fit(
     try:
         if as_json:
             typer.echo(result.to_json(), nl=False)
+        elif isinstance(result, QuantileFits):
+            typer.echo(of_quantiles(result, _next_command(advised_fit(result), data, out, options.run)))
         else:
             typer.echo(summary(result, verbose, _next_command(result, data, out, options.run), as_flags))
     finally:

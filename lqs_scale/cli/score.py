@@ -97,6 +97,8 @@ def score(
         typer.echo(json.dumps(asdict(summary) | {"failure": None}, indent=2))
         return
     flagged = "" if summary.outliers is None else f", {summary.outliers} outliers"
+    if summary.outside is not None:
+        flagged = f", {summary.outside} outside the outermost quantiles"
     missing = f"{summary.without_prediction} without a prediction"
     if summary.unseen_groups or summary.failed_groups:
         missing += f" ({summary.unseen_groups} in unseen groups, {summary.failed_groups} in groups with no fit)"

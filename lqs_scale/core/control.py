@@ -56,6 +56,7 @@ class Control:
     parent: "Control | None" = None
     """The control of an enclosing call, whose interruption stops this one too."""
     announced: list[str] = field(default_factory=list)
+    _noted: set[str] = field(default_factory=set, repr=False)
     _timer: threading.Timer | None = field(default=None, repr=False)
 
     def reserve(self, seconds: float) -> None:
@@ -95,10 +96,17 @@ class Control:
         """Report something in passing. It is not recorded in the result."""
         self.on_note(self.spell(message))
 
+    def note_once(self, message: str) -> None:
+        """The same, unless it was said before."""
+        if message not in self._noted:
+            self._noted.add(message)
+            self.note(message)
+
     def tell(self, message: str) -> None:
         """Report what was guessed or left out. It is recorded in the result, and Python's caller is warned of it."""
-        self.told.append(self.spell(message))
-        self.on_note(self.told[-1])
+        if (text := self.spell(message)) not in self.told:
+            self.told.append(text)
+            self.on_note(text)
 
     def announce(self, message: str) -> None:
         """Report how the work went. Python's caller is warned of it, but the result does not hold it."""
@@ -107,8 +115,9 @@ class Control:
 
     def warn(self, message: str) -> None:
         """Report something doubtful. It is recorded in the result's warnings."""
-        self.warnings.append(self.spell(message))
-        self.on_warning(self.warnings[-1])
+        if (text := self.spell(message)) not in self.warnings:
+            self.warnings.append(text)
+            self.on_warning(text)
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
+from itertools import pairwise
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal
@@ -24,6 +25,8 @@ FORMULATIONS = ("bm", "sorting", "selection", "big-m", "k-sum", "indicator", "st
 MAX_CLUSTERS = 2000
 """A model with more binaries than this would not leave its root node."""
 MAX_DRAWS = 100_000
+MAX_QUANTILES = 99
+TAU_DECIMALS = 12
 _QUOTED_OR_BAR = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\|""")
 
 
@@ -220,7 +223,7 @@ class Settings:
     estimator: str = "lqs"
     q: float | None = None
     quantile: float | None = None
-    tau: float | None = None
+    tau: float | Sequence[float] | None = None
     trim_low: float = 0.0
     lambdas: Sequence[float] | None = None
     squares: Sequence[float] | None = None
@@ -250,10 +253,44 @@ class Settings:
         if self.q is not None and self.quantile is not None:
             raise InputError(f"give {option('q')} or {option('quantile')}, not both")
 
+    @property
+    def has_several_taus(self) -> bool:
+        """Whether `tau` is a list, which gives a result of several quantiles even if it holds one."""
+        return isinstance(self.tau, tuple)
+
+    @property
+    def taus(self) -> tuple[float, ...]:
+        """The quantiles that were asked for, in rising order."""
+        if self.tau is None:
+            return ()
+        return tuple(self.tau) if isinstance(self.tau, Sequence) else (float(self.tau),)
+
+    def _check_taus(self) -> None:
+        if self.tau is None:
+            return
+        if getattr(self.tau, "shape", None) == ():
+            object.__setattr__(self, "tau", self.tau.item())  # type: ignore[union-attr]
+        is_a_list = isinstance(self.tau, Iterable) and not isinstance(self.tau, str)
+        given: list[Any] = list(self.tau) if is_a_list else [self.tau]  # type: ignore[arg-type]
+        for tau in given:
+            _require(_finite(tau) and 0 < tau < 1, "tau", tau, "between 0 and 1, such as 0.95")
+        if not is_a_list:
+            return
+        # Both 3 × 0.05 and a float32 are to be 0.15, in the names of columns and as a key.
+        decimals = [str(tau) if hasattr(tau, "dtype") else tau for tau in given]
+        taus = sorted(round(float(tau), TAU_DECIMALS) for tau in decimals)
+        if not 1 <= len(taus) <= MAX_QUANTILES:
+            raise InputError(
+                f"{option('tau')} takes from 1 to {MAX_QUANTILES} quantiles, not {len(taus)}; change the list"
+            )
+        _require(taus[0] > 0 and taus[-1] < 1, "tau", given, "a little farther from 0 and 1")
+        if repeated := [tau for tau, following in pairwise(taus) if tau == following]:
+            raise InputError(f"{option('tau')} holds {repeated[0]:g} twice; give each quantile once")
+        object.__setattr__(self, "tau", tuple(taus))
+
     def _check_criterion(self) -> None:
         _make_tuples(self, "lambdas", "squares")
-        if self.tau is not None:
-            _require(_finite(self.tau) and 0 < self.tau < 1, "tau", self.tau, "between 0 and 1, such as 0.95")
+        self._check_taus()
         for name in ("gap", "trim_low"):
             share = getattr(self, name)
             _require(share is None or (_finite(share) and 0 <= share < 1), name, share, "a fraction in [0, 1)")

@@ -1,9 +1,10 @@
 """Which kind of covariance a fit gets."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from lqs_scale.core.errors import option
-from lqs_scale.core.options import InferenceOptions
+from lqs_scale.core.options import InferenceOptions, Options
 from lqs_scale.fitting.solving import Solved
 from lqs_scale.inference.bootstrap import Bootstrap
 from lqs_scale.inference.clustered import Clustered
@@ -18,7 +19,22 @@ from lqs_scale.runtime.choice import Runtimes
 from lqs_scale.search.refitting import Reweighting
 
 
-def covariance_kind(
+class Planned(NamedTuple):
+    """A quoted estimate that is awaiting its sums, and its kind of covariance."""
+
+    influence: Influence
+    kind: CovarianceKind
+
+
+def planned_errors(solved: Solved, options: Options, available: Runtimes) -> Planned | None:
+    """None if the fit gets no errors."""
+    if solved.quoted is None or options.settings.constraints:
+        return None
+    influence = solved.quoted.awaiting_sums(solved.rows, options.inference.small_sample)
+    return Planned(influence, _covariance_kind(solved, influence, options.inference, available))
+
+
+def _covariance_kind(
     solved: Solved, influence: Influence, options: InferenceOptions, available: Runtimes
 ) -> CovarianceKind:
     """The kind that the options ask for and that the rows were read for, or the bootstrap if the estimator needs it."""
@@ -41,8 +57,8 @@ def covariance_kind(
     )
     if options.bootstrap:
         return bootstrap
-    rows.control.note(
-        f"too few rows lie near the quantile for the sandwich, so the errors are from a bootstrap of {draws} draws; "
+    rows.control.note_once(
+        f"too few rows lie near a quantile for the sandwich, so its errors are from a bootstrap of {draws} draws; "
         f"{option('bootstrap')} sets their number"
     )
     # A user who has asked for no draws should not see the errors move with the seed. And they are too quick for Ray.

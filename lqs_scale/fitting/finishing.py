@@ -9,24 +9,20 @@ from lqs_scale.advice.placeholders import warn_of_placeholders
 from lqs_scale.core.options import Options
 from lqs_scale.estimation.estimator import Estimator
 from lqs_scale.estimators.ls.comparison import against_least_squares
-from lqs_scale.fitting.covariances import covariance_kind
+from lqs_scale.fitting.covariances import Planned
 from lqs_scale.fitting.solving import Solved
 from lqs_scale.fitting.unused_options import warn_of_options_of_errors
-from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import IndicatorCounts, Outliers
 from lqs_scale.inference.standard_errors import errors_of
 from lqs_scale.model.inference import MM, Errors, Inference
 from lqs_scale.passes.moments import MomentsJob
-from lqs_scale.runtime.choice import Runtimes
 
 
-def finish(solved: Solved, estimator: Estimator, options: Options, available: Runtimes) -> Inference:
+def finish(solved: Solved, estimator: Estimator, options: Options, planned: Planned | None) -> Inference:
     """Find the errors of the quoted estimate, count the outliers, and give the warnings."""
     rows = solved.rows
     cutoff = float(options.inference.cutoff)
-    errors = None
-    if solved.quoted is not None and not options.settings.constraints:
-        errors = _errors(solved, solved.quoted, options, available)
+    errors = None if planned is None else _errors(solved, planned, options)
     if errors is None:
         warn_of_options_of_errors(options, rows.control.warn, has_estimate=solved.quoted is not None)
 
@@ -54,12 +50,11 @@ def finish(solved: Solved, estimator: Estimator, options: Options, available: Ru
     )
 
 
-def _errors(solved: Solved, influence: Influence, options: Options, available: Runtimes) -> Errors | None:
+def _errors(solved: Solved, planned: Planned, options: Options) -> Errors | None:
     """The errors of the quoted estimate, with a word on whatever casts doubt on them."""
     rows = solved.rows
-    small_sample = options.inference.small_sample
-    influence = influence.awaiting_sums(rows, small_sample)
-    errors = errors_of(rows, influence, covariance_kind(solved, influence, options.inference, available))
+    influence = planned.influence
+    errors = errors_of(rows, influence, planned.kind)
     if errors is None:
         return None
     # Clustered errors hardly depend on the kind of weights, but a quantile's bandwidth does.

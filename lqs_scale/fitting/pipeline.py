@@ -18,13 +18,16 @@ from lqs_scale.core.options import MipOptions, Options, RunOptions
 from lqs_scale.data.source import Source, table_source
 from lqs_scale.design.columns import Columns, choose_columns
 from lqs_scale.estimation.estimator import Estimator
+from lqs_scale.estimators.quantile.estimator import Quantile
 from lqs_scale.estimators.registry import ESTIMATORS, choose_estimator, for_a_panel
 from lqs_scale.fitting.compiling import announcing, helping
+from lqs_scale.fitting.covariances import planned_errors
 from lqs_scale.fitting.finishing import finish
 from lqs_scale.fitting.recording import record_of
 from lqs_scale.fitting.solving import Solved, beyond_float64, rows_for, solve_rows
 from lqs_scale.fitting.unused_options import warn_of_unused_options
-from lqs_scale.inference.bootstrap import check_bootstrap, require_room
+from lqs_scale.inference.bootstrap import check_bootstrap
+from lqs_scale.model.quantiles import QuantileRecord, Record, first_fit
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import Rows
@@ -41,7 +44,7 @@ _EFFORT_OF_A_HARD_TRIAL = 0.3
 """Where the fit needed more starts, each formula that the advice tries gets a single run."""
 
 
-def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
+def fit_source(source: Source, options: Options, control: Control) -> Record:
     """One fit of all the source's rows."""
     estimator, settings = choose_estimator(options.settings)
     options = replace(options, settings=settings)
@@ -51,12 +54,14 @@ def fit_source(source: Source, options: Options, control: Control) -> FitRecord:
         record = _outlasting_nodes(
             partial(run_pipeline, source, columns, estimator, options, control, available), control
         )
-    if options.run.checkpoint is not None and not (record.stopped or record.absorbed):
+    if options.run.checkpoint is not None and not (record.stopped or columns.design.absorbed):
         mark_finished(options.run.checkpoint)
+    if isinstance(record, QuantileRecord):
+        return replace(record, fits=[replace(fit, lineage=source.lineage) for fit in record.fits])
     return replace(record, lineage=source.lineage)
 
 
-def _outlasting_nodes(fit: Callable[[], FitRecord], control: Control) -> FitRecord:
+def _outlasting_nodes(fit: Callable[[], Record], control: Control) -> Record:
     for _ in range(_MOST_ATTEMPTS - 1):
         try:
             return fit()
@@ -87,18 +92,40 @@ def run_pipeline(
     available: Runtimes,
     advised: bool = True,
     effort: float = 1.0,
-) -> FitRecord:
+) -> Record:
     """Read the rows, minimise the criterion, add the inference and the advice, and record it all."""
     if options.inference.bootstrap:
         check_bootstrap(source.rows, columns.design)
     with _winding_up(control):
+        if options.settings.has_several_taus:
+            return _of_several_quantiles(source, columns, estimator, options, control, available, advised)
         with _solved(source, columns.design, estimator, options, control, available, effort) as solved:
-            inference = finish(solved, estimator, options, available)
+            inference = finish(solved, estimator, options, planned_errors(solved, options, available))
         record = record_of(solved, inference, columns, estimator, options)
         # The advice tries other formulas on single rows, which a panel's effects would not survive.
         return (
             _advised(solved.rows, record, options, available) if advised and isinstance(solved.rows, Rows) else record
         )
+
+
+def _of_several_quantiles(
+    source: Source,
+    columns: Columns,
+    estimator: Estimator,
+    options: Options,
+    control: Control,
+    available: Runtimes,
+    advised: bool,
+) -> QuantileRecord:
+    """The quantile in the middle gets any advice."""
+    from lqs_scale.fitting.quantiles import fit_quantiles  # Only such a fit needs its imports.
+
+    assert isinstance(estimator, Quantile)
+    record, rows = fit_quantiles(source, columns, estimator, options, control, available)
+    if advised and isinstance(rows, Rows):
+        middle = len(record.fits) // 2
+        record.fits[middle] = _advised(rows, record.fits[middle], options, available)
+    return record
 
 
 @contextmanager
@@ -113,16 +140,13 @@ def _solved(
 ) -> Iterator[Solved]:
     """The estimate, with rows that can be read again until the block ends. Only here do panels go their own way."""
     if design.absorbed:
-        from lqs_scale.fitting.solving_panels import solved_panel  # Its imports are slow, and only a panel needs them.
+        from lqs_scale.fitting.solving_panels import opened_panel  # Its imports are slow, and only a panel needs them.
 
-        with solved_panel(
-            source, design, for_a_panel(options.settings.estimator), options, control, available
-        ) as solved:
-            yield solved
+        able = for_a_panel(options.settings.estimator)
+        with opened_panel(source, design, options, control, available) as panel:
+            yield panel.solved(able, options)
     else:
         rows = replace(rows_for(source, design, estimator, options, control, available), effort=effort)
-        if options.inference.bootstrap:
-            require_room(rows.count, rows.design.p)
         with helping(partial(estimator.stages, rows, options.settings), options.run.threads):
             yield solve_rows(rows, estimator, options)
 
@@ -153,7 +177,8 @@ def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any,
     columns = choose_columns(source, data, control)
     was_hard = record.agreement is not None and record.agreement.starts > _MOST_STARTS_IF_EASY
     effort = _EFFORT_OF_A_HARD_TRIAL if was_hard else 1.0
-    return run_pipeline(source, columns, ESTIMATORS[settings.estimator], quick, control, available, False, effort)
+    estimator = ESTIMATORS[settings.estimator]
+    return first_fit(run_pipeline(source, columns, estimator, quick, control, available, False, effort))
 
 
 @contextmanager

@@ -59,8 +59,7 @@ def record_of(
         agreement=history.agreement,
         inference=inference,
         use=use,
-        # A panel that lost a node has begun again, and said everything twice.
-        warnings=list(dict.fromkeys([*rows.control.warnings, *rows.control.told])),
+        warnings=[*rows.control.warnings, *rows.control.told],
     )
 
 

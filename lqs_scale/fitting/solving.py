@@ -15,6 +15,7 @@ from lqs_scale.estimators.ls.comparison import least_squares_moments
 from lqs_scale.estimators.mm.solving import MMBeside
 from lqs_scale.fitting.reading import checkpoint_for, reader_for
 from lqs_scale.inference.absorbed import AbsorbedEffects
+from lqs_scale.inference.bootstrap import require_room
 from lqs_scale.inference.influence import Influence
 from lqs_scale.inference.outliers import BeyondCutoff, NoOutliers, OutlierRule, threshold_needs_widening
 from lqs_scale.inference.residual_sums import ResidualSums
@@ -55,7 +56,10 @@ def rows_for(
         source, len(design.features), uses_ray, checkpoint_for(source, options, control), control, available
     )
     needs = Needs(estimator.working_rows(settings), settings.constraints, estimator.merges_duplicates)
-    return read_rows(reader, design, needs, options.run, control, available)
+    rows = read_rows(reader, design, needs, options.run, control, available)
+    if options.inference.bootstrap:
+        require_room(rows.count, rows.design.p)
+    return rows
 
 
 def solve_rows(rows: Rows, estimator: Estimator, options: Options) -> Solved:

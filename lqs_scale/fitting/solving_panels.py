@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from lqs_scale.panels.reading import Read, has_too_few_clusters, read_panel
 from lqs_scale.panels.rows import PanelRows, panel_rows
 from lqs_scale.panels.within import Demeaning, Within
 from lqs_scale.passes.clusters import ClusterKeys, KeysJob, cluster_keys
+from lqs_scale.passes.reader import Reader
 from lqs_scale.passes.reading import learned_design, tell_of_dropped_rows, tell_of_rounded_integers
 from lqs_scale.passes.rows import RegressionRows, indicator_terms
 from lqs_scale.passes.sharing import JobQueue
@@ -40,10 +42,10 @@ _MOST_CLUSTERS_ELSEWHERE = 50_000
 
 
 @contextmanager
-def solved_panel(
-    source: Source, design: Design, estimator: PanelEstimator, options: Options, control: Control, available: Runtimes
-) -> Iterator[Solved]:
-    """Read and fit the panel. Its partitions stay in their store until the block ends."""
+def opened_panel(
+    source: Source, design: Design, options: Options, control: Control, available: Runtimes
+) -> Iterator["OpenPanel"]:
+    """Read the panel. Its partitions stay in their store until the block ends."""
     reader = reader_for(source, len(design.features), False, None, control, available)
     design, undefined = learned_design(reader, design, control)
     if options.inference.bootstrap:
@@ -56,32 +58,47 @@ def solved_panel(
         rows = panel_rows(read, design, available.local)
         sample = Sample.of(rows.sample.rows.xt, rows.sample.rows.y, rows.sample.w)
         tell_of_rounded_integers(source, rows.design, sample.xt, sample.y, control)
+        yield OpenPanel(rows, sample, reader, read.dropped, undefined)
 
+
+class OpenPanel(NamedTuple):
+    """A panel that can be fitted any number of times."""
+
+    rows: PanelRows
+    sample: Sample
+    reader: Reader
+    dropped: int
+    undefined: dict[str, int]
+
+    def solved(self, estimator: PanelEstimator, options: Options) -> Solved:
+        """The estimate, with the rows demeaned at it."""
+        rows = self.rows
         estimate = estimator.solve_panel(rows, options.settings)
         require_finite(estimate)
         assert estimate.effects is not None and isinstance(estimate.spread, Scales)
 
-        control.on_stage("Estimating the errors")
+        rows.control.on_stage("Estimating the errors")
         parameters = Parameters(estimate.beta, estimate.effects.outer)
         rounding = rows.rounding(parameters)
-        threshold = max(options.inference.cutoff * estimate.spread.final, rounding)
+        flags_outliers = estimator.tau(options.settings) is None
+        threshold = max(options.inference.cutoff * estimate.spread.final, rounding) if flags_outliers else np.inf
         measuring = _measuring(rows, parameters, threshold, estimate.effects.own_scales)
         measures = rows.panel.total(Measuring.measure, measuring, estimate.effects.inner)
         within = _within(rows, estimate, measuring, measures)
-        clustered_design = replace(rows.design, clusters=tuple(map(factor_name, cluster_factors(design))))
+        clustered_design = replace(rows.design, clusters=tuple(map(factor_name, cluster_factors(rows.design))))
         demeaned = RegressionRows(
             design=clustered_design,
             n=rows.counts.weight,
             count=rows.counts.rows,
-            dropped=read.dropped,
-            undefined=undefined,
-            sample=sample,
+            dropped=self.dropped,
+            undefined=self.undefined,
+            sample=self.sample,
             clusters=_clusters(rows, clustered_design, measuring, measures),
             aliases=[],
             whitening=estimate.whitening,
-            reader=reader,
+            reader=self.reader,
             queue=JobQueue(within.run if within else list, None),
-            control=control,
+            control=rows.control,
             root_seed=options.run.seed,
         )
         outliers = Outliers(
@@ -93,7 +110,7 @@ def solved_panel(
                 measuring.indicators, measures.inliers_by_indicator, measures.total_by_indicator
             ),
         )
-        yield Solved(
+        return Solved(
             rows=demeaned,
             q=demeaned.n,
             estimate=estimate,
@@ -144,7 +161,9 @@ def _within(rows: PanelRows, estimate: Estimate, measuring: Measuring, measures:
     influence = estimate.influence
     if influence is None or estimate.effects is None:
         return None
-    scaled_loss = ScaledLoss(influence.equations.loss, influence.scale, estimate.effects.own_scales)
+    scaled_loss = ScaledLoss(
+        influence.equations.loss, influence.scale, estimate.effects.own_scales, influence.is_weighted_squares
+    )
     demeaning = Demeaning(scaled_loss, measuring.parameters, estimate.effects.outer_of_features, measuring.by_inner)
     return Within(rows, demeaning, estimate.effects.inner, _effects_within_clusters(rows, measures))
 

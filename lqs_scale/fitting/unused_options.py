@@ -20,8 +20,12 @@ def warn_of_unused_options(options: Options, warn: Callable[[str], None]) -> Non
     given = as_keywords(options)
     defaults = as_keywords(Options.of())
     for name in sorted(TUNING_OPTIONS - _used(options)):
-        # A panel has one method, which is a search.
-        if given[name] != defaults[name] and (name, given[name]) != ("method", "search"):
+        # A panel has one method, which is the estimator's first.
+        is_its_method = name == "method" and given[name] in (
+            "search",
+            ESTIMATORS[options.settings.estimator].methods[0],
+        )
+        if given[name] != defaults[name] and not is_its_method:
             spelt = option(name, given[name] if isinstance(given[name], bool) else None)
             warn(f"{spelt} has no effect on {_this_fit(options, name)}; {_REMEDIES.get(name, 'drop it')}")
     data = options.data

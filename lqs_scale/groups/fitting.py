@@ -89,6 +89,7 @@ def fit_each_group(source: Source, by: Sequence[str], options: Options, control:
         stopped=run.stopped,
         notes=[*control.warnings, *control.told],
         lineage=source.lineage,
+        taus=list(settings.taus) if settings.has_several_taus else None,
     )
     if checkpoint and not run.stopped:
         mark_finished(checkpoint.folder)

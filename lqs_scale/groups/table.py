@@ -10,7 +10,8 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import is_numeric, joinable_type, numbers
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.model import file as model_file
-from lqs_scale.model.groups import PREFIXES, Header
+from lqs_scale.model.groups import PREFIXES, Header, line_of_quantile
+from lqs_scale.model.quantiles import Record, first_fit
 from lqs_scale.model.record import FitRecord
 
 _PARTICULARS = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")|\d[\d.e+]*""")
@@ -66,7 +67,16 @@ class GroupTable:
         return ", ".join(f"{name}={key}" for name, key in zip(self.header.by, keys, strict=True))
 
     def model(self, group: int) -> FitRecord | None:
-        """A group's fit, or None if it has none."""
+        """A group's fit, or None if it has none. Of several quantiles it is the lowest."""
+        record = self.record(group)
+        return None if record is None else first_fit(record)
+
+    def of_quantile(self, place: int) -> "GroupTable":
+        """The table in which each group has only the quantile at this place."""
+        return GroupTable(groups_file.with_one_line_of_each_model(self.table, line_of_quantile(place)))
+
+    def record(self, group: int) -> Record | None:
+        """All that a group's row holds of its fit, or None if it has none."""
         text = self.table["model_json"][group].as_py()
         return text and model_file.parse(text.encode(), f"row {group + 1} of the groups file")
 

@@ -28,6 +28,10 @@ class AbsorbedEffects(Protocol):
     def within_clusters(self) -> int:
         """The degrees of freedom of the factors that are nested in a cluster dimension."""
 
+    @property
+    def follow_by_least_squares(self) -> bool:
+        """Whether a weighted least squares step tells how they change without a cluster. A quantile's do not."""
+
     def without(self, clusters: ClusterKeys, slot: int) -> OtherRows:
         """The sums outside one cluster, in the user's units. This takes a sweep."""
 

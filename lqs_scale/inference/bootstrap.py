@@ -11,7 +11,7 @@ from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.absorbed import AbsorbedEffects
 from lqs_scale.inference.cluster_dimensions import factor_for_effects
-from lqs_scale.inference.covariance import Covariance, CovarianceKind
+from lqs_scale.inference.covariance import Covariance, CovarianceKind, Root
 from lqs_scale.inference.deciding_rows import TOO_FEW_DECIDE, inverse_cross_products, parts_in
 from lqs_scale.inference.replicates import BootstrapPlan, Units, replicates
 from lqs_scale.inference.sandwich import Bread
@@ -63,6 +63,10 @@ class Bootstrap:
     small_sample: bool
     effects: AbsorbedEffects | None = None
 
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """Add to the next pass what its degrees of freedom need."""
+        self.sandwich.expect(replace(job, corrected=False), bread)
+
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:
@@ -73,6 +77,7 @@ class Bootstrap:
         sandwich = self.sandwich.covariance(replace(job, corrected=False), sums, bread, {})
         block = rows.held if gathered is None else gathered.result().block()
         assert block is not None
+        block = block._replace(position=np.arange(len(block.y)))
         if self.draws < _FEWEST_STEADY_DRAWS:
             rows.control.warn(f"errors from {self.draws} draws are rough; give {option('bootstrap', 200)} or more")
         units = Units.of(rows, block, equations)
@@ -100,6 +105,7 @@ class Bootstrap:
             term_dfs=np.minimum(sandwich.term_dfs, most_dfs) if goes_by_leverage else most_dfs,
             corrected=self.small_sample,
             draws=draws,
+            roots=[Root(factor / (draws - 1), deviations)],
         )
 
     def _factor(self, units: int) -> float:

@@ -22,33 +22,38 @@ class ClusterDimensions(NamedTuple):
     hidden: list[list[int]]
     """For each cluster column, the places of the terms that its single clusters decide."""
 
-    @staticmethod
-    def of(
-        rows: RegressionRows,
-        clusters: Sequence[ClusterKeys],
-        job: EquationsJob,
-        bread: Bread,
-        effects: AbsorbedEffects | None,
-        jackknife: bool,
-    ) -> "ClusterDimensions":
-        """The dimensions of these clusters, each of which must have two or more."""
+
+class ClusterJobs:
+    """The jobs behind the `ClusterDimensions`. Making this adds them to the next pass."""
+
+    def __init__(
+        self, rows: RegressionRows, clusters: Sequence[ClusterKeys], job: EquationsJob, effects: AbsorbedEffects | None
+    ) -> None:
         design = rows.design
-        jobs = [ClusterSumsJob(job, keys, design.intercept, effects is not None) for keys in clusters]
-        waiting = [rows.later(one) for one in jobs]
-        supports = [
+        self._job = job
+        self._effects = effects
+        self._jobs = [ClusterSumsJob(job, keys, design.intercept, effects is not None) for keys in clusters]
+        self._waiting = [rows.later(one) for one in self._jobs]
+        self._supports = [
             None if effects is not None or one.has_own_products else rows.later(SupportsJob(dimension, design.p))
-            for dimension, one in enumerate(jobs[: len(design.clusters)])
+            for dimension, one in enumerate(self._jobs[: len(design.clusters)])
         ]
-        one_ways = [OneWay.of(one, sums.result(), bread, jackknife) for one, sums in zip(jobs, waiting, strict=True)]
+
+    def dimensions(self, bread: Bread, jackknife: bool) -> ClusterDimensions:
+        """What they find. Each dimension must have two clusters or more."""
+        effects = self._effects
+        one_ways = [
+            OneWay.of(one, sums.result(), bread, jackknife) for one, sums in zip(self._jobs, self._waiting, strict=True)
+        ]
         hidden = []
-        for dimension, support in enumerate(supports):
+        for dimension, support in enumerate(self._supports):
             one_way = one_ways[dimension]
             left_out = {}
             if effects is not None:
                 left_out = {slot: effects.without(one_way.job.clusters, slot) for slot in suspects(one_way)}
-            if jackknife and one_way.job.has_own_products:
+            if jackknife and one_way.job.has_own_products and effects is not None and effects.follow_by_least_squares:
                 one_ways[dimension] = one_way.with_effects_refitted(left_out, bread)
-            is_hidden = decided_by_one_cluster(one_way, job.equations.whitening, left_out.values())
+            is_hidden = decided_by_one_cluster(one_way, self._job.equations.whitening, left_out.values())
             if support:
                 is_hidden |= support.result().in_one_cluster()
             hidden.append(np.flatnonzero(is_hidden).tolist())

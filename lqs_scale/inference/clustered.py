@@ -8,8 +8,8 @@ import numpy as np
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.absorbed import AbsorbedEffects
-from lqs_scale.inference.cluster_dimensions import ClusterDimensions, factor_for_effects
-from lqs_scale.inference.covariance import Covariance
+from lqs_scale.inference.cluster_dimensions import ClusterJobs, factor_for_effects
+from lqs_scale.inference.covariance import Covariance, Root
 from lqs_scale.inference.one_way import OneWay
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
@@ -20,7 +20,7 @@ _FEWEST_PLAIN_CLUSTERS = 20
 """With fewer, intervals without the correction for small samples are known to be too narrow."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Clustered:
     """V = Σ zzᵀ over the clusters' influences z, with one degree of freedom less than there are clusters.
 
@@ -30,6 +30,12 @@ class Clustered:
     rows: RegressionRows
     small_sample: bool
     effects: AbsorbedEffects | None = None
+    _jobs: ClusterJobs | None = None
+
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """Add the sums by cluster to the next pass."""
+        self._check_counts()
+        self._jobs = self._jobs or ClusterJobs(self.rows, self.rows.clusters, job, self.effects)
 
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
@@ -37,10 +43,9 @@ class Clustered:
         """The covariance, from one more pass over the rows for the sums by cluster."""
         names = self.rows.design.clusters
         to_user = job.equations.whitening.matrix
-        self._check_counts()
-        one_ways, hidden = ClusterDimensions.of(
-            self.rows, self.rows.clusters, job, bread, self.effects, self.small_sample
-        )
+        self.expect(job, bread)
+        assert self._jobs is not None
+        one_ways, hidden = self._jobs.dimensions(bread, self.small_sample)
         withheld: dict[int, str] = {}
         for name, places in zip(names, hidden, strict=True):
             reason = f"it rests on single clusters of {name!r}, and one cluster cannot show how clusters vary"
@@ -69,6 +74,10 @@ class Clustered:
             term_dfs=np.array([1.0 if j in withheld else effective_df([j]) for j in terms]),
             corrected=job.corrected or is_jackknife,
             cluster_counts={name: one_way.total for name, one_way in zip(names, dimensions, strict=True)},
+            roots=[
+                Root(sign * factor * one_way.factor, one_way.influences)
+                for sign, one_way in zip((1, 1, -1), one_ways, strict=False)
+            ],
         )
 
     def _check_counts(self) -> None:

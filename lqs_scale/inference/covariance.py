@@ -15,6 +15,13 @@ _LEAST_INDEPENDENT_SHARE = 1e-4
 """With less of a contrast independent of the others, a quadratic form in the covariance loses eight digits."""
 
 
+class Root(NamedTuple):
+    """A part of a covariance: the factor times Σ zzᵀ, with an array row z for each cluster, run of periods or draw."""
+
+    factor: float
+    influences: Array
+
+
 class Covariance(NamedTuple):
     """The covariance of the terms that are not aliased."""
 
@@ -37,6 +44,8 @@ class Covariance(NamedTuple):
     serial: SerialErrors | None = None
     draws: int | None = None
     """The number of the bootstrap's replicates."""
+    roots: list[Root] | None = None
+    """The parts that add up to `whitened`, if its units are few. They give the covariance with another fit too."""
 
     def in_user_units(self, whitening: Whitening) -> Array:
         """The covariance of β."""
@@ -62,6 +71,9 @@ class CovarianceKind(Protocol):
 
     It owns its factors for small samples, its degrees of freedom and what it withholds, and decides them from the data.
     """
+
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """Add the jobs that `covariance` will need to the next pass, so that several fits can share it."""
 
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]

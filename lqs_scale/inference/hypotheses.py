@@ -37,9 +37,14 @@ def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> Hypothesis
     )
     beta = as_vector(errors, design)
     names = design.table_names
-    found = wald_test(equalities, beta, errors, names, _effective_df(equalities, errors, names))
-    test = HypothesisTest(**vars(found))
-    if test.terms > 1 or any(design.terms[j] in record.aliased for j in equalities.places):
+    test = tested(equalities, beta, errors, names, _effective_df(equalities, errors, names))
+    return replace(test, estimate=None) if any(design.terms[j] in record.aliased for j in equalities.places) else test
+
+
+def tested(equalities: Equalities, beta: Array, errors: Errors, names: list[str], effective: float) -> HypothesisTest:
+    """`wald_test`, with the estimate of the left side if there is one equation."""
+    test = HypothesisTest(**vars(wald_test(equalities, beta, errors, names, effective)))
+    if test.terms > 1:
         return test
     estimate = float(equalities.matrix[0] @ beta)
     if test.degrees_of_freedom is None:
@@ -51,12 +56,29 @@ def joint_test(record: FitRecord, hypotheses: str | Sequence[str]) -> Hypothesis
     )
 
 
+def named_places(text: str, design: Design) -> list[int]:
+    """The places of the coefficients that the name of a column, a term or a coefficient stands for."""
+    places = coefficient_places(design)
+    named = design.coefficients_named(_unquoted(text), places)
+    if named is None:
+        raise _unknown_term(_unquoted(text), design)
+    return [places[one] for one in named]
+
+
+def _unquoted(text: str) -> str:
+    name = text.strip()
+    return name[1:-1] if name.startswith("`") and name.endswith("`") and name.count("`") == 2 else name
+
+
+def _unknown_term(name: str, design: Design) -> InputError:
+    labels = (term.label for term, _ in design.parts)
+    return unknown("column or term", name, dict.fromkeys([*design.features, *labels, *coefficient_places(design)]))
+
+
 def _restrictions(text: str, design: Design, aliased: list[str]) -> list[Array]:
     """The restrictions (a, c) that each say aβ + c = 0."""
     places = coefficient_places(design)
-    name = text.strip()
-    if name.startswith("`") and name.endswith("`") and name.count("`") == 2:
-        name = name[1:-1]
+    name = _unquoted(text)
     named = design.coefficients_named(name, places)
     if named is not None:
         if kept := [places[one] for one in named if one not in aliased]:
@@ -65,8 +87,7 @@ def _restrictions(text: str, design: Design, aliased: list[str]) -> list[Array]:
             raise InputError(f"{name!r} has no coefficient in this model, so there is nothing to test; name another")
         return [np.eye(design.p + 1)[places[named[0]]]]
     if not any(sign in text for sign in "=<>≤≥"):
-        choices = dict.fromkeys([*design.features, *(term.label for term, _ in design.parts), *places])
-        raise InputError(f"{unknown('column or term', name, choices)}, or write an equation such as 'x1 = x2'")
+        raise InputError(f"{_unknown_term(name, design)}, or write an equation such as 'x1 = x2'")
     found = list(relations(text, places, design.p, "hypothesis"))
     if any(relation not in ("=", "==") for relation, _ in found):
         raise InputError(f"the hypothesis {text!r} is no equation; write it with =")

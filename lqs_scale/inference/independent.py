@@ -28,6 +28,9 @@ class Independent:
     corrects_rare_rows: bool
     """Whether rows that are not in memory may be read again, to correct those of rare levels for their leverage."""
 
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """It has no job that another fit could share."""
+
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:

@@ -27,6 +27,9 @@ class IndependentWithin:
     small_sample: bool
     effects: AbsorbedEffects
 
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """It has no job that another fit could share."""
+
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
     ) -> Covariance:

@@ -15,6 +15,7 @@ from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.deciding_rows import observations_in
 from lqs_scale.inference.equations import Equations
+from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.passes.rows import RegressionRows
 from lqs_scale.passes.sampling import merge_duplicates
 from lqs_scale.runtime.base import Runtime
@@ -24,7 +25,8 @@ _MULTIPLICATIONS_IN_A_TASK = 2e7
 """Rows times squared coefficients times draws. The tasks go by the data alone, so the draws do too."""
 _FEWEST_DRAWS_IF_STOPPED = 10
 _TRACE = 1e-4
-_TIED_WITHIN_SCALES = 1e-6
+_TIED_WITHIN = 1e-6
+"""In median residuals."""
 _BAR_WIDTH = 20
 
 
@@ -35,10 +37,13 @@ class Refitter(Protocol):
         """For each array row of weights, how far γ moves if the rows have those in place of their own."""
 
 
+RefitterOf = Callable[[Block, Equations], Refitter]
+
+
 class BootstrapPlan(NamedTuple):
     """How an estimate is bootstrapped."""
 
-    refitter_of: Callable[[Block, Equations], Refitter]
+    refitter_of: RefitterOf
     has_exponential_weights: bool = False
     term_dfs: Array | None = None
     """Each term's degrees of freedom, if the estimator knows them. Its replicates then need no factor for few rows."""
@@ -69,11 +74,17 @@ class Units(NamedTuple):
 
 
 def _order_of_values(block: Block, equations: Equations, names: list[str]) -> Array:
-    """By residual, and among ties by the features. That order is the same in any units."""
-    u = equations.scores(block).u
-    rising = np.argsort(u)
-    ranks = np.empty(len(u), np.int64)
-    ranks[rising] = np.cumsum(np.diff(u[rising], prepend=-np.inf) > _TIED_WITHIN_SCALES)
+    """By the residual of least squares, and among ties by the features.
+
+    That order is the same in any units, and for every quantile. So several quantiles get the same draws.
+    """
+    xt, y = equations.whitening.rows(block.xt, block.y)
+    weighted = xt * block.w
+    residuals = y - InverseRoot.of(weighted @ xt.T).solve(weighted @ y) @ xt
+    rising = np.argsort(residuals)
+    tolerance = _TIED_WITHIN * np.median(np.abs(residuals))
+    ranks = np.empty(len(y), np.int64)
+    ranks[rising] = np.cumsum(np.diff(residuals[rising], prepend=-np.inf) > tolerance)
     return np.lexsort([block.w, *block.xt[np.argsort(names)], ranks])
 
 

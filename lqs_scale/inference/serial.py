@@ -18,15 +18,16 @@ import numpy as np
 from lqs_scale.core.errors import InputError, counted, option
 from lqs_scale.core.problem import Array
 from lqs_scale.inference.absorbed import AbsorbedEffects
-from lqs_scale.inference.cluster_dimensions import ClusterDimensions, factor_for_effects
-from lqs_scale.inference.covariance import Covariance
-from lqs_scale.inference.period_sums import PeriodSumsJob
+from lqs_scale.inference.cluster_dimensions import ClusterJobs, factor_for_effects
+from lqs_scale.inference.covariance import Covariance, Root
+from lqs_scale.inference.period_sums import PeriodSums, PeriodSumsJob
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
 from lqs_scale.model.inference import SerialErrors
 from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.passes.clusters import ClusterKeys
 from lqs_scale.passes.rows import RegressionRows
+from lqs_scale.passes.sharing import Deferred
 
 _LAGS_PER_ROOT_OF_PERIODS = 1.3
 """The rule of Lazarus, Lewis, Stock and Watson (2018), which is made for tests rather than for the variance itself."""
@@ -37,7 +38,7 @@ _MOST_PERIODS_CHECKED_APART = 50_000
 """More are pooled in the search for terms that one period decides."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Serial:
     """Errors that allow for correlation over so many lags. None chooses ⌊1.3·√T⌋ for T periods."""
 
@@ -45,6 +46,15 @@ class Serial:
     lags: int | None
     small_sample: bool
     effects: AbsorbedEffects | None = None
+    _jobs: tuple[Deferred[PeriodSums], ClusterJobs] | None = None
+
+    def expect(self, job: EquationsJob, bread: Bread) -> None:
+        """Add the sums by period to the next pass."""
+        rows = self.rows
+        (periods,) = rows.clusters
+        if self._jobs is None:
+            by_period = rows.later(PeriodSumsJob.of(job.equations, bread, periods))
+            self._jobs = by_period, ClusterJobs(rows, [_pooled(periods)], job, self.effects)
 
     def covariance(
         self, job: EquationsJob, sums: EquationSums, bread: Bread, undetermined: dict[int, str]
@@ -56,8 +66,10 @@ class Serial:
         count = min(periods.total, rows.count)
         self._check_count(name, count)
         lags = self._chosen_lags(count)
-        waiting = rows.later(PeriodSumsJob.of(job.equations, bread, periods))
-        _, (hidden,) = ClusterDimensions.of(rows, [_pooled(periods)], job, bread, self.effects, False)
+        self.expect(job, bread)
+        assert self._jobs is not None
+        waiting, as_clusters = self._jobs
+        (hidden,) = as_clusters.dimensions(bread, jackknife=False).hidden
         by_period = waiting.result().in_order()
         influences = bread.influences(by_period.scores, by_period.excess)
         width = 1 + self._steps(name, lags, count, len(influences))
@@ -90,6 +102,7 @@ class Serial:
             term_dfs=term_dfs,
             corrected=self.small_sample,
             serial=SerialErrors(column=name, periods=count, lags=lags),
+            roots=[Root(factor, runs)],
         )
 
     def _check_count(self, name: str, periods: int) -> None:

@@ -11,6 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.inference import MM, Errors, Refit
+from lqs_scale.model.quantiles import QuantileRecord, Record
 from lqs_scale.model.record import FitRecord, noisy_levels
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
@@ -28,9 +29,20 @@ def damaged(name: str, cause: str) -> InputError:
     return InputError(f"{name!r} is damaged or not a model file ({cause}); fit and save it again")
 
 
-def parse(content: bytes, name: str) -> FitRecord:
-    """The record in a model file. `name` is what messages call the file."""
-    record = validated(FitRecord, content, name)
+def parse(content: bytes, name: str) -> Record:
+    """The record in a model file, of one fit or of several quantiles. `name` is what messages call the file."""
+    fields = _fields(content, name)
+    if "fits" not in fields:
+        return _checked(_typed(FitRecord, fields, name), name)
+    record = _typed(QuantileRecord, fields, name)
+    for fit in record.fits:
+        _checked(fit, name)
+    if not _quantiles_are_sound(record):
+        raise damaged(name, "its quantiles contradict each other")
+    return record
+
+
+def _checked(record: FitRecord, name: str) -> FitRecord:
     if not (_design_is_sound(record) and _numbers_are_sound(record)):
         raise damaged(name, "its fields contradict each other")
     if not _has_its_default_fit(record):
@@ -40,7 +52,11 @@ def parse(content: bytes, name: str) -> FitRecord:
 
 def validated(kind: type[T], content: bytes, name: str) -> T:
     """JSON with a format version, as a record of that kind."""
-    limit = MAX_BYTES if b'"free_effects"' in content else _MOST_BYTES_WITHOUT_EFFECTS
+    return _typed(kind, _fields(content, name), name)
+
+
+def _fields(content: bytes, name: str) -> dict[str, Any]:
+    limit = MAX_BYTES if b'"free_effects"' in content or b'"why_no_joint"' in content else _MOST_BYTES_WITHOUT_EFFECTS
     if len(content) > limit:
         raise damaged(name, f"over the limit of {limit / 2**20:.0f} MiB")
     try:
@@ -54,6 +70,10 @@ def validated(kind: type[T], content: bytes, name: str) -> T:
         raise InputError(
             f"{name!r} has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade lqs-scale"
         )
+    return fields
+
+
+def _typed(kind: type[T], fields: dict[str, Any], name: str) -> T:
     try:
         return _adapter(kind).validate_json(json.dumps(fields), strict=True)
     except ValidationError as error:
@@ -75,6 +95,22 @@ def _has_its_default_fit(record: FitRecord) -> bool:
     if record.use == "mm":
         return record.inference.mm is not None
     return record.use != "refit" or record.inference.refit is not None
+
+
+def _quantiles_are_sound(record: QuantileRecord) -> bool:
+    if not record.fits or any(fit.tau is None for fit in record.fits):
+        return False
+    first = record.fits[0]
+    joint = record.joint
+    size = len(record.fits) * len(first.term_names)
+    return (
+        record.taus == sorted(set(record.taus))
+        and all((fit.design, fit.term_names) == (first.design, first.term_names) for fit in record.fits)
+        and (record.least_squares is None or list(record.least_squares) == first.term_names)
+        and (joint is None or all(fit.quoted and fit.quoted.effective_freedom for fit in record.fits))
+        and (joint is None or {len(joint.covariance), *map(len, joint.covariance)} == {size})
+        and (joint is None or joint.degrees_of_freedom > 0)
+    )
 
 
 def _design_is_sound(record: FitRecord) -> bool:

@@ -1,6 +1,7 @@
 """What a groups file holds (docs/groups.md): a row for each group, and a header."""
 
-from dataclasses import dataclass, replace
+import json
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from pydantic_core import to_json
@@ -8,6 +9,7 @@ from pydantic_core import to_json
 from lqs_scale.model.formats import FORMAT_VERSION
 from lqs_scale.model.inference import Errors
 from lqs_scale.model.lineage import Lineage
+from lqs_scale.model.quantiles import QuantileRecord, Record, suffix_of
 from lqs_scale.model.record import FitRecord, counted_outliers, outlier_scale
 
 FAILED = "failed"
@@ -31,6 +33,8 @@ class Header:
     notes: list[str]
     """What was guessed, left out or warned of in the table as a whole."""
     lineage: Lineage | None = None
+    taus: list[float] | None = None
+    """The quantiles, if each group has several."""
 
 
 class Outcome(NamedTuple):
@@ -53,8 +57,10 @@ class Outcome(NamedTuple):
         return Outcome(rows, None, status, None, None, error, None, None, {})
 
     @staticmethod
-    def of(record: FitRecord) -> "Outcome":
+    def of(record: Record) -> "Outcome":
         """The row of a group that has this fit. Its scale and outliers are those of the fit that flags its rows."""
+        if isinstance(record, QuantileRecord):
+            return _of_quantiles(record)
         flagging_fit, outliers = counted_outliers(record)
         return Outcome(
             n=record.n,
@@ -67,6 +73,31 @@ class Outcome(NamedTuple):
             model_json=_compact_json(record),
             terms=_term_columns(record),
         )
+
+
+def _of_quantiles(record: QuantileRecord) -> Outcome:
+    """The objective is the sum of all quantiles'. In the JSON each fit has a line, so that none need be parsed."""
+    opening = json.dumps(asdict(replace(record, fits=[])), separators=(",", ":"), allow_nan=False).removesuffix("]}")
+    return Outcome(
+        n=record.fits[0].n,
+        objective=sum(fit.objective for fit in record.fits),
+        status="optimal" if all(fit.status == "optimal" for fit in record.fits) else "feasible",
+        scale=None,
+        outliers=0,
+        error=None,
+        warnings="\n".join(record.warnings) or None,
+        model_json="\n".join([opening, "\n,\n".join(map(_compact_json, record.fits)), "]}"]),
+        terms={
+            name + suffix_of(tau): _term_columns(fit)[name]
+            for name in record.fits[0].term_names
+            for tau, fit in zip(record.taus, record.fits, strict=True)
+        },
+    )
+
+
+def line_of_quantile(place: int) -> int:
+    """The line, from 0, on which a group's `model_json` has the fit of the quantile at this place."""
+    return 1 + 2 * place
 
 
 def _term_columns(record: FitRecord) -> dict[str, Any]:

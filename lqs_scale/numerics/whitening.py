@@ -43,6 +43,11 @@ class Whitening:
             response = (y - self.y_centre - self.base @ centred) / self.scale
             return capped(features), capped(response, LARGEST_RESPONSE)
 
+    def features(self, xt: Array) -> Array:
+        """The features alone, whitened."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return capped(self.whiten @ (xt - self.centre[:, None]))
+
     def _uncentre(self, beta: Array) -> Array:
         """Coefficients of centred features as those of the user's; also on each column of a matrix."""
         beta = beta.copy()

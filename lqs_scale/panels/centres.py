@@ -17,7 +17,22 @@ class SideCosts(NamedTuple):
 
 def level_medians(values: Array, weights: Array, starts: Array) -> Array:
     """Each level's weighted median, or 0 if it has no rows."""
-    return level_centres(values, weights, starts, np.zeros(len(starts) - 1), SideCosts())
+    return level_quantiles(values, weights, starts, 0.5)
+
+
+@kernel
+def level_quantiles(values: Array, weights: Array, starts: Array, tau: float) -> Array:
+    """Each level's weighted quantile, or 0 if it has no rows."""
+    quantiles = np.zeros(len(starts) - 1)
+    all_values = values.copy()
+    all_weights = weights.copy()
+    for level in range(len(quantiles)):
+        own = all_values[starts[level] : starts[level + 1]]
+        w = all_weights[starts[level] : starts[level + 1]]
+        if len(own):
+            _sort_together(own, w)
+            quantiles[level] = _quantile(own, w, tau)
+    return quantiles
 
 
 @kernel
@@ -37,10 +52,10 @@ def level_centres(values: Array, weights: Array, starts: Array, half_widths: Arr
         if len(own) == 0:
             continue
         _sort_together(own, w)
-        centres[level] = _median(own, w)
+        centres[level] = _quantile(own, w, 0.5)
         if half_widths[level] > 0:
             first, end = _best_window(own, w, centres[level], half_widths[level], costs)
-            centres[level] = _median(own[first:end], w[first:end])
+            centres[level] = _quantile(own[first:end], w[first:end], 0.5)
     return centres
 
 
@@ -72,16 +87,16 @@ def _best_window(values: Array, w: Array, median: float, half_width: float, cost
 
 
 @kernel
-def _median(values: Array, w: Array) -> float:
-    """The weighted median of sorted values; midway between the two middle ones, if there are two."""
-    half = 0.0
+def _quantile(values: Array, w: Array, tau: float) -> float:
+    """The weighted quantile of sorted values; midway between two, if the whole interval between them is one."""
+    wanted = 0.0
     for weight in w:
-        half += weight / 2
+        wanted += weight * tau
     reached = 0.0
     for i in range(len(values) - 1):
         reached += w[i]
-        if reached >= half * (1 - 1e-12):
-            return values[i] if reached > half * (1 + 1e-12) else (values[i] + values[i + 1]) / 2
+        if reached >= wanted * (1 - 1e-12):
+            return values[i] if reached > wanted * (1 + 1e-12) else (values[i] + values[i + 1]) / 2
     return values[-1]
 
 

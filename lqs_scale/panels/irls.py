@@ -28,9 +28,13 @@ class ScaledLoss(NamedTuple):
     loss: Loss
     scale: float
     own_scales: OwnScales = OwnScales()
+    is_smooth: bool = True
+    """False for a quantile's loss, whose effects pass through a row each, and do not shrink the others' residuals."""
 
     def spread(self, partition: Partition) -> Array:
         """f·√(1 − 1/T) for each row, since the effect of a level of T rows shrinks their residuals so much."""
+        if not self.is_smooth:
+            return np.ones(len(partition)) / partition.root_precision
         if self.own_scales.widens:
             return partition.residual_spread * self.own_scales.of_rows(partition)
         return partition.residual_spread

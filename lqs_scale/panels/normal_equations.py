@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from lqs_scale.core.accumulator import Accumulator
 from lqs_scale.core.problem import Array
-from lqs_scale.panels.levels_kernel import demean, outer_products, take_off_effects
+from lqs_scale.panels.levels_kernel import demean, level_means, outer_products, take_off_effects
 from lqs_scale.panels.panel import Panel
 from lqs_scale.panels.partition import Partition
 
@@ -28,6 +28,8 @@ FINE_TOLERANCE = 1e-10
 STEP_TOLERANCE = 1e-6
 """For conjugate gradients, where the next step takes up what is left."""
 _MOST_ITERATIONS = 10_000
+_ROUNDED_SHARE = 1e-4
+"""Times `LEAST_UNEXPLAINED`, this share of a level's weight is above the rounding of its demeaned squares."""
 
 
 class _WeightedPartitions(tuple[tuple[Partition, Array], ...]):
@@ -85,6 +87,17 @@ class Products(Accumulator):
             among_levels = _WeightedPartitions([(partition, weights)])
         by_level = np.array([partition.outer_sums(vector, shape.levels) for vector in weighted])
         return Products(weighted @ z.T, by_level, among_levels, partition.outer_sums(weights, shape.levels))
+
+    @property
+    def right_side(self) -> Array:
+        """The residuals' products with the features, and then with the outer dummies."""
+        return np.concatenate([self.within[-1, :-1], self.by_level[-1]])
+
+
+def right_side(partition: Partition, response: Array, weights: Array, levels: int) -> Array:
+    """`Products.right_side` for another response. The features must have no large offset within a level."""
+    weighted = weights * (response - partition.to_rows(level_means(response, weights, partition.starts)))
+    return np.concatenate([partition.rows.xt @ weighted, partition.outer_sums(weighted, levels)])
 
 
 class Semidefinite(NamedTuple):
@@ -151,6 +164,38 @@ class Reduced(NamedTuple):
         of_beta[term] = 1.0
         of_beta[followers] = -among.solve(self.left[np.ix_([term], followers)])[0]
         return of_beta, -of_beta @ self.outer[:-1]
+
+
+class Factorised(NamedTuple):
+    """Dense equations, ready for any right side."""
+
+    of_slopes: Semidefinite
+    of_outer: Semidefinite
+    outer_of_features: Array
+    """Π of the features."""
+
+    @staticmethod
+    def of(products: Products) -> "Factorised":
+        """Factorise under weights that may differ by many digits. Demeaning takes most of a heavy row's away."""
+        among = products.among_levels
+        assert isinstance(among, np.ndarray)
+        of_outer = Semidefinite.of(among, np.abs(among.diagonal()) + _ROUNDED_SHARE * products.level_weights)
+        outer = of_outer.solve(products.by_level[:-1])
+        within = products.within[:-1, :-1]
+        return Factorised(
+            Semidefinite.of(within - products.by_level[:-1] @ outer.T, within.diagonal()), of_outer, outer
+        )
+
+    @property
+    def has_every_slope(self) -> bool:
+        """Whether no feature was left out as dependent."""
+        return self.of_slopes.rank == len(self.outer_of_features)
+
+    def solve(self, right_side: Array) -> tuple[Array, Array]:
+        """The slopes and the outer effects."""
+        of_features, of_levels = np.split(right_side, [len(self.outer_of_features)])
+        beta = self.of_slopes.solve((of_features - self.outer_of_features @ of_levels)[None])[0]
+        return beta, self.of_outer.solve(of_levels[None])[0] - beta @ self.outer_of_features
 
 
 def _by_iteration(

@@ -62,12 +62,17 @@ class Partition:
     @staticmethod
     def joined(partitions: Sequence["Partition"]) -> "Partition":
         """Several as one."""
-        rows = Observations(
-            *(np.concatenate(same, axis=-1) for same in zip(*(one.rows for one in partitions), strict=True))
-        )
+        rows = _concatenated(partitions)
         keys, places = np.unique(np.concatenate([partition.keys for partition in partitions]), return_inverse=True)
         sizes = np.concatenate([partition.sizes for partition in partitions])
         return Partition.of(rows, places.astype(np.int32).repeat(sizes), keys, partitions[0].weight_kind)
+
+    @staticmethod
+    def side_by_side(partitions: Sequence["Partition"]) -> "Partition":
+        """Several as one, with the rows in the order that they have. The keys then do not rise."""
+        keys = np.concatenate([partition.keys for partition in partitions])
+        starts = np.append(0, np.cumsum(np.concatenate([partition.sizes for partition in partitions])))
+        return Partition(_concatenated(partitions), starts, keys, partitions[0].weight_kind)
 
     def __len__(self) -> int:
         return len(self.rows.y)
@@ -200,3 +205,9 @@ class Partition:
                 Partition(rows, self.starts[first : end + 1] - own.start, self.keys[first:end], self.weight_kind)
             )
         return partitions
+
+
+def _concatenated(partitions: Sequence[Partition]) -> Observations:
+    return Observations(
+        *(np.concatenate(same, axis=-1) for same in zip(*(one.rows for one in partitions), strict=True))
+    )

@@ -68,6 +68,13 @@ class PanelRows:
         reduced = Reduced.of(self.panel.total(_products, (start, Shape.of(self.panel))), FINE_TOLERANCE)
         return start.moved(*reduced.step()), reduced
 
+    def slopes_of_least_squares(self) -> Array | None:
+        """Its slopes, unless outliers that a robust fit withstands make its sums overflow."""
+        try:
+            return self.least_squares()[0].beta
+        except ValueError:
+            return None
+
     def whitening(self, beta: Array, scale: float) -> Whitening:
         """Coordinates for the demeaned rows, in which β is 0, and the scale and each feature's size are 1."""
         sizes = np.sqrt(self.structure.reduced.left.diagonal()[:-1] / self.counts.weight)

@@ -61,7 +61,8 @@ class Demeaning(NamedTuple):
         mass = self.scaled_loss.mass(partition)
         hessian_weights = mass * values.psi_prime
         weights = mass * values.weight
-        is_flat = partition.level_sums(hessian_weights) <= _LEAST_HESSIAN_SHARE * partition.level_sums(weights)
+        least_share = _LEAST_HESSIAN_SHARE if self.scaled_loss.is_smooth else 0.0
+        is_flat = partition.level_sums(hessian_weights) <= least_share * partition.level_sums(weights)
         return np.where(partition.to_rows(is_flat), weights, hessian_weights) if is_flat.any() else hessian_weights
 
 
@@ -80,6 +81,11 @@ class Within:
     def free(self) -> int:
         """The degrees of freedom that the effects take."""
         return self.rows.free_effects
+
+    @property
+    def follow_by_least_squares(self) -> bool:
+        """Whether the loss is smooth."""
+        return self.demeaning.scaled_loss.is_smooth
 
     def run(self, jobs: list[Job[Any]]) -> list[Any]:
         """Each job's result on the demeaned rows, from one sweep."""

@@ -60,7 +60,7 @@ def layout_of(record: FitRecord, terms: str | Sequence[str] | None, level: float
     """What the figure shows."""
     check_level(level, "level")
     design = record.design
-    chosen = _chosen(design, terms)
+    chosen = chosen_coefficients(design, terms)
     points = _points(record, level)
     estimated = [name for name in chosen if name not in record.aliased]
     if not estimated:
@@ -73,7 +73,8 @@ def layout_of(record: FitRecord, terms: str | Sequence[str] | None, level: float
     return Layout([points[name] for name in chosen])
 
 
-def _chosen(design: Design, terms: str | Sequence[str] | None) -> list[str]:
+def chosen_coefficients(design: Design, terms: str | Sequence[str] | None) -> list[str]:
+    """The coefficients that these names stand for, or all slopes."""
     if terms is None:
         return _in_order(design, design.slopes or design.terms)
     texts = [terms] if isinstance(terms, str) else terms

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from lqs_scale.core.errors import counted, shortened
 from lqs_scale.model.inference import Comparison, Errors, WaldTest
+from lqs_scale.model.quantiles import Record
 from lqs_scale.model.record import FitRecord
 from lqs_scale.report.numerals import interval_text, number, p_text
 
@@ -16,10 +17,14 @@ _SIGNIFICANT_BELOW = 0.05
 _MOST_TERMS_NAMED = 3
 
 
-def about_a_test(result: FitRecord, hypotheses: Sequence[str], test: "HypothesisTest") -> list[str]:
-    """What the `test` command prints."""
-    fit = "MM" if result.inference.mm else result.estimator
-    lines = [f"Test of {'; '.join(hypotheses)}, on the {fit} estimate."]
+def about_a_test(result: Record, hypotheses: Sequence[str], test: "HypothesisTest") -> list[str]:
+    """What the `test` command prints. For several quantiles, the hypotheses are the terms that are compared."""
+    if isinstance(result, FitRecord):
+        fit = "MM" if result.inference.mm else result.estimator
+        lines = [f"Test of {'; '.join(hypotheses)}, on the {fit} estimate."]
+    else:
+        compared = f"the slopes of {', '.join(hypotheses)}" if hypotheses else "all slopes"
+        lines = [f"Test that {compared} are the same at τ = {', '.join(f'{tau:g}' for tau in result.taus)}."]
     if test.standard_error is not None:
         error = number(test.standard_error, 3)
         lines.append(f"Estimate {number(test.estimate, 6)}, s.e. {error}, 95% interval {interval_text(test.interval)}.")

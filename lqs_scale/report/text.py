@@ -6,8 +6,9 @@ from rich.cells import cell_len
 
 from lqs_scale.core.errors import printable, spelt
 from lqs_scale.groups.table import GroupTable
+from lqs_scale.model.quantiles import QuantileRecord
 from lqs_scale.model.record import FitRecord
-from lqs_scale.report import groups, wording
+from lqs_scale.report import groups, quantiles, wording
 
 
 def summary(result: FitRecord, verbose: bool, command: str | None = None, spell: Callable[[str], str] = spelt) -> str:
@@ -22,6 +23,18 @@ def summary(result: FitRecord, verbose: bool, command: str | None = None, spell:
     ]
     if verbose:
         blocks += [_table(wording.candidate_rows(result)), wording.solver_details(result)]
+    return _joined(blocks)
+
+
+def of_quantiles(record: QuantileRecord, command: str | None = None) -> str:
+    """All that `fit` prints of several quantiles."""
+    blocks = [
+        quantiles.what_was_fitted(record),
+        *map(_table, quantiles.coefficient_tables(record)),
+        quantiles.about_the_errors(record),
+        quantiles.verdict(record),
+        wording.advice(quantiles.advised_fit(record), command),
+    ]
     return _joined(blocks)
 
 

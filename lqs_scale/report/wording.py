@@ -44,10 +44,10 @@ def _own_name(result: FitRecord) -> str:
     return estimator_name(result.estimator)
 
 
-def what_was_fitted(result: FitRecord) -> list[str]:
-    """The model, its rows, and anything that qualifies them."""
+def what_was_fitted(result: FitRecord, how: str | None = None) -> list[str]:
+    """The model, its rows, and anything that qualifies them. `how` takes the place of the estimator's name."""
     dropped = f" ({result.rows_dropped} dropped)" if result.rows_dropped else ""
-    how = f"by {_own_name(result)}" if result.tau is None else f"at the quantile τ = {result.tau:g},"
+    how = how or (f"by {_own_name(result)}" if result.tau is None else f"at the quantile τ = {result.tau:g},")
     lines = [f"{result.design.text}, {how} on {result.rows_used or result.n} rows{dropped}."]
     if result.absorbed:
         lines += _about_the_factors(result.absorbed)
@@ -127,7 +127,7 @@ def about_the_errors(result: FitRecord) -> list[str]:
         return []
     # A quantile's bootstrap needs no density, and so has no bandwidth to report.
     opening = "These are" if quoted.r_squared is None and quoted.draws else f"{_about_the_spread(result, quoted)};"
-    lines = [f"{opening} {_kind_of_errors(quoted)}, {_degrees_of_freedom(quoted)}."]
+    lines = [f"{opening} {kind_of_errors(quoted)}, {_degrees_of_freedom(quoted)}."]
     if levels := noisy_levels(result):
         own = "; ".join(f"{level.name}, {number(level.scale_factor, 3)} times as wide" for level in levels)
         lines.append(f"The guard acted: noisy rows got their own scale ({own}).")
@@ -136,7 +136,8 @@ def about_the_errors(result: FitRecord) -> list[str]:
     return [*lines, *about_the_tests(result, quoted)]
 
 
-def _kind_of_errors(quoted: Errors) -> str:
+def kind_of_errors(quoted: Errors) -> str:
+    """Such as "sandwich errors"."""
     if serial := quoted.serial:
         return f"serial errors along {serial.column} ({serial.periods} periods, {counted(serial.lags, 'lag')})"
     if quoted.clusters is None:
@@ -180,7 +181,7 @@ def about_the_default(result: FitRecord, spell: Callable[[str], str] = spelt) ->
 def about_the_fit(result: FitRecord) -> list[str]:
     """The outliers, and what was proved."""
     lines = [_about_the_outliers(result)] if result.tau is None else []
-    if result.absorbed:
+    if result.absorbed and result.tau is None:
         rejected = ", ".join(f"{factor.mostly_rejected} of {factor.name}" for factor in result.absorbed.factors)
         lines.append(f"Levels with most of their rows rejected: {rejected}.")
         lines += _about_sparse_terms(result.absorbed.sparse_terms or [])

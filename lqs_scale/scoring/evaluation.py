@@ -1,7 +1,7 @@
 """How well one or two models fit some rows, in all and by group. Every row counts alike, whatever its weight."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -14,11 +14,13 @@ from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.grouping.keys import Keys, counted_in, fields
 from lqs_scale.data.source import Shard, Source
+from lqs_scale.model.quantiles import suffix_of
 from lqs_scale.runtime.base import Runtime
 from lqs_scale.scoring.medians import Counts, Selection
+from lqs_scale.scoring.quantiles import QuantilesScorer
 from lqs_scale.scoring.scorer import NewColumn, ScoreCounts, Scorer
 
-_SUMS = ("unscored", "with_residual", "judged", "outliers", "below", "loss")
+_SUMS = ("unscored", "with_residual", "judged", "outliers", "below", "loss", "outside")
 
 
 class Contender(NamedTuple):
@@ -26,6 +28,16 @@ class Contender(NamedTuple):
 
     scorer: Scorer
     tau: float | None
+    suffix: str = ""
+    """What ends the names of its columns, if the scorer is that of several quantiles."""
+
+    @staticmethod
+    def all_of(scorer: Scorer, tau: float | None) -> list["Contender"]:
+        """One for each quantile of a scorer that has several, and else the one with this τ."""
+        if not isinstance(scorer, QuantilesScorer):
+            return [Contender(scorer, tau)]
+        with_residuals = replace(scorer, adds_residuals=True)
+        return [Contender(with_residuals, own, suffix_of(own)) for own in scorer.taus]
 
 
 class Evaluation(NamedTuple):
@@ -80,7 +92,8 @@ def evaluated(
             break
         work = work._replace(number=work.number + 1, selections=selections)
     for contender, own in zip(contenders, found, strict=True):
-        contender.scorer.summary(own.counts, control.warn)
+        if own.counts.rows:
+            contender.scorer.summary(own.counts, control.warn)
     return Evaluation(keys, rows, list(map(_measures, contenders, found, selections)))
 
 
@@ -96,6 +109,8 @@ def _measures(contender: Contender, found: _Found, selections: tuple[Selection, 
         if contender.tau is not None:
             measures["share_below"] = sums["below"] / sums["with_residual"]
             measures["mean_loss"] = sums["loss"] / sums["with_residual"]
+        if "is_outside" in contender.scorer.kinds:
+            measures["share_outside"] = sums["outside"] / sums["with_residual"]
     return measures
 
 
@@ -111,10 +126,14 @@ def _visit(work: _Pass, shard: Shard) -> list[_Found]:
         if work.keys:
             memberships.append(work.keys.find_fitted(chunk.batch))
         uniforms = random.random(len(chunk))
+        scorer = None
         for contender, selections, own in zip(work.contenders, work.selections, found, strict=True):
-            columns = dict(zip(contender.scorer.kinds, contender.scorer.columns(chunk, own.counts), strict=True))
+            # The quantiles of one model follow each other, and share its columns.
+            if contender.scorer is not scorer:
+                scorer = contender.scorer
+                columns = dict(zip(scorer.kinds, scorer.columns(chunk, own.counts), strict=True))
             for groups in memberships:
-                _add(columns, contender.tau, groups, uniforms, selections, own)
+                _add(columns, contender, groups, uniforms, selections, own)
     return found
 
 
@@ -129,15 +148,19 @@ def _chunks(work: _Pass, shard: Shard) -> Iterator[Chunk]:
 
 def _add(
     columns: dict[str, NewColumn],
-    tau: float | None,
+    contender: Contender,
     groups: Array,
     uniforms: Array,
     selections: tuple[Selection, Selection],
     found: _Found,
 ) -> None:
-    is_known = ~columns["residual"].is_null & np.isfinite(columns["residual"].values)
-    residuals = np.where(is_known, columns["residual"].values, 0.0)
-    terms = {"unscored": columns["prediction"].is_null, "with_residual": is_known}
+    tau = contender.tau
+    column = columns["residual" + contender.suffix]
+    is_known = ~column.is_null & np.isfinite(column.values)
+    residuals = np.where(is_known, column.values, 0.0)
+    terms = {"unscored": columns["prediction" + contender.suffix].is_null, "with_residual": is_known}
+    if "is_outside" in columns:
+        terms["outside"] = columns["is_outside"].values
     if tau is None:
         terms |= {"judged": ~columns["is_outlier"].is_null, "outliers": columns["is_outlier"].values}
     else:

@@ -51,6 +51,8 @@ class ScoreSummary:
     fitted_outlier_share: float | None = field(default=None, compare=False)
     """The share of outliers among the rows that the model was fitted to, unless a lower cutoff was asked for."""
     written: int = field(default=0, compare=False)
+    outside: int | None = field(default=None, compare=False)
+    """With several quantiles and the target, the rows that lie outside the outermost two."""
 
 
 class _Firsts(dict[str | None, str]):
@@ -74,6 +76,7 @@ class ScoreCounts(Accumulator):
     unlinked: int = 0
     with_target: int = 0
     judged: int = 0
+    outside: int = 0
     mismatches: _Firsts = field(default_factory=_Firsts)
     """For each categorical feature, and under None for the keys: an unseen value beside a known one, in words."""
 
@@ -334,6 +337,7 @@ class Scorer:
             inestimable=counts.inestimable + counts.unlinked,
             with_target=counts.with_target,
             judged=counts.judged,
+            outside=counts.outside if "is_outside" in self.kinds else None,
             fitted_outlier_share=self.fitted_outlier_share,
         )
 

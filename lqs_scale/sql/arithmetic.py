@@ -68,6 +68,15 @@ class Arithmetic:
         """The value, or null unless x is finite."""
         return case([(self.is_finite(x), value)])
 
+    def ranked(self, values: Sequence[Sql], rank: int) -> Sql:
+        """The one at this place, from 0, when the values are sorted."""
+        if self._dialect.ranked is not None:
+            listed = exp.Array(expressions=[value.copy() for value in values])
+            return self._dialect.filled(self._dialect.ranked.format(rank=rank, position=rank + 1), x=listed)
+        each = [exp.select(exp.alias_(value, "v")) for value in values]
+        rows = exp.union(*each, distinct=False) if len(each) > 1 else each[0]
+        return exp.select("v").from_(rows.subquery()).order_by("v").limit(1).offset(rank).subquery()
+
     def function(self, name: str, x: Sql) -> Sql:
         """One of a formula's functions."""
         if name == "negative":

@@ -40,6 +40,8 @@ class Dialect:
     """Whether it replaces ${name} anywhere in a statement, even inside quotes."""
     minds_capitals: bool = False
     """Whether quoted names that differ only in capitals are different columns."""
+    ranked: str | None = None
+    """The entry of the array :x at a `rank` from 0, or a `position` from 1, once it is sorted. None without arrays."""
 
     def filled(self, text: str, **operands: Sql) -> Sql:
         """The expression that a template gives with these operands."""
@@ -58,6 +60,7 @@ DIALECTS = {
         on_clock=":x AT TIME ZONE :a",
         moved="(:x AT TIME ZONE 'UTC') + TO_SECONDS(:a)",
         weekday="EXTRACT(ISODOW FROM :x)",
+        ranked="LIST_EXTRACT(LIST_SORT(:x), {position})",
     ),
     "sqlite": Dialect(
         "sqlite",
@@ -82,6 +85,7 @@ DIALECTS = {
         hour="EXTRACT(HOUR FROM :x + INTERVAL '0 SECOND')",
         logarithms=("log10",),
         minds_capitals=True,
+        ranked="(SELECT v FROM UNNEST(:x) AS sorted(v) ORDER BY v LIMIT 1 OFFSET {rank})",
     ),
     "spark": Dialect(
         "spark",
@@ -91,6 +95,7 @@ DIALECTS = {
         weekday="WEEKDAY(:x) + 1",
         duration_seconds="CAST(:x AS DECIMAL(38, 6))",
         substitutes_variables=True,
+        ranked="ELEMENT_AT(SORT_ARRAY(:x), {position})",
     ),
     "bigquery": Dialect(
         "bigquery",
@@ -103,6 +108,7 @@ DIALECTS = {
         infinity="CAST('Infinity' AS FLOAT64)",
         null_if_nan="IF(IS_NAN(:x), NULL, :x)",
         logarithms=("log10",),
+        ranked="(SELECT v FROM UNNEST(:x) AS v ORDER BY v LIMIT 1 OFFSET {rank})",
     ),
     "snowflake": Dialect(
         "snowflake",
@@ -115,6 +121,7 @@ DIALECTS = {
         infinity="CAST('inf' AS DOUBLE)",
         number="CAST(:x AS DOUBLE)",
         logarithms=(),
+        ranked="CAST(GET(ARRAY_SORT(:x), {rank}) AS DOUBLE)",
         minds_capitals=True,
     ),
 }

@@ -9,8 +9,10 @@ from sqlglot import exp
 
 from lqs_scale.core.errors import InputError, listing, option
 from lqs_scale.core.problem import Array
+from lqs_scale.model.quantiles import QuantileRecord, Record, first_fit
 from lqs_scale.model.record import FitRecord
 from lqs_scale.scoring.estimability import ROUNDING, Estimability
+from lqs_scale.scoring.quantiles import QuantilesScorer
 from lqs_scale.scoring.scorer import Scorer
 from lqs_scale.scoring.wanted import Wanted
 from lqs_scale.sql.arithmetic import Arithmetic, as_double, call, case, total
@@ -19,15 +21,18 @@ from lqs_scale.sql.dialects import Dialect, Sql, dialect_named
 from lqs_scale.sql.terms import Terms
 
 
-def select(model: FitRecord, table: str, dialect_name: str, use: str | None, has_target: bool, prefix: str) -> str:
+def select(record: Record, table: str, dialect_name: str, use: str | None, has_target: bool, prefix: str) -> str:
     """The text of a SELECT that gives the table's columns, and those that `score` would add."""
+    model = first_fit(record)
     if model.absorbed:
         raise InputError(
             "a panel's effects are a table of their own, which one SELECT cannot hold; use score, or load the "
             "effects into the database and join them"
         )
     dialect = dialect_named(dialect_name)
-    scorer = Scorer.matched(model, model.design, has_target, Wanted(use))
+    fits = record.fits if isinstance(record, QuantileRecord) else [model]
+    each = [Scorer.matched(fit, model.design, has_target, Wanted(use)) for fit in fits]
+    scorer = QuantilesScorer.of_each(record.taus, each) if isinstance(record, QuantileRecord) else each[0]
     _require_distinct(scorer.needed, [prefix + name for name in scorer.kinds], dialect)
     try:
         columns = _NewColumns(model, scorer, dialect).by_name()
@@ -73,6 +78,8 @@ class _NewColumns:
 
     def by_name(self) -> dict[str, Sql]:
         scorer = self._scorer
+        if isinstance(scorer, QuantilesScorer):
+            return dict(zip(scorer.kinds, self._of_quantiles(scorer), strict=True))
         prediction = self._prediction(scorer.beta)
         columns = {"prediction": self._where_known(prediction, as_double(prediction))}
         if scorer.has_target:
@@ -82,6 +89,16 @@ class _NewColumns:
             if scorer.flags_outliers:
                 misfit = y - self._prediction(scorer.robust_beta)
                 columns["is_outlier"] = self._where_known(misfit, call("abs", misfit) > self._threshold())
+        return columns
+
+    def _of_quantiles(self, scorer: QuantilesScorer) -> list[Sql]:
+        """The predictions in rising order, and whether the target lies outside them."""
+        each = [as_double(self._prediction(one.beta)) for one in scorer.each]
+        columns = [self._where_known(each[0], self._arithmetic.ranked(each, rank)) for rank in range(len(each))]
+        if "is_outside" in scorer.kinds:
+            y = exp.paren(self._terms.value(self._design.variables.response))
+            is_outside = exp.or_(exp.and_(*(y < one for one in each)), exp.and_(*(y > one for one in each)))
+            columns.append(self._where_known(y - each[0], is_outside))
         return columns
 
     def _prediction(self, beta: Array) -> Sql:

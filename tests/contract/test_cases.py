@@ -17,7 +17,7 @@ def test_an_estimator_is_tried_with_groups_and_without(estimator):
 
 def test_no_estimator_has_lost_an_ability():
     with_errors = {"lqs", "lms", "lts", "ls", "s", "mm", "huber", "lad", "quantile"}
-    assert set(filter(cases.absorbs, ESTIMATORS)) >= {"ls", "mm", "huber"}
+    assert set(filter(cases.absorbs, ESTIMATORS)) >= {"ls", "mm", "huber", "lad", "quantile"}
     assert set(cases.WITH_ERRORS) >= with_errors
     assert set(filter(cases.takes_many_rows, ESTIMATORS)) >= {*with_errors, "chebyshev"}
 

@@ -76,13 +76,13 @@ def assert_scores_alike(engine, model, table=SCORED, use=None, prefix="", target
     with tempfile.TemporaryDirectory() as folder:
         lqs_scale.score(model, table, Path(folder, "scores"), use=use, prefix=prefix)
         expected = pq.read_table(Path(folder, "scores"))
-    found = run(table, model.to_sql(TABLE, dialect, use, target=target, prefix=prefix))
+    found = run(table, model.to_sql(TABLE, dialect, **({"use": use} if use else {}), target=target, prefix=prefix))
     assert list(found) == expected.column_names
     for name in expected.column_names[len(table.schema) :]:
         wanted = expected[name].to_pylist()
         assert [value is None for value in found[name]] == [value is None for value in wanted]
         assert np.array(found[name], float) == pytest.approx(np.array(wanted, float), rel=1e-9, abs=1e-9, nan_ok=True)
-    assert expected[prefix + "prediction"].null_count < len(table)
+    assert expected.column(len(table.schema)).null_count < len(table)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +121,14 @@ def test_each_fit_of_a_model(engine, use):
 )
 def test_options_that_change_the_scores(engine, options):
     assert_scores_alike(engine, samples.fit(FITTED, formula="y ~ x + i + g", **options))
+
+
+@pytest.mark.parametrize("taus", [[0.5], [0.025, 0.45, 0.46, 0.5, 0.9]])
+def test_several_quantiles_are_sorted_as_score_sorts_them(engine, taus):
+    model = samples.fit(FITTED, formula="log(y) ~ x * g + z + offset(z)", estimator="quantile", tau=taus)
+    assert_scores_alike(engine, model)
+    for dialect in DIALECTS:
+        assert sqlglot.parse_one(model.to_sql(TABLE, dialect), read=dialect).named_selects[1].startswith("prediction_q")
 
 
 def test_rows_that_the_fit_says_nothing_about(engine):

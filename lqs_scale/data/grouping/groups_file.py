@@ -103,6 +103,17 @@ def read(location: Location) -> pa.Table:
     return table
 
 
+def with_one_line_of_each_model(table: pa.Table, line: int) -> pa.Table:
+    """The table with only this line of each `model_json`."""
+    import pyarrow.compute as pc  # Slow to import, and most files do without it.
+
+    try:
+        lines = pc.list_element(pc.split_pattern(table["model_json"], "\n", max_splits=line + 1), line)
+    except pa.ArrowInvalid as error:
+        raise damaged("the groups file", "a model does not have a line for each quantile") from error
+    return table.set_column(table.column_names.index("model_json"), "model_json", lines)
+
+
 def write(table: pa.Table, location: Location) -> None:
     """Write a groups file, whole or not at all."""
     with new_file(location) as stream:

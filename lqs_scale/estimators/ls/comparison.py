@@ -32,8 +32,11 @@ _OVERFLOW = "least squares overflows"
 
 def least_squares_moments(rows: RegressionRows) -> Deferred[Moments] | None:
     """The moments of all rows, added to the next pass. None where the test does not apply."""
-    if _obstacle(rows):
-        return None
+    return None if _obstacle(rows) else moments_of_all_rows(rows)
+
+
+def moments_of_all_rows(rows: RegressionRows) -> Deferred[Moments]:
+    """The cross-products of the whitened features and response, added to the next pass."""
     return rows.later(MomentsJob(rows.whitening, rows.whitening.to_user(np.zeros(rows.design.p)), np.inf))
 
 

@@ -69,7 +69,7 @@ def _estimate(rows: PanelRows, efficiency: float, fit: PanelFit, began: float) -
     T is the number of rows in the row's inner level, s the S scale of the differences within those levels (Bramati
     and Croux, 2007; Aquaro and Čížek, 2013), and f the factor of a level that has its own scale.
     """
-    loss, scale, own_scales = fit.step.scaled_loss
+    loss, scale, own_scales, _ = fit.step.scaled_loss
     inner, losses = zip(*rows.panel.sweep(_inner_effects_and_loss, fit.step, fit.inner), strict=True)
     beta, outer = fit.step.parameters
     objective = sum(losses) / rows.counts.weight
@@ -82,16 +82,8 @@ def _estimate(rows: PanelRows, efficiency: float, fit: PanelFit, began: float) -
         History.of_one_search(objective, began),
         spread=Scales(scale, scale),
         influence=influence.having_converged(fit.converged, "fit of the panel"),
-        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], own_scales, _least_squares(rows)),
+        effects=FittedEffects(outer, list(inner), fit.reduced.outer[:-1], own_scales, rows.slopes_of_least_squares()),
     )
-
-
-def _least_squares(rows: PanelRows) -> Array | None:
-    """Its slopes, unless outliers that a robust fit withstands make its sums overflow."""
-    try:
-        return rows.least_squares()[0].beta
-    except ValueError:
-        return None
 
 
 def _descended(rows: PanelRows, loss: Loss, start: Start) -> PanelFit:
@@ -109,7 +101,9 @@ def _exact(rows: PanelRows, start: Start, began: float) -> Estimate:
         Objective(0.0),
         History.of_one_search(0.0, began),
         spread=Scales(0.0, 0.0),
-        effects=FittedEffects(outer, inner, rows.structure.reduced.outer[:-1], least_squares=_least_squares(rows)),
+        effects=FittedEffects(
+            outer, inner, rows.structure.reduced.outer[:-1], least_squares=rows.slopes_of_least_squares()
+        ),
     )
 
 

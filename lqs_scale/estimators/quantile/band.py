@@ -4,16 +4,18 @@ The loss of a sum of rows is at most the sum of their losses, and equal to it if
 the small problem's optimum is a lower bound. Its dual, with each row given that of its sum, is feasible for all rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from lqs_scale.core.accumulator import Accumulator, RowBuffer
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample, dense
-from lqs_scale.estimators.quantile.band_kernel import Limits, sum_far_rows
-from lqs_scale.estimators.quantile.loss import scores, total_loss
+from lqs_scale.estimators.quantile.band_kernel import Limits, measure_fits, sum_far_rows
+from lqs_scale.estimators.quantile.loss import scores
 from lqs_scale.kernels.columns import columns_of
 from lqs_scale.kernels.dense import residuals_into
 from lqs_scale.kernels.draws import is_drawn
@@ -54,7 +56,7 @@ class Band(Accumulator):
 
 @dataclass(frozen=True)
 class BandJob:
-    """Takes the `Band` round the fit β."""
+    """Asks for the `Band` round the fit β."""
 
     whitening: Whitening
     beta: Array
@@ -67,7 +69,8 @@ class BandJob:
     seed: int
 
     @cached_property
-    def _standardisation(self) -> Standardisation:
+    def standardisation(self) -> Standardisation:
+        """The whitening as the kernel takes it."""
         p = len(self.beta)
         mixing = np.zeros((0, 0)) if np.array_equal(self.whitening.whiten, np.eye(p)) else self.whitening.whiten
         return Standardisation(dense(self.whitening.centre), np.ones(p), dense(mixing), LARGEST_FEATURE)
@@ -78,23 +81,17 @@ class BandJob:
         buckets = 2 ** len(self.cuts) if len(self.cuts) else 0
         return Band(np.zeros((2, p + 2)), np.zeros((buckets, p + 2)), np.zeros(p))
 
-    def add(self, block: Block, accumulator: Band) -> None:
-        """Sum the far rows, and keep the near ones."""
-        near = block.take(np.flatnonzero(self.sum_far(block, accumulator.far)))._replace(cluster=None)
+    def keep(self, near: Block, accumulator: Band) -> None:
+        """Keep the rows that are near, or draw from them."""
+        near = near._replace(cluster=None)
         if len(self.cuts):
             is_on_the_fit = np.abs(residuals_of(near, self.beta)) <= self.limits.rounding
             self._add_to_buckets(near.take(np.flatnonzero(is_on_the_fit)), accumulator.buckets)
             near = near.take(np.flatnonzero(~is_on_the_fit))
         accumulator.kept.append(near if self.rate >= 1 else self._drawn(near, accumulator))
 
-    def sum_far(self, block: Block, sums: Array) -> Array:
-        """Add the far rows to the sums, and return which rows are near."""
-        is_near = np.empty(len(block.y), bool)
-        sum_far_rows(columns_of(block), block.y, block.w, self.beta, self._standardisation, self.limits, sums, is_near)
-        return is_near
-
     def _add_to_buckets(self, block: Block, buckets: Array) -> None:
-        z, _ = self.whitening.rows(block.xt, block.y)
+        z = self.whitening.features(block.xt)
         places = 2 ** np.arange(len(self.cuts)) @ (self.cuts @ z > 0)
         for j, feature in enumerate(z):
             buckets[:, j] += np.bincount(places, block.w * feature, len(buckets))
@@ -102,7 +99,7 @@ class BandJob:
 
     def _drawn(self, near: Block, accumulator: Band) -> Block:
         """Some rows, with weights that stand for all."""
-        z, _ = self.whitening.rows(near.xt, near.y)
+        z = self.whitening.features(near.xt)
         residuals = residuals_of(near, self.beta)
         chances = np.where(np.abs(residuals) <= self.limits.rounding, 1.0, chances_of(z, self.rate))
         w = np.where(is_drawn(self.seed, near.position, chances), near.w / chances, 0.0)
@@ -126,10 +123,20 @@ class BandJob:
     def with_rows_kept(self, band: Band, rows: Block) -> Band:
         """The same band, but with these far rows taken out of their sums."""
         moved = self.empty()
-        self.sum_far(rows, moved.far)
-        moved.far *= -1
+        sums, _ = _far_sums([self], rows)
+        moved.far -= sums[0]
         moved.kept.append(rows)
         return band + moved
+
+
+def _far_sums(jobs: Sequence[BandJob], block: Block) -> tuple[Array, Array]:
+    """For each of some bands that share a whitening: the sums of the far rows, and which rows are near."""
+    betas = np.array([job.beta for job in jobs])
+    limits = np.array([job.limits for job in jobs], float)
+    sums = np.zeros((len(jobs), betas.shape[1] + 2, 2))
+    is_near = np.empty((len(jobs), len(block.y)), bool)
+    sum_far_rows(columns_of(block), block.y, block.w, betas, jobs[0].standardisation, limits, sums, is_near)
+    return sums.transpose(0, 2, 1), is_near
 
 
 @dataclass
@@ -145,22 +152,61 @@ class Checked(Accumulator):
 
 @dataclass(frozen=True)
 class CheckJob:
-    """Measures the fit β, which solves the small problem of this band."""
+    """Asks for the fit β, which solves the small problem of this band, to be `Checked`."""
 
     band: BandJob
     beta: Array
 
-    def empty(self) -> Checked:
-        """No rows."""
-        return Checked()
-
-    def add(self, block: Block, accumulator: Checked) -> None:
-        """Add the rows' loss, and find those that were summed on the wrong side."""
-        band = self.band
-        residuals = residuals_of(block, self.beta)
-        accumulator.loss += total_loss(residuals, block.w, band.tau)
-        turned = np.flatnonzero((residuals < 0) != (residuals_of(block, band.beta) < 0))
-        suspects = block.take(turned[np.abs(residuals[turned]) > band.limits.rounding])._replace(cluster=None)
-        crossed = np.flatnonzero(~band.sum_far(suspects, np.zeros((2, len(self.beta) + 2))))
+    def look_at(self, turned: Block, accumulator: Checked) -> None:
+        """Find those that were summed, among rows that lie on another side of this fit than of the band's."""
+        _, (is_near,) = _far_sums([self.band], turned)
+        crossed = np.flatnonzero(~is_near & (np.abs(residuals_of(turned, self.beta)) > self.band.limits.rounding))
         accumulator.crossings += len(crossed)
-        accumulator.crossed.append(suspects.take(crossed[: max(_MOST_CROSSED - len(accumulator.crossed), 0)]))
+        room = max(_MOST_CROSSED - len(accumulator.crossed), 0)
+        accumulator.crossed.append(turned._replace(cluster=None).take(crossed[:room]))
+
+
+@dataclass
+class Each(Accumulator):
+    """What was found for each of several quantiles."""
+
+    found: list[Any]
+
+
+@dataclass(frozen=True)
+class BandsJob:
+    """Takes several bands at once."""
+
+    jobs: Sequence[BandJob]
+
+    def empty(self) -> Each:
+        """No rows."""
+        return Each([job.empty() for job in self.jobs])
+
+    def add(self, block: Block, accumulator: Each) -> None:
+        """Sum the far rows of each, and keep the near ones."""
+        for job, band, sums, is_near in zip(self.jobs, accumulator.found, *_far_sums(self.jobs, block), strict=True):
+            band.far += sums
+            job.keep(block.take(np.flatnonzero(is_near)), band)
+
+
+@dataclass(frozen=True)
+class ChecksJob:
+    """Checks several fits at once."""
+
+    jobs: Sequence[CheckJob]
+
+    def empty(self) -> Each:
+        """No rows."""
+        return Each([Checked() for _ in self.jobs])
+
+    def add(self, block: Block, accumulator: Each) -> None:
+        """Add the rows' losses, and find those that were summed on the wrong side."""
+        fits = np.array([[job.beta, job.band.beta] for job in self.jobs])
+        taus = np.array([job.band.tau for job in self.jobs])
+        losses = np.zeros(len(fits))
+        has_turned = np.empty((len(fits), len(block.y)), bool)
+        measure_fits(columns_of(block), block.y, block.w, fits, taus, losses, has_turned)
+        for job, checked, loss, turned in zip(self.jobs, accumulator.found, losses, has_turned, strict=True):
+            checked.loss += float(loss)
+            job.look_at(block.take(np.flatnonzero(turned)), checked)

@@ -4,17 +4,17 @@ The limits come from the simulations in benchmarks/errors.py.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, spaced
 from lqs_scale.estimators.quantile.loss import CheckLoss
-from lqs_scale.estimators.quantile.refitting import QuantileRefitter
 from lqs_scale.inference.deciding_rows import Parts, PartsJob, parts_in
 from lqs_scale.inference.equations import Equations
 from lqs_scale.inference.influence import Influence
-from lqs_scale.inference.replicates import BootstrapPlan
+from lqs_scale.inference.replicates import BootstrapPlan, RefitterOf
 from lqs_scale.numerics.inverse import InverseRoot
 from lqs_scale.numerics.spread import two_values
 from lqs_scale.passes.moments import MomentsJob
@@ -50,37 +50,65 @@ _LEAST_COST_OF_A_TERM = 20
 """A few coefficients cost as much each as so many do."""
 
 
-def with_limits_of_few_rows(
-    rows: Rows, influence: Influence, parts: Parts, tau: float, in_bandwidth: float
-) -> Influence:
-    """The influence, with what it must withhold and what the bootstrap needs. `in_bandwidth` is a share of the rows."""
-    p = rows.design.p
-    tail = min(tau, 1 - tau)
-    in_the_tail = rows.observations * tail
-    thin = _with_a_thin_tail(rows, parts.leading * tail, in_the_tail)
-    unsteady = np.flatnonzero(parts.bearing * in_bandwidth < _FEWEST_BEARING_IN_BANDWIDTH).tolist()
-    beyond_help = {*thin, *parts.of_too_few()}
-    has_few_near = in_bandwidth * rows.observations < _ENOUGH_IN_BANDWIDTH + _ENOUGH_FOR_EACH_TERM * p
-    gains = len(beyond_help) < p and (has_few_near or not beyond_help.issuperset(unsteady))
-    deciding = np.minimum(_ROWS_PER_LEADING_ROW * parts.leading, rows.observations)
-    plan = BootstrapPlan(
-        QuantileRefitter.of,
-        has_exponential_weights=tail >= _CENTRAL_FROM or in_the_tail >= _IN_THE_TAIL_FOR_EACH_TERM * p,
-        term_dfs=_DFS_OF_A_ROW_IN_THE_TAIL * tail * deciding,
-        default_draws=_affordable_draws(rows.count, p) if gains else 0,
-    )
-    is_biased = len(thin) < p and tail < _CENTRAL_FROM and in_the_tail < p
-    bias = (
-        f"only about {in_the_tail:.0f} rows lie beyond this quantile, for {p} coefficients, so the fit is drawn "
-        "towards the median, and its intercept's interval is too narrow; choose fewer terms or a more central quantile"
-    )
-    return replace(
-        influence,
-        withheld=dict.fromkeys(thin, _THIN_TAIL),
-        withheld_by_sandwich=dict.fromkeys(unsteady, NO_DENSITY),
-        bootstrap=plan,
-        warnings=(bias,) if is_biased else (),
-    )
+class FewRows(NamedTuple):
+    """How many rows lie near a quantile and beyond it, in all and for each term."""
+
+    tau: float
+    in_bandwidth: float
+    """A share of the rows."""
+    parts: Parts
+    observations: float
+    sampled_xt: Array
+    draws_are_quick: bool = True
+    """If not, only a term that the sandwich must withhold is worth a bootstrap."""
+
+    @property
+    def _tail(self) -> float:
+        return min(self.tau, 1 - self.tau)
+
+    @property
+    def _in_the_tail(self) -> float:
+        return self.observations * self._tail
+
+    def limiting(self, influence: Influence, refitter_of: RefitterOf, default_draws: int) -> Influence:
+        """The influence, with what it must withhold and how it is bootstrapped. The draws are made if they gain."""
+        p = len(influence.beta)
+        thin = self._with_a_thin_tail()
+        unsteady = np.flatnonzero(self.parts.bearing * self.in_bandwidth < _FEWEST_BEARING_IN_BANDWIDTH).tolist()
+        beyond_help = {*influence.withheld, *thin, *self.parts.of_too_few()}
+        has_few_near = self.in_bandwidth * self.observations < _ENOUGH_IN_BANDWIDTH + _ENOUGH_FOR_EACH_TERM * p
+        gains = len(beyond_help) < p and (
+            (has_few_near and self.draws_are_quick) or not beyond_help.issuperset(unsteady)
+        )
+        deciding = np.minimum(_ROWS_PER_LEADING_ROW * self.parts.leading, self.observations)
+        plan = BootstrapPlan(
+            refitter_of,
+            has_exponential_weights=self._tail >= _CENTRAL_FROM or self._in_the_tail >= _IN_THE_TAIL_FOR_EACH_TERM * p,
+            term_dfs=_DFS_OF_A_ROW_IN_THE_TAIL * self._tail * deciding,
+            default_draws=default_draws if gains else 0,
+        )
+        is_biased = len(beyond_help) < p and self._tail < _CENTRAL_FROM and self._in_the_tail < p
+        return replace(
+            influence,
+            withheld=dict.fromkeys(thin, _THIN_TAIL) | influence.withheld,
+            withheld_by_sandwich=dict.fromkeys(unsteady, NO_DENSITY),
+            bootstrap=plan,
+            warnings=(self._of_the_bias(p),) if is_biased else (),
+        )
+
+    def _with_a_thin_tail(self) -> list[int]:
+        """All terms, if the whole tail is too thin; and else those of two values, one of which has such a tail."""
+        if self._in_the_tail < _FEWEST_IN_THE_TAIL:
+            return list(range(len(self.sampled_xt)))
+        suspects = np.flatnonzero(self.parts.leading * self._tail < _FEWEST_IN_THE_TAIL).tolist()
+        return [j for j in suspects if two_values(self.sampled_xt[j])]
+
+    def _of_the_bias(self, p: int) -> str:
+        return (
+            f"only about {self._in_the_tail:.0f} rows lie beyond the quantile {self.tau:g}, for {p} coefficients, so "
+            "the fit is drawn towards the median, and its intercept's interval is too narrow; choose fewer terms or a "
+            "more central quantile"
+        )
 
 
 class PartsAhead:
@@ -121,15 +149,7 @@ class PartsAhead:
         return parts.result()
 
 
-def _with_a_thin_tail(rows: Rows, leading_in_the_tail: Array, in_the_tail: float) -> list[int]:
-    """All terms, if the whole tail is too thin; and else those that take two values, one of which has such a tail."""
-    if in_the_tail < _FEWEST_IN_THE_TAIL:
-        return list(range(rows.design.p))
-    suspects = np.flatnonzero(leading_in_the_tail < _FEWEST_IN_THE_TAIL).tolist()
-    return [j for j in suspects if two_values(rows.sample.xt[j])]
-
-
-def _affordable_draws(count: int, p: int) -> int:
+def affordable_draws(count: int, p: int) -> int:
     """As many draws as take some seconds at most, or 0."""
     cost = count * p * max(p, _LEAST_COST_OF_A_TERM)
     return next((draws for most, draws in _DRAWS_BY_COST if cost <= most), 0)

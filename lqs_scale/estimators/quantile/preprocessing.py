@@ -5,20 +5,21 @@ Fit a sample, solve the band round that fit, and check the answer on all rows.
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lqs_scale.core.accumulator import Job, accumulated
+from lqs_scale.core.accumulator import accumulated
 from lqs_scale.core.blocks import Block
 from lqs_scale.core.problem import Array, Sample, spaced
 from lqs_scale.estimators.quantile.band import Band, BandJob, CheckJob, chances_of
 from lqs_scale.estimators.quantile.band_kernel import Limits
 from lqs_scale.estimators.quantile.dual_bound import DualBound, rounding_of_residuals
 from lqs_scale.estimators.quantile.far_rows import FAR_BEYOND, far_places
+from lqs_scale.estimators.quantile.lockstep import Map, Rounds, in_lockstep
 from lqs_scale.estimators.quantile.simplex import Goal, Vertex, exact_optimum
 from lqs_scale.kernels.dense import TILE
 from lqs_scale.kernels.draws import substream
@@ -63,19 +64,29 @@ class Optimum(NamedTuple):
 
 
 def optimum_in_memory(sample: Sample, goal: Goal, seed: int) -> Vertex:
-    """The exact optimum of rows in memory, with preprocessing if they are many. The features must be about white."""
+    """The exact optimum of rows in memory. The features must be about white."""
+    return optima_in_memory(sample, [goal], seed, map)[0]
+
+
+def optima_in_memory(sample: Sample, goals: Sequence[Goal], seed: int, each: Map) -> list[Vertex]:
+    """The same for several quantiles, with preprocessing if the rows are many. `each` may spread them over threads."""
     p, n = sample.xt.shape
     size = (n * math.sqrt(p)) ** (2 / 3)
-    if n <= _WHOLE_UP_TO_ROWS or size / n + 2 * _half_share(goal.tau, p, size) > _WHOLE_FROM_SHARE:
-        return exact_optimum(sample, goal)
-    subsample = _drawn(sample, size / n, seed)
-    if len(far_places(sample.xt)) or not _determines_a_fit(subsample):
-        return exact_optimum(sample, goal)
+    widest = max(_half_share(goal.tau, p, size) for goal in goals)
+    is_whole = n <= _WHOLE_UP_TO_ROWS or size / n + 2 * widest > _WHOLE_FROM_SHARE
+    subsample = sample if is_whole else _drawn(sample, size / n, seed)
+    if is_whole or len(far_places(sample.xt)) or not _determines_a_fit(subsample):
+        return list(each(partial(exact_optimum, sample), goals))
     block = Block(sample.xt, sample.y, sample.w, np.arange(n))
     identity = Whitening(np.zeros(p), 0.0, np.eye(p), np.zeros(p), 1.0)
-    preprocessing = Preprocessing(partial(accumulated, block=block), identity, sample, size, n, math.inf, goal, seed)
-    found = preprocessing.optimum(exact_optimum(subsample, goal).gamma)
-    return Vertex(found.beta, found.bound)
+    placing = Placing.of(identity, sample)
+
+    def rounds(goal: Goal) -> Rounds[Optimum]:
+        start = exact_optimum(subsample, goal).gamma
+        return (yield from Preprocessing(identity, placing, size, n, math.inf, goal, seed).rounds(start))
+
+    found = in_lockstep(list(map(rounds, goals)), lambda jobs: [accumulated(job, block) for job in jobs], each)
+    return [Vertex(one.beta, one.bound) for one in found]
 
 
 def _drawn(sample: Sample, rate: float, seed: int) -> Sample:
@@ -105,15 +116,26 @@ def _half_share(tau: float, p: int, precision: float) -> float:
     return _BAND_ERRORS * math.sqrt(tau * (1 - tau) * p / precision) + _EXTRA_ROWS_PER_TERM * p / precision
 
 
+class Placing(NamedTuple):
+    """Rows drawn with equal chances, in their own units. The limits of a band are placed by them."""
+
+    sample: Sample
+    lengths: Array
+    """Those of their whitened features."""
+
+    @staticmethod
+    def of(whitening: Whitening, drawn: Sample) -> "Placing":
+        """Enough of these rows."""
+        sample = drawn.thinned(_MOST_PLACED_ROWS)
+        return Placing(sample, np.maximum(np.sqrt(squared_lengths(whitening.features(sample.xt))), 1e-100))
+
+
 @dataclass(frozen=True)
 class Preprocessing:
     """The rounds that lead from a sample's fit to the optimum of all rows. One is usually enough."""
 
-    run: Callable[[Job[Any]], Any]
-    """Gives a job's accumulator of all rows."""
     whitening: Whitening
-    sample: Sample
-    """Rows drawn with equal chances, in their own units. The band's limits are placed by them."""
+    placing: Placing
     precision: float
     """The first fit is as precise as that of so many rows."""
     count: int
@@ -121,10 +143,8 @@ class Preprocessing:
     """The most rows that a band should hold."""
     goal: Goal
     seed: int
-    on_candidate: Callable[[Array], None] = lambda beta: None
-    """Told of each fit before it is checked, so that other jobs can share that pass."""
 
-    def optimum(self, beta: Array) -> Optimum:
+    def rounds(self, beta: Array) -> Rounds[Optimum]:
         """The optimum of all rows, from the sample's fit β.
 
         Told to stop, or after very many rounds, it returns the best so far, whose bound may fall short.
@@ -134,16 +154,16 @@ class Preprocessing:
         best = Optimum(beta, math.inf, DualBound())
         for round_number in range(_MOST_ROUNDS):
             job = self._band_job(beta, precision, room, substream(self.seed, round_number))
-            if self.sample.stop[0]:
+            if self.stop[0]:
                 break
-            band = self.run(job)
+            band = yield job
             if far_rows := self._far_rows(band):
-                return self._unproved(job)._replace(far_rows=far_rows)
+                return Optimum(beta, (yield CheckJob(job, beta)).loss, DualBound(), far_rows)
             if job.rate < 1:
                 beta, _ = self._solved(job, band)
                 precision = self._after_drawing(precision, job.rate)
                 continue
-            found, outcome = self._checked(job, band)
+            found, outcome = yield from self._checked(job, band)
             if outcome == "final":
                 return found
             if outcome == "close":
@@ -151,15 +171,18 @@ class Preprocessing:
             best = min(best, found, key=lambda one: one.loss)._replace(bound=max(best.bound, found.bound))
             precision = min(precision, self.count) / 4
             room = min(2 * room, _MOST_GROWTH * self.room)
-        return best if best.loss < math.inf else self._unproved(replace(job, beta=beta))
+        if best.loss < math.inf:
+            return best
+        return Optimum(beta, (yield CheckJob(replace(job, beta=beta), beta)).loss, DualBound())
 
-    def _unproved(self, job: BandJob) -> Optimum:
-        """The fit at the centre of this band, measured on all rows."""
-        return Optimum(job.beta, self.run(CheckJob(job, job.beta)).loss, DualBound())
+    @property
+    def stop(self) -> Array:
+        """The flag that asks all work to wind up."""
+        return self.placing.sample.stop
 
     def _far_rows(self, band: Band) -> Block | None:
         kept = band.kept.block()
-        places = far_places(self.whitening.rows(kept.xt, kept.y)[0])
+        places = far_places(self.whitening.features(kept.xt))
         return kept.take(places) if len(places) else None
 
     def _after_drawing(self, precision: float, rate: float) -> float:
@@ -168,16 +191,15 @@ class Preprocessing:
         Only the rows that the fit has crossed add noise to it, each as far as the draw misjudged it.
         """
         tau = self.goal.tau
-        crossed_share = _half_share(tau, self.sample.p, precision) / _BAND_ERRORS
+        crossed_share = _half_share(tau, self.placing.sample.p, precision) / _BAND_ERRORS
         return max(tau * (1 - tau) * rate * self.count / crossed_share, 2 * precision)
 
     def _band_job(self, beta: Array, precision: float, room: float, seed: int) -> BandJob:
-        p = self.sample.p
-        sample = self.sample.thinned(_MOST_PLACED_ROWS)
+        sample = self.placing.sample
+        p = sample.p
         rounding = rounding_level(sample.at_rank(sample.total / 2), beta, _ROUNDING_MARGIN)
         residuals = sample.residuals(beta)
-        z, _ = self.whitening.rows(sample.xt, sample.y)
-        distances = residuals / np.maximum(np.sqrt(squared_lengths(z)), 1e-100)
+        distances = residuals / self.placing.lengths
         half_share = _half_share(self.goal.tau, p, precision)
         low = -_half_width(-distances[residuals < -rounding], half_share * sample.n)
         high = _half_width(distances[residuals > rounding], half_share * sample.n)
@@ -193,7 +215,7 @@ class Preprocessing:
 
     def _solved(self, job: BandJob, band: Band) -> tuple[Array, DualBound]:
         """The optimum of the band's small problem, and its bound."""
-        small = job.small_problem(band, self.sample.stop)
+        small = job.small_problem(band, self.stop)
         if not _determines_a_fit(small):
             return job.beta, DualBound()
         # In memory, a band that is hardly smaller than its problem would be narrowed without end.
@@ -205,20 +227,19 @@ class Preprocessing:
         bound = vertex.bound.less(rounding_of_residuals(small, self.whitening.from_user(job.beta), self.goal.rounding))
         return job.beta + self.whitening.matrix @ vertex.gamma, bound.times(self.whitening.scale)
 
-    def _checked(self, job: BandJob, band: Band) -> tuple[Optimum, Literal["final", "close", "far"]]:
+    def _checked(self, job: BandJob, band: Band) -> Rounds[tuple[Optimum, Literal["final", "close", "far"]]]:
         """The band's optimum, and how near it is to that of all rows. A few rows that it crosses join the band."""
         moved = np.zeros(0, np.int64)
         for _ in range(_MOST_CHECKS_OF_A_BAND):
             beta, bound = self._solved(job, band)
-            self.on_candidate(beta)
-            checked = self.run(CheckJob(job, beta))
+            checked = yield CheckJob(job, beta)
             found = Optimum(beta, checked.loss, bound)
             crossed = checked.crossed.block()
             new = crossed.take(np.flatnonzero(~np.isin(crossed.position, moved)))
-            if checked.crossings > min(len(crossed.y), len(band.kept)) or self.sample.stop[0]:
+            if checked.crossings > min(len(crossed.y), len(band.kept)) or self.stop[0]:
                 return found, "far"
             if not len(new.y):
-                lost_in_rounding = job.limits.rounding * self.sample.total * self.count / self.sample.n
+                lost_in_rounding = job.limits.rounding * self.count * float(self.placing.sample.w.mean())
                 is_proved = found.loss - bound.value - bound.margin <= _PROVED_WITHIN * found.loss + lost_in_rounding
                 return found, "final" if is_proved or bound.margin > _HOPELESS_MARGIN * found.loss else "far"
             band = job.with_rows_kept(band, new)

@@ -67,6 +67,15 @@ def test_every_path_finds_the_same_optimum(kind, tau, request, monkeypatch):
         assert result.beta() == pytest.approx(in_memory.beta(), rel=1e-8, abs=1e-8)
 
 
+@pytest.mark.parametrize("kind", HARD)
+@pytest.mark.parametrize("tau", [0.02, 0.5])
+def test_many_terms_match_a_linear_program(kind, tau):
+    """They begin with the interior point method."""
+    x, y = hard(kind, 600)
+    x = np.c_[x, np.random.default_rng(1).integers(3, size=(600, 20))]
+    assert_is_optimal(fit(samples.table(x, y), tau), x, y, tau)
+
+
 @pytest.mark.parametrize("errors", [0.05, 0.3])
 def test_a_band_that_is_too_narrow_costs_passes_and_not_the_optimum(errors, small_memory, monkeypatch):
     x, y = hard("smooth", 16_000)
@@ -157,14 +166,14 @@ def test_no_bound_is_above_a_fit_that_cancels_the_fill_values(fill, in_passes, r
 
 
 def test_ctrl_c_during_the_passes_is_recorded_and_warned_of(small_memory, monkeypatch):
-    add = band.BandJob.add
+    add = band.BandsJob.add
 
     def interrupted_once(*arguments):
-        monkeypatch.setattr(band.BandJob, "add", add)
+        monkeypatch.setattr(band.BandsJob, "add", add)
         signal.raise_signal(signal.SIGINT)
         add(*arguments)
 
-    monkeypatch.setattr(band.BandJob, "add", interrupted_once)
+    monkeypatch.setattr(band.BandsJob, "add", interrupted_once)
     x, y = hard("smooth", 16_000)
     with pytest.warns(lqs_scale.LqsWarning, match="stopped early"):
         result = lqs_scale.fit(samples.table(x, y), estimator="quantile", tau=0.3, threads=1)
