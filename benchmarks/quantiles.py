@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import lqs_scale
 from lqs_scale.estimators.quantile.loss import total_loss
-from lqs_scale.estimators.quantile.solving import optimum_of
+from lqs_scale.estimators.quantile.solving import optima_of
 
 TURNS = 5
 
@@ -43,7 +43,7 @@ def simulated(n, p, seed):
 def exact(given):
     """How far each objective lies above that of quantreg's simplex, as a share of it."""
     excess = {"lqs-scale": [], "scikit-learn": [], "statsmodels": []}
-    proved = withheld = 0
+    proved = 0
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         real_tables.prepare(Path(folder), 130)
         paths = sorted(Path(folder).iterdir())[:100]
@@ -56,7 +56,6 @@ def exact(given):
             for tau, peer in zip(taus, in_r(call, x, y, "quantreg")[0].reshape(3, -1), strict=True):
                 ours = fit(table, tau)
                 proved += ours.status == "optimal"
-                withheld += ours.quoted is None or not any(ours.quoted.standard_errors)
                 betas = [
                     ours.beta(),
                     QuantileRegressor(quantile=tau, alpha=0, fit_intercept=False).fit(x, y).coef_,
@@ -72,12 +71,12 @@ def exact(given):
     header(f"{len(paths)} tables, 3 quantiles", "Worst excess", "Fits over 10⁻⁹")
     for name, found in excess.items():
         row(name, max(*found, 0.0), int(np.sum(np.array(found) > 1e-9)))
-    print(f"\n{proved} fits are proved optimal, and {withheld} have all their errors withheld.")
+    print(f"\n{proved} fits are proved optimal.")
 
 
 def _without_errors(table, tau):
     with rows_of(table, estimator="quantile", threads=1) as rows:
-        return optimum_of(rows, tau)
+        return optima_of(rows, [tau])
 
 
 def _least_time(function, *arguments, turns=TURNS, **settings):
