@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -18,3 +19,11 @@ def small_memory(monkeypatch):
     monkeypatch.setattr("lqs_scale.passes.sampling.sample_size", lambda p: 4000)
     for module in ("data.source", "data.formats.parquet_shard"):
         monkeypatch.setattr(f"lqs_scale.{module}.shard_rows", lambda total: 7000)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Let Ctrl-C arrive as in a terminal. A suite that was started in the background ignores it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

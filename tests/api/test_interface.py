@@ -81,7 +81,7 @@ def test_overlapping_fits_and_an_error_leave_the_process_as_it_was(monkeypatch):
         assert state() == before
 
 
-def test_ctrl_c_ends_a_cross_validation_but_only_winds_up_a_fit(monkeypatch):
+def test_ctrl_c_ends_a_cross_validation_but_only_winds_up_a_fit(ctrl_c, monkeypatch):
     calls, infer = [], pipeline.finish
 
     def interrupted(solved, *rest):
@@ -90,11 +90,7 @@ def test_ctrl_c_ends_a_cross_validation_but_only_winds_up_a_fit(monkeypatch):
         return infer(solved, *rest)
 
     monkeypatch.setattr(pipeline, "finish", interrupted)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            cross_validate(lqs_scale.LQSRegressor(), X[:, 1:], Y)
-        assert not calls
-        assert lqs_scale.fit(DATA, method="search").stopped == "interrupt"
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        cross_validate(lqs_scale.LQSRegressor(), X[:, 1:], Y)
+    assert not calls
+    assert lqs_scale.fit(DATA, method="search").stopped == "interrupt"

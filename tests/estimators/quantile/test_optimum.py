@@ -165,7 +165,7 @@ def test_no_bound_is_above_a_fit_that_cancels_the_fill_values(fill, in_passes, r
     assert fit(samples.table(x, y), 0.9).lower_bound <= with_the_slope_one
 
 
-def test_ctrl_c_during_the_passes_is_recorded_and_warned_of(small_memory, monkeypatch):
+def test_ctrl_c_during_the_passes_is_recorded_and_warned_of(ctrl_c, small_memory, monkeypatch):
     add = band.BandsJob.add
 
     def interrupted_once(*arguments):
