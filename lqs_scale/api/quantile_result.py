@@ -142,7 +142,7 @@ class QuantileFits(QuantileRecord):
         --------
         >>> import lqs_scale
         >>> data = {"x": range(40), "y": [k + k * 7 % 11 for k in range(40)]}
-        >>> lqs_scale.fit(data, estimator="quantile", tau=[0.3, 0.7]).tidy().index[-1]
+        >>> lqs_scale.fit(data, estimator="quantile", tau=[0.3, 0.7]).tidy().index.tolist()[-1]
         (0.7, 'x')
         """
         from lqs_scale.report.frames import quantiles_frame

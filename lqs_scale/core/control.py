@@ -104,7 +104,8 @@ class Control:
 
     def tell(self, message: str) -> None:
         """Report what was guessed or left out. It is recorded in the result, and Python's caller is warned of it."""
-        if (text := self.spell(message)) not in self.told:
+        text = self.spell(message)
+        if text not in self.told:
             self.told.append(text)
             self.on_note(text)
 
@@ -115,7 +116,8 @@ class Control:
 
     def warn(self, message: str) -> None:
         """Report something doubtful. It is recorded in the result's warnings."""
-        if (text := self.spell(message)) not in self.warnings:
+        text = self.spell(message)
+        if text not in self.warnings:
             self.warnings.append(text)
             self.on_warning(text)
 

@@ -68,6 +68,10 @@ class _AtAPoint(Accumulator):
     gap: float
     loss: float
 
+    def is_within(self, tolerance: float, typical_loss: float) -> bool:
+        """Whether the gap is below this share of the loss, or is as small as that of an exact fit gets."""
+        return self.gap <= max(tolerance * min(self.loss, typical_loss), _LEAST_GAP * typical_loss)
+
 
 @dataclass
 class _AlongAStep(Accumulator):
@@ -134,9 +138,7 @@ def path_end(panel: Panel, tau: float, typical: float, tolerance: float) -> Path
     path = _Path(panel)
     sums = path.advance(_begun, (parameters, typical, tau, FIRST_MARGIN * sizes / weight or typical, shape))
     gaps = [sums.gap]
-    while not (
-        converged := sums.gap <= max(tolerance * min(sums.loss, typical * weight), _LEAST_GAP * typical * weight)
-    ):
+    while not sums.is_within(tolerance, typical * weight):
         is_stalled = len(gaps) > _MOST_STEPS_WITHOUT_GAIN and gaps[-1] > 0.999 * gaps[-1 - _MOST_STEPS_WITHOUT_GAIN]
         if is_stalled or len(gaps) > _MOST_STEPS or panel.control.should_stop():
             break
@@ -153,7 +155,7 @@ def path_end(panel: Panel, tau: float, typical: float, tolerance: float) -> Path
         gaps.append(sums.gap)
     bound = _bound(path, plain, parameters, tau, shape)
     path.forget()
-    return PathEnd(parameters, bound, converged)
+    return PathEnd(parameters, bound, sums.is_within(tolerance, typical * weight))
 
 
 def _clipped_response(partition: Partition, typical: float) -> Array:
