@@ -16,6 +16,7 @@ from lqs_scale.inference.deciding_rows import TOO_FEW_DECIDE, inverse_cross_prod
 from lqs_scale.inference.replicates import BootstrapPlan, Units, replicates
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.inference.wald import joint_freedom
 from lqs_scale.model.terms import Design
 from lqs_scale.passes.rows import RegressionRows
 from lqs_scale.runtime.base import Runtime
@@ -93,7 +94,7 @@ class Bootstrap:
         most_dfs = np.full(rows.design.p, df) if own_dfs is None else np.fmax(np.fmin(own_dfs, df), 1)
 
         def effective_df(places: Sequence[int]) -> float:
-            most = float(1 / np.mean(1 / most_dfs[list(places)]))
+            most = joint_freedom(most_dfs[list(places)])
             return min(sandwich.effective_df(places), most) if goes_by_leverage else most
 
         return sandwich._replace(
@@ -119,8 +120,7 @@ class Bootstrap:
 def _withheld(block: Block, job: EquationsJob, changes: Array, undetermined: dict[int, str]) -> dict[int, str]:
     """The terms whose replicates mean nothing. One that a quantile's Hessian leaves undetermined is not among them."""
     equations = job.equations
-    to_user = equations.whitening.matrix / np.abs(equations.whitening.matrix).max(axis=1)[:, None]
-    stays = np.abs(changes @ to_user.T) <= _LEAST_MOVE * equations.scale
+    stays = np.abs(changes @ equations.whitening.contrasts.T) <= _LEAST_MOVE * equations.scale
     withheld = dict.fromkeys(np.flatnonzero(stays.mean(axis=0) > _MOST_SHARE_AT_THE_FIT).tolist(), _STAYS)
     withheld |= dict.fromkeys(parts_in(block, equations, job.weights).of_too_few(), TOO_FEW_DECIDE)
     is_determined = inverse_cross_products(block, equations).determined(equations.whitening)

@@ -63,7 +63,7 @@ class PartsJob:
         """Add these rows' parts."""
         scores = self.equations.scores(block)
         copies = observations_in(block, self.weights)
-        contrasts = self.equations.whitening.matrix / np.abs(self.equations.whitening.matrix).max(axis=1)[:, None]
+        contrasts = self.equations.whitening.contrasts
         sizes = np.abs(contrasts @ self.inverse_hessian @ scores.xt) * (block.w * scores.of_fit.weight / copies)
         squares = sizes**2
         accumulator.sizes += sizes @ copies

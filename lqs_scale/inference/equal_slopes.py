@@ -7,7 +7,7 @@ import numpy as np
 
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.inference.hypotheses import HypothesisTest, named_places, tested
-from lqs_scale.inference.wald import Equalities
+from lqs_scale.inference.wald import Equalities, joint_freedom
 from lqs_scale.model.inference import Errors
 from lqs_scale.model.quantiles import JointErrors, QuantileRecord
 
@@ -32,7 +32,7 @@ def equal_slopes_test(record: QuantileRecord, terms: str | Sequence[str] | None)
     effective = errors.degrees_of_freedom
     if (errors.clusters or errors.serial) and errors.effective_freedom:
         own = [errors.effective_freedom[j] or 1.0 for j in equalities.places]
-        effective = min(float(1 / np.mean(np.reciprocal(own))), effective)
+        effective = min(joint_freedom(own), effective)
     return tested(equalities, np.concatenate([fit.beta() for fit in record.fits]), errors, names, effective)
 
 

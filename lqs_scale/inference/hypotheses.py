@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from lqs_scale.core.errors import InputError, unknown
 from lqs_scale.core.problem import Array
 from lqs_scale.design.constraints import coefficient_places, relations
-from lqs_scale.inference.wald import Equalities, wald_test
+from lqs_scale.inference.wald import Equalities, joint_freedom, wald_test
 from lqs_scale.model.inference import Errors, WaldTest
 from lqs_scale.model.record import FitRecord, as_vector
 from lqs_scale.model.terms import Design
@@ -121,4 +121,4 @@ def _effective_df(equalities: Equalities, errors: Errors, names: list[str]) -> f
             return made.effective_freedom or 1.0
     if errors.effective_freedom is None:
         return errors.degrees_of_freedom
-    return float(1 / np.mean([1 / (errors.effective_freedom[j] or 1.0) for j in equalities.places]))
+    return joint_freedom([errors.effective_freedom[j] or 1.0 for j in equalities.places])

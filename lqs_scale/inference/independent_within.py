@@ -13,6 +13,7 @@ from lqs_scale.inference.covariance import Covariance
 from lqs_scale.inference.deciding_rows import TOO_FEW_DECIDE, PartsJob, observations_in
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.inference.wald import joint_freedom
 from lqs_scale.passes.rows import RegressionRows
 
 
@@ -43,7 +44,7 @@ class IndependentWithin:
         term_dfs = np.fmin(np.fmax(parts.leading - 1, 1), df)
 
         def effective_df(places: Sequence[int]) -> float:
-            return float(1 / np.mean(1 / term_dfs[list(places)]))
+            return joint_freedom(term_dfs[list(places)])
 
         return Covariance(
             kind="sandwich",

@@ -70,8 +70,7 @@ class PeriodSumsJob:
     @staticmethod
     def of(equations: Equations, bread: Bread, periods: ClusterKeys) -> "PeriodSumsJob":
         """The job for these periods."""
-        to_user = equations.whitening.matrix
-        contrasts = to_user / np.abs(to_user).max(axis=1)[:, None] @ bread.inverse_hessian
+        contrasts = equations.whitening.contrasts @ bread.inverse_hessian
         if PeriodSumsJob.has_room(periods, len(equations.gamma)):
             return PeriodSumsJob(equations, contrasts)
         return PeriodSumsJob(equations, contrasts, np.sort(times_of(periods.sampled))[::_SAMPLED_PERIODS_PER_RUN])

@@ -23,6 +23,7 @@ from lqs_scale.inference.covariance import Covariance, Root
 from lqs_scale.inference.period_sums import PeriodSums, PeriodSumsJob
 from lqs_scale.inference.sandwich import Bread
 from lqs_scale.inference.sums import EquationsJob, EquationSums
+from lqs_scale.inference.wald import joint_freedom
 from lqs_scale.model.inference import SerialErrors
 from lqs_scale.numerics.spread import squared_lengths
 from lqs_scale.passes.clusters import ClusterKeys
@@ -91,7 +92,7 @@ class Serial:
         term_dfs = np.fmax(np.fmin(of_terms.df, df), 1)
 
         def effective_df(places: Sequence[int]) -> float:
-            return float(1 / np.mean(1 / term_dfs[list(places)]))
+            return joint_freedom(term_dfs[list(places)])
 
         return Covariance(
             kind="serial",

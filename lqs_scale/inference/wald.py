@@ -45,6 +45,11 @@ class Equalities(NamedTuple):
         return involved @ np.array([[errors.covariance[i][j] for j in self.places] for i in self.places]) @ involved.T
 
 
+def joint_freedom(term_dfs: Array | list[float]) -> float:
+    """The degrees of freedom of several terms together, as the harmonic mean of their own."""
+    return float(1 / np.mean(1 / np.asarray(term_dfs)))
+
+
 def wald_test(equalities: Equalities, beta: Array, errors: Errors, names: list[str], effective: float) -> WaldTest:
     """`names` are those of all terms, and `effective` the degrees of freedom η of the equations' covariance.
 

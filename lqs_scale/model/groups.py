@@ -78,6 +78,7 @@ class Outcome(NamedTuple):
 def _of_quantiles(record: QuantileRecord) -> Outcome:
     """The objective is the sum of all quantiles'. In the JSON each fit has a line, so that none need be parsed."""
     opening = json.dumps(asdict(replace(record, fits=[])), separators=(",", ":"), allow_nan=False).removesuffix("]}")
+    columns = {suffix_of(tau): _term_columns(fit) for tau, fit in zip(record.taus, record.fits, strict=True)}
     return Outcome(
         n=record.fits[0].n,
         objective=sum(fit.objective for fit in record.fits),
@@ -87,11 +88,7 @@ def _of_quantiles(record: QuantileRecord) -> Outcome:
         error=None,
         warnings="\n".join(record.warnings) or None,
         model_json="\n".join([opening, "\n,\n".join(map(_compact_json, record.fits)), "]}"]),
-        terms={
-            name + suffix_of(tau): _term_columns(fit)[name]
-            for name in record.fits[0].term_names
-            for tau, fit in zip(record.taus, record.fits, strict=True)
-        },
+        terms={name + suffix: own[name] for name in record.fits[0].term_names for suffix, own in columns.items()},
     )
 
 

@@ -59,6 +59,11 @@ class Whitening:
         """The derivative of `to_user`."""
         return self._uncentre(self.scale * self.whiten.T)
 
+    @property
+    def contrasts(self) -> Array:
+        """`matrix` with the largest entry of each array row scaled to size 1, so that no term's units matter."""
+        return self.matrix / np.abs(self.matrix).max(axis=1)[:, None]
+
     def to_user(self, gamma: Array) -> Array:
         """The β of this γ."""
         beta = self._uncentre(self.base + self.scale * (gamma @ self.whiten))

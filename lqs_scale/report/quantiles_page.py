@@ -27,7 +27,7 @@ def render(record: QuantileRecord, evaluation: "pd.DataFrame | None") -> str:
         "quantiles.html",
         **_sentences(record),
         title=f"Quantile regression of {first.target}",
-        warnings=record.warnings,
+        result=record,
         plot=plot,
         image=b64encode(plot.png).decode(),
         coverage=[] if evaluation is None else [[label, *cells] for label, _, *cells in as_rows(evaluation, [""])],
