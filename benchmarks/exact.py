@@ -32,8 +32,6 @@ from lqs_scale.estimators.lqs.search.searching import search
 from lqs_scale.mip.regression import Instance
 from lqs_scale.mip.solving import DEFAULT_BOX, MipJob, solve_mip
 
-HARD_FAMILIES = [(50, 10, 15, 0.5), (75, 10, 25, 0.5), (75, 10, 40, 0.5)]
-
 
 def started(rows):
     return score_trials(search(rows, effort=0.3).trials)
@@ -89,25 +87,6 @@ def against_the_plain_version(given):
             row((n, p, q, share), kind, *means, f"{closed.sum():.0f} of 5", f"{ratio.min():.0f}")
 
 
-def threads(given):
-    header("(n, p, q)", "one thread, s", "two, s", "ratio")
-    data = synthetic(70, 10, outliers=0.5)[0]
-    one, two = (timed(lqs_scale.fit, data, q=33, intercept=False, method="exact", threads=k)[1] for k in (1, 2))
-    row((70, 10, 33), one, two, one / two)
-
-
-def hard(given):
-    header("(n, p, q, π)", "type", "objective", "lower bound", "status", "seconds", "nodes")
-    for n, p, q, share in HARD_FAMILIES:
-        for kind in "AB":
-            data = synthetic(n, p, outliers=share, kind=kind)[0]
-            result, seconds = timed(
-                lqs_scale.fit, data, q=q, intercept=False, method="exact", time_limit=given.time_limit
-            )
-            figures = f"{result.objective:.5g}", f"{result.lower_bound:.5g}", result.status, f"{seconds:.0f}"
-            row((n, p, q, share), kind, *figures, f"{result.candidates[-1].nodes:,}")
-
-
 def cold_start(given):
     header("first run, compiling, s", "later runs, s")
     program = [
@@ -123,6 +102,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mip-seconds", type=float, default=10.0, help="the MIP gets this, or 1000 times our time")
     parser.add_argument("--plain-seconds", type=float, default=1.5, help="the plain version gets this, or 6 times ours")
-    parser.add_argument("--time-limit", type=float, default=120.0, help="for each hard instance")
-    parts = {"mip": against_the_mip, "plain": against_the_plain_version, "threads": threads, "hard": hard}
-    chosen(parser, parts | {"cold": cold_start})
+    parts = {"mip": against_the_mip, "plain": against_the_plain_version, "cold": cold_start}
+    chosen(parser, parts)

@@ -1,6 +1,7 @@
 """One fit of a table."""
 
 import inspect
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -224,7 +225,7 @@ def fit(
     (2, 'optimal')
     """
     options = Options.of(**{name: value for name, value in locals().items() if name != "data"})
-    control = Control(options.run.time_limit)
+    control = Control(options.run.time_limit, on_progress=logging.getLogger("lqs_scale").info, on_alert=warn)
     with control.catching_interrupt():
         result = run_fit(data, options, control)
     warn_of(control)

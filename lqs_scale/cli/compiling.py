@@ -8,7 +8,7 @@ import typer
 
 from lqs_scale.cli.terminal import reporting_control
 from lqs_scale.core.errors import InputError
-from lqs_scale.core.problem import Array
+from lqs_scale.core.problem import Array, Problem
 
 _CASES = (
     (200, 3, {"method": "search"}),
@@ -42,7 +42,17 @@ def compile_kernels() -> None:
             Family(n, p, outliers=0.1).write(locate(path))
             fit(path, ray="off", **settings)  # type: ignore[arg-type]
         fit(_small_panel(), formula="y ~ x | firm + year")
+        _search_bases()
     typer.echo("The kernels are compiled.")
+
+
+def _search_bases() -> None:
+    """Only long proofs and searches reach this kernel, so it is called directly."""
+    from lqs_scale.estimators.lqs.exact.bases import BasisTree
+    from lqs_scale.estimators.lqs.exact.tree import NodeBatch
+
+    tree = BasisTree(Problem.of([np.arange(9.0)], np.ones(9), 3))
+    tree.explore(NodeBatch(tree.roots(), 1.0, np.zeros(1), 0.0))
 
 
 def _small_panel() -> dict[str, Array]:

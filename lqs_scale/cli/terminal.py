@@ -60,14 +60,16 @@ def say(message: str) -> None:
 
 @contextmanager
 def reporting_control(time_limit: float | None = None) -> Iterator[Control]:
-    """A control that prints its messages. Progress is shown on a terminal only; notes and warnings always."""
+    """A control that prints its messages. A terminal shows each stage, and a log the progress of long ones."""
     control = Control(
         time_limit,
         on_note=lambda message: say(f"note: {message}"),
         on_warning=lambda message: say(f"warning: {message}"),
         spell=as_flags,
+        on_alert=lambda message: say(f"warning: {message}"),
     )
     if not sys.stderr.isatty():
+        control.on_progress = lambda message: say(f"note: {message}")
         yield control
         return
     with Console(stderr=True).status("Reading") as status:

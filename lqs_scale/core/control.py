@@ -56,6 +56,9 @@ class Control:
     parent: "Control | None" = None
     """The control of an enclosing call, whose interruption stops this one too."""
     announced: list[str] = field(default_factory=list)
+    on_progress: Callable[[str], None] = ignore
+    """Takes a line now and then, for the log of a long job."""
+    on_alert: Callable[[str], None] = ignore
     _noted: set[str] = field(default_factory=set, repr=False)
     _timer: threading.Timer | None = field(default=None, repr=False)
 
@@ -113,6 +116,10 @@ class Control:
         """Report how the work went. Python's caller is warned of it, but the result does not hold it."""
         self.announced.append(self.spell(message))
         self.on_note(self.announced[-1])
+
+    def alert(self, message: str) -> None:
+        """Report what cannot wait for the end of the call, not even in Python. The result does not hold it."""
+        self.on_alert(self.spell(message))
 
     def warn(self, message: str) -> None:
         """Report something doubtful. It is recorded in the result's warnings."""

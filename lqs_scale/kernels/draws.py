@@ -25,6 +25,7 @@ class Stream(IntEnum):
     PANEL = 10
     QUANTILE = 11
     BOOTSTRAP = 12
+    BASES = 13
 
 
 @kernel

@@ -211,9 +211,13 @@ def about_the_solver(result: FitRecord) -> str:
     runs = result.agreement
     if runs and runs.starts > 1 and result.status != "optimal":
         parts.append(f"{runs.agreed} of {runs.starts} starts agreed")
+    line = f"Solver: {'; '.join(parts)}."
     if found := result.aggregation:
-        parts.append(f"D = {number(found.D, 4)}, 2D = {number(found.two_d, 4)} (no guarantee)")
-    return f"Solver: {'; '.join(parts)}."
+        line += (
+            f" Each row is within D = {number(found.D, 4)} of its cluster's centre; 2D = {number(found.two_d, 4)} is"
+            " the paper's figure for what clustering can cost the objective (no guarantee)."
+        )
+    return line
 
 
 def _about_the_outliers(result: FitRecord) -> str:

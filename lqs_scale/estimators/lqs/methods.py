@@ -61,7 +61,9 @@ def by_aggregation(rows: RankedRows, settings: Settings, attempt: Trials | None 
     solver = choose_solver(settings.mip.solver)
     names = tuple(settings.mip.formulations or portfolio.DEFAULT_FORMULATIONS)
     check_formulations(rows, names, solver, on_all_rows=False)
-    runtime = rows.runtimes.pick(needs_ray=rows.control.remaining() > _RAY_START_SECONDS)
+    # On a table that fits in memory, threads have solved the portfolio before a private Ray would have started.
+    wants_ray = settings.method == "aggregate" or not rows.complete
+    runtime = rows.runtimes.pick(needs_ray=wants_ray and rows.control.remaining() > _RAY_START_SECONDS)
     runtime.start(
         partial(require_solver, solver), len(names) * len(settings.mip.clusters or portfolio.DEFAULT_CLUSTERS)
     )

@@ -6,6 +6,7 @@ Budgets are estimated CPU seconds, counted from the work done, so that they give
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,13 @@ from lqs_scale.core.problem import Array, Problem
 from lqs_scale.estimation.estimate import Bound
 from lqs_scale.estimators.lqs.exact import proving
 from lqs_scale.estimators.lqs.exact.grid import Grid, GridJob
+from lqs_scale.estimators.lqs.exact.progress import Progress
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
+from lqs_scale.estimators.lqs.exact.saving import SavedProof
+from lqs_scale.estimators.lqs.long_proofs import ProofJob
+from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.polish import polish
+from lqs_scale.estimators.lqs.search.searching import search
 from lqs_scale.kernels.constraints import nearest_feasible
 from lqs_scale.model.record import Candidate
 from lqs_scale.passes.ranking import quantiles
@@ -24,6 +30,7 @@ from lqs_scale.passes.rows import RankedRows
 from lqs_scale.passes.sampling import Sampled, SampleJob
 from lqs_scale.passes.sharing import Deferred
 from lqs_scale.runtime.base import Runtime
+from lqs_scale.runtime.checkpoint import digest
 from lqs_scale.search.trials import Trial, Trials
 
 AUTO_SECONDS = 6.0
@@ -229,6 +236,24 @@ class _Improver:
         return quantiles(rows, [self.trials.user(gamma)], rows.q)[0] / self.trials.whitening.scale
 
 
+def _longer_search(trials: Trials) -> Array:
+    """The fit of a search at full effort, in the coordinates of the trials."""
+    found = score_trials(search(trials.rows).trials)
+    return trials.adopted(found.gamma, found.whitening)
+
+
+def _watched(job: ProofJob, trials: Trials, whole: Problem | None) -> ProofJob:
+    """The job with reports of its progress, and saved in the fit's checkpoint if there is one."""
+    subject = "the optimum" if job.gap <= TOLERANCE else f"a gap of {100 * job.gap:.2g}%"
+    job = replace(job, progress=Progress(job.prover, job.gap, subject))
+    checkpoint = trials.rows.reader.checkpoint
+    if checkpoint is None:
+        return job
+    problem = whole or trials.problem
+    key = digest([problem.xt, problem.y, problem.w, problem.q, trials.gamma, job.gap, whole is None])
+    return replace(job, saved=SavedProof(checkpoint, f"proof-{key}", job.prover, job.schedules))
+
+
 def _prove(
     trials: Trials,
     whole: Problem | None,
@@ -257,9 +282,15 @@ def _prove(
         runtime=runtime,
         control=rows.control,
         rounding=rounding / scale,
+        unit=scale,
         bound=trials.bound.value / scale if trials.bound.scope == "global" else 0.0,
     )
-    prover.run(schedules, gap, seconds, patience)
+    job = ProofJob(prover, schedules, gap)
+    # Only a proof that was asked for has so much time.
+    if seconds >= _GAP_SECONDS:
+        job = _watched(job, trials, whole)
+        job.longer_search = partial(_longer_search, trials) if source == "exact" else None
+    job.run(seconds, patience)
 
     bound = max(0.0, min(prover.bound, prover.objective) * scale - rounding)
     if prover.reached(gap) or bound >= trials.bound.value:

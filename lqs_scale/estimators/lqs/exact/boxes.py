@@ -9,7 +9,7 @@ from lqs_scale.estimators.lqs.exact.box_kernel import Items, explore, workspace_
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.row_kernel import IN, OUT
 from lqs_scale.estimators.lqs.exact.rows import RowTree
-from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
+from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch, first_split
 
 _LEAST_HALF_WIDTH = 2.0**-14
 """Boxes are not split below this half-width, where float32 rounding becomes as large."""
@@ -56,6 +56,15 @@ class BoxTree:
             face[k // 2] = (-1) ** k
             face[m + k // 2] = 0
         return faces * np.tile([_INTERCEPT_HALF_WIDTH, *[_SLOPE_HALF_WIDTH] * (m - 2), 1], 2)
+
+    def depths(self, tasks: Array) -> Array:
+        """Minus the binary logarithm of each box's volume, which goes up by one with every halving."""
+        half_widths = tasks[:, self.m :]
+        return -np.frexp(half_widths)[1].sum(axis=1)
+
+    def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
+        """The parts of one box, and the work of splitting it."""
+        return first_split(self, task, cutoff, beta)
 
     def explore(self, order: NodeBatch) -> Explored:
         """Search the order's boxes for as long as it allows."""

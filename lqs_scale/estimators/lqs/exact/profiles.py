@@ -11,7 +11,7 @@ from lqs_scale.estimators.lqs.exact.leaves import Leaves, leaves_of
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profile_kernel import explore, workspace_for
 from lqs_scale.estimators.lqs.exact.profile_table import profiles_for
-from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
+from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch, first_split
 
 _SECONDS_PER_ROW = 1e-9
 """The estimated cost of one row in one table, which budgets count instead of the clock."""
@@ -59,6 +59,14 @@ class ProfileTree:
     def roots(self) -> Array:
         """The boxes that between them hold every hyperplane."""
         return self.boxes.roots()
+
+    def depths(self, tasks: Array) -> Array:
+        """As in the search over boxes."""
+        return self.boxes.depths(tasks)
+
+    def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
+        """The parts of one box, and the work of splitting it."""
+        return first_split(self, task, cutoff, beta)
 
     def explore(self, order: NodeBatch) -> Explored:
         """Search the order's boxes for as long as it allows."""

@@ -1,6 +1,7 @@
-"""Choosing between the two searches, and raising the lower bound while time allows."""
+"""Choosing between the searches, and raising the lower bound while time allows."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,6 +10,7 @@ import numpy as np
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.problem import Array, Constraints, Problem, spaced
+from lqs_scale.estimators.lqs.exact.bases import MOST_ROWS, BasisTree
 from lqs_scale.estimators.lqs.exact.boxes import BoxTree
 from lqs_scale.estimators.lqs.exact.nesting import nest
 from lqs_scale.estimators.lqs.exact.profiles import ProfileTree
@@ -22,6 +24,8 @@ _PROFILES_FROM_ROWS = 800
 """With fewer rows, a table costs more than looking at them."""
 _HEAD_START_SECONDS = 0.3
 """Estimated seconds that the favourite gets to itself."""
+_RECENCY = 4
+"""The latest round counts so many times as much in the pace as it would in a plain mean."""
 
 
 def rows_are_promising(n: int, p: int, share: float) -> bool:
@@ -58,6 +62,31 @@ class GapSchedule:
     weight: float = 1.0
     clock: float = 0.0
     proof: Proof | None = None
+    name: str = "rows"
+    """Tells a prover's schedules apart in a checkpoint."""
+    ends_at_goal: bool = True
+    """False if it only proves weaker bounds to fall back on."""
+    bases: Callable[[], Tree] | None = None
+    """The search over bases, if that can take the place of its tree."""
+    is_over: bool = False
+    nodes: int = 0
+    seconds: float = 0.0
+    """These two count all its proofs on its present tree."""
+
+    @property
+    def is_by_bases(self) -> bool:
+        """Whether it has switched to the search over bases."""
+        return self.tree is self.bases
+
+
+def switch_to_bases(schedules: list[GapSchedule]) -> None:
+    """Begin the present proofs over rows again, over bases."""
+    for schedule in schedules:
+        if schedule.bases:
+            schedule.tree = schedule.bases
+            schedule.proof = schedule.proof and Proof(schedule.tree(), schedule.proof.gap)
+            schedule.nodes = 0
+            schedule.seconds = 0.0
 
 
 def row_schedules(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[GapSchedule]:
@@ -67,9 +96,11 @@ def row_schedules(problem: Problem, beta: Array, gap: float, anytime: bool) -> l
     """
     tree = cache(lambda: RowTree.of(problem, beta))
     targets = [target for target in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if target > gap]
+    bases = cache(lambda: BasisTree.of(problem, beta)) if problem.p < problem.n <= MOST_ROWS else None
+    weight = 0.7 if anytime else 0.15
     return [
-        GapSchedule(tree, iter([gap])),
-        GapSchedule(tree, iter(targets), 0.7 if anytime else 0.15, _HEAD_START_SECONDS),
+        GapSchedule(tree, iter([gap]), bases=bases),
+        GapSchedule(tree, iter(targets), weight, _HEAD_START_SECONDS, name="easier", ends_at_goal=False, bases=bases),
     ]
 
 
@@ -96,7 +127,7 @@ def box_schedule(tree: Callable[[], Tree], gap: float, anytime: bool) -> GapSche
     targets = [last * ratio**k for k in range(int(math.log(max(0.85 / last, 1), ratio)), -1, -1)]
     if gap < last:
         targets.append(gap)
-    return GapSchedule(cache(tree), iter(targets))
+    return GapSchedule(cache(tree), iter(targets), name="boxes")
 
 
 def schedules(problem: Problem, beta: Array, gap: float, flat: bool, anytime: bool) -> list[GapSchedule]:
@@ -133,20 +164,44 @@ class Prover:
     rounding: float = 0.0
     bound: float = 0.0
     nodes: int = 0
+    unit: float = 1.0
+    """An objective of 1, in the user's units."""
     seconds: float = field(default=0.0, init=False)
+    """Estimated from the work done, and added up over the workers."""
+    seconds_in_rounds: float = field(default=0.0, init=False)
+    pace: float = field(default=1.0, init=False)
+    """By the clock: the time in all rounds, and the time for an estimated second in the later ones."""
+
+    def cutoff(self, gap: float) -> float:
+        """The objective that must be shown to be out of reach, to prove this gap."""
+        return self.objective * (1 - gap)
 
     def reached(self, gap: float) -> bool:
         """Whether the bound is within this gap of the objective."""
         return self.bound + self.rounding >= self.objective * (1 - gap) * (1 - 1e-12)
 
-    def run(self, active: list[GapSchedule], gap: float, seconds: float, patience: float = math.inf) -> None:
+    def offer(self, found: Array) -> None:
+        """Make these coefficients the incumbent, polished, if they beat it."""
+        if better := self.improve(found, self.objective):
+            self.beta, self.objective = better
+
+    def run(self, schedules: list[GapSchedule], gap: float, seconds: float, patience: float = math.inf) -> None:
         """Work until the gap is proved, `seconds` are spent, or `patience` is and nothing was proved."""
-        while active and not self.reached(gap) and not self.control.should_stop():
-            if self.seconds > (seconds if self.bound else min(seconds, patience)):
+        for _ in self.rounds(schedules, gap, seconds, patience):
+            pass
+
+    def rounds(
+        self, schedules: list[GapSchedule], gap: float, seconds: float, patience: float
+    ) -> Iterator[list[GapSchedule]]:
+        """Work as `run` does. After each round but a last that proves the gap, yield the schedules that took turns."""
+        while not (self.reached(gap) or self.control.should_stop()):
+            active = [schedule for schedule in schedules if not schedule.is_over]
+            if not active or self.seconds > (seconds if self.bound else min(seconds, patience)):
                 return
             schedule = min(active, key=lambda schedule: schedule.clock)
-            if not self._advance(schedule):
-                active = [other for other in active if other is not schedule]
+            schedule.is_over = not self._advance(schedule)
+            if not self.reached(gap):
+                yield active
 
     def _advance(self, schedule: GapSchedule) -> bool:
         """Run one round of the schedule's current proof. False once it has no gap left, or its tree has given up."""
@@ -158,14 +213,17 @@ class Prover:
         proof = schedule.proof
         nodes = proof.nodes
         seconds = proof.seconds
-        cutoff = self.objective * (1 - proof.gap)
+        cutoff = self.cutoff(proof.gap)
+        began = time.monotonic()
         for found in proof.advance(cutoff, self.beta, self.runtime):
-            if better := self.improve(found, self.objective):
-                self.beta, self.objective = better
+            self.offer(found)
         self.nodes += proof.nodes - nodes
         self.seconds += proof.seconds - seconds
+        self._time(time.monotonic() - began, proof.seconds - seconds)
+        schedule.nodes += proof.nodes - nodes
+        schedule.seconds += proof.seconds - seconds
         schedule.clock += (proof.seconds - seconds) / schedule.weight
-        if proof.floor == 0 and self.objective * (1 - proof.gap) < cutoff:
+        if proof.floor == 0 and self.cutoff(proof.gap) < cutoff:
             # It failed against an incumbent that has since been beaten.
             schedule.proof = Proof(proof.tree, proof.gap)
             return True
@@ -174,3 +232,10 @@ class Prover:
             self.control.on_stage(f"Proving a lower bound: the gap is {1 - self.bound / (self.objective or 1):.2%}")
             schedule.proof = None
         return proof.floor > 0
+
+    def _time(self, on_the_clock: float, estimated: float) -> None:
+        """Move the pace towards this round's. Early rounds soon count for little: they wait for workers to start."""
+        self.seconds_in_rounds += on_the_clock
+        if estimated:
+            weight = min(1.0, _RECENCY * estimated / self.seconds)
+            self.pace += weight * (on_the_clock / estimated - self.pace)

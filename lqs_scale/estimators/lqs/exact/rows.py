@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
-from lqs_scale.estimators.lqs.exact.row_kernel import Groups, explore, stack_for
+from lqs_scale.estimators.lqs.exact.row_kernel import IN, OUT, Groups, explore, stack_for
 from lqs_scale.estimators.lqs.exact.tree import Explored, NodeBatch
 from lqs_scale.kernels.dense import scratch_for
 
@@ -38,7 +38,7 @@ class RowTree:
         covered = q * problem.n / problem.total
         depth = min(_MAX_HALVINGS, max(0, math.floor(math.log2(covered / max(2, 0.6 * problem.p)))))
         rows = np.argsort(np.abs(problem.residuals(beta)), kind="stable")
-        problem = problem.take(_interleave(rows, depth), problem.q)
+        problem = problem.take(interleaved(rows, depth), problem.q)
         weights = np.append(0, np.cumsum(problem.w))
         return RowTree(problem, [_groups(c) for c in _cases(weights, 0, problem.n, q, unit, depth)], discard)
 
@@ -56,7 +56,7 @@ class RowTree:
         stack = stack_for(n, p, max(len(case.start) for case in self.cases))
         scratch = scratch_for(problem.xt)
         leftover = np.empty((len(stack.states), n + 1), np.int8)
-        per_step = 1e-9 * (2 + 0.5 * p)
+        per_step = _seconds_per_step(p)
         cutoff = order.cutoff
         best = np.array(order.beta)
         tasks = np.array(order.tasks)
@@ -79,12 +79,38 @@ class RowTree:
         remaining = np.concatenate([tasks[:waiting], leftover[:count][::-1]])
         return Explored(remaining, best if cutoff < order.cutoff else None, min(floor, cutoff), nodes, seconds)
 
+    def depths(self, tasks: Array) -> Array:
+        """The number of rows that each node includes."""
+        return (tasks[:, :-1] == IN).sum(axis=1)
 
-def _interleave(rows: Array, depth: int) -> Array:
+    def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
+        """The nodes just below this one, and the work of reaching them."""
+        problem = self.problem
+        groups = self.cases[task[-1]]
+        stack = stack_for(problem.n, problem.p, len(groups.start))
+        leftover = np.empty((2, len(task)), np.int8)
+        memory = np.array(task), stack, scratch_for(problem.xt)
+        *_, nodes, work, count = explore(
+            problem, groups, *memory, cutoff, 1 - TOLERANCE, self.discard, 0.0, np.array(beta), leftover
+        )
+        # With no budget the kernel stops at the first child. The k-th includes the k-th choice in place of the first.
+        choices = stack.choices[0, : stack.counts[0] if count else 0]
+        children = np.tile(leftover[0], (len(choices), 1))
+        for k, row in enumerate(choices):
+            children[k, row] = IN
+            children[k + 1 :, row] = OUT
+        return Explored(children, None, cutoff, nodes, work * _seconds_per_step(problem.p))
+
+
+def _seconds_per_step(p: int) -> float:
+    return 1e-9 * (2 + 0.5 * p)
+
+
+def interleaved(rows: Array, depth: int) -> Array:
     """Deal the rows into halves, quarters and so on, so that each part looks like the whole."""
     if depth == 0:
         return rows
-    return np.concatenate([_interleave(rows[1::2], depth - 1), _interleave(rows[::2], depth - 1)])
+    return np.concatenate([interleaved(rows[1::2], depth - 1), interleaved(rows[::2], depth - 1)])
 
 
 def _cases(

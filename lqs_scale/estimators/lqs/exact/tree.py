@@ -1,4 +1,4 @@
-"""What the two branch-and-bound searches have in common, and how their work is shared out."""
+"""What the branch-and-bound searches have in common, and how their work is shared out."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -10,6 +10,7 @@ from lqs_scale.runtime.base import Runtime
 
 _MOST_TASKS_PER_WORKER = 200
 """In one round. The others wait, so that few travel to a worker and back untouched."""
+_LEAST_SECONDS = 1e-6
 
 
 class NodeBatch(NamedTuple):
@@ -46,6 +47,22 @@ class Tree(Protocol):
     def explore(self, order: NodeBatch) -> Explored:
         """Search below the order's nodes for as long as it allows."""
 
+    def depths(self, tasks: Array) -> Array:
+        """A whole number for each node, which is greater for its children."""
+
+    def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
+        """The nodes just below this one, and the work of reaching them."""
+
+
+def first_split(tree: Tree, task: Array, cutoff: float, beta: Array) -> Explored:
+    """`Tree.branch` by the least work after which the search has left the node behind."""
+    seconds = _LEAST_SECONDS
+    while True:
+        step = tree.explore(NodeBatch(task[None], cutoff, beta, seconds))
+        if seconds > tree.quantum or not np.array_equal(step.leftover, task[None]):
+            return step
+        seconds *= 4
+
 
 def _explore(tree: Tree, order: NodeBatch) -> Explored:
     return tree.explore(order)
@@ -60,8 +77,8 @@ class Proof:
 
     tree: Tree
     gap: float
-    tasks: Array = field(init=False)
     floor: float = np.inf
+    tasks: Array = field(init=False)
     nodes: int = 0
     seconds: float = 0.0
 

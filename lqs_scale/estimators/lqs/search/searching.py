@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lqs_scale.core.problem import Array, Problem
+from lqs_scale.estimators.lqs.search import random_bases
 from lqs_scale.estimators.lqs.search.band import unlimited_band
 from lqs_scale.estimators.lqs.search.polish import Refiner, polish, usual_seconds
 from lqs_scale.estimators.lqs.search.runs import (
@@ -105,6 +106,11 @@ def _search_from(
         rows.control.on_stage("Polishing")
         ends = independent_runs(rows, problem, found, effort)
         best = _after_last_restarts(rows, problem, ends, effort)
+        if effort >= 1 and _needs_random_bases(rows, problem, ends, best):
+            seconds = effort * random_bases.USUAL_SECONDS
+            best = random_bases.search_bases(
+                problem, best, seconds, rows.seed(Stream.BASES), rows.threads, rows.control
+            )
         # Under constraints the raw start may be a hair infeasible, and so score better than it should.
         if problem.constraints.active or problem.objective(best) < problem.objective(versions[0]):
             versions.append(best)
@@ -116,6 +122,11 @@ def _search_from(
         trials.adopted(gamma, rows.whitening) for gamma in ranked_distinct(problem, ends)[1 : 1 + _MOST_LOCAL_OPTIMA]
     )
     return Searched(trials.plus(Trial.of_search([*earlier, origin(trials.problem)], began)), agreement, local_optima)
+
+
+def _needs_random_bases(rows: RankedRows, problem: Problem, ends: list[Array], best: Array) -> bool:
+    runs_disagree = runs_that_agree(problem, ends, best) < max(2, len(ends) / 3)
+    return random_bases.q_is_near_p(problem) and runs_disagree and not fits_exactly(rows, rows.whitening, problem, best)
 
 
 def _after_last_restarts(rows: RankedRows, problem: Problem, ends: list[Array], effort: float) -> Array:

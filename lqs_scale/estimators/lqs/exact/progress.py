@@ -1,0 +1,120 @@
+"""Telling how far a long proof has come, and how long it will still take."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from lqs_scale.core.errors import option
+from lqs_scale.estimators.lqs.exact.proving import GapSchedule, Prover
+from lqs_scale.estimators.lqs.exact.tree import Tree
+from lqs_scale.estimators.lqs.exact.tree_size import samples_after, tree_size
+
+_FIRST_ESTIMATE_SECONDS = 2.0
+_WORK_PER_ESTIMATE = 30
+"""The proof runs at least so many times as long as an estimate took, before the next one is made."""
+_RENEW_AFTER_SHARE = 0.3
+"""An estimate is renewed once the time that has passed is this share of the time spent before, or of the time left."""
+_MOST_SECONDS_BETWEEN_LINES = 600.0
+"""Until then, a log gets a line whenever the time spent has doubled."""
+_DAY = 86_400.0
+_UNITS = (("years", 365 * _DAY), ("days", _DAY), ("hours", 3600.0), ("minutes", 60.0))
+
+
+def duration(seconds: float) -> str:
+    """A rough length of time, in the largest unit of which there are two."""
+    if seconds > 1000 * 365 * _DAY:
+        return "over 1,000 years"
+    unit, length = next(((unit, length) for unit, length in _UNITS if seconds >= 2 * length), ("seconds", 1.0))
+    return f"about {max(2, round(seconds / length))} {unit}"
+
+
+@dataclass
+class _Forecast:
+    """A schedule's estimated seconds of work when it will have reached the goal."""
+
+    schedule: GapSchedule
+    tree: Tree
+    total: float
+
+    @property
+    def holds(self) -> bool:
+        return self.tree is self.schedule.tree() and not self.schedule.is_over
+
+    @property
+    def left(self) -> float:
+        # A proof that outlives its forecast is near its end, as far as anyone knows.
+        return max(self.total - self.schedule.seconds, 0.01 * self.schedule.seconds)
+
+
+@dataclass
+class Progress:
+    """Watches a prover between its rounds. The clock decides what it says, so it must not change what is proved."""
+
+    prover: Prover
+    gap: float
+    subject: str
+    """What is being proved, such as "the optimum"."""
+    seconds_left: float = math.inf
+    _forecasts: list[_Forecast] = field(default_factory=list)
+    _next_estimate: float = 0.0
+    _next_line: float = 0.0
+    _has_alerted: bool = False
+
+    def report(self, active: list[GapSchedule]) -> None:
+        """Show the share done and the time left, from a new estimate if one is due."""
+        spent = self.prover.seconds_in_rounds
+        has_forecast = any(one.holds for one in self._forecasts)
+        is_due = spent >= (self._next_estimate if has_forecast else _FIRST_ESTIMATE_SECONDS)
+        if is_due:
+            cost = self._estimate(active, spent)
+        forecasts = [one for one in self._forecasts if one.holds]
+        if not forecasts or self.prover.control.should_stop():
+            return
+        first = min(forecasts, key=lambda one: one.left / one.schedule.weight)
+        share_of_work = first.schedule.weight / sum(schedule.weight for schedule in active)
+        self.seconds_left = self.prover.pace * first.left / share_of_work
+        if is_due:
+            pause = _RENEW_AFTER_SHARE * min(spent, self.seconds_left)
+            self._next_estimate = spent + max(pause, _WORK_PER_ESTIMATE * cost)
+        self._say(first.schedule.seconds / (first.schedule.seconds + first.left), spent)
+
+    def _estimate(self, active: list[GapSchedule], spent: float) -> float:
+        """Renew the forecasts of the schedules that end at the goal. Returns the seconds that this took."""
+        began = time.monotonic()
+        samples = samples_after(spent)
+        deciding = [
+            schedule for schedule in active if schedule.ends_at_goal and schedule.nodes and not schedule.is_over
+        ]
+        self._forecasts = [_Forecast(one, one.tree(), one.seconds + self._work_left(one, samples)) for one in deciding]
+        return time.monotonic() - began
+
+    def _work_left(self, schedule: GapSchedule, samples: int) -> float:
+        """The estimated seconds of the schedule's present proof, and of its last if that is yet to begin."""
+        prover = self.prover
+        tree = schedule.tree()
+        proof = schedule.proof
+        ahead = [(proof.tasks, proof.gap)] if proof else []
+        if proof is None or proof.gap > self.gap:
+            ahead.append((tree.roots(), self.gap))
+        nodes = sum(
+            tree_size(tree, tasks, prover.cutoff(gap), prover.beta, samples, prover.control.should_stop).nodes
+            for tasks, gap in ahead
+        )
+        return nodes * schedule.seconds / schedule.nodes
+
+    def _say(self, share_done: float, spent: float) -> None:
+        prover = self.prover
+        control = prover.control
+        left = duration(self.seconds_left)
+        line = f"{math.floor(100 * share_done)}% done, {left} left; best objective {prover.objective * prover.unit:.6g}"
+        control.on_stage(f"Proving {self.subject}: {line}")
+        if spent >= self._next_line:
+            control.on_progress(f"proving {self.subject}: {line}")
+            self._next_line = spent + min(spent, _MOST_SECONDS_BETWEEN_LINES)
+        if self.seconds_left > _DAY and not self._has_alerted:
+            self._has_alerted = True
+            control.alert(
+                f"proving {self.subject} would take {left} on these cores. Ctrl-C or {option('time_limit')} ends the "
+                f"fit with the best coefficients so far. Fewer features, a larger q or a larger {option('gap')} make "
+                f"the proof easier, {option('ray')} spreads it over a cluster, and {option('checkpoint')} saves it"
+            )

@@ -1,0 +1,77 @@
+"""What a proof does once it turns out to be long: it picks its tree anew, reports its progress and saves it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lqs_scale.core.problem import Array
+from lqs_scale.estimators.lqs.exact.progress import Progress
+from lqs_scale.estimators.lqs.exact.proving import GapSchedule, Prover, switch_to_bases
+from lqs_scale.estimators.lqs.exact.saving import SavedProof
+from lqs_scale.estimators.lqs.exact.tree_size import samples_after, tree_size
+
+_SECONDS_BEFORE_COMPARING = 1.5
+"""The work after which the searches over rows and over bases are compared. A shorter proof would not repay that."""
+_GROWTH_BETWEEN_COMPARISONS = 3
+"""The estimates are rough at first, so they are made again whenever the work has grown by this factor."""
+_LEAST_GAIN = 1.3
+"""The search over bases must promise to be so many times as quick."""
+_SECONDS_WORTH_A_SEARCH = 100.0
+"""A proof with more work left than this, or than its time limit allows, first looks harder for a better fit."""
+_SURE_SHARE_OF_TIME = 0.5
+"""A proof that should end within this share of the time that is left needs no weaker bound to fall back on."""
+
+
+@dataclass
+class ProofJob:
+    """One run of a prover on its schedules."""
+
+    prover: Prover
+    schedules: list[GapSchedule]
+    gap: float
+    longer_search: Callable[[], Array] | None = None
+    """Gives a fit that may beat the incumbent. It is called at most once."""
+    progress: Progress | None = None
+    saved: SavedProof | None = None
+    _next_comparison: float = _SECONDS_BEFORE_COMPARING
+
+    def run(self, seconds: float, patience: float) -> None:
+        """Work as `Prover.run` does."""
+        if self.saved:
+            self.saved.restore()
+        for active in self.prover.rounds(self.schedules, self.gap, seconds, patience):
+            for schedule in active:
+                if schedule.ends_at_goal and schedule.seconds > self._next_comparison:
+                    self._reconsider(schedule)
+            if self.saved:
+                self.saved.save_if_due()
+            if self.progress:
+                self.progress.report(active)
+                self._drop_needless_bounds(active, self.progress.seconds_left)
+        if self.saved:
+            self.saved.save()
+
+    def _reconsider(self, by_rows: GapSchedule) -> None:
+        """Switch to the search over bases if all of that is less work than what is left of the search over rows."""
+        prover = self.prover
+        if not (by_rows.bases and by_rows.proof) or by_rows.is_by_bases:
+            return
+        self._next_comparison = _GROWTH_BETWEEN_COMPARISONS * by_rows.seconds
+        sampling = prover.cutoff(self.gap), prover.beta, samples_after(by_rows.seconds), prover.control.should_stop
+        seconds = tree_size(by_rows.tree(), by_rows.proof.tasks, *sampling).nodes * by_rows.seconds / by_rows.nodes
+        if seconds < by_rows.seconds:
+            return
+        seconds_by_bases = tree_size(by_rows.bases(), by_rows.bases().roots(), *sampling).seconds
+        if prover.control.should_stop():
+            return
+        if _LEAST_GAIN * seconds_by_bases < seconds:
+            switch_to_bases(self.schedules)
+            seconds = seconds_by_bases
+        if self.longer_search and seconds > min(_SECONDS_WORTH_A_SEARCH, prover.control.remaining()):
+            prover.offer(self.longer_search())
+            self.longer_search = None
+
+    def _drop_needless_bounds(self, active: list[GapSchedule], seconds_left: float) -> None:
+        control = self.prover.control
+        if control.time_limit is not None and seconds_left < _SURE_SHARE_OF_TIME * control.remaining():
+            for schedule in active:
+                schedule.is_over |= not schedule.ends_at_goal
