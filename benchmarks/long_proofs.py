@@ -65,7 +65,7 @@ def families(given):
 def estimates(given):
     """On the trees that the paper's families do not need for long."""
     header("data", "search", "s", "estimate off by")
-    for n, p, search in ((130, 8, "rows"), (2500, 4, "hyperplanes")):
+    for n, p, search in ((130, 8, "rows"), (2000, 4, "hyperplanes")):
         _, seconds, factor = watched_proof(synthetic(n, p, outliers=0.1)[0], intercept=search == "hyperplanes")
         row((n, p), search, seconds, f"{factor:.1f}")
 

@@ -7,12 +7,15 @@ from lqs_scale.core.problem import Array
 from lqs_scale.estimators.lqs.exact.progress import Progress
 from lqs_scale.estimators.lqs.exact.proving import GapSchedule, Prover, switch_to_bases
 from lqs_scale.estimators.lqs.exact.saving import SavedProof
-from lqs_scale.estimators.lqs.exact.tree_size import samples_after, tree_size
+from lqs_scale.estimators.lqs.exact.tree_size import tree_size
 
 _SECONDS_BEFORE_COMPARING = 1.5
 """The work after which the searches over rows and over bases are compared. A shorter proof would not repay that."""
 _GROWTH_BETWEEN_COMPARISONS = 3
 """The estimates are rough at first, so they are made again whenever the work has grown by this factor."""
+_SAMPLES_PER_SECOND = 20
+_MOST_SAMPLES = 1000
+"""The nodes of each depth in an estimate, which grow with the work so far."""
 _LEAST_GAIN = 1.3
 """The search over bases must promise to be so many times as quick."""
 _SECONDS_WORTH_A_SEARCH = 100.0
@@ -56,7 +59,8 @@ class ProofJob:
         if not (by_rows.bases and by_rows.proof) or by_rows.is_by_bases:
             return
         self._next_comparison = _GROWTH_BETWEEN_COMPARISONS * by_rows.seconds
-        sampling = prover.cutoff(self.gap), prover.beta, samples_after(by_rows.seconds), prover.control.should_stop
+        samples = int(min(_MOST_SAMPLES, _SAMPLES_PER_SECOND * by_rows.seconds))
+        sampling = prover.cutoff(self.gap), prover.beta, samples, prover.control.should_stop
         seconds = tree_size(by_rows.tree(), by_rows.proof.tasks, *sampling).nodes * by_rows.seconds / by_rows.nodes
         if seconds < by_rows.seconds:
             return

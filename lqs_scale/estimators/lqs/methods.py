@@ -116,7 +116,9 @@ def by_branching(rows: RankedRows, settings: Settings) -> Estimate:
     if not rows.complete:
         remedy = f"use {option('gap')} to bound the fit instead"
         raise InputError(f"{rows.count} rows are too many for {option('method', 'exact')}; {remedy}")
-    trials, proved = _search_and_prove(rows, settings, math.inf, rows.runtimes.pick())
+    runtime = rows.runtimes.pick()
+    runtime.start(proofs.load_kernels, rows.threads.count)
+    trials, proved = _search_and_prove(rows, settings, math.inf, runtime)
     if not proved:
         proofs.warn_of_open_gap(trials)
     return _estimate(trials, "exact")

@@ -17,8 +17,9 @@ from lqs_scale.estimation.estimate import Bound
 from lqs_scale.estimators.lqs.exact import proving
 from lqs_scale.estimators.lqs.exact.grid import Grid, GridJob
 from lqs_scale.estimators.lqs.exact.progress import Progress
-from lqs_scale.estimators.lqs.exact.rows import TOLERANCE
+from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
 from lqs_scale.estimators.lqs.exact.saving import SavedProof
+from lqs_scale.estimators.lqs.exact.tree import NodeBatch
 from lqs_scale.estimators.lqs.long_proofs import ProofJob
 from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.polish import polish
@@ -99,6 +100,12 @@ def _is_flat(rows: RankedRows) -> bool:
 def _goal(gap: float | None) -> float:
     """The gap to prove: a hair less than was asked for, so that it still holds after the allowance for rounding."""
     return max((gap or 0) * (1 - 1e-3), TOLERANCE)
+
+
+def load_kernels() -> None:
+    """Load the search over rows, which takes a worker about a second that it can spend ahead."""
+    tree = RowTree.of(Problem.of([np.arange(4.0)], np.ones(4), 3), np.zeros(1))
+    tree.explore(NodeBatch(tree.roots(), 1.0, np.zeros(1), 0.0))
 
 
 def prove_exactly(trials: Trials, gap: float | None, seconds: float, runtime: Runtime) -> tuple[Trials, bool]:
@@ -245,7 +252,7 @@ def _longer_search(trials: Trials) -> Array:
 def _watched(job: ProofJob, trials: Trials, whole: Problem | None) -> ProofJob:
     """The job with reports of its progress, and saved in the fit's checkpoint if there is one."""
     subject = "the optimum" if job.gap <= TOLERANCE else f"a gap of {100 * job.gap:.2g}%"
-    job = replace(job, progress=Progress(job.prover, job.gap, subject))
+    job = replace(job, progress=Progress(job.prover, subject))
     checkpoint = trials.rows.reader.checkpoint
     if checkpoint is None:
         return job

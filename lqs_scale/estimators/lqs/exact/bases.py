@@ -84,6 +84,10 @@ class BasisTree:
             )
         return total
 
+    def importance(self, tasks: Array, beta: Array) -> Array:
+        """The same for all nodes."""
+        return np.ones(len(tasks))
+
     def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
         """The nodes just below this one, and the work of reaching them."""
         case = self._case(task[_FIRST_ROW])

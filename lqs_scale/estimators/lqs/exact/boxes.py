@@ -17,6 +17,8 @@ _STUCK_PER_CALL = 64
 """Boxes too small to split that are gathered before the search over rows takes them."""
 _VALUES_AT_ONCE = 2**15
 """Stuck boxes times rows, so that the temporary arrays stay in the cache."""
+_NEAR_THE_INCUMBENT = 0.03
+"""Within this squared distance, the objective is about as good as at the incumbent."""
 _INTERCEPT_HALF_WIDTH = 16
 _SLOPE_HALF_WIDTH = 4
 """Any sides would do. These put most hyperplanes that are hard to rule out on the top face, which is the cheapest."""
@@ -61,6 +63,14 @@ class BoxTree:
         """Minus the binary logarithm of each box's volume, which goes up by one with every halving."""
         half_widths = tasks[:, self.m :]
         return -np.frexp(half_widths)[1].sum(axis=1)
+
+    def importance(self, tasks: Array, beta: Array) -> Array:
+        """(δ + d²)^(−p/2), for a box at the distance d from β. Boxes near β must be split much further than others."""
+        p = self.m - 1
+        centres, half_widths = np.hsplit(tasks, [self.m])
+        last = centres[:, p:]
+        distances = np.maximum(np.abs(centres[:, :p] - last * beta) - half_widths[:, :p], 0) / last
+        return (_NEAR_THE_INCUMBENT + (distances**2).sum(axis=1)) ** (-p / 2)
 
     def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
         """The parts of one box, and the work of splitting it."""

@@ -64,6 +64,10 @@ class ProfileTree:
         """As in the search over boxes."""
         return self.boxes.depths(tasks)
 
+    def importance(self, tasks: Array, beta: Array) -> Array:
+        """As in the search over boxes."""
+        return self.boxes.importance(tasks, beta)
+
     def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
         """The parts of one box, and the work of splitting it."""
         return first_split(self, task, cutoff, beta)

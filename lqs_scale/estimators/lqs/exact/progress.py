@@ -4,18 +4,25 @@ import math
 import time
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from lqs_scale.core.errors import option
+from lqs_scale.core.problem import Array
 from lqs_scale.estimators.lqs.exact.proving import GapSchedule, Prover
 from lqs_scale.estimators.lqs.exact.tree import Tree
-from lqs_scale.estimators.lqs.exact.tree_size import samples_after, tree_size
+from lqs_scale.estimators.lqs.exact.tree_size import tree_size
 
 _FIRST_ESTIMATE_SECONDS = 2.0
-_WORK_PER_ESTIMATE = 30
+_WORK_PER_ESTIMATE = 25
 """The proof runs at least so many times as long as an estimate took, before the next one is made."""
-_RENEW_AFTER_SHARE = 0.3
-"""An estimate is renewed once the time that has passed is this share of the time spent before, or of the time left."""
+_RENEW_AFTER_SHARE = 0.4
+"""An estimate is renewed after this share of the time spent, or of the time left if that is less."""
+_FEWEST_SAMPLES = 16
+_MOST_SAMPLES = 4000
+"""Nodes of each depth in an estimate. Between the two there are as many as the pause before it pays for."""
 _MOST_SECONDS_BETWEEN_LINES = 600.0
 """Until then, a log gets a line whenever the time spent has doubled."""
+_LEAST_SHARE_LEFT = 0.05
 _DAY = 86_400.0
 _UNITS = (("years", 365 * _DAY), ("days", _DAY), ("hours", 3600.0), ("minutes", 60.0))
 
@@ -43,7 +50,7 @@ class _Forecast:
     @property
     def left(self) -> float:
         # A proof that outlives its forecast is near its end, as far as anyone knows.
-        return max(self.total - self.schedule.seconds, 0.01 * self.schedule.seconds)
+        return max(self.total - self.schedule.seconds, _LEAST_SHARE_LEFT * self.schedule.seconds)
 
 
 @dataclass
@@ -51,12 +58,12 @@ class Progress:
     """Watches a prover between its rounds. The clock decides what it says, so it must not change what is proved."""
 
     prover: Prover
-    gap: float
     subject: str
     """What is being proved, such as "the optimum"."""
     seconds_left: float = math.inf
     _forecasts: list[_Forecast] = field(default_factory=list)
     _next_estimate: float = 0.0
+    _samples: int = _FEWEST_SAMPLES
     _next_line: float = 0.0
     _has_alerted: bool = False
 
@@ -66,7 +73,7 @@ class Progress:
         has_forecast = any(one.holds for one in self._forecasts)
         is_due = spent >= (self._next_estimate if has_forecast else _FIRST_ESTIMATE_SECONDS)
         if is_due:
-            cost = self._estimate(active, spent)
+            cost = self._estimate(active)
         forecasts = [one for one in self._forecasts if one.holds]
         if not forecasts or self.prover.control.should_stop():
             return
@@ -74,33 +81,44 @@ class Progress:
         share_of_work = first.schedule.weight / sum(schedule.weight for schedule in active)
         self.seconds_left = self.prover.pace * first.left / share_of_work
         if is_due:
-            pause = _RENEW_AFTER_SHARE * min(spent, self.seconds_left)
-            self._next_estimate = spent + max(pause, _WORK_PER_ESTIMATE * cost)
+            self._plan_next_estimate(spent, cost)
         self._say(first.schedule.seconds / (first.schedule.seconds + first.left), spent)
 
-    def _estimate(self, active: list[GapSchedule], spent: float) -> float:
+    def _estimate(self, active: list[GapSchedule]) -> float:
         """Renew the forecasts of the schedules that end at the goal. Returns the seconds that this took."""
         began = time.monotonic()
-        samples = samples_after(spent)
-        deciding = [
-            schedule for schedule in active if schedule.ends_at_goal and schedule.nodes and not schedule.is_over
-        ]
-        self._forecasts = [_Forecast(one, one.tree(), one.seconds + self._work_left(one, samples)) for one in deciding]
+        deciding = [one for one in active if one.ends_at_goal and one.nodes and not one.is_over]
+        self._forecasts = [_Forecast(one, one.tree(), one.seconds + self._work_left(one)) for one in deciding]
         return time.monotonic() - began
 
-    def _work_left(self, schedule: GapSchedule, samples: int) -> float:
-        """The estimated seconds of the schedule's present proof, and of its last if that is yet to begin."""
-        prover = self.prover
-        tree = schedule.tree()
+    def _plan_next_estimate(self, spent: float, cost: float) -> None:
+        pause = _RENEW_AFTER_SHARE * min(spent, self.seconds_left)
+        seconds_per_sample = _WORK_PER_ESTIMATE * max(cost, 1e-3) / self._samples
+        self._samples = int(np.clip(pause / seconds_per_sample, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        self._next_estimate = spent + max(pause, self._samples * seconds_per_sample)
+
+    def _work_left(self, schedule: GapSchedule) -> float:
+        """The estimated seconds of the schedule's present proof and its later ones.
+
+        Those cost more as their gaps shrink, and are taken to do so geometrically up to the last.
+        """
         proof = schedule.proof
-        ahead = [(proof.tasks, proof.gap)] if proof else []
-        if proof is None or proof.gap > self.gap:
-            ahead.append((tree.roots(), self.gap))
-        nodes = sum(
-            tree_size(tree, tasks, prover.cutoff(gap), prover.beta, samples, prover.control.should_stop).nodes
-            for tasks, gap in ahead
+        present = self._work_below(schedule, proof.tasks, proof.gap) if proof else 0.0
+        later = schedule.gaps_ahead()
+        if not later:
+            return present
+        last = self._work_below(schedule, schedule.tree().roots(), later[-1])
+        whole_present = present + proof.seconds if proof else last
+        if not whole_present:
+            return last
+        return present + np.geomspace(whole_present, max(last, whole_present), len(later) + 1)[1:].sum()
+
+    def _work_below(self, schedule: GapSchedule, tasks: Array, gap: float) -> float:
+        prover = self.prover
+        size = tree_size(
+            schedule.tree(), tasks, prover.cutoff(gap), prover.beta, self._samples, prover.control.should_stop
         )
-        return nodes * schedule.seconds / schedule.nodes
+        return size.nodes * schedule.seconds / schedule.nodes
 
     def _say(self, share_done: float, spent: float) -> None:
         prover = self.prover

@@ -73,6 +73,12 @@ class GapSchedule:
     seconds: float = 0.0
     """These two count all its proofs on its present tree."""
 
+    def gaps_ahead(self) -> list[float]:
+        """The gaps whose proofs have yet to begin."""
+        ahead = list(self.gaps)
+        self.gaps = iter(ahead)
+        return ahead
+
     @property
     def is_by_bases(self) -> bool:
         """Whether it has switched to the search over bases."""

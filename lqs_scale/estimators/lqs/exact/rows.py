@@ -83,6 +83,10 @@ class RowTree:
         """The number of rows that each node includes."""
         return (tasks[:, :-1] == IN).sum(axis=1)
 
+    def importance(self, tasks: Array, beta: Array) -> Array:
+        """The same for all nodes."""
+        return np.ones(len(tasks))
+
     def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
         """The nodes just below this one, and the work of reaching them."""
         problem = self.problem

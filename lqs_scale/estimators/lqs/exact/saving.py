@@ -41,6 +41,7 @@ class SavedProof:
             if "tasks" in own:
                 schedule.proof = Proof(schedule.tree(), float(own["gap"]), float(own["floor"]))
                 schedule.proof.tasks = own["tasks"]
+                schedule.gaps = iter([gap for gap in schedule.gaps if gap < own["gap"]])
         return True
 
     def save_if_due(self) -> None:

@@ -50,6 +50,9 @@ class Tree(Protocol):
     def depths(self, tasks: Array) -> Array:
         """A whole number for each node, which is greater for its children."""
 
+    def importance(self, tasks: Array, beta: Array) -> Array:
+        """A guess at how the work below some nodes of one depth compares, where β is the incumbent."""
+
     def branch(self, task: Array, cutoff: float, beta: Array) -> Explored:
         """The nodes just below this one, and the work of reaching them."""
 

@@ -13,8 +13,8 @@ import numpy as np
 from lqs_scale.core.problem import Array
 from lqs_scale.estimators.lqs.exact.tree import Tree
 
-_FEWEST_SAMPLES = 24
-_MOST_SAMPLES = 400
+_EVEN_SHARE = 0.25
+"""Added to each node's importance, over the mean, so that a wrong guess cannot give a node a huge weight."""
 
 
 class TreeSize(NamedTuple):
@@ -22,11 +22,6 @@ class TreeSize(NamedTuple):
 
     nodes: float
     seconds: float
-
-
-def samples_after(seconds: float) -> int:
-    """The nodes of each depth that an estimate can afford, once a proof has run so long."""
-    return int(min(_MOST_SAMPLES, max(_FEWEST_SAMPLES, 8 * seconds)))
 
 
 def tree_size(
@@ -42,7 +37,8 @@ def tree_size(
         here = depths == depth
         all_tasks = [tasks[~here]]
         all_weights = [weights[~here]]
-        for task, weight in zip(*_resampled(tasks[here], weights[here], samples, generator), strict=True):
+        drawn, new_weights = _resampled(weights[here], tree.importance(tasks[here], beta), samples, generator)
+        for task, weight in zip(tasks[here][drawn], new_weights, strict=True):
             step = tree.branch(task, cutoff, beta)
             nodes += weight * step.nodes
             seconds += weight * step.seconds
@@ -55,14 +51,16 @@ def tree_size(
         tasks = tasks[deeper]
         depths = depths[deeper]
         weights = np.concatenate(all_weights)[deeper]
-    return TreeSize(nodes, seconds)
+    return TreeSize(float(nodes), float(seconds))
 
 
-def _resampled(tasks: Array, weights: Array, samples: int, generator: np.random.Generator) -> tuple[Array, Array]:
-    """At most so many of the tasks, drawn systematically in proportion to weight, and weights of the same sum."""
-    if len(tasks) <= samples:
-        return tasks, weights
-    step = weights.sum() / samples
+def _resampled(weights: Array, importance: Array, samples: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    """The places of at most so many nodes, and their new weights. They are drawn by weight times importance."""
+    if len(weights) <= samples:
+        return np.arange(len(weights)), weights
+    favour = importance / np.average(importance, weights=weights) + _EVEN_SHARE
+    ends = np.cumsum(weights * favour)
+    step = ends[-1] / samples
     points = (np.arange(samples) + generator.random()) * step
-    drawn, times = np.unique(np.searchsorted(np.cumsum(weights)[:-1], points), return_counts=True)
-    return tasks[drawn], times * step
+    drawn, times = np.unique(np.searchsorted(ends[:-1], points), return_counts=True)
+    return drawn, times * step / favour[drawn]
