@@ -32,13 +32,21 @@ def marked(**more):
     return os.environ | {"LQS_TEST_MARK": secrets.token_hex(8)} | more
 
 
-def test_the_default_command_runs_on_ray_and_equals_ray_off(tmp_path):
+def test_a_small_table_gets_its_portfolio_without_ray(monkeypatch):
+    monkeypatch.setattr("lqs_scale.runtime.on_ray.OnRay.start", lambda *_: pytest.fail("Ray was started"))
+    result = samples.fit(samples.synthetic(1000, 7)[0], ray="auto")
+    assert result.method == "aggregate" and any(candidate.source == "mip" for candidate in result.candidates)
+
+
+def test_the_method_aggregate_runs_on_ray_and_equals_the_default_without(tmp_path):
     data = samples.synthetic(1000, 7)[0]
     pq.write_table(data, tmp_path / "data.parquet")
     environment = marked(HOME=str(tmp_path))
     ray_processes = set()
     with subprocess.Popen(
-        samples.command("fit", tmp_path / "data.parquet", "--json"), stdout=subprocess.PIPE, env=environment
+        samples.command("fit", tmp_path / "data.parquet", "--method", "aggregate", "--json"),
+        stdout=subprocess.PIPE,
+        env=environment,
     ) as process:
         while process.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):

@@ -17,6 +17,7 @@ _WITH_UNIT = (
     rf"^[-+(]? *({_CURRENCY}) *([-+(]? *{_DIGITS} *[-)]?|-)$|^[-+(]? *{_DIGITS}[-)]? *({_CURRENCY})\)?$"
     rf"|^[-+]?{_DIGITS} {_WORD}$|^[A-Z]{{3}} [-+]?{_DIGITS}$"
 )
+_NOT_OF_A_BARE_NUMBER = r"[^-+.,\de]"
 _UNIT = rf"(?P<unit>{_CURRENCY}|{_WORD})"
 _NEGATIVE = rf"^\( *({_DIGITS}) *\)$|^({_DIGITS}) *-$"
 
@@ -72,7 +73,9 @@ def cleaned(raw: pa.Array) -> Cleaned:
         cells = pc.replace_substring(cells, "−", "-")
 
     units = None
-    has_unit = matches(cells, _WITH_UNIT)
+    # The pattern of units takes milliseconds to compile, in each column.
+    may_have_unit = matches(cells, _NOT_OF_A_BARE_NUMBER)
+    has_unit = matches(cells, _WITH_UNIT) if count(may_have_unit) else may_have_unit
     if count(has_unit):
         units = pc.if_else(has_unit, pc.struct_field(pc.extract_regex(cells, _UNIT), 0), None)
         rest = pc.replace_substring_regex(cells, f" *{_UNIT} *", "")

@@ -35,7 +35,7 @@ class ProofJob:
     """Gives a fit that may beat the incumbent. It is called at most once."""
     progress: Progress | None = None
     saved: SavedProof | None = None
-    _next_comparison: float = _SECONDS_BEFORE_COMPARING
+    _next_comparison: float = 0.0
 
     def run(self, seconds: float, patience: float) -> None:
         """Work as `Prover.run` does."""
@@ -43,7 +43,7 @@ class ProofJob:
             self.saved.restore()
         for active in self.prover.rounds(self.schedules, self.gap, seconds, patience):
             for schedule in active:
-                if schedule.ends_at_goal and schedule.seconds > self._next_comparison:
+                if schedule.ends_at_goal and schedule.seconds > max(self._next_comparison, _SECONDS_BEFORE_COMPARING):
                     self._reconsider(schedule)
             if self.saved:
                 self.saved.save_if_due()

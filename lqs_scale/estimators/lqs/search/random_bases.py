@@ -24,7 +24,9 @@ _EXTRA_ROWS = 5
 """A draw takes every basis among p rows and so many more. Those share most of their pivots."""
 _LATER_SLACK = 8
 """The other rows are tested until so many more have failed than their share allows."""
-_SECONDS_PER_DRAW = 2e-3
+_SECONDS_PER_STEP = 1e-3
+_STEPS_PER_DRAW = 4
+"""Each step begins with the bases that survived the one before."""
 _SECONDS_PER_ROUND = 0.1
 _CHAINS = 2
 """Their number is fixed, so that the result does not depend on the threads."""
@@ -56,11 +58,14 @@ def _draw_bases(problem: Problem, gamma: Array, seed: int) -> Array:
     seconds = 0.0
     while seconds < _SECONDS_PER_ROUND:
         tree = BasisTree(problem.take(generator.permutation(problem.n), problem.q), shares=shares)
-        step = tree.explore(NodeBatch(tree.cases(1), objective * (1 - 1e-6), gamma, _SECONDS_PER_DRAW))
-        seconds += step.seconds
-        if step.found is not None:
-            gamma = best_of(problem, [gamma, polish(problem, made_feasible(problem, step.found))])
-            objective = problem.objective(gamma)
+        tasks = tree.cases(1)
+        for _ in range(_STEPS_PER_DRAW):
+            step = tree.explore(NodeBatch(tasks, objective * (1 - 1e-6), gamma, _SECONDS_PER_STEP))
+            tasks = step.leftover
+            seconds += step.seconds
+            if step.found is not None:
+                gamma = best_of(problem, [gamma, polish(problem, made_feasible(problem, step.found))])
+                objective = problem.objective(gamma)
     return gamma
 
 
