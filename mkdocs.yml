@@ -63,4 +63,5 @@ nav:
       - bounds.md
       - exact.md
       - formulations.md
+      - paper.md
       - architecture.md

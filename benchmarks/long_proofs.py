@@ -58,7 +58,7 @@ def families(given):
                 factors.append(factor)
                 if family in NEAR_P:
                     excess.append(lqs_scale.fit(data, **settings, time_limit=30).objective / result.objective - 1)
-            searched = [f"{np.median(excess):.0%}", f"{max(excess):.0%}"] if excess else ["-", "-"]
+            searched = [f"{np.median(excess):z.0%}", f"{max(excess):z.0%}"] if excess else ["-", "-"]
             row(family, kind, ", ".join(times), f"{max(factors):.1f}" if max(factors) else "-", *searched)
 
 

@@ -41,7 +41,7 @@ _MOST_ATTEMPTS = 3
 """A node that goes takes its partitions of a panel with it, and the fit must then begin again."""
 _MOST_STARTS_IF_EASY = 4
 _EFFORT_OF_A_HARD_TRIAL = 0.3
-"""Where the fit needed more starts, each formula that the advice tries gets a single run."""
+"""Where the fit needed more starts or covers a minority, each formula that the advice tries gets a single run."""
 
 
 def fit_source(source: Source, options: Options, control: Control) -> Record:
@@ -176,7 +176,7 @@ def _trial(record: FitRecord, options: Options, available: Runtimes, table: Any,
     control = Control()
     columns = choose_columns(source, data, control)
     was_hard = record.agreement is not None and record.agreement.starts > _MOST_STARTS_IF_EASY
-    effort = _EFFORT_OF_A_HARD_TRIAL if was_hard else 1.0
+    effort = _EFFORT_OF_A_HARD_TRIAL if was_hard or 2 * record.q < record.n - 1 else 1.0
     estimator = ESTIMATORS[settings.estimator]
     return first_fit(run_pipeline(source, columns, estimator, quick, control, available, False, effort))
 

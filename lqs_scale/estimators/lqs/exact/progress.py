@@ -17,6 +17,7 @@ _WORK_PER_ESTIMATE = 25
 """The proof runs at least so many times as long as an estimate took, before the next one is made."""
 _RENEW_AFTER_SHARE = 0.4
 """An estimate is renewed after this share of the time spent, or of the time left if that is less."""
+_SHORTEST_PAUSE = 2.0
 _FEWEST_SAMPLES = 16
 _MOST_SAMPLES = 4000
 """Nodes of each depth in an estimate. Between the two there are as many as the pause before it pays for."""
@@ -64,6 +65,7 @@ class Progress:
     _forecasts: list[_Forecast] = field(default_factory=list)
     _next_estimate: float = 0.0
     _samples: int = _FEWEST_SAMPLES
+    _is_rough: bool = False
     _next_line: float = 0.0
     _has_alerted: bool = False
 
@@ -82,7 +84,8 @@ class Progress:
         self.seconds_left = self.prover.pace * first.left / share_of_work
         if is_due:
             self._plan_next_estimate(spent, cost)
-        self._say(first.schedule.seconds / (first.schedule.seconds + first.left), spent)
+        if not self._is_rough:
+            self._say(first.schedule.seconds / (first.schedule.seconds + first.left), spent)
 
     def _estimate(self, active: list[GapSchedule]) -> float:
         """Renew the forecasts of the schedules that end at the goal. Returns the seconds that this took."""
@@ -92,10 +95,14 @@ class Progress:
         return time.monotonic() - began
 
     def _plan_next_estimate(self, spent: float, cost: float) -> None:
-        pause = _RENEW_AFTER_SHARE * min(spent, self.seconds_left)
+        pause = max(_SHORTEST_PAUSE, _RENEW_AFTER_SHARE * min(spent, self.seconds_left))
         seconds_per_sample = _WORK_PER_ESTIMATE * max(cost, 1e-3) / self._samples
-        self._samples = int(np.clip(pause / seconds_per_sample, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        self._next_estimate = spent + max(pause, self._samples * seconds_per_sample)
+        affordable = int(np.clip(pause / seconds_per_sample, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        # An estimate from far fewer nodes than could be afforded is made again at once.
+        was_rough = affordable > 3 * self._samples
+        self._samples = affordable
+        self._next_estimate = spent if was_rough else spent + max(pause, affordable * seconds_per_sample)
+        self._is_rough = was_rough
 
     def _work_left(self, schedule: GapSchedule) -> float:
         """The estimated seconds of the schedule's present proof and its later ones.

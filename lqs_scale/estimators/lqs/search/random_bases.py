@@ -4,6 +4,7 @@ Any p of those rows give the others away by the tests of the exact search over b
 bases, so bases drawn at random meet one long before a proof has been through them all.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,9 @@ from lqs_scale.kernels.draws import substream
 from lqs_scale.runtime.threads import Threads
 from lqs_scale.search.trials import best_of, made_feasible
 
-USUAL_SECONDS = 4.0
+_MOST_SECONDS = 4.0
+_SECONDS_PER_ODDS = 5e-6
+"""Where one basis in k lies among the best rows, k times this is enough to meet several."""
 _MOST_ROWS_PER_TERM = 2.25
 """Where q is more than this times p, descents find the optimum sooner."""
 _EXTRA_ROWS = 5
@@ -38,11 +41,18 @@ def q_is_near_p(problem: Problem) -> bool:
     return problem.p < covered <= _MOST_ROWS_PER_TERM * problem.p and 2 * covered < problem.n <= MOST_ROWS
 
 
+def usual_seconds(problem: Problem) -> float:
+    """A budget that follows the odds against a good basis, (n choose p) / (q choose p)."""
+    covered = math.ceil(problem.n * problem.q / problem.total)
+    odds = math.prod((problem.n - k) / (covered - k) for k in range(problem.p))
+    return min(_MOST_SECONDS, _SECONDS_PER_ODDS * odds)
+
+
 def search_bases(
     problem: Problem, gamma: Array, seconds: float, seed: int, threads: Threads, control: Control
 ) -> Array:
     """The best fit after so many estimated CPU seconds of drawing bases. It is never worse than γ."""
-    for number in range(round(seconds / _SECONDS_PER_ROUND / _CHAINS)):
+    for number in range(math.ceil(seconds / _SECONDS_PER_ROUND / _CHAINS)):
         if control.should_stop():
             break
         seeds = [substream(seed, number, chain) for chain in range(_CHAINS)]

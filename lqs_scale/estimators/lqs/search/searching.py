@@ -107,7 +107,7 @@ def _search_from(
         ends = independent_runs(rows, problem, found, effort)
         best = _after_last_restarts(rows, problem, ends, effort)
         if effort >= 1 and _needs_random_bases(rows, problem, ends, best):
-            seconds = effort * random_bases.USUAL_SECONDS
+            seconds = effort * random_bases.usual_seconds(problem)
             best = random_bases.search_bases(
                 problem, best, seconds, rows.seed(Stream.BASES), rows.threads, rows.control
             )
