@@ -10,10 +10,12 @@ from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.quantile_result import QuantileFits, result_of
 from lqs_scale.api.result import FitResult
 from lqs_scale.api.warning import warn
+from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate
+from lqs_scale.data.tables import python_values
 from lqs_scale.groups.table import GroupTable
 from lqs_scale.scoring.wanted import Wanted
 
@@ -51,7 +53,7 @@ class GroupFits:
 
     @cached_property
     def _keys(self) -> list[tuple[Any, ...]]:
-        return list(zip(*(self.table[name].to_pylist() for name in self._rows.header.key_columns), strict=True))
+        return list(zip(*(python_values(self.table, name) for name in self._rows.header.key_columns), strict=True))
 
     @cached_property
     def _places(self) -> dict[tuple[Any, ...], int]:
@@ -83,9 +85,39 @@ class GroupFits:
     def __repr__(self) -> str:
         return f"<GroupFits of {self._rows.header.formula!r}: {len(self)} groups by {self._rows.header.by}>"
 
-    def to_sql(self, *arguments: Any, **keywords: Any) -> str:
-        """Refused, since one SELECT cannot hold a table of models. `fits[key].to_sql(...)` exports one group."""
-        raise InputError("one SELECT cannot hold many groups' fits; use score, or export one as fits[key].to_sql(...)")
+    def to_sql(
+        self,
+        table: str,
+        dialect: str = "duckdb",
+        use: str | None = None,
+        *,
+        target: bool = True,
+        prefix: str = "",
+        tables: str | PathLike[str] | None = None,
+    ) -> str:
+        """One SELECT that scores each row of a table with its own group's fit, by a join on the groups' keys.
+
+        Parameters
+        ----------
+        table, dialect, use, target, prefix, tables
+            As for `FitResult.to_sql`.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import lqs_scale
+        >>> data = {"shop": [*"aaaabbbb"], "x": [1, 2, 3, 4] * 2, "y": [1.1, 1.9, 3.1, 4.0, 2.1, 4.0, 5.9, 8.1]}
+        >>> "LEFT JOIN" in lqs_scale.fit_groups(data, "shop").to_sql("sales")
+        True
+        """
+        from lqs_scale.sql.query import Export, select
+
+        return select(
+            self._rows, Export(table, dialect, use, bool(target), prefix, tables), Control(on_warning=warn).warn
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the groups file, which is Parquet, atomically. `lqs_scale.load` reads it back.

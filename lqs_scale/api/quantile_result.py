@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.result import FitResult, save_text
+from lqs_scale.api.warning import warn
+from lqs_scale.core.control import Control
 from lqs_scale.core.options import TAU_DECIMALS
 from lqs_scale.core.problem import Array
 from lqs_scale.model.quantiles import QuantileRecord
@@ -174,12 +176,20 @@ class QuantileFits(QuantileRecord):
 
         return quantile_plot(self, terms, level)
 
-    def to_sql(self, table: str, dialect: str = "duckdb", *, target: bool = True, prefix: str = "") -> str:
+    def to_sql(
+        self,
+        table: str,
+        dialect: str = "duckdb",
+        *,
+        target: bool = True,
+        prefix: str = "",
+        tables: str | PathLike[str] | None = None,
+    ) -> str:
         """One SELECT that gives a table's columns, and those that `lqs_scale.score` would add.
 
         Parameters
         ----------
-        table, dialect, target, prefix
+        table, dialect, target, prefix, tables
             As for `FitResult.to_sql`.
 
         Returns
@@ -193,9 +203,9 @@ class QuantileFits(QuantileRecord):
         >>> "prediction_q70" in lqs_scale.fit(data, estimator="quantile", tau=[0.3, 0.7]).to_sql("points")
         True
         """
-        from lqs_scale.sql.query import select
+        from lqs_scale.sql.query import Export, select
 
-        return select(self, table, dialect, None, bool(target), prefix)
+        return select(self, Export(table, dialect, None, bool(target), prefix, tables), Control(on_warning=warn).warn)
 
     def summary(self) -> str:
         """The text that the `fit` command prints.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.sources import open_for
-from lqs_scale.api.warning import warn_of
+from lqs_scale.api.warning import warn, warn_of
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.files import replacing
@@ -202,7 +202,14 @@ class FitResult(FitRecord, ForMaketables):
         return table_of(self.absorbed, column).series()
 
     def to_sql(
-        self, table: str, dialect: str = "duckdb", use: str | None = None, *, target: bool = True, prefix: str = ""
+        self,
+        table: str,
+        dialect: str = "duckdb",
+        use: str | None = None,
+        *,
+        target: bool = True,
+        prefix: str = "",
+        tables: str | PathLike[str] | None = None,
     ) -> str:
         """One SELECT that gives a table's columns, and those that `lqs_scale.score` would add.
 
@@ -217,6 +224,8 @@ class FitResult(FitRecord, ForMaketables):
             Whether the table has the target. Without it, only `prediction` is added.
         prefix : str
             Goes before the names of the new columns.
+        tables : path, optional
+            A folder for a panel's effects, as Parquet files to load beside `table`. Without it the query holds them.
 
         Returns
         -------
@@ -227,11 +236,11 @@ class FitResult(FitRecord, ForMaketables):
         >>> import lqs_scale
         >>> data = {"x": [1, 2, 3, 4, 5, 6, 7, 8], "y": [2.1, 3.9, 6.2, 7.8, 10.1, 11.9, 14.2, 50]}
         >>> lqs_scale.fit(data).to_sql("points").splitlines()[-1]
-        'FROM "points" AS t'
+        'FROM "points" AS t) AS t'
         """
-        from lqs_scale.sql.query import select
+        from lqs_scale.sql.query import Export, select
 
-        return select(self, table, dialect, use, bool(target), prefix)
+        return select(self, Export(table, dialect, use, bool(target), prefix, tables), Control(on_warning=warn).warn)
 
     def summary(self, verbose: bool = False) -> str:
         """The text that the `fit` command prints.

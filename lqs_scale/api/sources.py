@@ -1,11 +1,12 @@
 """Opening the user's data, with its columns typed for the work at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from lqs_scale.core.control import Control
-from lqs_scale.core.options import DataOptions, Options, Selection, TextFormat
+from lqs_scale.core.options import DataOptions, Options, Selection, TextFormat, as_number, placeholders
+from lqs_scale.data.chunks import is_text
 from lqs_scale.data.formats.opening import open_source
 from lqs_scale.data.source import ColumnHints, Source
 from lqs_scale.data.storage.cache import Cache
@@ -36,7 +37,33 @@ def open_to_fit(
     categories = [*options.categorical, *columns.categories, *(name for name in categories if name not in times)]
     dates = None if columns.named is None else [*columns.named, *times]
     request = ColumnHints(categories, [options.target, options.weights, *columns.numbers], dates=dates, keys=by)
-    return open_source(data, options.text, control.tell, request, options.selection, cache)
+    request = replace(request, marks=_texts_among(placeholders(options.missing)))
+    return _opened(data, options.text, control, request, options.selection, cache)
+
+
+def _texts_among(codes: Iterable[tuple[str | None, float | str]]) -> list[tuple[str | None, str]]:
+    """The placeholders that are no numbers, each with its column."""
+    return [
+        (name, code.strip())
+        for name, code in codes
+        if isinstance(code, str) and as_number(code) is None and code.strip()
+    ]
+
+
+def _opened(
+    data: Any,
+    text: TextFormat,
+    control: Control,
+    request: ColumnHints,
+    selection: Selection,
+    cache: Cache | None = None,
+) -> Source:
+    source = open_source(data, text, control.tell, request, selection, cache)
+    if not any(map(is_text, source.schema.types)):
+        return source
+    from lqs_scale.data.text.marks import with_marked_numbers  # Its imports are slow.
+
+    return with_marked_numbers(source, request)
 
 
 def open_for(
@@ -48,9 +75,9 @@ def open_for(
 ) -> Source:
     """The data with its columns typed as one or several models need them, and the others left as they are."""
     each = [_hints_of(model) for model in (models if isinstance(models, list) else [models])]
-    kinds = ("categories", "numbers", "dates", "codes")
+    kinds = ("categories", "numbers", "dates", "codes", "marks", "fitted_numbers")
     joined: dict[str, Any] = {kind: [name for hints in each for name in getattr(hints, kind)] for kind in kinds}
-    return open_source(data, text, control.tell, ColumnHints(passthrough_rest=True, **joined), selection)
+    return _opened(data, text, control, ColumnHints(passthrough_rest=True, **joined), selection)
 
 
 def a_record_of(model: Applicable) -> FitRecord:
@@ -73,7 +100,9 @@ def _hints_of(model: Applicable) -> ColumnHints:
     categories = [name for name in (*record.features, *record.design.absorbed_columns) if name not in numbers]
     codes = [factor.columns[0] for factor in plain_levels if all(map(is_number, record.levels[factor.label]))]
     codes += model.numeric_keys if isinstance(model, GroupTable) else []
-    return ColumnHints(categories, [*numbers, record.weights], dates=record.dates, codes=codes)
+    hints = ColumnHints(categories, [*numbers, record.weights], dates=record.dates, codes=codes)
+    marks = _texts_among((name, code) for name, codes in record.missing.items() for code in codes)
+    return replace(hints, marks=marks, fitted_numbers=[name for name in numbers if name not in record.dates])
 
 
 def ray_for(source: Source, setting: str | None, control: Control) -> str | None:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from lqs_scale.core.errors import InputError, option
-from lqs_scale.core.options import placeholders, split_names
+from lqs_scale.core.lists import split_names
+from lqs_scale.core.options import placeholders
 
 _REPEATED = {"constraints": "--constraint"}
 """Lists whose entries each get a flag of their own."""

@@ -3,7 +3,6 @@
 Each field is the argument of `lqs_scale.fit` of the same name. They are grouped by the stage that needs them.
 """
 
-import csv
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,6 +14,7 @@ from os import PathLike
 from typing import Any, Literal
 
 from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.lists import possible_columns
 
 METHODS = ("auto", "aggregate", "search", "exact", "mip")
 FITS = ("lqs", "refit", "mm")
@@ -131,16 +131,13 @@ class DataOptions:
 
     @property
     def possible_absorbed(self) -> list[str]:
-        """The columns that `absorb` may mean. A comma or a colon may be part of a name, or may part two."""
-        entries = [self.absorb, *split_names(self.absorb)] if isinstance(self.absorb, str) else self.absorb or ()
-        return [name.strip() for entry in entries for name in (entry, *entry.split(":"))]
+        """The columns that `absorb` may mean."""
+        return possible_columns(self.absorb or ())
 
     @property
     def possible_clusters(self) -> list[str]:
-        """The columns that `cluster_errors` may mean. A text with a comma is one column's name, or else two."""
-        if isinstance(self.cluster_errors, str):
-            return list(dict.fromkeys([self.cluster_errors, *split_names(self.cluster_errors)]))
-        return list(self.cluster_errors or ())
+        """The columns that `cluster_errors` may mean."""
+        return possible_columns(self.cluster_errors or ())
 
 
 @dataclass(frozen=True)
@@ -400,12 +397,6 @@ def split_formula(formula: object) -> tuple[Any, int | None]:
     return (formula, None) if bar is None else (formula[: bar.start()].rstrip(), bar.end())
 
 
-def split_names(text: str) -> list[str]:
-    """A comma-separated list. An entry that holds a comma goes in double quotes."""
-    entries = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
-    return [entry.strip() for entry in entries if entry.strip()]
-
-
 def placeholders(missing: Any) -> list[tuple[str | None, float | str]]:
     """The option `missing` as pairs of a column and a value. The column is None where the value is for all.
 
@@ -421,6 +412,14 @@ def placeholders(missing: Any) -> list[tuple[str | None, float | str]]:
         return [pair for entry in missing for pair in placeholders(entry)]
     _require(_finite(missing), "missing", missing, "finite numbers or texts, such as [-999] or {'age': [99]}")
     return [(None, float(missing))]
+
+
+def as_number(placeholder: float | str) -> float | None:
+    """The finite number that a placeholder is or spells, if any."""
+    try:
+        return float(placeholder) if math.isfinite(float(placeholder)) else None
+    except ValueError:
+        return None
 
 
 def exact_share(share: float, n: float) -> Fraction:

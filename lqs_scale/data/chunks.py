@@ -10,7 +10,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data import dates
 from lqs_scale.data.dates import PERIOD
-from lqs_scale.model.naming import Labels
+from lqs_scale.model.naming import Labels, stored_forms
 
 _MOST_VALUES = 2**21
 """Model values made at a time: 16 MB, however many levels the columns expand into."""
@@ -44,7 +44,9 @@ def is_integer(kind: pa.DataType) -> bool:
 
 
 def special_kind(kind: pa.DataType) -> str | None:
-    """The name of a boolean or a duration, which a database does not read as it reads numbers or moments."""
+    """The name of a type that a database does not read as it reads other numbers or moments."""
+    if pa.types.is_float32(kind) or pa.types.is_float16(kind):
+        return f"float{kind.bit_width}"
     if pa.types.is_boolean(kind):
         return "boolean"
     return "duration" if pa.types.is_duration(kind) else None
@@ -57,6 +59,10 @@ def is_usable(kind: pa.DataType, as_levels: bool) -> bool:
 
 def numbers(column: pa.Array) -> Array:
     """The column as float64, with NaN for null. The result may be a read-only view."""
+    if is_text(column.type) and not pa.types.is_dictionary(column.type):
+        from lqs_scale.data.cells import stored_numbers  # Its imports are slow.
+
+        column = stored_numbers(column)
     if pa.types.is_decimal(column.type):
         # The direct cast can be an ulp off the nearest float; the one through text is not.
         column = column.cast(pa.string())
@@ -103,12 +109,16 @@ class Chunk:
         for name in placeholders.keys() & names:
             values = self.batch.column(name)
             if is_numeric(values.type):
-                codes = np.array([code for code in placeholders[name] if not isinstance(code, str)])
-                stored = codes.astype(np.float32) if pa.types.is_float32(values.type) else codes
+                codes = [code for code in placeholders[name] if not isinstance(code, str)]
+                stored = [form for code in codes for form in stored_forms(code, special_kind(values.type))]
                 is_placeholder = np.isin(numbers(values), stored)
             else:
                 texts = [code if isinstance(code, str) else f"{code:.15g}" for code in placeholders[name]]
-                is_placeholder = pc.is_in(self._text(name), pa.array(texts, pa.string()))
+                texts += [repr(code) for code in placeholders[name] if not isinstance(code, str)]
+                given = pa.array(texts, pa.string())
+                is_placeholder = pc.is_in(self._text(name), given)
+                if is_text(values.type):
+                    is_placeholder = pc.or_(is_placeholder, pc.is_in(pc.utf8_trim_whitespace(self._text(name)), given))
                 values = self._text(name) if is_text(values.type) else values
             columns[names.index(name)] = pc.if_else(is_placeholder, None, values)
         return Chunk(pa.RecordBatch.from_arrays(columns, names))

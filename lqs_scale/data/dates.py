@@ -7,13 +7,14 @@ import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.problem import Array
+from lqs_scale.data.clocks import SECONDS_PER_DAY, new_year, offsets_after
 from lqs_scale.data.storage.paths import reporting
 
 PERIOD = "pandas.period"
 """The name of the extension type in which pandas stores periods."""
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 """For each of Arrow's units of time."""
-_SECONDS_PER_DAY = 86_400
+_LAST_YEAR_OF_ARROWS_RULES = 2037
 
 
 def days(values: pa.Array) -> Array:
@@ -22,7 +23,7 @@ def days(values: pa.Array) -> Array:
         return np.full(len(values), np.nan)
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
-    per_day = _SECONDS_PER_DAY * TICKS_PER_SECOND[values.type.unit]
+    per_day = SECONDS_PER_DAY * TICKS_PER_SECOND[values.type.unit]
     whole, rest = np.divmod(values.cast(pa.int64()).fill_null(0).to_numpy(), per_day)
     return np.where(values.is_valid(), whole + rest / per_day, np.nan)
 
@@ -39,7 +40,24 @@ def calendar(values: pa.Array, part: str, zone: str | None, column: str) -> pa.A
             values = values.cast(pa.timestamp("ms"))
         elif zone and values.type.tz:
             values = values.cast(pa.timestamp(values.type.unit, zone))
+        if values.type.tz:
+            values = _on_its_clock(values)
         return pc.day_of_week(values, count_from_zero=False) if part == "weekday" else getattr(pc, part)(values)
+
+
+def _on_its_clock(values: pa.Array) -> pa.Array:
+    """Timestamps of a zone as its clock shows them, with no zone."""
+    import pyarrow.compute as pc
+
+    zone = values.type.tz
+    per_second = TICKS_PER_SECOND[values.type.unit]
+    local = pc.local_timestamp(values)
+    ticks = np.asarray(values.cast(pa.int64()).fill_null(0))
+    is_late = ticks // per_second >= new_year(_LAST_YEAR_OF_ARROWS_RULES)
+    if not is_late.any() or zone[0] in "+-":
+        return local
+    offsets = offsets_after(_LAST_YEAR_OF_ARROWS_RULES, ticks[is_late] // per_second, zone)
+    return pc.replace_with_mask(local, is_late, pa.array(ticks[is_late] + offsets * per_second).cast(local.type))
 
 
 def from_iso(text: pa.Array, column: str) -> pa.Array:

@@ -1,7 +1,9 @@
 """A column's values as levels, keys and clusters. `model.naming` says which values are one."""
 
 import json
+from contextlib import suppress
 from unicodedata import normalize
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,7 @@ from lqs_scale.model.naming import MISSING, Labels
 
 _TEXTS_HASHED_AT_ONCE = 10_000
 """Hashing takes several words for each byte, and so many texts' words stay in cache."""
+_BYTES_OF_A_UUID = 16
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)
 _BYTES_TYPES = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary, pa.types.is_binary_view)
 
@@ -32,7 +35,30 @@ def as_text(values: pa.Array, column: str) -> pa.Array:
         values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
         if pa.types.is_floating(values.type):
             values = pc.if_else(pc.is_finite(values), values, None)
-        return values.cast(pa.string())
+        return _bytes_as_text(values) if _holds_bytes(values.type) else values.cast(pa.string())
+
+
+def _holds_bytes(kind: pa.DataType) -> bool:
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    return any(is_kind(kind) for is_kind in _BYTES_TYPES)
+
+
+def _bytes_as_text(values: pa.Array) -> pa.Array:
+    """UUIDs in their usual form. Other bytes are text if they are UTF-8; else a UUID if there are 16; else in hex."""
+    are_uuids = getattr(values.type, "extension_name", None) == "arrow.uuid"
+    values = values.storage if isinstance(values.type, pa.BaseExtensionType) else values
+    if not are_uuids:
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.string())
+
+    def name(value: bytes) -> str:
+        if not are_uuids:
+            with suppress(UnicodeDecodeError):
+                return value.decode()
+        return str(UUID(bytes=value)) if len(value) == _BYTES_OF_A_UUID else f"0x{value.hex()}"
+
+    encoded = values.cast(pa.binary()).dictionary_encode()
+    return pa.array(map(name, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def labels_of(values: pa.Array, field: pa.Field) -> Labels:
@@ -54,7 +80,7 @@ def hashes_of(values: pa.Array, field: pa.Field, composes: bool = True) -> Array
     texts, places = _distinct(values, field)
     if holds_text(field.type):
         texts = meanings(_composed(texts) if composes else texts)
-    elif not pa.types.is_integer(field.type) or _period_frequency(field):
+    elif not pa.types.is_integer(field.type) or period_frequency(field):
         texts = meanings(pa.array(_value_names(texts.to_pylist(), field), pa.string()))
     hashes = [
         _hashes(texts.slice(first, _TEXTS_HASHED_AT_ONCE)) for first in range(0, len(texts), _TEXTS_HASHED_AT_ONCE)
@@ -110,7 +136,7 @@ def _value_names(printed: list[str], field: pa.Field) -> list[str]:
     if pa.types.is_duration(kind):
         nanoseconds = TICKS_PER_SECOND["ns"] // TICKS_PER_SECOND[kind.unit]
         return [naming.duration_name(int(count) * nanoseconds) for count in printed]
-    if frequency := _period_frequency(field):
+    if frequency := period_frequency(field):
         import pandas as pd  # Slow to import, and only its own type needs it.
 
         periods = pd.PeriodIndex.from_ordinals(list(map(int, printed)), freq=frequency)
@@ -118,7 +144,7 @@ def _value_names(printed: list[str], field: pa.Field) -> list[str]:
     return list(map(naming.value_name, printed))
 
 
-def _period_frequency(field: pa.Field) -> str | None:
+def period_frequency(field: pa.Field) -> str | None:
     """In a process that has not loaded pandas's types, a period is an integer whose field says what it is."""
     if getattr(field.type, "extension_name", None) == PERIOD:
         return field.type.freq

@@ -59,6 +59,26 @@ class ColumnHints:
     """The columns whose levels or keys a model knows as numbers, so that value labels would hide them."""
     skipped_folders: Sequence[str] = ()
     """Those that a filter has ruled out. Their names still count, so that a key has one type whatever is chosen."""
+    marks: Sequence[tuple[str | None, str]] = ()
+    """Texts that were declared to stand for a missing value, each with its column, or with None for any feature."""
+    fitted_numbers: Sequence[str] = ()
+    """The columns that a model knows as numbers."""
+
+    def marks_of(self, name: str) -> list[str]:
+        """The declared texts that could stand among this column's numbers."""
+        if self.is_category(name) or self.is_passthrough(name):
+            return []
+        return [
+            text for column, text in self.marks if is_among(name, [column]) or (column is None and self.is_named(name))
+        ]
+
+    def is_named(self, name: str) -> bool:
+        """Whether the model may read the column."""
+        return self.dates is None or is_among(name, self.dates) or self.is_number(name)
+
+    def has_fitted_numbers(self, name: str) -> bool:
+        """Whether a model knows the column as numbers."""
+        return is_among(name, self.fitted_numbers)
 
     def is_category(self, name: str) -> bool:
         """Whether the column was named as a category."""
@@ -128,6 +148,9 @@ class Source:
     partition_columns: frozenset[str] = frozenset()
     digit_columns: frozenset[str] = frozenset()
     """Text such as 007, which is written out as it came but counts as a number in a model."""
+    missing_marks: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The texts among a column's numbers that were taken for missing values, such as two dots."""
+    named_as_categories: Sequence[str] = ()
     categories: dict[str, bool] = field(default_factory=dict)
     """Columns that were declared categories but are read as their plain values, and whether each is ordered."""
     column_errors: dict[str, str] = field(default_factory=dict)

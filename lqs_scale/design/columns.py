@@ -1,18 +1,19 @@
 """Which columns a model uses: chosen from a source for a fit, and matched by name for scoring."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError, listing, option, shortened
-from lqs_scale.core.options import DataOptions, placeholders, split_names
+from lqs_scale.core.lists import split_combined, split_entries, split_names
+from lqs_scale.core.options import DataOptions, as_number, placeholders
 from lqs_scale.data.chunks import is_date, is_integer, is_numeric, is_text, is_usable, special_kind
 from lqs_scale.data.source import Source
 from lqs_scale.design.expansion import expand, named_columns
 from lqs_scale.design.surprises import surprises
 from lqs_scale.design.syntax import parse_absorbed
+from lqs_scale.model.absorbed import factor_name
 from lqs_scale.model.formula import CALENDAR, Factor, Formula
 from lqs_scale.model.terms import MAX_COEFFICIENTS, Design
 from lqs_scale.model.weights import Weights
@@ -29,7 +30,7 @@ class Columns(NamedTuple):
     skipped: dict[str, str]
     """The reason why each skipped column was skipped."""
     kinds: dict[str, str]
-    """The design's booleans and durations."""
+    """The design's booleans, durations and narrow floats."""
 
 
 def choose_columns(source: Source, options: DataOptions, control: Control, keys: Sequence[str] = ()) -> Columns:
@@ -39,7 +40,7 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     weights = _weights(source, options)
     clusters = _clusters(source, options)
     absorbed = _absorbed(source, options)
-    taken = [weights.column, *clusters, *keys, *(name for columns in absorbed for name in columns)]
+    taken = [weights.column, *keys, *(name for columns in (*clusters, *absorbed) for name in columns)]
     forced = [source.column(name) for name in options.categorical]
     skip_reasons = _skip_reasons(source) | dict.fromkeys(keys, "key")
     if options.formula is None:
@@ -55,7 +56,8 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     design = replace(
         design,
         weights=weights,
-        clusters=clusters,
+        clusters=tuple(map(factor_name, clusters)),
+        combined_clusters=tuple(columns for columns in clusters if len(columns) > 1),
         dates=dates,
         is_serial=options.serial_errors is not None,
         clustering_factor=None if options.cluster_errors is False else 0,
@@ -101,29 +103,33 @@ def _weights(source: Source, options: DataOptions) -> Weights:
     return Weights(column, "frequency" if are_frequencies else None)
 
 
-def _clusters(source: Source, options: DataOptions) -> tuple[str, ...]:
-    """The columns to cluster by. A text with a comma names two, unless the source has a column of that name.
-
-    Serial errors begin as clusters, of one period each.
-    """
+def _clusters(source: Source, options: DataOptions) -> tuple[tuple[str, ...], ...]:
+    """The columns of each dimension to cluster by. Serial errors begin as clusters, of one period each."""
     if options.serial_errors is not None:
-        return (source.column(options.serial_errors),)
-    names = options.cluster_errors or ()
-    if isinstance(names, str):
-        names = [names] if source.find(names) else split_names(names) or [names]
-    clusters = tuple(dict.fromkeys(map(source.column, names)))
+        return ((source.column(options.serial_errors),),)
+    clusters = _distinct_factors(source, _factors_in(source, options.cluster_errors or ()))
     if len(clusters) > 2:
-        raise InputError(f"{option('cluster_errors')} takes one or two columns, not {listing(clusters)}; name fewer")
+        names = listing(map(factor_name, clusters))
+        raise InputError(f"{option('cluster_errors')} takes one or two columns, not {names}; name fewer")
     return clusters
 
 
 def _absorbed(source: Source, options: DataOptions) -> tuple[tuple[str, ...], ...]:
-    """The columns of each factor. A comma or a colon separates names, unless the source has a column so named."""
-    entries = options.absorb or ()
+    """The columns of each absorbed factor."""
+    after_the_bar = [[node.value for node in names] for names in parse_absorbed(options.formula or "")]
+    return _distinct_factors(source, [*_factors_in(source, options.absorb or ()), *after_the_bar])
+
+
+def _factors_in(source: Source, entries: str | Sequence[str]) -> list[list[str]]:
+    """The names in each factor of an option. A sign separates names, unless the source has a column so named."""
     if isinstance(entries, str):
-        entries = [entries] if source.find(entries) else split_names(entries) or [entries]
-    factors = [[entry] if source.find(entry) else entry.split(":") for entry in entries]
-    factors += [[node.value for node in names] for names in parse_absorbed(options.formula or "")]
+        listed = split_names(entries)
+        are_columns = all(map(source.find, listed)) and bool(listed)
+        entries = [entries] if source.find(entries) else listed if are_columns else split_entries(entries) or [entries]
+    return [[entry] if source.find(entry) else split_combined(entry) for entry in entries]
+
+
+def _distinct_factors(source: Source, factors: list[list[str]]) -> tuple[tuple[str, ...], ...]:
     distinct: dict[frozenset[str], tuple[str, ...]] = {}
     for names in factors:
         columns = tuple(dict.fromkeys(map(source.column, names)))
@@ -144,21 +150,12 @@ def _missing(source: Source, design: Design, options: DataOptions) -> dict[str, 
     for name, value in placeholders(options.missing):
         columns = [*design.variables.response.columns, *design.features] if name is None else [source.column(name)]
         for column in dict.fromkeys(columns):
-            typed = _as_number(value) if is_numeric(source.kinds[column]) else value
-            if typed is None and name is not None:
-                raise InputError(
-                    f"column {column!r} holds numbers, so {value!r} is no placeholder in it; give a number"
-                )
-            if typed is not None and column in needed_columns(design):
-                found.setdefault(column, []).append(typed)
-    return {column: tuple(dict.fromkeys(values)) for column, values in found.items()}
-
-
-def _as_number(value: float | str) -> float | None:
-    try:
-        return float(value) if math.isfinite(float(value)) else None
-    except ValueError:
-        return None
+            number = as_number(value) if is_numeric(source.kinds[column]) else None
+            if column in needed_columns(design):
+                found.setdefault(column, []).append(value if number is None else number)
+    for column in needed_columns(design):
+        found.setdefault(column, []).extend(source.missing_marks.get(column, ()))
+    return {column: tuple(dict.fromkeys(values)) for column, values in found.items() if values}
 
 
 def _from_formula(formula: Formula, has_intercept: bool, options: DataOptions) -> Design:
@@ -199,7 +196,7 @@ def _from_feature_list(
 def other_factors(design: Design) -> list[Factor]:
     """The weights, the clusters and the absorbed columns."""
     weights = [] if design.weights.column is None else [Factor.of(design.weights.column)]
-    return weights + [Factor.of(name, "levels") for name in (*design.clusters, *design.absorbed_columns)]
+    return weights + [Factor.of(name, "levels") for name in (*design.cluster_columns, *design.absorbed_columns)]
 
 
 def _skip_reasons(source: Source) -> dict[str, str]:
@@ -232,7 +229,7 @@ def _default_target(source: Source, taken: list[str | None], skip_reasons: dict[
 
 def needed_columns(design: Design, target: bool = True) -> list[str]:
     """The columns to read for this design. Without the `target`, only those that a prediction needs."""
-    extra = [*design.variables.response.columns, design.weights.column, *design.clusters] if target else []
+    extra = [*design.variables.response.columns, design.weights.column, *design.cluster_columns] if target else []
     names = [*design.features, *design.absorbed_columns, *extra]
     return list(dict.fromkeys(name for name in names if name is not None))
 

@@ -102,4 +102,4 @@ def cluster_hashes(chunk: Chunk, design: Design) -> Array | None:
     """The rows' hashes in each cluster column, with 0 where its value is missing."""
     if design.is_serial:
         return period_keys(chunk.times(design.clusters[0]))[None]
-    return np.array([chunk.hashes(name) for name in design.clusters]) if design.clusters else None
+    return np.array([level_keys(chunk, columns) for columns in design.cluster_factors]) if design.clusters else None

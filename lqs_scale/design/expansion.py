@@ -13,15 +13,14 @@ from lqs_scale.core.errors import InputError, unknown
 from lqs_scale.core.options import split_formula
 from lqs_scale.data.chunks import is_date, is_text
 from lqs_scale.data.source import Source
-from lqs_scale.design.syntax import Node, formula_error, parse, parse_absorbed
+from lqs_scale.design.syntax import CATEGORY_FUNCTIONS, Node, formula_error, parse, parse_absorbed
 from lqs_scale.model.formula import CALENDAR, FUNCTIONS, Factor, Formula, Step
 from lqs_scale.model.terms import MAX_COEFFICIENTS
 
 Terms = list[tuple[str, ...]]
 """The empty term is the intercept."""
-_CATEGORY = ("C", "factor", "as.factor")
 _REFERENCE = ("ref", "reference", "base")
-_WHOLE_TERMS = (*_CATEGORY, "poly", "bs", "offset")
+_WHOLE_TERMS = (*CATEGORY_FUNCTIONS, "poly", "bs", "offset")
 _KNOWN = [*(name for name in FUNCTIONS if name != "negative"), "I", "C", "poly", "bs", "offset", *CALENDAR]
 _MOST_DEGREE = 20
 _MOST_SPLINE_COLUMNS = 200
@@ -40,8 +39,8 @@ def named_columns(text: str) -> NamedColumns:
     """The columns that a formula names. One is a category only if it appears nowhere but in C() or after the |."""
     left, right = parse(text)
     calls = [node for node in right.walk() if node.kind == "call"]
-    in_c = [call.parts[0].value for call in calls if call.value in _CATEGORY and call.parts[0].kind == "name"]
-    arithmetic = [left, *(call for call in calls if call.value not in _CATEGORY)]
+    in_c = [call.parts[0].value for call in calls if call.value in CATEGORY_FUNCTIONS and call.parts[0].kind == "name"]
+    arithmetic = [left, *(call for call in calls if call.value not in CATEGORY_FUNCTIONS)]
     names = [node.value for node in (*left.walk(), *right.walk()) if node.kind == "name"]
     has_dot = any(node.kind == "dot" for node in right.walk())
     absorbed = [node.value for factor in parse_absorbed(text) for node in factor]
@@ -168,7 +167,7 @@ class _Expander:
 
     def call_factor(self, node: Node) -> Factor:
         """A call that may be more than arithmetic: a category, a polynomial or a spline."""
-        if node.value in _CATEGORY:
+        if node.value in CATEGORY_FUNCTIONS:
             given = self.arguments(node, "x", "ref")
             plain = (("column", self.column(given["x"])),) if given["x"].kind == "name" else None
             return Factor(

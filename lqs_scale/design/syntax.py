@@ -21,6 +21,13 @@ _TOKEN = re.compile(
 )
 _PRECEDENCE = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "!=": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "^": 6}
 """How tightly each operator binds, as in R. A sign binds at 5."""
+CATEGORY_FUNCTIONS = ("C", "factor", "as.factor")
+_ONLY_IN_FIXEST = {
+    "~": "instrumental variables are not supported; use fixest or pyfixest for those, or fit the reduced form, with "
+    "the instrument as a feature",
+    "[": "varying slopes such as firm[x] are not supported; for up to 500 levels write y ~ x:C(firm) | firm, or else "
+    "fit one model for each level, as groups",
+}
 
 
 class Token(NamedTuple):
@@ -87,17 +94,29 @@ def parse_absorbed(text: str) -> list[list[Node]]:
     if start is None:
         return []
     parser = _Parser(text, start, len(text))
+    _refuse_what_only_fixest_has(text, parser.tokens)
     whole = parser.expression(1, 0)
     if parser.next.text == "|":
         raise formula_error(
             text, parser.next.position, "a formula has one |, before its absorbed factors; add them with +"
         )
     parser.expect("", "")
-    factors = [_operands(factor, (":", "^")) for factor in _operands(whole, ("+",))]
+    factors = [list(map(_bare, _operands(factor, (":", "^")))) for factor in _operands(whole, ("+",))]
     for node in (node for names in factors for node in names):
         if node.kind != "name":
             raise formula_error(text, node.position, "an absorbed factor is a column, or columns with : between them")
     return factors
+
+
+def _refuse_what_only_fixest_has(text: str, tokens: list[Token]) -> None:
+    for token in tokens:
+        if token.kind == "mark" and token.text in _ONLY_IN_FIXEST:
+            raise formula_error(text, token.position, _ONLY_IN_FIXEST[token.text])
+
+
+def _bare(node: Node) -> Node:
+    """An absorbed factor is a category anyway, so `factor(year)` is `year`."""
+    return node.parts[0] if node.kind == "call" and node.value in CATEGORY_FUNCTIONS and len(node.parts) == 1 else node
 
 
 def _operands(node: Node, operators: tuple[str, ...]) -> list[Node]:

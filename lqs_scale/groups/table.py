@@ -9,6 +9,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import is_numeric, joinable_type, numbers
 from lqs_scale.data.grouping import groups_file
+from lqs_scale.data.tables import python_values
 from lqs_scale.model import file as model_file
 from lqs_scale.model.groups import PREFIXES, Header, line_of_quantile
 from lqs_scale.model.quantiles import Record, first_fit
@@ -56,14 +57,18 @@ class GroupTable:
 
     def first_model(self) -> FitRecord:
         """The model of the first group that has a fit. All the groups' models read the same columns."""
+        return first_fit(self.first_record())
+
+    def first_record(self) -> Record:
+        """All that the row of that group holds of its fit."""
         for group in range(len(self.table)):
-            if model := self.model(group):
-                return model
+            if record := self.record(group):
+                return record
         raise InputError("no group has a fit; see the column 'error' of the groups file, and fit again")
 
     def label(self, group: int) -> str:
         """A group's keys, for people to read."""
-        keys = (_shown(self.table[name][group].as_py()) for name in self.header.key_columns)
+        keys = (_shown(python_values(self.table.slice(group, 1), name)[0]) for name in self.header.key_columns)
         return ", ".join(f"{name}={key}" for name, key in zip(self.header.by, keys, strict=True))
 
     def model(self, group: int) -> FitRecord | None:

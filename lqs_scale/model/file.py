@@ -164,9 +164,15 @@ def _errors_are_sound(errors: Errors, record: FitRecord, p: int) -> bool:
         and all(df is None or df > 0 for df in dfs)
         and (unguarded is None or unguarded.keys() == set(record.term_names))
         and all(len(values) == p for values in [*lists, errors.covariance, *errors.covariance])
+        and _has_covariances_of_its_errors(errors)
         and (errors.covariance_root is None or {len(errors.covariance_root), *map(len, errors.covariance_root)} == {p})
         and min(errors.scale, errors.noise, errors.degrees_of_freedom) > 0
     )
+
+
+def _has_covariances_of_its_errors(errors: Errors) -> bool:
+    places = [j for j, error in enumerate(errors.standard_errors) if error is not None]
+    return all(errors.covariance[i][j] is not None for i in places for j in places)
 
 
 def _has_same_terms(fit: Refit | Errors, record: FitRecord) -> bool:

@@ -127,6 +127,23 @@ class Known:
         return _unambiguous(self.names, partial(_loose_meaning, padded_too=self.are_values))
 
 
+def stored_forms(number: float, kind: str | None) -> list[float]:
+    """The float64 values that a column may give for this number. `kind` is the column's special kind, if any.
+
+    A number that was stored as float32 is another once it is widened: 0.1 becomes 0.10000000149011612. In a column of
+    another type that counts too, unless it is a whole number that might be there in its own right.
+    """
+    with np.errstate(over="ignore"):
+        single = float(np.float32(number))
+        half = float(np.float16(number))
+    forms = [number]
+    if kind == "float32" or single % 1 or abs(single) > 2**63:
+        forms.append(single)
+    if kind == "float16":
+        forms.append(half)
+    return [form for form in dict.fromkeys(forms) if form == number or (form and np.isfinite(form))]
+
+
 def mismatch(name: str, here: str, fitted: str) -> str:
     """The words for a column most of whose values the model does not know, given one value from each side."""
     words = f"here {name!r} holds values such as {here[:60]!r}, but in the fit it held those such as {fitted[:60]!r}"

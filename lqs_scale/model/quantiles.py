@@ -65,6 +65,11 @@ class QuantileRecord:
 Record = FitRecord | QuantileRecord
 
 
+def fits_in(record: Record) -> list[FitRecord]:
+    """The fit of each quantile, or else the one fit."""
+    return record.fits if isinstance(record, QuantileRecord) else [record]
+
+
 def first_fit(record: Record) -> FitRecord:
     """The record itself, or its lowest quantile. All quantiles have the same terms and rows."""
     return record if isinstance(record, FitRecord) else record.fits[0]

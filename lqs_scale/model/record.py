@@ -126,7 +126,7 @@ class FitRecord:
     missing: dict[str, list[float | str]] = field(default_factory=dict)
     dependences: list[Alias] = field(default_factory=list)
     typed_levels: list[str] = field(default_factory=list)
-    column_kinds: dict[str, Literal["boolean", "duration"]] = field(default_factory=dict)
+    column_kinds: dict[str, Literal["boolean", "duration", "float32", "float16"]] = field(default_factory=dict)
     """The columns that SQL must read in a way of their own."""
     absorbed: Absorbed | None = None
     tau: float | None = None

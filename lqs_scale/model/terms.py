@@ -228,6 +228,19 @@ class Design:
     """Whether the one column in `clusters` is a time, along which errors may be correlated too."""
     clustering_factor: int | None = 0
     """The place of the absorbed factor that gives the clusters if none are named. With None the rows stand alone."""
+    combined_clusters: tuple[tuple[str, ...], ...] = ()
+    """The columns of those of `clusters` that are combinations, such as state:year."""
+
+    @property
+    def cluster_factors(self) -> list[tuple[str, ...]]:
+        """The columns of each of `clusters`."""
+        combined = {factor_name(columns): columns for columns in self.combined_clusters}
+        return [combined.get(name, (name,)) for name in self.clusters]
+
+    @property
+    def cluster_columns(self) -> list[str]:
+        """The columns of all of `clusters`."""
+        return list(dict.fromkeys(name for columns in self.cluster_factors for name in columns))
 
     @property
     def absorbed_columns(self) -> list[str]:

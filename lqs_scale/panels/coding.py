@@ -24,7 +24,7 @@ Columns = tuple[str, ...]
 def cluster_factors(design: Design) -> list[Columns]:
     """What the errors are clustered by: an absorbed factor, unless the user has said."""
     if design.clusters or design.clustering_factor is None:
-        return [(name,) for name in design.clusters]
+        return design.cluster_factors
     return [design.absorbed[design.clustering_factor]]
 
 

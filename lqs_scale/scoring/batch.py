@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from lqs_scale.core.control import Control
 from lqs_scale.core.cores import available_cores
 from lqs_scale.core.errors import InputError, listing, option, unknown
-from lqs_scale.core.options import RunOptions, split_names
+from lqs_scale.core.lists import split_names
+from lqs_scale.core.options import RunOptions
 from lqs_scale.core.problem import Array
 from lqs_scale.data.output.columns import extended, extended_schema
 from lqs_scale.data.output.destination import Destination

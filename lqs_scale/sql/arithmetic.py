@@ -43,6 +43,11 @@ def as_double(value: Sql) -> Sql:
     return exp.Cast(this=value.copy(), to=exp.DataType.build("DOUBLE"))
 
 
+def _with_exponent(value: float) -> str:
+    digits = repr(float(value)).removesuffix(".0")
+    return digits if "e" in digits else f"{digits}e0"
+
+
 class Arithmetic:
     """Builds arithmetic in one dialect. Every value is a float64, and both null and NaN mean undefined."""
 
@@ -55,10 +60,13 @@ class Arithmetic:
         """A literal that the database reads back as the same float64."""
         if math.isnan(value):
             return as_double(exp.Null())
-        digits = repr(abs(float(value))).removesuffix(".0")
-        literal = exp.Literal.number(digits if "e" in digits else f"{digits}e0")
+        literal = exp.Literal.number(_with_exponent(abs(value)))
         size = self._infinity.copy() if math.isinf(value) else self._dialect.filled(self._dialect.number, x=literal)
         return exp.Neg(this=size) if value < 0 else size
+
+    def digits(self, value: float) -> str:
+        """The text of such a literal, for a table of many."""
+        return _with_exponent(value) if math.isfinite(value) else str(self.number(value).sql(self._dialect.name))
 
     def is_finite(self, x: Sql) -> Sql:
         """The condition |x| < ∞. NaN fails it, whether the database sorts NaN last or compares it with nothing."""
@@ -68,14 +76,12 @@ class Arithmetic:
         """The value, or null unless x is finite."""
         return case([(self.is_finite(x), value)])
 
-    def ranked(self, values: Sequence[Sql], rank: int) -> Sql:
-        """The one at this place, from 0, when the values are sorted."""
-        if self._dialect.ranked is not None:
-            listed = exp.Array(expressions=[value.copy() for value in values])
-            return self._dialect.filled(self._dialect.ranked.format(rank=rank, position=rank + 1), x=listed)
-        each = [exp.select(exp.alias_(value, "v")) for value in values]
-        rows = exp.union(*each, distinct=False) if len(each) > 1 else each[0]
-        return exp.select("v").from_(rows.subquery()).order_by("v").limit(1).offset(rank).subquery()
+    def if_finite(self, x: Sql) -> Sql:
+        """x, or null unless it is finite."""
+        if self._dialect.null_if_nan == ":x":
+            # Where there is no NaN, this needs x only once.
+            return call("nullif", call("nullif", x, self._infinity), -self._infinity)
+        return self.where_finite(x, x)
 
     def function(self, name: str, x: Sql) -> Sql:
         """One of a formula's functions."""

@@ -1,16 +1,15 @@
 """A table's columns in SQL: as numbers, as dates and as levels."""
 
 import re
-from bisect import bisect_left
 from datetime import UTC, datetime
-from functools import cache
+from typing import Any, NamedTuple
 from unicodedata import normalize
-from zoneinfo import ZoneInfo
 
 from sqlglot import exp
 
 from lqs_scale.core.errors import InputError
-from lqs_scale.model.naming import is_number, meaning
+from lqs_scale.data.clocks import SECONDS_PER_DAY, clock_changes
+from lqs_scale.model.naming import is_number, meaning, stored_forms, value_name
 from lqs_scale.model.record import FitRecord
 from lqs_scale.model.terms import Categorical
 from lqs_scale.sql.arithmetic import Arithmetic, as_double, call, case
@@ -18,11 +17,11 @@ from lqs_scale.sql.dialects import Dialect, Sql
 
 ROWS = "t"
 """The table's alias."""
-_SECONDS_PER_DAY = 86_400
 _OFFSET = re.compile(r"[-+]\d\d:?\d\d")
+_WHOLE = re.compile(r"-?\d+")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d( .*)?")
 _DURATION = re.compile(r"((-?\d+) days )?(\d\d):(\d\d):([\d.]+)")
-_YEARS_OF_CLOCK_CHANGES = (1900, 2038)
+_YEARS_OF_CLOCK_CHANGES = (1900, 2100)
 
 
 def identifier(name: str, dialect: Dialect) -> exp.Identifier:
@@ -30,6 +29,14 @@ def identifier(name: str, dialect: Dialect) -> exp.Identifier:
     if "\0" in name or not name or (dialect.substitutes_variables and "${" in name):
         raise InputError(f"{dialect.name} cannot spell the name {name!r}; rename it")
     return exp.Identifier(this=name, quoted=True)
+
+
+class Key(NamedTuple):
+    """A column as a join compares it."""
+
+    value: Sql
+    forms: list[list[Any]]
+    """For each of some levels: what the value may be, the likeliest first."""
 
 
 class Columns:
@@ -47,20 +54,22 @@ class Columns:
     def numbers(self, name: str) -> Sql:
         """A column as float64, with null for a placeholder."""
         column = self._column(name)
-        is_boolean = self._model.column_kinds.get(name) == "boolean"
-        values = as_double(exp.cast(column, "INT") if is_boolean else column)
-        for code in self._model.missing.get(name, ()):
-            if not isinstance(code, str):
-                values = call("nullif", values, self._arithmetic.number(code))
-        return values
+        kind = self._model.column_kinds.get(name)
+        values = as_double(exp.cast(column, "INT") if kind == "boolean" else column)
+        placeholders = self._model.missing.get(name, ())
+        codes = [form for code in placeholders if not isinstance(code, str) for form in stored_forms(code, kind)]
+        missing = [values.isin(*map(self._arithmetic.number, codes))] if codes else []
+        if marks := [code for code in placeholders if isinstance(code, str)]:
+            missing.insert(0, call("trim", exp.cast(column, "TEXT")).isin(*map(self.text, [*marks, ""])))
+        return case([(is_missing, exp.Null()) for is_missing in missing], values) if missing else values
 
     def days(self, name: str) -> Sql:
         """A duration in days, or a moment in days since 1970."""
-        return self._arithmetic.ratio(self._seconds(name), self._arithmetic.number(_SECONDS_PER_DAY))
+        return self._arithmetic.ratio(self._seconds(name), self._arithmetic.number(SECONDS_PER_DAY))
 
-    def _seconds(self, name: str) -> Sql:
+    def _seconds(self, name: str, kind: str | None = None) -> Sql:
         dialect = self._dialect
-        is_duration = self._model.column_kinds.get(name) == "duration"
+        is_duration = (kind or self._model.column_kinds.get(name)) == "duration"
         text = (dialect.duration_seconds if is_duration else None) or dialect.seconds
         return as_double(dialect.filled(text, x=self._column(name)))
 
@@ -78,9 +87,9 @@ class Columns:
             offset = datetime.strptime(zone, "%z").utcoffset()
             return dialect.filled(dialect.moved, x=moments, a=exp.convert(int(offset.total_seconds() if offset else 0)))
         if dialect.on_clock is not None:
-            return dialect.filled(dialect.on_clock, x=moments, a=self._text(zone))
-        changes, last = _clock_changes(zone)
-        seconds = exp.cast(call("strftime", self._text("%s"), moments), "INT")
+            return dialect.filled(dialect.on_clock, x=moments, a=self.text(zone))
+        changes, last = clock_changes(zone, *_YEARS_OF_CLOCK_CHANGES)
+        seconds = exp.cast(call("strftime", self.text("%s"), moments), "INT")
         branches = [(seconds < until, exp.convert(offset)) for until, offset in changes]
         return dialect.filled(
             dialect.moved, x=moments, a=case(branches, exp.convert(last)) if changes else exp.convert(last)
@@ -92,7 +101,7 @@ class Columns:
         column = self._column(name)
         if part.is_typed:
             if is_number(level):
-                return column.eq(exp.Literal.number(level))
+                return self._is_number(name, level)
             if level in ("true", "false"):
                 return column.eq(exp.Boolean(this=level == "true"))
             seconds = _as_seconds(level, self._model.column_kinds.get(name) == "duration")
@@ -101,14 +110,49 @@ class Columns:
                     5e-7
                 )
         spellings = [text for text in _spellings(level) if text == level or text not in part.levels]
-        return exp.cast(column, "TEXT").isin(*map(self._text, spellings))
+        return exp.cast(column, "TEXT").isin(*map(self.text, spellings))
 
-    def _text(self, text: str) -> Sql:
+    def _is_number(self, name: str, level: str) -> Sql:
+        column = self._column(name)
+        if _is_beyond_64_bits(level):
+            return exp.cast(column, "TEXT").isin(*map(self.text, _spellings(level)))
+        exactly = column.eq(exp.Literal.number(level))
+        widened = stored_forms(float(level), self._model.column_kinds.get(name))[1:]
+        return exp.or_(exactly, as_double(column).isin(*map(self._arithmetic.number, widened))) if widened else exactly
+
+    def key(self, name: str, levels: list[str], is_typed: bool, kind: str | None) -> Key:
+        """The column as a join finds these levels in it: by the rules of `has_level`, but with one equality."""
+        column = self._column(name)
+        if is_typed and all(map(is_number, levels)) and not any(map(_is_beyond_64_bits, levels)):
+            if kind is None and all(_WHOLE.fullmatch(level) and abs(int(level)) < 2**63 for level in levels):
+                return Key(column, [[int(level)] for level in levels])
+            return Key(as_double(column), [stored_forms(float(level), kind) for level in levels])
+        if is_typed and set(levels) <= {"true", "false"}:
+            return Key(exp.cast(column, "INT"), [[int(level == "true")] for level in levels])
+        seconds = [_as_seconds(level, kind == "duration") if is_typed else None for level in levels]
+        microseconds = [[float(round(1e6 * one))] for one in seconds if one is not None]
+        if len(microseconds) == len(levels):
+            in_microseconds = self._seconds(name, kind) * self._arithmetic.number(1e6)
+            return Key(call("round", in_microseconds), microseconds)
+        return Key(exp.cast(column, "TEXT"), list(map(_spellings, levels)))
+
+    def text(self, text: str) -> Sql:
+        """A literal that stays text."""
         if "\0" in text:
             raise InputError(f"SQL cannot spell the level {text!r}; replace it, and fit again")
         if self._dialect.substitutes_variables and "${" in text:
             return call("concat", *map(exp.Literal.string, re.split(r"(?<=\$)(?=\{)", text)))
         return exp.Literal.string(text)
+
+
+def _is_a_float(level: str) -> bool:
+    """Whether it is the name of a float64, as 1e20 written out is."""
+    return value_name(repr(float(level))) == level
+
+
+def _is_beyond_64_bits(level: str) -> bool:
+    """Whether it is a whole number of up to 128 bits that some databases would round as a literal."""
+    return _WHOLE.fullmatch(level) is not None and 2**63 <= abs(int(level)) < 2**128 and not _is_a_float(level)
 
 
 def _spellings(level: str) -> list[str]:
@@ -125,28 +169,5 @@ def _as_seconds(level: str, is_duration: bool) -> float | None:
     """The seconds in a level that is a duration, or those since 1970 in a date or a moment. None for any other."""
     span = _DURATION.fullmatch(level)
     if span and is_duration:
-        return int(span[2] or 0) * _SECONDS_PER_DAY + int(span[3]) * 3600 + int(span[4]) * 60 + float(span[5])
+        return int(span[2] or 0) * SECONDS_PER_DAY + int(span[3]) * 3600 + int(span[4]) * 60 + float(span[5])
     return datetime.fromisoformat(level).replace(tzinfo=UTC).timestamp() if _DATE.fullmatch(level) else None
-
-
-@cache
-def _clock_changes(zone: str) -> tuple[list[tuple[int, int]], int]:
-    """Each second since 1970 at which a zone's offset from UTC changes, with the offset until then; and the last."""
-    clock = ZoneInfo(zone)
-
-    def offset_at(second: int) -> int:
-        offset = datetime.fromtimestamp(second, UTC).astimezone(clock).utcoffset()
-        return int(offset.total_seconds()) if offset else 0
-
-    def first_change_from(day: int) -> int:
-        return day + bisect_left(
-            range(_SECONDS_PER_DAY), True, key=lambda later: offset_at(day + later) != offset_at(day)
-        )
-
-    first, end = (int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) for year in _YEARS_OF_CLOCK_CHANGES)
-    changes = []
-    for day in range(first, end, _SECONDS_PER_DAY):
-        before = offset_at(day)
-        if offset_at(day + _SECONDS_PER_DAY) != before:
-            changes.append((first_change_from(day), before))
-    return changes, offset_at(end)

@@ -1,6 +1,7 @@
 """What differs between the databases, beyond what sqlglot translates by itself."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from sqlglot import exp, parse_one
@@ -9,6 +10,8 @@ from lqs_scale.core.errors import unknown
 
 Sql = Any
 """A node of sqlglot's tree. Its releases differ in the name of their common class."""
+NAMED = "s"
+"""The alias of the table of named values."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Dialect:
     """The moment :x, as a clock in UTC shows it :a seconds later."""
     weekday: str
     """The weekday of :x, from 1 for Monday."""
+    ranked: str
+    """The entry of the array :x at a `rank` from 0, or a `position` from 1, once it is sorted."""
     year: str = "EXTRACT(YEAR FROM :x)"
     month: str = "EXTRACT(MONTH FROM :x)"
     hour: str = "EXTRACT(HOUR FROM :x)"
@@ -40,17 +45,30 @@ class Dialect:
     """Whether it replaces ${name} anywhere in a statement, even inside quotes."""
     minds_capitals: bool = False
     """Whether quoted names that differ only in capitals are different columns."""
-    ranked: str | None = None
-    """The entry of the array :x at a `rank` from 0, or a `position` from 1, once it is sorted. None without arrays."""
+    naming: str = "(SELECT t.*,\n{named}\nFROM {rows}) AS t"
+    """What follows FROM, to give each of the `rows` some `named` values."""
+    leaving_out: str | None = None
+    """The word that leaves columns out of a star. Without one, `naming` must put the values in a table `NAMED`."""
+    names_numbers: bool = True
+    """False if `naming` takes only the `values` of one JSON array, which would round a number."""
+    values: str = "{name} ({names}) AS (VALUES\n({first}){others})"
+    """A table in a WITH clause, from its `first` row, which is also given with each value `named`, and the `others`."""
+    limits: tuple[tuple[str, int], ...] = ()
+    """The most characters in each use of a query, the greatest first."""
 
     def filled(self, text: str, **operands: Sql) -> Sql:
         """The expression that a template gives with these operands."""
-        template = parse_one(f"({text.replace(':x', 'x').replace(':a', 'a')})", read=self.name)
+        template = _parsed(text, self.name).copy()
         for name in list(template.find_all(exp.Column)):
             if name.name in operands:
                 operand = operands[name.name].copy()
                 name.replace(exp.Paren(this=operand) if isinstance(operand, exp.Binary | exp.AtTimeZone) else operand)
         return template if isinstance(template.this, exp.Binary) else template.this
+
+
+@cache
+def _parsed(template: str, dialect: str) -> Sql:
+    return parse_one(f"({template.replace(':x', 'x').replace(':a', 'a')})", read=dialect)
 
 
 DIALECTS = {
@@ -61,6 +79,7 @@ DIALECTS = {
         moved="(:x AT TIME ZONE 'UTC') + TO_SECONDS(:a)",
         weekday="EXTRACT(ISODOW FROM :x)",
         ranked="LIST_EXTRACT(LIST_SORT(:x), {position})",
+        leaving_out="EXCLUDE",
     ),
     "sqlite": Dialect(
         "sqlite",
@@ -74,6 +93,9 @@ DIALECTS = {
         duration_seconds=":x",
         infinity="9e999",
         null_if_nan=":x",
+        ranked="(SELECT e.value FROM JSON_EACH(:x) AS e ORDER BY 1 LIMIT 1 OFFSET {rank})",
+        naming="{rows}\nJOIN JSON_EACH(JSON_ARRAY({values})) AS s",
+        names_numbers=False,
     ),
     "postgres": Dialect(
         "postgres",
@@ -86,6 +108,7 @@ DIALECTS = {
         logarithms=("log10",),
         minds_capitals=True,
         ranked="(SELECT v FROM UNNEST(:x) AS sorted(v) ORDER BY v LIMIT 1 OFFSET {rank})",
+        naming="{rows}\nCROSS JOIN LATERAL (SELECT {named}\nOFFSET 0) AS s",
     ),
     "spark": Dialect(
         "spark",
@@ -96,6 +119,7 @@ DIALECTS = {
         duration_seconds="CAST(:x AS DECIMAL(38, 6))",
         substitutes_variables=True,
         ranked="ELEMENT_AT(SORT_ARRAY(:x), {position})",
+        naming="{rows}\nLATERAL VIEW INLINE(ARRAY(STRUCT({named}))) s",
     ),
     "bigquery": Dialect(
         "bigquery",
@@ -109,6 +133,9 @@ DIALECTS = {
         null_if_nan="IF(IS_NAN(:x), NULL, :x)",
         logarithms=("log10",),
         ranked="(SELECT v FROM UNNEST(:x) AS v ORDER BY v LIMIT 1 OFFSET {rank})",
+        leaving_out="EXCEPT",
+        values="{name} AS (SELECT * FROM UNNEST([\nSTRUCT({named}){others}]))",
+        limits=(("a query", 1_024_000), ("a view", 256_000)),
     ),
     "snowflake": Dialect(
         "snowflake",
@@ -122,6 +149,9 @@ DIALECTS = {
         number="CAST(:x AS DOUBLE)",
         logarithms=(),
         ranked="CAST(GET(ARRAY_SORT(:x), {rank}) AS DOUBLE)",
+        leaving_out="EXCLUDE",
+        values="{name} ({names}) AS (SELECT * FROM VALUES\n({first}){others})",
+        limits=(("a query", 1_000_000),),
         minds_capitals=True,
     ),
 }

@@ -14,7 +14,7 @@ from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
 from lqs_scale.model.formula import CALENDAR, FUNCTIONS, OPERATORS, WEEKDAYS, Factor
 from lqs_scale.model.record import FitRecord
-from lqs_scale.model.terms import Categorical, Numeric, Term
+from lqs_scale.model.terms import Categorical, Design, Numeric, Term
 from lqs_scale.sql.arithmetic import Arithmetic, call, case, total
 from lqs_scale.sql.columns import Columns
 from lqs_scale.sql.dialects import Dialect, Sql
@@ -77,20 +77,39 @@ class Terms:
     def _nested(self, parts: list[Term], table: Array) -> Sql:
         """The sum of an interaction's columns times their coefficients. `table` holds those, with an axis per part."""
         if not parts:
-            return self._number(float(table))
+            return self.coefficient(table[()])
         first, *rest = parts
         if isinstance(first, Categorical):
-            by_level = [*np.zeros((first.first, *table.shape[1:])), *table]
-            return self._by_level(first, [self._nested(rest, subtable) for subtable in by_level])
+            padded = np.concatenate([np.zeros((first.first, *table.shape[1:])), table])
+            return self._by_level(first, [self._of_a_level(rest, padded[k, ...]) for k in range(len(padded))])
         assert isinstance(first, Numeric)
-        if not rest:
+        if not rest and table.dtype != object:
             return self._combination(first.factor, table)
-        return total([self._column_of(first, k) * self._nested(rest, subtable) for k, subtable in enumerate(table)])
+        return total([self._column_of(first, k) * self._nested(rest, table[k, ...]) for k in range(len(table))])
 
-    def column(self, parts: list[Term], place: int) -> Sql:
-        """One of a term's columns."""
-        places = np.unravel_index(place, [len(part.names) for part in parts], order="F")
-        return reduce(mul, (self._column_of(part, int(k)) for part, k in zip(parts, places, strict=True)))
+    def _of_a_level(self, parts: list[Term], table: Array) -> Sql | None:
+        """As `_nested`, but None if all the coefficients are NaN."""
+        is_empty = all(isinstance(value, float) and math.isnan(value) for value in table.flat)
+        return None if is_empty else self._nested(parts, table)
+
+    def coefficient(self, value: float | Sql) -> Sql:
+        """A number as a literal. An expression stays as it is."""
+        return self._number(value) if isinstance(value, float) else value
+
+    def one_among(self, parts: list[Categorical], chosen: Array) -> Sql:
+        """1 in a row whose combination of levels is chosen, and else null. `chosen` has an axis for each part."""
+        if not parts:
+            return self._number(1)
+        first, *rest = parts
+        return self._by_level(first, [self.one_among(rest, some) if some.any() else None for some in chosen])
+
+    def column_at(self, design: Design, place: int) -> Sql:
+        """The model column at this place in β."""
+        for parts, (_, span) in zip(design.coded_terms, design.parts, strict=True):
+            if span.start <= place < span.stop:
+                places = np.unravel_index(place - span.start, [len(part.names) for part in parts], order="F")
+                return reduce(mul, (self._column_of(part, int(k)) for part, k in zip(parts, places, strict=True)))
+        return self._number(1)
 
     def _column_of(self, part: Term, place: int) -> Sql:
         if isinstance(part, Categorical):
@@ -100,9 +119,9 @@ class Terms:
             return self.value(part.factor)
         return self._combination(part.factor, np.eye(part.factor.size)[place])
 
-    def _by_level(self, part: Categorical, values: list[Sql]) -> Sql:
+    def _by_level(self, part: Categorical, values: list[Sql | None]) -> Sql:
         """The value of the row's level, or null if it has none of them."""
-        pairs = zip(part.levels, values, strict=True)
+        pairs = [(level, value) for level, value in zip(part.levels, values, strict=True) if value is not None]
         if part.factor.steps[-1][0] not in CALENDAR:
             return case([(self._has_level(part, level), value) for level, value in pairs])
         chosen = case([(self._number(_value_of(level)), value) for level, value in pairs])

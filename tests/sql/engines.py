@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from contextlib import closing, contextmanager
 from datetime import date, timedelta
+from decimal import Decimal
 from pathlib import Path
 
 import duckdb
@@ -39,6 +40,8 @@ def in_sqlite():
     def stored(value):
         if isinstance(value, timedelta):
             return value.total_seconds()
+        if isinstance(value, Decimal):
+            return float(value)
         return value.isoformat() if isinstance(value, date) else value
 
     def run(table, query):
@@ -55,6 +58,7 @@ def _postgres_type(kind):
     if pa.types.is_timestamp(kind):
         return "timestamptz" if kind.tz else "timestamp"
     names = {"double": "float8", "int64": "bigint", "bool": "boolean", "date32[day]": "date"}
+    names |= {"float": "real", "int8": "smallint", "decimal128(6, 2)": "numeric(6, 2)"}
     return "interval" if pa.types.is_duration(kind) else names.get(str(kind), "text")
 
 

@@ -4,8 +4,10 @@ import os
 import tempfile
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -45,6 +47,11 @@ def rows(n, seed):
         "berlin": pa.array(instants, pa.timestamp("us", "Europe/Berlin")),
         "india": pa.array(instants, pa.timestamp("us", "+05:30")),
         "wait": [timedelta(hours=7 * int(h)) for h in random.integers(0, 6, n)],
+        "dose": random.choice(np.float32([0.1, 0.7, 2, -999.9, 1.2345679e8]), n),
+        "price": pa.array([Decimal(int(k)) / 20 for k in random.integers(1, 5, n)], pa.decimal128(6, 2)),
+        "tiny": random.integers(-2, 2, n).astype(np.int8),
+        "huge": 2**62 + random.integers(0, 3, n),
+        "later": pa.array([one + timedelta(days=9000) for one in instants], pa.timestamp("us", "America/New_York")),
     }
 
 
@@ -62,7 +69,7 @@ def with_gaps(table):
 
 
 FITTED = pa.table(rows(400, 0))
-SCORED = with_gaps(pa.table(rows(120, 1)))
+SCORED = with_gaps(pa.table(rows(120, 1))).append_column("id", [np.arange(120)])
 
 
 @pytest.fixture(scope="module", params=os.environ.get("LQS_SQL_ENGINES", "duckdb sqlite").split())
@@ -78,6 +85,9 @@ def assert_scores_alike(engine, model, table=SCORED, use=None, prefix="", target
         expected = pq.read_table(Path(folder, "scores"))
     found = run(table, model.to_sql(TABLE, dialect, **({"use": use} if use else {}), target=target, prefix=prefix))
     assert list(found) == expected.column_names
+    if "id" in found:
+        # A join may change the order of the rows.
+        found = {name: [values[k] for k in np.argsort(found["id"])] for name, values in found.items()}
     for name in expected.column_names[len(table.schema) :]:
         wanted = expected[name].to_pylist()
         assert [value is None for value in found[name]] == [value is None for value in wanted]
@@ -100,6 +110,7 @@ def assert_scores_alike(engine, model, table=SCORED, use=None, prefix="", target
         "y ~ C(flag) + C(day) + C(wait) + C(i / 3) + C(g, ref='b')",
         "y ~ at + day + wait + year(at) + month(at) + weekday(at) + hour(at) + I(hour(day) + weekday(day))",
         "y ~ berlin + hour(berlin) + weekday(india) + I(hour(india) * month(berlin))",
+        "y ~ C(dose) + C(price) + C(tiny) + C(huge) + hour(later)",
     ],
 )
 def test_every_kind_of_term(engine, formula):
@@ -116,11 +127,12 @@ def test_each_fit_of_a_model(engine, use):
     [
         {"weights": "z", "weight_kind": "precision", "estimator": "mm"},
         {"missing": {"i": [0, -1], "g": ["c"], "y": [-1]}, "estimator": "mm"},
+        {"missing": {"dose": [-999.9, 123456789], "price": [0.15], "tiny": [-1]}, "estimator": "ls"},
         {"estimator": "quantile", "tau": 0.9},
     ],
 )
 def test_options_that_change_the_scores(engine, options):
-    assert_scores_alike(engine, samples.fit(FITTED, formula="y ~ x + i + g", **options))
+    assert_scores_alike(engine, samples.fit(FITTED, formula="y ~ x + i + g + dose + price + tiny", **options))
 
 
 @pytest.mark.parametrize("taus", [[0.5], [0.025, 0.45, 0.46, 0.5, 0.9]])
@@ -139,6 +151,96 @@ def test_rows_that_the_fit_says_nothing_about(engine):
     assert_scores_alike(engine, model, table)
 
 
+KEYS = ["h", "j", "flag", "day", "wait", "dose", "price", "huge"]
+
+
+@pytest.mark.parametrize("factors", [*KEYS, "g:dose + h", "g + j + tiny"])
+def test_a_panels_effects_are_joined(engine, factors):
+    assert_scores_alike(engine, samples.fit(FITTED, formula=f"y ~ x + log(z) | {factors}", estimator="ls"))
+
+
+def test_a_panel_with_unlinked_levels_own_scales_and_precisions(engine):
+    fitted = FITTED.to_pandas().query("(i < 3) == (j < 2)").assign(treated=lambda frame: frame.flag & (frame.i > 5))
+    fitted["y"] += 20 * fitted.treated * np.sin(np.arange(len(fitted)))
+    model = samples.fit(fitted, formula="y ~ x + treated | i + j", weights="z", weight_kind="precision")
+    assert model.absorbed.connected_sets == 2 and "scale_factor" in model.to_sql("t")
+    assert_scores_alike(engine, model, SCORED.append_column("treated", SCORED["flag"]))
+
+
+def test_a_panel_at_several_quantiles(engine):
+    assert_scores_alike(engine, samples.fit(FITTED, formula="y ~ x | g + j", estimator="quantile", tau=[0.2, 0.7]))
+
+
+@pytest.mark.parametrize("by", [*KEYS, ["g", "flag"]], ids=str)
+def test_groups_are_joined_and_null_is_a_key(engine, by):
+    fitted = pa.concat_tables([FITTED, *[SCORED.drop_columns("id")] * 4])
+    assert_scores_alike(engine, lqs_scale.fit_groups(fitted, by, formula="y ~ x + i", estimator="ls"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "use"),
+    [
+        ("y ~ poly(x, 2) + g * C(tiny) + offset(z)", {"estimator": "ls"}, None),
+        ("y ~ x", {"method": "search"}, "refit"),
+        ("y ~ x:g", {"estimator": "quantile", "tau": [0.25, 0.75]}, None),
+    ],
+)
+def test_groups_whose_designs_differ(engine, formula, settings, use):
+    assert_scores_alike(engine, lqs_scale.fit_groups(FITTED, "h", formula=formula, **settings), use=use)
+
+
+def test_tables_that_are_written_give_what_inlined_ones_do(tmp_path):
+    model = samples.fit(FITTED, formula="y ~ x | h + dose:g", estimator="ls")
+    with duckdb.connect() as connection:
+        connection.register("sales", SCORED)
+        query = model.to_sql("sales", tables=tmp_path)
+        for path in tmp_path.iterdir():
+            connection.register(path.stem, pq.read_table(path))
+        written, inlined = (connection.sql(one).order("id").df().prediction for one in (query, model.to_sql("sales")))
+    assert "VALUES" not in query and written.notna().any()
+    np.testing.assert_allclose(written, inlined)
+    for dialect in DIALECTS:
+        assert sqlglot.parse_one(model.to_sql("sales", dialect), read=dialect).named_selects[1] == "prediction"
+
+
+def test_marks_among_numbers_that_are_stored_as_text(engine):
+    text = [["..", "x", str(value)][min(k % 9, 2)] for k, value in enumerate(FITTED["x"].to_pylist())]
+    table = pa.table({"y": FITTED["y"], "x": text})
+    assert_scores_alike(engine, samples.fit(table, formula="y ~ x", missing=["x"], estimator="ls"), table)
+
+
+def test_a_table_that_has_predictions_already_gets_the_right_residuals():
+    model = samples.fit(FITTED, formula="y ~ x", estimator="ls")
+    with duckdb.connect() as connection:
+        connection.register("t", FITTED.append_column("prediction", FITTED["z"]))
+        found = connection.sql(model.to_sql("t")).df()
+    np.testing.assert_allclose(found.residual, model.augment(FITTED).residual)
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_the_size_grows_in_step_with_the_quantiles_and_the_filled_cells(dialect):
+    def size(data, formula, **settings):
+        return len(samples.fit(data, formula=formula, **settings).to_sql("t", dialect))
+
+    few, many = (size(FITTED, "y ~ x", estimator="quantile", tau=np.linspace(0.2, 0.8, k).tolist()) for k in (3, 12))
+    assert many < 4.5 * few
+    sizes = []
+    for plants in (6, 18):
+        plant, step = np.divmod(np.arange(30 * plants) // 10, 3)
+        data = {"a": plant.astype(str), "b": (plant + step).astype(str), "y": np.sin(np.arange(len(plant)))}
+        sizes.append(size(data, "y ~ a * b", estimator="ls"))
+    assert sizes[1] < 5 * sizes[0]
+
+
+def test_a_query_past_the_limit_draws_a_warning():
+    firm = np.arange(20_000) // 2
+    model = samples.fit(
+        {"firm": firm, "x": np.sin(np.arange(20_000)), "y": np.cos(firm)}, formula="y ~ x | firm", estimator="ls"
+    )
+    with pytest.warns(lqs_scale.LqsWarning, match="bigquery takes 256,000 in a view; give `tables`"):
+        model.to_sql("t", "bigquery")
+
+
 def test_a_table_without_the_target_and_a_thousand_terms(engine):
     table = pa.table({f"x{j}": [j % 7, 1.5] for j in range(999)})
     terms = {name: 1 / number for number, name in enumerate(table.column_names, 1)}
@@ -154,7 +256,7 @@ def test_released_models(engine, name):
 
 
 NUMBERS = st.recursive(
-    st.sampled_from(["x", "z", "i", "j", "flag", "year(at)", "2"]),
+    st.sampled_from(["x", "z", "i", "j", "flag", "year(at)", "2", "dose", "price", "tiny"]),
     lambda inner: (
         st.builds("{}({})".format, st.sampled_from(["log", "sqrt", "abs", "log1p", "log10"]), inner)
         | st.builds("({} {} {})".format, inner, st.sampled_from(["+", "-", "*", "/", ">", "<="]), inner)
@@ -164,7 +266,7 @@ NUMBERS = st.recursive(
 FACTORS = st.one_of(
     NUMBERS.map("I({})".format),
     st.builds("{}({}, 3)".format, st.sampled_from(["bs", "poly"]), st.sampled_from(["x", "log(z)", "i"])),
-    st.sampled_from(["g", "h", "C(j)", "C(flag)", "weekday(at)", "wait"]),
+    st.sampled_from(["g", "h", "C(j)", "C(flag)", "weekday(at)", "wait", "C(dose)", "C(price)", "C(tiny)", "C(huge)"]),
 )
 
 
@@ -204,11 +306,8 @@ def test_the_command_and_what_it_refuses(tmp_path):
     done = samples.run("export", tmp_path / "model.json", "--from", "shop.sales", "--dialect", "PostgreSQL")
     assert done.stdout == model.to_sql("shop.sales", "postgres") + "\n"
     groups = Path(__file__).parents[1] / "released/format_2/groups.parquet"
-    assert "many groups' fits" in samples.run("export", groups, "--from", "t").stderr
-    with pytest.raises(lqs_scale.InputError, match="many groups' fits"):
-        lqs_scale.load(groups).to_sql("t")
-    with pytest.raises(lqs_scale.InputError, match="panel's effects"):
-        samples.fit(FITTED, formula="y ~ x | g", estimator="ls").to_sql("t")
+    assert "LEFT JOIN" in samples.run("export", groups, "--from", "t", "--tables", tmp_path / "new").stdout
+    assert pq.read_table(tmp_path / "new/t_fits.parquet").num_rows
     with pytest.raises(lqs_scale.InputError, match="did you mean 'sqlite'"):
         model.to_sql("t", "sqllite")
     with pytest.raises(lqs_scale.InputError, match="names no table"):

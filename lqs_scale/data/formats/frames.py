@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.data.formats.parquet import unify
+from lqs_scale.data.formats.wide_integers import narrowed
 from lqs_scale.data.source import Source, TableShard, check_names, pandas_metadata, table_source
 
 _UNTYPED = (pa.ArrowException, OverflowError, TypeError, ValueError)
@@ -52,7 +53,7 @@ def _converted(data: Any, index: bool) -> tuple[pa.Table, list[str]]:
         if is_instance(data, "pandas", "DataFrame"):
             return _from_pandas(data, index)
         if is_instance(data, "polars", "DataFrame", "LazyFrame"):
-            return data.lazy().collect().to_arrow(), []
+            return narrowed(data.lazy()).collect().to_arrow(), []
         if isinstance(data, dict):
             texts = {name: _text_if_mixed(values) for name, values in data.items()}
             texts = {name: text for name, text in texts.items() if text is not None}

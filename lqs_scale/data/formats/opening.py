@@ -14,7 +14,7 @@ from lqs_scale.core.control import ignore
 from lqs_scale.core.errors import InputError, counted, listing, option
 from lqs_scale.core.options import Selection, TextFormat
 from lqs_scale.data.chunks import is_text
-from lqs_scale.data.formats import iceberg, streams
+from lqs_scale.data.formats import iceberg, streams, wide_integers
 from lqs_scale.data.formats.delta import delta_source
 from lqs_scale.data.formats.finding import find
 from lqs_scale.data.formats.frames import frame_source, is_instance
@@ -32,6 +32,7 @@ _ENDINGS = {
     "feather": r"\.(feather|arrow|ipc)",
     "workbook": r"\.(xlsx|xlsm|xlsb|xls|ods)",
     "statistical": r"\.(dta|sav|zsav|por|sas7bdat|xpt)",
+    "json_lines": r"\.(jsonl|ndjson|json)(\.gz)?",
 }
 """In a folder that holds several kinds, the first of these is the data."""
 _SIGNATURES = {
@@ -141,7 +142,7 @@ def _require_one_kind(of_paths: dict[str, list[fs.FileInfo]]) -> None:
 
 
 def _of_files(location: Location, root: str, found: list[fs.FileInfo], reading: Reading) -> Source:
-    text, _, note, row_filter, _ = reading
+    text, _, note, *_ = reading
     files = [info for info in found if info.size]
     if not files:
         raise InputError(f"{location.text!r} is empty; give a file with rows in it")
@@ -150,6 +151,17 @@ def _of_files(location: Location, root: str, found: list[fs.FileInfo], reading: 
     _tell_of_empty_files(root, found, kind, note)
     if text.sheet is not None and kind != "workbook":
         raise InputError(f"{location.text!r} is not a workbook, so it has no sheets; drop {option('sheet')}")
+    try:
+        return _of_kind(kind, location, root, files, reading)
+    except InputError as error:
+        if not wide_integers.is_the_cause(error):
+            raise
+    source = _of_a_lazy_input(wide_integers.scanned(kind, location, files), reading)
+    return replace(source, name=repr(location.text), other_inputs=[info.path for info in files])
+
+
+def _of_kind(kind: str, location: Location, root: str, files: list[fs.FileInfo], reading: Reading) -> Source:
+    text, _, _, row_filter, _ = reading
     if kind == "parquet":
         return parquet_source(location, root, files, reading)
     source = _of_cells(kind, location, root, files, reading)
@@ -202,6 +214,9 @@ def _kind_of_file(location: Location) -> str:
 def _kind_of_folder(files: list[fs.FileInfo], note: Callable[[str], None]) -> tuple[str, list[fs.FileInfo]]:
     kinds = [_kind_by_name(info.base_name) for info in files]
     kind = next((kind for kind in _ENDINGS if kind in kinds), "parquet")
+    if kind == "json_lines" and any(_is_of_kind(info.base_name, "parquet") for info in files):
+        # Beside files with no ending, JSON only describes the table.
+        kind = "parquet"
     chosen = [info for info in files if _is_of_kind(info.base_name, kind)]
     if paths := sorted({info.path for info in files} - {info.path for info in chosen or files}):
         note(f"ignoring files of another kind: {listing(paths, 3)}")
@@ -228,6 +243,7 @@ def _joined(sources: list[Source], folders: hive.Partitions, location: Location)
         whole,
         index_columns=sources[0].index_columns,
         digit_columns=sources[0].digit_columns,
+        missing_marks={name: marks for source in sources for name, marks in source.missing_marks.items()},
         mixed_columns=frozenset().union(*(source.mixed_columns for source in sources)),
         column_errors=column_errors
         | {name: fault for source in sources for name, fault in source.column_errors.items()},

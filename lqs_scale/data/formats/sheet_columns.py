@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import option
 from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import MISSING_NUMBER, OFFICIAL_MARKS, QUOTED
 from lqs_scale.data.source import ColumnHints
-from lqs_scale.data.text.cells import MISSING_NUMBER, QUOTED
 from lqs_scale.data.text.numbers import Converter, Profile
 
 _KINDS = {int: "number", float: "number", bool: "boolean", timedelta: "duration"}
@@ -63,7 +63,8 @@ class SheetColumn:
     def typed(self) -> pa.Array | None:
         """The column, if its cells have one type, but for words that stand for a missing value."""
         loses_words = self._words and self._request.is_passthrough(self.name) and self._kinds != {"number"}
-        if loses_words or not self._kinds or not all(map(_is_missing, self._words)):
+        has_official_marks = self._kinds == {"number"} and not self._words.isdisjoint(OFFICIAL_MARKS)
+        if loses_words or has_official_marks or not self._kinds or not all(map(_is_missing, self._words)):
             return None
         values = [None if isinstance(cell, str) else cell for cell in self._cells]
         if self._kinds == {"boolean"}:

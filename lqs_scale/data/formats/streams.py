@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.data.formats.frames import is_instance
+from lqs_scale.data.formats.wide_integers import narrowed
 from lqs_scale.data.source import BATCH_ROWS, in_runs_of_bytes
 from lqs_scale.data.storage import leases
 from lqs_scale.data.storage.paths import reporting
@@ -124,7 +125,7 @@ def _of_a_lazy_frame(frame: Any) -> pa.Table | Spool:
     spool = Spool()
     try:
         with reporting("run the query into", spool.path, f"check its files, and {_NO_ROOM}"):
-            frame.sink_parquet(spool.path, compression="uncompressed", statistics=False)
+            narrowed(frame).sink_parquet(spool.path, compression="uncompressed", statistics=False)
     except polars.exceptions.PolarsError as error:
         raise _unreadable(error) from error
     metadata = pq.read_metadata(spool.path)

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import MISSING as MISSING_WORDS
 from lqs_scale.data.chunks import is_text, joinable_type
 from lqs_scale.data.labels import holds_text, labels_of, meanings
 from lqs_scale.data.source import Shard, rebatched
 from lqs_scale.data.storage.paths import reporting
-from lqs_scale.data.text.cells import MISSING as MISSING_WORDS
 from lqs_scale.model.naming import UNSEEN, Known, merged, mismatch
 
 _REMEDY = "convert it to text or to numbers"
@@ -25,6 +25,8 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     """The type in which values of this one can be compared and sorted."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:
+        return pa.decimal128(kind.precision, kind.scale)
     return {pa.string_view(): pa.string(), pa.null(): pa.string(), pa.float16(): pa.float32()}.get(kind, kind)
 
 

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from lqs_scale.core.errors import InputError, first_line
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk, numbers
+from lqs_scale.data.grouping.keys import plain_type
 from lqs_scale.data.grouping.partition import unified
 from lqs_scale.data.source import Shard
 
@@ -50,7 +52,8 @@ class LevelTable(NamedTuple):
         if self.scale_factors is not None:
             table = table.append_column(_SCALE_FACTOR, [self.scale_factors])
         if not any(isinstance(field.type, pa.BaseExtensionType) for field in fields):
-            table = table.sort_by([(field.name, "ascending") for field in fields])
+            values = table.select(range(len(fields))).cast(pa.schema((f.name, plain_type(f.type)) for f in fields))
+            table = table.take(pc.sort_indices(values, [(field.name, "ascending") for field in fields]))
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink, compression="zstd", use_dictionary=False, write_page_checksum=True)
         return base64.b64encode(sink.getvalue()).decode()
@@ -75,5 +78,7 @@ class LevelTable(NamedTuple):
         import pandas as pd  # Slow to import, and only this needs it.
 
         frame = self.levels.batch.to_pandas()
+        # pandas has no index of float16.
+        frame = frame.astype({name: np.float32 for name, kind in frame.dtypes.items() if kind == np.float16})
         index = pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
         return pd.Series(np.array(self.effects), index, name="effect")

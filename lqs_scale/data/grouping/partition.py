@@ -99,7 +99,14 @@ def buckets(counts: Array, columns: Sequence[str]) -> list[range]:
 def without_rows(source: Source, columns: Sequence[str]) -> Source:
     """An empty source with these columns: what the groups of a source have in common."""
     digits = source.digit_columns & set(columns)
-    return Source("the group", fields(source.schema, columns), 0, [], digit_columns=digits)
+    return Source(
+        "the group",
+        fields(source.schema, columns),
+        0,
+        [],
+        digit_columns=digits,
+        named_as_categories=source.named_as_categories,
+    )
 
 
 def with_rows(empty: Source, table: pa.Table) -> Source:

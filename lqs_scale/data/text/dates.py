@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lqs_scale.core.problem import Array
-from lqs_scale.data.text.cells import count, matches
+from lqs_scale.data.cells import count, matches
 
 ORDERS = ("ymd", "dmy", "mdy")
 _MONTHS = "jan(?:uary)? feb(?:ruary)? mar(?:ch)? apr(?:il)? may june? july? aug(?:ust)? sep(?:t|tember)? oct(?:ober)? "

@@ -4,19 +4,20 @@ Each run of rows gives a `Profile`, and profiles add up. So a column's type rest
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lqs_scale.core.errors import option
+from lqs_scale.core.errors import listing, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
-from lqs_scale.data.source import ColumnHints
-from lqs_scale.data.text.cells import (
+from lqs_scale.data.cells import (
     MISSING,
     MISSING_NUMBER,
+    OFFICIAL_MARKS,
     as_numbers,
     cleaned,
     count,
@@ -26,6 +27,7 @@ from lqs_scale.data.text.cells import (
     unmarked,
     without,
 )
+from lqs_scale.data.source import ColumnHints
 from lqs_scale.data.text.dates import parse_timestamps
 
 _PLAIN = r"^(-?(0|[1-9]\d{0,17})(\.\d+)?(e[-+]?\d+)?|NA|)$"
@@ -60,6 +62,9 @@ class Profile:
     @staticmethod
     def of(raw: pa.Array, name: str, request: ColumnHints, date_format: str | None) -> "Profile":
         """The profile of these cells of the column `name`."""
+        if declared := _found_among(raw, request.marks_of(name)):
+            rest = Profile.of(_blanked(raw, list(declared.values())), name, request, date_format)
+            return Profile(Counter(untidy=1), {kind: Cell(text, 0) for kind, text in declared.items()}) + rest
         passthrough = request.is_passthrough(name)
         plain = pc.all(matches(raw, _PLAIN), min_count=0).as_py()
         if request.may_be_date(name) and (date_format or not plain):
@@ -92,6 +97,11 @@ class Profile:
         return [kind.removeprefix("unit ") for kind in self.firsts if kind.startswith("unit ")]
 
     @property
+    def missing_marks(self) -> tuple[str, ...]:
+        """The declared texts and the statistical offices' marks that stand for missing values here."""
+        return tuple(kind.removeprefix("missing ") for kind in self.firsts if kind.startswith("missing "))
+
+    @property
     def mark(self) -> str | None:
         """The decimal mark under which more of the cells are numbers, if they differ."""
         point = self.counts["valid ."]
@@ -107,6 +117,18 @@ class Profile:
         if 2 * counts["worded"] > counts["present"] and not (expected or (counts["marked"] and len(self.units) == 1)):
             return False
         return 2 * counts["number"] >= counts["present"]
+
+
+def _found_among(raw: pa.Array, marks: list[str]) -> dict[str, str]:
+    """Those of the marks that some cell holds, each under its kind in a profile."""
+    if not marks:
+        return {}
+    found = pc.is_in(pa.array(marks), pc.unique(unmarked(trimmed(raw)))).to_pylist()
+    return {f"missing {mark}": mark for mark, is_there in zip(marks, found, strict=True) if is_there}
+
+
+def _blanked(raw: pa.Array, marks: Sequence[str]) -> pa.Array:
+    return pc.if_else(pc.is_in(unmarked(trimmed(raw)), pa.array(marks, pa.string())), "", raw) if marks else raw
 
 
 def _profile_numbers(raw: pa.Array, passthrough: bool) -> Profile:
@@ -137,6 +159,8 @@ def _profile_numbers(raw: pa.Array, passthrough: bool) -> Profile:
         named |= {
             f"unit {unit}": pc.equal(units, unit) for unit in units.drop_null().unique()[:_MOST_UNITS].to_pylist()
         }
+    if cells.null_count:
+        named |= {kind: pc.equal(text, mark) for kind, mark in _found_among(raw, OFFICIAL_MARKS).items()}
     if passthrough:
         masks["integer"] = matches(text, r"^(0|-?[1-9]\d{0,17})$")
         masks["point zero"] = matches(text, "[.,]0$")
@@ -178,12 +202,14 @@ class Converter(NamedTuple):
     """How the column was read, if that may surprise."""
     is_code: bool = False
     date_format: str = ""
+    missing_marks: tuple[str, ...] = ()
 
     def values(self, raw: pa.Array, quotes_text: bool = False) -> pa.Array:
         """The cells as values of `kind`."""
         if pa.types.is_string(self.kind):
             missing = [""] if self.verbatim and not quotes_text else MISSING
             return unmarked(without(raw if self.verbatim else trimmed(raw), missing, trimmed(raw)))
+        raw = _blanked(raw, self.missing_marks)
         if self.date_format:
             return parse_timestamps(unmarked(trimmed(raw)), self.date_format)[0].cast(self.kind)
         if pa.types.is_null(self.kind):
@@ -212,7 +238,7 @@ def infer_converters(
         passthrough = request.is_passthrough(name)
         found[name] = Converter(pa.string(), verbatim=passthrough)
         if dated := _date_converter(name, profile, options.date_format):
-            found[name] = dated
+            found[name] = dated._replace(missing_marks=profile.missing_marks)
         elif name in numeric:
             converter = _number_converter(name, profile, options.decimal or profile.mark or file_mark, semicolons)
             found[name] = found[name] if passthrough and not _preserves(converter, counts) else converter
@@ -265,7 +291,8 @@ def _number_converter(name: str, profile: Profile, mark: str | None, semicolons:
     error = None
     if stray := firsts.get(f"stray {mark or '.'}"):
         cause = f"which is not a plain number with the decimal mark {mark or '.'!r}"
-        error = f"{stray}, {cause}; correct or empty that cell, {remedy}"
+        declare = f"give {option('missing', {name: [stray.text[:40]]})} if it stands for a missing value"
+        error = f"{stray}, {cause}; correct or empty that cell, {declare}, {remedy}"
     elif len(units) > 1:
         error = f"{firsts[f'unit {units[0]}']} but {firsts[f'unit {units[1]}']}; write them all in one unit, {remedy}"
     elif not mark and unclear:
@@ -274,12 +301,13 @@ def _number_converter(name: str, profile: Profile, mark: str | None, semicolons:
     if error:
         return Converter(pa.string(), error=f"column {name!r} holds {error}")
     if counts["code"] and counts["digits"] == counts["text"]:
-        return Converter(pa.string(), is_code=True)
+        return Converter(pa.string(), is_code=True, missing_marks=profile.missing_marks)
     mark = mark or "."
     kind = pa.int64() if counts["whole"] == counts["present"] else pa.float64()
     if not counts["present"]:
         kind = pa.null()
-    return Converter(kind, mark, plain=mark == "." and not counts["untidy"], note=_note_on_numbers(name, profile))
+    is_plain = mark == "." and not counts["untidy"]
+    return Converter(kind, mark, is_plain, note=_note_on_numbers(name, profile), missing_marks=profile.missing_marks)
 
 
 def _note_on_numbers(name: str, profile: Profile) -> str | None:
@@ -290,4 +318,6 @@ def _note_on_numbers(name: str, profile: Profile) -> str | None:
         how.append("with brackets or a final minus for a negative")
     if profile.counts["full_width"]:
         how.append("with full-width digits")
+    if profile.missing_marks:
+        how.append(f"with {listing(profile.missing_marks)} for a missing value")
     return f"the cells of column {name!r} are read as numbers {' and '.join(how)}" if how else None

@@ -13,10 +13,10 @@ from pyarrow import csv, fs
 from lqs_scale.core.errors import InputError, option
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
+from lqs_scale.data.cells import MISSING, QUOTED, trimmed
 from lqs_scale.data.source import BATCH_ROWS, ColumnHints, Source, check_names, table_source
 from lqs_scale.data.storage.paths import Location, reporting
 from lqs_scale.data.text import hive
-from lqs_scale.data.text.cells import MISSING, QUOTED, trimmed
 from lqs_scale.data.text.files import ByteRange, TextFile
 from lqs_scale.data.text.layout import (
     ROW_NAMES,
@@ -125,6 +125,7 @@ def annotated(source: Source, converters: dict[str, Converter]) -> Source:
         index_columns=frozenset(name for name in source.schema.names[:1] if name in (ROW_NAMES, "Unnamed: 0")),
         column_errors={name: converter.error for name, converter in converters.items() if converter.error},
         column_notes={name: converter.note for name, converter in converters.items() if converter.note},
+        missing_marks={name: one.missing_marks for name, one in converters.items() if one.missing_marks},
         digit_columns=frozenset(name for name, converter in converters.items() if converter.is_code),
     )
 

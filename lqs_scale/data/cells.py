@@ -5,8 +5,13 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lqs_scale.core.errors import InputError, option
+
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
-MISSING_NUMBER = [*MISSING, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
+OFFICIAL_MARKS = ["..", "...", "…", ":"]
+"""What statistical offices write for a number that is not available."""
+MISSING_NUMBER = [*MISSING, *OFFICIAL_MARKS, "-nan", "n.a.", "none", "nil", "missing", ".", "-", "--", "–", "—", "?"]
+NUMBER_AS_STORED = r"^[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)$"
 QUOTED = "\x00"
 """Ends a cell such as "NA" whose quotes say that it is text. No file that is read holds this character."""
 
@@ -89,6 +94,19 @@ def cleaned(raw: pa.Array) -> Cleaned:
     if count(has_spaces):
         cells = pc.if_else(has_spaces, pc.replace_substring_regex(cells, r"[^-+\d.,]", ""), cells)
     return Cleaned(pc.utf8_lower(cells), units, bracketed, full_width)
+
+
+def stored_numbers(text: pa.Array) -> pa.Array:
+    """Text that counts as numbers, as float64 with null for a mark of a missing value."""
+    cells = without(trimmed(text.cast(pa.string())), MISSING_NUMBER)
+    strays = cells.filter(pc.invert(matches(cells, NUMBER_AS_STORED)))
+    if len(strays):
+        stray = strays[0].as_py()[:40]
+        raise InputError(
+            f"a column holds {stray!r} among numbers; if that stands for a missing value, fit with "
+            f"{option('missing', [stray])}, and else correct it"
+        )
+    return pc.utf8_ltrim(cells, "+").cast(pa.float64())
 
 
 def number_pattern(point: str) -> str:
