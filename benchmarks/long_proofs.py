@@ -73,7 +73,7 @@ def estimates(given):
 def workers(given):
     """The proof's own time, which leaves out the search before it."""
     header("on", "one worker, s", "two, s", "ratio")
-    data, settings = instance(*OPEN_FAMILIES[0])
+    data, settings = instance(*OPEN_FAMILIES[1], "A")
     for name, ray in (("threads", "off"), ("Ray", "local")):
         fits = [lqs_scale.fit(data, **settings, method="exact", ray=ray, threads=count) for count in (1, 2)]
         one, two = (fit.candidates[-1].seconds for fit in fits)

@@ -214,8 +214,8 @@ def about_the_solver(result: FitRecord) -> str:
     line = f"Solver: {'; '.join(parts)}."
     if found := result.aggregation:
         line += (
-            f" Each row is within D = {number(found.D, 4)} of its cluster's centre; 2D = {number(found.two_d, 4)} is"
-            " the paper's figure for what clustering can cost the objective (no guarantee)."
+            f" Some were fitted to a condensed table, in which no row moved by more than D = {number(found.D, 4)};"
+            f" 2D = {number(found.two_d, 4)} is the published estimate of what that costs them (no guarantee)."
         )
     return line
 

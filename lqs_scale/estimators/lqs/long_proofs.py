@@ -9,6 +9,10 @@ from lqs_scale.estimators.lqs.exact.proving import GapSchedule, Prover, switch_t
 from lqs_scale.estimators.lqs.exact.saving import SavedProof
 from lqs_scale.estimators.lqs.exact.tree_size import tree_size
 
+UNDECIDED = (
+    "the proof could not be finished, because rounding left some rows undecided; nearly dependent columns cause that, "
+    "and so do mixtures of dummies, so give dummies as they are and powers as poly(x, k)"
+)
 _SECONDS_BEFORE_COMPARING = 1.5
 """The work after which the searches over rows and over bases are compared. A shorter proof would not repay that."""
 _GROWTH_BETWEEN_COMPARISONS = 3
@@ -16,7 +20,7 @@ _GROWTH_BETWEEN_COMPARISONS = 3
 _SAMPLES_PER_SECOND = 20
 _MOST_SAMPLES = 1000
 """The nodes of each depth in an estimate, which grow with the work so far."""
-_LEAST_GAIN = 1.3
+_LEAST_GAIN = 2.0
 """The search over bases must promise to be so many times as quick."""
 _SECONDS_WORTH_A_SEARCH = 100.0
 """A proof with more work left than this, or than its time limit allows, first looks harder for a better fit."""
@@ -47,11 +51,33 @@ class ProofJob:
                     self._reconsider(schedule)
             if self.saved:
                 self.saved.save_if_due()
-            if self.progress:
+            if self.progress and self._has_chosen_its_tree(active):
                 self.progress.report(active)
                 self._drop_needless_bounds(active, self.progress.seconds_left)
         if self.saved:
             self.saved.save()
+        if self.progress and not self.prover.reached(self.gap):
+            self.progress.tell_of_a_stop(self.saved is not None)
+            self._after_giving_up()
+
+    def _has_chosen_its_tree(self, active: list[GapSchedule]) -> bool:
+        """Before the first comparison, the time left could be days too long."""
+        favourite = max(active, key=lambda schedule: schedule.weight)
+        return bool(self._next_comparison) or favourite.bases is None or favourite.is_by_bases
+
+    def _after_giving_up(self) -> None:
+        prover = self.prover
+        if prover.control.stopped or not all(schedule.is_over for schedule in self.schedules):
+            return
+        if any(schedule.bases for schedule in self.schedules):
+            prover.control.warn(UNDECIDED)
+        self._search_longer()
+
+    def _search_longer(self) -> None:
+        if self.longer_search:
+            self.prover.control.on_progress("searching harder for a better fit, since no proof is near")
+            self.prover.offer(self.longer_search())
+            self.longer_search = None
 
     def _reconsider(self, by_rows: GapSchedule) -> None:
         """Switch to the search over bases if all of that is less work than what is left of the search over rows."""
@@ -70,9 +96,8 @@ class ProofJob:
         if _LEAST_GAIN * seconds_by_bases < seconds:
             switch_to_bases(self.schedules)
             seconds = seconds_by_bases
-        if self.longer_search and seconds > min(_SECONDS_WORTH_A_SEARCH, prover.control.remaining()):
-            prover.offer(self.longer_search())
-            self.longer_search = None
+        if seconds > min(_SECONDS_WORTH_A_SEARCH, prover.control.remaining()):
+            self._search_longer()
 
     def _drop_needless_bounds(self, active: list[GapSchedule], seconds_left: float) -> None:
         control = self.prover.control

@@ -20,7 +20,7 @@ from lqs_scale.estimators.lqs.exact.progress import Progress
 from lqs_scale.estimators.lqs.exact.rows import TOLERANCE, RowTree
 from lqs_scale.estimators.lqs.exact.saving import SavedProof
 from lqs_scale.estimators.lqs.exact.tree import NodeBatch
-from lqs_scale.estimators.lqs.long_proofs import ProofJob
+from lqs_scale.estimators.lqs.long_proofs import UNDECIDED, ProofJob
 from lqs_scale.estimators.lqs.objectives import score_trials
 from lqs_scale.estimators.lqs.search.polish import polish
 from lqs_scale.estimators.lqs.search.searching import search
@@ -198,12 +198,13 @@ def prove_bound(trials: Trials, settings: Settings, plan: BoundPlan) -> Trials:
 
 
 def warn_of_open_gap(trials: Trials) -> None:
-    """Say how far a proof came that did not reach its goal, unless it was stopped."""
-    if not trials.rows.control.stopped:
+    """Say how far a proof came that did not reach its goal, unless it was stopped or has said why."""
+    control = trials.rows.control
+    if not (control.stopped or UNDECIDED in control.warnings):
         bound = trials.bound.value
         reached = f"a gap of {1 - bound / trials.objective:.2%}" if bound else "no useful lower bound"
         remedy = "Fewer features or a larger q make it easier"
-        trials.rows.control.warn(f"the proof is out of reach on this data; {reached} was proved. {remedy}")
+        control.warn(f"the proof is out of reach on this data; {reached} was proved. {remedy}")
 
 
 def _schedules(trials: Trials, problem: Problem, gap: float, anytime: bool) -> list[proving.GapSchedule]:

@@ -160,6 +160,21 @@ def test_a_killed_proof_resumes_on_ray_and_a_damaged_one_is_redone(tmp_path):
     assert resumed.objective == pytest.approx(redone.objective, rel=1e-7)
 
 
+def test_a_proof_that_rounding_defeats_says_so():
+    table = samples.real("MASS", "birthwt")
+    table = (table.to_pandas() if hasattr(table, "to_pandas") else table).sample(30, random_state=0)
+    x = table[["age", "lwt", "smoke", "ht", "ui", "ftv"]].to_numpy(float)
+    results = []
+    for seed in range(4):
+        mixed = x @ np.random.default_rng(seed).normal(size=(6, 6))
+        data = samples.table(np.c_[np.ones(30), mixed], table["bwt"].to_numpy(float))
+        results.append(samples.fit(data, q=12, method="exact"))
+    proved = samples.fit(samples.table(np.c_[np.ones(30), x], table["bwt"].to_numpy(float)), q=12, method="exact")
+    undecided = [result for result in results if result.status != "optimal"]
+    assert undecided and all(any("rounding" in text for text in result.warnings) for result in undecided)
+    assert all(result.lower_bound <= proved.objective * (1 + 1e-9) for result in results)
+
+
 def planted(n, p, q, seed):
     """q rows within 0.001 of one plane, among rows of pure noise."""
     generator = np.random.default_rng(seed)

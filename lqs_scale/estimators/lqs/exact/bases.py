@@ -24,6 +24,8 @@ _HAS_SURVIVED = -1
 """The places of these two numbers in a task."""
 _SURVIVORS_AT_ONCE = 256
 _SECONDS_PER_TASK = 1e-4
+_SECONDS_PER_SURVIVOR = 2e-5
+"""For handing it to the simplex method, which starts cold. Dependent rows make survivors of most bases."""
 _LEVELS_IN_ONE_BRANCH = 2
 """`branch` searches so many last levels to the end, where one at a time would cost more than all of them."""
 
@@ -150,7 +152,7 @@ class _Case:
         )
         leftover[:, _FIRST_ROW] = self.first_row
         remaining = np.concatenate([leftover[:left], self.as_survivors(survivors[:survived])])
-        return Explored(remaining, None, order.cutoff, nodes, 1e-9 * nanoseconds)
+        return Explored(remaining, None, order.cutoff, nodes, 1e-9 * nanoseconds + survived * _SECONDS_PER_SURVIVOR)
 
     def by_simplex(self, order: NodeBatch) -> Explored:
         """Search below survivors by the search over rows."""

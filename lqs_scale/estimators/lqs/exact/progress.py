@@ -24,6 +24,8 @@ _MOST_SAMPLES = 4000
 _MOST_SECONDS_BETWEEN_LINES = 600.0
 """Until then, a log gets a line whenever the time spent has doubled."""
 _LEAST_SHARE_LEFT = 0.05
+_SAME_OBJECTIVE = 0.99
+"""An incumbent that falls below this share of its objective makes earlier estimates useless."""
 _DAY = 86_400.0
 _UNITS = (("years", 365 * _DAY), ("days", _DAY), ("hours", 3600.0), ("minutes", 60.0))
 
@@ -38,20 +40,60 @@ def duration(seconds: float) -> str:
 
 @dataclass
 class _Forecast:
-    """A schedule's estimated seconds of work when it will have reached the goal."""
+    """What is left of one schedule's work on one tree, in estimated seconds."""
 
     schedule: GapSchedule
     tree: Tree
-    total: float
-
-    @property
-    def holds(self) -> bool:
-        return self.tree is self.schedule.tree() and not self.schedule.is_over
+    total: float = 0.0
+    objective: float = math.inf
+    """The incumbent's, when the total was estimated."""
+    samples: int = _FEWEST_SAMPLES
+    seconds_per_sample: float = 0.0
 
     @property
     def left(self) -> float:
         # A proof that outlives its forecast is near its end, as far as anyone knows.
         return max(self.total - self.schedule.seconds, _LEAST_SHARE_LEFT * self.schedule.seconds)
+
+    def renew(self, prover: Prover, budget: float) -> None:
+        """Estimate the work anew, from as many nodes as about so many seconds allow."""
+        if not self.seconds_per_sample:
+            left = self._timed_estimate(prover)
+        affordable = int(np.clip(budget / self.seconds_per_sample, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        if self.total or affordable > 2 * self.samples:
+            self.samples = affordable
+            left = self._timed_estimate(prover)
+        if prover.objective > _SAME_OBJECTIVE * self.objective:
+            # Most estimates are too low and a few far too high. Only their mean is right.
+            left = (left + self.left) / 2
+        self.total = self.schedule.seconds + left
+        self.objective = prover.objective
+
+    def _timed_estimate(self, prover: Prover) -> float:
+        began = time.monotonic()
+        left = self._work_left(prover)
+        self.seconds_per_sample = max(time.monotonic() - began, 1e-3) / self.samples
+        return left
+
+    def _work_left(self, prover: Prover) -> float:
+        """The work of the schedule's present proof and its later ones.
+
+        Those cost more as their gaps shrink, and are taken to do so geometrically up to the last.
+        """
+        proof = self.schedule.proof
+        present = self._work_below(prover, proof.tasks, proof.gap) if proof else 0.0
+        later = self.schedule.gaps_ahead()
+        if not later:
+            return present
+        last = self._work_below(prover, self.tree.roots(), later[-1])
+        whole_present = present + proof.seconds if proof else last
+        if not whole_present:
+            return last
+        return float(present + np.geomspace(whole_present, max(last, whole_present), len(later) + 1)[1:].sum())
+
+    def _work_below(self, prover: Prover, tasks: Array, gap: float) -> float:
+        size = tree_size(self.tree, tasks, prover.cutoff(gap), prover.beta, self.samples, prover.control.should_stop)
+        return size.nodes * self.schedule.seconds / self.schedule.nodes
 
 
 @dataclass
@@ -62,70 +104,47 @@ class Progress:
     subject: str
     """What is being proved, such as "the optimum"."""
     seconds_left: float = math.inf
+    share_done: float | None = None
     _forecasts: list[_Forecast] = field(default_factory=list)
+    _pause: float = _SHORTEST_PAUSE
     _next_estimate: float = 0.0
-    _samples: int = _FEWEST_SAMPLES
-    _is_rough: bool = False
     _next_line: float = 0.0
     _has_alerted: bool = False
 
     def report(self, active: list[GapSchedule]) -> None:
-        """Show the share done and the time left, from a new estimate if one is due."""
-        spent = self.prover.seconds_in_rounds
-        has_forecast = any(one.holds for one in self._forecasts)
-        is_due = spent >= (self._next_estimate if has_forecast else _FIRST_ESTIMATE_SECONDS)
-        if is_due:
-            cost = self._estimate(active)
-        forecasts = [one for one in self._forecasts if one.holds]
-        if not forecasts or self.prover.control.should_stop():
-            return
-        first = min(forecasts, key=lambda one: one.left / one.schedule.weight)
-        share_of_work = first.schedule.weight / sum(schedule.weight for schedule in active)
-        self.seconds_left = self.prover.pace * first.left / share_of_work
-        if is_due:
-            self._plan_next_estimate(spent, cost)
-        if not self._is_rough:
-            self._say(first.schedule.seconds / (first.schedule.seconds + first.left), spent)
-
-    def _estimate(self, active: list[GapSchedule]) -> float:
-        """Renew the forecasts of the schedules that end at the goal. Returns the seconds that this took."""
-        began = time.monotonic()
-        deciding = [one for one in active if one.ends_at_goal and one.nodes and not one.is_over]
-        self._forecasts = [_Forecast(one, one.tree(), one.seconds + self._work_left(one)) for one in deciding]
-        return time.monotonic() - began
-
-    def _plan_next_estimate(self, spent: float, cost: float) -> None:
-        pause = max(_SHORTEST_PAUSE, _RENEW_AFTER_SHARE * min(spent, self.seconds_left))
-        seconds_per_sample = _WORK_PER_ESTIMATE * max(cost, 1e-3) / self._samples
-        affordable = int(np.clip(pause / seconds_per_sample, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        # An estimate from far fewer nodes than could be afforded is made again at once.
-        was_rough = affordable > 3 * self._samples
-        self._samples = affordable
-        self._next_estimate = spent if was_rough else spent + max(pause, affordable * seconds_per_sample)
-        self._is_rough = was_rough
-
-    def _work_left(self, schedule: GapSchedule) -> float:
-        """The estimated seconds of the schedule's present proof and its later ones.
-
-        Those cost more as their gaps shrink, and are taken to do so geometrically up to the last.
-        """
-        proof = schedule.proof
-        present = self._work_below(schedule, proof.tasks, proof.gap) if proof else 0.0
-        later = schedule.gaps_ahead()
-        if not later:
-            return present
-        last = self._work_below(schedule, schedule.tree().roots(), later[-1])
-        whole_present = present + proof.seconds if proof else last
-        if not whole_present:
-            return last
-        return present + np.geomspace(whole_present, max(last, whole_present), len(later) + 1)[1:].sum()
-
-    def _work_below(self, schedule: GapSchedule, tasks: Array, gap: float) -> float:
+        """Show the share done and the time left, from new estimates if they are due."""
         prover = self.prover
-        size = tree_size(
-            schedule.tree(), tasks, prover.cutoff(gap), prover.beta, self._samples, prover.control.should_stop
-        )
-        return size.nodes * schedule.seconds / schedule.nodes
+        spent = prover.seconds_in_rounds
+        if min(spent, prover.seconds) < _FIRST_ESTIMATE_SECONDS:
+            return
+        deciding = [one for one in active if one.ends_at_goal and one.nodes and not one.is_over]
+        self._forecasts = list(map(self._forecast_of, deciding))
+        is_due = spent >= self._next_estimate or not all(forecast.total for forecast in self._forecasts)
+        began = time.monotonic()
+        for forecast in self._forecasts if is_due else ():
+            forecast.renew(prover, self._pause / _WORK_PER_ESTIMATE / len(deciding))
+        if not deciding or prover.control.should_stop():
+            return
+
+        first = min(self._forecasts, key=lambda one: one.left / one.schedule.weight)
+        share_of_work = first.schedule.weight / sum(schedule.weight for schedule in active)
+        self.seconds_left = prover.pace * first.left / share_of_work
+        self.share_done = first.schedule.seconds / (first.schedule.seconds + first.left)
+        if is_due:
+            self._pause = max(_SHORTEST_PAUSE, _RENEW_AFTER_SHARE * min(spent, self.seconds_left))
+            self._next_estimate = spent + max(self._pause, _WORK_PER_ESTIMATE * (time.monotonic() - began))
+        self._say(self.share_done, spent)
+
+    def _forecast_of(self, schedule: GapSchedule) -> _Forecast:
+        known = (one for one in self._forecasts if one.schedule is schedule and one.tree is schedule.tree())
+        return next(known, None) or _Forecast(schedule, schedule.tree())
+
+    def tell_of_a_stop(self, is_saved: bool) -> None:
+        """Say how far the proof had come, if it was stopped."""
+        if self.prover.control.stopped and self.share_done is not None:
+            remedy = "run the same command to resume" if is_saved else f"with {option('checkpoint')} it could resume"
+            done = f"{math.floor(100 * self.share_done)}% done and {duration(self.seconds_left)} left"
+            self.prover.control.note(f"the proof stopped with {done}; {remedy}")
 
     def _say(self, share_done: float, spent: float) -> None:
         prover = self.prover

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -24,8 +25,6 @@ _PROFILES_FROM_ROWS = 800
 """With fewer rows, a table costs more than looking at them."""
 _HEAD_START_SECONDS = 0.3
 """Estimated seconds that the favourite gets to itself."""
-_RECENCY = 4
-"""The latest round counts so many times as much in the pace as it would in a plain mean."""
 
 
 def rows_are_promising(n: int, p: int, share: float) -> bool:
@@ -86,9 +85,10 @@ class GapSchedule:
 
 
 def switch_to_bases(schedules: list[GapSchedule]) -> None:
-    """Begin the present proofs over rows again, over bases."""
+    """Begin the present proof over rows again, over bases. Weaker bounds end: they would visit every basis too."""
     for schedule in schedules:
         if schedule.bases:
+            schedule.is_over |= not schedule.ends_at_goal
             schedule.tree = schedule.bases
             schedule.proof = schedule.proof and Proof(schedule.tree(), schedule.proof.gap)
             schedule.nodes = 0
@@ -174,9 +174,20 @@ class Prover:
     """An objective of 1, in the user's units."""
     seconds: float = field(default=0.0, init=False)
     """Estimated from the work done, and added up over the workers."""
-    seconds_in_rounds: float = field(default=0.0, init=False)
-    pace: float = field(default=1.0, init=False)
-    """By the clock: the time in all rounds, and the time for an estimated second in the later ones."""
+    _times: deque[tuple[float, float]] = field(default_factory=lambda: deque([(0.0, 0.0)]), init=False)
+    """After each round in the later half of the work: the estimated seconds so far, and those on the clock."""
+
+    @property
+    def seconds_in_rounds(self) -> float:
+        """The time on the clock that all rounds took."""
+        return self._times[-1][1]
+
+    @property
+    def pace(self) -> float:
+        """The time on the clock for an estimated second, lately. The first rounds wait for workers to start."""
+        estimated_then, then = self._times[0]
+        estimated_now, now = self._times[-1]
+        return (now - then) / (estimated_now - estimated_then) if estimated_now > estimated_then else 1.0
 
     def cutoff(self, gap: float) -> float:
         """The objective that must be shown to be out of reach, to prove this gap."""
@@ -225,7 +236,7 @@ class Prover:
             self.offer(found)
         self.nodes += proof.nodes - nodes
         self.seconds += proof.seconds - seconds
-        self._time(time.monotonic() - began, proof.seconds - seconds)
+        self._time(time.monotonic() - began)
         schedule.nodes += proof.nodes - nodes
         schedule.seconds += proof.seconds - seconds
         schedule.clock += (proof.seconds - seconds) / schedule.weight
@@ -239,9 +250,7 @@ class Prover:
             schedule.proof = None
         return proof.floor > 0
 
-    def _time(self, on_the_clock: float, estimated: float) -> None:
-        """Move the pace towards this round's. Early rounds soon count for little: they wait for workers to start."""
-        self.seconds_in_rounds += on_the_clock
-        if estimated:
-            weight = min(1.0, _RECENCY * estimated / self.seconds)
-            self.pace += weight * (on_the_clock / estimated - self.pace)
+    def _time(self, on_the_clock: float) -> None:
+        self._times.append((self.seconds, self.seconds_in_rounds + on_the_clock))
+        while len(self._times) > 2 and self._times[1][0] <= self.seconds / 2:
+            self._times.popleft()
