@@ -52,4 +52,4 @@ lint: .venv/has-extra-dev
 	$(BIN)/mypy
 
 docs: .venv/has-extra-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict

@@ -1,7 +1,6 @@
 site_name: lqs-scale
 site_dir: build/site
 theme:
-  name: material
   # The system's fonts, so that a page fetches nothing from elsewhere.
   font: false
   features: [navigation.sections, content.code.copy]
@@ -47,6 +46,7 @@ nav:
       - cluster.md
       - from-mass.md
   - Reference:
+      - terms.md
       - reference.md
       - api.md
       - formulas.md

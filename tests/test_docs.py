@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [
     "tutorial",
+    "choosing",
     "gallery",
     "groups",
     "panels",

@@ -57,7 +57,9 @@ class GroupFits:
 
     @cached_property
     def _places(self) -> dict[tuple[Any, ...], int]:
-        return {key: group for group, key in enumerate(self._keys)}
+        """Each group by its keys. A period is also found by the number that is stored for it."""
+        stored = zip(*(self.table[name].to_pylist() for name in self._rows.header.key_columns), strict=True)
+        return {key: group for keys in (stored, self._keys) for group, key in enumerate(keys)}
 
     def _place(self, key: Any) -> int | None:
         values = key if isinstance(key, tuple | list) else [key]

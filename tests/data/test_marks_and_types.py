@@ -121,7 +121,7 @@ def test_a_period_is_a_groups_key_as_itself(tmp_path):
     data = PLAIN.assign(c=months[LEVEL])
     lqs_scale.fit_groups(data, "c", estimator="ls").save(path := tmp_path / "groups.parquet")
     fits = lqs_scale.load(path)
-    assert list(fits) == list(months) and fits[months[1]].n == 30
+    assert list(fits) == list(months) and fits[months[1]].n == fits[months[1].ordinal].n == 30
     data.to_parquet(tmp_path / "data.parquet")
     assert "2023-10" in samples.run("evaluate", path, tmp_path / "data.parquet", "--by", "c").stdout
     samples.run("report", path, tmp_path / "data.parquet", "--out", tmp_path / "report.html")

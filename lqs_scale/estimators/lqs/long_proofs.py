@@ -1,5 +1,6 @@
 """What a proof does once it turns out to be long: it picks its tree anew, reports its progress and saves it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,8 +21,8 @@ _GROWTH_BETWEEN_COMPARISONS = 3
 _SAMPLES_PER_SECOND = 20
 _MOST_SAMPLES = 1000
 """The nodes of each depth in an estimate, which grow with the work so far."""
-_LEAST_GAIN = 2.0
-"""The search over bases must promise to be so many times as quick."""
+_LEAST_GAIN = 4.0
+"""The search over bases must promise to be so many times as quick, since its estimate is often too low."""
 _SECONDS_WORTH_A_SEARCH = 100.0
 """A proof with more work left than this, or than its time limit allows, first looks harder for a better fit."""
 _SURE_SHARE_OF_TIME = 0.5
@@ -69,7 +70,7 @@ class ProofJob:
         prover = self.prover
         if prover.control.stopped or not all(schedule.is_over for schedule in self.schedules):
             return
-        if any(schedule.bases for schedule in self.schedules):
+        if any(schedule.is_by_rows for schedule in self.schedules):
             prover.control.warn(UNDECIDED)
         self._search_longer()
 
@@ -82,7 +83,7 @@ class ProofJob:
     def _reconsider(self, by_rows: GapSchedule) -> None:
         """Switch to the search over bases if all of that is less work than what is left of the search over rows."""
         prover = self.prover
-        if not (by_rows.bases and by_rows.proof) or by_rows.is_by_bases:
+        if not (by_rows.is_by_rows and by_rows.proof) or by_rows.is_by_bases:
             return
         self._next_comparison = _GROWTH_BETWEEN_COMPARISONS * by_rows.seconds
         samples = int(min(_MOST_SAMPLES, _SAMPLES_PER_SECOND * by_rows.seconds))
@@ -90,7 +91,8 @@ class ProofJob:
         seconds = tree_size(by_rows.tree(), by_rows.proof.tasks, *sampling).nodes * by_rows.seconds / by_rows.nodes
         if seconds < by_rows.seconds:
             return
-        seconds_by_bases = tree_size(by_rows.bases(), by_rows.bases().roots(), *sampling).seconds
+        bases = by_rows.bases and by_rows.bases()
+        seconds_by_bases = tree_size(bases, bases.roots(), *sampling).seconds if bases else math.inf
         if prover.control.should_stop():
             return
         if _LEAST_GAIN * seconds_by_bases < seconds:

@@ -23,6 +23,7 @@ _MOST_SAMPLES = 4000
 """Nodes of each depth in an estimate. Between the two there are as many as the pause before it pays for."""
 _MOST_SECONDS_BETWEEN_LINES = 600.0
 """Until then, a log gets a line whenever the time spent has doubled."""
+_HOPELESS_RATIO = 10
 _LEAST_SHARE_LEFT = 0.05
 _SAME_OBJECTIVE = 0.99
 """An incumbent that falls below this share of its objective makes earlier estimates useless."""
@@ -54,6 +55,11 @@ class _Forecast:
     def left(self) -> float:
         # A proof that outlives its forecast is near its end, as far as anyone knows.
         return max(self.total - self.schedule.seconds, _LEAST_SHARE_LEFT * self.schedule.seconds)
+
+    @property
+    def turns_left(self) -> float:
+        """What is left, over the schedule's share of the work."""
+        return self.left / self.schedule.weight
 
     def renew(self, prover: Prover, budget: float) -> None:
         """Estimate the work anew, from as many nodes as about so many seconds allow."""
@@ -121,12 +127,13 @@ class Progress:
         self._forecasts = list(map(self._forecast_of, deciding))
         is_due = spent >= self._next_estimate or not all(forecast.total for forecast in self._forecasts)
         began = time.monotonic()
-        for forecast in self._forecasts if is_due else ():
-            forecast.renew(prover, self._pause / _WORK_PER_ESTIMATE / len(deciding))
+        contenders = self._contenders() if is_due else []
+        for forecast in contenders:
+            forecast.renew(prover, self._pause / _WORK_PER_ESTIMATE / len(contenders))
         if not deciding or prover.control.should_stop():
             return
 
-        first = min(self._forecasts, key=lambda one: one.left / one.schedule.weight)
+        first = min(self._forecasts, key=lambda one: one.turns_left)
         share_of_work = first.schedule.weight / sum(schedule.weight for schedule in active)
         self.seconds_left = prover.pace * first.left / share_of_work
         self.share_done = first.schedule.seconds / (first.schedule.seconds + first.left)
@@ -134,6 +141,11 @@ class Progress:
             self._pause = max(_SHORTEST_PAUSE, _RENEW_AFTER_SHARE * min(spent, self.seconds_left))
             self._next_estimate = spent + max(self._pause, _WORK_PER_ESTIMATE * (time.monotonic() - began))
         self._say(self.share_done, spent)
+
+    def _contenders(self) -> list[_Forecast]:
+        """The forecasts of the schedules that may end first."""
+        least = min((one.turns_left for one in self._forecasts if one.total), default=0.0)
+        return [one for one in self._forecasts if not one.total or one.turns_left <= _HOPELESS_RATIO * least]
 
     def _forecast_of(self, schedule: GapSchedule) -> _Forecast:
         known = (one for one in self._forecasts if one.schedule is schedule and one.tree is schedule.tree())

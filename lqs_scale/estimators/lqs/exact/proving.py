@@ -79,6 +79,11 @@ class GapSchedule:
         return ahead
 
     @property
+    def is_by_rows(self) -> bool:
+        """Whether it began with the search over rows."""
+        return self.name != "boxes"
+
+    @property
     def is_by_bases(self) -> bool:
         """Whether it has switched to the search over bases."""
         return self.tree is self.bases
@@ -95,6 +100,12 @@ def switch_to_bases(schedules: list[GapSchedule]) -> None:
             schedule.seconds = 0.0
 
 
+def _bases_may_pay(problem: Problem) -> bool:
+    """Where most rows are covered and those are many times p, too many bases survive."""
+    covered = problem.n * problem.q / problem.total
+    return problem.p < problem.n <= MOST_ROWS and (2 * covered <= problem.n or covered <= 3 * problem.p)
+
+
 def row_schedules(problem: Problem, beta: Array, gap: float, anytime: bool) -> list[GapSchedule]:
     """Two schedules for the search over rows: the gap itself, and easier gaps in case that takes too long.
 
@@ -102,7 +113,7 @@ def row_schedules(problem: Problem, beta: Array, gap: float, anytime: bool) -> l
     """
     tree = cache(lambda: RowTree.of(problem, beta))
     targets = [target for target in (0.99, *np.arange(0.9, 0.05, -0.1), 0.05, 0.02) if target > gap]
-    bases = cache(lambda: BasisTree.of(problem, beta)) if problem.p < problem.n <= MOST_ROWS else None
+    bases = cache(lambda: BasisTree.of(problem, beta)) if _bases_may_pay(problem) else None
     weight = 0.7 if anytime else 0.15
     return [
         GapSchedule(tree, iter([gap]), bases=bases),
