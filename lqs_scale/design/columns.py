@@ -65,7 +65,7 @@ def choose_columns(source: Source, options: DataOptions, control: Control, keys:
     if absorbed:
         design = replace(design, absorbed=absorbed, intercept=False)
         _check_absorbed(design)
-    design = replace(design, missing=_missing(source, design, options))
+    design = replace(design, missing=_missing(source, design, options, control.tell))
 
     check_count(len(design.variables.terms) + design.intercept)
     _check_usable(source, design, design.variables.variables, control.tell)
@@ -144,13 +144,18 @@ def _check_absorbed(design: Design) -> None:
         raise InputError("there is nothing to fit: the model has absorbed factors but no feature; name one")
 
 
-def _missing(source: Source, design: Design, options: DataOptions) -> dict[str, tuple[float | str, ...]]:
+def _missing(
+    source: Source, design: Design, options: DataOptions, tell: Callable[[str], None]
+) -> dict[str, tuple[float | str, ...]]:
     """The placeholders of each column that the model reads. One with no column is for the target and the features."""
     found: dict[str, list[float | str]] = {}
     for name, value in placeholders(options.missing):
         columns = [*design.variables.response.columns, *design.features] if name is None else [source.column(name)]
         for column in dict.fromkeys(columns):
             number = as_number(value) if is_numeric(source.kinds[column]) else None
+            is_text_for_numbers = name is not None and number is None and is_numeric(source.kinds[column])
+            if is_text_for_numbers and value not in source.missing_marks.get(column, ()):
+                tell(f"column {column!r} holds numbers, and {value!r} was not found among them")
             if column in needed_columns(design):
                 found.setdefault(column, []).append(value if number is None else number)
     for column in needed_columns(design):

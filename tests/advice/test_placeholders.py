@@ -77,11 +77,16 @@ def test_placeholders_in_text_in_float32_and_under_a_spline(tmp_path):
 
 @pytest.mark.parametrize(
     ("missing", "cause"),
-    [({"tenur": [9]}, "tenure"), ({"tenure": ["none"]}, "holds numbers"), ([None, np.nan], "finite")],
+    [({"tenur": [9]}, "tenure"), ([None, np.nan], "finite")],
 )
 def test_bad_placeholders_are_refused(wages, missing, cause):
     with pytest.raises(lqs_scale.InputError, match=cause):
         samples.fit(wages, **WAGES, missing=missing)
+
+
+def test_a_mark_that_a_column_of_numbers_lacks_is_told(wages):
+    with pytest.warns(lqs_scale.LqsWarning, match="'9x' was not found"):
+        lqs_scale.fit(wages, **WAGES, missing={"tenure": ["9x"]})
 
 
 def test_a_fit_that_is_flat_on_tied_responses_is_warned_of():

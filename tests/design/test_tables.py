@@ -106,7 +106,7 @@ def test_python_warns_once_of_what_it_left_out():
     assert warning.filename == __file__
     assert all(word in str(warning.message) for word in ("'shop'", "'note'", "'blank'", "dropped 30 of 300"))
     assert result.skipped_columns == {"shop": "text", "note": "mixed types", "blank": "empty"}
-    with pytest.raises(InputError, match="'note' mixes"):
+    with pytest.raises(InputError, match="'note' holds 'see above' among numbers"):
         search(frame, features=["x1", "note"])
 
 

@@ -41,6 +41,8 @@ class SavedProof:
             if "tasks" in own:
                 schedule.proof = Proof(schedule.tree(), float(own["gap"]), float(own["floor"]))
                 schedule.proof.tasks = own["tasks"]
+                schedule.proof.nodes = int(own["proof_nodes"])
+                schedule.proof.seconds = float(own["proof_seconds"])
                 schedule.gaps = iter([gap for gap in schedule.gaps if gap < own["gap"]])
         return True
 
@@ -58,6 +60,7 @@ class SavedProof:
             own: dict[str, Any] = {"nodes": schedule.nodes, "seconds": schedule.seconds}
             if proof := schedule.proof:
                 own |= {"gap": proof.gap, "floor": proof.floor, "tasks": proof.tasks}
+                own |= {"proof_nodes": proof.nodes, "proof_seconds": proof.seconds}
             arrays |= {f"{schedule.name}:{name}": value for name, value in own.items()}
         self.checkpoint.save(self.key, arrays)
         self._saved_at = time.monotonic()
