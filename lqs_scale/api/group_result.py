@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
+from uuid import UUID
 
 from lqs_scale.api.prediction import augmented, predictions
 from lqs_scale.api.quantile_result import QuantileFits, result_of
@@ -13,6 +14,7 @@ from lqs_scale.api.warning import warn
 from lqs_scale.core.control import Control
 from lqs_scale.core.errors import InputError
 from lqs_scale.core.problem import Array
+from lqs_scale.data.formats.frames import is_instance
 from lqs_scale.data.grouping import groups_file
 from lqs_scale.data.storage.paths import locate
 from lqs_scale.data.tables import python_values
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lqs_scale.data.tables import Table
+
+
+def _as_typed(value: Any) -> Any:
+    return str(value) if isinstance(value, UUID) or is_instance(value, "pandas", "Period") else value
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,9 +63,10 @@ class GroupFits:
 
     @cached_property
     def _places(self) -> dict[tuple[Any, ...], int]:
-        """Each group by its keys. A period is also found by the number that is stored for it."""
+        """Each group by its keys. A period or a UUID is also found by its text, and by what is stored for it."""
         stored = zip(*(self.table[name].to_pylist() for name in self._rows.header.key_columns), strict=True)
-        return {key: group for keys in (stored, self._keys) for group, key in enumerate(keys)}
+        spelt = [tuple(map(_as_typed, key)) for key in self._keys]
+        return {key: group for keys in (stored, spelt, self._keys) for group, key in enumerate(keys)}
 
     def _place(self, key: Any) -> int | None:
         values = key if isinstance(key, tuple | list) else [key]

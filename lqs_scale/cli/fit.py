@@ -197,7 +197,9 @@ def _deliver_groups(fits: "GroupFits", out: str | None, as_json: bool) -> None:
         aside = f"{location.path.removesuffix('.parquet')}.partial.parquet"
         groups_file.write(fits.table, replace(location, path=aside) if keeps_the_old else location)
     if as_json:
-        typer.echo(json.dumps(fits.table.drop_columns("model_json").to_pylist(), indent=2, default=str))
+        from lqs_scale.data.tables import python_rows
+
+        typer.echo(json.dumps(python_rows(fits.table.drop_columns("model_json")), indent=2, default=str))
     else:
         typer.echo(fits.summary())
     kept = f"{out!r} holds a whole result and stays as it was, so this one is in {aside!r}" if keeps_the_old else ""

@@ -17,6 +17,16 @@ TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LAST_YEAR_OF_ARROWS_RULES = 2037
 
 
+def load_pandas_types(schema: pa.Schema) -> bool:
+    """Whether the schema has periods that were read as integers. From now on they are read as periods."""
+    if not any((field.metadata or {}).get(b"ARROW:extension:name") == PERIOD.encode() for field in schema):
+        return False
+    import pandas as pd  # Slow to import, and only its own type needs it.
+
+    pa.array(pd.period_range("2000", periods=1, freq="D").array)  # pandas registers its types on first use.
+    return True
+
+
 def days(values: pa.Array) -> Array:
     """Times as days, with NaN for null. Whole days are split from the rest, so every unit gives the same float."""
     if pa.types.is_null(values.type):

@@ -29,6 +29,12 @@ def python_values(table: pa.Table, column: str) -> list[Any]:
     return [None if value is None else pd.Period(ordinal=value, freq=frequency) for value in values]
 
 
+def python_rows(table: pa.Table) -> list[dict[str, Any]]:
+    """The rows, each with its `python_values` by name."""
+    columns = [python_values(table, name) for name in table.column_names]
+    return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
 def write_tables(tables: Mapping[str, Mapping[str, Sequence[Any]]], folder: str | PathLike[str]) -> None:
     """Write each table as a Parquet file of its name, whole or not at all."""
     import pyarrow.parquet as pq

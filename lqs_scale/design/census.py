@@ -11,12 +11,12 @@ import numpy as np
 
 from lqs_scale.core.accumulator import Accumulator, ArrayBuffer, Largest
 from lqs_scale.core.errors import InputError, listing, option, unknown
-from lqs_scale.core.options import as_number
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import Chunk
 from lqs_scale.data.source import Shard, Source, is_among
 from lqs_scale.design.columns import check_count, needed_columns, other_factors
 from lqs_scale.design.encoding import given_weights
+from lqs_scale.design.numbers_as_text import doubt_about
 from lqs_scale.kernels.draws import is_drawn
 from lqs_scale.model.bases import learn_polynomial, learn_spline
 from lqs_scale.model.formula import Factor
@@ -27,7 +27,6 @@ from lqs_scale.model.weights import Weights
 _LEARNING_ROWS = 200_000
 """Knots and polynomials are learned from all rows up to this many, and from a sample of this size beyond."""
 _KINDS_WITH_A_BASIS = ("poly", "bs")
-_MOST_LEVELS_BESIDE_A_WORD = 2
 _MOST_SPELLINGS = 10
 """Sets of alike values that a warning shows."""
 
@@ -151,11 +150,11 @@ def learned(
     whole = Census.of_no_rows(design)
     for part in parts:
         whole.absorb(part)
-        for name, levels in whole.levels.items():
-            _check_levels(name, levels, source.rows)
-    for name, levels in whole.levels.items():
-        if name in source.schema.names and not is_among(name, source.named_as_categories):
-            _tell_of_a_mark(name, levels, tell)
+        for name in whole.levels:
+            _check_levels(name, whole, source)
+    for name in whole.levels:
+        if doubt := _doubt(name, whole, source):
+            tell(f"column {name!r} is read as a category, though {doubt}")
     undefined = {label: count for label, count in whole.undefined.items() if count}
     if undefined:
         counts = ", ".join(f"{label!r} on {count} rows" for label, count in undefined.items())
@@ -233,29 +232,18 @@ def _with_basis(factor: Factor, whole: Census) -> Factor:
     return factor
 
 
-def _lone_word(levels: set[str]) -> str | None:
-    """The one level without a digit, where all the others are numbers."""
-    words = [level for level in levels if as_number(level.replace(",", ".")) is None]
-    is_lone = len(words) == 1 and len(levels) > _MOST_LEVELS_BESIDE_A_WORD
-    return words[0] if is_lone and not any(map(str.isdigit, words[0])) else None
+def _doubt(name: str, whole: Census, source: Source) -> str | None:
+    """Why a column of plain text, which nobody named as a category, may be none."""
+    is_a_guess = name in source.schema.names and not is_among(name, source.named_as_categories)
+    return doubt_about(name, whole.levels[name]) if is_a_guess and name not in whole.typed else None
 
 
-def _about_a_mark(name: str, word: str) -> str:
-    return f"if {word!r} stands for a missing number, give {option('missing', {name: [word]})}"
-
-
-def _tell_of_a_mark(name: str, levels: set[str], tell: Callable[[str], None]) -> None:
-    if word := _lone_word(levels):
-        tell(f"column {name!r} is read as a category, though its other levels are numbers; {_about_a_mark(name, word)}")
-
-
-def _check_levels(name: str, levels: set[str], rows: int) -> None:
-    if len(levels) > MAX_LEVELS or len(levels) > max(10, rows / 2):
+def _check_levels(name: str, whole: Census, source: Source) -> None:
+    levels = whole.levels[name]
+    if len(levels) > MAX_LEVELS or len(levels) > max(10, source.rows / 2):
         count = f"over {MAX_LEVELS}" if len(levels) > MAX_LEVELS else str(len(levels))
-        if word := _lone_word(levels):
-            raise InputError(
-                f"column {name!r} has {count} distinct values, and is no category; {_about_a_mark(name, word)}"
-            )
+        if doubt := _doubt(name, whole, source):
+            raise InputError(f"column {name!r} has {count} distinct values, too many for a category, and {doubt}")
         raise InputError(
             f"column {name!r} has {count} distinct values and looks like an ID, not a category; "
             f"take it out of {option('features')}, group its values, or name it in {option('absorb')}"

@@ -8,6 +8,7 @@ from unicodedata import normalize
 from sqlglot import exp
 
 from lqs_scale.core.errors import InputError
+from lqs_scale.data.cells import MISSING_NUMBER
 from lqs_scale.data.clocks import SECONDS_PER_DAY, clock_changes
 from lqs_scale.model.naming import is_number, meaning, stored_forms, value_name
 from lqs_scale.model.record import FitRecord
@@ -55,13 +56,24 @@ class Columns:
         """A column as float64, with null for a placeholder."""
         column = self._column(name)
         kind = self._model.column_kinds.get(name)
-        values = as_double(exp.cast(column, "INT") if kind == "boolean" else column)
+        values = as_double(exp.cast(column, "INT")) if kind == "boolean" else self._as_number(column)
         placeholders = self._model.missing.get(name, ())
         codes = [form for code in placeholders if not isinstance(code, str) for form in stored_forms(code, kind)]
         missing = [values.isin(*map(self._arithmetic.number, codes))] if codes else []
         if marks := [code for code in placeholders if isinstance(code, str)]:
-            missing.insert(0, call("trim", exp.cast(column, "TEXT")).isin(*map(self.text, [*marks, ""])))
+            missing.insert(0, self._is_marked(column, marks))
         return case([(is_missing, exp.Null()) for is_missing in missing], values) if missing else values
+
+    def _as_number(self, column: Sql) -> Sql:
+        template = self._dialect.column_as_number
+        return as_double(column) if template is None else self._dialect.filled(template, x=column)
+
+    def _is_marked(self, column: Sql, marks: list[str]) -> Sql:
+        """Whether a column of text holds one of the model's marks, or any other that `score` knows."""
+        cell = call("trim", exp.cast(column, "TEXT"))
+        is_known = call("lower", cell.copy()).isin(*map(self.text, MISSING_NUMBER))
+        own = [mark for mark in marks if mark.lower() not in MISSING_NUMBER]
+        return exp.or_(is_known, cell.isin(*map(self.text, own))) if own else is_known
 
     def days(self, name: str) -> Sql:
         """A duration in days, or a moment in days since 1970."""

@@ -35,6 +35,8 @@ class Dialect:
     hour: str = "EXTRACT(HOUR FROM :x)"
     infinity: str = "CAST('Infinity' AS DOUBLE)"
     null_if_nan: str = "NULLIF(:x, CAST('NaN' AS DOUBLE))"
+    column_as_number: str | None = None
+    """The column :x as a float64, where a plain cast would make 0 of a text that is no number."""
     number: str = ":x"
     """A literal such as 1.5e0, as a float64."""
     logarithms: tuple[str, ...] = ("log2", "log10")
@@ -93,6 +95,8 @@ DIALECTS = {
         duration_seconds=":x",
         infinity="9e999",
         null_if_nan=":x",
+        # The comparison converts text that spells a number. Any other text is greater than all numbers.
+        column_as_number="CASE WHEN :x <= CAST(9e999 AS REAL) THEN CAST(:x AS REAL) END",
         ranked="(SELECT e.value FROM JSON_EACH(:x) AS e ORDER BY 1 LIMIT 1 OFFSET {rank})",
         naming="{rows}\nJOIN JSON_EACH(JSON_ARRAY({values})) AS s",
         names_numbers=False,

@@ -77,6 +77,44 @@ def test_text_of_digits_without_a_mark_stays_a_category():
     assert "c" in samples.fit(PLAIN.astype({"c": str}), formula="y ~ c", estimator="ls", missing=[".."]).levels
 
 
+@pytest.mark.parametrize("kind", ["frame", "parquet", "jsonl"])
+@pytest.mark.parametrize(
+    ("spelt", "marks", "remedy"),
+    [
+        ("{}", ["(D)", "(L)"], "missing={'x': ['(D)', '(L)']}"),
+        ("{}", [""], "inside I()"),
+        ("{}.5", [None], "inside I()"),
+        ("{},000.5", [".."], "convert the column"),
+        ("−{}%", [".."], "convert the column"),
+        ("{} p", [":"], "convert the column"),
+    ],
+)
+def test_numbers_in_text_are_never_silently_a_category(kind, spelt, marks, remedy, tmp_path):
+    text = [*marks, *(spelt.format(level + 1) for level in LEVEL[len(marks) :])]
+    frame = PLAIN.assign(x=text)
+    data = frame if marks == [None] else FORMATS[kind](frame, tmp_path / f"data.{kind}")
+    _, said = said_by(lambda: lqs_scale.fit(data, formula="y ~ x", estimator="ls"))
+    assert remedy in said
+    if remedy == "inside I()":
+        found = samples.fit(data, formula="y ~ I(x)", estimator="ls").coefficients["I(x)"]
+        x = pd.to_numeric(frame.x[1:])
+        assert found == pytest.approx(np.polyfit(x, frame.y[1:], 1)[0])
+
+
+@pytest.mark.parametrize("levels", [["18-24", "25-64", "65+", "unknown"], ["1", "2", "3", "4"], ["0", "1", "a", "b"]])
+def test_an_ordinary_category_draws_no_note(levels):
+    data = PLAIN.assign(c=np.take(levels, LEVEL % 4))
+    assert not said_by(lambda: lqs_scale.fit(data, formula="y ~ x + c", estimator="ls"))[1]
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_filter_takes_a_mark_for_null(kind, tmp_path):
+    is_marked = PLAIN.index % 5 == 0
+    model = samples.fit(marked(kind, "..", is_marked, tmp_path), formula="y ~ x", where="x > 0", estimator="ls")
+    expected = samples.fit(PLAIN[~is_marked & (X > 0)], formula="y ~ x", estimator="ls")
+    assert model.coefficients == pytest.approx(expected.coefficients)
+
+
 WIDE = [2**100 + int(k) for k in LEVEL]
 TYPES = {
     "uuid": pa.array([uuid.UUID(int=2**127 + k).bytes for k in WIDE], pa.uuid()),
@@ -122,7 +160,14 @@ def test_a_period_is_a_groups_key_as_itself(tmp_path):
     lqs_scale.fit_groups(data, "c", estimator="ls").save(path := tmp_path / "groups.parquet")
     fits = lqs_scale.load(path)
     assert list(fits) == list(months) and fits[months[1]].n == fits[months[1].ordinal].n == 30
+    assert "2023-11" in fits and "2022-11" not in fits
     data.to_parquet(tmp_path / "data.parquet")
+    data.astype({"c": str}).to_csv(tmp_path / "data.csv", index=False)
+    for name in ("data.parquet", "data.csv"):
+        samples.run("score", path, tmp_path / name, "--out", tmp_path / "scores", "--overwrite", check=True)
+        np.testing.assert_allclose(pq.read_table(tmp_path / "scores")["prediction"], fits.predict(data))
+    printed = samples.run("fit", tmp_path / "data.parquet", "--by", "c", "--estimator", "ls", "--json").stdout
+    assert json.loads(printed)[0]["c"] == "2023-10"
     assert "2023-10" in samples.run("evaluate", path, tmp_path / "data.parquet", "--by", "c").stdout
     samples.run("report", path, tmp_path / "data.parquet", "--out", tmp_path / "report.html")
     assert "2023-10" in (tmp_path / "report.html").read_text()
@@ -169,7 +214,8 @@ def test_long_ids_in_json_stay_apart(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "error"), [(lines(ROWS) + '{"x": 1, "y', "line 241 .* not JSON"), ("[1]", "no table")]
+    ("text", "error"),
+    [(lines(ROWS) + '{"x": 1, "y', "line 241 .* not JSON"), ("[1]", "no table"), (PLAIN.to_json(), "orient")],
 )
 def test_faulty_json_is_named(text, error, tmp_path):
     (tmp_path / "log.jsonl").write_text(text)

@@ -206,7 +206,15 @@ def test_tables_that_are_written_give_what_inlined_ones_do(tmp_path):
 def test_marks_among_numbers_that_are_stored_as_text(engine):
     text = [["..", "x", str(value)][min(k % 9, 2)] for k, value in enumerate(FITTED["x"].to_pylist())]
     table = pa.table({"y": FITTED["y"], "x": text})
-    assert_scores_alike(engine, samples.fit(table, formula="y ~ x", missing=["x"], estimator="ls"), table)
+    model = samples.fit(table, formula="y ~ x", missing=["x"], estimator="ls")
+    assert_scores_alike(engine, model, table)
+    assert_scores_alike(engine, model, pa.table({"y": [1.0] * 6, "x": [":", "N/A", "", " .. ", "\\N", "1.5"]}))
+
+
+def test_sqlite_does_not_take_a_mark_for_zero():
+    model = samples.fit(FITTED, formula="y ~ x", estimator="ls")
+    with ENGINES["sqlite"]() as run:
+        assert_scores_alike(("sqlite", run), model, pa.table({"y": [1.0] * 5, "x": ["..", "", "0", "-1.5e3", " 2"]}))
 
 
 def test_a_table_that_has_predictions_already_gets_the_right_residuals():

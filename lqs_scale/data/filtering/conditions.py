@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.problem import Array
-from lqs_scale.data.chunks import is_text, numbers
+from lqs_scale.data.cells import MISSING_NUMBER, trimmed, without
+from lqs_scale.data.chunks import is_numeric, is_text, numbers
 from lqs_scale.data.dates import from_iso
 
 
@@ -80,11 +81,13 @@ class Operand:
         return Bounds(self._converted(low), self._converted(high), may_have_nulls, bounds.may_have_values)
 
     def _converted(self, values: pa.Array) -> pa.Array:
-        """NaN becomes null, and −0 becomes 0."""
+        """NaN and the mark of a missing number become null, and −0 becomes 0."""
         values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
         try:
             if is_text(values.type) and pa.types.is_timestamp(self.kind):
                 values = from_iso(values.cast(pa.string()), self.name)
+            if is_text(values.type) and is_numeric(self.kind):
+                values = without(trimmed(values.cast(pa.string())), MISSING_NUMBER)
             if pa.types.is_decimal(values.type) and pa.types.is_floating(self.kind):
                 values = pa.array(numbers(values), from_pandas=True)
             values = values.cast(self.kind, safe=is_text(values.type) or not pa.types.is_floating(self.kind))

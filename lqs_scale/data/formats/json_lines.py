@@ -23,6 +23,7 @@ from lqs_scale.data.text.table import annotated
 _GZIP = b"\x1f\x8b"
 _MOST_BLOCK_BYTES = 2**30
 _LARGEST_EXACT_FLOAT = 2.0**53
+_ONE_OBJECT_A_ROW = "give one JSON object for each row, with a key for each column, as pandas's orient='records' does"
 
 
 def read(location: Location, options: TextFormat, note: Callable[[str], None], request: ColumnHints) -> Source:
@@ -31,6 +32,8 @@ def read(location: Location, options: TextFormat, note: Callable[[str], None], r
     text = _text(location, options.encoding)
     table = _by_arrow(text)
     source = frame_source(_by_python(text, name)) if table is None else table_source(table, name)
+    if source.rows == 1 and all(map(pa.types.is_nested, source.schema.types)):
+        raise InputError(f"{name} is one object that holds whole columns; {_ONE_OBJECT_A_ROW}")
     return _with_dates(replace(source, name=name), options, request)
 
 
@@ -71,7 +74,7 @@ def _by_python(text: str, name: str) -> dict[str, list[Any]]:
     else:
         rows = [_parsed(line, before, name) for before, line in enumerate(text.split("\n")) if line.strip()]
     if not (rows and all(isinstance(row, dict) for row in rows) and any(rows)):
-        raise InputError(f"{name} is no table; give one JSON object for each row, with a key for each column")
+        raise InputError(f"{name} is no table; {_ONE_OBJECT_A_ROW}")
     keys = dict.fromkeys(key for row in rows for key in row)
     return {key: [row.get(key) for row in rows] for key in keys}
 

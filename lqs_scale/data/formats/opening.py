@@ -92,7 +92,11 @@ def _filtered(source: Source, reading: Reading, typed: Source | None = None) -> 
     from lqs_scale.data.filtering.shards import filtered
 
     typed = typed or source
-    return filtered(source, reading.row_filter.bound(typed.schema, typed.column_errors), typed)
+    # A column that mixes types is text, which the filter can read.
+    errors = {name: error for name, error in typed.column_errors.items() if name not in typed.mixed_columns}
+    condition = reading.row_filter.bound(typed.schema, errors)
+    texts = [name for name in condition.columns if is_text(source.schema.field(name).type)]
+    return replace(filtered(source, condition, typed), before_filter=dict.fromkeys(texts, source.shards))
 
 
 def _of_a_lazy_input(data: Any, reading: Reading) -> Source:

@@ -1,7 +1,7 @@
 """Parquet files as one table, cut into shards of whole row groups."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import accumulate
@@ -14,11 +14,14 @@ from pyarrow import fs
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.categories import declared_categories
+from lqs_scale.data.chunks import is_text
+from lqs_scale.data.dates import load_pandas_types
 from lqs_scale.data.formats import int96
 from lqs_scale.data.formats.parquet_footer import read_footer
 from lqs_scale.data.formats.parquet_shard import DAMAGED, Fragment, parquet_shards, zoned
 from lqs_scale.data.source import (
     ColumnHints,
+    Shard,
     Source,
     check_names,
     pandas_index,
@@ -98,7 +101,7 @@ def parquet_source(
 
     with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         found = list(pool.map(partial(footer, unit="us"), files))
-        if any(map(_load_pandas_types, list(schemas.values()))):
+        if any(map(load_pandas_types, list(schemas.values()))):
             schemas.clear()
             found = list(pool.map(partial(footer, unit="us"), files))
         unit = "us"
@@ -121,9 +124,12 @@ def parquet_source(
     for info, partition in zip(filled, partitions, strict=True):
         whole = Fragment.of(Listed.of(info), footers[info.path][1], deleted.get(info.path))
         fragments.append(whole._replace(partition=partition, footer=fetched.get(info.path, b"")))
+    before_filter: dict[str, Sequence[Shard]] = {}
     if row_filter and any(fragment.counts for fragment in fragments):
         schema = pa.schema(kinds)
         condition = row_filter.bound(schema, column_errors)
+        if texts := [name for name in condition.columns if name in fields and is_text(kinds[name])]:
+            before_filter = dict.fromkeys(texts, parquet_shards(location.filesystem, fragments, unit, cache))
         of_files = [statistics[path] for path in paths]
         fragments = parquet_selection.selected(location.filesystem, fragments, of_files, condition, schema, unit, cache)
     rows_of_files = Counter[Listed]()
@@ -142,6 +148,7 @@ def parquet_source(
         partition_columns=frozenset(name for name in keys if partitions[0][name].is_valid),
         categories={name: ordered for name, ordered in categories.items() if _stays_a_category(name, kinds, request)},
         column_errors=column_errors,
+        before_filter=before_filter,
         gaps={} if constants else gaps,
         files=list(rows_of_files),
         file_starts=list(accumulate(rows_of_files.values(), initial=0))[:-1],
@@ -187,13 +194,3 @@ def common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType | None:
         return pa.unify_schemas([pa.schema({"": kind}) for kind in both], promote_options="permissive").types[0]
     except pa.ArrowException:
         return None
-
-
-def _load_pandas_types(schema: pa.Schema) -> bool:
-    """Whether the schema has periods that were read as integers. From now on they are read as periods."""
-    if not any((field.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period" for field in schema):
-        return False
-    import pandas as pd  # Slow to import, and only its own type needs it.
-
-    pa.array(pd.period_range("2000", periods=1, freq="D").array)  # pandas registers its types on first use.
-    return True

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lqs_scale.core.errors import InputError
+from lqs_scale.data.dates import load_pandas_types
 from lqs_scale.data.storage.paths import Location, new_file, reporting
 from lqs_scale.model.file import damaged, validated
 from lqs_scale.model.groups import PREFIXES, Header, Outcome
@@ -97,6 +98,8 @@ def read(location: Location) -> pa.Table:
     remedy = "it is damaged; fit and save it again"
     with reporting("read", location.text, remedy), location.filesystem.open_input_file(location.path) as stream:
         file = pq.ParquetFile(stream, page_checksum_verification=True)
+        if load_pandas_types(file.schema_arrow):
+            file = pq.ParquetFile(stream, page_checksum_verification=True)
         # Data that was given in the model's place may be of any size.
         table = file.read() if _METADATA in (file.schema_arrow.metadata or {}) else file.schema_arrow.empty_table()
     header_of(table, location.text)

@@ -1,6 +1,6 @@
 """Columns that a typed format stores as text, only because some of their numbers are marked as missing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -9,22 +9,25 @@ import pyarrow.compute as pc
 from lqs_scale.core.errors import listing, option
 from lqs_scale.data.cells import MISSING_NUMBER, NUMBER_AS_STORED, count, matches, trimmed
 from lqs_scale.data.chunks import is_text
-from lqs_scale.data.source import ColumnHints, Source, head_of
+from lqs_scale.data.source import ColumnHints, Shard, Source, head_of
 
 _MOST_ROWS_EXAMINED = 1_000_000
-"""Unless the column must hold numbers. A mark that comes later is found among the levels, and draws a warning."""
+"""Unless a mark was declared. One that comes later is found among the levels, and draws a warning."""
 
 
 def with_marked_numbers(source: Source, request: ColumnHints) -> Source:
     """The source, in which a column of text counts as numbers if it holds numbers, marks and nothing else.
 
-    Without a mark it stays text, unless a model has numbers there.
+    Without a mark it stays text, unless the model needs numbers there.
     """
     errors = dict(source.column_errors)
     found = {}
     for name in _suspects(source, request):
-        marks, has_numbers, stray = _examined(source, name, request)
-        if stray is None and (request.has_fitted_numbers(name) or (marks and has_numbers)):
+        marks, has_numbers, stray = _examined(source.shards, name, request)
+        if has_numbers and not marks and stray is None and name in source.before_filter:
+            # A filter that leaves out the marked rows must not make the rest a category.
+            marks, _, _ = _examined(source.before_filter[name], name, request)
+        if stray is None and (request.has_fitted_numbers(name) or (has_numbers and (marks or request.is_number(name)))):
             found[name] = marks
             errors.pop(name, None)
         elif stray and has_numbers and (request.is_number(name) or name in source.mixed_columns):
@@ -65,15 +68,17 @@ def _suspects(source: Source, request: ColumnHints) -> Iterator[str]:
             yield name
 
 
-def _examined(source: Source, name: str, request: ColumnHints) -> tuple[tuple[str, ...], bool, str | None]:
+def _examined(shards: Sequence[Shard], name: str, request: ColumnHints) -> tuple[tuple[str, ...], bool, str | None]:
     """The marks in a column's first rows, whether any holds a number, and the first text that is neither."""
     declared = pa.array(request.marks_of(name), pa.string())
-    must_find_a_mark = not request.has_fitted_numbers(name) and (request.is_number(name) or len(declared))
+    must_find_a_mark = len(declared) and not request.is_number(name)
     marks: dict[str, None] = {}
     has_numbers = False
     rows = 0
-    for shard in source.shards:
+    for shard in shards:
         for batch in head_of(shard, _MOST_ROWS_EXAMINED).batches([name]):
+            if name not in batch.schema.names:
+                break
             cells = trimmed(pc.unique(batch.column(name).cast(pa.string())).drop_null())
             is_number = matches(cells, NUMBER_AS_STORED)
             has_numbers |= bool(count(is_number))
