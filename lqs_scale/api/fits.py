@@ -160,7 +160,7 @@ def fit(
     valid_inequality : bool
         Whether the "k-sum" model gets its valid inequality.
     gap : float, optional
-        Prove that no coefficients score lower by more than this share.
+        Prove that no coefficients have an objective that is lower by more than this share.
     cutoff : float
         Rows beyond this many scales are outliers.
     efficiency : float

@@ -150,8 +150,8 @@ class Source:
     """Text such as 007, which is written out as it came but counts as a number in a model."""
     missing_marks: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The texts among a column's numbers that were taken for missing values, such as two dots."""
-    before_filter: dict[str, Sequence[Shard]] = field(default_factory=dict)
-    """For each column of text that a filter reads, the shards that still have the rows which it left out."""
+    before_filter: Sequence[Shard] = ()
+    """If a filter chose the rows: the shards that it chose them from."""
     named_as_categories: Sequence[str] = ()
     categories: dict[str, bool] = field(default_factory=dict)
     """Columns that were declared categories but are read as their plain values, and whether each is ordered."""

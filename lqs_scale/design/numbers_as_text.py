@@ -21,7 +21,8 @@ def doubt_about(name: str, levels: Collection[str]) -> str | None:
     """Why this column of text may be meant as numbers, and how to have it read so. None if it seems a category."""
     numbers = [level for level in levels if _LIKE_A_NUMBER.fullmatch(level)]
     marks = sorted(set(levels) - set(numbers))
-    if len(numbers) < max(_FEWEST_NUMBERS, len(marks) + 1) or len(marks) > _MOST_MARKS:
+    fewest = _FEWEST_NUMBERS + (len(marks) > 1)
+    if len(numbers) < fewest or len(marks) > _MOST_MARKS:
         return None
     if any(character.isdigit() for mark in marks for character in mark):
         return None

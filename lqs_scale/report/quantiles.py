@@ -73,7 +73,7 @@ def verdict(record: QuantileRecord) -> list[str]:
     """What was proved."""
     unproved = [fit for fit in record.fits if fit.status != "optimal"]
     if not unproved:
-        return ["Every fit is proved optimal: no coefficients score lower."]
+        return ["Every fit is proved optimal: no coefficients have a lower objective."]
     return [f"At τ = {fit.tau:g}: {wording.verdict(fit)}" for fit in unproved]
 
 

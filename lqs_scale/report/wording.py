@@ -30,7 +30,7 @@ def verdict(result: FitRecord) -> str:
             return "Exact fit: the objective is 0 to within rounding."
         if in_box:
             return f"The {name} fit is optimal within the solver's box only. This is no global proof."
-        return f"The {name} fit is proved optimal: no coefficients score lower."
+        return f"The {name} fit is proved optimal: no coefficients have a lower objective."
     if result.lower_bound <= 0:
         return f"The {name} fit is the best that was found; it is not proved optimal."
     # Rounded up, since a smaller figure would claim more than was proved.

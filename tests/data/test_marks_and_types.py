@@ -108,11 +108,20 @@ def test_an_ordinary_category_draws_no_note(levels):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-def test_a_filter_takes_a_mark_for_null(kind, tmp_path):
-    is_marked = PLAIN.index % 5 == 0
-    model = samples.fit(marked(kind, "..", is_marked, tmp_path), formula="y ~ x", where="x > 0", estimator="ls")
-    expected = samples.fit(PLAIN[~is_marked & (X > 0)], formula="y ~ x", estimator="ls")
-    assert model.coefficients == pytest.approx(expected.coefficients)
+@pytest.mark.parametrize("mark", ["..", "(D)"])
+def test_a_filter_takes_a_mark_for_null(kind, mark, tmp_path):
+    data = marked(kind, mark, LEVEL == 0, tmp_path)
+    for where, chosen in (("x > -1", X > -1), ("x > '-1'", X > -1), ("x IS NOT NULL", True), ("c > 0", True)):
+        model = samples.fit(data, formula="y ~ x", where=where, missing=["(D)"], estimator="ls")
+        expected = samples.fit(PLAIN[(LEVEL > 0) & chosen], formula="y ~ x", estimator="ls")
+        assert model.coefficients == pytest.approx(expected.coefficients) and not model.rows_dropped
+
+
+def test_a_filter_compares_marked_columns_as_numbers_and_a_mark_as_text(tmp_path):
+    data = PLAIN.assign(a=np.where(LEVEL, 5 * LEVEL, 0).astype(str), b=np.where(LEVEL == 7, ":", "9"))
+    data.replace({"a": {"0": ".."}}).to_parquet(tmp_path / "data.parquet")
+    for where, levels in (("a > b", 5), ("a <> '..' AND a < 12", 2), ("a = '..'", 1)):
+        assert samples.fit(tmp_path / "data.parquet", formula="y ~ x", where=where, estimator="ls").n == 30 * levels
 
 
 WIDE = [2**100 + int(k) for k in LEVEL]

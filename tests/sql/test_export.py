@@ -211,6 +211,11 @@ def test_marks_among_numbers_that_are_stored_as_text(engine):
     assert_scores_alike(engine, model, pa.table({"y": [1.0] * 6, "x": [":", "N/A", "", " .. ", "\\N", "1.5"]}))
 
 
+def test_an_empty_text_among_numbers_is_null(engine):
+    table = pa.table({"y": FITTED["y"], "x": ["", *map(str, FITTED["x"].to_pylist()[1:])]})
+    assert_scores_alike(engine, samples.fit(table, formula="y ~ I(x)", estimator="ls"), table)
+
+
 def test_sqlite_does_not_take_a_mark_for_zero():
     model = samples.fit(FITTED, formula="y ~ x", estimator="ls")
     with ENGINES["sqlite"]() as run:

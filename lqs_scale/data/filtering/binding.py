@@ -1,7 +1,7 @@
 """A filter's literals in the types of the columns that they are compared with."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from lqs_scale.core.errors import InputError, option, unknown
+from lqs_scale.core.options import as_number
 from lqs_scale.core.problem import Array
 from lqs_scale.data.chunks import is_integer, is_numeric, is_text
 from lqs_scale.data.dates import TICKS_PER_SECOND
@@ -25,12 +26,15 @@ from lqs_scale.data.filtering.conditions import (
     Condition,
     IsNull,
     Joined,
+    OnMarkedNumbers,
     Operand,
     Ordered,
     TwoColumns,
 )
-from lqs_scale.data.source import matching_name
+from lqs_scale.data.source import ColumnHints, Shard, is_among, matching_name
+from lqs_scale.data.text.marks import marks_among_numbers
 
+Marks = Mapping[str, Sequence[str]]
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1)
 _TYPES_OF_TEXT = {Decimal: pa.float64(), bool: pa.bool_(), datetime: pa.timestamp("us")}
@@ -59,14 +63,22 @@ class RowFilter:
         """The columns that it does more with than match them against texts, so that their types matter."""
         names = []
         for leaf in syntax.leaves(self.tree):
-            others = _literals(leaf)
-            if isinstance(leaf, syntax.Comparison) or not all(map(_is_a_word, others)):
-                names += [leaf.column, *(other.name for other in others if isinstance(other, syntax.Column))]
+            if isinstance(leaf, syntax.Comparison) or not all(map(_is_a_word, _literals(leaf))):
+                names += _columns_of(leaf)
         return names
 
-    def bound(self, schema: pa.Schema, column_errors: Mapping[str, str]) -> Condition:
+    def marks_in(self, shards: Sequence[Shard], schema: pa.Schema, request: ColumnHints) -> Marks:
+        """The marks of each column of text that holds numbers, among those that the filter may read so."""
+        leaves = filter(_may_read_numbers, syntax.leaves(self.tree))
+        names = [name for leaf in leaves for name in _columns_of(leaf)]
+        fields = [field for field in schema if is_among(field.name, names) and not request.is_category(field.name)]
+        texts = [field.name for field in fields if is_text(field.type) and not pa.types.is_dictionary(field.type)]
+        found = {name: marks_among_numbers(shards, name, request) for name in texts}
+        return {name: (*marks, *request.marks_of(name)) for name, marks in found.items() if marks}
+
+    def bound(self, schema: pa.Schema, column_errors: Mapping[str, str], marks: Marks) -> Condition:
         """The filter for a table of this schema, some of whose columns cannot be read."""
-        condition = _bound(self.tree, schema, lenient=False)
+        condition = _bound(self.tree, schema, marks, lenient=False)
         for name in condition.columns:
             if name in column_errors:
                 raise InputError(column_errors[name])
@@ -74,7 +86,8 @@ class RowFilter:
 
     def may_match(self, constants: Mapping[str, pa.Array], runs: int) -> Array:
         """Which of some runs of rows may match, given only columns that have one value in each run."""
-        condition = _bound(self.tree, pa.schema({name: one.type for name, one in constants.items()}), lenient=True)
+        schema = pa.schema({name: one.type for name, one in constants.items()})
+        condition = _bound(self.tree, schema, {}, lenient=True)
         return condition.judge({name: Bounds.of_constants(one) for name, one in constants.items()}, runs).may_match
 
     def nothing_matches(self, name: str) -> InputError:
@@ -88,6 +101,16 @@ def _literals(leaf: syntax.Leaf) -> list[Any]:
     return leaf.values if isinstance(leaf, syntax.Membership) else []
 
 
+def _columns_of(leaf: syntax.Leaf) -> list[str]:
+    return [leaf.column, *(other.name for other in _literals(leaf) if isinstance(other, syntax.Column))]
+
+
+def _may_read_numbers(leaf: syntax.Leaf) -> bool:
+    """Equality with a text, such as x <> '..', is always that of texts."""
+    texts = [literal for literal in _literals(leaf) if isinstance(literal, str)]
+    return not texts or (isinstance(leaf, syntax.Comparison) and as_number(texts[0]) is not None)
+
+
 def _is_a_word(literal: Any) -> bool:
     """Whether it is text, and no date."""
     if isinstance(literal, str) and "-" in literal:
@@ -96,16 +119,25 @@ def _is_a_word(literal: Any) -> bool:
     return isinstance(literal, str)
 
 
-def _bound(tree: syntax.Tree, schema: pa.Schema, lenient: bool) -> Condition:
+def _bound(tree: syntax.Tree, schema: pa.Schema, marks: Marks, lenient: bool) -> Condition:
     """If it is `lenient`, a part that does not suit the schema counts as true, which can only let more rows match."""
     if isinstance(tree, syntax.Junction):
-        return Joined(tree.needs_all, [_bound(part, schema, lenient) for part in tree.parts])
+        return Joined(tree.needs_all, [_bound(part, schema, marks, lenient) for part in tree.parts])
     try:
-        return _leaf(tree, schema)
+        return _marked_leaf(tree, schema, marks)
     except InputError:
         if lenient:
             return ALWAYS
         raise
+
+
+def _marked_leaf(leaf: syntax.Leaf, schema: pa.Schema, marks: Marks) -> Condition:
+    names = [_field(name, schema).name for name in _columns_of(leaf)]
+    own = {name: marks[name] for name in names if name in marks}
+    if not (own and _may_read_numbers(leaf)):
+        return _leaf(leaf, schema)
+    as_numbers = pa.schema(field.with_type(pa.float64()) if field.name in own else field for field in schema)
+    return OnMarkedNumbers(_leaf(leaf, as_numbers), own)
 
 
 def _leaf(leaf: syntax.Leaf, schema: pa.Schema) -> Condition:

@@ -1,6 +1,6 @@
 """A filter on typed columns. It picks rows, and it judges runs of rows by the range of their values alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from lqs_scale.core.errors import InputError, first_line, option
 from lqs_scale.core.problem import Array
 from lqs_scale.data.cells import MISSING_NUMBER, trimmed, without
-from lqs_scale.data.chunks import is_numeric, is_text, numbers
+from lqs_scale.data.chunks import Chunk, is_numeric, is_text, numbers
 from lqs_scale.data.dates import from_iso
 
 
@@ -94,7 +94,7 @@ class Operand:
         except pa.ArrowException as error:
             raise InputError(
                 f"{option('where')} cannot read the column {self.name!r} as {self.kind} ({first_line(error)}); "
-                "if it holds text, compare it with text in single quotes"
+                f"name a mark of a missing number in {option('missing')}, or compare words with text in single quotes"
             ) from error
         if pa.types.is_floating(self.kind):
             return pc.if_else(pc.is_nan(values), None, pc.add(values, pa.scalar(0, self.kind)))
@@ -241,6 +241,31 @@ class Joined:
     def _joined(self, flags: list[Array], count: int) -> Array:
         stacked = np.array(flags, bool).reshape(len(flags), count)
         return np.asarray(stacked.all(axis=0) if self.needs_all else stacked.any(axis=0))
+
+
+@dataclass(frozen=True)
+class OnMarkedNumbers:
+    """A condition on numbers, some of whose columns are stored as text, with marks for the missing ones."""
+
+    condition: Condition
+    marks: Mapping[str, Sequence[str]]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the condition."""
+        return self.condition.columns
+
+    def holds(self, batch: pa.RecordBatch) -> Array:
+        """A mark is null."""
+        unmarked = Chunk(batch).without(self.marks)
+        for place, name in enumerate(batch.schema.names):
+            if name in self.marks:
+                batch = batch.set_column(place, name, pa.array(unmarked.numbers(name)))
+        return self.condition.holds(batch)
+
+    def judge(self, bounds: Mapping[str, Bounds], runs: int) -> Verdict:
+        """The statistics are those of the text, and say nothing of the numbers."""
+        return Verdict.open(runs)
 
 
 ALWAYS = Joined(True, [])

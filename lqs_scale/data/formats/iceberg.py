@@ -119,7 +119,7 @@ class Scan:
             scan = table.scan(snapshot_id=snapshot)
             if reading.row_filter:
                 schema = scan.projection()
-                condition = reading.row_filter.bound(schema.as_arrow(), {})
+                condition = reading.row_filter.bound(schema.as_arrow(), {}, _possibly_marked(table, schema))
                 # pyiceberg looks a filter's names up in the current schema, whatever the snapshot.
                 if all(schema.find_field(name) in table.schema().fields for name in condition.columns):
                     scan = scan.filter(_predicate(condition, schema))
@@ -163,6 +163,12 @@ class Scan:
         were_only_added = all(index_by_name(other).items() <= ids for other in self.table.schemas().values())
         has_defaults = any(field.initial_default is not None for field in schema.fields)
         return were_only_added and not has_defaults and self.table.name_mapping() is None
+
+
+def _possibly_marked(table: Any, schema: Any) -> dict[str, tuple[str, ...]]:
+    """Text may turn out to be numbers with marks, whose statistics mislead. A partition's key is taken as text."""
+    keys = {table.schema().find_column_name(field.source_id) for field in table.spec().fields}
+    return {field.name: () for field in schema.as_arrow() if is_text(field.type) and field.name not in keys}
 
 
 def _predicate(condition: Any, schema: Any) -> Any:

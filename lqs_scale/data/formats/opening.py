@@ -94,9 +94,9 @@ def _filtered(source: Source, reading: Reading, typed: Source | None = None) -> 
     typed = typed or source
     # A column that mixes types is text, which the filter can read.
     errors = {name: error for name, error in typed.column_errors.items() if name not in typed.mixed_columns}
-    condition = reading.row_filter.bound(typed.schema, errors)
-    texts = [name for name in condition.columns if is_text(source.schema.field(name).type)]
-    return replace(filtered(source, condition, typed), before_filter=dict.fromkeys(texts, source.shards))
+    marks = reading.row_filter.marks_in(typed.shards, typed.schema, reading.request)
+    condition = reading.row_filter.bound(typed.schema, errors, marks)
+    return replace(filtered(source, condition, typed), before_filter=source.shards)
 
 
 def _of_a_lazy_input(data: Any, reading: Reading) -> Source:

@@ -14,7 +14,6 @@ from pyarrow import fs
 from lqs_scale.core.options import TextFormat
 from lqs_scale.core.problem import Array
 from lqs_scale.data.categories import declared_categories
-from lqs_scale.data.chunks import is_text
 from lqs_scale.data.dates import load_pandas_types
 from lqs_scale.data.formats import int96
 from lqs_scale.data.formats.parquet_footer import read_footer
@@ -124,12 +123,12 @@ def parquet_source(
     for info, partition in zip(filled, partitions, strict=True):
         whole = Fragment.of(Listed.of(info), footers[info.path][1], deleted.get(info.path))
         fragments.append(whole._replace(partition=partition, footer=fetched.get(info.path, b"")))
-    before_filter: dict[str, Sequence[Shard]] = {}
+    before_filter: Sequence[Shard] = ()
     if row_filter and any(fragment.counts for fragment in fragments):
         schema = pa.schema(kinds)
-        condition = row_filter.bound(schema, column_errors)
-        if texts := [name for name in condition.columns if name in fields and is_text(kinds[name])]:
-            before_filter = dict.fromkeys(texts, parquet_shards(location.filesystem, fragments, unit, cache))
+        before_filter = parquet_shards(location.filesystem, fragments, unit, cache)
+        marks = row_filter.marks_in(before_filter, pa.schema(fields), request)
+        condition = row_filter.bound(schema, column_errors, marks)
         of_files = [statistics[path] for path in paths]
         fragments = parquet_selection.selected(location.filesystem, fragments, of_files, condition, schema, unit, cache)
     rows_of_files = Counter[Listed]()

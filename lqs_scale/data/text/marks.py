@@ -24,23 +24,31 @@ def with_marked_numbers(source: Source, request: ColumnHints) -> Source:
     found = {}
     for name in _suspects(source, request):
         marks, has_numbers, stray = _examined(source.shards, name, request)
-        if has_numbers and not marks and stray is None and name in source.before_filter:
+        if has_numbers and not any(marks) and stray is None and source.before_filter:
             # A filter that leaves out the marked rows must not make the rest a category.
-            marks, _, _ = _examined(source.before_filter[name], name, request)
-        if stray is None and (request.has_fitted_numbers(name) or (has_numbers and (marks or request.is_number(name)))):
+            marks += marks_among_numbers(source.before_filter, name, request)
+        is_meant_as_numbers = has_numbers and (any(marks) or request.is_number(name))
+        if stray is None and (is_meant_as_numbers or request.has_fitted_numbers(name)):
             found[name] = marks
             errors.pop(name, None)
         elif stray and has_numbers and (request.is_number(name) or name in source.mixed_columns):
             errors[name] = stray_among_numbers(name, stray)
+    notes = {name: note_on_marks(name, tuple(filter(None, marks))) for name, marks in found.items() if any(marks)}
     return replace(
         source,
         digit_columns=source.digit_columns | found.keys(),
         mixed_columns=source.mixed_columns - found.keys(),
         column_errors=errors,
-        column_notes=source.column_notes | {name: note_on_marks(name, marks) for name, marks in found.items() if marks},
+        column_notes=source.column_notes | notes,
         missing_marks=source.missing_marks | found,
         named_as_categories=request.categories,
     )
+
+
+def marks_among_numbers(shards: Sequence[Shard], name: str, request: ColumnHints) -> tuple[str, ...]:
+    """The marks in a column of text. There are none unless it holds numbers, marks and nothing else."""
+    marks, has_numbers, _ = _examined(shards, name, request)
+    return marks if has_numbers and any(marks) else ()
 
 
 def stray_among_numbers(name: str, text: str) -> str:
@@ -69,7 +77,10 @@ def _suspects(source: Source, request: ColumnHints) -> Iterator[str]:
 
 
 def _examined(shards: Sequence[Shard], name: str, request: ColumnHints) -> tuple[tuple[str, ...], bool, str | None]:
-    """The marks in a column's first rows, whether any holds a number, and the first text that is neither."""
+    """The marks in a column's first rows, whether any holds a number, and the first text that is neither.
+
+    The empty text is listed among the marks, but alone it does not make a column one of numbers.
+    """
     declared = pa.array(request.marks_of(name), pa.string())
     must_find_a_mark = len(declared) and not request.is_number(name)
     marks: dict[str, None] = {}
@@ -86,8 +97,8 @@ def _examined(shards: Sequence[Shard], name: str, request: ColumnHints) -> tuple
             is_mark = pc.or_(pc.is_in(pc.utf8_lower(words), pa.array(MISSING_NUMBER)), pc.is_in(words, declared))
             if count(is_mark) < len(words):
                 return (), has_numbers, words.filter(pc.invert(is_mark))[0].as_py()
-            marks |= dict.fromkeys(filter(None, words.to_pylist()))
+            marks |= dict.fromkeys(words.to_pylist())
             rows += len(batch)
-            if rows >= _MOST_ROWS_EXAMINED and (marks or not must_find_a_mark):
+            if rows >= _MOST_ROWS_EXAMINED and (any(marks) or not must_find_a_mark):
                 return tuple(marks), has_numbers, None
     return tuple(marks), has_numbers, None
