@@ -4,7 +4,9 @@ import gzip
 import json
 import uuid
 import warnings
+from datetime import datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -187,8 +189,8 @@ def test_clocks_agree_with_pythons_in_any_year(zone):
     generator = np.random.default_rng(0)
     seconds = np.r_[generator.integers(2e9, 2.4e9, 2000), generator.integers(0, 2e11, 20)]
     moments = pa.array([*seconds.tolist(), None], pa.timestamp("s", zone))
-    expected = [moment and moment.hour for moment in moments.to_pylist()]
-    assert dates.calendar(moments, "hour", zone, "t").to_pylist() == expected
+    expected = [datetime.fromtimestamp(second, ZoneInfo(zone)).hour for second in seconds.tolist()]
+    assert dates.calendar(moments, "hour", zone, "t").to_pylist() == [*expected, None]
 
 
 def lines(rows):

@@ -89,7 +89,10 @@ def test_a_long_proof_switches_to_bases_and_reaches_the_same_optimum(monkeypatch
     assert by_bases.objective == pytest.approx(by_rows.objective, rel=1e-7)
 
 
-def test_the_share_done_rises_and_python_logs_it(soon_long, caplog):
+def test_the_share_done_rises_and_python_logs_it(soon_long, caplog, monkeypatch):
+    # The size of an estimate's sample would depend on the machine's speed.
+    monkeypatch.setattr(f"{LQS}.exact.progress._FEWEST_SAMPLES", 200)
+    monkeypatch.setattr(f"{LQS}.exact.progress._MOST_SAMPLES", 200)
     data, control = samples.synthetic(38, 9, outliers=0.5)[0], Interrupting()
     run_fit(data, Options.of(q=13, **EXACT), control)
     shares = [int(re.search(r"the optimum: (\d+)% done, about \d+ \w+ left", line)[1]) for line in control.lines]
