@@ -40,9 +40,9 @@ print(sum(spent))
 """
 DRIVER_LOAD = """
 import json, sys, psutil, lqs_scale
-from lqs_scale.data.formats import parquet
+from unittest import mock
 from lqs_scale.passes.reader import Reader
-parquet.shard_rows = lambda total: 1
+mock.patch("lqs_scale.data.formats.parquet_shard.shard_rows", lambda total: 1).start()
 def used():
     own = psutil.Process()
     both = [own, *(child for child in own.children() if "lqs_scale.runtime.driver" in child.cmdline())]
