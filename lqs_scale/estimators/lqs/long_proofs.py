@@ -25,8 +25,6 @@ _LEAST_GAIN = 4.0
 """The search over bases must promise to be so many times as quick, since its estimate is often too low."""
 _SECONDS_WORTH_A_SEARCH = 100.0
 """A proof with more work left than this, or than its time limit allows, first looks harder for a better fit."""
-_SURE_SHARE_OF_TIME = 0.5
-"""A proof that should end within this share of the time that is left needs no weaker bound to fall back on."""
 
 
 @dataclass
@@ -54,7 +52,6 @@ class ProofJob:
                 self.saved.save_if_due()
             if self.progress and self._has_chosen_its_tree(active):
                 self.progress.report(active)
-                self._drop_needless_bounds(active, self.progress.seconds_left)
         if self.saved:
             self.saved.save()
         if self.progress and not self.prover.reached(self.gap):
@@ -100,9 +97,3 @@ class ProofJob:
             seconds = seconds_by_bases
         if seconds > min(_SECONDS_WORTH_A_SEARCH, prover.control.remaining()):
             self._search_longer()
-
-    def _drop_needless_bounds(self, active: list[GapSchedule], seconds_left: float) -> None:
-        control = self.prover.control
-        if control.time_limit is not None and seconds_left < _SURE_SHARE_OF_TIME * control.remaining():
-            for schedule in active:
-                schedule.is_over |= not schedule.ends_at_goal

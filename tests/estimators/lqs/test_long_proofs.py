@@ -102,6 +102,19 @@ def test_the_share_done_rises_and_python_logs_it(soon_long, caplog, monkeypatch)
     assert "% done" in caplog.text
 
 
+def test_an_estimate_that_is_far_too_low_costs_no_weaker_bound(soon_long, monkeypatch):
+    data = samples.synthetic(1000, 6)[0]
+    options = Options.of(method="search", gap=0.001, time_limit=600)
+
+    def gap_after_some_rounds(seconds_left):
+        monkeypatch.setattr(f"{LQS}.exact.progress._Forecast._work_left", lambda forecast, prover: seconds_left)
+        control = Interrupting(rounds=20)
+        control.time_limit = options.run.time_limit
+        return run_fit(data, options, control).gap
+
+    assert gap_after_some_rounds(0.01) == gap_after_some_rounds(10_000) < 1
+
+
 def test_a_proof_of_days_says_so_at_once_and_only_once(soon_long):
     control, alerts = Interrupting(rounds=12), []
     control.on_alert = alerts.append
