@@ -177,18 +177,23 @@ def test_a_killed_proof_resumes_on_ray_and_a_damaged_one_is_redone(tmp_path):
 
 
 def test_a_proof_that_rounding_defeats_says_so():
+    """About one mixture of these columns in ten defeats the proof. Which ones do depends on the processor."""
     table = samples.real("MASS", "birthwt")
     table = (table.to_pandas() if hasattr(table, "to_pandas") else table).sample(30, random_state=0)
     x = table[["age", "lwt", "smoke", "ht", "ui", "ftv"]].to_numpy(float)
-    results = []
-    for seed in range(4):
-        mixed = x @ np.random.default_rng(seed).normal(size=(6, 6))
-        data = samples.table(np.c_[np.ones(30), mixed], table["bwt"].to_numpy(float))
-        results.append(samples.fit(data, q=12, method="exact"))
-    proved = samples.fit(samples.table(np.c_[np.ones(30), x], table["bwt"].to_numpy(float)), q=12, method="exact")
-    undecided = [result for result in results if result.status != "optimal"]
-    assert undecided and all(any("rounding" in text for text in result.warnings) for result in undecided)
-    assert all(result.lower_bound <= proved.objective * (1 + 1e-9) for result in results)
+
+    def fit_exactly(features):
+        data = samples.table(np.c_[np.ones(30), features], table["bwt"].to_numpy(float))
+        return samples.fit(data, q=12, method="exact")
+
+    optimum = fit_exactly(x).objective
+    for seed in range(300):
+        result = fit_exactly(x @ np.random.default_rng(seed).normal(size=(6, 6)))
+        assert result.lower_bound <= optimum * (1 + 1e-9)
+        if result.status != "optimal":
+            break
+    assert result.status == "feasible"
+    assert any("rounding" in text for text in result.warnings)
 
 
 def planted(n, p, q, seed):
