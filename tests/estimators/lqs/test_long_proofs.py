@@ -178,8 +178,7 @@ def test_a_killed_proof_resumes_on_ray_and_a_damaged_one_is_redone(tmp_path):
 
 def test_a_proof_that_rounding_defeats_says_so():
     """About one mixture of these columns in ten defeats the proof. Which ones do depends on the processor."""
-    table = samples.real("MASS", "birthwt")
-    table = (table.to_pandas() if hasattr(table, "to_pandas") else table).sample(30, random_state=0)
+    table = samples.real("MASS", "birthwt").sample(30, random_state=0)
     x = table[["age", "lwt", "smoke", "ht", "ui", "ftv"]].to_numpy(float)
 
     def fit_exactly(features):
